@@ -1,0 +1,1 @@
+"""Compiled loops: flat arrays in and out, x running fastest."""

@@ -1,0 +1,128 @@
+"""Lx = Σ_k s_k⁻¹(−a_k²Λ_k)x and an update that uses it, in one sweep over memory.
+
+The sweep marches along the slowest axis, whose slabs are rows in 2D and planes in 3D.
+Elimination along that axis runs ahead into a ring of slabs. Back substitution for a strip
+starts from zero `reach` slabs past it, which is exact to round-off because the kernel of s⁻¹
+decays. The other axes and the update follow, 8 rows at a time. As every input is read before
+its node is written, `out` may be `x`.
+"""
+
+from .compiler import In, Indices, Out, Table, Triple, inlined, kernel
+from .lanes import WIDTH, load, splat, store
+from .tridiagonal import UPPER, eliminate_row, solve_rows
+from .updates import update_row
+
+
+@inlined
+def _substitute(upper: float, ring: In, ring_at: int, back: Out, length: int) -> None:
+    for i in range(0, length, WIDTH):
+        store(back, i, WIDTH, load(ring, ring_at + i, WIDTH) - upper * load(back, i, WIDTH))
+
+
+@inlined
+def _copy_rows(source: In, at: int, rows: int, length: int, out: Out, pitch: int) -> None:
+    for row in range(rows):
+        for i in range(0, length, WIDTH):
+            store(out, row * pitch + i, WIDTH, load(source, at + row * length + i, length - i))
+
+
+@inlined
+def _clear(out: Out, at: int, length: int) -> None:
+    for i in range(at, at + length, WIDTH):
+        store(out, i, WIDTH, splat(0.0))
+
+
+@kernel
+def sweep(
+    shape: Triple, is_3d: bool, interior: Indices, strip: int, reach: int,
+    line_x: Table, line_y: Table, line_slab: Table,
+    carries_x: In, carries_y: In, carries_slab: In,
+    ring: Out, back: Out, plane: Out, block: Out, scratch: Out,
+    mode: int, s: float, t: float, x: In, weight: In, other: In, out: Out,
+) -> tuple[float, float]:  # fmt: skip
+    """See `updates` for the last seven arguments and the result.
+
+    `shape` is (slabs, rows of a slab, nodes of a row), and `interior` holds the start and the
+    stop of the interior nodes along each of the three. The work arrays' rows are padded to
+    whole lanes.
+    """
+    slabs, rows, length = shape
+    pitch = (length + WIDTH - 1) // WIDTH * WIDTH
+    slab_size, slab_pitch = rows * length, rows * pitch
+    ring_slabs = ring.size // slab_pitch
+    first_sum = second_sum = 0.0
+
+    _copy_rows(carries_slab, 0, rows, length, ring[(ring_slabs - 1) * slab_pitch :], pitch)
+    eliminated = 0
+    for start in range(0, slabs, strip):
+        stop = min(start + strip, slabs)
+        horizon = min(stop + reach, slabs)
+        for slab in range(eliminated, horizon):
+            previous = (slab + ring_slabs - 1) % ring_slabs * slab_pitch
+            here = slab % ring_slabs * slab_pitch
+            for row in range(rows):
+                eliminate_row(
+                    line_slab, slab, slabs, x, slab * slab_size + row * length, slab_size, length,
+                    ring, previous + row * pitch, ring, here + row * pitch,
+                )  # fmt: skip
+        eliminated = horizon
+
+        if horizon == slabs:
+            _copy_rows(carries_slab, slab_size, rows, length, back, pitch)
+        else:
+            _clear(back, 0, slab_pitch)
+        for slab in range(horizon - 1, stop - 1, -1):
+            upper = line_slab[slab + 1, UPPER]
+            _substitute(upper, ring, slab % ring_slabs * slab_pitch, back, slab_pitch)
+
+        # Rows are numbered through the whole array here. A block never spans two planes.
+        top = stop * rows
+        while top > start * rows:
+            floor = (top - 1) // rows * rows if is_3d else start
+            bottom = floor + (top - 1 - floor) // WIDTH * WIDTH
+            if is_3d and top == floor + rows:
+                slab = floor // rows
+                _copy_rows(carries_y, slab * length, 1, length, plane, pitch)
+                for row in range(rows):
+                    eliminate_row(
+                        line_y, row, rows, x, (floor + row) * length, length, length,
+                        plane, row * pitch, plane, (row + 1) * pitch,
+                    )  # fmt: skip
+                _copy_rows(carries_y, (slabs + slab) * length, 1, length, plane, pitch)
+
+            for number in range(top - 1, bottom - 1, -1):
+                slab, row = number // rows, number % rows
+                upper = line_slab[slab + 1, UPPER]
+                upper_y = line_y[row + 1, UPPER]
+                ring_at = slab % ring_slabs * slab_pitch + row * pitch
+                for i in range(0, pitch, WIDTH):
+                    value = load(ring, ring_at + i, WIDTH)
+                    value = value - upper * load(back, row * pitch + i, WIDTH)
+                    store(back, row * pitch + i, WIDTH, value)
+                    if is_3d:  # the plane's first row is the running value along y
+                        along_y = load(plane, (row + 1) * pitch + i, WIDTH)
+                        along_y = along_y - upper_y * load(plane, i, WIDTH)
+                        store(plane, i, WIDTH, along_y)
+                        value += along_y
+                    store(block, (number - bottom) * pitch + i, WIDTH, value)
+
+            solve_rows(
+                line_x, x, bottom * length, top - bottom, length, carries_x, bottom,
+                block, 0, pitch, True, scratch,
+            )  # fmt: skip
+
+            for number in range(bottom, top):
+                slab, row, at = number // rows, number % rows, (number - bottom) * pitch
+                if not (interior[0] <= slab < interior[1] and interior[2] <= row < interior[3]):
+                    _clear(block, at, pitch)
+                if interior[4] > 0:
+                    block[at] = 0.0
+                if interior[5] < length:
+                    block[at + length - 1] = 0.0
+                sums = update_row(
+                    mode, s, t, block, at, x, weight, other, out, number * length, length
+                )
+                first_sum += sums[0]
+                second_sum += sums[1]
+            top = bottom
+    return first_sum, second_sum

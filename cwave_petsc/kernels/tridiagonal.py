@@ -1,0 +1,115 @@
+"""X = s⁻¹T x along one axis, for tridiagonal s and T, many lines at a time.
+
+Row j + 1 of a `line` table holds the factors of node j in the two recurrences
+
+    F_j = BEFORE·x_{j−1} + HERE·x_j + AFTER·x_{j+1} − LOWER·F_{j−1},
+    X_j = F_j − UPPER·X_{j+1}.
+
+They start from F_{−1} and X_n, the `carries`: two planes that stand for the rest of the line,
+on other ranks. The table's other rows pass a carry on unchanged.
+"""
+
+from typing import Any
+
+from .compiler import In, Out, Table, Triple, inlined, kernel
+from .lanes import WIDTH, load, load_columns, splat, store
+
+BEFORE, HERE, AFTER, LOWER, UPPER = range(5)
+PADDING_ROWS = 2 * WIDTH + 1
+
+
+@inlined
+def _factors(line: Table, node: int) -> Any:
+    row = node + 1
+    return line[row, BEFORE], line[row, HERE], line[row, AFTER], line[row, LOWER]
+
+
+@inlined
+def eliminate_row(
+    line: Table, node: int, nodes: int, x: In, at: int, stride: int, length: int,
+    previous: In, previous_at: int, out: Out, out_at: int,
+) -> None:  # fmt: skip
+    """F_j for `length` neighbouring lines, whose node j starts at x[at]."""
+    before, here, after, lower = _factors(line, node)
+    back = stride if node > 0 else 0
+    ahead = stride if node < nodes - 1 else 0
+    for i in range(0, length, WIDTH):
+        left = length - i
+        value = before * load(x, at + i - back, left) + here * load(x, at + i, left)
+        value += after * load(x, at + i + ahead, left)
+        store(out, out_at + i, left, value - lower * load(previous, previous_at + i, left))
+
+
+@inlined
+def solve_rows(
+    line: Table, x: In, at: int, rows: int, length: int, carries: In, first_row: int,
+    out: Out, out_at: int, out_stride: int, add: bool, scratch: Out,
+) -> None:  # fmt: skip
+    """Solve along up to 8 contiguous rows at once, one in each lane, through transposed tiles."""
+    value = load(carries, first_row, rows)
+    behind = current = splat(0.0)
+    for i in range(0, length + 1, WIDTH):
+        columns = load_columns(x, at + i, length, rows, length - i)
+        for k in range(WIDTH):
+            before, here, after, lower = _factors(line, i + k - 1)
+            value = (before * behind + here * current + after * columns[k]) - lower * value
+            store(scratch, (i + k) * WIDTH, WIDTH, value)
+            behind, current = current, columns[k]
+    store(scratch, (length // WIDTH + 1) * WIDTH * WIDTH, WIDTH, splat(0.0))
+
+    value = load(carries, carries.size // 2 + first_row, rows)
+    for i in range((length - 1) // WIDTH * WIDTH, -1, -WIDTH):
+        for k in range(WIDTH, 0, -1):
+            value = load(scratch, (i + k) * WIDTH, WIDTH) - line[i + k, UPPER] * value
+            store(scratch, (i + k) * WIDTH, WIDTH, value)
+        solved = load_columns(scratch, (i + 1) * WIDTH, WIDTH, WIDTH, WIDTH)
+        for k in range(WIDTH):
+            if k < rows:
+                target = out_at + k * out_stride + i
+                result = solved[k] + load(out, target, length - i) if add else solved[k]
+                store(out, target, length - i, result)
+
+
+@kernel
+def solve_in_place(line: Table, x: Out, shape: Triple, carries: In, scratch: Out) -> None:
+    """x ← s⁻¹T x along the middle axis of `shape`, for a diagonal T."""
+    outer, nodes, inner = shape
+    if inner == 1:
+        for row in range(0, outer, WIDTH):
+            at, rows = row * nodes, min(WIDTH, outer - row)
+            solve_rows(line, x, at, rows, nodes, carries, row, x, at, nodes, False, scratch)
+        return
+    for block in range(outer):
+        at = block * nodes * inner
+        eliminate_row(line, 0, nodes, x, at, 0, inner, carries, block * inner, x, at)
+        for node in range(1, nodes):
+            at += inner
+            eliminate_row(line, node, nodes, x, at, 0, inner, x, at - inner, x, at)
+        for i in range(inner):
+            x[at + i] -= line[nodes, UPPER] * carries[(outer + block) * inner + i]
+        for node in range(nodes - 2, -1, -1):
+            at -= inner
+            upper = line[node + 1, UPPER]
+            for i in range(at, at + inner, WIDTH):
+                left = at + inner - i
+                store(x, i, left, load(x, i, left) - upper * load(x, i + inner, left))
+
+
+@kernel
+def combine_planes(x: In, shape: Triple, first: int, weights: In, out: Out) -> None:
+    """out = Σ_j weights[j]·(plane first + j of the middle axis of `shape`)."""
+    outer, nodes, inner = shape
+    for block in range(outer):
+        at = (block * nodes + first) * inner
+        for i in range(0, inner, WIDTH):
+            value = splat(0.0)
+            for j in range(weights.size):
+                value += weights[j] * load(x, at + j * inner + i, inner - i)
+            store(out, block * inner + i, inner - i, value)
+
+
+@kernel
+def find_pivots(couplings: In, diagonal: Out) -> None:
+    """Turn a diagonal into the pivots of elimination; couplings[j] = s[j, j+1]·s[j+1, j]."""
+    for j in range(1, diagonal.size):
+        diagonal[j] -= couplings[j - 1] / diagonal[j - 1]

@@ -1,0 +1,89 @@
+"""Data on the mesh: a number, an array of nodal values, or a function of the coordinates."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from . import checks
+from .mesh import Mesh
+
+Field = float | np.ndarray | Callable[..., Any] | None
+Box = tuple[slice, ...]
+MEDIUM_NAMES = ("speed", "rho")
+# Between these, ρ = 1/speed² and the squares of it in a norm stay well inside float64.
+_MEDIUM_RANGE = {"speed": (1e-30, 1e30), "rho": (1e-60, 1e60)}
+
+
+def checked(name: str, field: Any, mesh: Mesh, *, timed: bool = False) -> Field:
+    """The field in one of its three forms. Files and functions are checked as they are sampled."""
+    if field is None:
+        return None
+    if callable(field):
+        check_arguments(name, field, [*checks.AXES[: mesh.dim], *("t" if timed else "")])
+        return field
+    values = field if isinstance(field, np.memmap) else _real_array(name, field)
+    if values.shape not in ((), mesh.shape):
+        hint = "Transpose it." if values.shape == mesh.shape[::-1] else "Give one value a node."
+        raise InputError(
+            f"{name} has the shape {values.shape}, but the mesh has {mesh.shape} nodes, boundary "
+            f"included, indexed [{', '.join('i' + x for x in checks.AXES[: mesh.dim])}]. {hint}"
+        )
+    if not isinstance(values, np.memmap):
+        sample(name, values, mesh, tuple(slice(0, n) for n in mesh.shape))
+    return values if values.shape else float(values)
+
+
+def check_arguments(name: str, function: Callable[..., Any], arguments: list[str]) -> None:
+    try:
+        inspect.signature(function).bind(*arguments)
+    except ValueError:  # a compiled function that shows no signature
+        pass
+    except TypeError:
+        raise InputError(f"{name} must be a function of ({', '.join(arguments)}).") from None
+
+
+def sample(name: str, field: Any, mesh: Mesh, box: Box, time: float | None = None) -> np.ndarray:
+    """The checked values at the nodes of a box, as a read-only array [ix, iy, iz]."""
+    coordinates = [x[part] for x, part in zip(mesh.nodes, box, strict=True)]
+    shape = tuple(x.size for x in coordinates)
+    if callable(field):
+        field = field(*np.ix_(*coordinates), *([] if time is None else [time]))
+    if np.shape(field) == mesh.shape:
+        field = field[box] if isinstance(field, np.ndarray) else np.asarray(field)[box]
+    values = _real_array(name, field)
+    fits = values.ndim in (0, mesh.dim) or values.size == 1
+    if not fits or any(n not in (1, m) for n, m in zip(values.shape, shape, strict=False)):
+        raise InputError(
+            f"{name} returned the shape {values.shape} for coordinates of the shape {shape}. "
+            "Write it with NumPy operations that broadcast its arguments."
+        )
+    least, most = _MEDIUM_RANGE.get(name, (-np.finfo(float).max, np.finfo(float).max))
+    nodal = np.broadcast_to(values, shape)
+    if not (float(values.min()) >= least and float(values.max()) <= most):
+        nodal = nodal.astype(float)
+        index = np.unravel_index(np.argmin((nodal >= least) & (nodal <= most)), shape)
+        node = tuple(int(i) + part.start for i, part in zip(index, box, strict=True))
+        position = checks.format_point(x[i] for x, i in zip(mesh.nodes, node, strict=True))
+        when = "" if time is None else f" at t = {time:g}"
+        rule = f"positive, from {least:g} to {most:g}," if name in MEDIUM_NAMES else "finite"
+        raise InputError(
+            f"{name} is {nodal[index]:g} at node {list(node)}, position {position}{when}. "
+            f"It must be {rule} at every node."
+        )
+    return nodal
+
+
+def _real_array(name: str, values: Any) -> np.ndarray:
+    if np.ma.is_masked(values):
+        raise InputError(f"{name} has masked values. Fill them first.")
+    try:
+        array = np.asarray(values)
+    except ValueError:
+        raise InputError(f"{name} has rows of different lengths. Give a full array.") from None
+    if array.dtype.kind not in "biuf":
+        found = type(values).__name__ if array.dtype.kind == "O" else array.dtype.name
+        raise InputError(f"{name} must give real numbers, not {found}.")
+    return array

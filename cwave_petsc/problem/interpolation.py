@@ -1,0 +1,63 @@
+"""Points between the nodes, by a sinc of 8 nodes under a binomial window.
+
+That window makes the weights Lagrange's, exact for polynomials of degree 7. The error therefore
+falls with the mesh, faster than the scheme's, where a Kaiser window's stays near 1e-3.
+"""
+
+import numpy as np
+
+RADIUS = 4
+
+
+def point_weights(
+    nodes: np.ndarray, x: float, *, mirrored: bool, as_delta: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Node numbers and weights along one axis that read the field at x, or put δ(· − x) there.
+
+    Near an end, the window either reads the field's odd reflection, which suits a free surface,
+    or moves inside, which suits any data.
+    """
+    last = nodes.size - 1
+    cell = int(np.clip(np.searchsorted(nodes, x) - 1, 0, last - 1))
+    nearest = cell + int(x - nodes[cell] > nodes[cell + 1] - x)
+    if abs(x - nodes[nearest]) <= 1e-9 * (nodes[cell + 1] - nodes[cell]):
+        window = np.array([nearest])
+    elif mirrored:
+        radius = min(RADIUS, last)
+        window = np.arange(cell - radius + 1, cell + radius + 1)
+    else:
+        width = min(2 * RADIUS, nodes.size)
+        window = np.arange(width) + np.clip(cell - RADIUS + 1, 0, nodes.size - width)
+
+    places = _continued(nodes, window)
+    others = ~np.eye(window.size, dtype=bool)
+    gaps = np.where(others, places[:, None] - places, 1.0)
+    weights = np.prod(np.where(others, (x - places) / gaps, 1.0), axis=1)
+    if as_delta:
+        weights /= _volumes(nodes, window)
+    numbers = _reflected(window, last)
+    return numbers, np.where(numbers == window, weights, -weights)
+
+
+def _reflected(window: np.ndarray, last: int) -> np.ndarray:
+    return np.abs(last - np.abs(last - np.abs(window)))
+
+
+def _continued(nodes: np.ndarray, window: np.ndarray) -> np.ndarray:
+    """The coordinates of nodes of the mesh that is continued by reflection in its ends."""
+    last = nodes.size - 1
+    periods, within = np.divmod(window, 2 * last)
+    inside = nodes[_reflected(within, last)]
+    unfolded = np.where(within > last, 2 * nodes[-1] - inside, inside)
+    return unfolded + periods * 2 * (nodes[-1] - nodes[0])
+
+
+def _volumes(nodes: np.ndarray, window: np.ndarray) -> np.ndarray:
+    """Σ_i h_*i·s_kN[i, j]: the quadrature that the scheme conserves, h on a uniform mesh."""
+    far_left, left, right, far_right = (
+        _continued(nodes, window + k + 1) - _continued(nodes, window + k) for k in (-2, -1, 0, 1)
+    )
+    own = (left + right) / 2 * (10 + 2 * (right - left) ** 2 / (left * right))
+    from_left = far_left + left - far_left**2 / left
+    from_right = far_right + right - far_right**2 / right
+    return (own + from_left + from_right) / 12

@@ -1,0 +1,143 @@
+"""PETSc and MPI, started at their first use, so that importing us starts neither."""
+
+import contextlib
+import ctypes
+import functools
+import importlib
+import pickle
+import sys
+import time
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import numpy as np
+
+from .errors import InputError, SolveError
+
+Value = TypeVar("Value")
+# How long a rank that has failed waits for the others before it aborts the job.
+PATIENCE_SECONDS = 60.0
+
+
+@functools.cache
+def _petsc() -> Any:
+    import petsc4py
+
+    if "petsc4py.PETSc" not in sys.modules:
+        petsc4py.init(sys.argv)
+    module = importlib.import_module("petsc4py.PETSc")
+    require_real_doubles(module.ScalarType)
+    return module
+
+
+def _mpi() -> Any:
+    _petsc()  # PETSc starts MPI, and so ends it after its own last report
+    return importlib.import_module("mpi4py.MPI")
+
+
+def require_real_doubles(scalar: Any) -> None:
+    if np.dtype(scalar) != np.float64:
+        raise InputError(
+            f"This PETSc is built for {np.dtype(scalar).name} scalars, and cwave-petsc needs "
+            "float64. Point PETSC_DIR to a build with --with-scalar-type=real and "
+            "--with-precision=double."
+        )
+
+
+class _OnFirstUse:
+    def __init__(self, load: Callable[[], Any]) -> None:
+        self._load = load
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):  # probes by inspect, pytest and the like
+            raise AttributeError(name)
+        value = getattr(self._load(), name)
+        setattr(self, name, value)
+        return value
+
+
+PETSc: Any = _OnFirstUse(_petsc)
+MPI: Any = _OnFirstUse(_mpi)
+
+
+def mpi_comm(comm: Any = None) -> Any:
+    """An mpi4py communicator from PETSc's, from mpi4py's, or from None (the world)."""
+    comm = PETSc.COMM_WORLD if comm is None else comm
+    return comm.tompi4py() if hasattr(comm, "tompi4py") else comm
+
+
+@functools.cache
+def _library() -> ctypes.CDLL:
+    return ctypes.CDLL(_petsc().__file__)
+
+
+def call_petsc(function: str, *arguments: Any) -> None:
+    """Call a C function that petsc4py does not wrap."""
+
+    def convert(argument: Any) -> Any:
+        if isinstance(argument, PETSc.Object):
+            return ctypes.c_void_p(argument.handle)
+        return ctypes.c_double(argument) if isinstance(argument, float) else argument
+
+    code = getattr(_library(), function)(*map(convert, arguments))
+    if code:
+        raise PETSc.Error(code)
+
+
+@contextlib.contextmanager
+def petsc_errors_as(kind: type[Exception], context: str) -> Iterator[None]:
+    """Say in one message what PETSc says with a call stack."""
+    try:
+        yield
+    except PETSc.Error as error:
+        if isinstance(error.__cause__, Exception):  # it came out of a Python callback
+            raise error.__cause__ from None
+        lines = [line.split("] ", 1)[-1].strip() for line in str(error).splitlines()[1:]]
+        words = " ".join(line for line in lines if line and "() at " not in line)
+        raise kind(f"{context}: PETSc says: {words or error}") from None
+
+
+@contextlib.contextmanager
+def together(comm: Any) -> Iterator[None]:
+    """Raise on every rank what the block raises on any, so that none is left waiting."""
+    if comm.size == 1:
+        yield
+        return
+    failure = None
+    try:
+        yield
+    except Exception as error:
+        failure = error
+    failed = np.array([failure is not None], dtype=np.intc)
+    request = comm.Iallreduce(MPI.IN_PLACE, failed, op=MPI.MAX)
+    if failure is None:
+        request.Wait()
+    else:
+        _wait_or_abort(comm, request, failure)
+    if failed[0]:
+        failures = comm.allgather(None if failure is None else _portable(failure, comm.rank))
+        raise failure or next(error for error in failures if error is not None)
+
+
+def _wait_or_abort(comm: Any, request: Any, failure: Exception) -> None:
+    """The others never come if they sit in a collective call of the block that we left."""
+    deadline = time.monotonic() + PATIENCE_SECONDS
+    while not request.Test():
+        if time.monotonic() > deadline:
+            print(f"rank {comm.rank}: {failure!r}", file=sys.stderr, flush=True)
+            comm.Abort(1)
+        time.sleep(0.001)
+
+
+def _portable(error: Exception, rank: int) -> Exception:
+    try:
+        return pickle.loads(pickle.dumps(error))
+    except Exception:
+        return SolveError(f"Rank {rank} raised {type(error).__name__}: {error}")
+
+
+def on_first_rank(comm: Any, action: Callable[[], Value]) -> Value:
+    """Do something once, and give every rank its result or its error."""
+    with together(comm):
+        result = action() if comm.rank == 0 else None
+    return comm.bcast(result)

@@ -1,0 +1,1 @@
+"""The schemes as data: B_h, A_h and σ, with their symbols and stability limits."""

@@ -1,0 +1,41 @@
+"""The two tridiagonal matrices along an axis from which every operator is made.
+
+They are S = s_kN and D = −h²Λ_k/12, where h is the axis's mean step; on a uniform axis,
+S + D = I. A matrix is held as three bands, [M[j, j−1], M[j, j], M[j, j+1]], over all nodes j,
+and its boundary rows are zero.
+"""
+
+from typing import Any
+
+import numpy as np
+
+
+def numerov_weights(before: Any, after: Any) -> tuple[Any, Any, Any]:
+    """(α, 10γ, β)/12 of section 5, at a node between two steps: (1, 10, 1)/12 if they are equal."""
+    mean = (before + after) / 2
+    alpha = 2 - after * after / (before * mean)
+    beta = 2 - before * before / (after * mean)
+    return alpha / 12, (12 - alpha - beta) / 12, beta / 12
+
+
+def axis_bands(steps: np.ndarray) -> np.ndarray:
+    """The bands of S and of D, as an array [2, 3, nodes]."""
+    unit = steps[0] if np.ptp(steps) == 0 else steps.mean()
+    before, after = steps[:-1] / unit, steps[1:] / unit
+    lower, upper = -1 / (6 * before * (before + after)), -1 / (6 * after * (before + after))
+    interior = np.array([numerov_weights(before, after), (lower, -lower - upper, upper)])
+    return np.pad(interior, [(0, 0), (0, 0), (1, 1)])
+
+
+def without_boundary(bands: np.ndarray) -> np.ndarray:
+    """The operator on H_h, which reads no boundary value."""
+    bands = bands.copy()
+    bands[..., 0, 1] = bands[..., 2, -2] = 0.0
+    return bands
+
+
+def transposed(bands: np.ndarray) -> np.ndarray:
+    flipped = bands.copy()
+    flipped[..., 0, :] = np.roll(bands[..., 2, :], 1, axis=-1)
+    flipped[..., 2, :] = np.roll(bands[..., 0, :], -1, axis=-1)
+    return flipped

@@ -1,0 +1,105 @@
+"""What a scheme is."""
+
+import dataclasses
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..errors import InputError, warn
+from . import eigenvalues
+from .terms import LIMITS, Terms, mode_values, symbol
+
+FOURTH_ORDER_SIGMA = 1 / 12
+NEARLY_SINGULAR = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class Scheme:
+    """B(ρΛ_t v) + στ²A′Λ_t v + Av = f_N, where f_N = Pf + Q(s_tN − I)f.
+
+    The start has u_1N = B(ρu1) − (τ²/12)·Uu1. The operators are weights, as `terms` explains.
+    """
+
+    name: str
+    terms: Terms
+    sigma: float
+    average: np.ndarray  # B
+    stiffness: np.ndarray  # A
+    upper: np.ndarray  # A′, which is A in all but the preliminary scheme
+    forcing_average: np.ndarray  # P
+    forcing_correction: np.ndarray  # Q
+    start_stiffness: np.ndarray  # U
+    is_cubic: bool = False  # section 4's, whose A_h is a cubic in B⁻¹A
+
+    @classmethod
+    def compact(
+        cls, name: str, terms: Terms, sigma: float, average: np.ndarray, stiffness: np.ndarray
+    ) -> "Scheme":
+        """A scheme with section 3's f_N and u_1N."""
+        data = terms.average(1, 1), terms.average(1), terms.stiffness(1)
+        return cls(name, terms, sigma, average, stiffness, stiffness, *data)
+
+    def with_averaged_data(self) -> "Scheme":
+        """The same scheme with section 5's f_N and u_1N, for a mesh that is not uniform."""
+        if not self.corrects_in_time:
+            return self
+        return dataclasses.replace(
+            self,
+            forcing_average=self.average,
+            forcing_correction=self.average,
+            start_stiffness=self.stiffness,
+        )
+
+    @functools.cached_property
+    def corrects_in_time(self) -> bool:
+        return bool(self.forcing_correction.any())
+
+    @functools.cached_property
+    def has_product_average(self) -> bool:
+        """Whether B is s̄_N, which line solves invert."""
+        return np.array_equal(self.average, self.terms.product_average)
+
+    def is_product(self, stiffness: np.ndarray) -> bool:
+        """Whether B⁻¹·stiffness is a sum of line solves."""
+        rounding = 1e-14 * sum(self.terms.scales)
+        gap = np.abs(stiffness - self.terms.product_stiffness).max()
+        return self.has_product_average and bool(gap <= rounding)
+
+    @functools.cached_property
+    def axis_spectra(self) -> list[eigenvalues.AxisSpectrum]:
+        mesh = self.terms.mesh
+        return [eigenvalues.axis_spectrum(mesh.steps(axis)) for axis in range(mesh.dim)]
+
+    def largest_ratio(self, of_stiffness: float, of_upper: float) -> float:
+        """The largest eigenvalue of B⁻¹(of_stiffness·A + of_upper·A′); α_h² is (1, 0)."""
+        mesh = self.terms.mesh
+        if not mesh.is_uniform:  # the product scheme: a sum over the axes
+            largest = [spectrum.largest for spectrum in self.axis_spectra]
+            return (of_stiffness + of_upper) * float(np.dot(self.terms.scales, largest))
+        # A ratio of multilinear functions takes its extremes at the corners.
+        corners = [mode_values(n, np.array([1, n - 1])) for n in mesh.cells]
+        top = symbol(of_stiffness * self.stiffness + of_upper * self.upper, corners)
+        return float((top / symbol(self.average, corners)).max())
+
+    def check_definite(self, parameters: str) -> None:
+        """Refuse a B or an A that some mesh makes indefinite, and warn of a nearly singular one."""
+        corners = [LIMITS] * self.terms.dim
+        plain = symbol(self.terms.stiffness(1), corners).ravel()[1:]
+        least = {
+            "B_h": symbol(self.average, corners).min(),
+            "A_h": (symbol(self.stiffness, corners).ravel()[1:] / plain).min(),
+        }
+        for operator, value in least.items():
+            if value < -1e-12:
+                raise InputError(
+                    f"With {parameters}, {operator} is indefinite: its symbol falls to {value:.3g} "
+                    "of the 2nd-order operator's, and the scheme is unstable for every step. "
+                    "Take β ≥ 1, γ ≤ 1 and θ ≥ 0, or κ ≥ 1."
+                )
+            if value < NEARLY_SINGULAR:
+                warn(
+                    f"With {parameters}, {operator} is nearly singular: its symbol falls to "
+                    f"{max(value, 0):.3g} of the 2nd-order operator's. Expect tiny steps or slow "
+                    "spurious waves."
+                )

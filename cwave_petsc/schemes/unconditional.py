@@ -1,0 +1,11 @@
+"""Section 4: σ = 1/4 and A_h = CᵀLC, with L = s̄_N⁻¹Ā_N and C = I + (τ²/12)ρ⁻¹L."""
+
+import dataclasses
+
+from .product import product
+from .scheme import Scheme
+from .terms import Terms
+
+
+def unconditional(terms: Terms) -> Scheme:
+    return dataclasses.replace(product(terms, sigma=0.25), name="unconditional", is_cubic=True)
