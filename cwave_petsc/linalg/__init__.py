@@ -1,0 +1,1 @@
+"""The grid, the operators on it, their inverses, and the Krylov solvers."""

@@ -1,0 +1,143 @@
+"""The upper-level system as a PETSc Mat, in its two forms."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..errors import InputError
+from ..runtime import PETSc
+from ..schemes.terms import mode_values, symbol
+from .grid import reading, writing
+from .system import System
+
+SHELL_KEY = "cwave_petsc_shell"  # under which an assembled Mat holds the shell that it equals
+# The diagonal of B⁻¹A is constant, to a preconditioner's needs, this far from the boundary.
+_DIAGONAL_DEPTH = 24
+
+
+class Shell:
+    """What the two forms share. `on_destroy` frees what the Mat alone owns."""
+
+    formula: str
+
+    def __init__(self, system: System, on_destroy: Callable[[], None] | None = None) -> None:
+        self.system, self._on_destroy = system, on_destroy
+        self.applications = 0
+
+    def create_mat(self) -> PETSc.Mat:
+        grid = self.system.grid
+        sizes = self.system.rho.getSizes()
+        mat = PETSc.Mat().createPython((sizes, sizes), self, comm=grid.comm)
+        mat.setUp()
+        mat.assemble()
+        return mat
+
+    def createVecs(self, mat: PETSc.Mat) -> tuple[PETSc.Vec, PETSc.Vec]:
+        return self.system.rho.duplicate(), self.system.rho.duplicate()
+
+    def destroy(self, mat: PETSc.Mat) -> None:
+        if self._on_destroy:
+            self._on_destroy()
+
+    def view(self, mat: PETSc.Mat, viewer: PETSc.Viewer) -> None:
+        system = self.system
+        describe(viewer, self.formula, f"scheme {system.scheme.name}, s = {system.shift:g}")
+
+    def is_symmetric(self) -> bool:
+        return self.system.grid.mesh.is_uniform
+
+
+class CompactMat(Shell):
+    """B_h D_ρ + στ²A_h: a compact stencil, which is not symmetric where ρ varies."""
+
+    formula = "compact form B_h D_rho + s A_h, where s = sigma h_t^2"
+
+    def is_symmetric(self) -> bool:
+        least, most = self.system.rho_range
+        return super().is_symmetric() and least == most
+
+    def mult(self, mat: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        system, self.applications = self.system, self.applications + 1
+        system.work.pointwiseMult(x, system.rho)
+        self.apply_average(system.work, y)
+        system.operators.stencils.apply(system.shift * system.scheme.upper, x, y, add=True)
+
+    def apply_average(self, x: PETSc.Vec, y: PETSc.Vec, transposed: bool = False) -> None:
+        """y = B_h x, with the identity on the boundary."""
+        operators, boundary = self.system.operators, self.system.grid.boundary
+        stencils = operators.transposed_stencils if transposed else operators.stencils
+        stencils.apply(operators.scheme.average, x, y)
+        writing(y)[boundary] = reading(x)[boundary]
+
+    def multTranspose(self, mat: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        system, self.applications = self.system, self.applications + 1
+        self.apply_average(x, y, transposed=True)
+        y.pointwiseMult(y, system.rho)
+        stencils = system.operators.transposed_stencils
+        stencils.apply(system.shift * system.scheme.upper, x, y, add=True)
+
+    def getDiagonal(self, mat: PETSc.Mat, diagonal: PETSc.Vec) -> None:
+        system = self.system
+        stencils, centre = system.operators.stencils, (0,) * system.grid.mesh.dim
+        average = stencils.entries(system.scheme.average, centre)
+        average[system.grid.boundary] = 1.0
+        upper = stencils.entries(system.scheme.upper, centre)
+        writing(diagonal)[:] = average * reading(system.rho) + system.shift * upper
+
+
+class CanonicalMat(Shell):
+    """D_ρ + στ²B_h⁻¹A_h: symmetric and positive definite on a uniform mesh."""
+
+    @property
+    def formula(self) -> str:  # type: ignore[override]
+        inverse = self.system.operators.inverse().description
+        return f"canonical form {self.system.formula}, where s = sigma h_t^2; B_h^-1 by {inverse}"
+
+    def mult(self, mat: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self.applications += 1
+        self.system.apply(x, y)
+
+    def multTranspose(self, mat: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        if self.is_symmetric():
+            return self.mult(mat, x, y)
+        system, self.applications = self.system, self.applications + 1
+        x.copy(system.work)
+        system.operators.inverse(transposed=True).solve(system.work)
+        y.pointwiseMult(x, system.rho)
+        stencils = system.operators.transposed_stencils
+        stencils.apply(system.shift * system.scheme.upper, system.work, y, add=True)
+
+    def getDiagonal(self, mat: PETSc.Mat, diagonal: PETSc.Vec) -> None:
+        """From the symbols, on a mesh that keeps only the nodes near the boundary."""
+        system, grid = self.system, self.system.grid
+        if not self.is_symmetric() or system.scheme.is_cubic:
+            raise InputError("This operator has no formula for its diagonal. Drop -pc_type jacobi.")
+        short = [min(n, 2 * _DIAGONAL_DEPTH) for n in grid.mesh.cells]
+        modes = [mode_values(n, np.arange(1, n)) for n in short]
+        values = symbol(system.scheme.upper, modes) / symbol(system.scheme.average, modes)
+        for n, cells, part in zip(short, grid.mesh.cells, grid.box, strict=True):
+            nodes = np.arange(part.start, part.stop)
+            depth = np.minimum(np.minimum(nodes, cells - nodes), n // 2)
+            squares = 2 / n * np.sin(np.pi * np.outer(np.arange(1, n), depth) / n) ** 2
+            values = np.tensordot(values, squares, axes=(0, 0))
+        writing(diagonal)[:] = reading(system.rho) + system.shift * values.ravel(order="F")
+
+
+def shell_of(mat: PETSc.Mat, user: object) -> Shell:
+    """The context behind one of our Mats, assembled or not."""
+    shell = mat.query(SHELL_KEY) or mat
+    context = shell.getPythonContext() if shell.getType() == "python" else None
+    if not isinstance(context, Shell):
+        raise InputError(
+            f"{type(user).__name__} takes its data from the operator, and this one is not ours. "
+            "Give the KSP a Mat from cwave_petsc.create_operator."
+        )
+    return context
+
+
+def describe(viewer: PETSc.Viewer, *lines: str) -> None:
+    if viewer.getType() == "ascii":
+        for line in lines:
+            viewer.printfASCII(f"  {line}\n")

@@ -1,0 +1,1 @@
+"""Our options: their table, their files, and their place in PETSc's database."""

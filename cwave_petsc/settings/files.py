@@ -1,0 +1,100 @@
+"""Command lines and options files, read into one ordered set of options."""
+
+import re
+import shlex
+from collections.abc import Iterable
+from pathlib import Path
+
+from ..errors import InputError, suggestion
+from ..text import read_lines
+
+Options = dict[str, str | None]  # the names have no dash
+MOST_BYTES = 2**20
+_DEEPEST_NESTING = 16
+
+
+def options_folder() -> Path:
+    """The folder of the options files that come with the package."""
+    package = Path(__file__).parents[1]
+    installed = package / "options_files"
+    return installed if installed.is_dir() else package.parent / "options"
+
+
+def split_words(line: str, where: str) -> list[str]:
+    line = re.sub(r"""("[^"]*"|'[^']*')|(?:^|\s)#.*""", lambda found: found[1] or "", line)
+    lexer = shlex.shlex(line, posix=True)
+    lexer.whitespace_split, lexer.escape, lexer.commenters = True, "", ""
+    try:
+        return list(lexer)
+    except ValueError:
+        raise InputError(f"{where} has a quote that is not closed.") from None
+
+
+def parse_options(words: Iterable[str], where: str, depth: int = 0) -> Options:
+    """A later option replaces an earlier one. Each -options_file is read in its place."""
+    return _combine([(list(words), where)], depth)
+
+
+def _combine(lines: list[tuple[list[str], str]], depth: int) -> Options:
+    options: Options = {}
+    prefixes: list[str] = []
+    for words, where in lines:
+        for name, value in _pairs(words, where):
+            if name == "options_file":
+                options |= {"".join(prefixes) + k: v for k, v in _read(value, depth).items()}
+            elif name == "prefix_push":
+                prefixes.append(value or "")
+            elif name == "prefix_pop":
+                prefixes = prefixes[:-1]
+            else:
+                options["".join(prefixes) + name] = value
+    return options
+
+
+def _pairs(words: list[str], where: str) -> list[tuple[str, str | None]]:
+    pairs: list[tuple[str, str | None]] = []
+    for word in words:
+        if re.match(r"--?[A-Za-z_]", word) and word.lower() not in ("-inf", "-nan"):
+            name, equals, value = word.lstrip("-").partition("=")
+            if not re.fullmatch(r"[\w-]+", name, flags=re.ASCII):
+                raise InputError(f"{where} has '{word}'. Put a space between a name and its value.")
+            pairs.append((name.lower(), value if equals else None))
+        elif pairs and pairs[-1][1] is None:
+            pairs[-1] = (pairs[-1][0], word)
+        else:
+            raise InputError(
+                f"{where} has '{word}' where an option should begin. An option begins with a dash "
+                "and takes one value: join numbers with commas, quote a path that has spaces, and "
+                "begin a comment with #."
+            )
+    return pairs
+
+
+def _read(name: str | None, depth: int) -> Options:
+    if not name:
+        raise InputError("-options_file needs the path of a file.")
+    if depth >= _DEEPEST_NESTING:
+        raise InputError(f"The options file {name} includes itself. Remove that -options_file.")
+    lines = read_lines(_locate(name), "options file", MOST_BYTES)
+    places = [f"Line {number} of {name}" for number in range(1, len(lines) + 1)]
+    words = [(split_words(line, place), place) for line, place in zip(lines, places, strict=True)]
+    return _combine(words, depth + 1)
+
+
+def _locate(name: str) -> Path:
+    """The file itself; failing that, `x`, `x.opts` and `options/x.opts` mean the shipped one."""
+    path = Path(name).expanduser()
+    if path.is_file() or str(path.parent) not in (".", "options"):
+        return path
+    shipped = {file.stem: file for file in options_folder().glob("*.opts")}
+    stem = path.name.removesuffix(".opts")
+    if stem not in shipped:
+        raise InputError(
+            f"The options file {name} does not exist in {Path.cwd()}, nor among ours in "
+            f"{options_folder()}.{suggestion(stem, shipped)}"
+        )
+    return shipped[stem]
+
+
+def as_words(options: Options) -> list[str]:
+    return [word for name, value in options.items() for word in (f"-{name}", value) if word]

@@ -1,0 +1,74 @@
+"""The kinds of value that an option takes."""
+
+import math
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+_TRUTH = {"": True, "1": True, "true": True, "yes": True, "on": True}
+_TRUTH |= {"0": False, "false": False, "no": False, "off": False}
+
+
+@dataclass(frozen=True)
+class Kind:
+    placeholder: str  # in -help
+    meaning: str  # in an error
+    parse: Callable[[str], Any]  # raises ValueError or KeyError
+    choices: tuple[str, ...] = ()
+
+
+def _number(text: str) -> float:
+    top, slash, bottom = text.partition("/")
+    value = float(top) / (float(bottom) or math.nan) if slash else float(top)
+    if not math.isfinite(value):
+        raise ValueError(text)
+    return value
+
+
+def _positive(text: str) -> float:
+    if _number(text) <= 0:
+        raise ValueError(text)
+    return _number(text)
+
+
+def _count(text: str) -> int:
+    if not _positive(text).is_integer():
+        raise ValueError(text)
+    return int(_positive(text))
+
+
+def _word(text: str) -> str:
+    if not text:
+        raise ValueError(text)
+    return text
+
+
+def _several(parse: Callable[[str], Any], separator: str = ",") -> Callable[[str], tuple]:
+    return lambda text: tuple(parse(piece.strip()) for piece in re.split(separator, text))
+
+
+def choice(*words: str) -> Kind:
+    parse = {word: word for word in words}
+    return Kind("|".join(words), f"one of {', '.join(words)}", lambda t: parse[t.lower()], words)
+
+
+def choices(*words: str) -> Kind:
+    one = choice(*words)
+    return Kind(",".join(words), f"some of {', '.join(words)}", _several(one.parse), words)
+
+
+FLAG = Kind("", "true, false or no value", lambda text: _TRUTH[text.lower()])
+NUMBER = Kind("X", "a number with a decimal point, such as 0.25 or 1/12", _number)
+POSITIVE = Kind("X", "a positive number with a decimal point, such as 0.25", _positive)
+COUNT = Kind("N", "a positive whole number", _count)
+NUMBERS = Kind("X,…", "numbers with commas and no spaces between", _several(_number))
+POSITIVES = Kind("X,…", "positive numbers with commas and no spaces between", _several(_positive))
+COUNTS = Kind("N,…", "positive whole numbers, such as 500,174", _several(_count, "[,x×]"))
+POINTS = Kind("X,Z:…", "positions such as 100,40 or 100,40:300,40", _several(NUMBERS.parse, "[:;]"))
+WORD = Kind("NAME", "a name", _word)
+WORDS = Kind("NAME,…", "names with commas between", _several(_word))
+PATH = Kind("PATH", "a path", _word)
+PATHS = Kind("PATH,…", "paths with commas between", _several(_word))
+OPTIONAL_PATH = Kind("[PATH]", "a path or no value", str)
+VIEWER = Kind("[VIEWER]", "a PETSc viewer", str)

@@ -1,0 +1,1 @@
+"""The time loop, its start, its monitors and its energy."""

@@ -1,0 +1,80 @@
+"""What -wave_view and the monitor options print."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+from typing import Any
+
+from ..errors import InputError
+from ..problem.checks import format_shape
+from ..runtime import MPI, PETSc, on_first_rank
+from .run import Run
+
+
+def check_viewers(comm: MPI.Comm, settings: dict[str, Any]) -> None:
+    """Find now what would fail only after the run, and then on one rank alone."""
+    for name in ("view", "view_solution"):
+        if not settings[name]:
+            continue
+        kind, _, rest = settings[name].partition(":")
+        known = ["", "ascii"]
+        if name == "view_solution":
+            known += ["binary", "vtk", "draw"] + ["hdf5"] * PETSc.Sys.hasExternalPackage("hdf5")
+        if kind not in known:
+            raise InputError(
+                f"-wave_{name} cannot use the viewer '{kind}'. Give TYPE:FILE, where this PETSc "
+                f"has the types {', '.join(known[1:])}."
+            )
+        file = rest.partition(":")[0]
+        if kind == "vtk" and not file.endswith((".vts", ".vtr")):
+            raise InputError("A VTK file of a DMDA must end in .vts or .vtr, as in vtk:u.vts.")
+        if file and not on_first_rank(comm, lambda file=file: _can_write(Path(file))):  # type: ignore[misc]
+            raise InputError(f"-wave_{name} cannot write {file}. Choose a folder that allows it.")
+
+
+def _can_write(file: Path) -> bool:
+    return not file.is_dir() and os.access(file if file.exists() else file.parent, os.W_OK)
+
+
+def print_monitors(run: Run, prefix: str) -> None:
+    history, comm = run.history, run.system.grid.comm
+    start = f"{len(history.iterations):5d} {prefix}wave time {history.times[-1]:.6g}"
+    if run.settings["monitor"]:
+        PETSc.Sys.Print(f"{start} iterations {history.iterations[-1]}", comm=comm)
+    if run.settings["energy_monitor"]:
+        energy = run.energy()
+        PETSc.Sys.Print(f"{start} energy {energy.value:.15e} defect {energy.defect:.2e}", comm=comm)
+
+
+def view_as_told(run: Run, prefix: str, specification: str) -> None:
+    file = [*specification.split(":"), ""][1]
+    if not file:
+        return view_run(run, prefix, None)
+    viewer = PETSc.Viewer().createASCII(file, comm=run.system.grid.comm)
+    view_run(run, prefix, viewer)
+    viewer.destroy()
+
+
+def view_run(run: Run, prefix: str, viewer: PETSc.Viewer | None) -> None:
+    system, problem, grid = run.system, run.domain.problem, run.system.grid
+    viewer = viewer or PETSc.Viewer.STDOUT(grid.comm)
+    lines = [
+        f"scheme: {system.scheme.name}, sigma = {system.scheme.sigma:g}",
+        f"B_h^-1 by {system.operators.inverse().description}",
+        f"mesh: {format_shape(problem.mesh.cells)} cells, "
+        f"{'uniform' if grid.mesh.is_uniform else 'non-uniform'}, "
+        f"on {format_shape([len(along) for along in grid.counts])} ranks",
+        f"absorbing sides: {', '.join(problem.absorb) or 'none'}",
+        f"steps: {len(run.history.iterations)} taken of {run.schedule.steps}, "
+        f"time step {run.schedule.largest_step:g}, stability limit {run.limit:g}",
+        f"sources: {len(problem.sources)}, receivers: {len(problem.receivers)}",
+        f"initial guess: {run.settings['guess']}, iterations so far: {sum(run.history.iterations)}",
+    ]
+    label = f"({prefix}) " if prefix else ""
+    viewer.printfASCII(f"WaveSolver Object: {label}{grid.comm.size} MPI processes\n")
+    viewer.pushASCIITab()
+    for line in lines:
+        viewer.printfASCII(line.replace("%", "%%") + "\n")
+    run.krylov.ksp.view(viewer)
+    viewer.popASCIITab()
