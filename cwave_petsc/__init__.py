@@ -1,10 +1,15 @@
 """Compact 4th-order schemes for ρ(x)u_tt − Σ a_k²∂_k²u = f, on PETSc.
 
-The names here are the public interface; the subpackages are not. Importing this package starts
+The public interface is the names here and in `cwave_petsc.plots`. Importing this package starts
 neither PETSc nor MPI.
 """
 
 from .errors import InputError, SolveError, WaveError, WaveWarning
+from .io.checkpoint import load_checkpoint, save_checkpoint
+from .io.model import Model, read_model
+from .io.snapshots import write_snapshot
+from .io.survey import read_positions, read_wavelet
+from .io.traces import resample, write_traces
 from .linalg.iterations import FusedKSP, NStepKSP, SteepestDescentKSP
 from .linalg.preconditioners import FFTPC, LinePC
 from .linalg.standalone import create_operator
@@ -25,6 +30,7 @@ __all__ = [
     "InputError",
     "LinePC",
     "Mesh",
+    "Model",
     "NStepKSP",
     "PointSource",
     "Problem",
@@ -40,6 +46,14 @@ __all__ = [
     "create_operator",
     "create_ts",
     "gather",
+    "load_checkpoint",
     "options_folder",
+    "read_model",
+    "read_positions",
+    "read_wavelet",
+    "resample",
+    "save_checkpoint",
     "solve",
+    "write_snapshot",
+    "write_traces",
 ]

@@ -1,0 +1,1 @@
+"""The cwave command: options in, report out."""

@@ -57,15 +57,15 @@ class Krylov:
     def _read_options(self) -> None:
         if self._database is None:
             return
-        with petsc_errors_as(InputError, "Cannot use the -ksp_ and -pc_ options"):
-            try:
+        try:
+            with petsc_errors_as(InputError, "Cannot use the -ksp_ and -pc_ options"):
                 self.ksp.setFromOptions()
                 self.ksp.getNormType()  # fails if the method does not have the norm
-            except (ImportError, AttributeError) as error:
-                raise InputError(
-                    f"Cannot load a -ksp_python_type or -pc_python_type: {error}. Ours are "
-                    "cwave_petsc.FusedKSP, NStepKSP, SteepestDescentKSP, FFTPC and LinePC."
-                ) from None
+        except (ImportError, AttributeError) as error:
+            raise InputError(
+                f"Cannot load a -ksp_python_type or -pc_python_type: {error}. Ours are "
+                "cwave_petsc.FusedKSP, NStepKSP, SteepestDescentKSP, FFTPC and LinePC."
+            ) from None
 
     def configuration(self) -> tuple:
         """What `bind` and the stability limit depend on, which the user may change at any time."""
@@ -78,6 +78,9 @@ class Krylov:
     def has_own_pc(self) -> bool:
         context = _context(self._pc)
         return self._pc.getType() == "python" and isinstance(context, PaperPC | CubicPC | None)
+
+    def is_assembled(self) -> bool:
+        return self._mat is not None and self._mat.getType() != "python"
 
     def wants_entries(self) -> bool:
         return self._pc.getType() not in _MATRIX_FREE_PCS
@@ -164,7 +167,7 @@ class Krylov:
     def _set_operator(self, shell: Shell, assembled: bool) -> None:
         old = self.shell
         is_alike = old and (type(old), old.system) == (type(shell), shell.system)
-        if is_alike and self._mat and assembled == (self._mat.getType() != "python"):
+        if is_alike and assembled == self.is_assembled():
             return self.refresh()
         self.release_operator()
         self.shell, self._mat_data = shell, (shell.system.shift, shell.system.rho_version)
@@ -185,10 +188,10 @@ class Krylov:
         system = self.shell.system
         if self._mat_data != (system.shift, system.rho_version):
             self._mat_data = (system.shift, system.rho_version)
-            if self._mat.getType() == "python":
-                self._mat.assemble()
-            else:
+            if self.is_assembled():
                 assemble(self._mat, system)
+            else:
+                self._mat.assemble()
             self._set_parameters()
 
     def spectrum(self) -> tuple[float, float]:

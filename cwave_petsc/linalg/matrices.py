@@ -34,9 +34,6 @@ class Shell:
         mat.assemble()
         return mat
 
-    def createVecs(self, mat: PETSc.Mat) -> tuple[PETSc.Vec, PETSc.Vec]:
-        return self.system.rho.duplicate(), self.system.rho.duplicate()
-
     def destroy(self, mat: PETSc.Mat) -> None:
         if self._on_destroy:
             self._on_destroy()

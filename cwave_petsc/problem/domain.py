@@ -1,5 +1,7 @@
 """The mesh that is computed on: the problem's, with the absorbing layers around it."""
 
+import itertools
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -8,7 +10,9 @@ from ..errors import InputError
 from . import checks, fields
 from .fields import Box
 from .mesh import Mesh
-from .problem import Problem, side_names
+from .problem import Problem, Side, side_names
+
+_LAYER_CELLS, _LAYER_CELLS_WITHOUT_WAVELET = (20, 80), 30
 
 
 def intersect(first: Box, second: Box) -> Box:
@@ -34,6 +38,24 @@ def whole(shape: Sequence[int]) -> Box:
     return tuple(slice(0, n) for n in shape)
 
 
+def layer_cells(problem: Problem, sides: list[Side]) -> int:
+    """The default thickness. As measured, it must grow as the root of the cells in a wavelength."""
+    if problem.highest_frequency is None:
+        return _LAYER_CELLS_WITHOUT_WAVELET
+    mesh, name = problem.mesh, "speed" if problem.rho is None else "rho"
+    longest = 0.0
+    for axis, end in sides:
+        probes = [sorted({round(n * k / 4) for k in range(5)}) for n in mesh.cells]
+        probes[axis] = [end * mesh.cells[axis]]
+        for node in itertools.product(*probes):
+            box = tuple(slice(i, i + 1) for i in node)
+            value = fields.sample(name, getattr(problem, name), mesh, box).item()
+            speed = problem.a[axis] * (value if name == "speed" else value**-0.5)
+            peak_wavelength = 2.5 * speed / problem.highest_frequency
+            longest = max(longest, peak_wavelength / mesh.steps(axis)[-end])
+    return int(np.clip(round(4.5 * math.sqrt(longest)), *_LAYER_CELLS))
+
+
 class Domain:
     """`mesh` has `layers[axis][end]` more cells than the problem's, which fills the box `inner`."""
 
@@ -41,8 +63,11 @@ class Domain:
         self.problem = problem
         given = problem.mesh
         self.layers = np.zeros((given.dim, 2), dtype=int)
-        for name in problem.absorb:
-            self.layers[side_names(given.dim)[name]] = problem.absorb_cells
+        sides = [side_names(given.dim)[name] for name in problem.absorb]
+        if sides:
+            self.layers[tuple(zip(*sides, strict=True))] = problem.absorb_cells or layer_cells(
+                problem, sides
+            )
         self.inner = tuple(
             slice(int(low), int(low) + n)
             for (low, _), n in zip(self.layers, given.shape, strict=True)

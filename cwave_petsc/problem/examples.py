@@ -20,7 +20,7 @@ class Example:
     cells: tuple[int, ...]  # by default
     build: Callable[[Mesh], Problem]
     exact: Callable[..., Any] | None = None
-    units: tuple[str, str] = ("", "")  # of length and of time
+    length_unit: str = ""
     highest_frequency: float | None = None  # of a source that is given as f
 
     def problem(self, *cells: int) -> Problem:
@@ -105,6 +105,6 @@ def manufactured(dim: int) -> Example:
 EXAMPLES = {
     "example1": Example((2, 2), (64, 64), _example1, _standing_wave),
     "example2": Example((1, 1), (32, 128), _example2, _growing_wave),
-    "three_layer": Example((3, 3), (200, 200), three_layer, None, ("km", "s"), 16.5),
+    "three_layer": Example((3, 3), (200, 200), three_layer, None, "km", 16.5),
     **{f"manufactured{dim}d": manufactured(dim) for dim in (1, 2, 3)},
 }

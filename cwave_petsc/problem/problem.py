@@ -30,7 +30,8 @@ class Problem:
 
     Give `speed` or `rho` = 1/speed². These and the initial data `u0` = u and `u1` = u_t are
     numbers, arrays of nodal values, or functions of the coordinates; `f` and `g` take t last.
-    Waves leave through the sides named in `absorb`, into layers of `absorb_cells` cells.
+    Waves leave through the sides named in `absorb`, into layers of `absorb_cells` cells; by
+    default, enough for the sources' wavelength.
     """
 
     mesh: Mesh
@@ -46,7 +47,7 @@ class Problem:
     sources: Sequence[PointSource] = ()
     receivers: Any = ()
     absorb: Any = ()
-    absorb_cells: int = 20
+    absorb_cells: int | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.mesh, Mesh):
@@ -60,8 +61,9 @@ class Problem:
             "sources": self._checked_sources(),
             "receivers": self._checked_receivers(),
             "absorb": self._checked_sides(),
-            "absorb_cells": checks.count("absorb_cells", self.absorb_cells, 4),
         }
+        if self.absorb_cells is not None:
+            clean["absorb_cells"] = checks.count("absorb_cells", self.absorb_cells, 4)
         for name in ("speed", "rho", "u0", "u1", "f", "g"):
             field = fields.checked(name, getattr(self, name), self.mesh, timed=name in ("f", "g"))
             clean[name] = None if isinstance(field, float) and field == 0 else field
@@ -73,6 +75,12 @@ class Problem:
         if "speed" in changes or "rho" in changes:
             changes = {"speed": None, "rho": None} | changes
         return dataclasses.replace(self, **changes)
+
+    @property
+    def highest_frequency(self) -> float | None:
+        """Of those of the sources' wavelets that tell theirs."""
+        known = [getattr(source.wavelet, "highest_frequency", 0) for source in self.sources]
+        return max(known, default=0) or None
 
     def _checked_sources(self) -> tuple[PointSource, ...]:
         sources = checks.as_tuple(() if self.sources is None else self.sources)

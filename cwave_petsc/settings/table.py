@@ -31,7 +31,7 @@ SOLVER_GROUPS = {
         Option("steps", v.COUNT, "The number of equal steps; by default, as many as stay within 0.9 of the stability limit."),
         Option("check_stability", v.FLAG, "Refuse a step past the stability limit.", True),
         Option("absorb", v.WORDS, "The sides that absorb: all, or some of left, right, top, bottom, front, back, xmin … zmax. The others are Dirichlet (free) surfaces."),
-        Option("absorb_cells", v.COUNT, "The thickness of an absorbing layer; 20 by default."),
+        Option("absorb_cells", v.COUNT, "The thickness of the absorbing layers; by default 20 to 80, by the wavelength."),
     ],
     "Upper-level solve": [
         Option("inverse", v.choice("lines", "fft"), "How B_h⁻¹ is applied; by default, the fastest way that is exact for the scheme."),

@@ -21,8 +21,10 @@ from ..problem.domain import Domain, extent, intersect, relative
 from ..problem.fields import Box
 from ..runtime import PETSc
 
-_REFLECTION = 1e-6  # of the continuous layer, for the fastest wave at normal incidence
-_SHIFT = 0.02  # α, in units of the greatest d; without it, slow fields drift
+# The greatest d, in units of c/h. The continuous layer then reflects exp(−cells) at normal
+# incidence; with more, the mesh itself reflects.
+_DAMPING = 1.5
+_SHIFT = 0.005  # α, in units of the greatest d; without it, slow fields drift
 
 
 @dataclass
@@ -61,7 +63,7 @@ class Layers:
         places = np.arange(box[axis].start, box[axis].stop) + np.array([[-0.5], [0.5], [0]])
         depth = np.maximum(places - edge if end else edge - places, 0) / cells
         spacing = mesh.steps(axis)[-end]
-        greatest = 1.5 * a * fastest * math.log(1 / _REFLECTION) / (cells * spacing)
+        greatest = _DAMPING * a * fastest / spacing
         memory = np.zeros(3 * math.prod(extent(box)))
         return Layer(
             axis, whole, box, greatest * depth**2, _SHIFT * greatest, (a / spacing) ** 2, memory

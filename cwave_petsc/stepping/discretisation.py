@@ -44,7 +44,7 @@ class Discretisation:
         choose_inverse(scheme, inverse)
         krylov.release_operator()
         self._drop_grid()
-        resources.check_mesh_fits(
+        resources.check_domain_fits(
             self._comm, domain, settings["assemble"] or krylov.wants_entries()
         )
         limits.warn_of_rough_mesh(scheme)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -20,12 +21,6 @@ _BYTES_PER_ENTRY = 40  # of an assembled matrix, with the arrays that fill it
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
-def highest_frequency(problem: Problem) -> float | None:
-    """Of the wavelets that tell theirs."""
-    known = [getattr(source.wavelet, "highest_frequency", 0) for source in problem.sources]
-    return max(known, default=0) or None
-
-
 def nodes_per_wavelength(problem: Problem, slowest: float, frequency: float) -> float:
     mesh = problem.mesh
     return min(a * slowest / frequency / mesh.steps(k).max() for k, a in enumerate(problem.a))
@@ -33,7 +28,7 @@ def nodes_per_wavelength(problem: Problem, slowest: float, frequency: float) -> 
 
 def check_resolution(problem: Problem, slowest: float, steps_are_given: bool) -> None:
     """Mixed units show as an absurd wavelength. Whoever gives the steps may insist."""
-    frequency = highest_frequency(problem)
+    frequency = problem.highest_frequency
     if frequency is None:
         return
     nodes, wavelength = nodes_per_wavelength(problem, slowest, frequency), slowest / frequency
@@ -48,7 +43,7 @@ def check_resolution(problem: Problem, slowest: float, steps_are_given: bool) ->
         if not steps_are_given:
             raise InputError(f"{message} If it is meant, give the number of steps.")
         warn(message)
-    elif nodes < FEW_NODES_PER_WAVELENGTH:
+    elif round(nodes, 2) < FEW_NODES_PER_WAVELENGTH:
         warn(
             f"{facts} With under {FEW_NODES_PER_WAVELENGTH:g} nodes per wavelength, the waves "
             "disperse. Refine the mesh (-wave_nodes_per_wavelength 8), or lower the frequency."
@@ -77,18 +72,19 @@ def require_memory(comm: MPI.Comm, bytes_per_rank: float, what: str, remedy: str
             )
 
 
-def check_mesh_fits(comm: MPI.Comm, domain: Domain, assembled: bool) -> None:
-    mesh, problem = domain.mesh, domain.problem
-    nodes = math.prod(mesh.shape)
-    per_node = _BYTES_PER_NODE + 32 * (problem.f is not None) + 16 * (comm.size > 1)
-    per_node += assembled * _BYTES_PER_ENTRY * 3**mesh.dim
-    per_node += 24 * float(np.sum(domain.layers.sum(axis=1) / mesh.shape))
-    what = f"A mesh of {format_shape(mesh.shape)} nodes"
-    require_memory(
-        comm, per_node * nodes / comm.size, what, "Use a coarser mesh, or more machines."
-    )
+def check_nodes_fit(comm: MPI.Comm, shape: Sequence[int], more_bytes_per_node: float = 0) -> None:
+    nodes, what = math.prod(shape), f"A mesh of {format_shape(shape)} nodes"
+    per_node = _BYTES_PER_NODE + 16 * (comm.size > 1) + more_bytes_per_node
+    remedy = "Use a coarser mesh or more machines, and check the units."
+    require_memory(comm, per_node * nodes / comm.size, what, remedy)
     if nodes > np.iinfo(PETSc.IntType).max:
         raise InputError(f"{what} needs a PETSc that is built --with-64-bit-indices.")
+
+
+def check_domain_fits(comm: MPI.Comm, domain: Domain, assembled: bool) -> None:
+    mesh = domain.mesh
+    more = 32 * (domain.problem.f is not None) + assembled * _BYTES_PER_ENTRY * 3**mesh.dim
+    check_nodes_fit(comm, mesh.shape, more + 24 * np.sum(domain.layers.sum(axis=1) / mesh.shape))
 
 
 def check_traces_fit(comm: MPI.Comm, receivers: int, steps: int) -> None:

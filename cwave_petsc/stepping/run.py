@@ -136,6 +136,16 @@ class Run:
             self._watch = GrowthWatch(self.stepper)
         self._checked_size = size
 
+    def resume(
+        self, times: list[float], iterations: list[int], traces: list[np.ndarray], last_size: float
+    ) -> None:
+        """Take up a recorded history, once the state has been put in place."""
+        history = self.history
+        history.times, history.iterations, history.traces = times, iterations, traces
+        history.last_size = last_size
+        if self._balance and iterations:
+            self._balance.supplied = self._balance.value()
+
     def courant_number(self) -> float:
         """max a_k·c·τ/h_k, for the largest speed and step and the smallest cell."""
         mesh, a = self.domain.problem.mesh, self.domain.problem.a

@@ -106,7 +106,8 @@ class WaveSolver:
         settings, krylov = self._settings, self._krylov
         with logged("Wave set-up"):
             viewing.check_viewers(self._comm, settings)
-            domain = Domain(self.getProblem())
+            with together(self._comm):
+                domain = Domain(self.getProblem())
             dm_prefix = self._prefix if self._reads_options else None
             system, state = self._discretisation.fit(domain, settings, krylov, dm_prefix)
             steps, times = self._steps, self._times

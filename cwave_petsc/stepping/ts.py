@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import ctypes
+
 from ..errors import InputError
 from ..linalg.matrices import describe
-from ..runtime import PETSc
+from ..runtime import PETSc, call_petsc
 from .solver import WaveSolver
 
 
@@ -32,6 +34,10 @@ class WaveTS:
                 f"The TS is at t = {time:g} and its solver at t = {solver.getTime():g}. A "
                 "three-level scheme cannot jump: call the solver's reset, and start the TS at 0."
             )
+        end, rule = ts.getMaxTime(), ctypes.c_int(0)
+        call_petsc("TSGetExactFinalTime", ts, ctypes.byref(rule))
+        if rule.value == PETSc.TS.ExactFinalTime.MATCHSTEP and end - time < size * (1 - 1e-9):
+            size = end - time  # no TSAdapt does this for a Python type
         solution, field = ts.getSolution(), solver.getSolution()
         is_shared = solution.handle == field.handle
         if not is_shared:
@@ -39,7 +45,8 @@ class WaveTS:
         solver.step(size)
         if not is_shared:
             field.copy(solution)
-        ts.setTime(time + size)
+        # Rounding must not leave a sliver of time for one more step.
+        ts.setTime(end if abs(time + size - end) < 1e-6 * size else time + size)
 
     def view(self, ts: PETSc.TS, viewer: PETSc.Viewer) -> None:
         describe(viewer, "a three-level scheme for the wave equation")

@@ -65,7 +65,8 @@ def view_run(run: Run, prefix: str, viewer: PETSc.Viewer | None) -> None:
         f"mesh: {format_shape(problem.mesh.cells)} cells, "
         f"{'uniform' if grid.mesh.is_uniform else 'non-uniform'}, "
         f"on {format_shape([len(along) for along in grid.counts])} ranks",
-        f"absorbing sides: {', '.join(problem.absorb) or 'none'}",
+        f"absorbing sides: {', '.join(problem.absorb) or 'none'}, "
+        f"with layers of {run.domain.layers.max()} cells",
         f"steps: {len(run.history.iterations)} taken of {run.schedule.steps}, "
         f"time step {run.schedule.largest_step:g}, stability limit {run.limit:g}",
         f"sources: {len(problem.sources)}, receivers: {len(problem.receivers)}",

@@ -1,0 +1,123 @@
+"""The entry point."""
+
+import sys
+import warnings
+from typing import Any
+
+from .. import __version__
+from ..errors import InputError, WaveError, WaveWarning, suggestion
+from ..runtime import mpi_comm
+from ..settings.database import Database, unused, unused_message
+from ..settings.files import Options, as_words, options_folder, parse_options
+from ..settings.reference import EQUATION, help_text
+from ..settings.table import COMMAND_GROUPS, OPTIONS, SOLVER_GROUPS
+from .compare import compare
+from .simulate import simulate
+
+_USAGE = """
+  cwave -options_file three_layer.opts
+  cwave -wave_model vp.bin -wave_model_shape 500,174 -wave_model_spacing 20 \\
+        -wave_source 5000,40 -wave_frequency 5 -wave_end_time 2 -wave_output shot
+  cwave compare -wave_problem example1 -wave_compare richardson,chebyshev,cg
+  cwave options      lists the options files that come with the package
+
+PETSc's options work too: -ksp_type, -pc_type, -ksp_monitor, -log_view, … To list them, add
+-help to a run."""
+# PETSc reads these as it ends.
+_READ_LATER = (
+    "options_",
+    "log_",
+    "malloc",
+    "memory_",
+    "objects_",
+    "citations",
+    "get_total",
+    "help",
+)
+
+
+def main() -> int:
+    """Exits with 2 for bad input, 1 for a failed run, and 128 plus its number after a signal."""
+    words = sys.argv[1:]
+    action = words.pop(0) if words and not words[0].startswith("-") else None
+    if words in (["-version"], ["--version"]):
+        print(f"cwave-petsc {__version__}")
+        return 0
+    if action == "options":
+        print(_options_files())
+        return 0
+    if action in (None, "help", "compare") and words in ([], ["-help"], ["--help"], ["-h"]):
+        print(EQUATION, _USAGE, help_text(COMMAND_GROUPS | SOLVER_GROUPS), sep="\n")
+        return 0
+    comm = None
+    try:
+        options = _start_petsc(action, words)
+        comm = mpi_comm()
+        _show_warnings_once(comm.rank)
+        return _run(action, options, comm)
+    except WaveError as error:
+        if comm is None or comm.rank == 0:
+            print(f"cwave: error: {error}", file=sys.stderr)
+        return 2 if isinstance(error, InputError) else 1
+    except (Exception, KeyboardInterrupt) as error:  # perhaps on this rank alone
+        is_interrupt = isinstance(error, KeyboardInterrupt)
+        words = ["interrupted"] if is_interrupt else ["error:", f"{type(error).__name__}: {error}"]
+        print("cwave:", *words, file=sys.stderr, flush=True)
+        if comm is not None and comm.size > 1:
+            comm.Abort(1)
+        return 130 if is_interrupt else 1
+
+
+def _start_petsc(action: str | None, words: list[str]) -> Options:
+    """We read the options files, as PETSc stumbles over the ways in which people save them."""
+    import petsc4py
+
+    try:
+        if action not in (None, "compare"):
+            hint = suggestion(action or "", ["compare", "options"])
+            raise InputError(
+                f"There is no command '{action}'.{hint} A file goes after -options_file."
+            )
+        options = parse_options(words, "The command line")
+    except InputError:
+        petsc4py.init(sys.argv[:1])
+        if mpi_comm().rank > 0:
+            raise SystemExit(2) from None
+        raise
+    # We report unused options ourselves, and not after an error.
+    petsc4py.init([sys.argv[0], *as_words({"options_left": "0"} | options)])
+    return options
+
+
+def _run(action: str | None, options: Options, comm: Any) -> int:
+    database = Database()
+    database.refuse_misspelt()
+    settings = {name: option.default for name, option in OPTIONS.items()} | database.read(OPTIONS)
+    if action is None and settings["compare"]:
+        raise InputError("-wave_compare belongs to the command `cwave compare`.")
+    status = (compare if action else simulate)(settings, options, comm)
+    names = unused(name for name in options if not name.startswith(_READ_LATER))
+    if names and status == 0:
+        warnings.warn(unused_message(names), WaveWarning, stacklevel=1)
+    return status
+
+
+def _show_warnings_once(rank: int) -> None:
+    seen = set()
+
+    def show(message: Warning | str, *_: Any, **__: Any) -> None:
+        if rank == 0 and str(message) not in seen:
+            seen.add(str(message))
+            print(f"cwave: warning: {message}", file=sys.stderr, flush=True)
+
+    warnings.showwarning = show
+
+
+def _options_files() -> str:
+    lines = [f"In {options_folder()}; -options_file finds them by name from any folder:"]
+    for file in sorted(options_folder().glob("*.opts")):
+        comment = [
+            line[1:] for line in file.read_text("utf-8").splitlines() if line.startswith("#")
+        ]
+        lines.append(f"  {file.name:24}{''.join(comment).split('. ')[0].rstrip('.')}")
+    return "\n".join(lines)

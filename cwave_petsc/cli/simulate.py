@@ -1,0 +1,126 @@
+"""`cwave`: one run, with its progress, its checkpoints and its results."""
+
+from __future__ import annotations
+
+import signal
+import sys
+import time
+
+from ..errors import SolveError, warn
+from ..io.checkpoint import save_checkpoint
+from ..runtime import MPI
+from ..settings.files import Options
+from ..stepping.solver import WaveSolver
+from .case import Settings, make_case, set_up
+from .output import Output
+from .report import format_report, summarise, versions
+
+_FILE_OPTIONS = (
+    "output", "snapshots", "animation", "checkpoint_steps", "receivers", "receiver_line",
+    "trace_formats", "trace_interval",
+)  # fmt: skip
+
+
+class _Stopped(Exception):
+    """A signal has come, and all ranks know it."""
+
+
+class _Progress:
+    """One line that rewrites itself, on a terminal only."""
+
+    def __init__(self, solver: WaveSolver, is_shown: bool) -> None:
+        self._steps, self._first = solver._ready.schedule.steps, solver.getStepNumber()
+        self._is_shown = is_shown and sys.stderr.isatty()
+        self._start = self._drawn = time.monotonic()
+
+    def __call__(self, solver: WaveSolver) -> None:
+        now, step = time.monotonic(), solver.getStepNumber()
+        if self._is_shown and now - self._drawn > 0.1 and step > self._first:
+            self._drawn, filled = now, 30 * step // self._steps
+            left = (now - self._start) * (self._steps - step) / (step - self._first)
+            bar = "#" * filled + "-" * (30 - filled)
+            print(
+                f"\r[{bar}] step {step} of {self._steps}, {left:.0f} s left\033[K",
+                end="",
+                file=sys.stderr,
+                flush=True,
+            )
+
+    def clear(self) -> None:
+        if self._is_shown:
+            print("\r\033[K", end="", file=sys.stderr, flush=True)
+
+
+class _Keeper:
+    """Writes snapshots and checkpoints between steps, and turns a signal into a clean stop."""
+
+    def __init__(self, output: Output | None, settings: Settings, comm: MPI.Comm) -> None:
+        self._output, self._settings, self._comm = output, settings, comm
+        self._saved, self.signal = time.monotonic(), 0
+        for number in (signal.SIGINT, signal.SIGTERM):
+            signal.signal(number, self._note)
+
+    def _note(self, number: int, frame: object) -> None:
+        self.signal = number
+
+    def __call__(self, solver: WaveSolver) -> None:
+        # Signals and clocks differ between ranks, so they take the most urgent word of any.
+        is_late = time.monotonic() - self._saved > self._settings["checkpoint_seconds"]
+        word = self._comm.allreduce(self.signal or int(is_late), op=MPI.MAX)
+        is_stopping = word > 1 and solver.getStepNumber() < solver._ready.schedule.steps
+        every, step = self._settings["checkpoint_steps"], solver.getStepNumber()
+        if self._output:
+            self._output.after_step()
+            if word or (every and step and step % every == 0):
+                try:
+                    save_checkpoint(solver, self._output.checkpoint)
+                except SolveError as error:
+                    if is_stopping:
+                        raise
+                    warn(f"The run goes on without a new checkpoint. {error}")
+                self._saved = time.monotonic()
+        if is_stopping:
+            self.signal = word
+            raise _Stopped
+
+
+def simulate(settings: Settings, options: Options, comm: MPI.Comm) -> int:
+    start = time.perf_counter()
+    case = make_case(settings, comm)
+    with WaveSolver(case.problem, comm=comm) as solver:
+        set_up(solver, case, settings, comm)
+        is_asked = settings["restart"] is not None or any(settings[name] for name in _FILE_OPTIONS)
+        output = Output(solver, case, settings) if is_asked or case.exact is None else None
+        is_quiet = not any("monitor" in name or "reason" in name for name in options)
+        progress, keeper = (
+            _Progress(solver, comm.rank == 0 and is_quiet),
+            _Keeper(output, settings, comm),
+        )
+
+        def after_step(solver: WaveSolver) -> None:
+            progress(solver)
+            keeper(solver)
+
+        solver.setMonitor(after_step)
+        begun = time.perf_counter()
+        try:
+            solver.solve()
+        except _Stopped:
+            progress.clear()
+            if comm.rank == 0:
+                hint = (
+                    f" To go on, add -wave_restart -wave_output {output.folder}" if output else ""
+                )
+                print(f"cwave: stopped after step {solver.getStepNumber()}.{hint}", file=sys.stderr)
+            return 128 + keeper.signal
+        finally:
+            progress.clear()
+        seconds = {"set_up": begun - start, "steps": time.perf_counter() - begun}
+        summary = summarise(solver, case, options, seconds)
+        if comm.rank == 0:
+            print(format_report(summary), flush=True)
+        if output:
+            output.finish(summary | {"versions": versions()})
+            if comm.rank == 0:
+                print(f"{'results':22}{output.folder}", flush=True)
+    return 0

@@ -1,0 +1,108 @@
+"""Files that appear whole or not at all, and arrays that the ranks write into them together."""
+
+from __future__ import annotations
+
+import contextlib
+import io
+import math
+import os
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from ..errors import SolveError
+from ..problem.fields import Box
+from ..runtime import MPI, on_first_rank, together
+
+
+class Block(NamedTuple):
+    """This rank's box of an array that lies at `offset` in a file, x running fastest."""
+
+    offset: int
+    shape: tuple[int, ...]
+    box: Box
+    values: np.ndarray  # [ix, iy, iz], in the file's type
+
+
+@contextlib.contextmanager
+def _reported(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise SolveError(
+            f"Cannot write {path}: {error.strerror or error}. Earlier files are as they were; "
+            "free some space or choose another folder."
+        ) from None
+
+
+def _partial(path: Path) -> Path:
+    return path.with_name(f"{path.stem}.partial{path.suffix}")
+
+
+def _sync(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+@contextlib.contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """A temporary path for one rank to write, which then takes the place of `path`."""
+    partial = _partial(path)
+    with _reported(path):
+        try:
+            yield partial
+            _sync(partial)
+            partial.replace(path)
+        finally:
+            partial.unlink(missing_ok=True)
+        with contextlib.suppress(OSError):  # not every file system can sync a folder
+            _sync(path.parent)
+
+
+def write_together(
+    comm: MPI.Comm, path: Path, pieces: dict[int, bytes], blocks: Sequence[Block]
+) -> None:
+    """Write the first rank's `pieces` at their offsets, and every rank's blocks."""
+    with together(comm), contextlib.ExitStack() as stack:
+
+        def begin() -> None:
+            stack.enter_context(replacing(path)).write_bytes(b"")
+
+        with _reported(path):
+            on_first_rank(comm, begin)
+            with together(comm), _partial(path).open("r+b") as file:
+                for offset, piece in pieces.items() if comm.rank == 0 else ():
+                    file.seek(offset)
+                    file.write(piece)
+                for block in blocks:
+                    _write_block(file, block)
+                file.flush()
+                os.fsync(file.fileno())
+
+
+def _write_block(file: io.BufferedRandom, block: Block) -> None:
+    offset, shape, box, values = block
+    if not values.size:
+        return
+    # The leading axes that the box spans whole, and the next one, are contiguous in the file.
+    joined = next((k for k, n in enumerate(shape) if values.shape[k] != n), len(shape)) + 1
+    joined = min(joined, max(len(shape) - 1, 1))  # a slab at a time bounds the copies
+    for index in np.ndindex(values.shape[joined:]):
+        corner = [part.start + i for part, i in zip(box, (0,) * joined + index, strict=True)]
+        first = sum(i * math.prod(shape[:axis]) for axis, i in enumerate(corner))
+        file.seek(offset + first * values.itemsize)
+        file.write(values[(..., *index)].tobytes(order="F"))
+
+
+def write_npy(
+    comm: MPI.Comm, path: Path, shape: tuple[int, ...], box: Box, values: np.ndarray
+) -> None:
+    header = io.BytesIO()
+    description = {"descr": values.dtype.str, "fortran_order": True, "shape": shape}
+    np.lib.format.write_array_header_1_0(header, description)
+    write_together(comm, path, {0: header.getvalue()}, [Block(header.tell(), shape, box, values)])

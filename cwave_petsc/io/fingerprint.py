@@ -1,0 +1,81 @@
+"""A few numbers that tell one problem from another, on any number of ranks."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ..linalg.grid import Grid, reading
+from ..runtime import PETSc, together
+from ..stepping.data import boundary_values, fill_vector
+from ..stepping.run import Run
+
+_ROUNDING = 1e-12  # functions may round otherwise on another machine
+_MOST_WAVELET_SAMPLES = 2000
+_RATES = (0.0, 0.7548776662466927, 2.0943951)  # of the weights cos(rate·index + 1); any would do
+
+
+def _digest(values: Any, starts: tuple[int, ...] | None = None) -> np.ndarray:
+    """Σ|values|, then sums under oscillating weights. The digests of an array's parts add up."""
+    values = np.asarray(values, dtype=float)
+    sums = [np.abs(values).sum()]
+    for rate in _RATES:
+        total = values
+        for axis in reversed(range(values.ndim)):
+            index = np.arange(values.shape[axis]) + (starts[axis] if starts else 0)
+            total = total @ np.cos(rate * (axis + 1) * index + 1)
+        sums.append(total)
+    return np.array(sums)
+
+
+def _field_digest(grid: Grid, vector: PETSc.Vec) -> list[float]:
+    starts = tuple(part.start for part in grid.box)
+    return grid.comm.allreduce(_digest(grid.nodal(reading(vector)).T, starts[::-1])).tolist()
+
+
+def fingerprint(run: Run) -> dict[str, list]:
+    """For each part of the problem, a list of words and of digests."""
+    system, domain, times = run.system, run.domain, run.schedule.times
+    grid, problem, scratch = system.grid, domain.problem, system.work
+
+    def sampled(name: str, time: float | None = None) -> list[float]:
+        fill_vector(grid, domain, name, scratch, time)
+        return _field_digest(grid, scratch)
+
+    def on_boundary(time: float) -> list[float]:
+        scratch.zeroEntries()
+        scratch.getArray()[grid.boundary] = boundary_values(grid, domain, time)
+        return _field_digest(grid, scratch)
+
+    probes = sorted({float(times[round(s * (times.size - 1))]) for s in (0, 0.03, 0.11, 0.47, 1)})
+    some_times = times[:: times.size // _MOST_WAVELET_SAMPLES + 1].tolist()
+    wavelets = {id(source.wavelet): source.wavelet for source in problem.sources}
+    with together(grid.comm):
+        digests = {key: _digest([w(t) for t in some_times]).tolist() for key, w in wavelets.items()}
+    return {
+        "mesh": [str(problem.mesh.shape), *(_digest(x).tolist() for x in problem.mesh.nodes)],
+        "absorbing sides": [str(domain.layers.tolist())],
+        "medium": [_field_digest(grid, system.rho), _digest(problem.a).tolist()],
+        "scheme": [system.scheme.name, repr(float(system.scheme.sigma)), str(run.corrections)],
+        "time levels": [str(times.size), _digest(times).tolist()],
+        "initial data": [sampled("u0"), sampled("u1")],
+        "forcing": [sampled("f", t) for t in probes if problem.f is not None],
+        "boundary data": [on_boundary(t) for t in probes if problem.g is not None],
+        "sources": [_digest(source.position).tolist() for source in problem.sources],
+        "wavelets": [digests[id(source.wavelet)] for source in problem.sources],
+        "receivers": [str(len(problem.receivers)), _digest(problem.receivers).tolist()],
+    }
+
+
+def differences(first: dict[str, list], second: dict[str, list]) -> list[str]:
+    def agree(one: Any, other: Any) -> bool:
+        if isinstance(one, str) or isinstance(other, str):
+            return bool(one == other)
+        return bool(np.abs(np.subtract(one, other)).max() <= _ROUNDING * one[0])
+
+    return [
+        part
+        for part, entries in first.items()
+        if len(entries) != len(second[part]) or not all(map(agree, entries, second[part]))
+    ]

@@ -1,0 +1,97 @@
+"""Headerless files of floats, and the ways in which they get misdescribed."""
+
+import math
+from pathlib import Path
+
+import numpy as np
+
+from ..errors import InputError
+from ..problem.checks import format_shape
+
+PLAUSIBLE_SPEEDS = (1e-9, 1e9)
+_SAMPLE = 2**18  # values that are enough to judge a file by
+
+
+def open_raw(
+    path: Path, shape: tuple[int, ...] | None, dtype: str | None, byte_order: str | None
+) -> np.ndarray:
+    """All values, flat and unread."""
+    size, mark = path.stat().st_size, ">" if byte_order == "big" else "<"
+    kinds = [
+        np.dtype(mark + np.dtype(name).str[1:]) for name in ([dtype] if dtype else ["f4", "f8"])
+    ]
+    fitting = [kind for kind in kinds if shape and math.prod(shape) * kind.itemsize == size]
+    if not fitting:
+        raise InputError(_misfit(path, size, shape, kinds))
+    values = np.memmap(path, fitting[0], "r")
+    share = _plausible_share(values)
+    if share < 1 and _plausible_share(values.view(values.dtype.newbyteorder())) > max(share, 0.9):
+        given, other = ("big", "little") if mark == ">" else ("little", "big")
+        raise InputError(
+            f"{path} has the wrong byte order: it holds no speeds as {given}-endian, but does as "
+            f"{other}-endian. Give -wave_model_byte_order {other}."
+        )
+    if share < 0.5 and dtype is None and size % 8 == 0:
+        other_kind = next(kind for kind in kinds if kind != fitting[0])
+        if _plausible_share(np.memmap(path, other_kind, "r")) > 0.9:
+            raise InputError(_misfit(path, size, shape, [other_kind]))
+    return values
+
+
+def _plausible_share(values: np.ndarray) -> float:
+    some = values[:: values.size // 4096 | 1]
+    with np.errstate(invalid="ignore"):
+        return float(np.mean((some > PLAUSIBLE_SPEEDS[0]) & (some < PLAUSIBLE_SPEEDS[1])))
+
+
+def _misfit(path: Path, size: int, shape: tuple[int, ...] | None, kinds: list[np.dtype]) -> str:
+    start = f"{path} has {size:,} bytes"
+    whole = [kind for kind in kinds if size and size % kind.itemsize == 0]
+    if not whole:
+        return (
+            f"{start}, which is no whole number of floats. It may be cut short, or have a header."
+        )
+    kind = max(whole, key=lambda kind: _plausible_share(np.memmap(path, kind, "r")))
+    values = np.memmap(path, kind, "r")
+    cause = (
+        f"but {format_shape(shape)} nodes need {math.prod(shape) * kind.itemsize:,}"
+        if shape
+        else "and no shape"
+    )
+    return f"{start}, {cause}. {shape_advice(values, len(shape or (0, 0)))}"
+
+
+def shape_advice(values: np.ndarray, dim: int) -> str:
+    """The shapes that fit a flat array, those that make it smoothest first."""
+    total = values.size
+    small = [n for n in range(3, math.isqrt(total) + 1) if total % n == 0]
+    strides = sorted({*small, *(total // n for n in small)})
+    rough = {n: roughness(values, n) if lines_up(values, n) else math.inf for n in strides}
+    shapes: list[tuple[float, tuple[int, ...]]]
+    shapes = [(rough[n], (total // n, n)) for n in strides]
+    if dim == 3:
+        pairs = [(n, m) for n in strides for m in strides if m >= 3 * n and m % n == 0]
+        shapes = [(rough[n] + rough[m], (total // m, m // n, n)) for n, m in pairs]
+    shapes.sort(key=lambda entry: (entry[0], max(entry[1])))
+    listed = [",".join(map(str, shape)) for _, shape in shapes[:4]] or [str(total)]
+    return (
+        f"Its {total:,} {values.dtype.name} values fit -wave_model_shape "
+        f"{' or '.join(listed)}, the likeliest first."
+    )
+
+
+def lines_up(values: np.ndarray, length: int) -> bool:
+    """Whether rows of this length match each other better than slightly shorter or longer ones."""
+    nearby = [n for n in (length - 2, length + 2) if 0 < n < values.size]
+    return all(roughness(values, length) < roughness(values, n) for n in nearby)
+
+
+def roughness(values: np.ndarray, stride: int) -> float:
+    """The mean jump between values that are `stride` apart, in a piece from the middle."""
+    count = min(values.size - stride, _SAMPLE)
+    start = (values.size - stride - count) // 2
+    with np.errstate(all="ignore"):
+        jumps = np.abs(
+            values[start + stride : start + stride + count] - values[start : start + count]
+        )
+        return float(np.nan_to_num(jumps.mean(dtype=float), nan=np.inf))

@@ -1,0 +1,146 @@
+"""The model, the wavefield, the gather and the animation."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.colors import ListedColormap
+from matplotlib.figure import Figure
+
+from ..problem import fields
+from ..problem.problem import Problem
+from .sections import Sections, labelled, symmetric_limit
+
+_MOST_CURVES = 8  # more traces than these make an image
+MOST_FRAMES = 400
+
+
+def _speeds(sections: Sections, problem: Problem) -> list[np.ndarray]:
+    name = "speed" if problem.rho is None else "rho"
+    planes = sections.planes(
+        lambda box: fields.sample(name, getattr(problem, name), problem.mesh, box)
+    )
+    return planes if name == "speed" else [plane**-0.5 for plane in planes]
+
+
+def _sections(problem: Problem, unit: str) -> Sections:
+    return Sections(problem.mesh, unit, problem.sources[0].position if problem.sources else None)
+
+
+def _at(time: float, length_unit: str) -> str:
+    return f"Wavefield at t = {time:.4g}" + (" s" if length_unit else "")
+
+
+def plot_model(problem: Problem, length_unit: str = "") -> Figure:
+    """The speed, with the sources and the receivers. With a length unit, times are in seconds."""
+    sections = _sections(problem, length_unit)
+    sections.draw(_speeds(sections, problem), labelled("speed", length_unit and f"{length_unit}/s"))
+    if len(problem.receivers):
+        sections.mark(
+            problem.receivers,
+            marker="v",
+            ms=4,
+            mfc="white",
+            mec="black",
+            mew=0.4,
+            label="receivers",
+        )
+    if problem.sources:
+        positions = [source.position for source in problem.sources]
+        sections.mark(
+            positions, marker="*", ms=13, mfc="red", mec="white", mew=0.5, label="sources"
+        )
+    if problem.sources or len(problem.receivers):
+        sections.panels[0].legend(loc="lower right", fontsize=8)
+    sections.figure.suptitle("Model")
+    return sections.figure
+
+
+def _draw_field(
+    sections: Sections, problem: Problem, planes: list[np.ndarray], limit: float
+) -> list[Any]:
+    """Over the model in grey, which shows through where the field is weak."""
+    if problem.mesh.dim > 1:
+        greys = ListedColormap(colormaps["gray"](np.linspace(1, 0.6, 64)))
+        sections.draw(_speeds(sections, problem), None, cmap=greys)
+    colours = colormaps["RdBu_r"](np.linspace(0, 1, 255))
+    colours[:, 3] = np.minimum(1, 5 * np.abs(np.linspace(-1, 1, 255)))
+    return sections.draw(planes, "u", cmap=ListedColormap(colours), vmin=-limit, vmax=limit)
+
+
+def plot_field(problem: Problem, u: np.ndarray, time: float, length_unit: str = "") -> Figure:
+    """A field on the problem's mesh; in 3D, three slices through the first source."""
+    sections = _sections(problem, length_unit)
+    planes = sections.planes(u.__getitem__)
+    _draw_field(sections, problem, planes, symmetric_limit(planes))
+    sections.figure.suptitle(_at(time, length_unit))
+    return sections.figure
+
+
+def plot_gather(
+    problem: Problem, times: np.ndarray, traces: np.ndarray, length_unit: str = ""
+) -> Figure:
+    """A few traces as curves; many as an image with time pointing down."""
+    figure = Figure(figsize=(8, 6), dpi=120, layout="constrained")
+    panel, time_label = figure.subplots(), labelled("time", length_unit and "s")
+    panel.set_title("Shot gather")
+    if len(traces) <= _MOST_CURVES:
+        for position, trace in zip(problem.receivers, traces, strict=True):
+            panel.plot(times, trace, lw=1, label=", ".join(f"{x:g}" for x in position))
+        panel.set(xlabel=time_label, ylabel="u")
+        panel.legend(title=labelled("receiver", length_unit), fontsize=8)
+        return figure
+    axis = int(np.ptp(problem.receivers, axis=0).argmax())
+    places, name = (
+        problem.receivers[:, axis],
+        "depth" if 0 < axis == problem.mesh.dim - 1 else "xy"[axis],
+    )
+    label = labelled(f"receiver {name}", length_unit)
+    if not ((np.diff(places) > 0).all() or (np.diff(places) < 0).all()):
+        places, label = np.arange(1, len(traces) + 1), "receiver number"
+    skip, limit = len(times) // 2000 + 1, symmetric_limit([traces], 98)
+    image = panel.pcolormesh(
+        places,
+        times[::skip],
+        traces[:, ::skip].T,
+        shading="nearest",
+        cmap="gray_r",
+        vmin=-limit,
+        vmax=limit,
+    )
+    panel.set(xlabel=label, ylabel=time_label, ylim=(times[-1], times[0]))
+    figure.colorbar(image, label="u")
+    return figure
+
+
+def animate(
+    path: str | Path,
+    problem: Problem,
+    frames: Sequence[tuple[float, np.ndarray]],
+    length_unit: str = "",
+) -> None:
+    """Write (time, field) pairs as a GIF, on one colour scale."""
+    from PIL import Image
+
+    sections = _sections(problem, length_unit)
+    sections.figure.set_dpi(80)
+    planes = [sections.planes(u.__getitem__) for _, u in frames]
+    limit = float(
+        np.percentile(
+            [symmetric_limit(some) for some in planes if any(map(np.any, some))] or [1], 50
+        )
+    )
+    artists = _draw_field(sections, problem, planes[0], limit)
+    if problem.mesh.dim == 1:
+        sections.panels[0].set_ylim(np.array([-1.05, 1.05]) * (np.abs(planes).max() or 1))
+    canvas, images = FigureCanvasAgg(sections.figure), []
+    for (time, _), some in zip(frames, planes, strict=True):
+        sections.update(artists, some)
+        sections.figure.suptitle(_at(time, length_unit))
+        canvas.draw()
+        sections.figure.set_layout_engine("none")  # so that the frames do not shake
+        images.append(Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB").quantize())
+    images[0].save(path, "GIF", save_all=True, append_images=images[1:], duration=80, loop=0)

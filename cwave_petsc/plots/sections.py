@@ -1,0 +1,129 @@
+"""A field on a mesh, drawn as a curve, a section, or three slices. The last axis points down."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from ..problem.domain import whole
+from ..problem.fields import Box
+from ..problem.mesh import Mesh
+
+Reader = Callable[[Box], np.ndarray]
+_MOST_PIXELS = 1500  # along an axis
+_PLANES: dict[int, list[tuple[int, ...]]] = {1: [(0,)], 2: [(0, 1)], 3: [(0, 2), (1, 2), (0, 1)]}
+
+
+def labelled(name: str, unit: str) -> str:
+    return f"{name} ({unit})" if unit else name
+
+
+def symmetric_limit(values: Sequence[np.ndarray], percentile: float = 99.7) -> float:
+    """A colour limit that the peak near a source does not set."""
+    sizes = np.abs(np.concatenate([np.ravel(part) for part in values]))
+    return float(max(np.percentile(sizes, percentile), 1e-3 * sizes.max()) or 1.0)
+
+
+class Sections:
+    """A figure with one panel for each plane. In 3D, the planes meet at the point `through`."""
+
+    def __init__(self, mesh: Mesh, unit: str, through: Sequence[float] | None = None) -> None:
+        self.mesh = mesh
+        self.pairs = _PLANES[mesh.dim]
+        middle = [x[x.size // 2] for x in mesh.nodes]
+        self._node = [
+            int(np.abs(x - p).argmin()) for x, p in zip(mesh.nodes, through or middle, strict=True)
+        ]
+        self._skips = [n // _MOST_PIXELS + 1 for n in mesh.shape]
+        names = list("xyz"[: mesh.dim])
+        if unit and mesh.dim > 1:
+            names[-1] = "depth"
+        ratio = 0.4 if mesh.dim == 1 else mesh.lengths[-1] / mesh.lengths[0]
+        width = 13 if mesh.dim == 3 else 9 if ratio < 0.7 else 7
+        height = 4.4 if mesh.dim == 3 else (width - 1.9) * min(max(ratio, 0.2), 1.2) + 1
+        self.figure = Figure(figsize=(width, height), dpi=120, layout="constrained")
+        self.panels = self.figure.subplots(1, len(self.pairs), squeeze=False)[0]
+        for panel, pair in zip(self.panels, self.pairs, strict=True):
+            panel.set_xlabel(labelled(names[pair[0]], unit))
+            if mesh.dim == 1:
+                continue
+            across, down = (mesh.nodes[axis] for axis in pair)
+            panel.set(
+                ylabel=labelled(names[pair[1]], unit), xlim=across[[0, -1]], ylim=down[[-1, 0]]
+            )
+            if 0.1 < np.ptp(down) / np.ptp(across) < 5:
+                panel.set_aspect("equal")
+            if mesh.dim == 3:
+                cut = 3 - sum(pair)
+                panel.set_title(
+                    f"{names[cut]} = {mesh.nodes[cut][self._node[cut]]:g} {unit}", size=10
+                )
+
+    def planes(self, read: Reader) -> list[np.ndarray]:
+        planes = []
+        for pair in self.pairs:
+            box = [slice(i, i + 1) for i in self._node]
+            for axis in pair:
+                box[axis] = whole(self.mesh.shape)[axis]
+            values = np.asarray(read(tuple(box))).reshape([self.mesh.shape[axis] for axis in pair])
+            planes.append(values[tuple(slice(None, None, self._skips[axis]) for axis in pair)])
+        return planes
+
+    def _nodes(self, pair: tuple[int, ...]) -> list[np.ndarray]:
+        return [self.mesh.nodes[axis][:: self._skips[axis]] for axis in pair]
+
+    def _image(self, panel: Any, pair: tuple[int, ...], plane: np.ndarray, style: dict) -> Any:
+        across, down = map(_edges, self._nodes(pair))
+        if not self.mesh.is_uniform:
+            return panel.pcolormesh(across, down, plane.T, **style)
+        extent = (*across[[0, -1]], *down[[-1, 0]])
+        return panel.imshow(
+            plane.T, extent=extent, aspect=panel.get_aspect(), interpolation="spline16",
+            interpolation_stage="data", **style,
+        )  # fmt: skip
+
+    def draw(self, planes: list[np.ndarray], label: str | None, **style: Any) -> list[Any]:
+        """With a label, it gets a colour bar or, in 1D, names the vertical axis."""
+        if self.mesh.dim == 1:
+            self.panels[0].set_ylabel(label)
+            return self.panels[0].plot(*self._nodes((0,)), planes[0])
+        style = {"vmin": min(p.min() for p in planes), "vmax": max(p.max() for p in planes)} | style
+        artists = [
+            self._image(panel, pair, plane, style)
+            for panel, pair, plane in zip(self.panels, self.pairs, planes, strict=True)
+        ]
+        for panel, pair in zip(self.panels, self.pairs, strict=True):
+            panel.set(
+                xlim=self.mesh.nodes[pair[0]][[0, -1]], ylim=self.mesh.nodes[pair[1]][[-1, 0]]
+            )
+        if label:
+            self.figure.colorbar(artists[0], ax=self.panels, label=label, shrink=0.85)
+        return artists
+
+    def update(self, artists: list[Any], planes: list[np.ndarray]) -> None:
+        for artist, plane in zip(artists, planes, strict=True):
+            if self.mesh.dim == 1:
+                artist.set_ydata(plane)
+            else:
+                artist.set_array(plane.T)
+
+    def mark(self, points: Any, **style: Any) -> None:
+        points = np.reshape(points, (-1, self.mesh.dim))
+        for panel, pair in zip(self.panels, self.pairs, strict=True):
+            if self.mesh.dim == 1:
+                panel.plot(
+                    points[:, 0],
+                    np.zeros(len(points)),
+                    transform=panel.get_xaxis_transform(),
+                    ls="",
+                    clip_on=False,
+                    **style,
+                )
+            else:
+                panel.plot(*points[:, list(pair)].T, ls="", clip_on=False, **style)
+
+
+def _edges(nodes: np.ndarray) -> np.ndarray:
+    padded = np.concatenate([[2 * nodes[0] - nodes[1]], nodes, [2 * nodes[-1] - nodes[-2]]])
+    return (padded[:-1] + padded[1:]) / 2
