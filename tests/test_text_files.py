@@ -46,6 +46,7 @@ def test_forms_of_one_table(text, tmp_path):
         ("1.500;40\n2.500;40\n", "could be 1500 or 1.500"),
         ("1.500;40,5\n2.500;40\n", "mixed"),
         ("1.500,5;40\n", "no plain number"),
+        ("100,40\n200,NaN\n", "Line 2 .* 'NaN' in column 2"),
         ("1_000,40\n", "no plain number"),
         ("1,100,40\n2,200,40\n", "Name them in a header: x, z"),
         ("z,east\n1,2\n", "Name them in a header"),
@@ -96,9 +97,10 @@ def test_an_options_file_as_it_is_saved(encoding, tmp_path):
         ("-wave_steps;3", "Put a space"),
         ('-wave_output "a', "not closed"),
         ("-options_file {path}", "includes itself"),
+        ("", "is empty"),
         ("#" * 2**21, "past the limit of 1 MiB"),
     ],
-    ids=range(6),
+    ids=range(7),
 )
 def test_a_broken_options_file_is_refused(text, message, tmp_path):
     path = tmp_path / "my.opts"

@@ -32,18 +32,16 @@ def read_positions(path: str | Path, dim: int, length_unit: str | None = None) -
     `length_unit`.
     """
     table = Table(path, "file of positions")
-    named = [found for names in _COORDINATES[dim] if (found := _column(table, names))]
+    columns = [_column(table, names) for names in _COORDINATES[dim]]
+    named = [column for column in columns if column]
     if len({place for place, _ in named}) == dim:
         values = table.numbers([place for place, _ in named])
         for axis, (_, unit) in enumerate(named):
             if unit in METRES and length_unit:
                 values[:, axis] *= METRES[unit] / METRES[length_unit]
         return values
-    if table.width != dim or any(
-        place != axis
-        for axis in range(dim)
-        for place, _ in filter(None, [_column(table, _COORDINATES[dim][axis])])
-    ):
+    is_in_order = all(not column or column[0] == axis for axis, column in enumerate(columns))
+    if table.width != dim or not is_in_order:
         raise InputError(
             f"Cannot tell the {dim} coordinates among the {table.width} columns of {table.name}. "
             f"Name them in a header: {', '.join(names[0] for names in _COORDINATES[dim])}."
@@ -54,18 +52,21 @@ def read_positions(path: str | Path, dim: int, length_unit: str | None = None) -
 def read_wavelet(path: str | Path, interval: float | None = None) -> SampledWavelet:
     """Two columns, time and amplitude; or amplitudes alone, `interval` apart from t = 0."""
     table = Table(path, "wavelet")
-    values = table.numbers()
-    if interval is not None and 1 in values.shape:
-        step = checks.positive("The wavelet's interval", interval)
-        return SampledWavelet(step * np.arange(values.size), values.ravel())
-    if interval is not None or table.width != 2:
+    time, amplitude = _column(table, "time|t"), _column(table, "amplitude|amp|value|w")
+    if interval is not None and time is None:
+        values = table.numbers(amplitude and amplitude[:1])
+        if 1 in values.shape:
+            step = checks.positive("The wavelet's interval", interval)
+            return SampledWavelet(step * np.arange(values.size), values.ravel())
+    if interval is not None or not (table.width == 2 or (time and amplitude)):
         raise InputError(
             f"There are {table.width} columns in {table.name}. Give two, time and amplitude, or "
-            "one with decimal points and -wave_wavelet_interval."
+            "amplitudes alone, with decimal points and -wave_wavelet_interval."
         )
-    place, unit = _column(table, "time|t") or (0, "s")
-    times = checks.increasing(f"The times in {table.name}", values[:, place], 4)
-    return SampledWavelet(times * _SECONDS.get(unit, 1.0), values[:, 1 - place])
+    place, unit = time or (1 - amplitude[0] if amplitude else 0, "s")
+    times, values = table.numbers([place, amplitude[0] if amplitude else 1 - place]).T
+    times = checks.increasing(f"The times in {table.name}", times, 4)
+    return SampledWavelet(times * _SECONDS.get(unit, 1.0), values)
 
 
 def read_levels(path: str | Path, what: str) -> np.ndarray:

@@ -98,6 +98,12 @@ class Table:
                     )
             marks.see(number, cells)
             values[row] = [float(cell.translate(_AS_PYTHON)) for cell in cells]
+            if not np.isfinite(values[row]).all():
+                column = int(np.argmin(np.isfinite(values[row])))
+                raise InputError(
+                    f"Line {number} of {self.name} has '{cells[column]}' in column "
+                    f"{columns[column] + 1}. Every value must be finite."
+                )
         marks.check()
         return values
 

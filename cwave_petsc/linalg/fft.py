@@ -39,6 +39,19 @@ def transform_cells(cells: int, average: np.ndarray, axis: int) -> int:
     return padded if padded <= 1.5 * cells else cells
 
 
+def with_whole_lines(counts: list[list[int]], shape: list[int], axis: int) -> list[list[int]]:
+    """Hand the ranks along an axis to the other axis that has the most nodes for each."""
+    ranks = [len(along) for along in counts]
+    taker = max((k for k in range(len(shape)) if k != axis), key=lambda k: shape[k] / ranks[k])
+    ranks[taker], ranks[axis] = ranks[taker] * ranks[axis], 1
+    return [
+        along
+        if (len(along), sum(along)) == (p, n)
+        else [(n + p - 1 - r) // p for r in range(p)]
+        for along, n, p in zip(counts, shape, ranks, strict=True)
+    ]
+
+
 @dataclass
 class _Pencils:
     box: Box
@@ -60,7 +73,7 @@ class FFTInverse:
         self._stages: list[_Pencils] = []
         counts = grid.counts
         for axis in range(len(shape)):
-            previous, counts = counts, self._with_whole_lines(counts, shape, axis)
+            previous, counts = counts, with_whole_lines(counts, shape, axis)
             boxes = partition(counts)
             box, stays = boxes[grid.comm.rank], counts == previous
             move = None if stays else Redistribution(grid.comm, partition(previous), boxes)
@@ -68,19 +81,6 @@ class FFTInverse:
                 _Pencils(box, move, np.zeros(0 if stays else math.prod(extent(box))))
             )
         self._factorise(average, self._stages[-1].box)
-
-    @staticmethod
-    def _with_whole_lines(counts: list[list[int]], shape: list[int], axis: int) -> list[list[int]]:
-        """Hand the ranks along an axis to the other axis that has the most nodes for each."""
-        ranks = [len(along) for along in counts]
-        taker = max((k for k in range(len(shape)) if k != axis), key=lambda k: shape[k] / ranks[k])
-        ranks[taker], ranks[axis] = ranks[taker] * ranks[axis], 1
-        return [
-            along
-            if (len(along), sum(along)) == (p, n)
-            else [(n + p - 1 - r) // p for r in range(p)]
-            for along, n, p in zip(counts, shape, ranks, strict=True)
-        ]
 
     def _factorise(self, average: np.ndarray, box: Box) -> None:
         modes = [

@@ -76,6 +76,8 @@ def _read(name: str | None, depth: int) -> Options:
     if depth >= _DEEPEST_NESTING:
         raise InputError(f"The options file {name} includes itself. Remove that -options_file.")
     lines = read_lines(_locate(name), "options file", MOST_BYTES)
+    if not "".join(lines).strip():
+        raise InputError(f"The options file {name} is empty. Save it again, or leave it out.")
     places = [f"Line {number} of {name}" for number in range(1, len(lines) + 1)]
     words = [(split_words(line, place), place) for line, place in zip(lines, places, strict=True)]
     return _combine(words, depth + 1)

@@ -65,9 +65,9 @@ def table_5(quick: bool) -> str:
             runs.layered_iterations(speed, 200 * k, end, steps * k) for k in (1, 2)[: 2 - quick]
         ]
         rows.append([f"{1000 * speed:g}", end, *ours, *[""] * quick, published.TABLE_5_ITERATIONS])
-    for speed in () if quick else (100, 1000):  # past the paper, at the step that we choose
-        ours = [runs.layered_iterations(speed, cells, 3 / speed, None) for cells in (200, 400)]
-        rows.append([f"{1000 * speed:,}", 3 / speed, *ours, ""])
+    for speed in () if quick else (0.1, 0.01, 0.001):  # contrasts that the paper does not try
+        ours = [runs.layered_iterations(speed, cells, 1.0, cells) for cells in (200, 400)]
+        rows.append([f"{1000 * speed:g}", 1.0, *ours, ""])
     return table(["s₁ (m/s)", "T", "h = 15, ours", "h = 7.5, ours", "paper"], rows)
 
 

@@ -1,0 +1,90 @@
+"""What needs processes of its own: two ranks, peak memory, and the time to start."""
+
+import json
+import os
+import resource
+import subprocess
+import sys
+import tempfile
+
+import numpy as np
+
+from cwave_petsc.runtime import mpi_comm
+
+from ..markdown import table
+from .contenders import set_up
+from .one_core import size_name, smooth_problem
+from .timing import best_seconds, repeated
+
+_OPTIONS = {"default": "", "fast.opts": "-options_file fast", "FFT": "-wave_inverse fft"}
+
+
+def _launch(*words: object, ranks: int = 1, **settings: str) -> str:
+    command = ["mpiexec", "-n", str(ranks)] * (ranks > 1) + [sys.executable, *map(str, words)]
+    done = subprocess.run(
+        command, env=os.environ | settings, check=True, text=True, stdout=subprocess.PIPE
+    )
+    return done.stdout
+
+
+def _worker(task: str, dim: int, cells: int, ranks: int = 1) -> dict[str, float]:
+    return json.loads(_launch("-m", __spec__.name, task, dim, cells, ranks=ranks).splitlines()[0])
+
+
+def _time_steps(dim: int, cells: int) -> dict[str, float]:
+    comm, seconds = mpi_comm(), {}
+    for name, options in _OPTIONS.items():
+        with set_up(smooth_problem(dim, cells), options) as solver:
+            count = 10 if name == "fast.opts" else 1
+            seconds |= best_seconds({name: repeated(solver.step, count)}, 3 if name == "FFT" else 9)
+    a, b, c = (np.ones((cells + 1) ** dim // comm.size) for _ in range(3))
+    add = repeated(lambda: (np.add(a, b, out=c), comm.Barrier()), 10)
+    return seconds | best_seconds({"array add": add})
+
+
+def _peak_memory(dim: int, cells: int) -> dict[str, float]:
+    with set_up(smooth_problem(dim, cells), "") as solver:
+        repeated(solver.step, 3)()
+    return {"bytes": 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (cells + 1) ** dim}
+
+
+def two_ranks() -> str:
+    rows = []
+    for size in ((2, 2048), (3, 192)):
+        runs = [[_worker("steps", *size, ranks=ranks) for ranks in (1, 2)] for _ in range(2)]
+        one, two = (
+            {name: min(run[k][name] for run in runs) for name in runs[0][0]} for k in (0, 1)
+        )
+        rows.append([size_name(*size), *(f"{one[name] / two[name]:.2f}" for name in one)])
+    return table(["speed-up on 2 ranks", *_OPTIONS, "array add"], rows)
+
+
+def memory() -> str:
+    found = _worker("memory", 3, 256)["bytes"]
+    return (
+        f"The default solver at 256³ peaks at {found:.0f} bytes a node, the interpreter included.\n"
+    )
+
+
+def start_up() -> str:
+    example = ("-m", "cwave_petsc", "-wave_problem", "example1", "-wave_cells", 64)
+    actions = {
+        "imports": lambda: _launch("-c", "from petsc4py import PETSc; import numpy, numba"),
+        "chosen": lambda: _launch(*example),
+        "paper": lambda: _launch(*example, "-wave_steps", 256),
+    }
+    seconds = best_seconds(actions)
+    with tempfile.TemporaryDirectory() as cache:
+        cold = best_seconds({"": lambda: _launch(*example, NUMBA_CACHE_DIR=cache)}, 1)[""]
+    return (
+        f"Importing PETSc, NumPy and Numba takes {seconds['imports']:.2f} s. Example 1 at N = 64 takes "
+        f"{seconds['chosen'] / seconds['imports']:.2f} times that, or {seconds['paper'] / seconds['imports']:.2f} "
+        f"times with the paper's 256 steps. Compiling its kernels, once, takes {cold - seconds['chosen']:.1f} s.\n"
+    )
+
+
+if __name__ == "__main__":
+    measure = {"steps": _time_steps, "memory": _peak_memory}[sys.argv[1]]
+    result = measure(int(sys.argv[2]), int(sys.argv[3]))
+    if mpi_comm().rank == 0:
+        print(json.dumps(result), flush=True)

@@ -1,0 +1,153 @@
+"""Time to a given error, with each contender on its own cheapest mesh and step."""
+
+import math
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from ..markdown import table
+from .contenders import CONTENDERS, Contender, devito_replies
+from .problems import TASKS, reference
+
+TARGETS = (1e-2, 1e-3)
+_MOST_SECONDS = 45.0  # of one run; a contender that needs more is marked as such
+_MOST_NODES = 8e7
+
+
+@dataclass(frozen=True)
+class Entry:
+    cells: int
+    steps: int
+    courant: float
+    error: float
+    seconds: float
+    is_measured: bool = True
+
+
+class Search:
+    """The error field is a·hᵖ + b·τ^q. Two runs on one mesh give a and b, and so the cheapest
+    Courant number, cancellation included. Real runs then settle the mesh."""
+
+    def __init__(self, contender: Contender, name: str) -> None:
+        self.contender, self.name, self.task = contender, name, TASKS[name]
+        self.top = contender.largest_courant(self.task.dim)
+        self.tried: dict[tuple[int, int], Entry] = {}
+
+    def _steps(self, cells: int, courant: float) -> int:
+        return math.ceil(self.task.end_time * self.task.fastest * cells / courant)
+
+    def run(self, cells: int, courant: float) -> tuple[Entry, np.ndarray]:
+        steps, exact = self._steps(cells, courant), reference(self.name, cells)
+        field, seconds = self.contender.run(self.name, cells, steps)
+        error = (field - exact) / np.linalg.norm(exact)
+        courant = self.task.end_time * self.task.fastest * cells / steps
+        entry = self.tried[cells, steps] = Entry(
+            cells, steps, courant, float(np.linalg.norm(error)), seconds
+        )
+        print(f"{self.name}, {self.contender.name}: {entry}", file=sys.stderr)
+        return entry, error
+
+    def predict(self, cells: int, courant: float, target: float) -> tuple[float, float]:
+        """The cheapest cells and Courant number, from runs at and near the given ones."""
+        p, q = self.contender.space_order, self.contender.time_order
+        (one, first), (other, second) = (self.run(cells, c) for c in (courant, 0.8 * courant))
+        in_time = (first - second) / (one.courant**q - other.courant**q)
+        in_space = first - one.courant**q * in_time
+        scale, courants = np.meshgrid(
+            np.geomspace(0.2, 60, 3000), np.geomspace(0.01, self.top, 200)
+        )
+        a, b = scale**-p, (courants / scale) ** q
+        square = a * a * np.vdot(in_space, in_space) + b * b * np.vdot(in_time, in_time)
+        square += 2 * a * b * np.vdot(in_space, in_time)
+        cost = np.where(square <= target**2, scale ** (self.task.dim + 1) / courants, np.inf)
+        return cells * scale.flat[cost.argmin()], courants.flat[cost.argmin()]
+
+    def _guess(self, cells: int, courant: float) -> Entry:
+        """A run's cost, at the rate of the largest one so far."""
+        last, steps = max(self.tried.values(), key=lambda e: e.cells), self._steps(cells, courant)
+        seconds = last.seconds * (cells / last.cells) ** self.task.dim * steps / last.steps
+        return Entry(cells, steps, courant, math.nan, seconds, is_measured=False)
+
+    def cheapest(self, target: float) -> Entry:
+        def even(cells: float) -> int:
+            return 2 * math.ceil(cells / 2)  # so that the source is on a node
+
+        cells, courant = self.task.first_cells, self.top
+        for _ in range(3):
+            wanted, courant = self.predict(cells, courant, target)
+            is_near, cells = 0.85 < wanted / cells < 1.18, even(wanted)
+            if is_near or self._guess(cells, courant).seconds > _MOST_SECONDS / 15:
+                break
+        order = min(self.contender.space_order, 4)
+        for attempt in range(8):
+            guess = self._guess(cells, courant)
+            if guess.seconds > _MOST_SECONDS or cells**self.task.dim > _MOST_NODES:
+                return guess
+            entry, _ = self.run(cells, courant)
+            if entry.error <= target and (entry.error > 0.9 * target or attempt > 2):
+                break
+            wanted = cells * (entry.error / (0.99 * target)) ** (1 / order)
+            cells = even(wanted) if entry.error <= target else max(even(wanted), cells + 2)
+        reached = [e for e in self.tried.values() if e.error <= target]
+        best = min(reached, key=lambda e: e.cells**self.task.dim * e.steps)
+        repeats = range(4 if best.seconds < 1 else 1 if best.seconds < 8 else 0)
+        again = [self.contender.run(self.name, best.cells, best.steps)[1] for _ in repeats]
+        return Entry(best.cells, best.steps, best.courant, best.error, min([best.seconds, *again]))
+
+
+def _cell(entry: Entry, fast: Entry) -> list[str]:
+    mark = "" if entry.is_measured else "≈ "
+    ratio = entry.seconds / fast.seconds
+    return [
+        f"{mark}{entry.cells}",
+        f"{entry.courant:.2f}",
+        f"{mark}{entry.seconds:.3g}",
+        f"{mark}{ratio:.3g}",
+    ]
+
+
+def race(folder: Path, names: list[str]) -> str:
+    figure = Figure(figsize=(4.4 * len(names), 4), dpi=100, layout="constrained")
+    text = ""
+    for panel, name in zip(figure.subplots(1, len(names), squeeze=False)[0], names, strict=True):
+        results = {}
+        for contender in CONTENDERS:
+            search = Search(contender, name)
+            results[contender.name] = entries = [search.cheapest(target) for target in TARGETS]
+            # The cheapest runs, and every other that nothing beats in both time and error.
+            runs = [e for e in entries if e.is_measured] + list(search.tried.values())
+            front = sorted(
+                (e.seconds, e.error) for e in runs
+                if not any(o.seconds < e.seconds and o.error <= e.error for o in runs)
+            )  # fmt: skip
+            panel.loglog(*zip(*front, strict=True), "o-", ms=3, lw=1, label=contender.name)
+        for target in TARGETS:
+            panel.axhline(target, color="0.8", lw=0.8, zorder=0)
+        panel.set(title=name, xlabel="seconds on one core", ylabel="relative L² error")
+        panel.legend(fontsize=8)
+        header = [
+            text
+            for t in TARGETS
+            for text in (f"N for {t:.0e}", "Courant", "seconds", "/ fast.opts")
+        ]
+        rows = [
+            [
+                who,
+                *(
+                    text
+                    for pair in zip(entries, results["fast.opts"], strict=True)
+                    for text in _cell(*pair)
+                ),
+            ]
+            for who, entries in results.items()
+        ]
+        text += table([name, *header], rows) + "\n"
+    figure.savefig(folder / "error_against_time.png")
+    compiling = np.median([reply["compile_seconds"] for reply in devito_replies])
+    return (
+        text
+        + f"Devito {devito_replies[0]['version']} compiles each operator in {compiling:.1f} s (median).\n"
+    )

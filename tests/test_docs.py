@@ -1,0 +1,62 @@
+"""The docs' examples run, their links hold, and the generated page is current."""
+
+import re
+import shlex
+
+import numpy as np
+import pytest
+from support import ROOT, launch
+
+import cwave_petsc as cw
+from cwave_petsc.settings.reference import markdown
+from cwave_petsc.settings.table import OPTIONS
+from experiments import salt_dome
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.S | re.M)
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.stem)
+def test_the_python_examples_run(page, ranks, tmp_path):
+    for block in blocks(page, "python"):
+        (tmp_path / "example.py").write_text(block)
+        done = launch("-W", "error::UserWarning", "example.py", ranks=ranks, cwd=tmp_path)
+        assert done.returncode == 0, done.stderr
+
+
+def test_the_tutorial_runs(tmp_path):
+    """Only to 0.4 s, by when the direct wave has reached the nearest receivers."""
+    page = ROOT / "docs/tutorial.md"
+    salt_dome.speeds().tofile(tmp_path / "salt.bin")
+    (tmp_path / "salt.opts").write_text(blocks(page, "text")[0])
+    words = shlex.split(blocks(page, "sh")[1].removeprefix("./run cwave"))
+    done = launch("-m", "cwave_petsc", *words, "-wave_end_time", 0.4, cwd=tmp_path)
+    assert (done.returncode, done.stderr) == (0, "")
+    arrival = 0.004 * np.abs(np.load(tmp_path / "shot/traces.npy")[135]).argmax()
+    assert arrival == pytest.approx(1.5 / 9 + 200 / 1500, abs=0.025)
+
+
+def test_the_options_page_is_the_parsers_table():
+    assert (ROOT / "docs/options.md").read_text() == markdown()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_links_and_options_exist(page):
+    text = page.read_text()
+    for file, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", text):
+        target = page.parent / file if file else page
+        assert target.exists()
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", target.read_text(), re.M)
+            assert anchor in [title.lower().replace(" ", "-") for title in titles]
+    assert set(re.findall(r"-wave_(\w+)", text)) <= set(OPTIONS)
+
+
+def test_every_public_name_is_documented():
+    text = "".join(page.read_text() for page in PAGES)
+    methods = [name for name in vars(cw.WaveSolver) if not name.startswith("_")]
+    assert [name for name in [*cw.__all__, *methods] if name not in text] == []
