@@ -94,7 +94,9 @@ def messages(inverse: str, ranks_along: int, side: int) -> Messages:
 
 def _launch(task: str, ranks: int) -> Any:
     command = ["mpiexec", "-n", str(ranks), sys.executable, "-m", __spec__.name, task]
-    done = subprocess.run(command, env=dict(os.environ), check=True, text=True, stdout=subprocess.PIPE)
+    done = subprocess.run(
+        command, env=dict(os.environ), check=True, text=True, stdout=subprocess.PIPE
+    )
     return json.loads(done.stdout.splitlines()[0])
 
 
@@ -102,7 +104,10 @@ def main() -> None:
     counted, timed = _launch("count", 27), _launch("time", 2)
     for inverse, sent in counted.items():
         assert sent == messages(inverse, 3, 27), f"the geometry of {inverse} is not the run's"
-    print("Nanoseconds for a node and an iteration on 2 ranks:", {k: round(t * 1e9, 2) for k, t in timed.items()})
+    print(
+        "Nanoseconds for a node and an iteration on 2 ranks:",
+        {k: round(t * 1e9, 2) for k, t in timed.items()},
+    )
     rows = []
     for along in (3, 8, 16, 32):
         row: list[object] = [f"{along**3:,}"]
@@ -111,9 +116,15 @@ def main() -> None:
             sent += [8 * SIDE**2] * 6 + [8 * SIDE] * 12 + [8] * 8 if inverse == "fft" else []
             reduction = 2 * math.log2(along**3) * LATENCY
             work, waiting = timed[inverse] * SIDE**3, len(sent) * LATENCY + sum(sent) / BANDWIDTH
-            row += [len(sent), f"{sum(sent) / 2**20:.2f}", f"{work / (work + waiting + reduction):.0%}"]
+            row += [
+                len(sent),
+                f"{sum(sent) / 2**20:.2f}",
+                f"{work / (work + waiting + reduction):.0%}",
+            ]
         rows.append(row)
-    header = [f"{name}: {what}" for name in ("lines", "FFT") for what in ("messages", "MiB", "efficiency")]
+    header = [
+        f"{name}: {what}" for name in ("lines", "FFT") for what in ("messages", "MiB", "efficiency")
+    ]
     print(table(["ranks", *header], rows))
 
 

@@ -75,7 +75,18 @@ def test_preconditioners_invert_the_averaged_density(cells, arguments, rng):
 
 
 @pytest.mark.parametrize(
-    "cells", [(2, 2), (8, 8), (7, 200), (211, 150), (8, 8, 8), (2, 5, 3), (101, 9, 60), (17, 97, 8)]
+    "cells",
+    [
+        (2, 2),
+        (8, 8),
+        (7, 200),
+        (211, 150),
+        (3700, 70),
+        (8, 8, 8),
+        (2, 5, 3),
+        (101, 9, 60),
+        (17, 97, 8),
+    ],
 )
 @pytest.mark.parametrize("split", ["first", "last"])
 def test_fft_and_line_solves_agree(cells, split, rng):

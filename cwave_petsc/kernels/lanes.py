@@ -128,6 +128,19 @@ def load_columns(typer: Any, array: Any, index: Any, stride: Any, rows: Any, cou
 
 
 @intrinsic
+def prefetch(typer: Any, array: Any, index: Any) -> Any:
+    """Start bringing array[index] into the second-level cache. The index may be out of range."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = _address(context, builder, array, *arguments)
+        prototype = ir.FunctionType(ir.VoidType(), [address.type, _INT32, _INT32, _INT32])
+        function = cgutils.get_or_insert_function(builder.module, prototype, "llvm.prefetch.p0")
+        builder.call(function, [address, _INT32(0), _INT32(2), _INT32(1)])
+
+    return types.void(array, types.int64), emit
+
+
+@intrinsic
 def splat(typer: Any, number: Any) -> Any:
     """The number in every lane."""
     return _LANES(types.float64), lambda _, builder, __, values: _broadcast(builder, values[0])

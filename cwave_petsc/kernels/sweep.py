@@ -8,7 +8,7 @@ its node is written, `out` may be `x`.
 """
 
 from .compiler import In, Indices, Out, Table, Triple, inlined, kernel
-from .lanes import WIDTH, load, splat, store
+from .lanes import WIDTH, load, prefetch, splat, store
 from .tridiagonal import UPPER, eliminate_row, solve_rows
 from .updates import update_row
 
@@ -34,7 +34,7 @@ def _clear(out: Out, at: int, length: int) -> None:
 
 @kernel
 def sweep(
-    shape: Triple, is_3d: bool, interior: Indices, strip: int, reach: int,
+    shape: Triple, stride: int, is_3d: bool, interior: Indices, strip: int, reach: int,
     line_x: Table, line_y: Table, line_slab: Table,
     carries_x: In, carries_y: In, carries_slab: In,
     ring: Out, back: Out, plane: Out, block: Out, scratch: Out,
@@ -43,13 +43,14 @@ def sweep(
     """See `updates` for the last seven arguments and the result.
 
     `shape` is (slabs, rows of a slab, nodes of a row), and `interior` holds the start and the
-    stop of the interior nodes along each of the three. The work arrays' rows are padded to
-    whole lanes.
+    stop of the interior nodes along each of the three. The rows of the fields are `stride` apart,
+    and those of the work arrays are padded to whole lanes.
     """
     slabs, rows, length = shape
     pitch = (length + WIDTH - 1) // WIDTH * WIDTH
-    slab_size, slab_pitch = rows * length, rows * pitch
+    slab_stride, slab_pitch = rows * stride, rows * pitch
     ring_slabs = ring.size // slab_pitch
+    ahead = 0 if is_3d else (strip + reach) * stride
     first_sum = second_sum = 0.0
 
     _copy_rows(carries_slab, 0, rows, length, ring[(ring_slabs - 1) * slab_pitch :], pitch)
@@ -62,13 +63,13 @@ def sweep(
             here = slab % ring_slabs * slab_pitch
             for row in range(rows):
                 eliminate_row(
-                    line_slab, slab, slabs, x, slab * slab_size + row * length, slab_size, length,
+                    line_slab, slab, slabs, x, (slab * rows + row) * stride, slab_stride, length,
                     ring, previous + row * pitch, ring, here + row * pitch,
                 )  # fmt: skip
         eliminated = horizon
 
         if horizon == slabs:
-            _copy_rows(carries_slab, slab_size, rows, length, back, pitch)
+            _copy_rows(carries_slab, rows * length, rows, length, back, pitch)
         else:
             _clear(back, 0, slab_pitch)
         for slab in range(horizon - 1, stop - 1, -1):
@@ -85,7 +86,7 @@ def sweep(
                 _copy_rows(carries_y, slab * length, 1, length, plane, pitch)
                 for row in range(rows):
                     eliminate_row(
-                        line_y, row, rows, x, (floor + row) * length, length, length,
+                        line_y, row, rows, x, (floor + row) * stride, stride, length,
                         plane, row * pitch, plane, (row + 1) * pitch,
                     )  # fmt: skip
                 _copy_rows(carries_y, (slabs + slab) * length, 1, length, plane, pitch)
@@ -105,10 +106,11 @@ def sweep(
                         store(plane, i, WIDTH, along_y)
                         value += along_y
                     store(block, (number - bottom) * pitch + i, WIDTH, value)
+                    prefetch(weight, number * stride + i)
 
             solve_rows(
-                line_x, x, bottom * length, top - bottom, length, carries_x, bottom,
-                block, 0, pitch, True, scratch,
+                line_x, x, bottom * stride, stride, top - bottom, length, carries_x, bottom,
+                block, 0, pitch, True, scratch, other, out,
             )  # fmt: skip
 
             for number in range(bottom, top):
@@ -120,7 +122,7 @@ def sweep(
                 if interior[5] < length:
                     block[at + length - 1] = 0.0
                 sums = update_row(
-                    mode, s, t, block, at, x, weight, other, out, number * length, length
+                    mode, s, t, block, at, x, weight, other, out, number * stride, length, ahead
                 )
                 first_sum += sums[0]
                 second_sum += sums[1]

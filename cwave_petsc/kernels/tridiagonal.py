@@ -12,7 +12,7 @@ on other ranks. The table's other rows pass a carry on unchanged.
 from typing import Any
 
 from .compiler import In, Out, Table, Triple, inlined, kernel
-from .lanes import WIDTH, load, load_columns, splat, store
+from .lanes import WIDTH, load, load_columns, prefetch, splat, store, total
 
 BEFORE, HERE, AFTER, LOWER, UPPER = range(5)
 PADDING_ROWS = 2 * WIDTH + 1
@@ -42,19 +42,24 @@ def eliminate_row(
 
 @inlined
 def solve_rows(
-    line: Table, x: In, at: int, rows: int, length: int, carries: In, first_row: int,
+    line: Table, x: In, at: int, stride: int, rows: int, length: int, carries: In, first_row: int,
     out: Out, out_at: int, out_stride: int, add: bool, scratch: Out,
+    wanted_next: In, also_wanted_next: In,
 ) -> None:  # fmt: skip
-    """Solve along up to 8 contiguous rows at once, one in each lane, through transposed tiles."""
+    """Solve along up to 8 contiguous rows at once, one in each lane, through transposed tiles.
+
+    As this needs little from memory, it meanwhile fetches the same rows of two other arrays.
+    """
     value = load(carries, first_row, rows)
     behind = current = splat(0.0)
     for i in range(0, length + 1, WIDTH):
-        columns = load_columns(x, at + i, length, rows, length - i)
+        columns = load_columns(x, at + i, stride, rows, length - i)
         for k in range(WIDTH):
             before, here, after, lower = _factors(line, i + k - 1)
             value = (before * behind + here * current + after * columns[k]) - lower * value
             store(scratch, (i + k) * WIDTH, WIDTH, value)
             behind, current = current, columns[k]
+            prefetch(wanted_next, at + k * stride + i)
     store(scratch, (length // WIDTH + 1) * WIDTH * WIDTH, WIDTH, splat(0.0))
 
     value = load(carries, carries.size // 2 + first_row, rows)
@@ -62,6 +67,7 @@ def solve_rows(
         for k in range(WIDTH, 0, -1):
             value = load(scratch, (i + k) * WIDTH, WIDTH) - line[i + k, UPPER] * value
             store(scratch, (i + k) * WIDTH, WIDTH, value)
+            prefetch(also_wanted_next, at + (k - 1) * stride + i)
         solved = load_columns(scratch, (i + 1) * WIDTH, WIDTH, WIDTH, WIDTH)
         for k in range(WIDTH):
             if k < rows:
@@ -77,7 +83,9 @@ def solve_in_place(line: Table, x: Out, shape: Triple, carries: In, scratch: Out
     if inner == 1:
         for row in range(0, outer, WIDTH):
             at, rows = row * nodes, min(WIDTH, outer - row)
-            solve_rows(line, x, at, rows, nodes, carries, row, x, at, nodes, False, scratch)
+            solve_rows(
+                line, x, at, nodes, rows, nodes, carries, row, x, at, nodes, False, scratch, x, x
+            )
         return
     for block in range(outer):
         at = block * nodes * inner
@@ -101,6 +109,12 @@ def combine_planes(x: In, shape: Triple, first: int, weights: In, out: Out) -> N
     outer, nodes, inner = shape
     for block in range(outer):
         at = (block * nodes + first) * inner
+        if inner == 1:
+            value = splat(0.0)
+            for j in range(0, weights.size, WIDTH):
+                value += load(weights, j, weights.size - j) * load(x, at + j, weights.size - j)
+            out[block] = total(value)
+            continue
         for i in range(0, inner, WIDTH):
             value = splat(0.0)
             for j in range(weights.size):

@@ -10,7 +10,7 @@
 """
 
 from .compiler import In, Out, inlined, kernel
-from .lanes import WIDTH, load, splat, store, total
+from .lanes import WIDTH, load, prefetch, splat, store, total
 
 SCALE, WEIGHT, SHIFT, RELAX, LEAP = range(5)
 
@@ -18,7 +18,7 @@ SCALE, WEIGHT, SHIFT, RELAX, LEAP = range(5)
 @inlined
 def update_row(
     mode: int, s: float, t: float, image: In, image_at: int,
-    x: In, weight: In, other: In, out: Out, at: int, length: int,
+    x: In, weight: In, other: In, out: Out, at: int, length: int, ahead: int,
 ) -> tuple[float, float]:  # fmt: skip
     """Update `length` nodes from `at` on; their Lx starts at image[image_at]."""
     first = second = splat(0.0)
@@ -42,6 +42,7 @@ def update_row(
             value = load(out, i, left) + t * velocity
             first += value * value
         store(out, i, left, value)
+        prefetch(x, i + ahead)
     return total(first), total(second)
 
 
@@ -50,7 +51,7 @@ def update(
     mode: int, s: float, t: float, image: In, x: In, weight: In, other: In, out: Out
 ) -> tuple[float, float]:
     """The update of a whole array, from an Lx that is already computed."""
-    return update_row(mode, s, t, image, 0, x, weight, other, out, 0, out.size)
+    return update_row(mode, s, t, image, 0, x, weight, other, out, 0, out.size, 0)
 
 
 @kernel

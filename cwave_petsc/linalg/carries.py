@@ -74,6 +74,29 @@ def _cuts_from_left(s: np.ndarray, t: np.ndarray, starts: list[int]) -> list[_Cu
     return cuts
 
 
+class Piece(NamedTuple):
+    """A line's nodes between two cuts, as a tridiagonal problem of their own."""
+
+    s: np.ndarray
+    t: np.ndarray
+    cuts: tuple[_Cut, _Cut]  # to its left and to its right
+
+
+def cut_line(s: np.ndarray, t: np.ndarray, edges: list[int]) -> list[Piece]:
+    nodes = edges[-1]
+    from_left = _cuts_from_left(s, t, edges[:-1])
+    mirrored = _cuts_from_left(s[::-1, ::-1], t[::-1, ::-1], [nodes - e for e in edges[:0:-1]])
+    pieces = []
+    for start, stop, left, right in zip(edges, edges[1:], from_left, mirrored[::-1], strict=False):
+        first = nodes - right.first - right.weights.size
+        cuts = left, right._replace(first=first, weights=right.weights[::-1].copy())
+        pieces.append(piece := Piece(s[:, start:stop].copy(), t[:, start:stop].copy(), cuts))
+        for end, cut in zip((0, -1), cuts, strict=True):
+            piece.s[1, end] += cut.s_change
+            piece.t[1, end] += cut.t_change
+    return pieces
+
+
 class SplitLines:
     """This rank's piece of all lines along one axis. `s` and `t` are the whole line's bands."""
 
@@ -82,21 +105,10 @@ class SplitLines:
         s = s.copy()
         s[1, [0, -1]] = 1.0
         edges = [0, *itertools.accumulate(grid.counts[axis])]
-        nodes, part = edges[-1], grid.box[axis]
-        place = edges.index(part.start)
-        from_left = _cuts_from_left(s, t, edges[:-1])
-        mirrored = _cuts_from_left(s[::-1, ::-1], t[::-1, ::-1], [nodes - e for e in edges[:0:-1]])
-        from_right = [
-            cut._replace(first=nodes - cut.first - cut.weights.size, weights=cut.weights[::-1])
-            for cut in mirrored[::-1]
-        ]
-
-        own_s, own_t = s[:, part].copy(), t[:, part].copy()
-        for end, cut in ((0, from_left[place]), (-1, from_right[place])):
-            own_s[1, end] += cut.s_change
-            own_t[1, end] += cut.t_change
-        self.table = line_table(own_s, own_t)
-        self.reach = reach(self.table[1 : own_s.shape[1], tridiagonal.UPPER])
+        pieces, place = cut_line(s, t, edges), edges.index(grid.box[axis].start)
+        self.piece = pieces[place]
+        self.table = line_table(self.piece.s, self.piece.t)
+        self.reach = reach(self.table[1 : grid.shape[axis], tridiagonal.UPPER])
         outer, inner = math.prod(grid.shape[axis + 1 :]), math.prod(grid.shape[:axis])
         self.shape = (outer, grid.shape[axis], inner)
         self.carries = np.zeros(2 * outer * inner)
@@ -112,10 +124,10 @@ class SplitLines:
         stride = math.prod(len(along) for along in grid.counts[:axis])
         for other in range(len(edges) - 1):
             rank = grid.comm.rank + (other - place) * stride
-            first, weights = share((from_left if other > place else from_right)[other], place)
+            first, weights = share(pieces[other].cuts[other < place], place)
             if weights.size:
                 self.sends.append((rank, first, weights, np.empty(outer * inner)))
-            if share((from_left if other < place else from_right)[place], other)[1].size:
+            if share(self.piece.cuts[other > place], other)[1].size:
                 self._receives.append((rank, int(other > place), np.empty(outer * inner)))
 
     def begin(self, x: np.ndarray) -> list[MPI.Request]:

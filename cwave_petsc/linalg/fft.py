@@ -45,9 +45,7 @@ def with_whole_lines(counts: list[list[int]], shape: list[int], axis: int) -> li
     taker = max((k for k in range(len(shape)) if k != axis), key=lambda k: shape[k] / ranks[k])
     ranks[taker], ranks[axis] = ranks[taker] * ranks[axis], 1
     return [
-        along
-        if (len(along), sum(along)) == (p, n)
-        else [(n + p - 1 - r) // p for r in range(p)]
+        along if (len(along), sum(along)) == (p, n) else [(n + p - 1 - r) // p for r in range(p)]
         for along, n, p in zip(counts, shape, ranks, strict=True)
     ]
 

@@ -12,12 +12,13 @@ from ..kernels.sweep import sweep
 from ..problem.domain import relative
 from ..runtime import PETSc
 from ..schemes import bands
-from .carries import SplitLines, exchange, line_table
+from .carries import Piece, SplitLines, cut_line, exchange, line_table
 from .grid import Grid, reading, writing
 from .log import count_flops, logged
 
 # A longer strip repeats less of the look-ahead, and a shorter one stays in the cache.
-_STRIP_BYTES, _SHORTEST_STRIP, _LONGEST_STRIP = 2**18, 16, 64
+_STRIP = {1: WIDTH, 2: 16, 3: 32}  # slabs, by the dimension
+_WIDEST_PANEL = 1200
 
 
 def _aligned(size: int) -> np.ndarray:
@@ -64,45 +65,96 @@ class LineInverse:
                 count_flops(5 * values.size)
 
 
+class _Panel:
+    """Some columns of a 2D rank, few enough for a strip of them to stay in the cache.
+
+    To its neighbours in the same rank it is joined as ranks are, by carries.
+    """
+
+    def __init__(self, start: int, piece: Piece, along_x: SplitLines, along_y: SplitLines) -> None:
+        self.columns = slice(start, start + piece.s.shape[1])
+        self.table = line_table(piece.s, piece.t)
+        self.carries_x = np.zeros_like(along_x.carries)
+        self.carries_y = np.zeros(2 * piece.s.shape[1])
+        self._cuts, self._along_x, self._along_y = piece.cuts, along_x, along_y
+
+    def fill_carries(self, x: np.ndarray) -> None:
+        of_rank = self._along_x.carries.reshape(2, -1)
+        for cut, carry, outer in zip(
+            self._cuts, self.carries_x.reshape(2, -1), of_rank, strict=True
+        ):
+            if cut.weights.size:
+                tridiagonal.combine_planes(x, self._along_x.shape, cut.first, cut.weights, carry)
+            else:
+                carry[:] = outer
+        self.carries_y.reshape(2, -1)[:] = self._along_y.carries.reshape(2, -1)[:, self.columns]
+
+
 class LineLaplacian:
     """L = s̄_N⁻¹Ā_N = Σ_k s_kN⁻¹(−a_k²Λ_k), fused with the update that uses it."""
 
     def __init__(self, grid: Grid, scales: list[float]) -> None:
-        self.axes = []
+        self._axes = []
         for axis, scale in enumerate(scales):
             average, difference = _interior_bands(grid, axis)
-            self.axes.append(SplitLines(grid, axis, average, scale * difference))
+            self._axes.append(SplitLines(grid, axis, average, scale * difference))
         self._flops = (10 * grid.mesh.dim + 4) * grid.size
+        self._panels = self._cut_into_panels(grid)
 
         # The kernel's axes are (slab, row, x); those that the mesh lacks have one idle node.
-        roles = {1: (None, None, 0), 2: (1, None, 0), 3: (2, 1, 0)}[grid.mesh.dim]
-        slabs, rows, length = shape = tuple(1 if k is None else grid.shape[k] for k in roles)
-        inside = relative(grid.interior, grid.box)
-        interior = [(0, 1) if k is None else (inside[k].start, inside[k].stop) for k in roles]
+        roles = {1: (None, None), 2: (1, None), 3: (2, 1)}[grid.mesh.dim]
+        slabs, rows = (1 if k is None else grid.shape[k] for k in roles)
+        inside = [(part.start, part.stop) for part in relative(grid.interior, grid.box)]
+        outer_inside = [(0, 1) if k is None else inside[k] for k in roles]
         idle = line_table(np.array([[0.0], [1], [0]]), np.zeros((3, 1)))
-        tables = [idle if k is None else self.axes[k].table for k in roles[::-1]]
-        carries = [np.zeros(2 * length) if k is None else self.axes[k].carries for k in roles[::-1]]
+        slab_table, row_table = (idle if k is None else self._axes[k].table for k in roles)
+        no_carries = np.zeros(2 * grid.shape[0])
+        slab_carries, row_carries = (
+            no_carries if k is None else self._axes[k].carries for k in roles
+        )
+        parts = [(p.columns, p.table, p.carries_x, p.carries_y) for p in self._panels] or [
+            (slice(0, grid.shape[0]), self._axes[0].table, self._axes[0].carries, slab_carries)
+        ]
 
+        length = max(columns.stop - columns.start for columns, *_ in parts)
         pitch = math.ceil(length / WIDTH) * WIDTH
-        strip = _STRIP_BYTES // (8 * rows * pitch) // WIDTH * WIDTH
-        strip = min(max(strip, _SHORTEST_STRIP), _LONGEST_STRIP)
-        reach = self.axes[-1].reach
+        strip, reach = _STRIP[grid.mesh.dim], self._axes[-1].reach
         work_rows = (min(strip + reach, slabs) * rows, rows, rows + 1, min(WIDTH, slabs * rows))
-        self._plan = (
-            shape, grid.mesh.dim == 3, np.array(interior, dtype=np.int64).ravel(), strip, reach,
-            *tables, *carries, *(_aligned(n * pitch) for n in work_rows), _row_scratch(length),
-        )  # fmt: skip
+        work = (*(_aligned(n * pitch) for n in work_rows), _row_scratch(length))
+        self._plans = {
+            columns.start: (
+                (slabs, rows, columns.stop - columns.start), grid.shape[0], grid.mesh.dim == 3,
+                np.append(outer_inside, np.subtract(inside[0], columns.start)).astype(np.int64),
+                strip, reach, table, row_table, slab_table, carries, row_carries, from_slabs, *work,
+            )
+            for columns, table, carries, from_slabs in parts
+        }  # fmt: skip
+
+    def _cut_into_panels(self, grid: Grid) -> list[_Panel]:
+        along_x, count = self._axes[0], math.ceil(grid.shape[0] / _WIDEST_PANEL)
+        # The rank's own carries must die out within its first and its last panel.
+        if grid.mesh.dim != 2 or count == 1 or along_x.reach > _WIDEST_PANEL / 8:
+            return []
+        edges = [grid.shape[0] * number // count for number in range(count + 1)]
+        pieces = cut_line(along_x.piece.s, along_x.piece.t, edges)
+        return [
+            _Panel(start, piece, *self._axes) for start, piece in zip(edges, pieces, strict=False)
+        ]
 
     def update(
         self, mode: int, s: float, t: float,
         x: PETSc.Vec, weight: PETSc.Vec, other: PETSc.Vec, out: PETSc.Vec,
     ) -> tuple[float, float]:  # fmt: skip
         """See `kernels.updates`. The sums are this rank's."""
-        values = reading(x)
+        fields = reading(x), reading(weight), reading(other), writing(out)
         with logged("WaveCarries"):
-            exchange(self.axes, values)
+            exchange(self._axes, fields[0])
+        first = second = 0.0
         with logged("WaveLineSweep"):
+            for panel in self._panels:
+                panel.fill_carries(fields[0])
+            for start, plan in self._plans.items():
+                sums = sweep(*plan, mode, s, t, *([f[start:] for f in fields] if start else fields))
+                first, second = first + sums[0], second + sums[1]
             count_flops(self._flops)
-            return sweep(
-                *self._plan, mode, s, t, values, reading(weight), reading(other), writing(out)
-            )
+        return first, second

@@ -12,6 +12,7 @@ from .fields import Box
 from .mesh import Mesh
 from .problem import Problem, Side, side_names
 
+_MOST_SAMPLED_NODES = 2**21
 _LAYER_CELLS, _LAYER_CELLS_WITHOUT_WAVELET = (20, 80), 30
 
 
@@ -101,6 +102,13 @@ class Domain:
 
         In the layers, the medium and g keep their values at the edge, and the rest is zero.
         """
+        slabs = max(1, _MOST_SAMPLED_NODES // math.prod(out.shape[:-1]))
+        if time is None and out.shape[-1] > slabs:  # in pieces, to keep temporary arrays small
+            for start in range(0, out.shape[-1], slabs):
+                piece = out[..., start : start + slabs]
+                along = slice(box[-1].start + start, box[-1].start + start + piece.shape[-1])
+                self.fill(name, (*box[:-1], along), piece)
+            return
         field, given = getattr(self.problem, name), self.problem.mesh
         part = intersect(box, self.inner)
         if field is not None and part == box:

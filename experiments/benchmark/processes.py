@@ -2,10 +2,10 @@
 
 import json
 import os
-import resource
 import subprocess
 import sys
 import tempfile
+from pathlib import Path
 
 import numpy as np
 
@@ -45,7 +45,9 @@ def _time_steps(dim: int, cells: int) -> dict[str, float]:
 def _peak_memory(dim: int, cells: int) -> dict[str, float]:
     with set_up(smooth_problem(dim, cells), "") as solver:
         repeated(solver.step, 3)()
-    return {"bytes": 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (cells + 1) ** dim}
+    # Not getrusage, whose figure a process inherits from its parent.
+    kilobytes = Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]
+    return {"bytes": 1024 * int(kilobytes) / (cells + 1) ** dim}
 
 
 def two_ranks() -> str:
