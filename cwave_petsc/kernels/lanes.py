@@ -147,6 +147,17 @@ def splat(typer: Any, number: Any) -> Any:
 
 
 @intrinsic
+def splat_at(typer: Any, array: Any, index: Any) -> Any:
+    """array.flat[index] in every lane, without the test for a negative index."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(array)(context, builder, arguments[0]).data
+        return _broadcast(builder, builder.load(builder.gep(data, [arguments[1]])))
+
+    return _LANES(array, types.int64), emit
+
+
+@intrinsic
 def total(typer: Any, value: Any) -> Any:
     """The sum of the lanes."""
 

@@ -12,16 +12,27 @@ on other ranks. The table's other rows pass a carry on unchanged.
 from typing import Any
 
 from .compiler import In, Out, Table, Triple, inlined, kernel
-from .lanes import WIDTH, load, load_columns, prefetch, splat, store, total
+from .lanes import WIDTH, load, load_columns, prefetch, splat, splat_at, store, total
 
-BEFORE, HERE, AFTER, LOWER, UPPER = range(5)
+_COLUMNS = 5
+BEFORE, HERE, AFTER, LOWER, UPPER = range(_COLUMNS)
 PADDING_ROWS = 2 * WIDTH + 1
 
 
 @inlined
-def _factors(line: Table, node: int) -> Any:
-    row = node + 1
-    return line[row, BEFORE], line[row, HERE], line[row, AFTER], line[row, LOWER]
+def _factor(line: Table, row: int, column: int) -> Any:
+    return splat_at(line, row * _COLUMNS + column)
+
+
+@inlined
+def _eliminate(
+    line: Table, row: int, before: Any, here: Any, after: Any, previous: Any, scratch: Out
+) -> Any:
+    value = _factor(line, row, BEFORE) * before + _factor(line, row, HERE) * here
+    value += _factor(line, row, AFTER) * after
+    value = value - _factor(line, row, LOWER) * previous
+    store(scratch, row * WIDTH, WIDTH, value)
+    return value
 
 
 @inlined
@@ -30,7 +41,8 @@ def eliminate_row(
     previous: In, previous_at: int, out: Out, out_at: int,
 ) -> None:  # fmt: skip
     """F_j for `length` neighbouring lines, whose node j starts at x[at]."""
-    before, here, after, lower = _factors(line, node)
+    before, here = _factor(line, node + 1, BEFORE), _factor(line, node + 1, HERE)
+    after, lower = _factor(line, node + 1, AFTER), _factor(line, node + 1, LOWER)
     back = stride if node > 0 else 0
     ahead = stride if node < nodes - 1 else 0
     for i in range(0, length, WIDTH):
@@ -53,19 +65,25 @@ def solve_rows(
     value = load(carries, first_row, rows)
     behind = current = splat(0.0)
     for i in range(0, length + 1, WIDTH):
-        columns = load_columns(x, at + i, stride, rows, length - i)
+        # Written out, since the compiler would look each column up through a jump table.
+        a, b, c, d, e, f, g, h = load_columns(x, at + i, stride, rows, length - i)
+        value = _eliminate(line, i, behind, current, a, value, scratch)
+        value = _eliminate(line, i + 1, current, a, b, value, scratch)
+        value = _eliminate(line, i + 2, a, b, c, value, scratch)
+        value = _eliminate(line, i + 3, b, c, d, value, scratch)
+        value = _eliminate(line, i + 4, c, d, e, value, scratch)
+        value = _eliminate(line, i + 5, d, e, f, value, scratch)
+        value = _eliminate(line, i + 6, e, f, g, value, scratch)
+        value = _eliminate(line, i + 7, f, g, h, value, scratch)
+        behind, current = g, h
         for k in range(WIDTH):
-            before, here, after, lower = _factors(line, i + k - 1)
-            value = (before * behind + here * current + after * columns[k]) - lower * value
-            store(scratch, (i + k) * WIDTH, WIDTH, value)
-            behind, current = current, columns[k]
             prefetch(wanted_next, at + k * stride + i)
     store(scratch, (length // WIDTH + 1) * WIDTH * WIDTH, WIDTH, splat(0.0))
 
     value = load(carries, carries.size // 2 + first_row, rows)
     for i in range((length - 1) // WIDTH * WIDTH, -1, -WIDTH):
         for k in range(WIDTH, 0, -1):
-            value = load(scratch, (i + k) * WIDTH, WIDTH) - line[i + k, UPPER] * value
+            value = load(scratch, (i + k) * WIDTH, WIDTH) - _factor(line, i + k, UPPER) * value
             store(scratch, (i + k) * WIDTH, WIDTH, value)
             prefetch(also_wanted_next, at + (k - 1) * stride + i)
         solved = load_columns(scratch, (i + 1) * WIDTH, WIDTH, WIDTH, WIDTH)

@@ -68,7 +68,7 @@ def _devito() -> subprocess.Popen[str]:
     if not (venv / "ready").exists():
         print(f"Installing Devito into {venv}", file=sys.stderr)
         subprocess.run([sys.executable, "-m", "venv", venv], check=True)
-        subprocess.run([venv / "bin/pip", "install", "-q", "devito"], check=True)
+        subprocess.run([venv / "bin/pip", "install", "-q", "devito", "scipy"], check=True)
         (venv / "ready").touch()
     settings = {"DEVITO_LANGUAGE": "C", "DEVITO_LOGGING": "ERROR", "DEVITO_ARCH": "gcc"}
     return subprocess.Popen(
