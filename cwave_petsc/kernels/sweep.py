@@ -8,9 +8,9 @@ its node is written, `out` may be `x`.
 """
 
 from .compiler import In, Indices, Out, Table, Triple, inlined, kernel
-from .lanes import WIDTH, load, prefetch, splat, store
-from .tridiagonal import UPPER, eliminate_row, solve_rows
-from .updates import update_row
+from .lanes import WIDTH, load, prefetch, splat, store, total
+from .tridiagonal import UPPER, eliminate_row, solve_rows, solved_at
+from .updates import update_lanes
 
 
 @inlined
@@ -34,24 +34,25 @@ def _clear(out: Out, at: int, length: int) -> None:
 
 @kernel
 def sweep(
-    shape: Triple, stride: int, is_3d: bool, interior: Indices, strip: int, reach: int,
+    shape: Triple, stride: int, is_3d: bool, interior: Indices, inside_x: In,
+    strip: int, reach: int,
     line_x: Table, line_y: Table, line_slab: Table,
     carries_x: In, carries_y: In, carries_slab: In,
-    ring: Out, back: Out, plane: Out, block: Out, scratch: Out,
+    ring: Out, back: Out, plane: Out, scratch: Out,
     mode: int, s: float, t: float, x: In, weight: In, other: In, out: Out,
 ) -> tuple[float, float]:  # fmt: skip
     """See `updates` for the last seven arguments and the result.
 
     `shape` is (slabs, rows of a slab, nodes of a row), and `interior` holds the start and the
-    stop of the interior nodes along each of the three. The rows of the fields are `stride` apart,
-    and those of the work arrays are padded to whole lanes.
+    stop of the interior nodes along the first two; `inside_x` is 1 at those of a row, and 0
+    elsewhere. The rows of the fields are `stride` apart, and those of the work arrays are padded to whole lanes.
     """
     slabs, rows, length = shape
     pitch = (length + WIDTH - 1) // WIDTH * WIDTH
     slab_stride, slab_pitch = rows * stride, rows * pitch
     ring_slabs = ring.size // slab_pitch
     ahead = 0 if is_3d else (strip + reach) * stride
-    first_sum = second_sum = 0.0
+    fields, sums = (x, weight, other, out), (splat(0.0), splat(0.0))
 
     _copy_rows(carries_slab, 0, rows, length, ring[(ring_slabs - 1) * slab_pitch :], pitch)
     eliminated = 0
@@ -91,12 +92,18 @@ def sweep(
                     )  # fmt: skip
                 _copy_rows(carries_y, (slabs + slab) * length, 1, length, plane, pitch)
 
+            solve_rows(
+                line_x, x, bottom * stride, stride, top - bottom, length, carries_x, bottom,
+                scratch, (out, other, weight),
+            )  # fmt: skip
+
             for number in range(top - 1, bottom - 1, -1):
                 slab, row = number // rows, number % rows
-                upper = line_slab[slab + 1, UPPER]
-                upper_y = line_y[row + 1, UPPER]
+                is_inside = interior[0] <= slab < interior[1] and interior[2] <= row < interior[3]
+                scale = s if is_inside else 0.0
+                upper, upper_y = line_slab[slab + 1, UPPER], line_y[row + 1, UPPER]
                 ring_at = slab % ring_slabs * slab_pitch + row * pitch
-                for i in range(0, pitch, WIDTH):
+                for i in range(0, length, WIDTH):
                     value = load(ring, ring_at + i, WIDTH)
                     value = value - upper * load(back, row * pitch + i, WIDTH)
                     store(back, row * pitch + i, WIDTH, value)
@@ -105,26 +112,10 @@ def sweep(
                         along_y = along_y - upper_y * load(plane, i, WIDTH)
                         store(plane, i, WIDTH, along_y)
                         value += along_y
-                    store(block, (number - bottom) * pitch + i, WIDTH, value)
-                    prefetch(weight, number * stride + i)
-
-            solve_rows(
-                line_x, x, bottom * stride, stride, top - bottom, length, carries_x, bottom,
-                block, 0, pitch, True, scratch, other, out,
-            )  # fmt: skip
-
-            for number in range(bottom, top):
-                slab, row, at = number // rows, number % rows, (number - bottom) * pitch
-                if not (interior[0] <= slab < interior[1] and interior[2] <= row < interior[3]):
-                    _clear(block, at, pitch)
-                if interior[4] > 0:
-                    block[at] = 0.0
-                if interior[5] < length:
-                    block[at + length - 1] = 0.0
-                sums = update_row(
-                    mode, s, t, block, at, x, weight, other, out, number * stride, length, ahead
-                )
-                first_sum += sums[0]
-                second_sum += sums[1]
+                    value += load(scratch, solved_at(number - bottom, i), WIDTH)
+                    value = scale * value * load(inside_x, i, WIDTH)
+                    at = number * stride + i
+                    sums = update_lanes(mode, value, t, fields, at, length - i, sums)
+                    prefetch(x, at + ahead)
             top = bottom
-    return first_sum, second_sum
+    return total(sums[0]), total(sums[1])

@@ -55,12 +55,12 @@ def eliminate_row(
 @inlined
 def solve_rows(
     line: Table, x: In, at: int, stride: int, rows: int, length: int, carries: In, first_row: int,
-    out: Out, out_at: int, out_stride: int, add: bool, scratch: Out,
-    wanted_next: In, also_wanted_next: In,
+    scratch: Out, wanted_next: Any,
 ) -> None:  # fmt: skip
     """Solve along up to 8 contiguous rows at once, one in each lane, through transposed tiles.
 
-    As this needs little from memory, it meanwhile fetches the same rows of two other arrays.
+    The result stays in the scratch. As this needs little from memory, it meanwhile fetches the
+    same rows of three other arrays.
     """
     value = load(carries, first_row, rows)
     behind = current = splat(0.0)
@@ -77,7 +77,7 @@ def solve_rows(
         value = _eliminate(line, i + 7, f, g, h, value, scratch)
         behind, current = g, h
         for k in range(WIDTH):
-            prefetch(wanted_next, at + k * stride + i)
+            prefetch(wanted_next[0], at + k * stride + i)
     store(scratch, (length // WIDTH + 1) * WIDTH * WIDTH, WIDTH, splat(0.0))
 
     value = load(carries, carries.size // 2 + first_row, rows)
@@ -85,13 +85,17 @@ def solve_rows(
         for k in range(WIDTH, 0, -1):
             value = load(scratch, (i + k) * WIDTH, WIDTH) - _factor(line, i + k, UPPER) * value
             store(scratch, (i + k) * WIDTH, WIDTH, value)
-            prefetch(also_wanted_next, at + (k - 1) * stride + i)
-        solved = load_columns(scratch, (i + 1) * WIDTH, WIDTH, WIDTH, WIDTH)
+            prefetch(wanted_next[1], at + (k - 1) * stride + i)
+            prefetch(wanted_next[2], at + (k - 1) * stride + i)
+        solved = load_columns(scratch, solved_at(0, i), WIDTH, WIDTH, WIDTH)
         for k in range(WIDTH):
-            if k < rows:
-                target = out_at + k * out_stride + i
-                result = solved[k] + load(out, target, length - i) if add else solved[k]
-                store(out, target, length - i, result)
+            store(scratch, solved_at(k, i), WIDTH, solved[k])
+
+
+@inlined
+def solved_at(row: int, column: int) -> int:
+    """Where `solve_rows` leaves 8 values of a row, from a column that is a multiple of 8."""
+    return (column + 1 + row) * WIDTH
 
 
 @kernel
@@ -101,9 +105,10 @@ def solve_in_place(line: Table, x: Out, shape: Triple, carries: In, scratch: Out
     if inner == 1:
         for row in range(0, outer, WIDTH):
             at, rows = row * nodes, min(WIDTH, outer - row)
-            solve_rows(
-                line, x, at, nodes, rows, nodes, carries, row, x, at, nodes, False, scratch, x, x
-            )
+            solve_rows(line, x, at, nodes, rows, nodes, carries, row, scratch, (x, x, x))
+            for k in range(rows):
+                for i in range(0, nodes, WIDTH):
+                    store(x, at + k * nodes + i, nodes - i, load(scratch, solved_at(k, i), WIDTH))
         return
     for block in range(outer):
         at = block * nodes * inner

@@ -9,41 +9,38 @@
 | LEAP     | other += t·(x − s·weight·Lx);  out += t·other             | Σout²             |
 """
 
+from typing import Any
+
 from .compiler import In, Out, inlined, kernel
-from .lanes import WIDTH, load, prefetch, splat, store, total
+from .lanes import WIDTH, load, splat, store, total
 
 SCALE, WEIGHT, SHIFT, RELAX, LEAP = range(5)
 
 
 @inlined
-def update_row(
-    mode: int, s: float, t: float, image: In, image_at: int,
-    x: In, weight: In, other: In, out: Out, at: int, length: int, ahead: int,
-) -> tuple[float, float]:  # fmt: skip
-    """Update `length` nodes from `at` on; their Lx starts at image[image_at]."""
-    first = second = splat(0.0)
-    for offset in range(0, length, WIDTH):
-        i, left = at + offset, length - offset
-        value = s * load(image, image_at + offset, left)
-        if mode == WEIGHT:
-            value = load(weight, i, left) * value
-        elif mode == SHIFT:
-            value += load(weight, i, left) * load(x, i, left)
-        elif mode == RELAX:
-            factor, iterate = load(weight, i, left), load(x, i, left)
-            target = factor * load(other, i, left)
-            residual = (target - iterate) - factor * value
-            first += residual * residual
-            second += target * target
-            value = iterate + t * residual
-        elif mode == LEAP:
-            velocity = load(other, i, left) + t * (load(x, i, left) - load(weight, i, left) * value)
-            store(other, i, left, velocity)
-            value = load(out, i, left) + t * velocity
-            first += value * value
-        store(out, i, left, value)
-        prefetch(x, i + ahead)
-    return total(first), total(second)
+def update_lanes(
+    mode: int, scaled: Any, t: float, fields: Any, i: int, count: int, sums: Any
+) -> Any:
+    """Update `count` nodes from i on, given s·Lx there, and add to the sums."""
+    (x, weight, other, out), (first, second), value = fields, sums, scaled
+    if mode == WEIGHT:
+        value = load(weight, i, count) * scaled
+    elif mode == SHIFT:
+        value += load(weight, i, count) * load(x, i, count)
+    elif mode == RELAX:
+        factor, iterate = load(weight, i, count), load(x, i, count)
+        target = factor * load(other, i, count)
+        residual = (target - iterate) - factor * scaled
+        first += residual * residual
+        second += target * target
+        value = iterate + t * residual
+    elif mode == LEAP:
+        velocity = load(other, i, count) + t * (load(x, i, count) - load(weight, i, count) * scaled)
+        store(other, i, count, velocity)
+        value = load(out, i, count) + t * velocity
+        first += value * value
+    store(out, i, count, value)
+    return first, second
 
 
 @kernel
@@ -51,7 +48,11 @@ def update(
     mode: int, s: float, t: float, image: In, x: In, weight: In, other: In, out: Out
 ) -> tuple[float, float]:
     """The update of a whole array, from an Lx that is already computed."""
-    return update_row(mode, s, t, image, 0, x, weight, other, out, 0, out.size, 0)
+    fields, sums = (x, weight, other, out), (splat(0.0), splat(0.0))
+    for i in range(0, out.size, WIDTH):
+        left = out.size - i
+        sums = update_lanes(mode, s * load(image, i, left), t, fields, i, left, sums)
+    return total(sums[0]), total(sums[1])
 
 
 @kernel

@@ -28,6 +28,12 @@ def _aligned(size: int) -> np.ndarray:
     return padded[start : start + size]
 
 
+def _aligned_copy(values: np.ndarray) -> np.ndarray:
+    copy = _aligned(values.size)
+    copy[:] = values
+    return copy
+
+
 def _row_scratch(length: int) -> np.ndarray:
     return _aligned((length + 3 * WIDTH) * WIDTH)
 
@@ -119,12 +125,14 @@ class LineLaplacian:
         length = max(columns.stop - columns.start for columns, *_ in parts)
         pitch = math.ceil(length / WIDTH) * WIDTH
         strip, reach = _STRIP[grid.mesh.dim], self._axes[-1].reach
-        work_rows = (min(strip + reach, slabs) * rows, rows, rows + 1, min(WIDTH, slabs * rows))
+        work_rows = (min(strip + reach, slabs) * rows, rows, rows + 1)
         work = (*(_aligned(n * pitch) for n in work_rows), _row_scratch(length))
+        inside_x = np.zeros(grid.shape[0] + pitch)
+        inside_x[slice(*inside[0])] = 1.0
         self._plans = {
             columns.start: (
                 (slabs, rows, columns.stop - columns.start), grid.shape[0], grid.mesh.dim == 3,
-                np.append(outer_inside, np.subtract(inside[0], columns.start)).astype(np.int64),
+                np.ravel(outer_inside).astype(np.int64), _aligned_copy(inside_x[columns.start :][:pitch]),
                 strip, reach, table, row_table, slab_table, carries, row_carries, from_slabs, *work,
             )
             for columns, table, carries, from_slabs in parts
