@@ -299,3 +299,34 @@ def test_200_solvers_on_2_ranks_hold_memory_flat():
     done = launch("-c", program, ranks=2)
     assert done.returncode == 0, done.stderr
     assert float(done.stdout.split()[0]) < 20_000  # bytes a solver; one vector has 100,000
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_a_program_that_destroys_nothing_ends_cleanly(ranks):
+    program = """if True:
+        import cwave_petsc as cw
+        from cwave_petsc.runtime import PETSc
+        problem = cw.Problem(cw.Mesh((1, 1), 8), 0.1, speed=1, f=1)
+        unused, solver = cw.WaveSolver(problem), cw.WaveSolver(problem)
+        ts = cw.create_ts(solver)
+        ts.solve(solver.getSolution())
+        rho = solver.getDM().createGlobalVec()
+        rho.set(1)
+        ksp = PETSc.KSP().create()
+        ksp.setOperators(cw.create_operator(solver.getDM(), rho, 0.1, mesh=problem.mesh))
+        ksp.getPC().setType("python")
+        ksp.getPC().setPythonContext(cw.FFTPC())
+        ksp.solve(rho, rho.copy())
+    """
+    done = launch("-c", program, ranks=ranks)
+    assert (done.returncode, done.stderr) == (0, "")
+
+
+def test_a_solver_may_change_its_scheme():
+    problem = cw.Problem(box_mesh((8, 9)), 0.5, speed=lambda x, y: 1 + x, f=1)
+    with cw.WaveSolver(problem) as solver:
+        for text in ("-wave_scheme unconditional", "-wave_scheme additive"):
+            with options(text):
+                solver.setFromOptions()
+            solver.solve()
+            assert gap(cw.gather(solver).u, cw.solve(problem, options=text).u) < 1e-8

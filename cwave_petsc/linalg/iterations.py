@@ -12,7 +12,8 @@ from ..errors import InputError
 from ..kernels.updates import RELAX
 from ..runtime import PETSc, call_petsc
 from ..settings.database import Database
-from .matrices import CanonicalMat, Shell, describe, shell_of
+from .context import Context, describe
+from .matrices import CanonicalMat, Shell, shell_of
 from .preconditioners import PaperPC, require_symmetry
 from .system import System
 
@@ -33,10 +34,11 @@ def has_norms(ksp: PETSc.KSP) -> bool:
     return ksp.getNormType() != PETSc.KSP.NormType.NONE
 
 
-class PaperKSP:
+class PaperKSP(Context):
     """What the three share: the checks, the monitors and the convergence test."""
 
     def create(self, ksp: PETSc.KSP) -> None:
+        super().create(ksp)
         # Older petsc4py lets no Python-type KSP run without norms.
         call_petsc("KSPSetSupportedNorm", ksp, PETSc.KSP.NormType.NONE, PETSc.PC.Side.LEFT, 1)
 
@@ -170,20 +172,11 @@ class NStepKSP(PaperKSP):
 class SteepestDescentKSP(PaperKSP):
     """w ← w + θ_l·y, where y = ρ⁻¹(b − 𝒜w) and θ_l = (ρy, y)/(𝒜y, y)."""
 
-    def __init__(self) -> None:
-        self._work: list[PETSc.Vec] = []
-
-    def destroy(self, ksp: PETSc.KSP) -> None:
-        while self._work:
-            self._work.pop().destroy()
-
-    reset = destroy
-
     def solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
         shell, mat = self._shell(ksp), ksp.getOperators()[0]
         require_symmetry("Steepest descent", shell)
-        self._work = self._work or [b.duplicate() for _ in range(3)]
-        residual, y, image = self._work
+        self.work = self.work or tuple(b.duplicate() for _ in range(3))
+        residual, y, image = self.work
         y.pointwiseMult(b, shell.system.inverse_rho)
         reference = y.norm() if has_norms(ksp) else 0.0
         mat.mult(x, residual)

@@ -8,6 +8,7 @@ from ..errors import InputError, SolveError
 from ..runtime import MPI, PETSc, call_petsc, petsc_errors_as
 from ..settings.database import Database
 from .assembly import assemble, create_assembled
+from .context import note_alive, note_gone
 from .cubic_pc import CubicPC
 from .iterations import FusedKSP, PaperKSP, SteepestDescentKSP, has_norms, verdict
 from .matrices import CanonicalMat, CompactMat, Shell
@@ -37,6 +38,7 @@ class Krylov:
         self.ksp.setPythonContext(self._default)
         self._pc = self.ksp.getPC()
         self._pc.setType("python")
+        note_alive(self._pc)  # it has no context until it is bound
         self._database: Database | None = None
         self._chosen: set[str] = set()  # what the user has set, and we must leave
         self._scale: float | None = None
@@ -117,9 +119,10 @@ class Krylov:
         assembled = assembled or self.wants_entries()
         self._replace_default(system, assembled)
         ksp, pc_context = self.ksp, _context(self._pc)
-        if self._pc.getType() == "python" and pc_context is None:
-            pc_context = CubicPC() if system.scheme.is_cubic else PaperPC()
-            self._pc.setPythonContext(pc_context)
+        default_pc = CubicPC if system.scheme.is_cubic else PaperPC
+        is_default = pc_context is None or type(pc_context) in (CubicPC, PaperPC)
+        if self._pc.getType() == "python" and is_default and type(pc_context) is not default_pc:
+            self._pc.setPythonContext(pc_context := default_pc())
         if system.scheme.is_cubic and isinstance(pc_context, PaperPC):
             raise InputError(
                 "The unconditional scheme has its own preconditioner. Drop -pc_python_type, and "
@@ -270,5 +273,6 @@ class Krylov:
 
     def destroy(self) -> None:
         self.release_operator()
+        note_gone(self._pc)
         self._pc.destroy()
         self.ksp.destroy()

@@ -9,6 +9,7 @@ import numpy as np
 from ..errors import InputError
 from ..runtime import PETSc
 from ..schemes.terms import mode_values, symbol
+from .context import Context, describe
 from .grid import reading, writing
 from .system import System
 
@@ -17,7 +18,7 @@ SHELL_KEY = "cwave_petsc_shell"  # under which an assembled Mat holds the shell 
 _DIAGONAL_DEPTH = 24
 
 
-class Shell:
+class Shell(Context):
     """What the two forms share. `on_destroy` frees what the Mat alone owns."""
 
     formula: str
@@ -35,6 +36,7 @@ class Shell:
         return mat
 
     def destroy(self, mat: PETSc.Mat) -> None:
+        super().destroy(mat)
         if self._on_destroy:
             self._on_destroy()
 
@@ -132,9 +134,3 @@ def shell_of(mat: PETSc.Mat, user: object) -> Shell:
             "Give the KSP a Mat from cwave_petsc.create_operator."
         )
     return context
-
-
-def describe(viewer: PETSc.Viewer, *lines: str) -> None:
-    if viewer.getType() == "ascii":
-        for line in lines:
-            viewer.printfASCII(f"  {line}\n")

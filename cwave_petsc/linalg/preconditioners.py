@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from ..errors import InputError
 from ..runtime import PETSc
+from .context import Context, describe
 from .grid import reading, writing
-from .matrices import CompactMat, Shell, describe, shell_of
+from .matrices import CompactMat, Shell, shell_of
 
 # These take the operator to be symmetric, and never check.
 SYMMETRIC_KSP_TYPES = {
@@ -29,7 +30,7 @@ def require_symmetry(method: str, shell: Shell) -> None:
     )
 
 
-class PaperPC:
+class PaperPC(Context):
     """(B_h D_ρ)⁻¹ on the compact form, and D_ρ⁻¹ on the canonical one, which has B_h⁻¹ inside.
 
     Either way the preconditioned spectrum lies in [1, 1 + στ²α_h²/min ρ].
@@ -43,6 +44,9 @@ class PaperPC:
         shell.system.measure_rho()
         if isinstance(shell, CompactMat):
             shell.system.operators.inverse(self.kind)
+
+    def reset(self, pc: PETSc.PC) -> None:
+        self._shell = None
 
     def _checked_shell(self, pc: PETSc.PC) -> Shell:
         if self._shell is None:  # setFromOptions made this context after the PC's set-up

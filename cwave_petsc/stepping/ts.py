@@ -5,12 +5,12 @@ from __future__ import annotations
 import ctypes
 
 from ..errors import InputError
-from ..linalg.matrices import describe
+from ..linalg.context import Context, describe
 from ..runtime import PETSc, call_petsc
 from .solver import WaveSolver
 
 
-class WaveTS:
+class WaveTS(Context):
     """Each TS step is one step of a WaveSolver, of the size that the TS asks for.
 
     The solver is the constructor's argument or, for `-ts_python_type cwave_petsc.WaveTS`, the
