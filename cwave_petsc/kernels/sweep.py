@@ -10,7 +10,7 @@ its node is written, `out` may be `x`.
 from .compiler import In, Indices, Out, Table, Triple, inlined, kernel
 from .lanes import WIDTH, load, prefetch, splat, store, total
 from .tridiagonal import UPPER, eliminate_row, solve_rows, solved_at
-from .updates import update_lanes
+from .updates import RELAX, update_lanes
 
 
 @inlined
@@ -52,6 +52,7 @@ def sweep(
     slab_stride, slab_pitch = rows * stride, rows * pitch
     ring_slabs = ring.size // slab_pitch
     ahead = 0 if is_3d else (strip + reach) * stride
+    wanted = (weight, other, x) if mode == RELAX else (out, other, weight)  # RELAX is in place
     fields, sums = (x, weight, other, out), (splat(0.0), splat(0.0))
 
     _copy_rows(carries_slab, 0, rows, length, ring[(ring_slabs - 1) * slab_pitch :], pitch)
@@ -94,7 +95,7 @@ def sweep(
 
             solve_rows(
                 line_x, x, bottom * stride, stride, top - bottom, length, carries_x, bottom,
-                scratch, (out, other, weight),
+                scratch, wanted,
             )  # fmt: skip
 
             for number in range(top - 1, bottom - 1, -1):

@@ -35,13 +35,14 @@ def run(name: str, cells: int, steps: int, orders: list[int], path: str) -> dict
         before, now, after = (task.wavelet(step * (np.arange(steps + 1) + k)) for k in (-1, 0, 1))
         amplitudes = now + (time_order == 4) * (before - 2 * now + after) / 12
         source.data[:, 0] = amplitudes * cells**task.dim
-        return source.inject(target, expr=source * factor)
+        return [source.inject(target, expr=source * factor)]
 
     if time_order == 2:
         equations = [Eq(u.forward, 2 * u - u.backward + dt**2 * c2 * u.laplace)]
         equations += injection(u.forward, dt**2 * c2)
     else:  # the modified equation, in two passes
-        equations = [Eq(w, c2 * u.laplace), *injection(w, c2)]
+        equations = [Eq(w, c2 * u.laplace)]
+        equations += injection(w, c2)
         equations += [Eq(u.forward, 2 * u - u.backward + dt**2 * (w + dt**2 / 12 * c2 * w.laplace))]
 
     start = time.perf_counter()

@@ -17,7 +17,7 @@ _MOST_SECONDS = 45.0  # of one run; a contender that needs more is marked as suc
 _MOST_NODES = 8e7
 
 
-@dataclass(frozen=True)
+@dataclass
 class Entry:
     cells: int
     steps: int
@@ -44,9 +44,8 @@ class Search:
         field, seconds = self.contender.run(self.name, cells, steps)
         error = (field - exact) / np.linalg.norm(exact)
         courant = self.task.end_time * self.task.fastest * cells / steps
-        entry = self.tried[cells, steps] = Entry(
-            cells, steps, courant, float(np.linalg.norm(error)), seconds
-        )
+        entry = Entry(cells, steps, courant, float(np.linalg.norm(error)), seconds)
+        entry = self.tried.setdefault((cells, steps), entry)
         print(f"{self.name}, {self.contender.name}: {entry}", file=sys.stderr)
         return entry, error
 
@@ -87,15 +86,22 @@ class Search:
             if guess.seconds > _MOST_SECONDS or cells**self.task.dim > _MOST_NODES:
                 return guess
             entry, _ = self.run(cells, courant)
-            if entry.error <= target and (entry.error > 0.9 * target or attempt > 2):
+            if entry.error <= target and (entry.error > 0.96 * target or attempt > 2):
                 break
-            wanted = cells * (entry.error / (0.99 * target)) ** (1 / order)
+            wanted = cells * (entry.error / (0.995 * target)) ** (1 / order)
             cells = even(wanted) if entry.error <= target else max(even(wanted), cells + 2)
         reached = [e for e in self.tried.values() if e.error <= target]
-        best = min(reached, key=lambda e: e.cells**self.task.dim * e.steps)
-        repeats = range(4 if best.seconds < 1 else 1 if best.seconds < 8 else 0)
-        again = [self.contender.run(self.name, best.cells, best.steps)[1] for _ in repeats]
-        return Entry(best.cells, best.steps, best.courant, best.error, min([best.seconds, *again]))
+        return min(reached, key=lambda e: e.cells**self.task.dim * e.steps)
+
+
+def _time_in_turns(name: str, results: dict[str, list[Entry]]) -> None:
+    """Run the short ones again and again, so that a slow spell of the machine favours nobody."""
+    for _ in range(4):
+        for contender in CONTENDERS:
+            for entry in results[contender.name]:
+                if entry.is_measured and entry.seconds < 4:
+                    seconds = contender.run(name, entry.cells, entry.steps)[1]
+                    entry.seconds = min(entry.seconds, seconds)
 
 
 def _cell(entry: Entry, fast: Entry) -> list[str]:
@@ -113,17 +119,17 @@ def race(folder: Path, names: list[str]) -> str:
     figure = Figure(figsize=(4.4 * len(names), 4), dpi=100, layout="constrained")
     text = ""
     for panel, name in zip(figure.subplots(1, len(names), squeeze=False)[0], names, strict=True):
-        results = {}
-        for contender in CONTENDERS:
-            search = Search(contender, name)
-            results[contender.name] = entries = [search.cheapest(target) for target in TARGETS]
-            # The cheapest runs, and every other that nothing beats in both time and error.
-            runs = [e for e in entries if e.is_measured] + list(search.tried.values())
+        searches = {contender.name: Search(contender, name) for contender in CONTENDERS}
+        results = {who: [search.cheapest(t) for t in TARGETS] for who, search in searches.items()}
+        _time_in_turns(name, results)
+        for who, search in searches.items():
+            # The runs that no other of that contender beats in both time and error.
+            runs = search.tried.values()
             front = sorted(
                 (e.seconds, e.error) for e in runs
                 if not any(o.seconds < e.seconds and o.error <= e.error for o in runs)
             )  # fmt: skip
-            panel.loglog(*zip(*front, strict=True), "o-", ms=3, lw=1, label=contender.name)
+            panel.loglog(*zip(*front, strict=True), "o-", ms=3, lw=1, label=who)
         for target in TARGETS:
             panel.axhline(target, color="0.8", lw=0.8, zorder=0)
         panel.set(title=name, xlabel="seconds on one core", ylabel="relative L² error")
