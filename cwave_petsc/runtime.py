@@ -97,6 +97,15 @@ def petsc_errors_as(kind: type[Exception], context: str) -> Iterator[None]:
         raise kind(f"{context}: PETSc says: {words or error}") from None
 
 
+def keep_communicator(comm: Any) -> None:
+    """Keep PETSc's private copy of a communicator to the end of the program.
+
+    PETSc frees that copy with its last object. A traceback or an array can hold a Vec on some
+    ranks alone, and the others would then wait for ever as they make the copy anew.
+    """
+    PETSc.Viewer.STDOUT(comm)  # PETSc keeps this viewer, and the viewer keeps the copy
+
+
 @contextlib.contextmanager
 def together(comm: Any) -> Iterator[None]:
     """Raise on every rank what the block raises on any, so that none is left waiting."""
@@ -115,6 +124,7 @@ def together(comm: Any) -> Iterator[None]:
     else:
         _wait_or_abort(comm, request, failure)
     if failed[0]:
+        keep_communicator(comm)
         failures = comm.allgather(None if failure is None else _portable(failure, comm.rank))
         raise failure or next(error for error in failures if error is not None)
 

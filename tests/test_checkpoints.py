@@ -76,7 +76,7 @@ def test_a_restart_on_other_ranks_matches_an_unbroken_run(
 
 @pytest.mark.parallel
 def test_format_version_1_keeps_opening():
-    """The file was written by `save_after(20, shot(), …, steps=60)`, and must never be made anew."""
+    """The file is `save_after(20, shot(), …, steps=60)`, and must never be made anew."""
     assert assert_goes_on_unbroken(shot(), ROOT / "tests/data/version1.cwave", steps=60) == 20
 
 

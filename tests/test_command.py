@@ -132,8 +132,8 @@ def test_the_summary_repeats_the_run_and_nothing_is_overwritten(folder):
 
 
 def test_the_report_has_the_true_h_h_norm_and_the_log_our_events(tmp_path):
-    text = "-options_file example1 -options_file paper -wave_cells 16 -wave_steps 64 -log_view -options_left"
-    printed = cwave(text, tmp_path).stdout
+    text = "-options_file example1 -options_file paper -wave_cells 16 -wave_steps 64"
+    printed = cwave(text + " -log_view -options_left", tmp_path).stdout
     l2, most = map(float, re.search(r"error +(\S+) in the H_h norm, (\S+)", printed).groups())
     assert (l2, most) == pytest.approx((2.0104e-4 * 15 / 16, 2.2719e-4), rel=1e-3)
     assert "no unused options" in printed
@@ -204,7 +204,8 @@ def test_nodes_and_times_from_files(tmp_path):
     np.savetxt(tmp_path / "x.txt", nodes)
     np.savetxt(tmp_path / "t.txt", times)
     cwave(
-        "-wave_problem manufactured1d -wave_nodes x.txt -wave_times t.txt -wave_output . -wave_pictures 0",
+        "-wave_problem manufactured1d -wave_nodes x.txt -wave_times t.txt "
+        "-wave_output . -wave_pictures 0",
         tmp_path,
     )
     problem = EXAMPLES["manufactured1d"].build(cw.Mesh.from_nodes(nodes)).replace(end_time=0.4)
@@ -317,8 +318,8 @@ def test_progress_shows_on_a_terminal(folder):
 @pytest.mark.parametrize(("problem", "ranks"), [("example1", 1), ("three_layer", 2)])
 def test_compare(problem, ranks, tmp_path):
     variants = ["richardson", "cg+fft", "gmres", "ilu"]
-    text = f"compare -wave_problem {problem} -wave_cells 16 -wave_compare {','.join(variants)} -wave_output ."
-    printed = cwave(text, tmp_path, ranks).stdout
+    text = f"compare -wave_problem {problem} -wave_cells 16 -wave_compare {','.join(variants)}"
+    printed = cwave(text + " -wave_output .", tmp_path, ranks).stdout
     rows = list(csv.DictReader((tmp_path / "compare.csv").read_text().splitlines()))
     assert (
         [row["variant"] for row in rows]

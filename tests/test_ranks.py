@@ -86,3 +86,20 @@ def test_a_rank_that_leaves_the_others_in_a_collective_call_ends_the_job():
     done = launch("-c", program, ranks=2, timeout=60)
     assert done.returncode != 0
     assert "my own words" in done.stderr
+
+
+@pytest.mark.parametrize("comm", ["MPI.COMM_WORLD", "MPI.COMM_WORLD.Dup()"])
+def test_a_vec_that_outlives_its_solver_on_one_rank_hangs_nothing(comm):
+    program = f"""if True:
+        import gc, cwave_petsc as cw
+        from mpi4py import MPI
+        comm, kept = {comm}, []
+        for speed in (lambda x: 1 / comm.rank, 1):
+            try:
+                cw.solve(cw.Problem(cw.Mesh(1, 8), 1, speed=speed), comm=comm)
+            except ZeroDivisionError as error:
+                kept += [error] * (comm.rank == 0)  # whose traceback holds an array of a Vec
+            gc.collect()
+    """
+    done = launch("-c", program, ranks=2, timeout=60)
+    assert done.returncode == 0, done.stderr

@@ -142,9 +142,11 @@ def test_other_scalars_are_refused(scalar):
 @pytest.mark.parametrize(
     "start",
     [
-        "import cwave_petsc as cw; from cwave_petsc import *; assert not {'petsc4py.PETSc', 'mpi4py.MPI'} & set(sys.modules)",
+        "import cwave_petsc as cw; from cwave_petsc import *; "
+        "assert not {'petsc4py.PETSc', 'mpi4py.MPI'} & set(sys.modules)",
         "import cwave_petsc as cw, petsc4py; petsc4py.init(sys.argv)",
-        "import petsc4py; petsc4py.init(sys.argv); from petsc4py import PETSc; import cwave_petsc as cw",
+        "import petsc4py; petsc4py.init(sys.argv); from petsc4py import PETSc; "
+        "import cwave_petsc as cw",
     ],
 )
 def test_either_import_order_keeps_the_command_line(start):
@@ -154,7 +156,10 @@ def test_either_import_order_keeps_the_command_line(start):
 
 
 def test_help_lists_our_options_under_the_prefix():
-    program = "import cwave_petsc as cw; cw.WaveSolver(cw.Problem(cw.Mesh(1, 4), 1, speed=1), prefix='my_').setFromOptions()"
+    program = (
+        "import cwave_petsc as cw; problem = cw.Problem(cw.Mesh(1, 4), 1, speed=1); "
+        "cw.WaveSolver(problem, prefix='my_').setFromOptions()"
+    )
     text = launch("-c", program, "-help").stdout
     assert "-my_wave_scheme product|additive" in text
     assert "-my_ksp_rtol" in text
@@ -229,7 +234,8 @@ def test_a_ts_takes_our_steps_with_its_monitors_and_hooks():
 
 
 def test_a_ts_by_options_with_its_own_vector_and_an_uneven_end():
-    text = "-ts_type python -ts_python_type cwave_petsc.WaveTS -ts_max_time 0.41 -ts_exact_final_time matchstep"
+    text = "-ts_type python -ts_python_type cwave_petsc.WaveTS "
+    text += "-ts_max_time 0.41 -ts_exact_final_time matchstep"
     with options(text), cw.WaveSolver(EXAMPLE.problem(16)) as solver:
         ts, u = PETSc.TS().create(), solver.getSolution().copy()
         ts.setAppCtx(solver)
@@ -280,7 +286,8 @@ def test_200_solvers_on_2_ranks_hold_memory_flat():
     program = """if True:
         import psutil, cwave_petsc as cw
         from cwave_petsc.runtime import PETSc
-        problem = cw.Problem(cw.Mesh((1, 1), 150), 0.005, speed=lambda x, y: 1 + x, f=1, absorb="top")
+        mesh = cw.Mesh((1, 1), 150)
+        problem = cw.Problem(mesh, 0.005, speed=lambda x, y: 1 + x, f=1, absorb="top")
         variants = ["fused", "paper", "cg", "ilu", "steepest_descent"]
         sizes = []
         for number in range(200):

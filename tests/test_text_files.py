@@ -78,7 +78,8 @@ def test_a_wavelet_from_a_file(form, tmp_path):
 
 @pytest.mark.parametrize("encoding", ENCODINGS)
 def test_an_options_file_as_it_is_saved(encoding, tmp_path):
-    text = '# Café\r\n\r\n–wave_steps\t12 # why\r\n-wave_output "C:\\my #1"\r\n-wave_source -1,2 -Wave_Monitor\r\n'
+    text = '# Café\r\n\r\n–wave_steps\t12 # why\r\n-wave_output "C:\\my #1"\r\n'
+    text += "-wave_source -1,2 -Wave_Monitor\r\n"
     (path := tmp_path / "my.opts").write_bytes(text.encode(encoding))
     found = parse_options(
         ["-wave_steps", "1", "-options_file", str(path), "-ksp_type=cg"], "The test"

@@ -108,9 +108,10 @@ class Model:
 
 
 def read_model(
-    path: str | Path, spacing: Any, *, shape: Any = None, origin: Any = 0.0, axes: str | None = None,
-    format: str | None = None, dtype: str | None = None, byte_order: str | None = None,
-    key: str | None = None, length_unit: str | None = None, speed_unit: str | None = None,
+    path: str | Path, spacing: Any, *, shape: Any = None, origin: Any = 0.0,
+    axes: str | None = None, format: str | None = None, dtype: str | None = None,
+    byte_order: str | None = None, key: str | None = None,
+    length_unit: str | None = None, speed_unit: str | None = None,
 ) -> Model:  # fmt: skip
     """Open a model. The arguments mean what the -wave_model_ and the unit options do.
 

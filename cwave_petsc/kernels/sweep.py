@@ -45,7 +45,8 @@ def sweep(
 
     `shape` is (slabs, rows of a slab, nodes of a row), and `interior` holds the start and the
     stop of the interior nodes along the first two; `inside_x` is 1 at those of a row, and 0
-    elsewhere. The rows of the fields are `stride` apart, and those of the work arrays are padded to whole lanes.
+    elsewhere. The rows of the fields are `stride` apart, and those of the work arrays are
+    padded to whole lanes.
     """
     slabs, rows, length = shape
     pitch = (length + WIDTH - 1) // WIDTH * WIDTH

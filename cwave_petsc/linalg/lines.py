@@ -132,7 +132,8 @@ class LineLaplacian:
         self._plans = {
             columns.start: (
                 (slabs, rows, columns.stop - columns.start), grid.shape[0], grid.mesh.dim == 3,
-                np.ravel(outer_inside).astype(np.int64), _aligned_copy(inside_x[columns.start :][:pitch]),
+                np.ravel(outer_inside).astype(np.int64),
+                _aligned_copy(inside_x[columns.start :][:pitch]),
                 strip, reach, table, row_table, slab_table, carries, row_carries, from_slabs, *work,
             )
             for columns, table, carries, from_slabs in parts

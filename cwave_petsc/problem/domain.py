@@ -94,7 +94,7 @@ class Domain:
                     raise InputError(
                         f"{name} at {checks.format_point(position)} lies on the Dirichlet side "
                         f"{checks.AXES[axis]}{side}, where the field is fixed. Move it inside, "
-                        f"say to {checks.AXES[axis]} = {nodes[inside]:g}, or make that side absorb."
+                        f"say from {x:g} to {nodes[inside]:g}, or make that side absorb."
                     )
 
     def fill(self, name: str, box: Box, out: np.ndarray, time: float | None = None) -> None:

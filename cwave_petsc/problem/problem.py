@@ -17,10 +17,10 @@ Side = tuple[int, int]  # the axis, and 0 for its lower end or 1 for its upper
 
 
 def side_names(dim: int) -> dict[str, Side]:
-    """The names of the sides. The last axis is depth, so `top` is its lower end."""
+    """The names of the sides. The last axis is depth, or z, so `top` is its lower end."""
     pairs = [(f"{checks.AXES[axis]}min", f"{checks.AXES[axis]}max", axis) for axis in range(dim)]
     pairs += [("left", "right", 0), ("top", "bottom", dim - 1)]
-    pairs += [("front", "back", 1)] if dim == 3 else []
+    pairs += [("front", "back", 1)] if dim == 3 else [("zmin", "zmax", dim - 1)]
     return {name: (axis, end) for *names, axis in pairs for end, name in enumerate(names)}  # type: ignore[misc]
 
 

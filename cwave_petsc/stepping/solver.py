@@ -14,7 +14,7 @@ from ..problem import checks
 from ..problem.domain import Domain
 from ..problem.mesh import Mesh
 from ..problem.problem import Problem
-from ..runtime import MPI, PETSc, mpi_comm, together
+from ..runtime import MPI, PETSc, keep_communicator, mpi_comm, together
 from ..settings.database import Database
 from ..settings.reference import EQUATION, help_text
 from ..settings.table import SOLVER_GROUPS, SOLVER_OPTIONS
@@ -40,6 +40,8 @@ class WaveSolver:
         comm: Any = None, prefix: str | None = None,
     ) -> None:  # fmt: skip
         self._comm = mpi_comm(comm)
+        if self._comm == mpi_comm():  # any other is the caller's to free
+            keep_communicator(self._comm)
         self._settings = {name: option.default for name, option in SOLVER_OPTIONS.items()}
         self._monitors: list[Monitor] = []
         self._run: Run | None = None
@@ -52,7 +54,9 @@ class WaveSolver:
     def __enter__(self) -> WaveSolver:
         return self
 
-    def __exit__(self, *exception: object) -> None:
+    def __exit__(self, kind: object, *details: object) -> None:
+        if kind is not None and self._live_krylov is not None:
+            keep_communicator(self._comm)
         self.destroy()
 
     @property

@@ -131,7 +131,8 @@ def evenness() -> str:
     for name in ("default (fused, lines)", "CG, lines", "fast.opts"):
         found = _per_sweep(problems, PATHS[name])
         ratios = [
-            f"{found[case][0] / found['random'][0]:.2f} ({found[case][1]} and {found['random'][1]} iterations)"
+            f"{found[case][0] / found['random'][0]:.2f} "
+            f"({found[case][1]} and {found['random'][1]} iterations)"
             for case in ("source", "large")
         ]
         rows.append([name, *ratios])

@@ -48,7 +48,8 @@ def _layers(x: Any, z: Any) -> Any:
 
 TASKS = {
     "smooth 2D": Task(
-        2, 0.28, lambda x, y: 1 + 0.25 * sin(2 * pi * x) * cos(4 * pi * y), 1.25, 512, 512, width=0.012
+        2, 0.28, lambda x, y: 1 + 0.25 * sin(2 * pi * x) * cos(4 * pi * y),
+        1.25, 512, 512, width=0.012,
     ),
     "smooth 3D": Task(
         3, 0.2, lambda x, y, z: 1 + 0.25 * sin(2 * pi * x) * cos(4 * pi * y) * cos(2 * pi * z),

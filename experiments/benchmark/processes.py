@@ -78,10 +78,11 @@ def start_up() -> str:
     seconds = best_seconds(actions)
     with tempfile.TemporaryDirectory() as cache:
         cold = best_seconds({"": lambda: _launch(*example, NUMBA_CACHE_DIR=cache)}, 1)[""]
+    imports, chosen, paper = seconds.values()
     return (
-        f"Importing PETSc, NumPy and Numba takes {seconds['imports']:.2f} s. Example 1 at N = 64 takes "
-        f"{seconds['chosen'] / seconds['imports']:.2f} times that, or {seconds['paper'] / seconds['imports']:.2f} "
-        f"times with the paper's 256 steps. Compiling its kernels, once, takes {cold - seconds['chosen']:.1f} s.\n"
+        f"Importing PETSc, NumPy and Numba takes {imports:.2f} s. Example 1 at N = 64 takes "
+        f"{chosen / imports:.2f} times that, or {paper / imports:.2f} times with the paper's 256 "
+        f"steps. Compiling its kernels, once, takes {cold - chosen:.1f} s.\n"
     )
 
 

@@ -152,8 +152,6 @@ def race(folder: Path, names: list[str]) -> str:
         ]
         text += table([name, *header], rows) + "\n"
     figure.savefig(folder / "error_against_time.png")
+    version = devito_replies[0]["version"]
     compiling = np.median([reply["compile_seconds"] for reply in devito_replies])
-    return (
-        text
-        + f"Devito {devito_replies[0]['version']} compiles each operator in {compiling:.1f} s (median).\n"
-    )
+    return text + f"Devito {version} compiles an operator in {compiling:.1f} s (median).\n"
