@@ -1,5 +1,7 @@
 """The entry point."""
 
+import io
+import os
 import sys
 import warnings
 from typing import Any
@@ -36,21 +38,25 @@ _READ_LATER = (
 )
 
 
+def _information(action: str | None, words: list[str]) -> str | None:
+    """The answer to a question that needs no run."""
+    if words in (["-version"], ["--version"]):
+        return f"cwave-petsc {__version__}"
+    if action in (None, "help", "compare") and words in ([], ["-help"], ["--help"], ["-h"]):
+        return "\n".join([EQUATION, _USAGE, help_text(COMMAND_GROUPS | SOLVER_GROUPS)])
+    return _options_files() if action == "options" else None
+
+
 def main() -> int:
     """Exits with 2 for bad input, 1 for a failed run, and 128 plus its number after a signal."""
-    words = sys.argv[1:]
+    words, comm = sys.argv[1:], None
     action = words.pop(0) if words and not words[0].startswith("-") else None
-    if words in (["-version"], ["--version"]):
-        print(f"cwave-petsc {__version__}")
-        return 0
-    if action == "options":
-        print(_options_files())
-        return 0
-    if action in (None, "help", "compare") and words in ([], ["-help"], ["--help"], ["-h"]):
-        print(EQUATION, _USAGE, help_text(COMMAND_GROUPS | SOLVER_GROUPS), sep="\n")
-        return 0
-    comm = None
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # for a terminal that has no Greek
     try:
+        if text := _information(action, words):
+            print(text, flush=True)
+            return 0
         options = _start_petsc(action, words)
         comm = mpi_comm()
         _show_warnings_once(comm.rank)
@@ -59,6 +65,9 @@ def main() -> int:
         if comm is None or comm.rank == 0:
             print(f"cwave: error: {error}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
+    except BrokenPipeError:  # as into `head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
     except (Exception, KeyboardInterrupt) as error:  # perhaps on this rank alone
         is_interrupt = isinstance(error, KeyboardInterrupt)
         words = ["interrupted"] if is_interrupt else ["error:", f"{type(error).__name__}: {error}"]

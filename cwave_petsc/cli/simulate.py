@@ -117,10 +117,10 @@ def simulate(settings: Settings, options: Options, comm: MPI.Comm) -> int:
             progress.clear()
         seconds = {"set_up": begun - start, "steps": time.perf_counter() - begun}
         summary = summarise(solver, case, options, seconds)
-        if comm.rank == 0:
-            print(format_report(summary), flush=True)
+        report = format_report(summary)
         if output:
             output.finish(summary | {"versions": versions()})
-            if comm.rank == 0:
-                print(f"{'results':22}{output.folder}", flush=True)
+            report += f"\n{'results':22}{output.folder}"
+    if comm.rank == 0:
+        print(report, flush=True)
     return 0

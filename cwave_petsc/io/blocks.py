@@ -96,7 +96,7 @@ def _write_block(file: io.BufferedRandom, block: Block) -> None:
         corner = [part.start + i for part, i in zip(box, (0,) * joined + index, strict=True)]
         first = sum(i * math.prod(shape[:axis]) for axis, i in enumerate(corner))
         file.seek(offset + first * values.itemsize)
-        file.write(values[(..., *index)].tobytes(order="F"))
+        file.write(values.T[index[::-1]].tobytes())
 
 
 def write_npy(

@@ -49,7 +49,7 @@ def fingerprint(run: Run) -> dict[str, list]:
         return _field_digest(grid, scratch)
 
     probes = sorted({float(times[round(s * (times.size - 1))]) for s in (0, 0.03, 0.11, 0.47, 1)})
-    some_times = times[:: times.size // _MOST_WAVELET_SAMPLES + 1].tolist()
+    some_times = list(map(float, times[:: times.size // _MOST_WAVELET_SAMPLES + 1]))
     wavelets = {id(source.wavelet): source.wavelet for source in problem.sources}
     with together(grid.comm):
         digests = {key: _digest([w(t) for t in some_times]).tolist() for key, w in wavelets.items()}

@@ -104,7 +104,9 @@ def write_segy(
     points[:, [[0], [0, 2], [0, 1, 2]][problem.mesh.dim - 1]] = [source, *problem.receivers]
     points *= 1 if length_unit == "ft" else METRES[length_unit]
     scalar = _scalar(points)
-    (source_x, source_y, source_z), *groups = np.rint(points * scalar).astype(int).tolist()
+    (source_x, source_y, source_z), *groups = (
+        [round(float(x)) for x in point] for point in points * scalar
+    )
     apart = points[1:, :2] - points[0, :2]
     offsets = np.hypot(*apart.T) if problem.mesh.dim == 3 else apart[:, 0]
     microseconds, samples = round(interval * 1e6), traces.shape[1]

@@ -140,7 +140,7 @@ class Grid:
             return values
         sums = np.array(values)
         self.comm.Allreduce(MPI.IN_PLACE, sums)
-        return tuple(sums.tolist())
+        return tuple(map(float, sums))
 
     @functools.cached_property
     def stencil_dm(self) -> PETSc.DMDA:
