@@ -1,6 +1,10 @@
+import os
+
 import petsc4py
 import pytest
 
+# All ranks are on this machine, and Open MPI 5 complains on stderr where there is no network.
+os.environ.setdefault("OMPI_MCA_btl", "^tcp")
 petsc4py.init([])  # pytest's command line is not PETSc's
 
 
