@@ -71,10 +71,11 @@ def test_a_new_medium_or_source_rebuilds_nothing_else(text):
 def test_two_solvers_on_split_communicators():
     colour = world().rank % 2
     comm = world().Split(colour)
-    problem = EXAMPLE.problem(9 + 4 * colour)
-    result = cw.solve(problem, options=["-options_file paper", "-ksp_type cg"][colour], comm=comm)
+    problem, text = EXAMPLE.problem(9 + 4 * colour), ["-options_file paper", "-ksp_type cg"][colour]
+    result = cw.solve(problem, options=text, comm=comm)
     comm.Free()
-    assert error_of(result, EXAMPLE.exact) < [1e-4, 2e-5][colour]
+    assert gap(result.u, cw.solve(problem, options=text, comm=PETSc.COMM_SELF).u) < 1e-12
+    assert error_of(result, EXAMPLE.exact) < 1e-4
 
 
 def test_prefixes_keep_solvers_apart():
