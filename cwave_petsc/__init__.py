@@ -6,7 +6,8 @@ neither PETSc nor MPI.
 
 from .errors import InputError, SolveError, WaveError, WaveWarning
 from .io.checkpoint import load_checkpoint, save_checkpoint
-from .io.model import Model, read_model
+from .io.model import Model
+from .io.model_file import read_model
 from .io.snapshots import write_snapshot
 from .io.survey import read_positions, read_wavelet
 from .io.traces import resample, write_traces

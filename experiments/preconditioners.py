@@ -18,7 +18,7 @@ VARIANTS = {
     "gamg": "GAMG, GMRES",
     "lu": "LU",
 }
-CASES = [(cells, contrast) for cells in (200, 800) for contrast in (1.5, 100)]
+CASES = [(cells, contrast) for cells in (100, 400) for contrast in (1.5, 100)]
 STEPS = 50
 
 

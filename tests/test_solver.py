@@ -285,7 +285,7 @@ def test_denormals_are_flushed_inside_a_step_alone():
 
 def test_200_solvers_on_2_ranks_hold_memory_flat():
     program = """if True:
-        import psutil, cwave_petsc as cw
+        import numpy, psutil, cwave_petsc as cw
         from cwave_petsc.runtime import PETSc
         mesh = cw.Mesh((1, 1), 150)
         problem = cw.Problem(mesh, 0.005, speed=lambda x, y: 1 + x, f=1, absorb="top")
@@ -301,7 +301,8 @@ def test_200_solvers_on_2_ranks_hold_memory_flat():
             rho.destroy()
             dm.destroy()
             sizes.append(psutil.Process().memory_info().rss)
-        growth = PETSc.COMM_WORLD.tompi4py().allgather((max(sizes[-20:]) - max(sizes[20:40])) / 160)
+        # A leak shows in every 20 solvers; MPI's buffers grow once, when a rank falls behind.
+        growth = PETSc.COMM_WORLD.tompi4py().allgather(numpy.median(numpy.diff(sizes[::20])) / 20)
         PETSc.Sys.Print(max(growth))
     """
     done = launch("-c", program, ranks=2)

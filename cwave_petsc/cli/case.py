@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..io.model import read_model
+from ..io.model_file import read_model
 from ..io.survey import read_levels
 from ..problem import checks
 from ..problem.examples import EXAMPLES, three_layer

@@ -146,7 +146,7 @@ class Grid:
     def stencil_dm(self) -> PETSc.DMDA:
         """The DMDA, or one of the same layout if its own stencil is no box of width 1."""
         dm = self.dm
-        if dm.getStencil() == (PETSc.DMDA.StencilType.BOX, 1):
+        if dm.getStencilWidth() == 1 and dm.getStencilType() in ("box", PETSc.DMDA.StencilType.BOX):
             return dm
         twin = PETSc.DMDA().create(
             self.mesh.dim, 1, dm.getSizes(), dm.getProcSizes(), stencil_type="box",

@@ -251,10 +251,8 @@ class Krylov:
         with petsc_errors_as(SolveError, f"{where}, the solve failed"):
             ksp.solve(rhs, w)
         reason = ksp.getConvergedReason()
-        ends_fixed_count = reason == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT and not has_norms(
-            ksp
-        )
-        if reason < 0 and not ends_fixed_count:
+        is_count = reason == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT and not has_norms(ksp)
+        if reason < 0 and not is_count:  # CG calls the end of a fixed count a failure
             raise SolveError(f"{where}, {self._failure()}")
         return int(ksp.getIterationNumber())
 

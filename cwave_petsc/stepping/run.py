@@ -11,7 +11,6 @@ from ..errors import InputError
 from ..linalg.krylov import Krylov
 from ..linalg.system import System
 from ..problem.domain import Domain
-from ..schemes.stability import step_limit
 from . import limits, resources
 from .energy import Energy, EnergyBalance
 from .growth import GrowthWatch
@@ -80,9 +79,7 @@ class Run:
         if self.corrections is not None and is_symmetric:
             is_within = size < self.limit
         else:
-            is_within = self.krylov.is_exact() and size < step_limit(
-                system.scheme, system.rho_range[0]
-            )
+            is_within = self.krylov.is_exact() and size < limits.largest_step(system, None)
         is_plain = system.grid.mesh.is_uniform and not self.domain.problem.absorb
         return is_within and is_plain and self._has_equal_steps
 

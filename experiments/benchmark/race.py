@@ -75,10 +75,11 @@ class Search:
             return 2 * math.ceil(cells / 2)  # so that the source is on a node
 
         cells, courant = self.task.first_cells, self.top
-        for _ in range(3):
-            wanted, courant = self.predict(cells, courant, target)
-            is_near, cells = 0.85 < wanted / cells < 1.18, even(wanted)
-            if is_near or self._guess(cells, courant).seconds > _MOST_SECONDS / 15:
+        for _ in range(4):
+            wanted, better = self.predict(cells, courant, target)
+            is_near = 0.85 < wanted / cells < 1.18 and 0.75 < better / courant < 1.33
+            cells, courant = even(wanted), better
+            if is_near or self._guess(cells, courant).seconds > _MOST_SECONDS / 10:
                 break
         order = min(self.contender.space_order, 4)
         for attempt in range(8):
