@@ -9,6 +9,9 @@ from cwave_petsc.runtime import mpi_comm
 
 # All ranks are on this machine, and Open MPI 5 complains on stderr where there is no network.
 os.environ.setdefault("OMPI_MCA_btl", "^tcp")
+# With more ranks than cores, a waiting MPICH rank must sleep, or each message costs a time slice.
+os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")
+os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT", "100")
 petsc4py.init([])  # pytest's command line is not PETSc's
 
 
