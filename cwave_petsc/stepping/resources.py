@@ -16,7 +16,7 @@ from ..runtime import MPI, PETSc, together
 
 FEW_NODES_PER_WAVELENGTH = 5.0  # where the phase speed is off by 0.5%
 _ABSURDLY_FEW, _ABSURDLY_MANY = 0.05, 1000.0
-_BYTES_PER_NODE = 88  # the default solver's, as experiments/benchmark measures it
+_BYTES_PER_NODE = 88  # the default solver's, and one vector to spare
 _BYTES_PER_ENTRY = 40  # of an assembled matrix, with the arrays that fill it
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
