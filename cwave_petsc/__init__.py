@@ -5,23 +5,25 @@ neither PETSc nor MPI.
 """
 
 from .errors import InputError, SolveError, WaveError, WaveWarning
+from .integrators.energy import Energy
 from .io.checkpoint import load_checkpoint, save_checkpoint
 from .io.model import Model
 from .io.model_file import read_model
 from .io.snapshots import write_snapshot
 from .io.survey import read_positions, read_wavelet
 from .io.traces import resample, write_traces
-from .linalg.iterations import FusedKSP, NStepKSP, SteepestDescentKSP
-from .linalg.preconditioners import FFTPC, LinePC
-from .linalg.standalone import create_operator
+from .krylov.fused import FusedKSP
+from .krylov.nstep import NStepKSP
+from .krylov.preconditioners import FFTPC, LinePC
+from .krylov.standalone import create_operator
+from .krylov.steepest_descent import SteepestDescentKSP
 from .problem.mesh import Mesh
 from .problem.problem import Problem
 from .problem.sources import PointSource, Ricker, SampledWavelet
 from .settings.files import options_folder
-from .stepping.easy import Result, gather, solve
-from .stepping.energy import Energy
-from .stepping.solver import WaveSolver
-from .stepping.ts import WaveTS, create_ts
+from .solver.easy import Result, gather, solve
+from .solver.solver import WaveSolver
+from .solver.ts import WaveTS, create_ts
 
 __version__ = "0.1.0"
 __all__ = [

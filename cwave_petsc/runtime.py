@@ -90,7 +90,7 @@ def petsc_errors_as(kind: type[Exception], context: str) -> Iterator[None]:
     try:
         yield
     except PETSc.Error as error:
-        if isinstance(error.__cause__, Exception):  # it came out of a Python callback
+        if error.__cause__ is not None:  # it came out of a Python callback, as Ctrl-C may
             raise error.__cause__ from None
         lines = [line.split("] ", 1)[-1].strip() for line in str(error).splitlines()[1:]]
         words = " ".join(line for line in lines if line and "() at " not in line)

@@ -13,9 +13,9 @@ from typing import Any
 
 import numpy as np
 
-from cwave_petsc.linalg.fft import with_whole_lines
-from cwave_petsc.linalg.grid import partition
-from cwave_petsc.problem.domain import extent, intersect
+from cwave_petsc.grid.dmda import partition
+from cwave_petsc.operators.fft import with_whole_lines
+from cwave_petsc.problem.boxes import extent, intersect
 from cwave_petsc.runtime import PETSc, mpi_comm
 
 from .benchmark.contenders import set_up
@@ -50,7 +50,7 @@ def _count(side: int) -> dict[str, Messages]:
     found = {}
     for inverse in ("lines", "fft"):
         with set_up(smooth_problem(3, 3 * side - 1), f"-wave_inverse {inverse}") as solver:
-            system, state = solver._ready.system, solver._ready.stepper.state
+            system, state = solver.getState().system, solver.getState().levels
             system.grid.comm = counting = _Counting(system.grid.comm)
             system.apply_stiffness(state.field, state.rhs)
             found[inverse] = mpi_comm().bcast(sorted(counting.sent), root=13)

@@ -26,7 +26,7 @@ from cwave_petsc.problem.examples import EXAMPLES
 from cwave_petsc.runtime import mpi_comm
 from cwave_petsc.settings.database import Database, lent
 from cwave_petsc.settings.files import parse_options
-from cwave_petsc.settings.table import OPTIONS
+from cwave_petsc.settings.table import OPTIONS, Settings
 
 SHOT = (
     "-wave_model vp.npy -wave_model_spacing 10 -wave_source 203.5,31 -wave_frequency 10 "
@@ -165,9 +165,7 @@ def test_pictures_in_1d_and_3d(text, tmp_path):
 
 def case_of(text):
     with lent(parse_options(shlex.split(text), "The test")):
-        settings = {name: option.default for name, option in OPTIONS.items()} | Database().read(
-            OPTIONS
-        )
+        settings = Database().read(Settings())
     return make_case(settings, mpi_comm())
 
 
@@ -225,7 +223,7 @@ def test_each_options_file_is_commented_and_runs(file):
         example = EXAMPLES["manufactured3d" if file.stem.startswith("family_") else "example1"]
         result = cw.solve(example.problem(16), 48, options=f"-options_file {file}")
         assert gap(result.u, example.exact(*np.ix_(*result.mesh.nodes), result.times[-1])) < (
-            0.05 if file.stem in ("explicit2", "weighted") else 1e-3
+            0.05 if file.stem in ("explicit2", "weighted", "leapfrog") else 1e-3
         )
 
 

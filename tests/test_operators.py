@@ -6,9 +6,9 @@ from reference import Reference
 from support import Layout, box_mesh, gap, rough_mesh, world
 
 import cwave_petsc as cw
-from cwave_petsc.linalg.carries import SplitLines
-from cwave_petsc.linalg.fft import transform_cells
-from cwave_petsc.linalg.grid import Grid
+from cwave_petsc.grid.grid import Grid
+from cwave_petsc.operators.carries import SplitLines
+from cwave_petsc.operators.fft import transform_cells
 from cwave_petsc.schemes import bands
 from cwave_petsc.schemes.terms import Terms
 

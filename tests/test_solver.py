@@ -57,7 +57,7 @@ def test_a_new_medium_or_source_rebuilds_nothing_else(text):
             assert gap(cw.gather(solver).u, field) < 1e-13
             mat = solver.getKSP().getOperators()[0]
             built.append(
-                (solver.getDM(), solver._ready.system.operators, mat.handle, mat.stateGet())
+                (solver.getDM(), solver.getState().system.operators, mat.handle, mat.stateGet())
             )
         assert built[0] == built[1]
         assert built[2][:3] == built[0][:3]

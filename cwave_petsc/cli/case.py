@@ -4,30 +4,30 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from ..errors import InputError
+from ..grid.memory import check_nodes_fit
+from ..io.model import Model
 from ..io.model_file import read_model
 from ..io.survey import read_levels
+from ..planning.schedule import MOST_STEPS
 from ..problem import checks
 from ..problem.examples import EXAMPLES, three_layer
 from ..problem.mesh import Mesh, graded
 from ..problem.problem import Problem
 from ..runtime import MPI, on_first_rank, together
-from ..stepping import resources
-from ..stepping.schedule import MOST_STEPS
-from ..stepping.solver import WaveSolver
+from ..settings.table import OPTIONS, Settings
+from ..solver.solver import WaveSolver
 from .survey import read_receivers, read_sources
 
-Settings = dict[str, Any]
-_MODEL_ARGUMENTS = ("shape", "origin", "axes", "format", "dtype", "byte_order", "key")
 # The options that mean nothing without another.
 _NEEDS = {
-    **{f"model_{name}": "model" for name in (*_MODEL_ARGUMENTS, "spacing")},
+    **{name: "model" for name in OPTIONS if name.startswith("model_")},
     "speed_unit": "model", "model": "model_spacing", "speed": "lengths", "lengths": "speed",
     "wavelet_interval": "wavelet", "delay": "frequency", "layer_speeds": "problem",
 }  # fmt: skip
@@ -44,7 +44,7 @@ class Case:
 
 
 def _only_one(settings: Settings, *names: str) -> str | None:
-    given = [name for name in names if settings[name] is not None]
+    given = [name for name in names if settings.has(name)]
     if len(given) > 1:
         raise InputError(f"-wave_{given[0]} and -wave_{given[1]} exclude each other. Give one.")
     return given[0] if given else None
@@ -52,7 +52,7 @@ def _only_one(settings: Settings, *names: str) -> str | None:
 
 def make_case(settings: Settings, comm: MPI.Comm) -> Case:
     for name, needed in _NEEDS.items():
-        if settings[name] is not None and settings[needed] is None:
+        if settings.has(name) and not settings.has(needed):
             raise InputError(f"-wave_{name} needs -wave_{needed}. See cwave -help.")
     kind = _only_one(settings, "problem", "model", "speed")
     if kind is None:
@@ -60,12 +60,12 @@ def make_case(settings: Settings, comm: MPI.Comm) -> Case:
             "There is nothing to solve. Give a built-in problem (-wave_problem "
             f"{' | '.join(EXAMPLES)}), a velocity file (-wave_model), or -wave_speed."
         )
-    return _built_in(settings, comm) if kind == "problem" else _survey(settings, comm)
+    example = settings.problem
+    return _survey(settings, comm) if example is None else _built_in(example, settings, comm)
 
 
-def _built_in(settings: Settings, comm: MPI.Comm) -> Case:
-    name, speeds = settings["problem"], settings["layer_speeds"]
-    example = EXAMPLES[name]
+def _built_in(name: str, settings: Settings, comm: MPI.Comm) -> Case:
+    example, speeds = EXAMPLES[name], settings.layer_speeds
     build = example.build
     if speeds is not None and name == "three_layer":
         build = functools.partial(
@@ -73,7 +73,7 @@ def _built_in(settings: Settings, comm: MPI.Comm) -> Case:
         )
     elif speeds is not None:
         raise InputError(f"-wave_layer_speeds is for three_layer, not for {name}. Drop it.")
-    if settings["nodes_per_wavelength"] or settings["length_unit"]:
+    if settings.nodes_per_wavelength or settings.length_unit:
         raise InputError(
             "A built-in problem has its own units, and takes its mesh from -wave_cells."
         )
@@ -81,7 +81,7 @@ def _built_in(settings: Settings, comm: MPI.Comm) -> Case:
     problem = build(_mesh(settings, Mesh(example.lengths, example.cells), None, comm))
     sources = read_sources(settings, dim, unit, comm)
     problem = problem.replace(sources=sources, receivers=read_receivers(settings, dim, unit, comm))
-    exact = None if sources or settings["absorb"] not in (None, ("none",)) else example.exact
+    exact = None if sources or settings.absorb not in (None, ("none",)) else example.exact
     return Case(
         name,
         problem,
@@ -91,69 +91,82 @@ def _built_in(settings: Settings, comm: MPI.Comm) -> Case:
     )
 
 
+def _one_or_all(values: tuple[float, ...] | None) -> Any:
+    """One number serves every axis."""
+    return values[0] if values and len(values) == 1 else values
+
+
+def _read_model(path: str, settings: Settings) -> Model:
+    return read_model(
+        path,
+        _one_or_all(settings.model_spacing),
+        shape=settings.model_shape,
+        origin=_one_or_all(settings.model_origin) or 0.0,
+        axes=settings.model_axes,
+        format=settings.model_format,
+        dtype=settings.model_dtype,
+        byte_order=settings.model_byte_order,
+        key=settings.model_key,
+        length_unit=settings.length_unit,
+        speed_unit=settings.speed_unit,
+    )
+
+
 def _survey(settings: Settings, comm: MPI.Comm) -> Case:
-    speed, unit = settings["speed"], settings["length_unit"]
-    if speed is None:
-        arguments = {name: settings[f"model_{name}"] for name in (*_MODEL_ARGUMENTS, "spacing")}
-        arguments = {name: value for name, value in arguments.items() if value is not None}
-        for name in {"spacing", "origin"} & arguments.keys():
-            arguments[name] = arguments[name][0] if len(arguments[name]) == 1 else arguments[name]
+    speed: Any = settings.speed
+    unit = settings.length_unit
+    if settings.model is not None:
         with together(comm):
-            speed = read_model(
-                settings["model"], length_unit=unit, speed_unit=settings["speed_unit"], **arguments
-            )
+            speed = _read_model(settings.model, settings)
         mesh, (slowest, fastest) = speed.mesh, speed.speed_range(comm)
     elif _only_one(settings, "cells", "nodes_per_wavelength", "nodes") is None:
         raise InputError("A uniform medium needs -wave_cells or -wave_nodes_per_wavelength.")
     else:
-        mesh, slowest, fastest = Mesh(settings["lengths"], 2), speed, speed
-    is_in_km = settings["model"] and not settings["speed_unit"] and fastest < _SLOWEST_IN_METRES
+        mesh, slowest, fastest = Mesh(settings.lengths, 2), speed, speed
+    is_in_km = settings.model and not settings.speed_unit and fastest < _SLOWEST_IN_METRES
     unit = unit or ("km" if is_in_km else "m")
 
     sources = read_sources(settings, mesh.dim, unit, comm)
     if not sources:
         raise InputError("Nothing would make a wave. Give -wave_source and -wave_frequency.")
-    if settings["end_time"] is None and settings["times"] is None:
+    if settings.end_time is None and settings.times is None:
         raise InputError("Give the time to stop at, in seconds: -wave_end_time.")
     frequency = sources[0].wavelet.highest_frequency  # type: ignore[attr-defined]
     problem = Problem(
-        _mesh(settings, mesh, slowest / frequency, comm), settings["end_time"] or 1.0, speed=speed,
+        _mesh(settings, mesh, slowest / frequency, comm), settings.end_time or 1.0, speed=speed,
         sources=sources, receivers=read_receivers(settings, mesh.dim, unit, comm),
     )  # fmt: skip
-    return Case(settings["model"] or "uniform medium", problem, unit, None, frequency)
+    return Case(settings.model or "uniform medium", problem, unit, None, frequency)
 
 
 def _mesh(settings: Settings, given: Mesh, wavelength: float | None, comm: MPI.Comm) -> Mesh:
     """The options' mesh over the box of the given one."""
     if _only_one(settings, "cells", "nodes_per_wavelength", "nodes") == "nodes":
         _only_one(settings, "nodes", "grading", "refine")
-        paths = checks.per_axis("-wave_nodes", settings["nodes"], given.dim)
+        paths = checks.per_axis("-wave_nodes", settings.nodes, given.dim)
         mesh = Mesh.from_nodes(
             *on_first_rank(comm, lambda: [read_levels(p, "file of nodes") for p in paths])
         )
-        if settings["model"] is None and not np.allclose(
+        if settings.model is None and not np.allclose(
             [mesh.origin, mesh.lengths], [given.origin, given.lengths], 1e-9, 0
         ):
             raise InputError(f"The nodes must run from 0 to {checks.format_point(given.lengths)}.")
         return mesh
-    cells = settings["cells"] or given.cells
+    cells: Sequence[int] = settings.cells or given.cells
     if len(cells) == 1:
-        proportions = given.lengths if settings["speed"] else given.cells
+        proportions = given.lengths if settings.speed else given.cells
         cells = [max(2, round(cells[0] * n / proportions[0])) for n in proportions]
-    if wavelength and settings["nodes_per_wavelength"]:
+    if wavelength and settings.nodes_per_wavelength:
         cells = [
-            max(2, math.ceil(size * settings["nodes_per_wavelength"] / wavelength - 1e-6))
+            max(2, math.ceil(size * settings.nodes_per_wavelength / wavelength - 1e-6))
             for size in given.lengths
         ]
-    cells = [
-        n * (settings["refine"] or 1) for n in checks.per_axis("-wave_cells", cells, given.dim)
-    ]
-    resources.check_nodes_fit(comm, [n + 1 for n in cells])
+    cells = [n * (settings.refine or 1) for n in checks.per_axis("-wave_cells", cells, given.dim)]
+    check_nodes_fit(comm, [n + 1 for n in cells])
     mesh = Mesh(given.lengths, cells, given.origin)
-    if settings["grading"] is None:
+    if settings.grading is None:
         return mesh
-    ratios = settings["grading"]
-    ratios = checks.per_axis("-wave_grading", ratios[0] if len(ratios) == 1 else ratios, given.dim)
+    ratios = checks.per_axis("-wave_grading", _one_or_all(settings.grading), given.dim)
     return Mesh.from_nodes(
         *(graded(x[0], x[-1], x.size - 1, r) for x, r in zip(mesh.nodes, ratios, strict=True))
     )
@@ -162,15 +175,15 @@ def _mesh(settings: Settings, given: Mesh, wavelength: float | None, comm: MPI.C
 def set_up(solver: WaveSolver, case: Case, settings: Settings, comm: MPI.Comm) -> None:
     """Apply the options to a solver of the case, those for the time levels included."""
     solver.setFromOptions()
-    kind = _only_one(settings, "times", "time_grading")
-    if kind == "times":
-        times = on_first_rank(comm, lambda: read_levels(settings["times"], "file of times"))
+    _only_one(settings, "times", "time_grading")
+    if (path := settings.times) is not None:
+        times = on_first_rank(comm, lambda: read_levels(path, "file of times"))
         solver.setProblem(case.problem.replace(end_time=float(times[-1])), times=times)
-    elif kind == "time_grading":
+    elif settings.time_grading is not None:
         ratio, end, steps = (
-            settings["time_grading"],
+            settings.time_grading,
             solver.getProblem().end_time,
-            settings["steps"],
+            settings.steps,
         )
         if steps is None:  # so many that the longest is the step that would be chosen
             stretch = np.diff(graded(0, 1000, 1000, ratio)).max()

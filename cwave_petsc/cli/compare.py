@@ -13,9 +13,9 @@ from ..io.blocks import replacing
 from ..runtime import MPI, PETSc, on_first_rank
 from ..settings.database import Database, lent
 from ..settings.files import Options, options_folder, parse_options
-from ..settings.table import OPTIONS, SOLVER_OPTIONS
-from ..stepping.solver import WaveSolver
-from .case import Case, Settings, make_case, set_up
+from ..settings.table import OPTIONS, SOLVER_OPTIONS, Settings
+from ..solver.solver import WaveSolver
+from .case import Case, make_case, set_up
 from .folder import make_folder, refuse_earlier
 from .report import exact_error
 
@@ -51,7 +51,7 @@ def _variant_options(variant: str) -> Options:
 
 
 def compare(settings: Settings, options: Options, comm: MPI.Comm) -> int:
-    names = settings["compare"] or _DEFAULT
+    names = settings.compare or _DEFAULT
     variants = on_first_rank(comm, lambda: {name: _variant_options(name) for name in names})
     case = make_case(settings, comm)
     # Without an exact solution, the error is the distance from a tight solve.
@@ -72,7 +72,7 @@ def compare(settings: Settings, options: Options, comm: MPI.Comm) -> int:
         trials.append(trial := _Trial(name))
         try:
             with lent(variant):
-                _measure(trial, case, settings | Database().read(["steps"]), target, comm)
+                _measure(trial, case, Database().read(settings), target, comm)
             cells = [
                 f"{trial.figures[key]:>{max(len(key), 10)}{form}}" for key, form in columns.items()
             ]
@@ -87,15 +87,16 @@ def compare(settings: Settings, options: Options, comm: MPI.Comm) -> int:
 
 
 def _take_folder(settings: Settings) -> Path:
-    if settings["output"] and not settings["overwrite"]:
-        refuse_earlier(Path(settings["output"]).expanduser(), _FILES)
-    return make_folder(settings["output"])
+    if settings.output and not settings.overwrite:
+        refuse_earlier(Path(settings.output).expanduser(), _FILES)
+    return make_folder(settings.output)
 
 
 def _applications(solver: WaveSolver) -> int:
     """An assembled matrix does not count its products, so PETSc's log does, on all levels."""
-    krylov = solver._ready.krylov
-    assert krylov.shell is not None
+    krylov = solver.getState().integrator.krylov
+    if krylov.shell is None:
+        return 0
     if not krylov.is_assembled():
         return krylov.shell.applications
     return int(PETSc.Log.Event("MatMult").getPerfInfo(PETSc.Log.Stage("Wave steps").id)["count"])
@@ -111,17 +112,17 @@ def _measure(
     with WaveSolver(case.problem, comm=comm) as solver:
         start = time.perf_counter()
         set_up(solver, case, settings, comm)
-        krylov, steps = solver._ready.krylov, solver._ready.schedule.steps
+        krylov, steps = solver.getState().integrator.krylov, solver.getState().plan.schedule.steps
         before, begun = _applications(solver), time.perf_counter()
         for _ in range(steps - 1):
             solver.step()
-        if krylov.is_exact():
+        if krylov.iteration.is_exact:
             solver.getKSP().setMonitor(lambda ksp, count, norm: trial.residuals.append(norm))
         solver.solve()
         seconds, iterations = time.perf_counter() - begun, solver.getIterations()
         figures = (steps, iterations.mean(), int(iterations.max()), _applications(solver) - before)
         trial.figures = dict(zip(_COLUMNS, (*figures, begun - start, seconds), strict=True))
-        trial.spectrum = krylov.spectrum() if krylov.has_own_pc() else None
+        trial.spectrum = krylov.spectrum() if krylov.shell and krylov.iteration.has_own_pc else None
         if error := exact_error(solver, case):
             trial.figures["error"] = error["l2"]
         elif target is not None:

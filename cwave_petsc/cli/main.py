@@ -1,7 +1,6 @@
 """The entry point."""
 
 import io
-import os
 import sys
 import warnings
 from typing import Any
@@ -12,7 +11,8 @@ from ..runtime import mpi_comm
 from ..settings.database import Database, unused, unused_message
 from ..settings.files import Options, as_words, options_folder, parse_options
 from ..settings.reference import EQUATION, help_text
-from ..settings.table import COMMAND_GROUPS, OPTIONS, SOLVER_GROUPS
+from ..settings.table import COMMAND_GROUPS, SOLVER_GROUPS, Settings
+from . import pipe
 from .compare import compare
 from .simulate import simulate
 
@@ -59,16 +59,21 @@ def main() -> int:
             return 0
         options = _start_petsc(action, words)
         comm = mpi_comm()
+        pipe.watch()
         _show_warnings_once(comm.rank)
         return _run(action, options, comm)
     except WaveError as error:
+        if pipe.is_closed():  # PETSc could not print a monitor's line
+            return pipe.STATUS
         if comm is None or comm.rank == 0:
             print(f"cwave: error: {error}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
-    except BrokenPipeError:  # as into `head`
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 1
+    except BrokenPipeError:
+        pipe.silence()
+        return pipe.STATUS
     except (Exception, KeyboardInterrupt) as error:  # perhaps on this rank alone
+        if pipe.is_closed():
+            return pipe.STATUS
         is_interrupt = isinstance(error, KeyboardInterrupt)
         words = ["interrupted"] if is_interrupt else ["error:", f"{type(error).__name__}: {error}"]
         print("cwave:", *words, file=sys.stderr, flush=True)
@@ -95,14 +100,27 @@ def _start_petsc(action: str | None, words: list[str]) -> Options:
         raise
     # We report unused options ourselves, and not after an error.
     petsc4py.init([sys.argv[0], *as_words({"options_left": "0"} | options)])
-    return options
+    return {k: v for k, v in _from_elsewhere().items() if k not in options} | options
+
+
+def _from_elsewhere() -> Options:
+    """What PETSc has also taken from PETSC_OPTIONS and from its .petscrc files."""
+    database = Database()
+    found = database.peek("")
+    # The listing cuts a value at its spaces, and ours may be paths.
+    found |= {name: database.text(name) or "" for name in found if name.startswith("wave_")}
+    return {
+        name: value or None
+        for name, value in found.items()
+        if name != "options_left" and not name.startswith("options_file")
+    }
 
 
 def _run(action: str | None, options: Options, comm: Any) -> int:
     database = Database()
     database.refuse_misspelt()
-    settings = {name: option.default for name, option in OPTIONS.items()} | database.read(OPTIONS)
-    if action is None and settings["compare"]:
+    settings = database.read(Settings())
+    if action is None and settings.compare:
         raise InputError("-wave_compare belongs to the command `cwave compare`.")
     status = (compare if action else simulate)(settings, options, comm)
     names = unused(name for name in options if not name.startswith(_READ_LATER))

@@ -10,16 +10,16 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, warn
+from ..grid.memory import check_traces_fit
 from ..io import snapshots
 from ..io.blocks import replacing, write_npy
 from ..io.checkpoint import load_checkpoint
 from ..io.segy import segy_interval
 from ..io.traces import resample, write_traces
 from ..runtime import on_first_rank
-from ..stepping import resources
-from ..stepping.gathering import own_part
-from ..stepping.solver import WaveSolver
-from .case import Case, Settings
+from ..settings.table import Settings
+from ..solver.solver import WaveSolver
+from .case import Case
 from .folder import CHECKPOINT, RUN_FILES, SUMMARY, earlier_files, make_folder, refuse_earlier
 
 _ANIMATION_FRAMES = 40
@@ -30,16 +30,16 @@ class Output:
 
     def __init__(self, solver: WaveSolver, case: Case, settings: Settings) -> None:
         self._solver, self._case, self._settings = solver, case, settings
-        self._problem, self._schedule = solver.getProblem(), solver._ready.schedule
-        self._comm = solver._ready.system.grid.comm
+        self._problem, self._schedule = solver.getProblem(), solver.getState().plan.schedule
+        self._comm = solver.getState().grid.comm
         self._formats = self._checked_formats()
-        count = settings["snapshots"] or _ANIMATION_FRAMES * settings["animation"]
+        count = settings.snapshots or _ANIMATION_FRAMES * settings.animation
         times = self._schedule.times
         wanted = np.linspace(0, times[-1], min(count, self._schedule.steps) + 1)[1:]
         self._snapshot_steps = set(np.rint(np.interp(wanted, times, range(times.size))).tolist())
 
-        restart = settings["restart"]
-        if restart == "" and settings["output"] is None:
+        restart = settings.restart
+        if restart == "" and settings.output is None:
             raise InputError("-wave_restart needs the first run's folder as -wave_output.")
         size = math.prod(self._problem.mesh.shape) * (8 + 4 * len(self._snapshot_steps))
         self.folder = on_first_rank(self._comm, lambda: self._take_folder(size * (restart is None)))
@@ -50,7 +50,7 @@ class Output:
             warn(f"{self.folder} holds no checkpoint yet, so the run starts at t = 0.")
 
     def _checked_formats(self) -> list[str]:
-        asked, interval = self._settings["trace_formats"], self._settings["trace_interval"]
+        asked, interval = self._settings.trace_formats, self._settings.trace_interval
         if not len(self._problem.receivers):
             if asked or interval:
                 raise InputError("Traces need receivers: -wave_receivers or -wave_receiver_line.")
@@ -61,9 +61,7 @@ class Output:
                 raise InputError(
                     f"-wave_trace_interval {interval:g} is longer than the run. It is in seconds."
                 )
-            resources.check_traces_fit(
-                self._comm, len(self._problem.receivers), round(end / interval)
-            )
+            check_traces_fit(self._comm, len(self._problem.receivers), round(end / interval))
             if frequency and 2 * frequency * interval > 1:
                 warn(
                     f"Traces at intervals of {interval:g} alias the wavelet, which needs "
@@ -81,13 +79,13 @@ class Output:
         return formats
 
     def _take_folder(self, size: float) -> Path:
-        name, restart = self._settings["output"], self._settings["restart"]
+        name, restart = self._settings.output, self._settings.restart
         if name is not None:
             folder = Path(name).expanduser()
             goes_on = restart == "" or (
                 restart and Path(restart).resolve().parent == folder.resolve()
             )
-            if not self._settings["overwrite"]:
+            if not self._settings.overwrite:
                 refuse_earlier(folder, (SUMMARY,) if goes_on else RUN_FILES)
             elif restart is None:
                 for file in earlier_files(folder, RUN_FILES):
@@ -100,9 +98,8 @@ class Output:
 
     def finish(self, summary: dict[str, Any]) -> None:
         """The summary comes last: a folder that has one is complete."""
-        solver, run = self._solver, self._solver._ready
-        part = own_part(run.system.grid, run.domain, solver.getSolution())
-        write_npy(self._comm, self.folder / "field.npy", self._problem.mesh.shape, *part)
+        solver = self._solver
+        write_npy(self._comm, self.folder / "field.npy", *solver.getState().own_part())
         times, traces = solver.getTimes(), solver.getTraces()
 
         def write_the_rest() -> None:
@@ -114,7 +111,7 @@ class Output:
         on_first_rank(self._comm, write_the_rest)
 
     def _write_traces(self, times: np.ndarray, traces: np.ndarray) -> None:
-        interval, unit = self._settings["trace_interval"], self._case.length_unit or "m"
+        interval, unit = self._settings.trace_interval, self._case.length_unit or "m"
         for name in self._formats:
             path = self.folder / f"traces.{name.replace('segy', 'sgy')}"
             write_traces(path, self._problem, times, traces, interval=interval, length_unit=unit)
@@ -124,12 +121,12 @@ class Output:
             np.save(path, resample(times, traces[:1], interval)[0] if interval else times)
 
     def _draw(self, times: np.ndarray, traces: np.ndarray) -> None:
-        if not (self._settings["pictures"] or self._settings["animation"]):
+        if not (self._settings.pictures or self._settings.animation):
             return
         from ..plots import pictures
 
         problem, unit = self._problem, self._case.length_unit
-        if self._settings["pictures"]:
+        if self._settings.pictures:
             field = np.load(self.folder / "field.npy", mmap_mode="r")
             figures = {
                 "model": pictures.plot_model(problem, unit),
@@ -141,7 +138,7 @@ class Output:
                 with replacing(self.folder / f"{name}.png") as path:
                     figure.savefig(path)
         stored = snapshots.list_snapshots(self.folder, times)
-        if self._settings["animation"] and stored:
+        if self._settings.animation and stored:
             stored = stored[:: len(stored) // pictures.MOST_FRAMES + 1]
             frames = [(time, snapshots.read_snapshot(file, problem.mesh)) for time, file in stored]
             with replacing(self.folder / "wavefield.gif") as path:

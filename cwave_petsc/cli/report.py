@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 
 from .. import __version__
+from ..planning.resolution import nodes_per_wavelength
 from ..problem import fields
+from ..problem.boxes import extent
 from ..problem.checks import format_shape
-from ..problem.domain import extent
+from ..problem.mesh import integrate
 from ..runtime import MPI, PETSc
 from ..settings.files import Options, as_words
-from ..stepping import resources
-from ..stepping.gathering import own_part
-from ..stepping.solver import WaveSolver
+from ..solver.solver import WaveSolver
 from .case import Case
 
 FORMAT_VERSION = 1
@@ -28,16 +28,16 @@ def exact_error(solver: WaveSolver, case: Case) -> dict[str, float] | None:
     """The error at the present time, in the H_h norm and the greatest."""
     if case.exact is None:
         return None
-    run, mesh = solver._ready, solver.getProblem().mesh
-    box, values = own_part(run.system.grid, run.domain, solver.getSolution())
+    state, mesh = solver.getState(), solver.getProblem().mesh
+    _, box, values = state.own_part()
     error = values
     if all(extent(box)):
         error = values - fields.sample(
             "The exact solution", case.exact, mesh, box, solver.getTime()
         )
-    comm = run.system.grid.comm
+    comm = state.grid.comm
     return {
-        "l2": math.sqrt(comm.allreduce(mesh._integrate(error**2, box))),
+        "l2": math.sqrt(comm.allreduce(integrate(mesh, error**2, box))),
         "max": float(comm.allreduce(np.abs(error).max(initial=0), op=MPI.MAX)),
     }
 
@@ -45,9 +45,9 @@ def exact_error(solver: WaveSolver, case: Case) -> dict[str, float] | None:
 def summarise(
     solver: WaveSolver, case: Case, options: Options, seconds: dict[str, float]
 ) -> dict[str, Any]:
-    run, problem, iterations = solver._ready, solver.getProblem(), solver.getIterations()
-    system, mesh, frequency = run.system, problem.mesh, case.highest_frequency
-    fastest, slowest = (rho**-0.5 for rho in system.rho_range)
+    state, problem, iterations = solver.getState(), solver.getProblem(), solver.getIterations()
+    plan, system, mesh, frequency = state.plan, state.system, problem.mesh, case.highest_frequency
+    slowest, fastest = plan.speed_range
     repeated = {name: value for name, value in options.items() if name not in _NOT_REPEATED}
     return {
         "format_version": FORMAT_VERSION,
@@ -59,18 +59,19 @@ def summarise(
         "nodes": None if mesh.is_uniform else [x.tolist() for x in mesh.nodes],
         "speed_range": [slowest, fastest],
         "absorbing_sides": problem.absorb,
-        "absorbing_cells": int(run.domain.layers.max()),
+        "absorbing_cells": int(plan.domain.layers.max()),
         "scheme": system.scheme.name,
         "sigma": system.scheme.sigma,
-        "solver": run.krylov.method() if system.scheme.sigma else "explicit",
+        "stepping": state.integrator.name,
+        "solver": state.integrator.description,
         "inverse": system.operators.inverse().description,
         "end_time": solver.getTime(),
         "steps": solver.getStepNumber(),
-        "time_step": run.schedule.largest_step,
-        "stability_limit": run.limit if math.isfinite(run.limit) else None,
-        "courant_number": run.courant_number(),
-        "nodes_per_wavelength": frequency
-        and resources.nodes_per_wavelength(problem, slowest, frequency),
+        "time_step": plan.schedule.largest_step,
+        "stability_limit": plan.limit if math.isfinite(plan.limit) else None,
+        "watched_for_growth": state.is_watched,
+        "courant_number": plan.courant_number,
+        "nodes_per_wavelength": frequency and nodes_per_wavelength(problem, slowest, frequency),
         "iterations": {
             "mean": iterations.mean(),
             "max": int(iterations.max()),
@@ -101,7 +102,12 @@ def versions() -> dict[str, str]:
 def format_report(summary: dict[str, Any]) -> str:
     s, unit = summary, summary["length_unit"]
     spacing = format_shape([size / n for size, n in zip(s["lengths"], s["cells"], strict=True)])
-    limit = f"stable up to {s['stability_limit']:.4g}" if s["stability_limit"] else "always stable"
+    most = s["stability_limit"]
+    if s["watched_for_growth"]:  # no theorem covers the run, so it is not called stable
+        limit = f"limit {most:.4g}, " if most else ""
+        limit += "watched for growth"
+    else:
+        limit = f"stable up to {most:.4g}" if most else "always stable"
     speeds = "{:.5g} to {:.5g}".format(*s["speed_range"])
     rows = {
         "problem": f"{s['problem']}, speeds {speeds} {unit and unit + '/s'}",
@@ -109,7 +115,7 @@ def format_report(summary: dict[str, Any]) -> str:
         + (" on average" if s["nodes"] else ""),
         "absorbing sides": s["absorbing_cells"]
         and f"{', '.join(s['absorbing_sides'])}, behind {s['absorbing_cells']} more cells",
-        "scheme": f"{s['scheme']}, σ = {s['sigma']:.4g}",
+        "scheme": f"{s['scheme']}, σ = {s['sigma']:.4g}, {s['stepping']} stepping",
         "solver": f"{s['solver']}, B⁻¹ by {s['inverse']}",
         "time step": f"{s['time_step']:.4g} ({limit}), {s['steps']} steps to t = {s['end_time']:g}",
         "Courant number": f"{s['courant_number']:.3f}",
@@ -118,6 +124,8 @@ def format_report(summary: dict[str, Any]) -> str:
         "iterations": "{mean:.1f} a step, at most {max}".format(**s["iterations"]),
         "time": "{steps:.3g} s, after {set_up:.2g} s of set-up".format(**s["seconds"])
         + f", on {s['ranks']} rank{'s' * (s['ranks'] > 1)}",
+        "compiling": s["seconds"]["compiling"]
+        and "{compiling:.2g} s more, which later runs on this machine save".format(**s["seconds"]),
         "error": s["error"] and "{l2:.4e} in the H_h norm, {max:.4e} at most".format(**s["error"]),
     }
     return "\n".join(f"{name:22}{text}".rstrip() for name, text in rows.items() if text)

@@ -10,14 +10,17 @@ from ..errors import SolveError, warn
 from ..io.checkpoint import save_checkpoint
 from ..runtime import MPI
 from ..settings.files import Options
-from ..stepping.solver import WaveSolver
-from .case import Settings, make_case, set_up
+from ..settings.table import Settings
+from ..solver.solver import WaveSolver
+from . import pipe
+from .case import make_case, set_up
+from .clock import Clock
 from .output import Output
 from .report import format_report, summarise, versions
 
 _FILE_OPTIONS = (
     "output", "snapshots", "animation", "checkpoint_steps", "receivers", "receiver_line",
-    "trace_formats", "trace_interval",
+    "trace_formats", "trace_interval", "restart",
 )  # fmt: skip
 
 
@@ -29,7 +32,7 @@ class _Progress:
     """One line that rewrites itself, on a terminal only."""
 
     def __init__(self, solver: WaveSolver, is_shown: bool) -> None:
-        self._steps, self._first = solver._ready.schedule.steps, solver.getStepNumber()
+        self._steps, self._first = solver.getState().plan.schedule.steps, solver.getStepNumber()
         self._is_shown = is_shown and sys.stderr.isatty()
         self._start = self._drawn = time.monotonic()
 
@@ -65,10 +68,11 @@ class _Keeper:
 
     def __call__(self, solver: WaveSolver) -> None:
         # Signals and clocks differ between ranks, so they take the most urgent word of any.
-        is_late = time.monotonic() - self._saved > self._settings["checkpoint_seconds"]
-        word = self._comm.allreduce(self.signal or int(is_late), op=MPI.MAX)
-        is_stopping = word > 1 and solver.getStepNumber() < solver._ready.schedule.steps
-        every, step = self._settings["checkpoint_steps"], solver.getStepNumber()
+        is_late = time.monotonic() - self._saved > self._settings.checkpoint_seconds
+        noted = self.signal or signal.SIGPIPE * pipe.is_closed()
+        word = self._comm.allreduce(noted or int(is_late), op=MPI.MAX)
+        is_stopping = word > 1 and solver.getStepNumber() < solver.getState().plan.schedule.steps
+        every, step = self._settings.checkpoint_steps, solver.getStepNumber()
         if self._output:
             self._output.after_step()
             if word or (every and step and step % every == 0):
@@ -85,11 +89,11 @@ class _Keeper:
 
 
 def simulate(settings: Settings, options: Options, comm: MPI.Comm) -> int:
-    start = time.perf_counter()
+    clock = Clock()
     case = make_case(settings, comm)
     with WaveSolver(case.problem, comm=comm) as solver:
         set_up(solver, case, settings, comm)
-        is_asked = settings["restart"] is not None or any(settings[name] for name in _FILE_OPTIONS)
+        is_asked = any(map(settings.has, _FILE_OPTIONS))
         output = Output(solver, case, settings) if is_asked or case.exact is None else None
         is_quiet = not any("monitor" in name or "reason" in name for name in options)
         progress, keeper = (
@@ -102,12 +106,12 @@ def simulate(settings: Settings, options: Options, comm: MPI.Comm) -> int:
             keeper(solver)
 
         solver.setMonitor(after_step)
-        begun = time.perf_counter()
+        clock.begin_steps()
         try:
             solver.solve()
         except _Stopped:
             progress.clear()
-            if comm.rank == 0:
+            if comm.rank == 0 and keeper.signal != signal.SIGPIPE:
                 hint = (
                     f" To go on, add -wave_restart -wave_output {output.folder}" if output else ""
                 )
@@ -115,8 +119,7 @@ def simulate(settings: Settings, options: Options, comm: MPI.Comm) -> int:
             return 128 + keeper.signal
         finally:
             progress.clear()
-        seconds = {"set_up": begun - start, "steps": time.perf_counter() - begun}
-        summary = summarise(solver, case, options, seconds)
+        summary = summarise(solver, case, options, clock.seconds())
         report = format_report(summary)
         if output:
             output.finish(summary | {"versions": versions()})

@@ -10,6 +10,7 @@ from ..errors import InputError
 from ..io.survey import read_positions, read_wavelet
 from ..problem.sources import PointSource, Ricker
 from ..runtime import MPI, on_first_rank
+from ..settings.table import Settings
 
 MOST_POINTS = 10**6
 
@@ -29,11 +30,9 @@ def _check_count(count: float) -> None:
         )
 
 
-def read_sources(
-    settings: dict[str, Any], dim: int, unit: str, comm: MPI.Comm
-) -> list[PointSource]:
-    positions = [*(settings["source"] or ()), *_positions(settings["sources"], dim, unit, comm)]
-    frequency, path = settings["frequency"], settings["wavelet"]
+def read_sources(settings: Settings, dim: int, unit: str, comm: MPI.Comm) -> list[PointSource]:
+    positions = [*(settings.source or ()), *_positions(settings.sources, dim, unit, comm)]
+    frequency, path = settings.frequency, settings.wavelet
     if not positions and (frequency or path):
         raise InputError("A wavelet needs a position to fire at: -wave_source.")
     if not positions:
@@ -43,18 +42,18 @@ def read_sources(
             "Give the sources one wavelet: -wave_frequency for a Ricker, or -wave_wavelet."
         )
     wavelet: Any = (
-        Ricker(frequency, settings["delay"])
-        if path is None
-        else on_first_rank(comm, lambda: read_wavelet(path, settings["wavelet_interval"]))
+        Ricker(frequency, settings.delay)
+        if frequency is not None
+        else on_first_rank(comm, lambda: read_wavelet(str(path), settings.wavelet_interval))
     )
     return [PointSource(x, wavelet) for x in positions]
 
 
-def read_receivers(settings: dict[str, Any], dim: int, unit: str, comm: MPI.Comm) -> list[Any]:
+def read_receivers(settings: Settings, dim: int, unit: str, comm: MPI.Comm) -> list[Any]:
     """Those of the file, then those of the lines."""
     positions, parts = (
-        _positions(settings["receivers"], dim, unit, comm),
-        settings["receiver_line"] or (),
+        _positions(settings.receivers, dim, unit, comm),
+        settings.receiver_line or (),
     )
     for start in range(0, len(parts), 3):
         line = parts[start : start + 3]

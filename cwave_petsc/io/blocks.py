@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import SolveError
-from ..problem.fields import Box
+from ..problem.boxes import Box
 from ..runtime import MPI, on_first_rank, together
 
 
@@ -67,7 +67,13 @@ def replacing(path: Path) -> Iterator[Path]:
 def write_together(
     comm: MPI.Comm, path: Path, pieces: dict[int, bytes], blocks: Sequence[Block]
 ) -> None:
-    """Write the first rank's `pieces` at their offsets, and every rank's blocks."""
+    """Write the first rank's `pieces` at their offsets, and every rank's blocks.
+
+    The hosts take turns, and each closes the file before the next opens it. Over NFS, hosts that
+    write into one page at the same time may undo each other's bytes.
+    """
+    own_host = host_name()
+    hosts = dict.fromkeys(comm.allgather(own_host))
     with together(comm), contextlib.ExitStack() as stack:
 
         def begin() -> None:
@@ -75,14 +81,25 @@ def write_together(
 
         with _reported(path):
             on_first_rank(comm, begin)
-            with together(comm), _partial(path).open("r+b") as file:
-                for offset, piece in pieces.items() if comm.rank == 0 else ():
-                    file.seek(offset)
-                    file.write(piece)
-                for block in blocks:
-                    _write_block(file, block)
-                file.flush()
-                os.fsync(file.fileno())
+            for host in hosts:
+                with together(comm):
+                    if host == own_host:
+                        _write_share(_partial(path), pieces if comm.rank == 0 else {}, blocks)
+
+
+def host_name() -> str:
+    return str(MPI.Get_processor_name())
+
+
+def _write_share(path: Path, pieces: dict[int, bytes], blocks: Sequence[Block]) -> None:
+    with path.open("r+b") as file:
+        for offset, piece in pieces.items():
+            file.seek(offset)
+            file.write(piece)
+        for block in blocks:
+            _write_block(file, block)
+        file.flush()
+        os.fsync(file.fileno())
 
 
 def _write_block(file: io.BufferedRandom, block: Block) -> None:

@@ -13,12 +13,12 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..linalg.grid import reading, writing
-from ..problem.domain import extent, relative, whole
-from ..problem.fields import Box
+from ..grid.vectors import writing
+from ..problem.boxes import Box, whole
 from ..runtime import MPI, together
-from ..stepping.run import Run
-from ..stepping.solver import WaveSolver
+from ..solver.solver import WaveSolver
+from ..solver.state import Record, RunState
+from ..terms.term import Part
 from ..text import existing_file
 from .blocks import Block, write_together
 from .fingerprint import differences, fingerprint
@@ -26,34 +26,13 @@ from .fingerprint import differences, fingerprint
 FORMAT_VERSION = 1
 _MAGIC = b"CWAVECKP"
 _PREAMBLE = struct.Struct("<8sIII")  # the magic, the version, the header's length and its CRC-32
-_FIELDS = ("field", "velocity", "change")
-_fingerprints: weakref.WeakKeyDictionary[Run, dict[str, list]] = weakref.WeakKeyDictionary()
-
-Part = tuple[tuple[int, ...], Box, np.ndarray]  # an array's shape, and this rank's box and values
+_fingerprints: weakref.WeakKeyDictionary[RunState, dict[str, list]] = weakref.WeakKeyDictionary()
 
 
-def _fingerprint(run: Run) -> dict[str, list]:
-    if run not in _fingerprints:
-        _fingerprints[run] = fingerprint(run)
-    return _fingerprints[run]
-
-
-def _distributed(run: Run) -> dict[str, Part]:
-    grid, state = run.system.grid, run.stepper.state
-    parts = {
-        name: (grid.mesh.shape, grid.box, grid.nodal(reading(getattr(state, name))))
-        for name in _FIELDS
-    }
-    for name, layer in zip(
-        run.domain.problem.absorb, run.stepper.right_side.layers.layers, strict=True
-    ):
-        box = (*relative(layer.box, layer.whole), slice(0, 3))
-        parts[f"layer {name}"] = (
-            (*extent(layer.whole), 3),
-            box,
-            layer.memory.reshape(extent(box), order="F"),
-        )
-    return parts
+def _fingerprint(state: RunState) -> dict[str, list]:
+    if state not in _fingerprints:
+        _fingerprints[state] = fingerprint(state)
+    return _fingerprints[state]
 
 
 def _checksum(values: np.ndarray) -> int:
@@ -63,8 +42,8 @@ def _checksum(values: np.ndarray) -> int:
 
 def save_checkpoint(solver: WaveSolver, path: str | Path) -> None:
     """Write the solver's state and its traces so far. An earlier file stays until this is whole."""
-    run = solver._ready
-    comm, parts = run.system.grid.comm, _distributed(run)
+    state = solver.getState()
+    comm, parts = state.grid.comm, state.kept()
     records = {
         "times": solver.getTimes(),
         "iterations": solver.getIterations(),
@@ -72,7 +51,7 @@ def save_checkpoint(solver: WaveSolver, path: str | Path) -> None:
     }
     for name, values in records.items():
         box = whole(values.shape if comm.rank == 0 else (0,) * values.ndim)
-        parts[name] = (values.shape, box, values[box])
+        parts[name] = Part(values.shape, box, values[box])
 
     arrays, blocks, offset = {}, [], 0
     for name, (shape, box, values) in parts.items():
@@ -81,7 +60,11 @@ def save_checkpoint(solver: WaveSolver, path: str | Path) -> None:
         arrays[name] = {"shape": shape, "offset": offset, "checksum": checksum}
         blocks.append(Block(offset, shape, box, values))
         offset += 8 * math.prod(shape)
-    contents = {"problem": _fingerprint(run), "last_step": run.history.last_size, "arrays": arrays}
+    contents = {
+        "problem": _fingerprint(state),
+        "last_step": state.record.last_size,
+        "arrays": arrays,
+    }
     header = comm.bcast(json.dumps(contents).encode())
     head = _PREAMBLE.pack(_MAGIC, FORMAT_VERSION, len(header), zlib.crc32(header)) + header
     blocks = [block._replace(offset=block.offset + len(head)) for block in blocks]
@@ -90,27 +73,24 @@ def save_checkpoint(solver: WaveSolver, path: str | Path) -> None:
 
 def load_checkpoint(solver: WaveSolver, path: str | Path) -> None:
     """Put the solver where the checkpoint was written, on however many ranks."""
-    run = solver._ready
-    grid = run.system.grid
+    state = solver.getState()
+    grid = state.grid
     with together(grid.comm):
         header, stored = _open(existing_file(path, "checkpoint"))
-    if changed := differences(header["problem"], _fingerprint(run)):
+    if changed := differences(header["problem"], _fingerprint(state)):
         raise InputError(
             f"The checkpoint {path} is of another problem: it differs in its {', '.join(changed)}. "
             "Restart with the options of the first run, or start anew without -wave_restart."
         )
-    boxes = {name: box for name, (_, box, _) in _distributed(run).items()}
+    boxes = {name: part.box for name, part in state.kept().items()}
     _verify(grid.comm, path, header, stored, boxes)
 
-    for name in _FIELDS:
-        grid.nodal(writing(getattr(run.stepper.state, name)))[...] = stored[name][boxes[name]]
-    for name, (_, box, memory) in _distributed(run).items():
-        if name not in _FIELDS:
-            memory[...] = stored[name][box]
+    for name, part in state.kept(writing).items():
+        part.values[...] = stored[name][part.box]
     # Each rank records its share of a trace, so the earlier ones go to the first alone.
     traces = np.array(stored["traces"].T) * (grid.comm.rank == 0)
     iterations = stored["iterations"].astype(int).tolist()
-    run.resume(stored["times"].tolist(), iterations, list(traces), header["last_step"])
+    state.record = Record(stored["times"].tolist(), iterations, list(traces), header["last_step"])
 
 
 def _damaged(path: str | Path, how: str) -> InputError:

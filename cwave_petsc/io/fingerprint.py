@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from ..linalg.grid import Grid, reading
+from ..grid.grid import Grid
+from ..grid.vectors import reading, writing
 from ..runtime import PETSc, together
-from ..stepping.data import boundary_values, fill_vector
-from ..stepping.run import Run
+from ..solver.state import RunState
+from ..terms.boundary import boundary_values
 
 _ROUNDING = 1e-12  # functions may round otherwise on another machine
 _MOST_WAVELET_SAMPLES = 2000
@@ -34,18 +35,18 @@ def _field_digest(grid: Grid, vector: PETSc.Vec) -> list[float]:
     return grid.comm.allreduce(_digest(grid.nodal(reading(vector)).T, starts[::-1])).tolist()
 
 
-def fingerprint(run: Run) -> dict[str, list]:
+def fingerprint(state: RunState) -> dict[str, list]:
     """For each part of the problem, a list of words and of digests."""
-    system, domain, times = run.system, run.domain, run.schedule.times
+    system, domain, times = state.system, state.plan.domain, state.plan.schedule.times
     grid, problem, scratch = system.grid, domain.problem, system.work
 
     def sampled(name: str, time: float | None = None) -> list[float]:
-        fill_vector(grid, domain, name, scratch, time)
+        grid.sample(domain, name, scratch, time)
         return _field_digest(grid, scratch)
 
     def on_boundary(time: float) -> list[float]:
         scratch.zeroEntries()
-        scratch.getArray()[grid.boundary] = boundary_values(grid, domain, time)
+        writing(scratch)[grid.boundary] = boundary_values(grid, domain, time)
         return _field_digest(grid, scratch)
 
     probes = sorted({float(times[round(s * (times.size - 1))]) for s in (0, 0.03, 0.11, 0.47, 1)})
@@ -57,7 +58,7 @@ def fingerprint(run: Run) -> dict[str, list]:
         "mesh": [str(problem.mesh.shape), *(_digest(x).tolist() for x in problem.mesh.nodes)],
         "absorbing sides": [str(domain.layers.tolist())],
         "medium": [_field_digest(grid, system.rho), _digest(problem.a).tolist()],
-        "scheme": [system.scheme.name, repr(float(system.scheme.sigma)), str(run.corrections)],
+        "scheme": [system.scheme.name, repr(float(system.scheme.sigma)), state.integrator.label],
         "time levels": [str(times.size), _digest(times).tolist()],
         "initial data": [sampled("u0"), sampled("u1")],
         "forcing": [sampled("f", t) for t in probes if problem.f is not None],
@@ -74,6 +75,8 @@ def differences(first: dict[str, list], second: dict[str, list]) -> list[str]:
             return bool(one == other)
         return bool(np.abs(np.subtract(one, other)).max() <= _ROUNDING * one[0])
 
+    if first["scheme"][1] == "0.0":  # with σ = 0, a count of corrections that is stored did nothing
+        first = first | {"scheme": [*first["scheme"][:2], second["scheme"][2]]}
     return [
         part
         for part, entries in first.items()

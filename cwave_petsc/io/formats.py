@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError
-from ..stepping.resources import available_memory
+from ..grid.memory import available_memory
 
 FORMATS = ("raw", "npy", "npz", "segy", "petsc", "text")
 _VEC_CLASS_ID = 1211214

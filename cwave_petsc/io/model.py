@@ -7,10 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, warn
+from ..errors import InputError
 from ..problem import checks
-from ..problem.domain import whole
-from ..problem.fields import Box
+from ..problem.boxes import Box, whole
 from ..problem.mesh import Mesh
 from ..runtime import mpi_comm, together
 from . import raw
@@ -86,17 +85,3 @@ class Model:
                 found += [float(values.min()), float(values.max())]
         found = comm.allreduce(found)
         return min(found) * self._factor, max(found) * self._factor
-
-    def _warn_if_on_its_side(self) -> None:
-        """The earth changes faster with depth than along the surface."""
-        middle = tuple(slice(max(n // 2 - 100, 0), min(n // 2 + 100, n)) for n in self.mesh.shape)
-        values = self._block(middle).astype(float)
-        slopes = [
-            np.abs(np.diff(values, axis=k)).mean() / h for k, h in enumerate(self.mesh.spacing)
-        ]
-        if max(slopes) > 2 * slopes[-1]:
-            warn(
-                f"The axes of {self._name} look swapped: its speed changes faster along "
-                f"{checks.AXES[int(np.argmax(slopes))]} than with depth, the last axis. "
-                "Look at model.png, and state the file's order with -wave_model_axes."
-            )

@@ -70,7 +70,7 @@ def read_model(
     if not (format == "raw" and _warn_if_scrambled(str(path), stored)) and (
         axes is None or format == "raw"
     ):
-        model._warn_if_on_its_side()
+        _warn_if_on_its_side(str(path), model)
     return model
 
 
@@ -141,3 +141,16 @@ def _warn_if_scrambled(name: str, stored: np.ndarray) -> bool:
             f"than in the stated rows of {length}. Check -wave_model_shape and -wave_model_axes."
         )
     return bool(better)
+
+
+def _warn_if_on_its_side(name: str, model: Model) -> None:
+    """The earth changes faster with depth than along the surface."""
+    middle = tuple(slice(max(n // 2 - 100, 0), min(n // 2 + 100, n)) for n in model.mesh.shape)
+    values = model(*(x[part] for x, part in zip(model.mesh.nodes, middle, strict=True)))
+    slopes = [np.abs(np.diff(values, axis=k)).mean() / h for k, h in enumerate(model.mesh.spacing)]
+    if max(slopes) > 2 * slopes[-1]:
+        warn(
+            f"The axes of {name} look swapped: its speed changes faster along "
+            f"{checks.AXES[int(np.argmax(slopes))]} than with depth, the last axis. "
+            "Look at model.png, and state the file's order with -wave_model_axes."
+        )

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, warn
-from ..problem.fields import Box
+from ..problem.boxes import Box
 from ..problem.problem import Problem
 from .survey import METRES
 

@@ -10,8 +10,7 @@ import numpy as np
 
 from ..problem.mesh import Mesh
 from ..runtime import on_first_rank
-from ..stepping.gathering import own_part
-from ..stepping.solver import WaveSolver
+from ..solver.solver import WaveSolver
 from .blocks import Block, replacing, write_together
 
 _HEAD = """\
@@ -55,10 +54,10 @@ def read_snapshot(path: Path, mesh: Mesh) -> np.ndarray:
 
 def write_snapshot(solver: WaveSolver, folder: str | Path) -> None:
     """Add the present field to the series snapshots.pvd in a folder."""
-    run, folder = solver._ready, Path(folder)
-    grid, mesh = run.system.grid, run.domain.problem.mesh
+    state, folder = solver.getState(), Path(folder)
+    grid, mesh = state.grid, state.plan.problem.mesh
     path, head = folder / "snapshots" / f"u_{solver.getStepNumber():08d}.vtr", _head(mesh)
-    box, values = own_part(grid, run.domain, solver.getSolution())
+    _, box, values = state.own_part()
     block = Block(len(head), mesh.shape, box, values.astype("<f4"))
     on_first_rank(grid.comm, lambda: path.parent.mkdir(parents=True, exist_ok=True))
     write_together(

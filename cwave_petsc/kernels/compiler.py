@@ -1,8 +1,12 @@
 """The decorators that hand our loops to Numba."""
 
 import functools
+import hashlib
 import inspect
+import time
 from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
 from typing import Annotated, Any, get_args
 
 import numba
@@ -13,6 +17,7 @@ from numpy.typing import NDArray
 In = Annotated[NDArray[np.float64], types.Array(types.float64, 1, "C", readonly=True)]
 Out = Annotated[NDArray[np.float64], types.Array(types.float64, 1, "C")]
 Table = Annotated[NDArray[np.float64], types.Array(types.float64, 2, "C", readonly=True)]
+OutTable = Annotated[NDArray[np.float64], types.Array(types.float64, 2, "C")]
 Indices = Annotated[NDArray[np.int64], types.Array(types.int64, 1, "C")]
 Triple = Annotated[tuple[int, int, int], types.UniTuple(types.int64, 3)]
 
@@ -21,21 +26,52 @@ _SCALARS = {int: types.int64, float: types.float64, bool: types.boolean}
 _FLAGS: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
+@dataclass
+class Costs:
+    """The seconds that this process has spent on making kernels ready."""
+
+    compiling: float = 0.0
+    loading: float = 0.0  # from the cache
+
+
+costs = Costs()
+
+
+@functools.cache
+def _source_digest() -> str:
+    files = sorted(Path(__file__).parent.glob("*.py"))
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:16]
+
+
+def _numba_type(hint: Any) -> Any:
+    if hasattr(hint, "_fields"):
+        members = [_numba_type(member) for member in hint.__annotations__.values()]
+        return types.BaseTuple.from_types(members, hint)
+    return _SCALARS.get(hint) or get_args(hint)[1]
+
+
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile at the first call, for the annotated types alone, and cache the code on disk.
 
     With one signature, read-only and writable inputs share their code, and ranks that fill
-    the cache at the same time write the same thing.
+    the cache at the same time write the same thing. The arrays of a named tuple are writable.
     """
 
     @functools.cache
     def compiled() -> Callable[..., Any]:
-        hints = [p.annotation for p in inspect.signature(function).parameters.values()]
-        signature = tuple(_SCALARS.get(hint) or get_args(hint)[1] for hint in hints)
+        start = time.perf_counter()
+        parameters = inspect.signature(function).parameters.values()
+        signature = tuple(_numba_type(parameter.annotation) for parameter in parameters)
+        # Numba's cache goes by this name, and would miss a change in a piece from another file.
+        function.__qualname__ = f"{function.__name__}_{_source_digest()}"
         try:
             dispatcher = numba.njit(signature, cache=True, **_FLAGS)(function)
         except (RuntimeError, OSError):  # the cache cannot be written
             dispatcher = numba.njit(signature, **_FLAGS)(function)
+        if dispatcher.stats.cache_hits:
+            costs.loading += time.perf_counter() - start
+        else:
+            costs.compiling += time.perf_counter() - start
         return dispatcher
 
     @functools.wraps(function)

@@ -43,12 +43,15 @@ def _set_flushing(bits: int) -> int:
 
 
 @contextlib.contextmanager
-def denormals_flushed() -> Iterator[None]:
-    """Treat numbers under 1e-308 as zero inside the block, in PETSc's loops too."""
+def denormals_flushed(is_on: bool = True) -> Iterator[None]:
+    """Treat numbers under 1e-308 as zero inside the block, in PETSc's loops too; or do not.
+
+    Keep the user's code out of it: a thread that began there would flush for good.
+    """
     if not _IS_X86:
         yield
         return
-    before = _set_flushing(_FLUSH_BITS)
+    before = _set_flushing(_FLUSH_BITS * is_on)
     try:
         yield
     finally:

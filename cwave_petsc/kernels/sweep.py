@@ -7,7 +7,9 @@ decays. The other axes and the update follow, 8 rows at a time. As every input i
 its node is written, `out` may be `x`.
 """
 
-from .compiler import In, Indices, Out, Table, Triple, inlined, kernel
+from typing import NamedTuple
+
+from .compiler import In, Indices, Out, OutTable, Triple, inlined, kernel
 from .lanes import WIDTH, load, prefetch, splat, store, total
 from .tridiagonal import UPPER, eliminate_row, solve_rows, solved_at
 from .updates import RELAX, update_lanes
@@ -32,23 +34,54 @@ def _clear(out: Out, at: int, length: int) -> None:
         store(out, i, WIDTH, splat(0.0))
 
 
+class Layout(NamedTuple):
+    """The nodes of a sweep, as (slab, row of a slab, node of a row)."""
+
+    shape: Triple
+    stride: int  # between the rows of a field
+    is_3d: bool
+    interior: Indices  # the start and the stop of the interior slabs, then of the rows
+    inside_x: Out  # 1 at the interior nodes of a row, and 0 elsewhere
+    strip: int
+    reach: int
+
+
+class Line(NamedTuple):
+    """The solves along one axis; see `tridiagonal`."""
+
+    table: OutTable
+    carries: Out
+
+
+class Lines(NamedTuple):
+    x: Line
+    y: Line
+    slab: Line
+
+
+class Work(NamedTuple):
+    """Arrays whose rows are padded to whole lanes."""
+
+    ring: Out
+    back: Out
+    plane: Out
+    scratch: Out
+
+
+class Sweep(NamedTuple):
+    layout: Layout
+    lines: Lines
+    work: Work
+
+
 @kernel
 def sweep(
-    shape: Triple, stride: int, is_3d: bool, interior: Indices, inside_x: In,
-    strip: int, reach: int,
-    line_x: Table, line_y: Table, line_slab: Table,
-    carries_x: In, carries_y: In, carries_slab: In,
-    ring: Out, back: Out, plane: Out, scratch: Out,
-    mode: int, s: float, t: float, x: In, weight: In, other: In, out: Out,
-) -> tuple[float, float]:  # fmt: skip
-    """See `updates` for the last seven arguments and the result.
-
-    `shape` is (slabs, rows of a slab, nodes of a row), and `interior` holds the start and the
-    stop of the interior nodes along the first two; `inside_x` is 1 at those of a row, and 0
-    elsewhere. The rows of the fields are `stride` apart, and those of the work arrays are
-    padded to whole lanes.
-    """
-    slabs, rows, length = shape
+    plan: Sweep, mode: int, s: float, t: float, x: In, weight: In, other: In, out: Out
+) -> tuple[float, float]:
+    """See `updates` for the arguments after the plan, and for the result."""
+    (slabs, rows, length), stride, is_3d, interior, inside_x, strip, reach = plan.layout
+    (line_x, carries_x), (line_y, carries_y), (line_slab, carries_slab) = plan.lines
+    ring, back, plane, scratch = plan.work
     pitch = (length + WIDTH - 1) // WIDTH * WIDTH
     slab_stride, slab_pitch = rows * stride, rows * pitch
     ring_slabs = ring.size // slab_pitch

@@ -6,7 +6,8 @@
 | WEIGHT   | out = s·weight·Lx                                         |                   |
 | SHIFT    | out = weight·x + s·Lx                                     |                   |
 | RELAX    | y = weight·(other − s·Lx) − x;  out = x + t·y             | Σy², Σ(weight·other)² |
-| LEAP     | other += t·(x − s·weight·Lx);  out += t·other             | Σout²             |
+| CORRECT  | other += t·(x − s·weight·Lx);  out += t·other             | Σout²             |
+| LEAP     | other −= t·s·weight·Lx;  out += t·other                   | Σout²             |
 """
 
 from typing import Any
@@ -14,7 +15,8 @@ from typing import Any
 from .compiler import In, Out, inlined, kernel
 from .lanes import WIDTH, load, splat, store, total
 
-SCALE, WEIGHT, SHIFT, RELAX, LEAP = range(5)
+SCALE, WEIGHT, SHIFT, RELAX, CORRECT, LEAP = range(6)
+MOVES_OTHER = (CORRECT, LEAP)
 
 
 @inlined
@@ -34,8 +36,9 @@ def update_lanes(
         first += residual * residual
         second += target * target
         value = iterate + t * residual
-    elif mode == LEAP:
-        velocity = load(other, i, count) + t * (load(x, i, count) - load(weight, i, count) * scaled)
+    elif mode >= CORRECT:
+        guess = load(x, i, count) if mode == CORRECT else splat(0.0)
+        velocity = load(other, i, count) + t * (guess - load(weight, i, count) * scaled)
         store(other, i, count, velocity)
         value = load(out, i, count) + t * velocity
         first += value * value

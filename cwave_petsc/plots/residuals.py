@@ -3,6 +3,8 @@
 import numpy as np
 from matplotlib.figure import Figure
 
+from ..schemes.stability import contraction_rates
+
 
 def plot_residuals(
     histories: dict[str, list[float]], spectrum: tuple[float, float] | None
@@ -15,8 +17,7 @@ def plot_residuals(
     for (name, norms), marker in zip(shown.items(), "osD^v<>ph" * len(shown), strict=False):
         panel.semilogy(norms, marker=marker, mfc="none", lw=1, label=name)
     if spectrum and shown and spectrum[0] < spectrum[1]:
-        low, high = spectrum
-        q0, q1 = (high - low) / (high + low), (high**0.5 - low**0.5) / (high**0.5 + low**0.5)
+        q0, q1 = contraction_rates(spectrum)
         steps, limits = np.arange(max(map(len, shown.values()))), panel.get_ylim()
         panel.semilogy(q0**steps, "k--", lw=1, label=f"$q_0^l$, $q_0$ = {q0:.3g}")
         chebyshev = 2 * q1**steps / (1 + q1 ** (2 * steps))

@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..problem.domain import whole
-from ..problem.fields import Box
+from ..problem.boxes import Box, whole
 from ..problem.mesh import Mesh
 
 Reader = Callable[[Box], np.ndarray]

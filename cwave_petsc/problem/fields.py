@@ -8,10 +8,10 @@ import numpy as np
 
 from ..errors import InputError
 from . import checks
+from .boxes import Box
 from .mesh import Mesh
 
 Field = float | np.ndarray | Callable[..., Any] | None
-Box = tuple[slice, ...]
 MEDIUM_NAMES = ("speed", "rho")
 # Between these, ρ = 1/speed² and the squares of it in a norm stay well inside float64.
 _MEDIUM_RANGE = {"speed": (1e-30, 1e30), "rho": (1e-60, 1e60)}

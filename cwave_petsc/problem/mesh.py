@@ -7,6 +7,7 @@ import numpy as np
 
 from ..errors import InputError
 from . import checks
+from .boxes import Box, whole
 
 MOST_CELLS = 10**8  # along one axis: every rank holds the coordinates
 
@@ -67,13 +68,7 @@ class Mesh:
 
     def norm(self, values: np.ndarray) -> float:
         """The H_h norm of nodal values: the root of Σ h_1…h_n·v² over the interior nodes."""
-        return math.sqrt(self._integrate(np.square(values), tuple(slice(0, n) for n in self.shape)))
-
-    def _integrate(self, values: np.ndarray, box: tuple[slice, ...]) -> float:
-        for axis in reversed(range(self.dim)):
-            steps = self.steps(axis)
-            values = values @ np.pad((steps[:-1] + steps[1:]) / 2, 1)[box[axis]]
-        return float(values)
+        return math.sqrt(integrate(self, np.square(values), whole(self.shape)))
 
     def __eq__(self, other: object) -> bool:
         return (
@@ -88,6 +83,14 @@ class Mesh:
     def __repr__(self) -> str:
         kind = "" if self.is_uniform else ", non-uniform"
         return f"Mesh(lengths={self.lengths}, cells={self.cells}, origin={self.origin}{kind})"
+
+
+def integrate(mesh: Mesh, values: np.ndarray, box: Box) -> float:
+    """Σ h_1…h_n·values over the interior nodes of a box."""
+    for axis in reversed(range(mesh.dim)):
+        steps = mesh.steps(axis)
+        values = values @ np.pad((steps[:-1] + steps[1:]) / 2, 1)[box[axis]]
+    return float(values)
 
 
 def graded(start: float, stop: float, cells: int, ratio: float) -> np.ndarray:

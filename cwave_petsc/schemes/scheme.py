@@ -30,7 +30,6 @@ class Scheme:
     forcing_average: np.ndarray  # P
     forcing_correction: np.ndarray  # Q
     start_stiffness: np.ndarray  # U
-    is_cubic: bool = False  # section 4's, whose A_h is a cubic in B⁻¹A
 
     @classmethod
     def compact(
@@ -41,7 +40,7 @@ class Scheme:
         return cls(name, terms, sigma, average, stiffness, stiffness, *data)
 
     def with_averaged_data(self) -> "Scheme":
-        """The same scheme with section 5's f_N and u_1N, for a mesh that is not uniform."""
+        """The same scheme with section 5's f_N and u_1N, which B_h averages."""
         if not self.corrects_in_time:
             return self
         return dataclasses.replace(
@@ -59,6 +58,10 @@ class Scheme:
     def has_product_average(self) -> bool:
         """Whether B is s̄_N, which line solves invert."""
         return np.array_equal(self.average, self.terms.product_average)
+
+    @functools.cached_property
+    def has_no_average(self) -> bool:
+        return np.array_equal(self.average, self.terms.average(1))
 
     def is_product(self, stiffness: np.ndarray) -> bool:
         """Whether B⁻¹·stiffness is a sum of line solves."""

@@ -1,4 +1,4 @@
-"""The largest stable step."""
+"""The bounds of the paper's theorems: the largest stable step, and the iterations' rates."""
 
 import math
 
@@ -30,3 +30,9 @@ def corrected_step_limit(scheme: Scheme, least_rho: float, corrections: int) -> 
     roots = np.concatenate([iterate.trim().roots(), (mu * iterate - 4).trim().roots()])
     largest_mu = min(root.real for root in roots if root.real > 0 and abs(root.imag) < 1e-9)
     return math.sqrt(largest_mu * least_rho / scheme.largest_ratio(1, 0))
+
+
+def contraction_rates(spectrum: tuple[float, float]) -> tuple[float, float]:
+    """q₀ of the one-step method, and q₁ of the N-step method."""
+    low, high = spectrum
+    return (high - low) / (high + low), (high**0.5 - low**0.5) / (high**0.5 + low**0.5)

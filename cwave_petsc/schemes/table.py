@@ -23,7 +23,6 @@ SCHEMES: dict[str, Callable[..., Scheme]] = {
     "unconditional": unconditional,
     "explicit2": explicit2,
 }
-PARAMETERS = ("sigma", "beta", "gamma", "theta", "kappa")
 
 
 def make_scheme(name: str, mesh: Mesh, a: Sequence[float], **parameters: float | None) -> Scheme:

@@ -6,6 +6,8 @@ from .product import product
 from .scheme import Scheme
 from .terms import Terms
 
+NAME = "unconditional"
+
 
 def unconditional(terms: Terms) -> Scheme:
-    return dataclasses.replace(product(terms, sigma=0.25), name="unconditional", is_cubic=True)
+    return dataclasses.replace(product(terms, sigma=0.25).with_averaged_data(), name=NAME)

@@ -2,15 +2,19 @@
 
 import contextlib
 import ctypes
+import dataclasses
+import re
+import sys
 from collections.abc import Iterable, Iterator
-from typing import Any
+from typing import Any, TypeVar
 
-from ..errors import InputError, suggestion
+from ..errors import InputError, suggestion, warn
 from ..runtime import PETSc, call_petsc
 from . import values
 from .files import Options
-from .table import OPTIONS
+from .table import OPTIONS, SolverSettings
 
+AnySettings = TypeVar("AnySettings", bound=SolverSettings)
 _LONGEST_VALUE = 1023  # petsc4py cuts off what is longer
 
 
@@ -34,10 +38,21 @@ class Database:
     def number(self, name: str, default: float | None) -> float | None:
         return self._parsed(name, values.NUMBER, default)
 
-    def read(self, names: Iterable[str]) -> dict[str, Any]:
-        """Those of the named -wave_ options that are set."""
-        found = {name: self._parsed(f"wave_{name}", OPTIONS[name].kind, None) for name in names}
-        return {name: value for name, value in found.items() if value is not None}
+    def read(self, settings: AnySettings) -> AnySettings:
+        """The settings, changed by those of their -wave_ options that are set."""
+        changes = {
+            field.name: self._parsed(f"wave_{field.name}", OPTIONS[field.name].kind, None)
+            for field in dataclasses.fields(settings)
+            if self.has(f"wave_{field.name}")
+        }
+        return dataclasses.replace(settings, **changes)
+
+    def peek(self, *starts: str) -> dict[str, str]:
+        """The options whose names begin so after the prefix. This does not count as their use."""
+        prefix = self.prefix.lower()
+        wanted = tuple(prefix + start for start in starts)
+        found = {name.lower(): value or "" for name, value in PETSc.Options().getAll().items()}
+        return {n.removeprefix(prefix): v for n, v in found.items() if n.startswith(wanted)}
 
     def _parsed(self, name: str, kind: values.Kind, default: Any) -> Any:
         text = self.text(name)
@@ -50,15 +65,9 @@ class Database:
                 f"-{self.prefix}{name} {given}.{hint} It takes {kind.meaning}."
             ) from None
 
-    def names(self, start: str) -> list[str]:
-        """What follows the prefix and `start` in each name that begins with them."""
-        start = (self.prefix + start).lower()
-        keys = (key.lower() for key in PETSc.Options().getAll())
-        return [key.removeprefix(start) for key in keys if key.startswith(start)]
-
     def refuse_misspelt(self) -> None:
         start = f"-{self.prefix}wave_"
-        for name in self.names("wave_"):
+        for name in (key.removeprefix("wave_") for key in self.peek("wave_")):
             if name not in OPTIONS:
                 hint = suggestion(name, OPTIONS).replace("mean ", f"mean {start}")
                 raise InputError(f"There is no option {start}{name}.{hint} -help lists them all.")
@@ -97,3 +106,18 @@ def unused_message(names: list[str]) -> str:
     known = [f"-wave_{name}" for name in OPTIONS] + common
     hint = "" if f"-{names[0]}" in known else suggestion(f"-{names[0]}", known)
     return f"Nothing in this run has read {', '.join('-' + name for name in names)}.{hint}"
+
+
+def warn_of_lost_command_line() -> None:
+    """`from petsc4py import PETSc` starts PETSc without it, and nothing tells that from a
+    program that keeps it back on purpose, so we do not put it in."""
+    count, arguments = ctypes.c_int(0), ctypes.c_void_p()
+    call_petsc("PetscGetArgs", ctypes.byref(count), ctypes.byref(arguments))
+    meant = [w for w in sys.argv[1:] if re.match(r"-(\w*_)?(wave|ksp|pc|ts|options)_\w+$", w)]
+    known = Database().peek("")
+    lost = [word for word in meant if word[1:].lower() not in known]
+    if lost and count.value <= 1:
+        warn(
+            f"PETSc was started without the command line, so {lost[0]} has no effect. Call "
+            "petsc4py.init(sys.argv) before `from petsc4py import PETSc`."
+        )

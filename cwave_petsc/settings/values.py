@@ -18,6 +18,11 @@ class Kind:
     choices: tuple[str, ...] = ()
 
 
+def is_on(text: str | None) -> bool:
+    """Whether a flag that has this value, or is not given, is set."""
+    return text is not None and _TRUTH.get(text.lower(), True)
+
+
 def _number(text: str) -> float:
     top, slash, bottom = text.partition("/")
     value = float(top) / (float(bottom) or math.nan) if slash else float(top)

@@ -34,7 +34,7 @@ def operator_times(dim: int, cells: int) -> list[str]:
             solver = stack.enter_context(
                 set_up(random_problem(dim, cells), f"-wave_inverse {inverse}")
             )
-            system, state = solver._ready.system, solver._ready.stepper.state
+            system, state = solver.getState().system, solver.getState().levels
             actions[inverse] = functools.partial(system.apply_stiffness, state.field, state.rhs)
         a, b, c = (np.random.default_rng(0).random((cells + 1) ** dim) for _ in range(3))
         inside = np.random.default_rng(0).random((cells - 1,) * dim)

@@ -1,0 +1,1 @@
+"""The DMDA, its vectors and its exchanges."""

@@ -1,0 +1,30 @@
+"""Our events and stages in -log_view."""
+
+from __future__ import annotations
+
+import functools
+from typing import Any
+
+from ..runtime import PETSc
+
+_EVENTS = (
+    "WaveStep", "WaveRHS", "WaveStencil", "WaveLineSweep", "WaveLineSolve", "WaveCarries",
+    "WaveDST", "WaveModeSolve", "WaveTranspose", "WaveAbsorb", "WaveUpdate", "WaveAssemble",
+)  # fmt: skip
+_STAGES = ("Wave set-up", "Wave steps")
+
+
+@functools.cache
+def _registered() -> dict[str, Any]:
+    # All at once, since -log_view needs the same ones in the same order on every rank.
+    events = {name: PETSc.Log.Event(name) for name in _EVENTS}
+    return events | {name: PETSc.Log.Stage(name) for name in _STAGES}
+
+
+def logged(name: str) -> Any:
+    """The event or the stage, for a `with` block."""
+    return _registered()[name]
+
+
+def count_flops(flops: float) -> None:
+    PETSc.Log.logFlops(flops)

@@ -1,0 +1,34 @@
+"""Vecs, and the arrays behind them."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..runtime import PETSc
+
+
+def reading(vector: PETSc.Vec) -> np.ndarray:
+    """The local values. A write through them would leave PETSc's cached norms stale."""
+    return vector.getArray(readonly=True)
+
+
+def writing(vector: PETSc.Vec) -> np.ndarray:
+    """The local values. PETSc sees the change when the array is dropped, so keep none."""
+    return vector.getArray()
+
+
+class Vectors:
+    """Global vectors that are destroyed together: destruction is collective, so never left to
+    the garbage collector."""
+
+    def __init__(self, dm: PETSc.DMDA) -> None:
+        self._dm = dm
+        self._made: list[PETSc.Vec] = []
+
+    def new(self) -> PETSc.Vec:
+        self._made.append(self._dm.createGlobalVec())
+        return self._made[-1]
+
+    def destroy(self) -> None:
+        while self._made:
+            self._made.pop().destroy()

@@ -1,0 +1,1 @@
+"""The ways of stepping, one in each file."""

@@ -1,0 +1,68 @@
+"""The discrete energy and its balance, [en cons law]."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from ..grid.vectors import writing
+from ..planning.rule import Rule
+from .integrator import Integrator
+
+
+@dataclass(frozen=True)
+class Energy:
+    """`value` = ‖√ρ δ̄_t v‖² + (σ − ¼)τ²‖δ̄_t v‖²_L + ‖s̄_t v‖²_L in H_h, with L = B_h⁻¹A_h.
+
+    `supplied` is the right side of the law: what the initial data, the forcing, the boundary data
+    and the absorbing layers have put in or taken out.
+    """
+
+    value: float
+    supplied: float
+
+    @property
+    def defect(self) -> float:
+        return self.value - self.supplied
+
+
+class EnergyBalance:
+    """For an integrator M·Λ_t v + Sv = F, the energy is (Mz, z) + (Sv, v − τz)."""
+
+    def __init__(self, integrator: Integrator, last_size: float) -> None:
+        """`last_size` is that of the step that led to the present level, or 0 at the start."""
+        self._integrator, self._levels, stage = integrator, integrator.levels, integrator.stage
+        self._force, self._image, self._older = (stage.vectors.new() for _ in range(3))
+        self._volume = math.prod(stage.system.grid.mesh.spacing)
+        integrator.keeps_load = True
+        self.restart(last_size)
+
+    def restart(self, last_size: float) -> None:
+        self.supplied = self.value(last_size) if last_size else 0.0
+
+    def value(self, last_size: float) -> float:
+        integrator, image, system = self._integrator, self._image, self._integrator.system
+        field, velocity = self._levels.field, self._levels.velocity
+        integrator.mass(velocity, image)
+        writing(image)[system.grid.boundary] = 0.0
+        kinetic = image.dot(velocity)
+        integrator.stiffness(field, image)
+        potential = image.dot(field) - last_size * image.dot(velocity)
+        return float(self._volume * (kinetic + potential))
+
+    def before(self, rule: Rule) -> None:
+        self._integrator.system.shift = rule.shift
+        self._integrator.stiffness(self._levels.field, self._force)
+        self._levels.velocity.copy(self._older)
+        if rule.is_first:
+            self.supplied = self._volume * self._force.dot(self._levels.field)
+
+    def after(self, rule: Rule) -> None:
+        velocity = self._levels.velocity
+        self._integrator.load(self._image)
+        if rule.is_first:
+            work = (self._image.dot(velocity) + 2 * self._force.dot(velocity)) / 2
+        else:
+            self._force.axpy(1.0, self._image)
+            work = self._force.dot(velocity) + self._force.dot(self._older)
+        self.supplied += self._volume * rule.size * work

@@ -1,0 +1,51 @@
+"""`-wave_stepping implicit`: the paper's schemes as they stand."""
+
+import numpy as np
+
+from ..grid.log import logged
+from ..grid.vectors import writing
+from ..krylov.audit import Audit
+from ..planning.rule import Rule
+from ..schemes.scheme import FOURTH_ORDER_SIGMA
+from .integrator import Integrator, Outcome
+
+
+class Implicit(Integrator):
+    """A KSP solves 𝒜w = r in each step. Stable while (1/4 − σ)τ²α_h² < min ρ; M = 𝒜 and S = L."""
+
+    name = "implicit"
+
+    @property
+    def is_proven(self) -> bool:
+        return self._audit.is_clean
+
+    def _bind(self, assembled: bool) -> None:
+        super()._bind(assembled)
+        self._audit = Audit(self.system, self.krylov, self._is_fourth_order())
+
+    def _is_fourth_order(self) -> bool:
+        return bool(np.isclose(self.system.scheme.sigma, FOURTH_ORDER_SIGMA))
+
+    def _step(self, rule: Rule) -> Outcome:
+        rhs, change = self.levels.rhs, self.levels.change
+        with logged("WaveRHS"):
+            self._assemble(rule)
+            self._guess(rule, self.stage.plan.choices.guess)
+            self.right_side.add_upper(rule, rhs)
+        iterations = self.krylov.solve(rhs, change, rule.where)
+        self._audit.check(rhs, change, rule, self.stage.plan.schedule.is_over(rule.new_time))
+        return Outcome(self._update(rule), iterations)
+
+    def _assemble(self, rule: Rule) -> None:
+        self.right_side.assemble(rule, self.levels.rhs)
+
+    def _guess(self, rule: Rule, guess: str) -> None:
+        change = self.levels.change
+        if guess == "sigma0":
+            return self._take_sigma0_guess(rule, is_refined=not self.krylov.iteration.is_exact)
+        if guess == "extrapolated" or rule.is_first:
+            change.zeroEntries()
+        elif guess == "previous":
+            self.levels.velocity.copy(change)
+            change.scale(-1 / rule.kick)
+        writing(change)[self.system.grid.boundary] = 0.0

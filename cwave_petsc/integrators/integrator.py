@@ -1,0 +1,130 @@
+"""What an integrator is."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+from ..grid.log import count_flops, logged
+from ..grid.vectors import reading, writing
+from ..kernels import updates
+from ..kernels.denormals import denormals_flushed
+from ..krylov.krylov import Krylov
+from ..planning.features import Feature
+from ..planning.rule import Rule, first_rule, later_rule
+from ..runtime import PETSc
+from ..schemes.scheme import Scheme
+from ..schemes.stability import step_limit
+from ..terms.term import Stage, Term
+from .right_side import RightSide
+
+
+class Outcome(NamedTuple):
+    squares: float  # this rank's Σv² on the new level
+    iterations: int
+
+
+@dataclass
+class Integrator:
+    """One way to take a step of a three-level scheme, with its stability limit and its energy.
+
+    Its fields are its parameters. Until `set_up` it is only a `planning.features.Method`, and needs
+    no PETSc. Each is M·Λ_t v + Sv = F for some symmetric M and S, which define its energy.
+    """
+
+    name: ClassVar[str]
+    cannot: ClassVar[Mapping[Feature, str]] = {}
+    ignores: ClassVar[Collection[Feature]] = ()
+
+    def limit(self, scheme: Scheme, least_rho: float) -> float:
+        return step_limit(scheme, least_rho)
+
+    @property
+    def is_proven(self) -> bool:
+        """Whether the limit is a theorem's for the steps as they are being taken."""
+        return True
+
+    @property
+    def label(self) -> str:
+        """Beside the scheme, what tells its results from another's in a checkpoint."""
+        return "None"
+
+    @property
+    def description(self) -> str:
+        """Of how it finds w."""
+        return self.krylov.iteration.description
+
+    def set_up(self, stage: Stage, terms: Sequence[Term], krylov: Krylov, assembled: bool) -> None:
+        self.stage, self.system, self.levels = stage, stage.system, stage.levels
+        self.terms, self.krylov = terms, krylov
+        self.right_side = RightSide(stage, terms)
+        self.keeps_load = False  # whether `load` will be asked for after each step
+        self._bind(assembled)
+
+    def _bind(self, assembled: bool) -> None:
+        self.krylov.bind(self.system, assembled)
+
+    def rule(self, times: Sequence[float], last_size: float, size: float, new_time: float) -> Rule:
+        """The rule of the step that follows these time levels."""
+        scheme, choices = self.system.scheme, self.stage.plan.choices
+        if len(times) == 1:
+            rule = first_rule(size, scheme.sigma, choices.start_forcing)
+        else:
+            around = times[-2], times[-1], new_time
+            rule = later_rule(len(times), around, last_size, size, scheme.sigma)
+        if scheme.corrects_in_time:
+            return rule
+        return dataclasses.replace(rule, samples=[(rule.time, 1.0)])
+
+    def advance(self, rule: Rule) -> Outcome:
+        self.system.shift = rule.shift
+        with logged("WaveStep"):
+            for term in self.terms:
+                term.prepare(rule)
+            with denormals_flushed():
+                outcome = self._step(rule)
+            for term in self.terms:
+                term.finish(rule)
+        return outcome
+
+    def _step(self, rule: Rule) -> Outcome:
+        raise NotImplementedError
+
+    def _take_sigma0_guess(self, rule: Rule, is_refined: bool) -> None:
+        """w = ρ⁻¹r. If refined, the first lacks the (2/τ)·στ²ρ⁻¹B⁻¹A′u1 that this leaves in it.
+
+        A fixed count of corrections cannot remove that near the boundary, and would be 3rd order.
+        """
+        system, levels = self.system, self.levels
+        levels.change.pointwiseMult(levels.rhs, system.inverse_rho)
+        if is_refined and rule.is_first and levels.velocity.norm() > 0:
+            stencils, work = system.operators.boundary_stencils, system.work
+            stencils.apply(system.scheme.upper, levels.velocity, work)
+            system.operators.inverse().solve(work)
+            work.pointwiseMult(work, system.inverse_rho)
+            levels.change.axpy(-rule.shift / rule.kick, work)
+
+    def _update(self, rule: Rule) -> float:
+        """z += kick·w and v += size·z. Returns this rank's Σv²."""
+        levels, grid = self.levels, self.system.grid
+        with logged("WaveUpdate"):
+            if rule.is_first:
+                levels.velocity.zeroEntries()
+            writing(levels.change)[grid.boundary] = 0.0
+            count_flops(6 * grid.size)
+            field, velocity = writing(levels.field), writing(levels.velocity)
+            return updates.advance(field, velocity, rule.kick, reading(levels.change), rule.size)
+
+    def mass(self, x: PETSc.Vec, out: PETSc.Vec) -> None:
+        """out = Mx"""
+        self.system.apply(x, out)
+
+    def stiffness(self, x: PETSc.Vec, out: PETSc.Vec) -> None:
+        """out = Sx"""
+        self.system.apply_stiffness(x, out)
+
+    def load(self, out: PETSc.Vec) -> None:
+        """out = F − Sv of the last step"""
+        self.levels.rhs.copy(out)

@@ -1,0 +1,39 @@
+"""`-wave_stepping leapfrog`: the scheme with σ = 0, which solves no system."""
+
+from ..errors import warn
+from ..grid.log import logged
+from ..kernels import updates
+from ..planning.features import Feature
+from ..planning.rule import Rule
+from ..terms.term import Target
+from .integrator import Integrator, Outcome
+
+
+class Leapfrog(Integrator):
+    """w = ρ⁻¹r. It is 2nd order in time, and stable while τ²α_h² < 4·min ρ; M = D_ρ and S = L."""
+
+    name = "leapfrog"
+    ignores = (Feature.ASSEMBLED, Feature.GUESS)
+
+    @property
+    def description(self) -> str:
+        return "explicit"
+
+    def _bind(self, assembled: bool) -> None:
+        self.krylov.release_operator()
+        if names := self.krylov.options.needing_a_system():
+            warn(f"With σ = 0 there is no system to solve, so -{names[0]} has no effect. Drop it.")
+
+    def _step(self, rule: Rule) -> Outcome:
+        levels, weight = self.levels, self.system.inverse_rho
+        if self.keeps_load or not self.right_side.is_sparse(rule):
+            with logged("WaveRHS"):
+                self.right_side.assemble(rule, levels.rhs)
+                self._take_sigma0_guess(rule, is_refined=False)
+            return Outcome(self._update(rule), 0)
+        self.right_side.add_direct(rule, Target(levels.velocity, weight, rule.kick))
+        squares, _ = self.system.operators.update(
+            updates.LEAP, levels.field, levels.field, rule.kick / rule.size, rule.size,
+            weight=weight, other=levels.velocity,
+        )  # fmt: skip
+        return Outcome(squares, 0)

@@ -1,0 +1,61 @@
+"""The right-hand side r of a step, in the canonical form 𝒜w = r."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+
+from ..planning.rule import Rule
+from ..runtime import PETSc
+from ..terms.term import Stage, Target, Term
+
+
+class RightSide:
+    """r = B⁻¹(f_N − Av − lag·A′z), with the known boundary values of v and w moved into it."""
+
+    def __init__(self, stage: Stage, terms: Sequence[Term]) -> None:
+        self._stage, self._terms = stage, terms
+        self._averaged = [term for term in terms if term.is_averaged]
+        self._direct = [term for term in terms if not term.is_averaged]
+
+    def is_sparse(self, rule: Rule) -> bool:
+        """Whether r is −B⁻¹Av but for terms that touch few nodes."""
+        return not (self._averaged or rule.lag or rule.is_first)
+
+    def assemble(self, rule: Rule, out: PETSc.Vec) -> None:
+        """All of r but `add_upper`."""
+        system, scheme, levels = self._stage.system, self._stage.plan.scheme, self._stage.levels
+        has_u1 = rule.is_first and levels.velocity.norm(PETSc.NormType.INFINITY) > 0
+        if not (self._averaged or rule.lag or has_u1):
+            system.apply_stiffness(levels.field, out, -1.0)
+            return self.add_direct(rule, Target(out))
+        add = functools.partial(system.operators.boundary_stencils.apply, out=out, add=True)
+        add(-scheme.stiffness, levels.field, add=False)
+        if rule.lag:
+            add(-rule.lag * scheme.upper, levels.velocity)
+        if has_u1:
+            system.work.pointwiseMult(levels.velocity, system.rho)
+            add(2 / rule.size * scheme.average, system.work)
+            add(-rule.size / 6 * scheme.start_stiffness, levels.velocity)
+        self._complete(rule, out)
+
+    def assemble_terms(self, rule: Rule, out: PETSc.Vec) -> None:
+        """The terms alone."""
+        out.zeroEntries()
+        if self._averaged:
+            return self._complete(rule, out)
+        self.add_direct(rule, Target(out))
+
+    def _complete(self, rule: Rule, out: PETSc.Vec) -> None:
+        for term in self._averaged:
+            term.add(rule, Target(out))
+        self._stage.system.operators.inverse().solve(out)
+        self.add_direct(rule, Target(out))
+
+    def add_direct(self, rule: Rule, target: Target) -> None:
+        for term in self._direct:
+            term.add(rule, target)
+
+    def add_upper(self, rule: Rule, out: PETSc.Vec) -> None:
+        for term in self._terms:
+            term.add_upper(rule, out)

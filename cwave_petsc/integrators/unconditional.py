@@ -1,0 +1,87 @@
+"""`-wave_scheme unconditional`: section 4's scheme, which is stable for every step."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Mapping, Sequence
+from typing import ClassVar
+
+from ..operators.cubic import CubicSystem
+from ..planning.features import Feature
+from ..planning.rule import Rule
+from ..runtime import PETSc
+from .implicit import Implicit
+
+_REFUSAL = (
+    "The unconditional scheme cannot treat {} to 4th order and stay stable. "
+    "Use -wave_scheme product."
+)
+# The weights of F at three times, in the three sums of `_assemble`.
+_FIRST_STEP = (1 / 2, 0.0, 1 / 2), (1 / 3, -2 / 3, 1 / 3), (-1 / 6, 0.0, 1 / 6)
+_LATER_STEPS = (1 / 4, 1 / 2, 1 / 4), (1 / 12, -1 / 6, 1 / 12), (1 / 12, -1 / 6, 1 / 12)
+
+
+class Unconditional(Implicit):
+    """Its right-hand side is f_h − A_h v, with the free terms that make it 4th order:
+
+        f̃ = Cᵀs̄_t F − (τ²/12)F_tt  and  ρd = −(τ²/12)F_t,  at the half step.
+
+    F = B⁻¹(Bf) differs from f near the boundary, since B reads f there and B⁻¹ does not. With f
+    in its place, a forcing that does not vanish on the boundary would be 2nd order.
+    """
+
+    name = "unconditional"
+    cannot: ClassVar[Mapping[Feature, str]] = {
+        **{
+            feature: _REFUSAL.format(feature.value)
+            for feature in (
+                Feature.BOUNDARY_DATA, Feature.ABSORBING, Feature.UNEVEN_MESH, Feature.UNEVEN_STEPS
+            )
+        },
+        Feature.ASSEMBLED: "The unconditional scheme's operator is dense, so it cannot be "
+        "assembled. Drop -wave_assemble and -pc_type.",
+    }  # fmt: skip
+    ignores = (Feature.START_FORCING,)
+
+    system: CubicSystem
+
+    def _is_fourth_order(self) -> bool:
+        return True
+
+    def rule(self, times: Sequence[float], last_size: float, size: float, new_time: float) -> Rule:
+        rule = super().rule(times, last_size, size, new_time)
+        if not rule.is_first:
+            return rule
+        return dataclasses.replace(rule, samples=[(0.0, 1 / 2), (size / 2, 0.0), (size, 1 / 2)])
+
+    def _guess(self, rule: Rule, guess: str) -> None:
+        # The σ = 0 scheme is far off at the steps that this one takes.
+        super()._guess(rule, "previous_w" if guess == "sigma0" else guess)
+
+    @functools.cached_property
+    def _term(self) -> PETSc.Vec:
+        return self.stage.vectors.new()
+
+    def _assemble(self, rule: Rule) -> None:
+        """r = Cᵀ(Cᵀ·mean − inner + (2/τ)ρu1) − outer − A_h v, for three sums of F over time."""
+        system, levels, out = self.system, self.levels, self.levels.rhs
+        if not (self.terms or rule.is_first):
+            return system.apply_stiffness(levels.field, out, -1.0)
+        term, (mean, inner, outer) = self._term, _FIRST_STEP if rule.is_first else _LATER_STEPS
+        self._sum_in_time(rule, mean, out)
+        system.apply_factor(out)
+        self._sum_in_time(rule, inner, term)
+        out.axpy(-1.0, term)
+        if rule.is_first:
+            term.pointwiseMult(levels.velocity, system.rho)
+            out.axpy(2 / rule.size, term)
+            self._sum_in_time(rule, outer, term)
+        system.apply_factor(out)
+        out.axpy(-1.0, term)
+        system.apply_stiffness(levels.field, term)
+        out.axpy(-1.0, term)
+
+    def _sum_in_time(self, rule: Rule, weights: Sequence[float], out: PETSc.Vec) -> None:
+        samples = [(time, weight) for (time, _), weight in zip(rule.samples, weights, strict=True)]
+        self.right_side.assemble_terms(dataclasses.replace(rule, samples=samples), out)

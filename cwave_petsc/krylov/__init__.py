@@ -1,0 +1,1 @@
+"""MatShells, PCs, KSPs, and the choice among them."""

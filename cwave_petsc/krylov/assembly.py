@@ -1,0 +1,44 @@
+"""The compact form as an AIJ matrix, for LU, ILU and multigrid."""
+
+from __future__ import annotations
+
+from ..errors import InputError
+from ..operators.entries import set_entries
+from ..runtime import PETSc, petsc_errors_as
+from .matrices import SHELL_KEY, CompactMat, Shell
+
+
+def create_assembled(shell: Shell) -> PETSc.Mat:
+    """A matrix that holds the shell, through which our own preconditioners work on it too."""
+    mat, shell_mat = PETSc.Mat(), shell.create_mat()
+    try:
+        with petsc_errors_as(InputError, "Cannot make the matrix. Drop -dm_mat_type"):
+            mat = shell.system.grid.stencil_dm.createMat()
+            mat.compose(SHELL_KEY, shell_mat)
+            assemble(mat, shell)
+    except InputError:
+        mat.destroy()
+        raise
+    finally:
+        shell_mat.destroy()
+    return mat
+
+
+def assemble(mat: PETSc.Mat, shell: Shell) -> None:
+    """Fill the matrix, and see that it has kept the entries: SBAIJ drops half of them."""
+    assert isinstance(shell, CompactMat)
+    set_entries(mat, shell.system)
+    probe, ours, theirs = vectors = [shell.system.rho.duplicate() for _ in range(3)]
+    try:
+        probe.setRandom()
+        shell.mult(mat, probe, ours)
+        mat.mult(probe, theirs)
+        theirs.axpy(-1.0, ours)
+        if not theirs.norm() <= 1e-12 * ours.norm():
+            raise InputError(
+                f"A matrix of the type {mat.getType()} cannot hold B_h D_ρ + στ²A_h, which is not "
+                "symmetric where ρ or the mesh varies. Use -dm_mat_type aij."
+            )
+    finally:
+        for vector in vectors:
+            vector.destroy()

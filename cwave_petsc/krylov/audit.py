@@ -1,0 +1,75 @@
+"""Whether the solves are good enough for the scheme's order.
+
+Each step's error is a share of w, so a share that stays as the mesh is refined is fatal. What the
+KSP's settings show is said at once. Options can spoil a solve in many more ways than we can list,
+so some solves are also checked against our own operator.
+"""
+
+from __future__ import annotations
+
+from ..errors import warn
+from ..operators.system import System
+from ..planning.rule import Rule
+from ..runtime import PETSc
+from .iteration import PC_ONLY, Iteration
+from .krylov import Krylov
+
+_HARMLESS_ERROR = 1e-6  # of a solve, relative to w
+_HARMLESS_AT_SECOND_ORDER = 1e-5
+_ALWAYS_CHECKED, _CHECK_PERIOD = 2, 16  # solves
+
+
+def warn_of_fixed_count(iteration: Iteration) -> None:
+    warn(
+        f"A fixed count of {iteration.max_it} iterations of {iteration.description} can leave the "
+        "scheme only 2nd order, or unstable. Plain corrections with θ = 1 from the σ = 0 guess "
+        "keep the 4th order: use -wave_stepping corrected, without other KSP options."
+    )
+
+
+class Audit:
+    def __init__(self, system: System, krylov: Krylov, is_fourth_order: bool) -> None:
+        self._system, self._krylov = system, krylov
+        self._solves, self._worst, self._largest = 0, 0.0, 0.0
+        self._allowed = 10 * (_HARMLESS_ERROR if is_fourth_order else _HARMLESS_AT_SECOND_ORDER)
+        self._has_warned = is_fourth_order and self._warn_of_settings(krylov.iteration)
+        self.is_clean = krylov.iteration.is_exact and not self._has_warned
+
+    def _warn_of_settings(self, iteration: Iteration) -> bool:
+        if iteration.is_exact:
+            is_loose = iteration.kind not in PC_ONLY and iteration.rtol > 10 * _HARMLESS_ERROR
+            if is_loose:
+                warn(
+                    f"-ksp_rtol {iteration.rtol:g} is loose enough to cost the scheme its 4th "
+                    "order on a fine mesh. For speed, -wave_stepping corrected keeps the order."
+                )
+            return is_loose
+        low, high = self._krylov.spectrum()
+        theta = iteration.theta if iteration.is_one_step else None
+        theta = 2 / (low + high) if theta is None else theta
+        rate = min(max(abs(1 - theta * low), abs(1 - theta * high)), 1.0)
+        is_short = not iteration.has_own_pc or rate**iteration.max_it > _HARMLESS_ERROR
+        if is_short:
+            warn_of_fixed_count(iteration)
+        return is_short
+
+    def check(self, rhs: PETSc.Vec, w: PETSc.Vec, rule: Rule, is_last: bool) -> None:
+        self._solves += 1
+        is_due = self._solves <= _ALWAYS_CHECKED or self._solves % _CHECK_PERIOD == 0 or is_last
+        if self._has_warned or not is_due:
+            return
+        residual, size = self._system.residual_norms(rhs, w)
+        self._worst, self._largest = max(self._worst, residual), max(self._largest, size)
+        # A small error leaves a residual that is larger by up to the condition number.
+        allowed = max(self._allowed, 1e-9 * self._system.condition())
+        if self._worst <= allowed * self._largest:
+            return
+        self.is_clean, reasons = False, PETSc.KSP.ConvergedReason
+        # An absolute tolerance rightly skips the solves of a wave that has hardly begun.
+        if is_last or self._krylov.ksp.getConvergedReason() != reasons.CONVERGED_ATOL:
+            self._has_warned = True
+            warn(
+                f"{rule.where}, {self._krylov.iteration.description} has left a true residual of "
+                f"{self._worst / self._largest:.1g} of the right-hand side, which costs the scheme "
+                "its order. Drop the -ksp_ and -pc_ options that loosen or change the solve."
+            )

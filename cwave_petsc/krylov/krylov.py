@@ -1,0 +1,248 @@
+"""The KSP of the upper level: our defaults, its operator, and its exact parameters."""
+
+from __future__ import annotations
+
+import functools
+
+from ..errors import InputError, SolveError
+from ..kernels.denormals import denormals_flushed
+from ..operators.system import System
+from ..runtime import MPI, PETSc, call_petsc, petsc_errors_as
+from ..settings.database import Database
+from .assembly import assemble, create_assembled
+from .choice import default_pc, stand_in, suitable_shell
+from .context import context_of, note_alive, note_gone
+from .convergence import verdict
+from .cubic_pc import CubicPC
+from .fused import FusedKSP
+from .iteration import PC_ONLY, Iteration, read_iteration
+from .matrices import CompactMat, Shell
+from .options import KSPOptions
+from .preconditioners import PaperPC
+
+_MOST_ITERATIONS = 1000
+
+
+class Krylov:
+    """Solves 𝒜w = r, whichever form of it the KSP is given."""
+
+    def __init__(self, comm: MPI.Comm) -> None:
+        self.ksp = PETSc.KSP().create(comm)
+        self.ksp.setTolerances(rtol=1e-10, atol=1e-100, max_it=_MOST_ITERATIONS)
+        self.ksp.setInitialGuessNonzero(True)
+        self._default = FusedKSP()
+        self.ksp.setType("python")
+        self.ksp.setPythonContext(self._default)
+        self._pc = self.ksp.getPC()
+        self._pc.setType("python")
+        note_alive(self._pc)  # it has no context until it is bound
+        self.options = KSPOptions()
+        self._reads_options = self._corrects = self._has_own_test = False
+        self._scale: float | None = None
+        self._mat: PETSc.Mat | None = None
+        self.shell: Shell | None = None
+        self.iteration = self.inspect()  # as it was last bound
+
+    def inspect(self) -> Iteration:
+        return read_iteration(self.ksp, self._pc, self.options, self._scale, self._test)
+
+    def set_from_options(self, corrects: bool) -> None:
+        """If it `corrects`, the defaults are one iteration with θ = 1."""
+        ksp, kinds = self.ksp, PETSc.KSP.NormType
+        options = self.options.updated(ksp.getOptionsPrefix())
+        if options.is_set("ksp_constant_null_space"):
+            raise InputError("The operator has no null space. Drop -ksp_constant_null_space.")
+        self._drop_own_test()  # or options for PETSc's test would find none to act on
+        changes_defaults = corrects != self._corrects
+        if changes_defaults:
+            ksp.setTolerances(max_it=1 if corrects else _MOST_ITERATIONS)
+            ksp.setNormType(kinds.NONE if corrects else kinds.DEFAULT)
+            self._scale = 1.0 if corrects else None
+        self.options, self._corrects, self._reads_options = options, corrects, True
+        self._read_options()
+        context = context_of(ksp)
+        if isinstance(context, FusedKSP) and (corrects or changes_defaults):
+            context.theta = self._scale
+
+    def _read_options(self) -> None:
+        if not self._reads_options:
+            return
+        try:
+            with petsc_errors_as(InputError, "Cannot use the -ksp_ and -pc_ options"):
+                self.ksp.setFromOptions()
+                self.ksp.getNormType()  # fails if the method does not have the norm
+        except (ImportError, AttributeError) as error:
+            raise InputError(
+                f"Cannot load a -ksp_python_type or -pc_python_type: {error}. Ours are "
+                "cwave_petsc.FusedKSP, NStepKSP, SteepestDescentKSP, FFTPC and LinePC."
+            ) from None
+        if self.ksp.getType() == "python" and context_of(self.ksp) is None:
+            raise InputError("-ksp_type python needs a -ksp_python_type, as in fused.opts.")
+        if self.ksp.getType() == "richardson" or isinstance(context_of(self.ksp), FusedKSP):
+            database = Database(self.ksp.getOptionsPrefix())
+            self._scale = database.number("ksp_richardson_scale", self._scale)
+
+    def wanted_inverse(self) -> str | None:
+        return getattr(context_of(self._pc), "kind", None)
+
+    def is_assembled(self) -> bool:
+        return self._mat is not None and self._mat.getType() != "python"
+
+    def choose_method(self, system: System, assembled: bool) -> Iteration:
+        """Replace our default method if it does not suit, and the user has named no other."""
+        if context_of(self.ksp) is self._default and not self.options.names_method:
+            kind = stand_in(system, self.ksp, self.inspect(), self.options, assembled)
+            if kind is not None:
+                self.ksp.setType("richardson" if self._corrects else kind)
+                self._read_options()
+        return self.inspect()
+
+    def bind(self, system: System, assembled: bool) -> None:
+        """Give the KSP its operator, keeping the one that it has if that still suits."""
+        self.choose_method(system, assembled)  # again, as the step now tells the spectrum
+        self._choose_pc(system)
+        if self.ksp.getType() in PC_ONLY:
+            self.ksp.setInitialGuessNonzero(False)
+        self.iteration = iteration = self.inspect()
+        self._set_operator(suitable_shell(system, iteration, assembled), assembled)
+        self._set_parameters()
+        with petsc_errors_as(InputError, f"Cannot set up {iteration.description}"):
+            self.ksp.setUp()
+        self._choose_test()
+
+    def _choose_pc(self, system: System) -> None:
+        context, default = context_of(self._pc), default_pc(system)
+        is_default = context is None or type(context) in (CubicPC, PaperPC)
+        if self._pc.getType() == "python" and is_default and type(context) is not default:
+            self._pc.setPythonContext(default())
+        elif isinstance(context, PaperPC) and default is not PaperPC:
+            raise InputError(
+                "The unconditional scheme has its own preconditioner. Drop -pc_python_type, and "
+                "choose the FFT or line solves with -wave_inverse."
+            )
+
+    def _set_operator(self, shell: Shell, assembled: bool) -> None:
+        old = self.shell
+        is_alike = old and (type(old), old.system) == (type(shell), shell.system)
+        if is_alike and assembled == self.is_assembled():
+            return self.refresh()
+        self.release_operator()
+        self._mat = create_assembled(shell) if assembled else shell.create_mat()
+        self.shell, self._mat_data = shell, (shell.system.shift, shell.system.rho_version)
+        self.ksp.setOperators(self._mat)
+
+    def release_operator(self) -> None:
+        if self._mat:
+            self.ksp.reset()
+            self._mat.destroy()
+        self.shell = self._mat = None
+        self.__dict__.pop("_compact_rhs", None)
+
+    def refresh(self) -> None:
+        """Follow a change of the system's shift or of its ρ."""
+        if not (self.shell and self._mat):
+            return
+        system = self.shell.system
+        if self._mat_data != (system.shift, system.rho_version):
+            if self.is_assembled():
+                assemble(self._mat, self.shell)
+            else:
+                self._mat.assemble()
+            self._mat_data = (system.shift, system.rho_version)
+            self._set_parameters()
+
+    def spectrum(self) -> tuple[float, float]:
+        """That of the operator under our own preconditioner."""
+        assert self.shell is not None
+        return default_pc(self.shell.system).spectrum(self.shell.system)
+
+    def _set_parameters(self) -> None:
+        """Set through C, as the options database is global and petsc4py has no setters."""
+        if not self.iteration.has_own_pc:
+            return
+        low, high = self.spectrum()
+        if self.iteration.kind == "richardson":
+            theta = 2 / (low + high) if self._scale is None else self._scale
+            call_petsc("KSPRichardsonSetScale", self.ksp, theta)
+        if self.iteration.kind == "chebyshev" and not self.options.names_bounds:
+            call_petsc("KSPChebyshevSetEigenvalues", self.ksp, max(high, low * (1 + 1e-8)), low)
+
+    def _choose_test(self) -> None:
+        """PETSc's own test would allocate a vector and apply the PC once more in every solve."""
+        ksp, iteration = self.ksp, self.iteration
+        suits = (
+            isinstance(iteration.pc_context, PaperPC)
+            and iteration.kind in ("richardson", "chebyshev", "cg")
+            and ksp.getNormType() == PETSc.KSP.NormType.PRECONDITIONED
+            and not (self.options.changes_test or self.options.is_set("ksp_diagonal_scale"))
+        )
+        if not suits:
+            self._drop_own_test()
+        elif not ksp.getConvergenceTest():
+            ksp.setConvergenceTest(self._test)
+            self._has_own_test = True
+
+    def _drop_own_test(self) -> None:
+        installed = self.ksp.getConvergenceTest()
+        if installed and installed[0] == self._test:
+            self.ksp.setConvergenceTest(None)
+        self._has_own_test = False
+
+    def _test(self, ksp: PETSc.KSP, count: int, norm: float) -> int:
+        if count == 0:
+            self._first_norm = norm
+        return verdict(ksp, norm, self._first_norm, self._reference)
+
+    @functools.cached_property
+    def _compact_rhs(self) -> PETSc.Vec:
+        assert self.shell is not None
+        return self.shell.system.grid.vector()
+
+    def solve(self, rhs: PETSc.Vec, w: PETSc.Vec, where: str) -> int:
+        """From the guess in `w`. Returns the iterations. A failure's message begins `where`."""
+        assert self.shell is not None
+        system, ksp = self.shell.system, self.ksp
+        self.refresh()
+        if self._has_own_test:
+            system.work.pointwiseMult(rhs, system.inverse_rho)
+            self._reference = system.work.norm()
+        if isinstance(self.shell, CompactMat):
+            self.shell.apply_average(rhs, self._compact_rhs)
+            rhs = self._compact_rhs
+        with (
+            petsc_errors_as(SolveError, f"{where}, the solve failed"),
+            denormals_flushed(not self.iteration.runs_users_code),
+        ):
+            ksp.solve(rhs, w)
+        reason = ksp.getConvergedReason()
+        ran_out = reason == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT
+        if reason < 0 and not (ran_out and self.iteration.is_counted):  # CG calls that a failure
+            raise SolveError(f"{where}, {self._failure()}")
+        return int(ksp.getIterationNumber())
+
+    def note_done(self, count: int) -> None:
+        """Book iterations that were made for the KSP, by a shorter way."""
+        assert self.shell is not None
+        self.shell.applications += count
+        self.ksp.setIterationNumber(count)
+        self.ksp.setConvergedReason(PETSc.KSP.ConvergedReason.CONVERGED_ITS)
+
+    def _failure(self) -> str:
+        reasons, ksp = PETSc.KSP.ConvergedReason, self.ksp
+        code = ksp.getConvergedReason()
+        if code == reasons.DIVERGED_NANORINF:
+            return "the field is no longer finite (DIVERGED_NANORINF). Check the step and the data."
+        names = {value: name for name, value in vars(reasons).items() if name.isupper()}
+        name = (names | {reasons.DIVERGED_MAX_IT: "DIVERGED_ITS"}).get(code, code)
+        return (
+            f"the solve by {self.iteration.description} failed with {name} after "
+            f"{ksp.getIterationNumber()} iterations, at the residual {ksp.getResidualNorm():.3g}. "
+            "Raise -ksp_max_it, loosen -ksp_rtol, or choose another -ksp_type; a fixed count needs "
+            "-ksp_norm_type none."
+        )
+
+    def destroy(self) -> None:
+        self.release_operator()
+        note_gone(self._pc)
+        self._pc.destroy()
+        self.ksp.destroy()

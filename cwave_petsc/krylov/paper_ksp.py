@@ -1,0 +1,116 @@
+"""What the paper's iterations share as Python-type KSPs (`-ksp_type python -ksp_python_type …`).
+
+They work on the canonical form with the preconditioner D_ρ, and measure the norm of
+y = ρ⁻¹(b − 𝒜w) against that of ρ⁻¹b, as PETSc's own methods do.
+"""
+
+from __future__ import annotations
+
+import math
+
+from ..errors import InputError, warn
+from ..runtime import PETSc, call_petsc
+from .context import Context, context_of
+from .convergence import has_norms, verdict
+from .matrices import CanonicalMat, Shell, shell_of
+from .options import KSPOptions
+from .preconditioners import PaperPC
+
+
+class PaperKSP(Context):
+    """The checks, the monitors, the convergence test and the transpose. A method has `_iterate`."""
+
+    _options = KSPOptions()
+    _is_transposed = False
+
+    def create(self, ksp: PETSc.KSP) -> None:
+        super().create(ksp)
+        # Older petsc4py lets no Python-type KSP run without norms.
+        call_petsc("KSPSetSupportedNorm", ksp, PETSc.KSP.NormType.NONE, PETSc.PC.Side.LEFT, 1)
+
+    def setFromOptions(self, ksp: PETSc.KSP) -> None:
+        self._options = self._options.updated(ksp.getOptionsPrefix())
+        for name in self._options.needing_krylov_space():
+            warn(f"-{name} has no effect on {type(self).__name__}. Add -ksp_type cg or gmres.")
+
+    def solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        self._is_transposed = False
+        self._finish(ksp, *self._iterate(ksp, self._shell(ksp), b, x))
+
+    def solveTranspose(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        shell = self._shell(ksp)
+        self._is_transposed = not shell.is_symmetric()
+        self._finish(ksp, *self._iterate(ksp, shell, b, x))
+
+    def _iterate(self, ksp: PETSc.KSP, shell: Shell, b: PETSc.Vec, x: PETSc.Vec) -> tuple[int, int]:
+        """Returns the count of updates, and the reason for stopping; 0 if they ran out."""
+        raise NotImplementedError
+
+    def _shell(self, ksp: PETSc.KSP) -> Shell:
+        name, mat = type(self).__name__, ksp.getOperators()[0]
+        shell = shell_of(mat, self)
+        if not isinstance(shell, CanonicalMat):
+            raise InputError(
+                f"{name} needs the canonical form of a scheme of section 3. Use "
+                "create_operator(..., symmetric=True), or a stock -ksp_type."
+            )
+        if not isinstance(context_of(ksp.getPC()), PaperPC):
+            raise InputError(
+                f"{name} has the paper's preconditioner built in. Use cwave_petsc.LinePC or FFTPC "
+                "with it, or a stock -ksp_type with another PC."
+            )
+        kinds = PETSc.KSP.NormType
+        if ksp.getNormType() not in (kinds.NONE, kinds.PRECONDITIONED):
+            raise InputError(f"{name} needs -ksp_norm_type preconditioned or none.")
+        if ksp.getPCSide() != PETSc.PC.Side.LEFT:
+            raise InputError(f"{name} needs -ksp_pc_side left. For another side, use GMRES.")
+        if mat.getNullSpace():
+            raise InputError(f"The operator has no null space. Give {name} none.")
+        return shell
+
+    def _measures(self, ksp: PETSc.KSP) -> bool:
+        return has_norms(ksp) or self._options.observes or bool(ksp.getMonitor())
+
+    def _judge(self, ksp: PETSc.KSP, count: int, norm: float, reference: float) -> int:
+        """Report the residual after `count` updates."""
+        if count == 0:
+            self._first_norm, self._reference = norm, reference or norm
+        ksp.setIterationNumber(count)
+        ksp.setResidualNorm(norm)
+        ksp.logConvergenceHistory(norm)
+        ksp.monitor(count, norm)
+        if not has_norms(ksp):
+            return 0
+        if self._options.changes_test or ksp.getConvergenceTest():
+            return ksp.callConvergenceTest(count, norm)
+        return verdict(ksp, norm, self._first_norm, self._reference)
+
+    def _relax_and_judge(
+        self, ksp: PETSc.KSP, shell: Shell, b: PETSc.Vec, x: PETSc.Vec, count: int, theta: float
+    ) -> int:
+        """w += θy, and the verdict on that y."""
+        system = shell.system
+        shell.applications += 1
+        if self._is_transposed:
+            self.work = self.work or (b.duplicate(),)
+            y = self.work[0]
+            y.pointwiseMult(b, system.inverse_rho)
+            reference = y.norm()
+            system.apply_transpose(x, y)
+            y.aypx(-1.0, b)
+            y.pointwiseMult(y, system.inverse_rho)
+            x.axpy(theta, y)
+            return self._judge(ksp, count, y.norm(), reference)
+        sums = system.relax(b, x, theta)
+        if not self._measures(ksp):
+            return 0
+        return self._judge(ksp, count, *map(math.sqrt, system.grid.add_up(*sums)))
+
+    def _finish(self, ksp: PETSc.KSP, count: int, reason: int) -> None:
+        reasons = PETSc.KSP.ConvergedReason
+        if not reason and not has_norms(ksp):
+            reason = reasons.CONVERGED_ITS
+        elif not reason and self._options.changes_test:  # it may accept the last iteration
+            reason = ksp.callConvergenceTest(count, ksp.getResidualNorm())
+        ksp.setIterationNumber(count)
+        ksp.setConvergedReason(reason or reasons.DIVERGED_MAX_IT)

@@ -1,1 +1,0 @@
-"""The grid, the operators on it, their inverses, and the Krylov solvers."""

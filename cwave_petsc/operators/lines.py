@@ -1,0 +1,177 @@
+"""B_h⁻¹ and B_h⁻¹A_h of the product scheme, by line solves."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..grid.grid import Grid
+from ..grid.log import count_flops, logged
+from ..grid.vectors import writing
+from ..kernels import tridiagonal
+from ..kernels.lanes import WIDTH
+from ..kernels.sweep import Layout, Line, Lines, Sweep, Work, sweep
+from ..problem.boxes import relative
+from ..runtime import PETSc
+from ..schemes import bands
+from .carries import Piece, SplitLines, cut_line, exchange, line_table
+
+# A longer strip repeats less of the look-ahead, and a shorter one stays in the cache.
+_STRIP = {1: WIDTH, 2: 16, 3: 32}  # slabs, by the dimension
+_WIDEST_PANEL = 1200
+
+
+def _aligned(size: int) -> np.ndarray:
+    """Zeros that begin on a cache line."""
+    padded = np.zeros(size + WIDTH)
+    start = -padded.ctypes.data // 8 % WIDTH
+    return padded[start : start + size]
+
+
+def _aligned_copy(values: np.ndarray) -> np.ndarray:
+    copy = _aligned(values.size)
+    copy[:] = values
+    return copy
+
+
+def _row_scratch(length: int) -> np.ndarray:
+    return _aligned((length + 3 * WIDTH) * WIDTH)
+
+
+def _interior_bands(grid: Grid, axis: int) -> np.ndarray:
+    return bands.without_boundary(bands.axis_bands(grid.mesh.steps(axis)))
+
+
+class LineInverse:
+    """s̄_N⁻¹ = Π_k s_kN⁻¹, one axis after another."""
+
+    description = "line solves"
+
+    def __init__(self, grid: Grid, transposed: bool = False) -> None:
+        self._axes = []
+        for axis in range(grid.mesh.dim):
+            average = _interior_bands(grid, axis)[0]
+            identity = np.zeros_like(average)
+            identity[1, 1:-1] = 1
+            average = bands.transposed(average) if transposed else average
+            self._axes.append(SplitLines(grid, axis, average, identity))
+        rows = [lines.shape[1] for lines in self._axes if lines.shape[2] == 1]
+        self._scratch = _row_scratch(max(rows))
+
+    def solve(self, vector: PETSc.Vec) -> None:
+        """In place. The boundary entries become zero."""
+        values = writing(vector)
+        for lines in self._axes:
+            with logged("WaveCarries"):
+                exchange([lines], values)
+            with logged("WaveLineSolve"):
+                tridiagonal.solve_in_place(
+                    lines.table, values, lines.shape, lines.carries, self._scratch
+                )
+                count_flops(5 * values.size)
+
+
+class _Panel:
+    """Some columns of a 2D rank, few enough for a strip of them to stay in the cache.
+
+    To its neighbours in the same rank it is joined as ranks are, by carries.
+    """
+
+    def __init__(self, start: int, piece: Piece, along_x: SplitLines, along_y: SplitLines) -> None:
+        self.columns = slice(start, start + piece.s.shape[1])
+        self.table = line_table(piece.s, piece.t)
+        self.carries_x = np.zeros_like(along_x.carries)
+        self.carries_y = np.zeros(2 * piece.s.shape[1])
+        self._cuts, self._along_x, self._along_y = piece.cuts, along_x, along_y
+
+    def fill_carries(self, x: np.ndarray) -> None:
+        of_rank = self._along_x.carries.reshape(2, -1)
+        for cut, carry, outer in zip(
+            self._cuts, self.carries_x.reshape(2, -1), of_rank, strict=True
+        ):
+            if cut.weights.size:
+                tridiagonal.combine_planes(x, self._along_x.shape, cut.first, cut.weights, carry)
+            else:
+                carry[:] = outer
+        self.carries_y.reshape(2, -1)[:] = self._along_y.carries.reshape(2, -1)[:, self.columns]
+
+
+class LineLaplacian:
+    """L = s̄_N⁻¹Ā_N = Σ_k s_kN⁻¹(−a_k²Λ_k), fused with the update that uses it."""
+
+    def __init__(self, grid: Grid, scales: list[float]) -> None:
+        self._axes = []
+        for axis, scale in enumerate(scales):
+            average, difference = _interior_bands(grid, axis)
+            self._axes.append(SplitLines(grid, axis, average, scale * difference))
+        self._flops = (10 * grid.mesh.dim + 4) * grid.size
+        self._panels = self._cut_into_panels(grid)
+
+        # The kernel's axes are (slab, row, x); those that the mesh lacks have one idle node.
+        roles = {1: (None, None), 2: (1, None), 3: (2, 1)}[grid.mesh.dim]
+        slabs, rows = (1 if k is None else grid.shape[k] for k in roles)
+        inside = [(part.start, part.stop) for part in relative(grid.interior, grid.box)]
+        outer_inside = [(0, 1) if k is None else inside[k] for k in roles]
+        idle_table = line_table(np.array([[0.0], [1], [0]]), np.zeros((3, 1)))
+        idle = Line(idle_table, np.zeros(2 * grid.shape[0]))
+        along_x, along_slabs, along_rows = (
+            idle if k is None else Line(self._axes[k].table, self._axes[k].carries)
+            for k in (0, *roles)
+        )
+        parts = [
+            (p.columns, Line(p.table, p.carries_x), Line(along_slabs.table, p.carries_y))
+            for p in self._panels
+        ] or [(slice(0, grid.shape[0]), along_x, along_slabs)]
+
+        length = max(columns.stop - columns.start for columns, *_ in parts)
+        pitch = math.ceil(length / WIDTH) * WIDTH
+        strip, reach = _STRIP[grid.mesh.dim], self._axes[-1].reach
+        work = Work(
+            ring=_aligned(min(strip + reach, slabs) * rows * pitch),
+            back=_aligned(rows * pitch),
+            plane=_aligned((rows + 1) * pitch),
+            scratch=_row_scratch(length),
+        )
+        inside_x = np.zeros(grid.shape[0] + pitch)
+        inside_x[slice(*inside[0])] = 1.0
+        self._plans = {}
+        for columns, line_x, line_slab in parts:
+            layout = Layout(
+                shape=(slabs, rows, columns.stop - columns.start),
+                stride=grid.shape[0],
+                is_3d=grid.mesh.dim == 3,
+                interior=np.ravel(outer_inside).astype(np.int64),
+                inside_x=_aligned_copy(inside_x[columns.start :][:pitch]),
+                strip=strip,
+                reach=reach,
+            )
+            self._plans[columns.start] = Sweep(layout, Lines(line_x, along_rows, line_slab), work)
+
+    def _cut_into_panels(self, grid: Grid) -> list[_Panel]:
+        along_x, count = self._axes[0], math.ceil(grid.shape[0] / _WIDEST_PANEL)
+        # The rank's own carries must die out within its first and its last panel.
+        if grid.mesh.dim != 2 or count == 1 or along_x.reach > _WIDEST_PANEL / 8:
+            return []
+        edges = [grid.shape[0] * number // count for number in range(count + 1)]
+        pieces = cut_line(along_x.piece.s, along_x.piece.t, edges)
+        return [
+            _Panel(start, piece, *self._axes) for start, piece in zip(edges, pieces, strict=False)
+        ]
+
+    def update(
+        self, mode: int, s: float, t: float, fields: Sequence[np.ndarray]
+    ) -> tuple[float, float]:
+        """See `kernels.updates`, whose x, weight, other and out the fields are."""
+        with logged("WaveCarries"):
+            exchange(self._axes, fields[0])
+        first = second = 0.0
+        with logged("WaveLineSweep"):
+            for panel in self._panels:
+                panel.fill_carries(fields[0])
+            for start, plan in self._plans.items():
+                sums = sweep(plan, mode, s, t, *([f[start:] for f in fields] if start else fields))
+                first, second = first + sums[0], second + sums[1]
+            count_flops(self._flops)
+        return first, second

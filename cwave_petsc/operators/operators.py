@@ -1,0 +1,101 @@
+"""A scheme's operators on a grid. None of them depends on the medium or on the time step."""
+
+from __future__ import annotations
+
+import functools
+from typing import Protocol
+
+from ..grid.grid import Grid
+from ..grid.log import count_flops, logged
+from ..grid.vectors import reading, writing
+from ..kernels import updates
+from ..planning.space import choose_inverse
+from ..runtime import PETSc
+from ..schemes.scheme import Scheme
+from .fft import FFTInverse
+from .lines import LineInverse, LineLaplacian
+from .stencils import Stencils
+
+
+class Inverse(Protocol):
+    description: str
+
+    def solve(self, vector: PETSc.Vec) -> None:
+        """vector ← B_h⁻¹·vector at the interior nodes, and zero on the boundary."""
+
+
+class _IdentityInverse:
+    description = "nothing (B_h = I)"
+
+    def __init__(self, grid: Grid) -> None:
+        self._grid = grid
+
+    def solve(self, vector: PETSc.Vec) -> None:
+        writing(vector)[self._grid.boundary] = 0.0
+
+
+class Operators:
+    """Builds each operator at its first use, which is collective."""
+
+    def __init__(self, grid: Grid, scheme: Scheme, inverse: str | None = None) -> None:
+        self.grid, self.scheme = grid, scheme
+        self.inverse_kind = choose_inverse(scheme, inverse)
+        self._inverses: dict[tuple[str, bool], Inverse] = {}
+        has_lines = self.inverse_kind == "lines"
+        self._is_fused = [
+            has_lines and scheme.is_product(a) for a in (scheme.stiffness, scheme.upper)
+        ]
+
+    @functools.cached_property
+    def stencils(self) -> Stencils:
+        """On H_h: they read no boundary value."""
+        return Stencils(self.grid)
+
+    @functools.cached_property
+    def transposed_stencils(self) -> Stencils:
+        return Stencils(self.grid, transposed=True)
+
+    @functools.cached_property
+    def boundary_stencils(self) -> Stencils:
+        return Stencils(self.grid, reads_boundary=True)
+
+    def inverse(self, kind: str | None = None, transposed: bool = False) -> Inverse:
+        key = (kind or self.inverse_kind, transposed and not self.grid.mesh.is_uniform)
+        if key not in self._inverses:
+            choose_inverse(self.scheme, key[0])
+            if self.scheme.has_no_average:
+                self._inverses[key] = _IdentityInverse(self.grid)
+            elif key[0] == "lines" or self.grid.mesh.dim == 1:  # 1D leaves no axis to transform
+                self._inverses[key] = LineInverse(self.grid, transposed=key[1])
+            else:
+                self._inverses[key] = FFTInverse(self.grid, self.scheme.average)
+        return self._inverses[key]
+
+    @functools.cached_property
+    def line_laplacian(self) -> LineLaplacian:
+        return LineLaplacian(self.grid, self.scheme.terms.scales)
+
+    @functools.cached_property
+    def _image(self) -> PETSc.Vec:
+        return self.grid.vector()
+
+    def update(
+        self, mode: int, x: PETSc.Vec, out: PETSc.Vec, s: float, t: float = 0.0, *,
+        weight: PETSc.Vec | None = None, other: PETSc.Vec | None = None, upper: bool = False,
+    ) -> tuple[float, float]:  # fmt: skip
+        """An update of `kernels.updates`, with L = B⁻¹A, or B⁻¹A′ if `upper`.
+
+        The sums are this rank's.
+        """
+        weight, other = x if weight is None else weight, x if other is None else other
+        if not self._is_fused[upper]:
+            stiffness = self.scheme.upper if upper else self.scheme.stiffness
+            self.stencils.apply(stiffness, x, self._image)
+            self.inverse().solve(self._image)
+        access = writing if mode in updates.MOVES_OTHER else reading
+        arrays = reading(x), reading(weight), access(other), writing(out)
+        if self._is_fused[upper]:
+            return self.line_laplacian.update(mode, s, t, arrays)
+        with logged("WaveUpdate"):
+            count_flops(4 * self.grid.size)
+            return updates.update(mode, s, t, reading(self._image), *arrays)

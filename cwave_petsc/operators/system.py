@@ -1,0 +1,90 @@
+"""The linear system of the upper time level."""
+
+from __future__ import annotations
+
+import functools
+import math
+
+from ..kernels.updates import RELAX, SCALE, SHIFT
+from ..runtime import PETSc
+from .operators import Operators
+
+
+class System:
+    """𝒜 = D_ρ + shift·B⁻¹A′ in the paper's canonical form; `shift` is στ².
+
+    Boundary rows hold ρ alone, and no interior row reads the boundary.
+    """
+
+    formula = "D_rho + s B_h^-1 A_h"
+
+    def __init__(self, operators: Operators, rho: PETSc.Vec, shift: float = 0.0) -> None:
+        self.operators, self.rho, self.shift = operators, rho, shift
+        self.grid, self.scheme = operators.grid, operators.scheme
+        self._largest_ratio = self.scheme.largest_ratio(0, 1)
+        self._inverted_state: int | None = None
+        self.rho_version = 0  # counts the changes of ρ, on all ranks alike
+        self.rho_range = self.grid.interior_range(rho)
+
+    @functools.cached_property
+    def work(self) -> PETSc.Vec:
+        """Scratch for one application of the matrix."""
+        return self.grid.vector()
+
+    @functools.cached_property
+    def _inverse_rho(self) -> PETSc.Vec:
+        return self.grid.vector()
+
+    @property
+    def inverse_rho(self) -> PETSc.Vec:
+        if self._inverted_state != self.rho.stateGet():
+            self.rho.copy(self._inverse_rho)
+            self._inverse_rho.reciprocal()
+            self._inverted_state = self.rho.stateGet()
+        return self._inverse_rho
+
+    def note_new_rho(self) -> None:
+        """Collective. A write through an array that is still held leaves no other trace."""
+        self._inverted_state = None
+        self.rho_version += 1
+        self.rho_range = self.grid.interior_range(self.rho)
+
+    def spectrum(self) -> tuple[float, float]:
+        """The interval that holds the eigenvalues of D_ρ⁻¹𝒜: from 1 to 1 + στ²α_h²/min ρ."""
+        end = 1 + self.shift * self._largest_ratio / self.rho_range[0]
+        return min(1.0, end), max(1.0, end)
+
+    def optimal_theta(self) -> float:
+        return 2 / sum(self.spectrum())
+
+    def condition(self) -> float:
+        """A bound of the condition number of D_ρ⁻¹𝒜."""
+        low, high = self.spectrum()
+        return high / low if low > 0 else math.inf
+
+    def relax(self, rhs: PETSc.Vec, w: PETSc.Vec, theta: float) -> tuple[float, float]:
+        """w += θy in one sweep, for y = ρ⁻¹(rhs − 𝒜w). Returns this rank's Σy² and Σ(ρ⁻¹rhs)²."""
+        return self.operators.update(
+            RELAX, w, w, self.shift, theta, weight=self.inverse_rho, other=rhs, upper=True
+        )
+
+    def residual_norms(self, rhs: PETSc.Vec, w: PETSc.Vec) -> tuple[float, float]:
+        """‖ρ⁻¹(rhs − 𝒜w)‖ and ‖ρ⁻¹rhs‖."""
+        residual, size = self.grid.add_up(*self.relax(rhs, w, 0.0))
+        return math.sqrt(residual), math.sqrt(size)
+
+    def apply_transpose(self, x: PETSc.Vec, out: PETSc.Vec) -> None:
+        if self.grid.mesh.is_uniform:
+            return self.apply(x, out)
+        x.copy(self.work)
+        self.operators.inverse(transposed=True).solve(self.work)
+        out.pointwiseMult(x, self.rho)
+        stencils = self.operators.transposed_stencils
+        stencils.apply(self.shift * self.scheme.upper, self.work, out, add=True)
+
+    def apply(self, x: PETSc.Vec, out: PETSc.Vec) -> None:
+        self.operators.update(SHIFT, x, out, self.shift, weight=self.rho, upper=True)
+
+    def apply_stiffness(self, x: PETSc.Vec, out: PETSc.Vec, factor: float = 1.0) -> None:
+        """out = factor·B⁻¹Ax"""
+        self.operators.update(SCALE, x, out, factor)

@@ -1,0 +1,1 @@
+"""From a problem and the user's choices to a Plan, without PETSc."""

@@ -1,0 +1,23 @@
+"""What the user has asked of the method."""
+
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+
+@dataclass(frozen=True, eq=False)
+class Choices:
+    """None leaves a choice to us."""
+
+    scheme: str = "product"
+    parameters: Mapping[str, float | None] = dataclasses.field(default_factory=dict)
+    stepping: str | None = None
+    inverse: str | None = None
+    steps: int | None = None
+    times: Any = None
+    check_stability: bool = True
+    start_forcing: str = "midpoint"
+    guess: str = "sigma0"
+    is_assembled: bool = False
+    tracks_energy: bool = False

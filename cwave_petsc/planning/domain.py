@@ -1,0 +1,85 @@
+"""The mesh that is computed on: the problem's, with the absorbing layers around it."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..errors import InputError
+from ..problem import checks, fields
+from ..problem.boxes import Box, extent, intersect, relative
+from ..problem.mesh import Mesh
+from ..problem.problem import Problem
+
+_MOST_SAMPLED_NODES = 2**21
+
+
+class Domain:
+    """`mesh` has `layers[axis][end]` more cells than the problem's, which fills the box `inner`."""
+
+    def __init__(self, problem: Problem, layers: np.ndarray) -> None:
+        self.problem, self.layers, given = problem, layers, problem.mesh
+        self.inner = tuple(
+            slice(int(low), int(low) + n)
+            for (low, _), n in zip(self.layers, given.shape, strict=True)
+        )
+        self.mesh = (
+            Mesh.from_nodes(*map(self._padded, range(given.dim))) if problem.absorb else given
+        )
+        for number, source in enumerate(problem.sources, 1):
+            self._check_free(f"Source {number}", source.position)
+        for number, position in enumerate(problem.receivers, 1):
+            self._check_free(f"Receiver {number}", position)
+
+    def _padded(self, axis: int) -> np.ndarray:
+        nodes, steps = self.problem.mesh.nodes[axis], self.problem.mesh.steps(axis)
+        low, high = self.layers[axis]
+        before = nodes[0] - steps[0] * np.arange(low, 0, -1)
+        return np.concatenate([before, nodes, nodes[-1] + steps[-1] * np.arange(1, high + 1)])
+
+    def _check_free(self, name: str, position: Sequence[float]) -> None:
+        for axis, (x, nodes) in enumerate(zip(position, self.mesh.nodes, strict=True)):
+            for end, inside, side in ((0, 1, "min"), (-1, -2, "max")):
+                if abs(x - nodes[end]) <= 1e-9 * abs(nodes[inside] - nodes[end]):
+                    raise InputError(
+                        f"{name} at {checks.format_point(position)} lies on the Dirichlet side "
+                        f"{checks.AXES[axis]}{side}, where the field is fixed. Move it inside, "
+                        f"say from {x:g} to {nodes[inside]:g}, or make that side absorb."
+                    )
+
+    def fill(self, name: str, box: Box, out: np.ndarray, time: float | None = None) -> None:
+        """Sample one of the problem's fields on a box of the computed mesh.
+
+        In the layers, the medium and g keep their values at the edge, and the rest is zero.
+        """
+        slabs = max(1, _MOST_SAMPLED_NODES // math.prod(out.shape[:-1]))
+        if time is None and out.shape[-1] > slabs:  # in pieces, to keep temporary arrays small
+            for start in range(0, out.shape[-1], slabs):
+                piece = out[..., start : start + slabs]
+                along = slice(box[-1].start + start, box[-1].start + start + piece.shape[-1])
+                self.fill(name, (*box[:-1], along), piece)
+            return
+        field, given = getattr(self.problem, name), self.problem.mesh
+        part = intersect(box, self.inner)
+        if field is not None and part == box:
+            out[...] = fields.sample(name, field, given, relative(box, self.inner), time)
+        elif field is not None and name in (*fields.MEDIUM_NAMES, "g"):
+            nearest = [
+                np.arange(along.start, along.stop).clip(0, n - 1)
+                for along, n in zip(relative(box, self.inner), given.shape, strict=True)
+            ]
+            edge = tuple(slice(int(index[0]), int(index[-1]) + 1) for index in nearest)
+            values = fields.sample(name, field, given, edge, time)
+            out[...] = values[np.ix_(*(index - index[0] for index in nearest))]
+        else:
+            out[...] = 0.0
+            if field is not None and all(extent(part)):
+                values = fields.sample(name, field, given, relative(part, self.inner), time)
+                out[relative(part, box)] = values
+
+    def fill_rho(self, box: Box, out: np.ndarray) -> None:
+        if self.problem.rho is not None:
+            self.fill("rho", box, out)
+        else:
+            self.fill("speed", box, out)
+            np.reciprocal(np.square(out, out=out), out=out)

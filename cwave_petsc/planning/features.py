@@ -1,0 +1,73 @@
+"""Which things go together. The manual's table of that is written from here."""
+
+import enum
+from collections.abc import Collection, Mapping, Sequence
+from typing import ClassVar, Protocol
+
+from ..errors import InputError, warn
+from ..schemes.scheme import Scheme
+
+
+class Feature(enum.Enum):
+    BOUNDARY_DATA = "boundary data g ≠ 0"
+    ABSORBING = "absorbing sides"
+    UNEVEN_MESH = "a non-uniform mesh"
+    UNEVEN_STEPS = "unequal time steps"
+    ENERGY = "the energy balance"
+    FFT = "the FFT"
+    ASSEMBLED = "an assembled matrix"
+    GUESS = "another -wave_guess"
+    START_FORCING = "another -wave_start_forcing"
+
+
+class Method(Protocol):
+    """What a plan must know of an integrator."""
+
+    name: ClassVar[str]
+    cannot: ClassVar[Mapping[Feature, str]]  # with the message that refuses each
+    ignores: ClassVar[Collection[Feature]]
+
+    def limit(self, scheme: Scheme, least_rho: float) -> float:
+        """The largest stable step."""
+
+
+_CONFLICTS = {
+    (Feature.ABSORBING, Feature.UNEVEN_STEPS): (
+        "The time step changes, but absorbing sides need equal steps. Keep the step as it is."
+    ),
+    (Feature.ENERGY, Feature.UNEVEN_STEPS): (
+        "The time step changes, but the energy balance needs equal steps. Keep the step as it is."
+    ),
+    (Feature.ENERGY, Feature.UNEVEN_MESH): (
+        "No energy is conserved on a non-uniform mesh. Drop the energy monitor."
+    ),
+    (Feature.FFT, Feature.UNEVEN_MESH): (
+        "The FFT needs a uniform mesh: on this one, sines are not the eigenvectors of B_h. "
+        "Use line solves (-wave_inverse lines, or cwave_petsc.LinePC)."
+    ),
+}
+
+
+def require_compatible(features: Collection[Feature], method: Method | None = None) -> None:
+    refusals = {(feature,): text for feature, text in method.cannot.items()} if method else {}
+    for together, message in (*refusals.items(), *_CONFLICTS.items()):
+        if all(feature in features for feature in together):
+            raise InputError(message)
+
+
+def warn_of_ignored(features: Collection[Feature], method: Method) -> None:
+    for feature in Feature:
+        if feature in features and feature in method.ignores:
+            warn(f"With {method.name} stepping, {feature.value} has no effect. Drop it.")
+
+
+def markdown_table(methods: Sequence[type[Method]]) -> str:
+    rows = [["", *(method.name for method in methods), "never with"], ["---"] * (len(methods) + 2)]
+    for feature in Feature:
+        verdicts = [
+            "refused" if feature in m.cannot else "no effect" if feature in m.ignores else "yes"
+            for m in methods
+        ]
+        rivals = [pair[pair[0] is feature].value for pair in _CONFLICTS if feature in pair]
+        rows.append([feature.value, *verdicts, "; ".join(rivals)])
+    return "".join(f"| {' | '.join(row)} |\n" for row in rows)

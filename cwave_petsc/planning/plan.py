@@ -1,0 +1,101 @@
+"""All that is decided about a run before its first step."""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+
+from ..problem.problem import Problem
+from ..schemes.scheme import FOURTH_ORDER_SIGMA, Scheme
+from .choices import Choices
+from .domain import Domain
+from .features import Feature, Method, require_compatible, warn_of_ignored
+from .resolution import check_resolution, warn_of_rough_mesh
+from .schedule import SAFETY, Schedule, plan_schedule, require_stable
+from .space import Space
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    choices: Choices
+    domain: Domain
+    scheme: Scheme
+    rho_range: tuple[float, float]  # over the interior nodes
+    schedule: Schedule
+    limit: float  # the largest stable step
+    features: frozenset[Feature]
+
+    @property
+    def problem(self) -> Problem:
+        return self.domain.problem
+
+    @property
+    def speed_range(self) -> tuple[float, float]:
+        return self.rho_range[1] ** -0.5, self.rho_range[0] ** -0.5
+
+    @property
+    def courant_number(self) -> float:
+        """max a_k·c·τ/h_k, for the largest speed and step and the smallest cell."""
+        mesh, a = self.problem.mesh, self.problem.a
+        rate = max(a[k] / mesh.steps(k).min() for k in range(mesh.dim))
+        return float(rate * self.speed_range[1] * self.schedule.largest_step)
+
+    def check_step(self, size: float) -> None:
+        if self.choices.check_stability:
+            require_stable(size, self.limit, self.problem.end_time)
+
+    def amended(self, method: Method, *features: Feature) -> "Plan":
+        """The same time levels for another method, or with more features."""
+        all_features = self.features.union(features)
+        require_compatible(all_features, method)
+        limit = _limit(method, self.problem, self.scheme, self.rho_range[0])
+        return dataclasses.replace(self, limit=limit, features=all_features)
+
+
+def make_plan(
+    space: Space, choices: Choices, method: Method, rho_range: tuple[float, float]
+) -> Plan:
+    """The range of ρ is the caller's to measure, so that the medium is sampled only once."""
+    problem, scheme = space.domain.problem, space.scheme
+    warn_of_rough_mesh(scheme)
+    is_given = choices.steps is not None or choices.times is not None
+    check_resolution(problem, rho_range[1] ** -0.5, is_given)
+    limit = _limit(method, problem, scheme, rho_range[0])
+    step = _default_step(scheme, rho_range[0], limit)
+    schedule = plan_schedule(problem.end_time, choices.steps, choices.times, step)
+    features = _features(space, choices, schedule)
+    scheme = scheme if schedule.is_uniform else scheme.with_averaged_data()
+    plan = Plan(choices, space.domain, scheme, rho_range, schedule, limit, features)
+    plan.check_step(schedule.largest_step)
+    require_compatible(features, method)
+    warn_of_ignored(features, method)
+    return plan
+
+
+def _features(space: Space, choices: Choices, schedule: Schedule) -> frozenset[Feature]:
+    problem = space.domain.problem
+    present = {
+        Feature.BOUNDARY_DATA: problem.g is not None,
+        Feature.ABSORBING: bool(problem.absorb),
+        Feature.UNEVEN_MESH: not problem.mesh.is_uniform,
+        Feature.UNEVEN_STEPS: not schedule.is_uniform,
+        Feature.ENERGY: choices.tracks_energy,
+        Feature.FFT: space.inverse == "fft",
+        Feature.ASSEMBLED: choices.is_assembled,
+        Feature.GUESS: choices.guess != Choices.guess,
+        Feature.START_FORCING: choices.start_forcing != Choices.start_forcing,
+    }
+    return frozenset(feature for feature, is_there in present.items() if is_there)
+
+
+def _limit(method: Method, problem: Problem, scheme: Scheme, least_rho: float) -> float:
+    limit = method.limit(scheme, least_rho)
+    if problem.absorb and scheme.sigma > FOURTH_ORDER_SIGMA:
+        # The layers' terms are explicit, so a larger σ buys no larger step.
+        return min(limit, math.sqrt(6 * least_rho / scheme.largest_ratio(1, 0)))
+    return limit
+
+
+def _default_step(scheme: Scheme, least_rho: float, limit: float) -> float:
+    """Where stability allows more, accuracy still asks for about the 4th-order scheme's step."""
+    accurate = math.sqrt(12 * least_rho / scheme.largest_ratio(1, 0))
+    return SAFETY * (min(limit, accurate) if math.isfinite(limit) else accurate / math.sqrt(2))

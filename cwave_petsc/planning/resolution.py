@@ -1,0 +1,56 @@
+"""Whether a mesh can carry the waves."""
+
+from ..errors import InputError, warn
+from ..problem import checks
+from ..problem.problem import Problem
+from ..schemes.eigenvalues import MOST_DENSE_NODES
+from ..schemes.scheme import Scheme
+
+FEW_NODES_PER_WAVELENGTH = 5.0  # where the phase speed is off by 0.5%
+_ABSURDLY_FEW, _ABSURDLY_MANY = 0.05, 1000.0
+
+
+def nodes_per_wavelength(problem: Problem, slowest: float, frequency: float) -> float:
+    mesh = problem.mesh
+    return min(a * slowest / frequency / mesh.steps(k).max() for k, a in enumerate(problem.a))
+
+
+def check_resolution(problem: Problem, slowest: float, steps_are_given: bool) -> None:
+    """Mixed units show as an absurd wavelength. Whoever gives the steps may insist."""
+    frequency = problem.highest_frequency
+    if frequency is None:
+        return
+    nodes, wavelength = nodes_per_wavelength(problem, slowest, frequency), slowest / frequency
+    facts = (
+        f"The shortest wavelength, {wavelength:.3g} (speed {slowest:g} at frequency "
+        f"{frequency:g}), spans {nodes:.3g} cells."
+    )
+    is_too_long = nodes > _ABSURDLY_MANY and wavelength > 2 * max(problem.mesh.lengths)
+    if nodes < _ABSURDLY_FEW or is_too_long:
+        mix = "m/s with kilometres" if is_too_long else "km/s with metres"
+        message = f"{facts} That looks like {mix}: give speeds and lengths in matching units."
+        if not steps_are_given:
+            raise InputError(f"{message} If it is meant, give the number of steps.")
+        warn(message)
+    elif round(nodes, 2) < FEW_NODES_PER_WAVELENGTH:
+        warn(
+            f"{facts} With under {FEW_NODES_PER_WAVELENGTH:g} nodes per wavelength, the waves "
+            "disperse. Refine the mesh (-wave_nodes_per_wavelength 8), or lower the frequency."
+        )
+
+
+def warn_of_rough_mesh(scheme: Scheme) -> None:
+    if scheme.terms.mesh.is_uniform:
+        return
+    for name, spectrum in zip(checks.AXES, scheme.axis_spectra, strict=False):
+        remedy = "Keep the ratio of neighbouring steps between 0.62 and 1.6."
+        if spectrum.imaginary is None:
+            warn(
+                f"The mesh along {name} is rough, and with over {MOST_DENSE_NODES} cells too long "
+                f"to check for complex eigenvalues, which would make the run grow. {remedy}"
+            )
+        elif spectrum.imaginary:
+            warn(
+                f"The mesh along {name} gives complex eigenvalues (|Im λ|/|λ| up to "
+                f"{spectrum.imaginary:.2g}), so the run can grow whatever the step. {remedy}"
+            )

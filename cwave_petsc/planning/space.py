@@ -1,0 +1,51 @@
+"""The part of a plan that the medium's values do not change: mesh, scheme and memory."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..errors import InputError, one_of
+from ..problem.problem import Problem
+from ..schemes.scheme import Scheme
+from ..schemes.table import make_scheme
+from .choices import Choices
+from .domain import Domain
+from .features import Feature, require_compatible
+from .layers import plan_layers
+
+INVERSES = ("lines", "fft")
+BYTES_PER_NODE = 88  # the default solver's, and one vector to spare
+
+
+@dataclass(frozen=True, eq=False)
+class Space:
+    domain: Domain
+    scheme: Scheme
+    inverse: str  # how B_h⁻¹ is applied
+    bytes_per_node: float
+
+
+def plan_space(problem: Problem, choices: Choices) -> Space:
+    domain = Domain(problem, plan_layers(problem))
+    mesh = domain.mesh
+    scheme = make_scheme(choices.scheme, mesh, problem.a, **choices.parameters)
+    size = BYTES_PER_NODE + 32 * (problem.f is not None)
+    size += 24 * np.sum(domain.layers.sum(axis=1) / mesh.shape)
+    return Space(domain, scheme, choose_inverse(scheme, choices.inverse), float(size))
+
+
+def choose_inverse(scheme: Scheme, kind: str | None) -> str:
+    """The given way to apply B_h⁻¹ if it is exact for the scheme; by default the fastest."""
+    has_lines = scheme.has_product_average or scheme.has_no_average
+    if kind is None:
+        return "lines" if has_lines else "fft"
+    one_of("The inverse", kind, INVERSES)
+    if kind == "fft" and not scheme.terms.mesh.is_uniform:
+        require_compatible({Feature.FFT, Feature.UNEVEN_MESH})
+    if kind == "lines" and not has_lines:
+        raise InputError(
+            f"Line solves invert only a B_h that is a product over the axes, and that of the "
+            f"scheme {scheme.name} is none. Use the FFT (-wave_inverse fft, or cwave_petsc.FFTPC), "
+            "or -wave_scheme product."
+        )
+    return kind

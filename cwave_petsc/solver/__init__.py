@@ -1,0 +1,1 @@
+"""WaveSolver, `solve`, the TS, the watchers, and the state of a run."""

@@ -1,0 +1,61 @@
+"""The easy way: a problem in, its whole result out."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError, warn
+from ..grid.memory import require_memory
+from ..problem.mesh import Mesh
+from ..problem.problem import Problem
+from ..runtime import mpi_comm, on_first_rank
+from ..settings.database import lent, unused, unused_message
+from ..settings.files import parse_options, split_words
+from .gathering import gather_field
+from .solver import WaveSolver
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    mesh: Mesh
+    u: np.ndarray  # the field at the end time, as [ix, iy, iz], boundary nodes included
+    times: np.ndarray  # the time levels
+    traces: np.ndarray  # [receiver, time level]
+    iterations: np.ndarray  # one count for each step
+
+
+def solve(
+    problem: Problem, steps: int | None = None, *, times: Any = None, options: str = "",
+    comm: Any = None,
+) -> Result:  # fmt: skip
+    """Solve a problem, and give every rank the whole result.
+
+    Without `steps` or `times`, a stable step is chosen. `options` is a command line; it wins over
+    PETSc's options database, which is read too and left as it was.
+    """
+    if not isinstance(options, str):
+        raise InputError('options must be a string, such as "-ksp_type cg".')
+    comm, where = mpi_comm(comm), "The options string"
+    words = [word for line in options.splitlines() for word in split_words(line, where)]
+    given = on_first_rank(comm, lambda: parse_options(words, where))
+    with lent(given), WaveSolver(problem, steps=steps, times=times, comm=comm) as solver:
+        solver.setFromOptions()
+        solver.setUp()
+        if comm.size > 1:
+            remedy = "Use WaveSolver, which gathers nothing."
+            require_memory(comm, 8 * math.prod(problem.mesh.shape), "The whole field", remedy)
+        solver.solve()
+        if names := unused(given):
+            warn(unused_message(names))
+        return gather(solver)
+
+
+def gather(solver: WaveSolver) -> Result:
+    """A solver's result so far, whole on every rank."""
+    field = gather_field(solver.getState())
+    recorded = solver.getTimes(), solver.getTraces(), solver.getIterations()
+    return Result(solver.getProblem().mesh, field, *recorded)

@@ -1,0 +1,124 @@
+"""Moving a run's state on, with the watchers around each step."""
+
+import math
+
+from ..errors import InputError, SolveError
+from ..grid.points import Points
+from ..integrators.energy import Energy, EnergyBalance
+from ..integrators.integrator import Integrator
+from ..integrators.table import current_integrator
+from ..krylov.krylov import Krylov
+from ..planning.features import Feature
+from ..terms.table import make_terms
+from ..terms.term import Stage
+from .growth import GrowthWatch
+from .start import fill_initial_data, fit_to_boundary
+from .state import RunState
+
+_UNPROVEN = {Feature.ABSORBING, Feature.UNEVEN_MESH, Feature.UNEVEN_STEPS}
+
+
+class Run:
+    def __init__(self, stage: Stage, krylov: Krylov, integrator: Integrator) -> None:
+        plan, system = stage.plan, stage.system
+        self._stage, self._krylov = stage, krylov
+        self.state = RunState(plan, system, stage.levels, make_terms(stage), integrator)
+        self._record = self.state.record
+        self._receivers = Points(system.grid, plan.domain, plan.problem.receivers, as_delta=False)
+        self._watch: GrowthWatch | None = None
+        self._balance: EnergyBalance | None = None
+        self._checked_size: float | None = None
+        system.shift = system.scheme.sigma * plan.schedule.largest_step**2
+        fill_initial_data(self.state)
+        self._begin()
+        self._take_up(integrator)
+
+    def _begin(self) -> None:
+        fit_to_boundary(self.state)
+        self.state.record.traces = [self._receivers.read(self.state.levels.field)]
+
+    def _take_up(self, integrator: Integrator) -> None:
+        state, krylov = self.state, self._krylov
+        assembled = state.plan.choices.is_assembled or krylov.inspect().wants_entries
+        plan = state.plan.amended(integrator, *[Feature.ASSEMBLED] * assembled)
+        integrator.set_up(self._stage, state.terms, krylov, assembled)
+        is_other = integrator != state.integrator
+        state.plan, state.integrator = plan, integrator
+        self._iteration, self._checked_size = krylov.inspect(), None
+        if Feature.ENERGY in plan.features:
+            earlier, self._balance = (
+                self._balance,
+                EnergyBalance(integrator, state.record.last_size),
+            )
+            if earlier and not is_other:
+                self._balance.supplied = earlier.supplied
+
+    def _follow_record(self) -> None:
+        """A checkpoint may have put another run's record and levels in place."""
+        if self._record is not self.state.record:
+            self._record, self._checked_size = self.state.record, None
+            if self._balance:
+                self._balance.restart(self._record.last_size)
+
+    def energy(self) -> Energy:
+        state = self.state
+        if not state.step_number:
+            raise InputError("The discrete energy spans two time levels. Take a step first.")
+        self._follow_record()
+        if self._balance is None:
+            state.plan = state.plan.amended(state.integrator, Feature.ENERGY)
+            self._balance = EnergyBalance(state.integrator, state.record.last_size)
+        return Energy(self._balance.value(state.record.last_size), self._balance.supplied)
+
+    def step(self, size: float | None = None) -> None:
+        self._follow_record()
+        state, record = self.state, self.state.record
+        if size is None:
+            size, new_time = state.next_step()
+        else:
+            # A caller that matches an end time makes steps that differ by rounding.
+            new_time = state.time + size
+            size = record.last_size if math.isclose(size, record.last_size, rel_tol=1e-9) else size
+        self._admit(size)
+        if not state.step_number:
+            self._begin()  # again, as the caller may have set the state by hand
+        rule = state.integrator.rule(record.times, record.last_size, size, new_time)
+        if self._watch:
+            self._watch.before()
+        if self._balance:
+            self._balance.before(rule)
+        squares, iterations = state.integrator.advance(rule)
+        norm = math.sqrt(state.grid.add_up(squares)[0])
+        if not math.isfinite(norm):
+            raise SolveError(
+                f"{rule.where}, the field is no longer finite. Take a smaller step, and check the "
+                "size of the data."
+            )
+        record.times.append(rule.new_time)
+        record.iterations.append(iterations)
+        record.traces.append(self._receivers.read(state.levels.field))
+        record.last_size = size
+        if self._watch:
+            self._watch.after(rule, norm)
+        if self._balance:
+            self._balance.after(rule)
+
+    def _admit(self, size: float) -> None:
+        """Refuse a step that cannot be taken, and watch from the first that no theorem covers."""
+        state, last_size = self.state, self.state.record.last_size
+        if self._krylov.inspect() != self._iteration:
+            self._take_up(current_integrator(state.system, state.plan.choices, self._krylov))
+        is_proven = state.integrator.is_proven
+        if size != self._checked_size:
+            state.plan.check_step(size)
+            if last_size and size != last_size:
+                state.plan = state.plan.amended(state.integrator, Feature.UNEVEN_STEPS)
+            is_proven = (
+                is_proven and size < state.plan.limit and not state.plan.features & _UNPROVEN
+            )
+            self._checked_size = size
+        if not (is_proven or self._watch):
+            self._watch, state.is_watched = GrowthWatch(state), True
+
+    def destroy(self) -> None:
+        self._stage.vectors.destroy()

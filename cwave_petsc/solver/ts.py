@@ -1,0 +1,132 @@
+"""Our schemes as a Python-type TS."""
+
+from __future__ import annotations
+
+import ctypes
+import math
+
+import numpy as np
+
+from ..errors import InputError, warn
+from ..krylov.context import Context, describe
+from ..planning.schedule import Schedule
+from ..runtime import PETSc, call_petsc
+from ..settings.database import Database
+from .solver import WaveSolver
+
+_ROUNDING = 1e-6  # of a step
+_NEED_ADAPTIVITY = ("ts_adapt_", "ts_rtol", "ts_atol")
+
+
+def _is_near(first: float, second: float, step: float) -> bool:
+    return abs(first - second) < _ROUNDING * step
+
+
+def _final_time_rule(ts: PETSc.TS) -> int:
+    rule = ctypes.c_int(0)
+    call_petsc("TSGetExactFinalTime", ts, ctypes.byref(rule))
+    return rule.value
+
+
+def _refuse_what_we_would_drop(ts: PETSc.TS) -> None:
+    if _final_time_rule(ts) == PETSc.TS.ExactFinalTime.INTERPOLATE:
+        raise InputError("WaveTS cannot interpolate. Use -ts_exact_final_time matchstep.")
+    functions = ("__rhsfunction__", "__ifunction__", "__i2function__")
+    if any(ts.getAttr(name) for name in functions):
+        raise InputError("WaveTS takes its equation from the Problem. Give the forcing as its f.")
+    if ts.getAttr("__indicator__") or ts.getAttr("__event_handler__"):
+        raise InputError("WaveTS cannot step back to an event. Look for it in ts.setPostStep.")
+
+
+def _stops(ts: PETSc.TS) -> list[float]:
+    """The times at which the TS keeps its solution. No TSAdapt meets them for a Python type."""
+    getter = getattr(ts, "getEvaluationTimes", None) or ts.getTimeSpan
+    times = getter()
+    return [] if times is None else list(map(float, times))
+
+
+def _next_size(ts: PETSc.TS, stops: list[float], schedule: Schedule) -> float:
+    time, size, end = ts.getTime(), ts.getTimeStep(), ts.getMaxTime()
+    stop = next((stop for stop in stops if stop > time + _ROUNDING * size), None)
+    if stop is not None and schedule.is_uniform:
+        # Equal steps, as a short one followed by a long one would cost accuracy.
+        return (stop - time) / math.ceil((stop - time) / size - _ROUNDING)
+    if stop is not None and not _is_near(np.abs(schedule.times - stop).min(), 0, size):
+        raise InputError(f"The TS is to stop at t = {stop:g}. Add that to the solver's times.")
+    is_matched = _final_time_rule(ts) == PETSc.TS.ExactFinalTime.MATCHSTEP
+    return end - time if is_matched and end - time < size * (1 - 1e-9) else size
+
+
+class WaveTS(Context):
+    """Each TS step is one step of a WaveSolver, of the size that the TS asks for.
+
+    The solver is the constructor's argument or, for `-ts_python_type cwave_petsc.WaveTS`, the
+    TS's application context. The TS's solution is u: it is the initial field, and a hook may
+    change it.
+    """
+
+    def __init__(self, solver: WaveSolver | None = None) -> None:
+        self._solver = solver
+
+    def _solver_of(self, ts: PETSc.TS) -> WaveSolver:
+        solver = self._solver or ts.getAppCtx()
+        if not isinstance(solver, WaveSolver):
+            raise InputError("WaveTS needs a solver: use create_ts, or call ts.setAppCtx(solver).")
+        return solver
+
+    def setFromOptions(self, ts: PETSc.TS) -> None:
+        given = Database(ts.getOptionsPrefix()).peek(*_NEED_ADAPTIVITY, "snes_")
+        for name, value in given.items():
+            if (name, value) != ("ts_adapt_type", "none"):
+                warn(f"-{name} has no effect: WaveTS adapts no step and has no SNES. Drop it.")
+
+    def step(self, ts: PETSc.TS) -> None:
+        solver, time = self._solver_of(ts), ts.getTime()
+        if abs(time - solver.getTime()) > _ROUNDING * ts.getTimeStep():
+            raise InputError(
+                f"The TS is at t = {time:g} and its solver at t = {solver.getTime():g}. A "
+                "three-level scheme cannot jump: call the solver's reset, and start the TS at 0."
+            )
+        _refuse_what_we_would_drop(ts)
+        stops, schedule = _stops(ts), solver.getState().plan.schedule
+        size = _next_size(ts, stops, schedule)
+        solution, field = ts.getSolution(), solver.getSolution()
+        is_shared = solution.handle == field.handle
+        if not is_shared:
+            solution.copy(field)
+        is_level = not schedule.is_uniform and _is_near(size, solver.getTimeStep(), size)
+        if not (is_level or schedule.is_uniform or _is_near(time + size, ts.getMaxTime(), size)):
+            warn("The TS has a step of its own, so the solver's time levels have no effect.")
+        solver.step(None if is_level else size)
+        if not is_shared:
+            field.copy(solution)
+        # Rounding must not leave a sliver of time for one more step.
+        time, stops = solver.getTime() if is_level else time + size, [*stops, ts.getMaxTime()]
+        ts.setTime(next((stop for stop in stops if _is_near(time, stop, size)), time))
+        if is_level:
+            ts.setTimeStep(solver.getTimeStep())
+        if schedule.is_over(solver.getTime()) and ts.getTime() >= ts.getMaxTime():
+            solver.solve()  # no step is left, but -wave_view and the like are
+
+    def view(self, ts: PETSc.TS, viewer: PETSc.Viewer) -> None:
+        describe(viewer, "a three-level scheme for the wave equation")
+        if viewer.getType() == "ascii":
+            self._solver_of(ts).view(viewer)
+
+
+def create_ts(solver: WaveSolver) -> PETSc.TS:
+    """A TS with the solver's prefix, state, time step and end time. The caller destroys it."""
+    ts = PETSc.TS().create(solver.getComm())
+    ts.setOptionsPrefix(solver.getOptionsPrefix() or None)
+    ts.setAppCtx(solver)
+    ts.setType("python")
+    ts.setPythonContext(WaveTS())
+    ts.setDM(solver.getDM())
+    ts.setSolution(solver.getSolution())
+    ts.setTime(solver.getTime())
+    ts.setStepNumber(solver.getStepNumber())
+    ts.setTimeStep(solver.getTimeStep())
+    ts.setMaxTime(solver.getProblem().end_time)
+    ts.setMaxSteps(2**31 - 1)
+    ts.setExactFinalTime(PETSc.TS.ExactFinalTime.MATCHSTEP)
+    return ts

@@ -1,0 +1,80 @@
+"""What outlives a run: the DMDA, the operators, the vectors and the KSP."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..grid.dmda import create_dmda
+from ..grid.grid import Grid
+from ..grid.memory import check_nodes_fit
+from ..grid.vectors import reading, writing
+from ..krylov.krylov import Krylov
+from ..operators.cubic import make_system
+from ..operators.operators import Operators
+from ..operators.system import System
+from ..planning.choices import Choices
+from ..planning.domain import Domain
+from ..planning.space import Space
+from ..runtime import MPI, PETSc, together
+from ..terms.term import Levels
+
+_BYTES_PER_ENTRY = 40  # of an assembled matrix, with the arrays that fill it
+
+
+class Workspace:
+    def __init__(self, comm: MPI.Comm) -> None:
+        self.comm, self.krylov = comm, Krylov(comm)
+        self.dm_prefix: str | None = None  # None while the options are not to be read
+        self._dm: PETSc.DMDA | None = None
+        self._grid: Grid | None = None
+        self._built: tuple[tuple, System, Levels] | None = None
+
+    def fit(self, space: Space, choices: Choices) -> tuple[System, Levels]:
+        """The system and the vectors for a problem, rebuilt only as far as it has changed."""
+        domain = space.domain
+        key = (domain.mesh, domain.problem.a, choices.scheme, choices.parameters, space.inverse)
+        if self._built and self._built[0] == key:
+            _, system, levels = self._built
+            self._fill_rho(system.grid, domain, levels.rhs)
+            if self.comm.allreduce(not np.array_equal(reading(levels.rhs), reading(system.rho))):
+                levels.rhs.copy(system.rho)
+                system.note_new_rho()
+            system.shift = 0.0
+            return system, levels
+
+        self.krylov.release_operator()
+        self._drop_grid()
+        assembled = choices.is_assembled or self.krylov.inspect().wants_entries
+        matrix = assembled * _BYTES_PER_ENTRY * 3**domain.mesh.dim
+        check_nodes_fit(self.comm, domain.mesh.shape, space.bytes_per_node + matrix)
+        if self._dm is None or self._dm.getSizes() != domain.mesh.shape:
+            self._drop_dm()
+            self._dm = create_dmda(domain.mesh.shape, self.comm, self.dm_prefix)
+        self._grid = grid = Grid(self._dm, domain.mesh)
+        rho = grid.vector()
+        self._fill_rho(grid, domain, rho)
+        system = make_system(Operators(grid, space.scheme, space.inverse), rho)
+        levels = Levels(*(grid.vector() for _ in range(4)))
+        levels.field.setName("u")
+        self._built = key, system, levels
+        return system, levels
+
+    @staticmethod
+    def _fill_rho(grid: Grid, domain: Domain, rho: PETSc.Vec) -> None:
+        with together(grid.comm):
+            domain.fill_rho(grid.box, grid.nodal(writing(rho)))
+
+    def _drop_grid(self) -> None:
+        if self._grid is not None:
+            self._grid.destroy()
+        self._grid = self._built = None
+
+    def destroy(self) -> None:
+        self.krylov.destroy()
+        self._drop_grid()
+        self._drop_dm()
+
+    def _drop_dm(self) -> None:
+        if self._dm is not None:
+            self._dm.destroy()
+        self._dm = None

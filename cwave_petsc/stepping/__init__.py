@@ -1,1 +1,0 @@
-"""The time loop, its start, its monitors and its energy."""

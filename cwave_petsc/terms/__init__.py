@@ -1,0 +1,1 @@
+"""What is added to a step: f, g, sources and absorbing layers."""

@@ -1,0 +1,76 @@
+"""The Dirichlet data g."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ..grid.grid import Grid
+from ..grid.vectors import reading, writing
+from ..planning.domain import Domain
+from ..planning.rule import Rule
+from ..problem.boxes import extent, relative
+from ..problem.problem import Problem
+from ..runtime import MPI, PETSc, together
+from .term import Stage, Supply, Target, Term
+
+
+def boundary_values(grid: Grid, domain: Domain, time: float) -> np.ndarray:
+    """g at `grid.boundary`; zero behind an absorbing layer."""
+    values = np.zeros(grid.boundary.size)
+    if domain.problem.g is None:
+        return values
+    with together(grid.comm):
+        # Absorbing sides come last, so that their zeros hold on the edges.
+        for side in sorted(grid.faces, key=lambda side: domain.layers[side]):
+            face = grid.faces[side]
+            on_face = np.zeros(extent(face))
+            if not domain.layers[side]:
+                domain.fill("g", face, on_face, time)
+            numbers = grid.numbers(relative(face, grid.box))
+            values[np.searchsorted(grid.boundary, numbers)] = on_face
+    return values
+
+
+class BoundaryData(Term):
+    """g gives w on the boundary, so that its part of B(ρw) + στ²A′w is known."""
+
+    is_averaged = True
+
+    def __init__(self, stage: Stage) -> None:
+        super().__init__(stage)
+        self._on_boundary = stage.vectors.new()
+
+    @staticmethod
+    def is_in(problem: Problem) -> bool:
+        return problem.g is not None
+
+    def prepare(self, rule: Rule) -> None:
+        levels, boundary = self.stage.levels, self.grid.boundary
+        self._values = boundary_values(self.grid, self.stage.plan.domain, rule.new_time)
+        self._slope = (self._values - reading(levels.field)[boundary]) / rule.size
+        before = 0 if rule.is_first else reading(levels.velocity)[boundary]
+        self._change = (self._slope - before) / rule.kick
+
+    def _apply(self, weights: np.ndarray, values: np.ndarray, out: PETSc.Vec, add: bool) -> None:
+        writing(self._on_boundary)[self.grid.boundary] = values
+        self.stage.system.operators.boundary_stencils.apply(weights, self._on_boundary, out, add)
+
+    def add(self, rule: Rule, target: Target) -> None:
+        rho = reading(self.stage.system.rho)[self.grid.boundary]
+        self._apply(-self.stage.plan.scheme.average, rho * self._change, target.vector, add=True)
+
+    def add_upper(self, rule: Rule, out: PETSc.Vec) -> None:
+        system = self.stage.system
+        self._apply(system.scheme.upper, self._change, system.work, add=False)
+        system.operators.inverse().solve(system.work)
+        out.axpy(-rule.shift, system.work)
+
+    def finish(self, rule: Rule) -> None:
+        writing(self.stage.levels.field)[self.grid.boundary] = self._values
+        writing(self.stage.levels.velocity)[self.grid.boundary] = self._slope
+
+    def supply(self) -> Supply:
+        most = self.grid.comm.allreduce(np.abs(self._values).max(initial=0), op=MPI.MAX)
+        return Supply(jump=most * math.sqrt(math.prod(self.grid.mesh.shape)))

@@ -1,0 +1,43 @@
+"""The forcing f."""
+
+from ..planning.rule import Rule
+from ..problem.problem import Problem
+from ..runtime import PETSc
+from .term import Stage, Supply, Target, Term
+
+
+class Forcing(Term):
+    """f_N = Pf + Q(s_tN − I)f, with f evaluated once at each time that a step needs."""
+
+    is_averaged = True
+
+    def __init__(self, stage: Stage) -> None:
+        super().__init__(stage)
+        self._levels: dict[float, PETSc.Vec] = {}
+
+    @staticmethod
+    def is_in(problem: Problem) -> bool:
+        return problem.f is not None
+
+    def prepare(self, rule: Rule) -> None:
+        times = [time for time, _ in rule.samples]
+        for time in times:
+            if time not in self._levels:
+                stale = next((known for known in self._levels if known not in times), None)
+                vector = self.stage.vectors.new() if stale is None else self._levels.pop(stale)
+                self.grid.sample(self.stage.plan.domain, "f", vector, time)
+                self._levels[time] = vector
+
+    def add(self, rule: Rule, target: Target) -> None:
+        scheme, system = self.stage.plan.scheme, self.stage.system
+        stencils, mean = system.operators.boundary_stencils, system.work
+        if scheme.corrects_in_time:
+            mean.zeroEntries()
+            mean.maxpy([w for _, w in rule.samples], [self._levels[t] for t, _ in rule.samples])
+            stencils.apply(scheme.forcing_correction, mean, target.vector, add=True)
+        rest = scheme.forcing_average - scheme.forcing_correction
+        if rest.any():
+            stencils.apply(rest, self._levels[rule.time], target.vector, add=True)
+
+    def supply(self) -> Supply:
+        return Supply(force=max(float(vector.norm()) for vector in self._levels.values()))

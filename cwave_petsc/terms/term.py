@@ -1,0 +1,93 @@
+"""What a term is, and what it works on."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from ..grid.vectors import Vectors
+from ..operators.system import System
+from ..planning.plan import Plan
+from ..planning.rule import Rule
+from ..problem.boxes import Box
+from ..problem.problem import Problem
+from ..runtime import PETSc
+
+
+@dataclass(frozen=True)
+class Levels:
+    """The vectors of a run. It keeps v and z = δ̄_t v rather than two levels of v: that loses less
+    to round-off, lets the step change, and keeps each in one Vec for the whole run."""
+
+    field: PETSc.Vec  # v
+    velocity: PETSc.Vec  # z, or u1 before the first step
+    change: PETSc.Vec  # w = Λ_t v
+    rhs: PETSc.Vec
+
+
+@dataclass(frozen=True)
+class Stage:
+    """What terms and integrators work on. `vectors` hands out those that go with the run."""
+
+    plan: Plan
+    system: System
+    levels: Levels
+    vectors: Vectors
+
+
+class Part(NamedTuple):
+    """This rank's box of an array of the given shape."""
+
+    shape: tuple[int, ...]
+    box: Box
+    values: np.ndarray
+
+
+class Target(NamedTuple):
+    """A term adds factor·weight·(its value) to the vector."""
+
+    vector: PETSc.Vec
+    weight: PETSc.Vec | None = None
+    factor: float = 1.0
+
+
+class Supply(NamedTuple):
+    """Bounds of what a term has put into a step, in the Euclidean norm."""
+
+    force: float = 0.0
+    jump: float = 0.0  # of the field itself
+
+
+class Term:
+    """Something that a step's right-hand side has besides −Av. All methods are collective."""
+
+    # Whether it is part of f_N, to which B⁻¹ is still to be applied. Its target is then plain.
+    is_averaged: ClassVar[bool] = False
+
+    def __init__(self, stage: Stage) -> None:
+        self.stage, self.grid = stage, stage.system.grid
+
+    @staticmethod
+    def is_in(problem: Problem) -> bool:
+        raise NotImplementedError
+
+    def prepare(self, rule: Rule) -> None:
+        """Call the user's functions. Only here is the arithmetic the usual one."""
+
+    def add(self, rule: Rule, target: Target) -> None:
+        raise NotImplementedError
+
+    def add_upper(self, rule: Rule, out: PETSc.Vec) -> None:
+        """Add a known part of −στ²B⁻¹A′w, which the σ = 0 guess must not have."""
+
+    def finish(self, rule: Rule) -> None:
+        """Put right the new level."""
+
+    def supply(self) -> Supply:
+        return Supply()
+
+    def kept(self) -> dict[str, Part]:
+        """The arrays that a checkpoint must keep, as views that can be written."""
+        return {}
