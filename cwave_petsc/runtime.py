@@ -90,9 +90,12 @@ def petsc_errors_as(kind: type[Exception], context: str) -> Iterator[None]:
     try:
         yield
     except PETSc.Error as error:
-        if error.__cause__ is not None:  # it came out of a Python callback, as Ctrl-C may
-            raise error.__cause__ from None
-        lines = [line.split("] ", 1)[-1].strip() for line in str(error).splitlines()[1:]]
+        cause: Any = error
+        while isinstance(cause, PETSc.Error) and cause.__cause__ is not None:
+            cause = cause.__cause__
+        if not isinstance(cause, PETSc.Error):  # it came out of a Python callback, as Ctrl-C may
+            raise cause from None
+        lines = [line.split("] ", 1)[-1].strip() for line in str(cause).splitlines()[1:]]
         words = " ".join(line for line in lines if line and "() at " not in line)
         raise kind(f"{context}: PETSc says: {words or error}") from None
 

@@ -9,9 +9,12 @@ from cwave_petsc.runtime import mpi_comm
 
 # All ranks are on this machine, and Open MPI 5 complains on stderr where there is no network.
 os.environ.setdefault("OMPI_MCA_btl", "^tcp")
-# With more ranks than cores, a waiting MPICH rank must sleep, or each message costs a time slice.
-os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")
+# Open MPI would move ranks off the core that `support.python_on` keeps them on.
+os.environ.setdefault("OMPI_MCA_hwloc_base_binding_policy", "none")
+os.environ.setdefault("PRTE_MCA_hwloc_default_binding_policy", "none")
+# The tests' messages are small, so a waiting MPICH rank had better sleep soon.
 os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT", "100")
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each new process compiles the package
 petsc4py.init([])  # pytest's command line is not PETSc's
 
 

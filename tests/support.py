@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 import cwave_petsc as cw
 from cwave_petsc.runtime import PETSc, mpi_comm
@@ -17,13 +18,33 @@ ROOT = Path(__file__).parents[1]
 world = mpi_comm
 
 
-def launch(*arguments, ranks=1, cwd=None, timeout=240):
-    """Run Python in new processes. The explicit environment leaves out what our own MPI has set."""
-    start = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
+def python_on(ranks):
+    """The start of a command.
+
+    With too few cores, waiting ranks yield. They are kept on one core, so that they yield to each
+    other, and a busy process moves to another core instead of getting a time slice each time.
+    """
+    if ranks == 1:
+        return [sys.executable]
+    cores = os.sched_getaffinity(0)
+    together = ["taskset", "-c", str(max(cores))] * (ranks > len(cores))
+    return [*together, "mpiexec", "-n", str(ranks), sys.executable]
+
+
+def launch(*arguments, ranks=1, cwd=None, timeout=1200):
+    """Run Python in new processes. The explicit environment leaves out what our own MPI has set.
+
+    The time-out only ends a hang.
+    """
     return subprocess.run(
-        [*start, sys.executable, *map(str, arguments)], cwd=cwd, env=dict(os.environ), text=True,
+        [*python_on(ranks), *map(str, arguments)], cwd=cwd, env=dict(os.environ), text=True,
         stdin=subprocess.DEVNULL, capture_output=True, timeout=timeout,
     )  # fmt: skip
+
+
+def slow(*values):
+    """One case of a test, left to .ci/run."""
+    return pytest.param(*values, marks=pytest.mark.slow)
 
 
 def options(text):

@@ -2,12 +2,15 @@
 
 import resource
 import signal
+import time
+from pathlib import Path
 
 import numpy as np
 import pytest
 from support import ROOT, box_mesh, gap, solver_for, world
 
 import cwave_petsc as cw
+from cwave_petsc.io import blocks
 from cwave_petsc.problem.examples import manufactured
 from cwave_petsc.problem.mesh import graded
 from cwave_petsc.runtime import PETSc
@@ -138,3 +141,22 @@ def test_a_write_that_fails_on_one_rank_loses_no_earlier_checkpoint(shared_folde
             resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert path.read_bytes() == earlier
     assert [file.name for file in shared_folder.iterdir()] == ["a.cwave"]
+
+
+@pytest.mark.parallel
+def test_hosts_write_one_after_another(shared_folder, monkeypatch):
+    save_after(3, shot(), shared_folder / "one_host.cwave")
+    opened = Path.open
+
+    def open_alone(path, mode="r", *arguments, **more):
+        if mode == "r+b":
+            (shared_folder / "busy").mkdir()  # fails if another host has the file open
+            time.sleep(0.05)
+            (shared_folder / "busy").rmdir()
+        return opened(path, mode, *arguments, **more)
+
+    monkeypatch.setattr(blocks, "host_name", lambda: f"host {world().rank}")
+    monkeypatch.setattr(Path, "open", open_alone)
+    save_after(3, shot(), shared_folder / "many.cwave")
+    one_host, many = (shared_folder / name for name in ("one_host.cwave", "many.cwave"))
+    assert many.read_bytes() == one_host.read_bytes()

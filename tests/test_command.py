@@ -18,10 +18,12 @@ import psutil
 import pytest
 import segyio
 from PIL import Image
-from support import ROOT, gap, launch
+from support import ROOT, gap, launch, python_on, slow
 
 import cwave_petsc as cw
 from cwave_petsc.cli.case import make_case
+from cwave_petsc.cli.clock import Clock
+from cwave_petsc.kernels import compiler
 from cwave_petsc.problem.examples import EXAMPLES
 from cwave_petsc.runtime import mpi_comm
 from cwave_petsc.settings.database import Database, lent
@@ -57,7 +59,7 @@ def shot_in_python():
     return cw.solve(problem)
 
 
-@pytest.mark.parametrize("ranks", [1, 3])
+@pytest.mark.parametrize("ranks", [slow(1), 3])
 def test_a_shot_from_a_model_to_every_output(ranks, folder):
     done = cwave(f"{SHOT} -wave_output out -wave_snapshots 4 -wave_animation", folder, ranks)
     for line in (
@@ -108,6 +110,7 @@ def test_a_shot_from_a_model_to_every_output(ranks, folder):
         assert len(np.unique(np.array(Image.open(out / f"{name}.png").convert("L")))) > 100
 
 
+@pytest.mark.slow
 def test_the_summary_repeats_the_run_and_nothing_is_overwritten(folder):
     (folder / "my.opts").write_text(SHOT.replace(" -wave", "\n-wave") + "\n-options_file fast")
     cwave("-options_file my.opts -wave_pictures false -wave_trace_interval 0.004", folder)
@@ -153,6 +156,7 @@ def test_the_report_has_the_true_h_h_norm_and_the_log_our_events(tmp_path):
         " -wave_source 50,50,50:90,50,20 -wave_end_time 0.2 -wave_receiver_line 9,9,9:90,90,90:12",
     ],
 )
+@pytest.mark.slow
 def test_pictures_in_1d_and_3d(text, tmp_path):
     assert not cwave(text + " -wave_output . -wave_animation -wave_snapshots 3", tmp_path, 2).stderr
     assert {file.name for file in tmp_path.glob("*.png")} == {
@@ -197,6 +201,7 @@ def test_kilometres_give_the_same_traces(folder, monkeypatch):
     assert gap(result.traces, shot_in_python().traces) < 1e-10
 
 
+@pytest.mark.slow
 def test_nodes_and_times_from_files(tmp_path):
     nodes, times = np.linspace(0, 1, 17) ** 1.1, 0.4 * np.linspace(0, 1, 41) ** 1.1
     np.savetxt(tmp_path / "x.txt", nodes)
@@ -250,6 +255,7 @@ def test_each_options_file_is_commented_and_runs(file):
     ],
     ids=range(12),
 )
+@pytest.mark.slow
 def test_an_error_is_one_message_and_a_status(text, message, ranks, status, folder):
     errors = cwave(text, folder, ranks, status).stderr
     assert errors.count("cwave: error:") == 1
@@ -272,10 +278,11 @@ def unbroken(tmp_path_factory):
     ("stop", "first", "then"),
     [(signal.SIGKILL, 2, 3), (signal.SIGKILL, 1, 2), (signal.SIGTERM, 2, 1), (signal.SIGINT, 1, 2)],
 )
+@pytest.mark.slow
 def test_a_stopped_run_restarts_on_other_ranks(stop, first, then, folder, unbroken):
     text = f"{SHOT} {LONG} -wave_output out -wave_snapshots 100"
     periodic = " -wave_checkpoint_steps 2" * (stop == signal.SIGKILL)
-    command = ["mpiexec", "-n", str(first)] * (first > 1) + [sys.executable, "-m", "cwave_petsc"]
+    command = [*python_on(first), "-m", "cwave_petsc"]
     process = psutil.Popen(
         command + (text + periodic).split(),
         cwd=folder,
@@ -304,6 +311,7 @@ def test_a_stopped_run_restarts_on_other_ranks(stop, first, then, folder, unbrok
     assert (folder / "out/snapshots.pvd").read_text().count("<DataSet") == 100
 
 
+@pytest.mark.slow
 def test_progress_shows_on_a_terminal(folder):
     ours, theirs = pty.openpty()
     command = [sys.executable, "-m", "cwave_petsc", *f"{SHOT} {LONG}".split()]
@@ -314,6 +322,7 @@ def test_progress_shows_on_a_terminal(folder):
 
 
 @pytest.mark.parametrize(("problem", "ranks"), [("example1", 1), ("three_layer", 2)])
+@pytest.mark.slow
 def test_compare(problem, ranks, tmp_path):
     variants = ["richardson", "cg+fft", "gmres", "ilu"]
     text = f"compare -wave_problem {problem} -wave_cells 16 -wave_compare {','.join(variants)}"
@@ -345,3 +354,45 @@ def test_help_opens_with_the_equation_and_lists_every_option():
     text = cwave("-help", ROOT).stdout
     assert "u_tt" in text.splitlines()[0]
     assert set(re.findall(r"^  -wave_(\w+)", text, re.M)) == set(OPTIONS)
+
+
+@pytest.mark.parametrize("monitor", ["-wave_monitor", slow("-ksp_monitor")])
+def test_a_reader_that_leaves_ends_the_run_quietly(monitor, tmp_path):
+    text = f"-options_file example1 -wave_cells 8 -wave_steps 1000000 {monitor}"
+    with subprocess.Popen(
+        [sys.executable, "-m", "cwave_petsc", *text.split()], cwd=tmp_path, env=dict(os.environ),
+        stdout=subprocess.PIPE, stderr=subprocess.PIPE,
+    ) as process:  # fmt: skip
+        process.stdout.readline()
+        process.stdout.close()
+        assert process.stderr.read() == b""
+        assert process.wait() == 128 + signal.SIGPIPE
+
+
+def test_the_summary_repeats_the_options_of_the_environment(tmp_path, monkeypatch):
+    monkeypatch.setenv("PETSC_OPTIONS", "-wave_scheme additive -wave_cells 99 -ksp_type cg")
+    cwave("-options_file example1 -wave_cells 8 -wave_output . -wave_pictures 0", tmp_path)
+    words = shlex.split(json.loads((tmp_path / "summary.json").read_text())["command"])
+    assert parse_options(words[1:], "The test") == {
+        "wave_scheme": "additive", "ksp_type": "cg", "wave_problem": "example1", "wave_cells": "8",
+        "wave_pictures": "0",
+    }  # fmt: skip
+
+
+@pytest.mark.slow
+def test_compiling_is_said_once_and_shown_apart(tmp_path, monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "cache"))
+    text = "-options_file example1 -wave_cells 4 -wave_pictures 0 -wave_overwrite -wave_output ."
+    assert re.search(r"^compiling +[\d.]+ s more", cwave(text, tmp_path).stdout, re.M)
+    assert "compiling" not in cwave(text, tmp_path).stdout
+
+
+def test_the_clock_takes_the_kernels_out_of_the_steps(monkeypatch):
+    now, costs = [0.0], compiler.Costs()
+    monkeypatch.setattr(time, "perf_counter", lambda: now[0])
+    monkeypatch.setattr(compiler, "costs", costs)
+    clock = Clock()
+    now[0], costs.compiling = 3.0, 2.0
+    clock.begin_steps()
+    now[0], costs.compiling, costs.loading = 13.0, 9.0, 0.5
+    assert clock.seconds() == {"set_up": 1.5, "steps": 2.5, "compiling": 9.0}

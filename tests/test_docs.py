@@ -8,6 +8,8 @@ import pytest
 from support import ROOT, launch
 
 import cwave_petsc as cw
+from cwave_petsc.integrators.table import INTEGRATORS
+from cwave_petsc.planning.features import markdown_table
 from cwave_petsc.settings.reference import markdown
 from cwave_petsc.settings.table import OPTIONS
 from experiments import salt_dome
@@ -19,6 +21,7 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.S | re.M)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ranks", [1, 2])
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.stem)
 def test_the_python_examples_run(page, ranks, tmp_path):
@@ -28,6 +31,7 @@ def test_the_python_examples_run(page, ranks, tmp_path):
         assert done.returncode == 0, done.stderr
 
 
+@pytest.mark.slow
 def test_the_tutorial_runs(tmp_path):
     """Only to 0.4 s, by when the direct wave has reached the nearest receivers."""
     page = ROOT / "docs/tutorial.md"
@@ -42,6 +46,10 @@ def test_the_tutorial_runs(tmp_path):
 
 def test_the_options_page_is_the_parsers_table():
     assert (ROOT / "docs/options.md").read_text() == markdown()
+
+
+def test_the_table_of_what_goes_together_is_the_planners():
+    assert markdown_table(INTEGRATORS) in (ROOT / "docs/stepping.md").read_text()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)

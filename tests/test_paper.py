@@ -40,6 +40,7 @@ def test_the_profiles_show_what_the_paper_describes():
     assert reflected[2] > 1.3 * reflected[1]  # the two reflections collide
 
 
+@pytest.mark.slow
 def test_the_quick_mode_makes_every_table_and_figure(tmp_path):
     done = launch("-m", "experiments.paper", "--quick", "--output", tmp_path, cwd=ROOT)
     assert done.returncode == 0, done.stderr

@@ -2,13 +2,13 @@
 
 import numpy as np
 import pytest
-from support import ROOT, box_mesh, gap, launch, world
+from support import ROOT, box_mesh, gap, launch, slow, world
 
 import cwave_petsc as cw
 from cwave_petsc.runtime import PETSc
 
 
-@pytest.mark.parametrize("ranks", [2, 3])
+@pytest.mark.parametrize("ranks", [2, slow(3)])
 def test_the_parallel_tests_pass(ranks):
     done = launch(
         "-m", "pytest", "-x", "-m", "parallel", "-p", "no:cacheprovider", ranks=ranks, cwd=ROOT
@@ -72,6 +72,7 @@ def test_a_process_grid_that_does_not_fit_is_refused():
         cw.solve(cw.Problem(box_mesh((8, 8)), 1.0, speed=1), options="-da_processors_x 7")
 
 
+@pytest.mark.slow
 def test_a_rank_that_leaves_the_others_in_a_collective_call_ends_the_job():
     program = """if True:
         import cwave_petsc as cw, cwave_petsc.runtime
@@ -83,12 +84,13 @@ def test_a_rank_that_leaves_the_others_in_a_collective_call_ends_the_job():
         solver.setMonitor(monitor)
         solver.solve()
     """
-    done = launch("-c", program, ranks=2, timeout=60)
+    done = launch("-c", program, ranks=2, timeout=300)
     assert done.returncode != 0
     assert "my own words" in done.stderr
 
 
 @pytest.mark.parametrize("comm", ["MPI.COMM_WORLD", "MPI.COMM_WORLD.Dup()"])
+@pytest.mark.slow
 def test_a_vec_that_outlives_its_solver_on_one_rank_hangs_nothing(comm):
     program = f"""if True:
         import gc, cwave_petsc as cw
@@ -101,5 +103,5 @@ def test_a_vec_that_outlives_its_solver_on_one_rank_hangs_nothing(comm):
                 kept += [error] * (comm.rank == 0)  # whose traceback holds an array of a Vec
             gc.collect()
     """
-    done = launch("-c", program, ranks=2, timeout=60)
+    done = launch("-c", program, ranks=2, timeout=300)
     assert done.returncode == 0, done.stderr

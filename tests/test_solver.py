@@ -1,6 +1,6 @@
-"""WaveSolver and the TS in someone else's program."""
+"""WaveSolver in someone else's program."""
 
-import platform
+import ctypes
 import re
 import tracemalloc
 
@@ -10,7 +10,7 @@ from support import box_mesh, error_of, gap, launch, options, solver_for, world
 
 import cwave_petsc as cw
 from cwave_petsc.problem.examples import manufactured
-from cwave_petsc.runtime import PETSc, require_real_doubles
+from cwave_petsc.runtime import PETSc, call_petsc, require_real_doubles
 
 EXAMPLE = manufactured(2)
 
@@ -103,10 +103,11 @@ def test_prefixes_keep_solvers_apart():
 def test_a_solve_leaves_the_database_as_it_was(text):
     with options("-ksp_type cg -mine -wave_steps 12"):
         before = PETSc.Options().getAll()
-        try:
+        if "max_it" in text:
+            with pytest.raises(cw.SolveError, match="DIVERGED_ITS"):
+                cw.solve(EXAMPLE.problem(9), options=text)
+        else:
             assert cw.solve(EXAMPLE.problem(9), options=text).iterations.size == 12
-        except cw.SolveError:
-            assert "max_it" in text
         assert PETSc.Options().getAll() == before
 
 
@@ -150,10 +151,20 @@ def test_other_scalars_are_refused(scalar):
         "import cwave_petsc as cw",
     ],
 )
+@pytest.mark.slow
 def test_either_import_order_keeps_the_command_line(start):
     end = "print(cw.solve(cw.Problem(cw.Mesh(1, 4), 1, speed=1)).iterations.size)"
     done = launch("-c", f"import sys; {start}; {end}", "-wave_steps", "17")
     assert done.stdout.split()[:1] == ["17"], done.stderr
+
+
+def test_a_command_line_that_petsc_never_saw_is_pointed_out():
+    program = (
+        "from petsc4py import PETSc; import cwave_petsc as cw; "
+        "cw.solve(cw.Problem(cw.Mesh(1, 4), 1, speed=1))"
+    )
+    errors = launch("-c", program, "-ksp_type", "cg").stderr
+    assert "-ksp_type has no effect. Call petsc4py.init(sys.argv)" in errors
 
 
 def test_help_lists_our_options_under_the_prefix():
@@ -215,43 +226,33 @@ def test_viewers_show_the_users_domain_alone(kind, shared_folder):
         assert result.u[1:3, 1].tobytes() in data
 
 
-@pytest.mark.parallel
-def test_a_ts_takes_our_steps_with_its_monitors_and_hooks():
-    problem, times, hooks = EXAMPLE.problem(9), [], []
-    with cw.WaveSolver(problem, steps=10) as solver:
-        ts = cw.create_ts(solver)
-        ts.setMonitor(lambda ts, step, time, u: times.append(time))
-        ts.setPostStep(lambda ts: hooks.append(ts.getStepNumber()))
-        ts.setMaxSteps(4)
-        ts.solve(solver.getSolution())
-        assert ts.getConvergedReason() == PETSc.TS.ConvergedReason.CONVERGED_ITS
-        ts.setMaxSteps(100)
-        ts.solve(solver.getSolution())
-        ts.destroy()
-        whole = cw.solve(problem, 10)
-        assert gap(cw.gather(solver).u, whole.u) < 1e-12
-    assert hooks == list(range(1, 11))
-    assert sorted(set(times)) == pytest.approx(whole.times)
+def allocations(action):
+    """NumPy's peak in bytes, and the objects that PETSc makes, which it numbers as it goes."""
 
+    def next_number():
+        marker, number = PETSc.Vec().create(PETSc.COMM_SELF), ctypes.c_int64()
+        call_petsc("PetscObjectGetId", marker, ctypes.byref(number))
+        marker.destroy()
+        return number.value
 
-def test_a_ts_by_options_with_its_own_vector_and_an_uneven_end():
-    text = "-ts_type python -ts_python_type cwave_petsc.WaveTS "
-    text += "-ts_max_time 0.41 -ts_exact_final_time matchstep"
-    with options(text), cw.WaveSolver(EXAMPLE.problem(16)) as solver:
-        ts, u = PETSc.TS().create(), solver.getSolution().copy()
-        ts.setAppCtx(solver)
-        ts.setTimeStep(0.03)
-        ts.setFromOptions()
-        ts.solve(u)
-        assert u.equal(solver.getSolution())
-        assert solver.getTime() == pytest.approx(0.41)
-        assert error_of(cw.gather(solver), EXAMPLE.exact) < 2e-5
-        ts.destroy()
-        u.destroy()
+    first = next_number()
+    tracemalloc.start()
+    action()
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    return peak, next_number() - first - 1
 
 
 @pytest.mark.parametrize(
-    "text", ["", "-options_file fast", "-options_file paper", "-ksp_type cg", "-wave_absorb all"]
+    "text",
+    [
+        "",
+        "-options_file fast",
+        "-options_file paper",
+        "-ksp_type cg",
+        "-wave_absorb all",
+        "-options_file leapfrog",
+    ],
 )
 @pytest.mark.parametrize("cells", [(211, 200), (40, 41, 42)])
 def test_a_step_allocates_nothing_of_the_fields_size(cells, text):
@@ -264,25 +265,19 @@ def test_a_step_allocates_nothing_of_the_fields_size(cells, text):
     ) as solver:
         solver.step()
         solver.step()
-        tracemalloc.start()
-        solver.step()
-        _, peak = tracemalloc.get_traced_memory()
-        tracemalloc.stop()
+        peak, objects = allocations(solver.step)
     assert peak < 8 * np.prod(cells) / 2
+    assert objects == 0
 
 
-def test_denormals_are_flushed_inside_a_step_alone():
-    tiny, products = np.float64(1e-300), []
-
-    def wavelet(t):
-        products.append(tiny * 1e-10)
-        return 1.0
-
-    cw.solve(cw.Problem(box_mesh((8,)), 0.1, speed=1, sources=[cw.PointSource(0.5, wavelet)]))
-    assert tiny * 1e-10 > 0
-    assert not any(products) or platform.machine() != "x86_64"
+def test_the_count_of_allocations_sees_petscs_too():
+    with cw.WaveSolver(EXAMPLE.problem(300)) as solver:
+        field = solver.getSolution()
+        assert allocations(lambda: field.duplicate().destroy())[1] > 0
+        assert allocations(lambda: field.getArray(readonly=True).copy())[0] > 8 * 300**2
 
 
+@pytest.mark.slow
 def test_200_solvers_on_2_ranks_hold_memory_flat():
     program = """if True:
         import numpy, psutil, cwave_petsc as cw
@@ -311,6 +306,7 @@ def test_200_solvers_on_2_ranks_hold_memory_flat():
 
 
 @pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.slow
 def test_a_program_that_destroys_nothing_ends_cleanly(ranks):
     program = """if True:
         import cwave_petsc as cw

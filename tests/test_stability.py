@@ -58,6 +58,7 @@ def test_the_spectrum_of_a_rough_axis(seed, spread):
     [
         "", "-wave_scheme additive", "-wave_scheme numerov", "-wave_scheme explicit2",
         "-wave_sigma 0.2", "-options_file fast", "-options_file fast -ksp_max_it 2",
+        "-wave_stepping leapfrog",
     ],
 )  # fmt: skip
 def test_the_limit_is_sharp_to_one_percent(options, rng):
@@ -112,6 +113,8 @@ def test_complex_eigenvalues_warn_and_the_blow_up_is_stopped():
         ("-ksp_rtol 1e-15", 10_000),
         ("-options_file fast", 10_000),
         ("-wave_scheme explicit2", 10_000),
+        ("-wave_stepping leapfrog", 10_000),
+        ("-wave_stepping corrected -ksp_max_it 2", 500),
         ("-wave_scheme numerov -ksp_type cg -ksp_rtol 1e-15", 500),
         ("-wave_scheme unconditional -ksp_rtol 1e-15", 500),
     ],
@@ -129,7 +132,15 @@ def test_the_energy_is_conserved(options, steps, rng):
 
 @pytest.mark.parallel
 @pytest.mark.parametrize(
-    "options", ["", "-wave_scheme additive", "-options_file fast", "-wave_scheme unconditional"]
+    "options",
+    [
+        "",
+        "-wave_scheme additive",
+        "-options_file fast",
+        "-wave_scheme unconditional",
+        "-wave_stepping leapfrog",
+        "-wave_stepping corrected -ksp_max_it 3",
+    ],
 )
 def test_the_balance_holds_with_forcing(options, rng, capfd):
     problem = noisy_problem(rng, (10, 8)).replace(
@@ -145,7 +156,9 @@ def test_the_balance_holds_with_forcing(options, rng, capfd):
     assert abs(first.defect) + abs(last.defect) < 1e-11 * last.value
 
 
-@pytest.mark.parametrize("options", ["-ksp_rtol 1e-14", "-options_file fast"])
+@pytest.mark.parametrize(
+    "options", ["-ksp_rtol 1e-14", "-options_file fast", "-options_file leapfrog"]
+)
 def test_the_balance_holds_with_boundary_data(options, capfd):
     cw.solve(manufactured(2).problem(8), 10, options="-wave_energy_monitor " + options)
     lines = re.findall(r"energy (\S+) defect (\S+)", capfd.readouterr().out)

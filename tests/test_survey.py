@@ -107,6 +107,7 @@ def test_little_comes_back_from_a_layer(dim, cells, arguments, most):
 @pytest.mark.parametrize(
     ("options", "cells"), [("-ksp_type cg", (20,)), ("-options_file fast", (20, 16))]
 )
+@pytest.mark.slow
 def test_a_run_of_50000_steps_decays(options, cells):
     mesh, source = cw.Mesh(cells, cells), cw.PointSource([7.3] * len(cells), cw.Ricker(0.06))
     problem = cw.Problem(

@@ -15,7 +15,7 @@ from .iteration import PC_ONLY, Iteration
 from .krylov import Krylov
 
 _HARMLESS_ERROR = 1e-6  # of a solve, relative to w
-_HARMLESS_AT_SECOND_ORDER = 1e-5
+_ALLOWED_RESIDUAL, _ALLOWED_AT_SECOND_ORDER = 1e-7, 1e-4
 _ALWAYS_CHECKED, _CHECK_PERIOD = 2, 16  # solves
 
 
@@ -31,7 +31,10 @@ class Audit:
     def __init__(self, system: System, krylov: Krylov, is_fourth_order: bool) -> None:
         self._system, self._krylov = system, krylov
         self._solves, self._worst, self._largest = 0, 0.0, 0.0
-        self._allowed = 10 * (_HARMLESS_ERROR if is_fourth_order else _HARMLESS_AT_SECOND_ORDER)
+        asked = 10 * min(krylov.iteration.rtol, 2 * _HARMLESS_ERROR)  # perhaps in another norm
+        self._allowed = max(
+            asked, _ALLOWED_RESIDUAL if is_fourth_order else _ALLOWED_AT_SECOND_ORDER
+        )
         self._has_warned = is_fourth_order and self._warn_of_settings(krylov.iteration)
         self.is_clean = krylov.iteration.is_exact and not self._has_warned
 
@@ -70,6 +73,6 @@ class Audit:
             self._has_warned = True
             warn(
                 f"{rule.where}, {self._krylov.iteration.description} has left a true residual of "
-                f"{self._worst / self._largest:.1g} of the right-hand side, which costs the scheme "
-                "its order. Drop the -ksp_ and -pc_ options that loosen or change the solve."
+                f"{self._worst / self._largest:.1g} of the right-hand side, which can cost the "
+                "scheme its order. Drop the -ksp_ and -pc_ options that loosen or change the solve."
             )

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from ..errors import InputError
 from ..operators.cubic import CubicSystem
 from ..operators.system import System
 from ..runtime import PETSc
 from .cubic_pc import CubicPC
 from .iteration import Iteration
-from .matrices import Shell, make_shell
+from .matrices import NO_DIAGONAL, Shell, make_shell
 from .options import KSPOptions
 from .paper_ksp import PaperKSP
 from .preconditioners import SYMMETRIC_KSP_TYPES, PaperPC, require_symmetry
@@ -50,4 +51,6 @@ def suitable_shell(system: System, iteration: Iteration, assembled: bool) -> She
         require_symmetry(f"The method {iteration.description}", shell)
     if iteration.pc_kind in ("cholesky", "icc"):
         require_symmetry(f"-pc_type {iteration.pc_kind}", shell)
+    if iteration.pc_kind == "jacobi" and not shell.has_diagonal():
+        raise InputError(NO_DIAGONAL)  # now, as a newer PETSc cannot clean up after it
     return shell

@@ -52,6 +52,8 @@ class Krylov:
         options = self.options.updated(ksp.getOptionsPrefix())
         if options.is_set("ksp_constant_null_space"):
             raise InputError("The operator has no null space. Drop -ksp_constant_null_space.")
+        if options != self.options:
+            self.release_operator()  # some need a new set-up, and PETSc crashes without it
         self._drop_own_test()  # or options for PETSc's test would find none to act on
         changes_defaults = corrects != self._corrects
         if changes_defaults:

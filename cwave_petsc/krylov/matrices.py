@@ -17,6 +17,7 @@ from .context import Context, describe
 SHELL_KEY = "cwave_petsc_shell"  # under which an assembled Mat holds the shell that it equals
 # The diagonal of B⁻¹A is constant, to a preconditioner's needs, this far from the boundary.
 _DIAGONAL_DEPTH = 24
+NO_DIAGONAL = "This operator has no formula for its diagonal. Drop -pc_type jacobi."
 
 
 class Shell(Context):
@@ -46,7 +47,10 @@ class Shell(Context):
         self.follow_rho()
 
     def getDiagonal(self, mat: PETSc.Mat, diagonal: PETSc.Vec) -> None:
-        raise InputError("This operator has no formula for its diagonal. Drop -pc_type jacobi.")
+        raise InputError(NO_DIAGONAL)
+
+    def has_diagonal(self) -> bool:
+        return False
 
     def view(self, mat: PETSc.Mat, viewer: PETSc.Viewer) -> None:
         system = self.system
@@ -85,6 +89,9 @@ class CompactMat(Shell):
         stencils = system.operators.transposed_stencils
         stencils.apply(system.shift * system.scheme.upper, x, y, add=True)
 
+    def has_diagonal(self) -> bool:
+        return True
+
     def getDiagonal(self, mat: PETSc.Mat, diagonal: PETSc.Vec) -> None:
         system = self.system
         stencils, centre = system.operators.stencils, (0,) * system.grid.mesh.dim
@@ -114,10 +121,13 @@ class DenseMat(Shell):
 class CanonicalMat(DenseMat):
     """D_ρ + στ²B_h⁻¹A_h: symmetric and positive definite on a uniform mesh."""
 
+    def has_diagonal(self) -> bool:
+        return self.is_symmetric()
+
     def getDiagonal(self, mat: PETSc.Mat, diagonal: PETSc.Vec) -> None:
         """From the symbols, on a mesh that keeps only the nodes near the boundary."""
         system, grid = self.system, self.system.grid
-        if not self.is_symmetric():
+        if not self.has_diagonal():
             return super().getDiagonal(mat, diagonal)
         short = [min(n, 2 * _DIAGONAL_DEPTH) for n in grid.mesh.cells]
         modes = [mode_values(n, np.arange(1, n)) for n in short]

@@ -12,10 +12,10 @@ _TESTS = (
     "ksp_converged_use_", "ksp_converged_maxits", "ksp_convergence_test", "ksp_min_it",
     "ksp_check_norm_iteration",
 )  # fmt: skip
-_OBSERVERS = ("ksp_monitor", "ksp_view", "ksp_converged_reason", "ksp_converged_rate")
+_OBSERVERS = ("ksp_monitor", "ksp_view", "ksp_converged_r", "ksp_final_residual")
 _NEED_KRYLOV_SPACE = (
     "ksp_compute_", "ksp_view_eigenvalues", "ksp_view_singularvalues", "ksp_plot_eigen",
-    "ksp_monitor_singular_value", "ksp_lag_norm",
+    "ksp_monitor_singular_value",
 )  # fmt: skip
 _ALTERING_FLAGS = ("ksp_richardson_self_scale", "ksp_diagonal_scale")
 # Where there is no system, these hold of themselves.
@@ -57,7 +57,8 @@ class KSPOptions:
 
     @functools.cached_property
     def alters_iterates(self) -> bool:
-        return any(map(self.is_set, _ALTERING_FLAGS)) or "ksp_guess_type" in self.given
+        guesses = self._named("ksp_guess_type", "ksp_fischer_guess")
+        return any(map(self.is_set, _ALTERING_FLAGS)) or bool(guesses)
 
     @functools.cached_property
     def observes(self) -> bool:

@@ -30,6 +30,8 @@ class PaperKSP(Context):
 
     def setFromOptions(self, ksp: PETSc.KSP) -> None:
         self._options = self._options.updated(ksp.getOptionsPrefix())
+
+    def setUp(self, ksp: PETSc.KSP) -> None:
         for name in self._options.needing_krylov_space():
             warn(f"-{name} has no effect on {type(self).__name__}. Add -ksp_type cg or gmres.")
 

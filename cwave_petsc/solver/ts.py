@@ -34,7 +34,7 @@ def _refuse_what_we_would_drop(ts: PETSc.TS) -> None:
     functions = ("__rhsfunction__", "__ifunction__", "__i2function__")
     if any(ts.getAttr(name) for name in functions):
         raise InputError("WaveTS takes its equation from the Problem. Give the forcing as its f.")
-    if ts.getAttr("__indicator__") or ts.getAttr("__event_handler__"):
+    if ts.getAttr("__indicator__"):
         raise InputError("WaveTS cannot step back to an event. Look for it in ts.setPostStep.")
 
 
@@ -43,6 +43,17 @@ def _stops(ts: PETSc.TS) -> list[float]:
     getter = getattr(ts, "getEvaluationTimes", None) or ts.getTimeSpan
     times = getter()
     return [] if times is None else list(map(float, times))
+
+
+def _tell_adaptor(ts: PETSc.TS, size: float) -> None:
+    """A newer PETSc keeps a solution only after its TSAdapt has seen the step."""
+    adapt, planned = ctypes.c_void_p(), ts.getTimeStep()
+    call_petsc("TSGetAdapt", ts, ctypes.byref(adapt))
+    call_petsc("TSAdaptSetType", adapt, b"none")
+    ts.setTimeStep(size)
+    unread = [ctypes.byref(ctypes.c_double()) for _ in range(2)]
+    call_petsc("TSAdaptChoose", adapt, ts, float(size), None, *unread)
+    ts.setTimeStep(planned)
 
 
 def _next_size(ts: PETSc.TS, stops: list[float], schedule: Schedule) -> float:
@@ -98,6 +109,8 @@ class WaveTS(Context):
         if not (is_level or schedule.is_uniform or _is_near(time + size, ts.getMaxTime(), size)):
             warn("The TS has a step of its own, so the solver's time levels have no effect.")
         solver.step(None if is_level else size)
+        if stops:
+            _tell_adaptor(ts, size)
         if not is_shared:
             field.copy(solution)
         # Rounding must not leave a sliver of time for one more step.

@@ -1,0 +1,111 @@
+"""The layout of the package, held in place."""
+
+import ast
+import re
+import shutil
+import sys
+
+import pytest
+from support import ROOT, launch, solver_for
+
+import cwave_petsc as cw
+
+PACKAGE = ROOT / "cwave_petsc"
+FROM_THE_TOP = [
+    ["__main__"], ["cli"], ["__init__"], ["io", "plots"], ["solver"], ["integrators"], ["terms"],
+    ["krylov"], ["operators"], ["grid"], ["settings"], ["runtime"], ["planning"], ["schemes"],
+    ["problem"], ["kernels"], ["text"], ["errors"],
+]  # fmt: skip
+DEPTH = {name: depth for depth, names in enumerate(FROM_THE_TOP) for name in names}
+TREES = {
+    file.relative_to(PACKAGE).with_suffix("").parts: ast.parse(file.read_text())
+    for file in PACKAGE.rglob("*.py")
+}
+
+
+def imports(parts):
+    """The dotted names that a module imports, ours counted from the package."""
+    for node in ast.walk(TREES[parts]):
+        if isinstance(node, ast.Import):
+            yield from ((False, alias.name.split(".")) for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            start = [*parts[: -node.level], *filter(None, (node.module or "").split("."))]
+            yield from ((node.level > 0, [*start, alias.name]) for alias in node.names)
+
+
+def test_imports_point_down():
+    """PETSc and MPI come through `runtime`, so nothing under it has them."""
+    upward = [
+        ("/".join(parts), ".".join(name))
+        for parts in TREES
+        for is_ours, name in imports(parts)
+        if (is_ours and DEPTH.get(name[0], DEPTH["__init__"]) < DEPTH[parts[0]])
+        or (name[0] in ("petsc4py", "mpi4py") and parts[0] not in ("runtime", "cli"))
+        or (not is_ours and name[0] == "cwave_petsc")
+    ]
+    assert upward == []
+
+
+def test_nothing_outside_a_class_or_module_reads_its_private_names():
+    def is_private(name):
+        return name.startswith("_") and not name.endswith("__")
+
+    def strangers(node, own):
+        if isinstance(node, ast.ClassDef):
+            own = {n.name for n in node.body if isinstance(n, ast.FunctionDef)}
+        if isinstance(node, ast.Attribute) and is_private(node.attr):
+            is_self = ast.unparse(node.value) in ("self", "cls", "super()")
+            if not (is_self or node.attr in {*own, "_replace"}):
+                yield ast.unparse(node)
+        if isinstance(node, ast.ImportFrom):
+            yield from (alias.name for alias in node.names if is_private(alias.name))
+        for child in ast.iter_child_nodes(node):
+            yield from strangers(child, own)
+
+    files = [*PACKAGE.rglob("*.py"), *ROOT.glob("experiments/**/*.py"), *ROOT.glob("tests/*.py")]
+    found = [(f.name, name) for f in files for name in strangers(ast.parse(f.read_text()), set())]
+    assert found == []
+
+
+def test_every_import_and_folder_is_declared():
+    project = (ROOT / "pyproject.toml").read_text().lower()
+    declared = set(re.findall(r'^    "([\w-]+)>=', project, re.M))
+    foreign = {name[0] for parts in TREES for is_ours, name in imports(parts) if not is_ours}
+    needed = {"pillow" if name == "PIL" else name for name in foreign - sys.stdlib_module_names}
+    assert needed - declared == set()
+    folders = {parts[0] for parts in TREES if len(parts) > 1}
+    assert folders <= set(re.findall(r'"cwave_petsc\.(\w+)"', project))
+
+
+def test_a_plan_is_made_without_petsc():
+    problem = "cw.Problem(cw.Mesh((1, 2), 30), 1, speed=2, absorb='top')"
+    program = f"""if True:
+        import sys, cwave_petsc as cw
+        from cwave_petsc.integrators.corrected import Corrected
+        from cwave_petsc.planning import choices, plan, space
+        asked = choices.Choices()
+        made = plan.make_plan(space.plan_space({problem}, asked), asked, Corrected(), (0.25, 0.25))
+        assert not {{'petsc4py.PETSc', 'mpi4py.MPI'}} & set(sys.modules)
+        print((made.domain.mesh.shape, made.limit, made.schedule.largest_step))
+    """
+    done = launch("-c", program)
+    with solver_for(eval(problem, {"cw": cw}), "-wave_stepping corrected") as solver:
+        expected = solver.getMesh().shape, solver.getStabilityLimit(), solver.getTimeStep()
+    assert done.stdout.strip() == str(expected), done.stderr
+
+
+@pytest.mark.slow
+def test_the_cache_follows_a_piece_that_is_inlined_from_another_file(tmp_path):
+    shutil.copytree(PACKAGE / "kernels", tmp_path / "kernels", ignore=lambda *_: ["__pycache__"])
+    program = """if True:
+        import numpy
+        from kernels import compiler, updates
+        field, ones = numpy.zeros(8), numpy.ones(8)
+        updates.advance(field, 3 * ones, 0.0, ones, 1.0)
+        print(field[0], compiler.costs.compiling > 0)
+    """
+    printed = [launch("-c", program, cwd=tmp_path).stdout for _ in range(2)]
+    lanes = tmp_path / "kernels/lanes.py"
+    lanes.write_text(lanes.read_text().replace('(operator.add, "fadd")', '(operator.add, "fsub")'))
+    printed.append(launch("-c", program, cwd=tmp_path).stdout)
+    assert printed == ["3.0 True\n", "3.0 False\n", "-3.0 True\n"]
