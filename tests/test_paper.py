@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import ROOT, launch
+from support import ROOT, launch, slow
 
 from experiments.paper import figures, published, runs
 
@@ -23,12 +23,13 @@ def test_tables_1_3_and_4(table, name, steps_per_cell, scheme):
         assert ours == pytest.approx(errors, rel=0.002 if n <= 16 else 0.015)
 
 
-@pytest.mark.parametrize("speed", [1.0, 1.5])
+@pytest.mark.parametrize("speed", [slow(1.0), 1.5])
 def test_the_first_rows_of_table_6(speed):
     ours = runs.layered_errors(speed, 100, "additive", 200)
     assert ours == pytest.approx(published.TABLE_6[speed][100], rel=0.005)
 
 
+@pytest.mark.slow
 def test_the_profiles_show_what_the_paper_describes():
     x, times = np.linspace(0, 3, 201)[1:-1], (0.25, 0.75, 1.05)
     layered, uniform = (figures.profiles(s, times, 200) for s in ((1.5, 1, 1.5), (1, 1, 1)))

@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pytest
 from reference import Reference
-from support import box_mesh, inside_noise, interior, rough_mesh, solver_for
+from support import box_mesh, inside_noise, interior, rough_mesh, slow, solver_for
 
 import cwave_petsc as cw
 from cwave_petsc.problem.examples import manufactured
@@ -56,7 +56,7 @@ def test_the_spectrum_of_a_rough_axis(seed, spread):
 @pytest.mark.parametrize(
     "options",
     [
-        "", "-wave_scheme additive", "-wave_scheme numerov", "-wave_scheme explicit2",
+        "", slow("-wave_scheme additive"), slow("-wave_scheme numerov"), "-wave_scheme explicit2",
         "-wave_sigma 0.2", "-options_file fast", "-options_file fast -ksp_max_it 2",
         "-wave_stepping leapfrog",
     ],
@@ -109,8 +109,9 @@ def test_complex_eigenvalues_warn_and_the_blow_up_is_stopped():
 @pytest.mark.parametrize(
     ("options", "steps"),
     [
-        ("-ksp_type cg -ksp_rtol 1e-15", 10_000),
-        ("-ksp_rtol 1e-15", 10_000),
+        slow("-ksp_type cg -ksp_rtol 1e-15", 10_000),
+        slow("-ksp_rtol 1e-15", 10_000),
+        ("-ksp_rtol 1e-15", 500),
         ("-options_file fast", 10_000),
         ("-wave_scheme explicit2", 10_000),
         ("-wave_stepping leapfrog", 10_000),

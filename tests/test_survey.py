@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import box_mesh, gap, order, rough_mesh, solver_for, world
+from support import box_mesh, gap, order, rough_mesh, slow, solver_for, world
 
 import cwave_petsc as cw
 from cwave_petsc.problem.examples import manufactured
@@ -12,7 +12,7 @@ from cwave_petsc.runtime import PETSc
 from experiments.survey_accuracy import echo, green_error
 
 
-@pytest.mark.parametrize(("dim", "depth"), [(2, 0.93), (2, 0.017), (3, 0.93)])
+@pytest.mark.parametrize(("dim", "depth"), [(2, 0.93), (2, 0.017), slow(3, 0.93)])
 def test_traces_match_the_greens_function_to_fourth_order(dim, depth):
     sizes = (10, 20) if dim == 2 else (7, 10)
     errors = [green_error(dim, n, depth) for n in sizes]
@@ -97,7 +97,7 @@ def test_several_sources_add_up():
         (2, None, {"nodes_per_wavelength": 12, "options": "-options_file fast"}, 2e-3),
         (2, None, {"options": "-wave_scheme additive -ksp_type cg", "width": 2}, 1e-3),
         (2, 37, {"width": 20, "options": "-options_file fast"}, 1e-2),
-        (3, None, {"width": 2, "options": "-options_file fast"}, 1e-3),
+        slow(3, None, {"width": 2, "options": "-options_file fast"}, 1e-3),
     ],
 )
 def test_little_comes_back_from_a_layer(dim, cells, arguments, most):

@@ -52,7 +52,7 @@ class Corrected(Integrator):
     def limit(self, scheme: Scheme, least_rho: float) -> float:
         return corrected_step_limit(scheme, least_rho, self._degree)
 
-    @property
+    @functools.cached_property
     def is_proven(self) -> bool:
         return np.array_equal(self.system.scheme.stiffness, self.system.scheme.upper)
 

@@ -72,7 +72,9 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
             costs.loading += time.perf_counter() - start
         else:
             costs.compiling += time.perf_counter() - start
-        return dispatcher
+        # To check the types inside tuples takes longer than a small sweep, so those go unchecked.
+        has_tuples = any(isinstance(kind, types.BaseNamedTuple) for kind in signature)
+        return dispatcher.get_overload(signature) if has_tuples else dispatcher
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
