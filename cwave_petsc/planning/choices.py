@@ -10,7 +10,10 @@ from typing import Any
 class Choices:
     """None leaves a choice to us."""
 
+    accuracy: float | None = None
+    sampling: str | None = None
     scheme: str = "product"
+    order: int | None = None
     parameters: Mapping[str, float | None] = dataclasses.field(default_factory=dict)
     stepping: str | None = None
     inverse: str | None = None

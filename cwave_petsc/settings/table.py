@@ -28,11 +28,21 @@ def _option(kind: v.Kind, text: str, default: Any = None) -> Any:
 
 # fmt: off
 @dataclass(frozen=True)
+class _Accuracy:
+    title = "Accuracy"
+
+    accuracy: float | None = _option(v.POSITIVE, "The relative error of the traces to aim for, such as 0.01. The mesh to compute on, the stencil, the step and the layers are then chosen for it.")
+    verify: bool = _option(v.FLAG, "Measure the error by a second, finer run.", False)
+    sampling: str | None = _option(v.choice("point", "filtered"), "The medium at the nodes: its values there, or ρ without what the mesh cannot carry. Point by default, and filtered with -wave_accuracy.")
+
+
+@dataclass(frozen=True)
 class _Scheme:
     title = "Scheme"
 
     scheme: str = _option(v.choice(*SCHEMES), "The finite-difference scheme.", "product")
     stepping: str | None = _option(v.choice("implicit", "corrected", "leapfrog"), "How a step is taken: by solving the scheme's system; by one correction in place of the solve, as with fast.opts; or with σ = 0, which is 2nd order in time. Implicit by default.")
+    order: str | None = _option(v.choice("4", "6", "8"), "The order in space; 4, the paper's, by default.")
     sigma: float | None = _option(v.NUMBER, "The weight σ. The default, 1/12, alone is 4th order; from 1/4 on, every step is stable.")
     beta: float | None = _option(v.NUMBER, "β of the family; 1 by default.")
     gamma: float | None = _option(v.NUMBER, "γ of the 3D family; 1 by default.")
@@ -150,7 +160,7 @@ class _Compare:
 
 
 @dataclass(frozen=True)
-class SolverSettings(_Scheme, _Time, _Solve, _Watching):
+class SolverSettings(_Accuracy, _Scheme, _Time, _Solve, _Watching):
     """What every solver reads."""
 
 

@@ -34,7 +34,10 @@ def make_choices(settings: SolverSettings, krylov: Krylov, steps: Any, times: An
     if settings.steps is not None and (times is None or np.size(times) - 1 != settings.steps):
         steps = settings.steps
     return Choices(
+        accuracy=settings.accuracy,
+        sampling=settings.sampling,
         scheme=settings.scheme,
+        order=None if settings.order is None else int(settings.order),
         parameters={
             "sigma": weight_for(settings.stepping, settings.scheme, settings.sigma),
             "beta": settings.beta,
