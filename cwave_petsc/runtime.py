@@ -71,6 +71,18 @@ def _library() -> ctypes.CDLL:
     return ctypes.CDLL(_petsc().__file__)
 
 
+def mpi_function(name: str) -> int:
+    """The address of one of MPI's C functions."""
+    function = getattr(ctypes.CDLL(_mpi().__file__), name)
+    return int(ctypes.cast(function, ctypes.c_void_p).value or 0)
+
+
+def mpi_handle(thing: Any) -> bytes:
+    """An MPI object's C handle, by the two functions that mpi4py documents for it."""
+    address, size = (getattr(_mpi(), name)(thing) for name in ("_addressof", "_sizeof"))
+    return ctypes.string_at(address, size)
+
+
 def call_petsc(function: str, *arguments: Any) -> None:
     """Call a C function that petsc4py does not wrap."""
 

@@ -10,6 +10,7 @@ from ..runtime import PETSc
 _EVENTS = (
     "WaveStep", "WaveRHS", "WaveStencil", "WaveLineSweep", "WaveLineSolve", "WaveCarries",
     "WaveDST", "WaveModeSolve", "WaveTranspose", "WaveAbsorb", "WaveUpdate", "WaveAssemble",
+    "WaveWarp", "WaveResample",
 )  # fmt: skip
 _STAGES = ("Wave set-up", "Wave steps")
 

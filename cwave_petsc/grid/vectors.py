@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from ..runtime import PETSc
@@ -32,3 +34,10 @@ class Vectors:
     def destroy(self) -> None:
         while self._made:
             self._made.pop().destroy()
+
+
+def aligned_zeros(size: int, dtype: Any = float) -> np.ndarray:
+    """Zeros that begin on a cache line."""
+    padded = np.zeros(size + 16, dtype)
+    start = -padded.ctypes.data % 64 // padded.itemsize
+    return padded[start : start + size]

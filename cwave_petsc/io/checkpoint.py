@@ -14,11 +14,10 @@ import numpy as np
 
 from ..errors import InputError
 from ..grid.vectors import writing
-from ..problem.boxes import Box, whole
+from ..problem.boxes import Box, Part, whole
 from ..runtime import MPI, together
 from ..solver.solver import WaveSolver
 from ..solver.state import Record, RunState
-from ..terms.term import Part
 from ..text import existing_file
 from .blocks import Block, write_together
 from .fingerprint import differences, fingerprint

@@ -10,6 +10,7 @@ import numpy as np
 from ..errors import InputError
 from ..problem import checks
 from ..problem.boxes import Box, whole
+from ..problem.interpolation import interpolate_linearly
 from ..problem.mesh import Mesh
 from ..runtime import mpi_comm, together
 from . import raw
@@ -49,16 +50,9 @@ class Model:
         if any(np.size(x) != np.shape(x)[k] for k, x in enumerate(coordinates) if np.ndim(x) > 1):
             raise InputError("A Model takes one array for each axis, as numpy.ix_ makes them.")
         places = [self._places(axis, np.ravel(x)) for axis, x in enumerate(coordinates)]
-        box = tuple(slice(math.floor(p.min()), math.ceil(p.max()) + 1) for p in places)
-        values = np.multiply(self._block(box), self._factor, dtype=float)
-        for axis, (place, part) in enumerate(zip(places, box, strict=True)):
-            if not np.array_equal(place, np.arange(part.start, part.stop)):
-                share = (place % 1).reshape([-1 if k == axis else 1 for k in range(values.ndim)])
-                below = values.take(np.floor(place).astype(int) - part.start, axis)
-                values = below + share * (
-                    values.take(np.ceil(place).astype(int) - part.start, axis) - below
-                )
-        return values
+        return interpolate_linearly(
+            lambda box: np.multiply(self._block(box), self._factor, dtype=float), places
+        )
 
     def _places(self, axis: int, x: np.ndarray) -> np.ndarray:
         places = (x - self.mesh.origin[axis]) / self.mesh.spacing[axis]

@@ -50,6 +50,23 @@ def _numba_type(hint: Any) -> Any:
     return _SCALARS.get(hint) or get_args(hint)[1]
 
 
+def _compile(function: Any, signature: tuple[Any, ...], variant: str = "") -> Callable[..., Any]:
+    start = time.perf_counter()
+    # Numba's cache goes by this name, and would miss a change in a piece from another file.
+    function.__qualname__ = f"{function.__name__}_{_source_digest()}{variant}"
+    try:
+        dispatcher = numba.njit(signature, cache=True, **_FLAGS)(function)
+    except (RuntimeError, OSError):  # the cache cannot be written
+        dispatcher = numba.njit(signature, **_FLAGS)(function)
+    if dispatcher.stats.cache_hits:
+        costs.loading += time.perf_counter() - start
+    else:
+        costs.compiling += time.perf_counter() - start
+    # To check the types inside tuples takes longer than a small sweep, so those go unchecked.
+    has_tuples = any(isinstance(kind, types.BaseNamedTuple) for kind in signature)
+    return dispatcher.get_overload(signature) if has_tuples else dispatcher
+
+
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile at the first call, for the annotated types alone, and cache the code on disk.
 
@@ -59,28 +76,24 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
     @functools.cache
     def compiled() -> Callable[..., Any]:
-        start = time.perf_counter()
         parameters = inspect.signature(function).parameters.values()
-        signature = tuple(_numba_type(parameter.annotation) for parameter in parameters)
-        # Numba's cache goes by this name, and would miss a change in a piece from another file.
-        function.__qualname__ = f"{function.__name__}_{_source_digest()}"
-        try:
-            dispatcher = numba.njit(signature, cache=True, **_FLAGS)(function)
-        except (RuntimeError, OSError):  # the cache cannot be written
-            dispatcher = numba.njit(signature, **_FLAGS)(function)
-        if dispatcher.stats.cache_hits:
-            costs.loading += time.perf_counter() - start
-        else:
-            costs.compiling += time.perf_counter() - start
-        # To check the types inside tuples takes longer than a small sweep, so those go unchecked.
-        has_tuples = any(isinstance(kind, types.BaseNamedTuple) for kind in signature)
-        return dispatcher.get_overload(signature) if has_tuples else dispatcher
+        return _compile(function, tuple(_numba_type(given.annotation) for given in parameters))
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
         return compiled()(*arguments)
 
     return call
+
+
+@functools.cache
+def _variant(function: Callable[..., Any], signature: tuple[Any, ...]) -> Callable[..., Any]:
+    return _compile(function, signature, hashlib.sha256(str(signature).encode()).hexdigest()[:8])
+
+
+def compiled_for(function: Callable[..., Any], *arguments: Any) -> Callable[..., Any]:
+    """A kernel for just the types of these arguments, which later calls must keep."""
+    return _variant(function, tuple(map(numba.typeof, arguments)))
 
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:

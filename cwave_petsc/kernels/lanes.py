@@ -1,7 +1,7 @@
-"""Eight doubles as one value, for loops that the compiler does not vectorise by itself.
+"""Eight doubles, or sixteen floats, as one value, for loops that the compiler does not vectorise by itself.
 
 Those are recurrences along the contiguous axis, sums, and updates whose output is also an
-input. LLVM maps the eight lanes onto whatever registers the processor has.
+input. LLVM maps the lanes onto whatever registers the processor has.
 """
 
 import operator
@@ -17,32 +17,41 @@ _INT32, _INT64 = ir.IntType(32), ir.IntType(64)
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 
 
-class _LanesType(types.Type):
-    def __init__(self) -> None:
-        super().__init__(name="Lanes")
+class LanesType(types.Type):
+    def __init__(self, dtype: Any) -> None:
+        self.dtype, self.width = dtype, 64 * WIDTH // dtype.bitwidth
+        super().__init__(name=f"Lanes({dtype})")
+
+    @property
+    def vector(self) -> Any:
+        return ir.VectorType(ir.DoubleType() if self.width == WIDTH else ir.FloatType(), self.width)
 
 
-_LANES = _LanesType()
+_LANES = LanesType(types.float64)
 
 
-@register_model(_LanesType)
+@register_model(LanesType)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, numba_type: Any) -> None:
-        super().__init__(manager, numba_type, _VECTOR)
+        super().__init__(manager, numba_type, numba_type.vector)
 
 
 def _shuffle(builder: Any, first: Any, second: Any, picks: list[int]) -> Any:
-    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(_INT32, WIDTH), picks))
+    return builder.shuffle_vector(
+        first, second, ir.Constant(ir.VectorType(_INT32, len(picks)), picks)
+    )
 
 
-def _broadcast(builder: Any, scalar: Any) -> Any:
-    empty = ir.Constant(ir.VectorType(scalar.type, WIDTH), None)
-    return _shuffle(builder, builder.insert_element(empty, scalar, _INT32(0)), empty, [0] * WIDTH)
+def _broadcast(builder: Any, scalar: Any, width: int = WIDTH) -> Any:
+    empty = ir.Constant(ir.VectorType(scalar.type, width), None)
+    return _shuffle(builder, builder.insert_element(empty, scalar, _INT32(0)), empty, [0] * width)
 
 
 def _address(context: Any, builder: Any, array_type: Any, array: Any, index: Any) -> Any:
     data = context.make_array(array_type)(context, builder, array).data
-    return builder.bitcast(builder.gep(data, [index]), _VECTOR.as_pointer())
+    return builder.bitcast(
+        builder.gep(data, [index]), LanesType(array_type.dtype).vector.as_pointer()
+    )
 
 
 def _masked(builder: Any, name: str, result: Any, arguments: list[Any]) -> Any:
@@ -152,9 +161,10 @@ def splat_at(typer: Any, array: Any, index: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         data = context.make_array(array)(context, builder, arguments[0]).data
-        return _broadcast(builder, builder.load(builder.gep(data, [arguments[1]])))
+        return _broadcast(builder, builder.load(builder.gep(data, [arguments[1]])), lanes.width)
 
-    return _LANES(array, types.int64), emit
+    lanes = LanesType(array.dtype)
+    return lanes(array, types.int64), emit
 
 
 @intrinsic
@@ -163,30 +173,106 @@ def total(typer: Any, value: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         sums = arguments[0]
-        for bit in (4, 2, 1):
-            swapped = _shuffle(builder, sums, sums, [lane ^ bit for lane in range(WIDTH)])
+        for bit in (8, 4, 2, 1)[value.width == WIDTH :]:
+            swapped = _shuffle(builder, sums, sums, [lane ^ bit for lane in range(value.width)])
             sums = builder.fadd(sums, swapped)
         return builder.extract_element(sums, _INT32(0))
 
-    return types.float64(_LANES), emit
+    return value.dtype(value), emit
+
+
+@intrinsic
+def width_of(typer: Any, array: Any) -> Any:
+    """The lanes that the array's type fills."""
+    return types.int64(array), lambda *_: _INT64(LanesType(array.dtype).width)
+
+
+@intrinsic
+def get(typer: Any, array: Any, index: Any) -> Any:
+    """All lanes from array[index] on, of either type."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_address(context, builder, array, *arguments), align=4)
+
+    return LanesType(array.dtype)(array, types.int64), emit
+
+
+@intrinsic
+def put(typer: Any, array: Any, index: Any, value: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        builder.store(arguments[2], _address(context, builder, array, *arguments[:2]), align=4)
+
+    return types.void(array, types.int64, LanesType(array.dtype)), emit
+
+
+def _weighted_pairs(builder: Any, start: Any, weights: Any, pair: Any) -> Any:
+    """start + Σ_j weights[j]·(the sum of `pair(j + 1)`), the small terms first."""
+    fast, total = ("contract",), None
+    for j, weight in reversed(list(enumerate(cgutils.unpack_tuple(builder, weights), 1))):
+        term = builder.fadd(*pair(j), flags=fast)
+        term = builder.fmul(_broadcast(builder, weight, start.type.count), term, flags=fast)
+        total = term if total is None else builder.fadd(total, term, flags=fast)
+    return start if total is None else builder.fadd(total, start, flags=fast)
+
+
+@intrinsic
+def star(typer: Any, start: Any, array: Any, index: Any, stride: Any, weights: Any) -> Any:
+    """start + Σ_j weights[j − 1]·(array[index + j·stride] + array[index − j·stride]), unrolled."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        first, data, at, step, factors = arguments
+
+        def pair(j: int) -> list[Any]:
+            places = [builder.add(at, builder.mul(step, _INT64(k))) for k in (j, -j)]
+            return [
+                builder.load(_address(context, builder, array, data, p), align=4) for p in places
+            ]
+
+        return _weighted_pairs(builder, first, factors, pair)
+
+    return start(start, array, types.int64, types.int64, weights), emit
+
+
+@intrinsic
+def row_star(typer: Any, start: Any, before: Any, here: Any, after: Any, weights: Any) -> Any:
+    """`star` along a row, from three neighbouring values: shifts cost less than split loads."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        first, left, middle, right, factors = arguments
+        width = start.width
+
+        def pair(j: int) -> list[Any]:
+            return [
+                _shuffle(builder, left, middle, list(range(width - j, 2 * width - j))),
+                _shuffle(builder, middle, right, list(range(j, width + j))),
+            ]
+
+        return _weighted_pairs(builder, first, factors, pair)
+
+    return start(start, start, start, start, weights), emit
 
 
 def _define(operation: Any, instruction: str) -> None:
-    """Let `operation` take lanes on both sides, or a float on one."""
+    """Let `operation` take lanes on both sides, or a number of their type on one."""
 
     @intrinsic
     def apply(typer: Any, left: Any, right: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            both = [v if v.type == _VECTOR else _broadcast(builder, v) for v in arguments]
+            both = [
+                v if kind == lanes else _broadcast(builder, v, lanes.width)
+                for v, kind in zip(arguments, signature.args, strict=True)
+            ]
             return getattr(builder, instruction)(*both, flags=("contract",))
 
-        return _LANES(left, right), emit
+        lanes = left if isinstance(left, LanesType) else right
+        return lanes(left, right), emit
 
     def choose(left: Any, right: Any) -> Any:
         def implementation(left: Any, right: Any) -> Any:
             return apply(left, right)
 
-        fits = _LANES in (left, right) and {left, right} <= {_LANES, types.float64}
+        lanes = left if isinstance(left, LanesType) else right
+        fits = isinstance(lanes, LanesType) and {left, right} <= {lanes, lanes.dtype}
         return implementation if fits else None
 
     overload(operation, jit_options={"forceinline": True})(choose)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..grid.grid import Grid
 from ..grid.log import count_flops, logged
-from ..grid.vectors import writing
+from ..grid.vectors import aligned_zeros, writing
 from ..kernels import tridiagonal
 from ..kernels.lanes import WIDTH
 from ..kernels.sweep import Layout, Line, Lines, Sweep, Work, sweep
@@ -23,21 +23,14 @@ _STRIP = {1: WIDTH, 2: 16, 3: 32}  # slabs, by the dimension
 _WIDEST_PANEL = 1200
 
 
-def _aligned(size: int) -> np.ndarray:
-    """Zeros that begin on a cache line."""
-    padded = np.zeros(size + WIDTH)
-    start = -padded.ctypes.data // 8 % WIDTH
-    return padded[start : start + size]
-
-
 def _aligned_copy(values: np.ndarray) -> np.ndarray:
-    copy = _aligned(values.size)
+    copy = aligned_zeros(values.size)
     copy[:] = values
     return copy
 
 
 def _row_scratch(length: int) -> np.ndarray:
-    return _aligned((length + 3 * WIDTH) * WIDTH)
+    return aligned_zeros((length + 3 * WIDTH) * WIDTH)
 
 
 def _interior_bands(grid: Grid, axis: int) -> np.ndarray:
@@ -129,9 +122,9 @@ class LineLaplacian:
         pitch = math.ceil(length / WIDTH) * WIDTH
         strip, reach = _STRIP[grid.mesh.dim], self._axes[-1].reach
         work = Work(
-            ring=_aligned(min(strip + reach, slabs) * rows * pitch),
-            back=_aligned(rows * pitch),
-            plane=_aligned((rows + 1) * pitch),
+            ring=aligned_zeros(min(strip + reach, slabs) * rows * pitch),
+            back=aligned_zeros(rows * pitch),
+            plane=aligned_zeros((rows + 1) * pitch),
             scratch=_row_scratch(length),
         )
         inside_x = np.zeros(grid.shape[0] + pitch)

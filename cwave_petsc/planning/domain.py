@@ -1,7 +1,6 @@
 """The mesh that is computed on: the problem's, with the absorbing layers around it."""
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 
@@ -9,9 +8,25 @@ from ..errors import InputError
 from ..problem import checks, fields
 from ..problem.boxes import Box, extent, intersect, relative
 from ..problem.mesh import Mesh
-from ..problem.problem import Problem
+from ..problem.problem import Problem, absorbing_sides
 
 _MOST_SAMPLED_NODES = 2**21
+
+
+def _check_free(problem: Problem, name: str, positions: np.ndarray) -> None:
+    for axis, nodes in enumerate(problem.mesh.nodes if len(positions) else ()):
+        for end, inside, side in ((0, 1, "min"), (-1, -2, "max")):
+            is_fixed = abs(positions[:, axis] - nodes[end]) <= 1e-9 * abs(
+                nodes[inside] - nodes[end]
+            )
+            if is_fixed.any() and (axis, -end) not in absorbing_sides(problem):
+                position = positions[is_fixed.argmax()]
+                raise InputError(
+                    f"{name} {is_fixed.argmax() + 1} at {checks.format_point(position)} lies on the "
+                    f"Dirichlet side {checks.AXES[axis]}{side}, where the field is fixed. Move it "
+                    f"inside, say from {position[axis]:g} to {nodes[inside]:g}, or make that side "
+                    "absorb."
+                )
 
 
 class Domain:
@@ -23,29 +38,15 @@ class Domain:
             slice(int(low), int(low) + n)
             for (low, _), n in zip(self.layers, given.shape, strict=True)
         )
-        self.mesh = (
-            Mesh.from_nodes(*map(self._padded, range(given.dim))) if problem.absorb else given
-        )
-        for number, source in enumerate(problem.sources, 1):
-            self._check_free(f"Source {number}", source.position)
-        for number, position in enumerate(problem.receivers, 1):
-            self._check_free(f"Receiver {number}", position)
+        self.mesh = Mesh.from_nodes(*map(self._padded, range(given.dim))) if layers.any() else given
+        _check_free(problem, "Source", np.array([source.position for source in problem.sources]))
+        _check_free(problem, "Receiver", problem.receivers)
 
     def _padded(self, axis: int) -> np.ndarray:
         nodes, steps = self.problem.mesh.nodes[axis], self.problem.mesh.steps(axis)
         low, high = self.layers[axis]
         before = nodes[0] - steps[0] * np.arange(low, 0, -1)
         return np.concatenate([before, nodes, nodes[-1] + steps[-1] * np.arange(1, high + 1)])
-
-    def _check_free(self, name: str, position: Sequence[float]) -> None:
-        for axis, (x, nodes) in enumerate(zip(position, self.mesh.nodes, strict=True)):
-            for end, inside, side in ((0, 1, "min"), (-1, -2, "max")):
-                if abs(x - nodes[end]) <= 1e-9 * abs(nodes[inside] - nodes[end]):
-                    raise InputError(
-                        f"{name} at {checks.format_point(position)} lies on the Dirichlet side "
-                        f"{checks.AXES[axis]}{side}, where the field is fixed. Move it inside, "
-                        f"say from {x:g} to {nodes[inside]:g}, or make that side absorb."
-                    )
 
     def fill(self, name: str, box: Box, out: np.ndarray, time: float | None = None) -> None:
         """Sample one of the problem's fields on a box of the computed mesh.

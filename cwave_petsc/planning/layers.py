@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from ..problem import fields
-from ..problem.problem import Problem, Side, side_names
+from ..problem.problem import Problem, Side, absorbing_sides
 
 _LAYER_CELLS, _LAYER_CELLS_WITHOUT_WAVELET = (20, 80), 30
 
@@ -14,7 +14,7 @@ _LAYER_CELLS, _LAYER_CELLS_WITHOUT_WAVELET = (20, 80), 30
 def plan_layers(problem: Problem) -> np.ndarray:
     """The cells that are added, as [axis, end]."""
     layers = np.zeros((problem.mesh.dim, 2), dtype=int)
-    sides = [side_names(problem.mesh.dim)[name] for name in problem.absorb]
+    sides = absorbing_sides(problem)
     if sides:
         cells = problem.absorb_cells or _default_cells(problem, sides)
         layers[tuple(zip(*sides, strict=True))] = cells

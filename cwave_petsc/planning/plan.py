@@ -4,6 +4,8 @@ import dataclasses
 import math
 from dataclasses import dataclass
 
+import numpy as np
+
 from ..problem.problem import Problem
 from ..schemes.scheme import FOURTH_ORDER_SIGMA, Scheme
 from .choices import Choices
@@ -16,34 +18,37 @@ from .space import Space
 
 @dataclass(frozen=True, eq=False)
 class Plan:
+    """What every run has, and reports show."""
+
     choices: Choices
-    domain: Domain
-    scheme: Scheme
-    rho_range: tuple[float, float]  # over the interior nodes
+    problem: Problem  # on whose mesh the results come
+    speed_range: tuple[float, float]
+    layers: np.ndarray  # the cells of the computed mesh, as [axis, end]
+    spacings: tuple[tuple[float, float], ...]  # its least and its greatest, along each axis
     schedule: Schedule
     limit: float  # the largest stable step
-    features: frozenset[Feature]
-
-    @property
-    def problem(self) -> Problem:
-        return self.domain.problem
-
-    @property
-    def speed_range(self) -> tuple[float, float]:
-        return self.rho_range[1] ** -0.5, self.rho_range[0] ** -0.5
 
     @property
     def courant_number(self) -> float:
         """max a_k·c·τ/h_k, for the largest speed and step and the smallest cell."""
-        mesh, a = self.problem.mesh, self.problem.a
-        rate = max(a[k] / mesh.steps(k).min() for k in range(mesh.dim))
+        rate = max(a / least for a, (least, _) in zip(self.problem.a, self.spacings, strict=True))
         return float(rate * self.speed_range[1] * self.schedule.largest_step)
 
     def check_step(self, size: float) -> None:
         if self.choices.check_stability:
             require_stable(size, self.limit, self.problem.end_time)
 
-    def amended(self, method: Method, *features: Feature) -> "Plan":
+
+@dataclass(frozen=True, eq=False)
+class SchemePlan(Plan):
+    """For one of the paper's schemes."""
+
+    domain: Domain
+    scheme: Scheme
+    rho_range: tuple[float, float]  # over the interior nodes
+    features: frozenset[Feature]
+
+    def amended(self, method: Method, *features: Feature) -> "SchemePlan":
         """The same time levels for another method, or with more features."""
         all_features = self.features.union(features)
         require_compatible(all_features, method)
@@ -53,7 +58,7 @@ class Plan:
 
 def make_plan(
     space: Space, choices: Choices, method: Method, rho_range: tuple[float, float]
-) -> Plan:
+) -> SchemePlan:
     """The range of ρ is the caller's to measure, so that the medium is sampled only once."""
     problem, scheme = space.domain.problem, space.scheme
     warn_of_rough_mesh(scheme)
@@ -64,7 +69,20 @@ def make_plan(
     schedule = plan_schedule(problem.end_time, choices.steps, choices.times, step)
     features = _features(space, choices, schedule)
     scheme = scheme if schedule.is_uniform else scheme.with_averaged_data()
-    plan = Plan(choices, space.domain, scheme, rho_range, schedule, limit, features)
+    steps = [problem.mesh.steps(k) for k in range(problem.mesh.dim)]
+    plan = SchemePlan(
+        choices=choices,
+        problem=problem,
+        speed_range=(rho_range[1] ** -0.5, rho_range[0] ** -0.5),
+        layers=space.domain.layers,
+        spacings=tuple((float(h.min()), float(h.max())) for h in steps),
+        schedule=schedule,
+        limit=limit,
+        domain=space.domain,
+        scheme=scheme,
+        rho_range=rho_range,
+        features=features,
+    )
     plan.check_step(schedule.largest_step)
     require_compatible(features, method)
     warn_of_ignored(features, method)

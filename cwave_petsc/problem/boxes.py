@@ -1,6 +1,9 @@
 """Boxes of nodes: a slice for each axis."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
 
 Box = tuple[slice, ...]
 
@@ -26,3 +29,11 @@ def extent(box: Box) -> tuple[int, ...]:
 
 def whole(shape: Sequence[int]) -> Box:
     return tuple(slice(0, n) for n in shape)
+
+
+class Part(NamedTuple):
+    """This rank's box of an array of the given shape."""
+
+    shape: tuple[int, ...]
+    box: Box
+    values: np.ndarray

@@ -1,7 +1,7 @@
 """Data on the mesh: a number, an array of nodal values, or a function of the coordinates."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -48,13 +48,24 @@ def check_arguments(name: str, function: Callable[..., Any], arguments: list[str
 def sample(name: str, field: Any, mesh: Mesh, box: Box, time: float | None = None) -> np.ndarray:
     """The checked values at the nodes of a box, as a read-only array [ix, iy, iz]."""
     coordinates = [x[part] for x, part in zip(mesh.nodes, box, strict=True)]
-    shape = tuple(x.size for x in coordinates)
     if callable(field):
         field = field(*np.ix_(*coordinates), *([] if time is None else [time]))
     if np.shape(field) == mesh.shape:
         field = field[box] if isinstance(field, np.ndarray) else np.asarray(field)[box]
-    values = _real_array(name, field)
-    fits = values.ndim in (0, mesh.dim) or values.size == 1
+    return _checked_values(name, field, coordinates, time, [part.start for part in box])
+
+
+def evaluate(name: str, function: Any, coordinates: Sequence[np.ndarray]) -> np.ndarray:
+    """The checked values of a function on the product of any coordinates."""
+    return _checked_values(name, function(*np.ix_(*coordinates)), coordinates, None, None)
+
+
+def _checked_values(
+    name: str, field: Any, coordinates: Sequence[np.ndarray], time: float | None,
+    corner: Sequence[int] | None,
+) -> np.ndarray:  # fmt: skip
+    values, shape = _real_array(name, field), tuple(x.size for x in coordinates)
+    fits = values.ndim in (0, len(shape)) or values.size == 1
     if not fits or any(n not in (1, m) for n, m in zip(values.shape, shape, strict=False)):
         raise InputError(
             f"{name} returned the shape {values.shape} for coordinates of the shape {shape}. "
@@ -65,12 +76,12 @@ def sample(name: str, field: Any, mesh: Mesh, box: Box, time: float | None = Non
     if not (float(values.min()) >= least and float(values.max()) <= most):
         nodal = nodal.astype(float)
         index = np.unravel_index(np.argmin((nodal >= least) & (nodal <= most)), shape)
-        node = tuple(int(i) + part.start for i, part in zip(index, box, strict=True))
-        position = checks.format_point(x[i] for x, i in zip(mesh.nodes, node, strict=True))
+        node = f"node {np.add(index, corner).tolist()}, " if corner else ""
+        position = checks.format_point(x[i] for x, i in zip(coordinates, index, strict=True))
         when = "" if time is None else f" at t = {time:g}"
         rule = f"positive, from {least:g} to {most:g}," if name in MEDIUM_NAMES else "finite"
         raise InputError(
-            f"{name} is {nodal[index]:g} at node {list(node)}, position {position}{when}. "
+            f"{name} is {nodal[index]:g} at {node}position {position}{when}. "
             f"It must be {rule} at every node."
         )
     return nodal

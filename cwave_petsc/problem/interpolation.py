@@ -4,7 +4,13 @@ That window makes the weights Lagrange's, exact for polynomials of degree 7. The
 falls with the mesh, faster than the scheme's, where a Kaiser window's stays near 1e-3.
 """
 
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
 import numpy as np
+
+from .boxes import Box
 
 RADIUS = 4
 
@@ -61,3 +67,45 @@ def _volumes(nodes: np.ndarray, window: np.ndarray) -> np.ndarray:
     from_left = far_left + left - far_left**2 / left
     from_right = far_right + right - far_right**2 / right
     return (own + from_left + from_right) / 12
+
+
+def interpolate_linearly(
+    read: Callable[[Box], np.ndarray], places: Sequence[np.ndarray]
+) -> np.ndarray:
+    """Values on the product of fractional node numbers. Only the box around them is read."""
+    box = tuple(slice(math.floor(p.min()), math.ceil(p.max()) + 1) for p in places)
+    values = np.asarray(read(box), dtype=float)
+    # The axes that shrink come first, to keep the arrays small.
+    for axis in np.argsort([p.size / n for p, n in zip(places, values.shape, strict=True)]):
+        place = places[axis] - box[axis].start
+        if not np.array_equal(place, np.arange(values.shape[axis])):
+            below = values.take(np.floor(place).astype(int), axis)
+            values = values.take(np.ceil(place).astype(int), axis)
+            values -= below
+            values *= (place % 1).reshape([-1 if k == axis else 1 for k in range(values.ndim)])
+            values += below
+    return values
+
+
+def along_axis(matrix: Any, values: np.ndarray, axis: int) -> np.ndarray:
+    """A dense or sparse matrix applied along one axis of an array."""
+    lines = np.moveaxis(values, axis, 0)
+    result = matrix @ lines.reshape(len(lines), -1)
+    return np.moveaxis(result.reshape(-1, *lines.shape[1:]), 0, axis)
+
+
+def interpolate_smoothly(
+    values: np.ndarray, nodes: Sequence[np.ndarray], coordinates: Sequence[np.ndarray]
+) -> np.ndarray:
+    """Nodal values on the product of other coordinates, by `point_weights`."""
+    for axis, (given, wanted) in enumerate(zip(nodes, coordinates, strict=True)):
+        if not np.array_equal(given, wanted):
+            rows = [point_weights(given, x, mirrored=False, as_delta=False) for x in wanted]
+            values = np.stack(
+                [
+                    np.tensordot(values.take(some, axis), weights, (axis, 0))
+                    for some, weights in rows
+                ],
+                axis,
+            )
+    return values

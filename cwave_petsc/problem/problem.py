@@ -122,3 +122,7 @@ class Problem:
             one_of(f"An absorbing side in {self.mesh.dim}D", word, [*names, "all", "none"])
             sides |= {side for name, side in names.items() if word in (name, "all")}
         return tuple(checks.AXES[axis] + ("min", "max")[end] for axis, end in sorted(sides))
+
+
+def absorbing_sides(problem: Problem) -> list[Side]:
+    return [side_names(problem.mesh.dim)[name] for name in problem.absorb]

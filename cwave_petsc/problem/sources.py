@@ -78,3 +78,20 @@ class PointSource:
         if not callable(self.wavelet):
             raise InputError("A source's wavelet must be a function of t, such as Ricker(10).")
         fields.check_arguments("A source's wavelet", self.wavelet, ["t"])
+
+
+def sample_wavelet(wavelet: Callable[[float], Any], times: np.ndarray, number: int) -> np.ndarray:
+    """The checked values of source `number`'s wavelet. The user's own gets one time a call."""
+    if type(wavelet) in (Ricker, SampledWavelet):
+        return np.asarray(wavelet(times))  # type: ignore[arg-type]
+    return np.array([wavelet_value(wavelet, time, number) for time in times.tolist()])
+
+
+def wavelet_value(wavelet: Callable[[float], Any], time: float, number: int) -> float:
+    value = np.asarray(wavelet(time))
+    if value.size != 1 or value.dtype.kind not in "biuf" or not np.isfinite(value).all():
+        raise InputError(
+            f"The wavelet of source {number} is {value} at t = {time:g}. "
+            "It must give one finite real number at every time."
+        )
+    return float(value.item())

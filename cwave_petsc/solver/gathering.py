@@ -24,7 +24,7 @@ def _moved(grid: Grid, domain: Domain, targets: list[Box]) -> Redistribution:
 
 def gather_field(state: RunState) -> np.ndarray:
     """The whole field as [ix, iy, iz], on every rank."""
-    grid, domain, vector = state.grid, state.plan.domain, state.levels.field
+    grid, domain, vector = state.grid, state.domain, state.field()
     shape = domain.problem.mesh.shape
     values = np.empty(math.prod(shape))
     _moved(grid, domain, [whole(shape)] * grid.comm.size).forward(reading(vector), values)
@@ -33,7 +33,7 @@ def gather_field(state: RunState) -> np.ndarray:
 
 def view_field(state: RunState, viewer: PETSc.Viewer | None, prefix: str) -> None:
     """View it on a DMDA with coordinates; without a viewer, as -wave_view_solution says."""
-    grid, domain, vector = state.grid, state.plan.domain, state.levels.field
+    grid, domain, vector = state.grid, state.domain, state.field()
     mesh = domain.problem.mesh
     dm = create_dmda(mesh.shape, grid.comm)
     shown = Grid(dm, mesh)

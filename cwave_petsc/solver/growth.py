@@ -6,7 +6,7 @@ import math
 
 from ..errors import SolveError
 from ..planning.rule import Rule
-from .state import RunState
+from .scheme_state import SchemeState
 
 _ALLOWANCE = 100.0
 
@@ -17,7 +17,7 @@ class GrowthWatch:
     A stable run has ‖v‖ ≲ ‖v⁰‖ + t‖u1‖ + ∫∫‖f/ρ‖ + Σ‖g‖, up to the spread of ρ and of the cells.
     """
 
-    def __init__(self, state: RunState) -> None:
+    def __init__(self, state: SchemeState) -> None:
         self._state = state
         mesh, (least, most) = state.grid.mesh, state.plan.rho_range
         cells = math.prod(mesh.steps(k).max() / mesh.steps(k).min() for k in range(mesh.dim))

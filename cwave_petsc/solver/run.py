@@ -1,5 +1,7 @@
 """Moving a run's state on, with the watchers around each step."""
 
+from __future__ import annotations
+
 import math
 
 from ..errors import InputError, SolveError
@@ -9,11 +11,11 @@ from ..integrators.integrator import Integrator
 from ..integrators.table import current_integrator
 from ..krylov.krylov import Krylov
 from ..planning.features import Feature
-from ..terms.table import make_terms
+from ..runtime import PETSc
 from ..terms.term import Stage
 from .growth import GrowthWatch
+from .scheme_state import SchemeState
 from .start import fill_initial_data, fit_to_boundary
-from .state import RunState
 
 _UNPROVEN = {Feature.ABSORBING, Feature.UNEVEN_MESH, Feature.UNEVEN_STEPS}
 
@@ -22,7 +24,7 @@ class Run:
     def __init__(self, stage: Stage, krylov: Krylov, integrator: Integrator) -> None:
         plan, system = stage.plan, stage.system
         self._stage, self._krylov = stage, krylov
-        self.state = RunState(plan, system, stage.levels, make_terms(stage), integrator)
+        self.state = SchemeState(stage, integrator)
         self._record = self.state.record
         self._receivers = Points(system.grid, plan.domain, plan.problem.receivers, as_delta=False)
         self._watch: GrowthWatch | None = None
@@ -35,7 +37,7 @@ class Run:
 
     def _begin(self) -> None:
         fit_to_boundary(self.state)
-        self.state.record.traces = [self._receivers.read(self.state.levels.field)]
+        self.state.shares = [self._receivers.read(self.state.levels.field)]
 
     def _take_up(self, integrator: Integrator) -> None:
         state, krylov = self.state, self._krylov
@@ -96,12 +98,22 @@ class Run:
             )
         record.times.append(rule.new_time)
         record.iterations.append(iterations)
-        record.traces.append(self._receivers.read(state.levels.field))
+        state.shares.append(self._receivers.read(state.levels.field))
         record.last_size = size
         if self._watch:
             self._watch.after(rule, norm)
         if self._balance:
             self._balance.after(rule)
+
+    def advance(self, count: int) -> None:
+        for _ in range(count):
+            self.step()
+
+    def solution(self) -> PETSc.Vec:
+        return self.state.levels.field
+
+    def velocity(self) -> PETSc.Vec:
+        return self.state.levels.velocity
 
     def _admit(self, size: float) -> None:
         """Refuse a step that cannot be taken, and watch from the first that no theorem covers."""

@@ -5,16 +5,20 @@ from typing import Any
 import numpy as np
 
 from ..grid.memory import check_traces_fit
+from ..grid.team import Ranks
 from ..grid.vectors import Vectors
 from ..integrators.table import current_integrator, weight_for
 from ..krylov.krylov import Krylov
 from ..planning.choices import Choices
+from ..planning.outlook import look_ahead
 from ..planning.plan import make_plan
 from ..planning.space import plan_space
 from ..problem.problem import Problem
 from ..runtime import together
 from ..settings.table import SolverSettings
 from ..terms.term import Stage
+from .fast_run import FastRun
+from .fast_setup import start_fast_run
 from .run import Run
 from .workspace import Workspace
 
@@ -57,8 +61,12 @@ def make_choices(settings: SolverSettings, krylov: Krylov, steps: Any, times: An
     )
 
 
-def start_run(problem: Problem, choices: Choices, workspace: Workspace) -> Run:
+def start_run(problem: Problem, choices: Choices, workspace: Workspace) -> Run | FastRun:
     comm, krylov = workspace.comm, workspace.krylov
+    if choices.accuracy is not None:
+        return start_fast_run(
+            look_ahead(problem, choices.accuracy, Ranks(comm)), choices, workspace
+        )
     with together(comm):
         space = plan_space(problem, choices)
     system, levels = workspace.fit(space, choices)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -19,6 +20,7 @@ from ..settings.database import Database, warn_of_lost_command_line
 from ..settings.reference import EQUATION, help_text
 from ..settings.table import SOLVER_GROUPS, SolverSettings
 from . import viewing
+from .fast_run import FastRun
 from .gathering import view_field
 from .run import Run
 from .setup import changed_problem, make_choices, start_run
@@ -45,7 +47,7 @@ class WaveSolver:
             keep_communicator(self._comm)
         self._settings = SolverSettings()
         self._monitors: list[Monitor] = []
-        self._run: Run | None = None
+        self._run: Run | FastRun | None = None
         self._reads_options = False
         self.setProblem(problem, steps=steps, times=times)
         self._live_workspace: Workspace | None = Workspace(self._comm)
@@ -66,7 +68,7 @@ class WaveSolver:
         return self._live_workspace
 
     @property
-    def _ready(self) -> Run:
+    def _ready(self) -> Run | FastRun:
         if self._run is None:
             self.setUp()
         assert self._run is not None
@@ -139,13 +141,24 @@ class WaveSolver:
             with together(self._comm):
                 monitor(self)
 
-    def solve(self) -> None:
-        """Step from the present time to the end time."""
-        while not self.getState().plan.schedule.is_over(self.getTime()):
-            self.step()
-        if self._settings.view is not None:
-            viewing.view_as_told(self.getState(), self._prefix, self._settings.view)
-        if self._settings.view_solution is not None:
+    def solve(self, steps: int | None = None) -> None:
+        """Step from the present time to the end time, or take at most so many steps toward it."""
+        run, settings = self._ready, self._settings
+        left = math.inf if steps is None else checks.count("The number of steps", steps, 0)
+        while left and not self.getState().is_over:
+            count, state = 1, self.getState()
+            if self._monitors or settings.monitor or state.steps_at_once == 1:
+                self.step()
+            else:
+                count = int(min(left, state.plan.schedule.steps - state.step_number))
+                with logged("Wave steps"):
+                    run.advance(count)
+            left -= count
+        if not self.getState().is_over:
+            return
+        if settings.view is not None:
+            viewing.view_as_told(self.getState(), self._prefix, settings.view)
+        if settings.view_solution is not None:
             self.viewSolution()
 
     def view(self, viewer: PETSc.Viewer | None = None) -> None:
@@ -189,11 +202,11 @@ class WaveSolver:
 
     def getSolution(self) -> PETSc.Vec:
         """v at the present time. It is the state itself, so a change to it changes the run."""
-        return self.getState().levels.field
+        return self._ready.solution()
 
     def getVelocity(self) -> PETSc.Vec:
         """The rest of the state: (v − the previous v)/τ, or u1 at t = 0."""
-        return self.getState().levels.velocity
+        return self._ready.velocity()
 
     def getTime(self) -> float:
         return self.getState().time

@@ -6,16 +6,16 @@ from ..errors import warn
 from ..grid.vectors import reading, writing
 from ..runtime import MPI, PETSc
 from ..terms.boundary import boundary_values
-from .state import RunState
+from .scheme_state import SchemeState
 
 
-def fill_initial_data(state: RunState) -> None:
+def fill_initial_data(state: SchemeState) -> None:
     state.grid.sample(state.plan.domain, "u0", state.levels.field)
     state.grid.sample(state.plan.domain, "u1", state.levels.velocity)
     state.levels.change.zeroEntries()
 
 
-def fit_to_boundary(state: RunState) -> None:
+def fit_to_boundary(state: SchemeState) -> None:
     """Make the initial data agree with the boundary data."""
     grid, field = state.grid, state.levels.field
     given = boundary_values(grid, state.plan.domain, 0.0)

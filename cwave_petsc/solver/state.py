@@ -3,46 +3,52 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from ..grid.grid import Grid
 from ..grid.vectors import reading
-from ..integrators.integrator import Integrator
-from ..operators.system import System
+from ..planning.design import Design
+from ..planning.domain import Domain
 from ..planning.plan import Plan
-from ..problem.boxes import intersect, relative
-from ..runtime import MPI, PETSc
-from ..terms.term import Levels, Part, Term
-
-_STORED_LEVELS = ("field", "velocity", "change")
+from ..problem.boxes import Part, intersect, relative
+from ..runtime import PETSc
 
 
 @dataclass
 class Record:
-    """The run so far. The traces are this rank's shares, one array for each time level."""
+    """The run so far."""
 
     times: list[float] = dataclasses.field(default_factory=lambda: [0.0])
     iterations: list[int] = dataclasses.field(default_factory=list)
-    traces: list[np.ndarray] = dataclasses.field(default_factory=list)
     last_size: float = 0.0
 
 
-@dataclass(eq=False)
-class RunState:
-    plan: Plan
-    system: System
-    levels: Levels
-    terms: Sequence[Term]
-    integrator: Integrator
-    record: Record = dataclasses.field(default_factory=Record)
-    is_watched: bool = False  # for growth, as no theorem covers it
+class Summary(NamedTuple):
+    """Of the method, in words for a report."""
 
-    @property
-    def grid(self) -> Grid:
-        return self.system.grid
+    scheme: str
+    sigma: float
+    stepping: str
+    solver: str
+    inverse: str
+    nodes: tuple[int, ...]  # of the computed mesh, layers included
+    sampling: str
+
+
+class RunState:
+    """Its methods are collective."""
+
+    plan: Plan
+    record: Record
+    grid: Grid  # of `field`
+    domain: Domain  # where the problem's mesh lies in that grid
+    is_watched = False  # for growth, as no theorem covers it
+    steps_at_once = 1  # that are worth taking between two looks at the clock
+    measured_error: float | None = None  # by -wave_verify
 
     @property
     def time(self) -> float:
@@ -52,30 +58,52 @@ class RunState:
     def step_number(self) -> int:
         return len(self.record.iterations)
 
+    @property
+    def is_over(self) -> bool:
+        return self.plan.schedule.is_over(self.time)
+
     def next_step(self) -> tuple[float, float]:
         """The size of the next planned step, and the time that it reaches."""
         return self.plan.schedule.next_step(self.step_number, self.time, self.record.last_size)
 
+    def field(self) -> PETSc.Vec:
+        """u at the present time."""
+        raise NotImplementedError
+
     def traces(self) -> np.ndarray:
-        """Collective. The field at the receivers, as [receiver, time level], on every rank."""
-        traces = np.ascontiguousarray(np.array(self.record.traces).T)
-        self.grid.comm.Allreduce(MPI.IN_PLACE, traces)
-        return traces
+        """u at the receivers so far, as [receiver, time level], on every rank."""
+        raise NotImplementedError
 
     def own_part(self) -> Part:
         """This rank's part of the field on the problem's mesh. It may be empty."""
-        grid, inner = self.grid, self.plan.domain.inner
+        grid, inner = self.grid, self.domain.inner
         box = intersect(grid.box, inner)
-        values = grid.nodal(reading(self.levels.field))[relative(box, grid.box)]
+        values = grid.nodal(reading(self.field()))[relative(box, grid.box)]
         return Part(self.plan.problem.mesh.shape, relative(box, inner), values)
 
+    def summary(self) -> Summary:
+        raise NotImplementedError
+
+    def label(self) -> list[str]:
+        """What tells the method's results from another's, in a checkpoint."""
+        raise NotImplementedError
+
+    def ksp(self) -> PETSc.KSP | None:
+        """The KSP, if the steps have a use for it."""
+        return None
+
+    def design(self) -> Design | None:
+        """What was chosen for an accuracy."""
+        return None
+
     def kept(self, access: Callable[[PETSc.Vec], np.ndarray] = reading) -> dict[str, Part]:
-        """Beside the record, all that the run needs to go on. To restore it, give `writing`."""
-        grid = self.grid
-        parts = {
-            name: Part(grid.mesh.shape, grid.box, grid.nodal(access(getattr(self.levels, name))))
-            for name in _STORED_LEVELS
-        }
-        for term in self.terms:
-            parts |= term.kept()
-        return parts
+        """The arrays that the ranks share and that the run needs to go on. To restore them, give
+        `writing`, and then call `resume`."""
+        raise NotImplementedError
+
+    def recorded(self) -> np.ndarray:
+        """The traces as they must be kept to go on, on every rank."""
+        return self.traces()
+
+    def resume(self, record: Record, recorded: np.ndarray) -> None:
+        raise NotImplementedError

@@ -9,6 +9,7 @@ from ..errors import InputError
 from ..problem.checks import format_shape
 from ..runtime import MPI, PETSc, on_first_rank
 from ..settings.table import SolverSettings
+from .fast_run import FastRun
 from .run import Run
 from .state import RunState
 
@@ -38,7 +39,7 @@ def _can_write(file: Path) -> bool:
     return not file.is_dir() and os.access(file if file.exists() else file.parent, os.W_OK)
 
 
-def print_monitors(run: Run, settings: SolverSettings, prefix: str) -> None:
+def print_monitors(run: Run | FastRun, settings: SolverSettings, prefix: str) -> None:
     if not (settings.monitor or settings.energy_monitor):
         return
     state, comm = run.state, run.state.grid.comm
@@ -60,17 +61,18 @@ def view_as_told(state: RunState, prefix: str, specification: str) -> None:
 
 
 def view_run(state: RunState, prefix: str, viewer: PETSc.Viewer | None) -> None:
-    system, plan, problem, grid = state.system, state.plan, state.plan.problem, state.grid
+    plan, problem, grid, method = state.plan, state.plan.problem, state.grid, state.summary()
     viewer = viewer or PETSc.Viewer.STDOUT(grid.comm)
     lines = [
-        f"scheme: {system.scheme.name}, sigma = {system.scheme.sigma:g}",
-        f"stepping: {state.integrator.name}" + ", watched for growth" * state.is_watched,
-        f"B_h^-1 by {system.operators.inverse().description}",
+        f"scheme: {method.scheme}, sigma = {method.sigma:g}",
+        f"stepping: {method.stepping}" + ", watched for growth" * state.is_watched,
+        f"B_h^-1 by {method.inverse}",
         f"mesh: {format_shape(problem.mesh.cells)} cells, "
         f"{'uniform' if grid.mesh.is_uniform else 'non-uniform'}, "
         f"on {format_shape([len(along) for along in grid.counts])} ranks",
+        f"computed on: {format_shape(method.nodes)} nodes, with a {method.sampling} medium",
         f"absorbing sides: {', '.join(problem.absorb) or 'none'}, "
-        f"with layers of {plan.domain.layers.max()} cells",
+        f"with layers of {plan.layers.max()} cells",
         f"steps: {state.step_number} taken of {plan.schedule.steps}, "
         f"time step {plan.schedule.largest_step:g}, stability limit {plan.limit:g}",
         f"sources: {len(problem.sources)}, receivers: {len(problem.receivers)}",
@@ -81,6 +83,6 @@ def view_run(state: RunState, prefix: str, viewer: PETSc.Viewer | None) -> None:
     viewer.pushASCIITab()
     for line in lines:
         viewer.printfASCII(line.replace("%", "%%") + "\n")
-    if state.integrator.krylov.shell:
-        state.integrator.krylov.ksp.view(viewer)
+    if ksp := state.ksp():
+        ksp.view(viewer)
     viewer.popASCIITab()

@@ -15,6 +15,7 @@ from ..operators.system import System
 from ..planning.choices import Choices
 from ..planning.domain import Domain
 from ..planning.space import Space
+from ..problem.mesh import Mesh
 from ..runtime import MPI, PETSc, together
 from ..terms.term import Levels
 
@@ -47,10 +48,7 @@ class Workspace:
         assembled = choices.is_assembled or self.krylov.inspect().wants_entries
         matrix = assembled * _BYTES_PER_ENTRY * 3**domain.mesh.dim
         check_nodes_fit(self.comm, domain.mesh.shape, space.bytes_per_node + matrix)
-        if self._dm is None or self._dm.getSizes() != domain.mesh.shape:
-            self._drop_dm()
-            self._dm = create_dmda(domain.mesh.shape, self.comm, self.dm_prefix)
-        self._grid = grid = Grid(self._dm, domain.mesh)
+        self._grid = grid = Grid(self._dmda(domain.mesh), domain.mesh)
         rho = grid.vector()
         self._fill_rho(grid, domain, rho)
         system = make_system(Operators(grid, space.scheme, space.inverse), rho)
@@ -58,6 +56,18 @@ class Workspace:
         levels.field.setName("u")
         self._built = key, system, levels
         return system, levels
+
+    def bare_grid(self, mesh: Mesh) -> Grid:
+        """A grid that is the caller's to destroy, in place of all that was built."""
+        self.krylov.release_operator()
+        self._drop_grid()
+        return Grid(self._dmda(mesh), mesh)
+
+    def _dmda(self, mesh: Mesh) -> PETSc.DMDA:
+        if self._dm is None or self._dm.getSizes() != mesh.shape:
+            self._drop_dm()
+            self._dm = create_dmda(mesh.shape, self.comm, self.dm_prefix)
+        return self._dm
 
     @staticmethod
     def _fill_rho(grid: Grid, domain: Domain, rho: PETSc.Vec) -> None:

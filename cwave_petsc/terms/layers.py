@@ -20,9 +20,9 @@ from ..grid.vectors import reading, writing
 from ..kernels.absorbing import add_layer_terms
 from ..planning.domain import Domain
 from ..planning.rule import Rule
-from ..problem.boxes import Box, extent, intersect, relative
+from ..problem.boxes import Box, Part, extent, intersect, relative
 from ..problem.problem import Problem
-from .term import Part, Stage, Target, Term
+from .term import Stage, Target, Term
 
 # The greatest d, in units of c/h. The continuous layer then reflects exp(−cells) at normal
 # incidence; with more, the mesh itself reflects.

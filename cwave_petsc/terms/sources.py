@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from ..errors import InputError
 from ..grid.points import Points
 from ..grid.vectors import reading, writing
 from ..planning.rule import Rule
 from ..problem.problem import Problem
+from ..problem.sources import wavelet_value
 from ..runtime import together
 from .term import Stage, Supply, Target, Term
 
@@ -31,16 +31,7 @@ class Sources(Term):
         return bool(problem.sources)
 
     def _amplitudes(self, time: float) -> np.ndarray:
-        values = np.empty(len(self._wavelets))
-        for number, wavelet in enumerate(self._wavelets):
-            value = np.asarray(wavelet(time))
-            if value.size != 1 or value.dtype.kind not in "biuf" or not np.isfinite(value).all():
-                raise InputError(
-                    f"The wavelet of source {number + 1} is {value} at t = {time:g}. "
-                    "It must give one finite real number at every time."
-                )
-            values[number] = value.item()
-        return values
+        return np.array([wavelet_value(w, time, n) for n, w in enumerate(self._wavelets, 1)])
 
     def prepare(self, rule: Rule) -> None:
         known, times = self._known, [time for time, _ in rule.samples]

@@ -5,13 +5,11 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
-import numpy as np
-
 from ..grid.vectors import Vectors
 from ..operators.system import System
-from ..planning.plan import Plan
+from ..planning.plan import SchemePlan
 from ..planning.rule import Rule
-from ..problem.boxes import Box
+from ..problem.boxes import Part
 from ..problem.problem import Problem
 from ..runtime import PETSc
 
@@ -31,18 +29,10 @@ class Levels:
 class Stage:
     """What terms and integrators work on. `vectors` hands out those that go with the run."""
 
-    plan: Plan
+    plan: SchemePlan
     system: System
     levels: Levels
     vectors: Vectors
-
-
-class Part(NamedTuple):
-    """This rank's box of an array of the given shape."""
-
-    shape: tuple[int, ...]
-    box: Box
-    values: np.ndarray
 
 
 class Target(NamedTuple):

@@ -1,0 +1,248 @@
+"""Whole leapfrog steps with a wide stencil: the sweep, layers, sources, walls, messages, receivers.
+
+The axes are (slab, row, x), and those that the mesh lacks have one node and no weights. Each
+variant is compiled for its floating type and its radius, which the tuples of weights carry.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .compiler import inlined
+from .lanes import get, put, row_star, splat_at, star, total, width_of
+from .messages import Messages, trade
+
+POINT_WIDTH = 16
+STEPS_PER_BOX = 4
+
+
+class Frame(NamedTuple):
+    """Where this rank's nodes lie in the flat array of one level, which has ghosts around them."""
+
+    shape: tuple[int, int, int]
+    strides: tuple[int, int, int]
+    first: int
+    size: int  # of a level; the other one follows
+    rows_at_once: int  # so that a block's slabs stay in the cache
+    walls: np.ndarray  # [axis, end]: 1 where the ghosts mirror the field
+
+
+class Direction(NamedTuple):
+    """The second difference along an axis, and its layers (`schemes.matched_layer`)."""
+
+    weights: Any
+    centres: np.ndarray  # the centre's weight at each node
+    scales: np.ndarray  # of the whole difference
+    slots: np.ndarray  # of each node's memory, or along x of each vector's; −1 outside the layers
+    slot_count: int
+    table: np.ndarray  # [5, node]
+    memory: np.ndarray
+
+
+class Windows(NamedTuple):
+    """Tensor-product windows."""
+
+    places: (
+        np.ndarray
+    )  # [point, 4]: the first node, the slabs, the rows, and the column of `values`
+    weights: np.ndarray  # [point, axis, POINT_WIDTH]
+    values: np.ndarray  # [level, column]
+
+
+class Loop(NamedTuple):
+    frame: Frame
+    levels: np.ndarray  # the even one, then the odd one
+    factors: np.ndarray  # τ²/ρ, times the scale along x; 0 on walls and ghosts
+    slab: Direction
+    row: Direction
+    x: Direction
+    boxes: np.ndarray  # [step // STEPS_PER_BOX, axis, end]: the nodes to compute
+    sources: Windows
+    receivers: Windows
+    messages: Messages
+
+
+class Sum(NamedTuple):
+    """values += weights[level − first]·(each new level)"""
+
+    first: int
+    weights: np.ndarray
+    values: np.ndarray
+
+
+@inlined
+def _filter(memory: Any, at: int, decay: Any, gain: Any, signal: Any) -> Any:
+    share = gain * signal
+    value = get(memory, at) + share
+    put(memory, at, decay * value + share)
+    return value
+
+
+@inlined
+def _entry(table: Any, row: int, node: int, varies: bool) -> Any:
+    at = row * table.shape[1] + node
+    return get(table, at) if varies else splat_at(table, at)
+
+
+@inlined
+def _absorb(
+    term: Any, here: Any, along: Direction, node: int, varies: bool, at: int, apart: int
+) -> Any:
+    table, memory = along.table, along.memory
+    decay, gain = _entry(table, 0, node, varies), _entry(table, 1, node, varies)
+    damping = _entry(table, 2, node, varies)
+    once = _filter(memory, at, decay, gain, here)
+    twice = _filter(memory, at + apart, decay, gain, once)
+    term = term + _entry(table, 3, node, varies) * once + _entry(table, 4, node, varies) * twice
+    term = term - damping * _filter(memory, at + 2 * apart, decay, gain, term)
+    return term - damping * _filter(memory, at + 3 * apart, decay, gain, term)
+
+
+@inlined
+def _row(
+    loop: Loop, now: int, then: int, k: int, j: int, start: int, stop: int, absorbs: bool
+) -> None:
+    frame, u, slab, row, x = loop.frame, loop.levels, loop.slab, loop.row, loop.x
+    width, at = width_of(u), frame.first + k * frame.strides[0] + j * frame.strides[1]
+    pitch = x.slots.size * width
+    centre_x, centre_y, centre_z = (
+        splat_at(x.centres, 0),
+        splat_at(row.centres, j),
+        splat_at(slab.centres, k),
+    )
+    scale_y, scale_z = splat_at(row.scales, j), splat_at(slab.scales, k)
+    slot_y, slot_z = row.slots[j], slab.slots[k]
+    before, here = get(u, now + at + start - width), get(u, now + at + start)
+    for i in range(start, stop, width):
+        node = now + at + i
+        after = get(u, node + width)
+        change = row_star(centre_x * here, before, here, after, x.weights)
+        if absorbs and x.slots[i // width] >= 0:
+            apart = x.slot_count * width
+            place = 4 * (k * frame.shape[1] + j) * apart + x.slots[i // width] * width
+            change = _absorb(change, here, x, i, True, place, apart)
+        if len(row.weights):
+            term = star(centre_y * here, u, node, frame.strides[1], row.weights)
+            if absorbs and slot_y >= 0:
+                place = 4 * (k * row.slot_count + slot_y) * pitch + i
+                term = _absorb(term, here, row, j, False, place, pitch)
+            change = change + scale_y * term
+        if len(slab.weights):
+            term = star(centre_z * here, u, node, frame.strides[0], slab.weights)
+            if absorbs and slot_z >= 0:
+                place = 4 * (slot_z * frame.shape[1] + j) * pitch + i
+                term = _absorb(term, here, slab, k, False, place, pitch)
+            change = change + scale_z * term
+        slope = (here - get(u, then + at + i)) + get(loop.factors, at + i) * change
+        put(u, then + at + i, here + slope)
+        before, here = here, after
+
+
+@inlined
+def _sweep(loop: Loop, now: int, then: int, box: Any) -> None:
+    width, slots = width_of(loop.levels), loop.x.slots
+    start, stop = box[2, 0] // width * width, box[2, 1]
+    plain_start = start
+    while plain_start < stop and slots[plain_start // width] >= 0:
+        plain_start += width
+    plain_stop = plain_start
+    while plain_stop < stop and slots[plain_stop // width] < 0:
+        plain_stop += width
+    for block in range(box[1, 0], box[1, 1], loop.frame.rows_at_once):
+        for k in range(box[0, 0], box[0, 1]):
+            for j in range(block, min(block + loop.frame.rows_at_once, box[1, 1])):
+                if loop.slab.slots[k] < 0 and loop.row.slots[j] < 0:
+                    _row(loop, now, then, k, j, plain_start, plain_stop, False)
+                    ends = (start, plain_start, plain_stop, stop)
+                else:
+                    ends = (start, stop, stop, stop)
+                for side in range(0, 4, 2):
+                    if ends[side] < ends[side + 1]:
+                        _row(loop, now, then, k, j, ends[side], ends[side + 1], True)
+
+
+@inlined
+def _inject(loop: Loop, level: int, then: int) -> None:
+    u, points, strides = loop.levels, loop.sources, loop.frame.strides
+    for number in range(len(points.places) if level < len(points.values) else 0):
+        first, slabs, rows, column = points.places[number]
+        weights = points.weights[number]
+        for k in range(slabs):
+            for j in range(rows):
+                share = points.values[level, column] * weights[0, k] * weights[1, j]
+                at = first + k * strides[0] + j * strides[1]
+                for i in range(0, POINT_WIDTH, width_of(u)):
+                    added = share * get(weights, 2 * POINT_WIDTH + i) * get(loop.factors, at + i)
+                    put(u, then + at + i, get(u, then + at + i) + added)
+
+
+@inlined
+def _record(loop: Loop, level: int, then: int) -> None:
+    u, points, strides = loop.levels, loop.receivers, loop.frame.strides
+    for number in range(len(points.places)):
+        first, slabs, rows, column = points.places[number]
+        weights, value = points.weights[number], 0.0
+        for i in range(0, POINT_WIDTH, width_of(u)):
+            across = get(weights, 2 * POINT_WIDTH + i)
+            sums = across - across
+            for k in range(slabs):
+                for j in range(rows):
+                    at = then + first + k * strides[0] + j * strides[1] + i
+                    sums = sums + (weights[0, k] * weights[1, j]) * get(u, at)
+            value += total(sums * across)
+        points.values[level, column] = value
+
+
+@inlined
+def _mirror(loop: Loop, then: int, box: Any) -> None:
+    u, frame, radius = loop.levels, loop.frame, len(loop.x.weights)
+    width = width_of(u)
+    for axis in range(3):
+        for end in range(2):
+            wall, inward = end * (frame.shape[axis] - 1), (1 - 2 * end) * frame.strides[axis]
+            if not frame.walls[axis, end] or abs(box[axis, end] - end - wall) > radius + width:
+                continue
+            for k in range(wall if axis == 0 else box[0, 0], wall + 1 if axis == 0 else box[0, 1]):
+                for j in range(
+                    wall if axis == 1 else box[1, 0], wall + 1 if axis == 1 else box[1, 1]
+                ):
+                    at = then + frame.first + k * frame.strides[0] + j * frame.strides[1]
+                    for depth in range(1, radius + 1):
+                        if axis == 2:
+                            u[np.uint64(at + wall - depth * inward)] = -u[
+                                np.uint64(at + wall + depth * inward)
+                            ]
+                            continue
+                        for i in range(at + box[2, 0] // width * width, at + box[2, 1], width):
+                            image = get(u, i + depth * inward)
+                            put(u, i - depth * inward, image - image - image)
+
+
+@inlined
+def _add_to_sum(loop: Loop, weighted: Sum, level: int, then: int, box: Any) -> None:
+    u, frame, width = loop.levels, loop.frame, width_of(loop.levels)
+    weight = splat_at(weighted.weights, level - weighted.first)
+    for k in range(box[0, 0], box[0, 1]):
+        for j in range(box[1, 0], box[1, 1]):
+            at = frame.first + k * frame.strides[0] + j * frame.strides[1]
+            for i in range(at + box[2, 0] // width * width, at + box[2, 1], width):
+                put(weighted.values, i, get(weighted.values, i) + weight * get(u, then + i))
+
+
+def leap(loop: Loop, first: int, last: int, steps: bool, weighted: Sum) -> int:
+    """Make the levels from `first` to `last`. Unless it `steps`, their nodes are in place already,
+    and only their ghosts, their traces and their shares of the sum are due. Returns MPI's error."""
+    for level in range(first, last + 1):
+        then = (level & 1) * loop.frame.size
+        box = loop.boxes[min(max(level, 0) // STEPS_PER_BOX, len(loop.boxes) - 1)]
+        if steps:
+            _sweep(loop, loop.frame.size - then, then, box)
+            _inject(loop, level - 1, then)
+        _mirror(loop, then, box)
+        code = trade(loop.messages, level & 1)
+        if code:
+            return code
+        _record(loop, level, then)
+        if 0 <= level - weighted.first < weighted.weights.size:
+            _add_to_sum(loop, weighted, level, then, box)
+    return 0

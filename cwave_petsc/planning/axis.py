@@ -1,0 +1,108 @@
+"""An axis of the mesh that is computed on: evenly spaced in ξ, and perhaps stretched in x."""
+
+import functools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+WINDOW = 16  # the nodes along an axis that a point reads
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """The cells' relative size 1 + Σ_j rises[j]·Φ((η − centres[j])/width), for η from 0 to 1.
+
+    Φ is the normal distribution, so that all derivatives are smooth and known.
+    """
+
+    centres: tuple[float, ...] = ()
+    rises: tuple[float, ...] = ()
+    width: float = 1.0
+
+    def derivatives(self, eta: np.ndarray) -> np.ndarray:
+        """The size's integral from 0, the size, and its first two derivatives."""
+        if not self.rises:
+            return np.array([eta, 1 + 0 * eta, 0 * eta, 0 * eta])
+        from scipy.special import ndtr
+
+        y = np.subtract.outer(np.append(eta, 0.0), self.centres) / self.width
+        step, bell = ndtr(y), np.exp(-y * y / 2) / math.sqrt(2 * math.pi)
+        terms = [self.width * (y * step + bell), step, bell / self.width, -y * bell / self.width**2]
+        sums = np.array(terms) @ self.rises
+        return np.array([eta + sums[0, :-1] - sums[0, -1], 1 + sums[1, :-1], *sums[2:, :-1]])
+
+    @functools.cached_property
+    def mean(self) -> float:
+        return float(self.derivatives(np.ones(1))[0, 0])
+
+
+@dataclass(frozen=True)
+class Axis:
+    """`cells` cells span the problem's box, from ξ = 0. Beyond each end lie `layers` more; an end
+    without any is a Dirichlet wall. Nodes are numbered from the first of all.
+
+    With x = φ(ξ) and u = √φ′·w, u_xx = φ′^(−3/2)·(w_ξξ + ½S·w), for φ's Schwarzian derivative S.
+    """
+
+    origin: float
+    length: float
+    cells: int
+    layers: tuple[int, int] = (0, 0)
+    stretch: Stretch = Stretch()
+
+    @property
+    def count(self) -> int:
+        return self.cells + 1 + sum(self.layers)
+
+    @property
+    def spacing(self) -> float:
+        """Where the relative size is 1."""
+        return self.length / self.cells / self.stretch.mean
+
+    def xi(self, nodes: slice) -> np.ndarray:
+        return np.arange(nodes.start, nodes.stop, dtype=float) - self.layers[0]
+
+    def size(self, xi: np.ndarray) -> np.ndarray:
+        return self.stretch.derivatives(xi / self.cells)[1]
+
+    def half_schwarzian(self, xi: np.ndarray) -> np.ndarray:
+        _, size, slope, bend = self.stretch.derivatives(xi / self.cells)
+        return (bend / size - 1.5 * (slope / size) ** 2) / (2 * self.cells**2)
+
+    def position(self, xi: np.ndarray) -> np.ndarray:
+        integral = self.stretch.derivatives(xi / self.cells)[0]
+        return self.origin + self.spacing * self.cells * integral
+
+    def locate(self, x: np.ndarray) -> np.ndarray:
+        """The ξ of positions in the problem's box."""
+        x, nodes = np.asarray(x, dtype=float), np.arange(self.cells + 1.0)
+        xi = np.interp(x, self.position(nodes), nodes)
+        if self.stretch.rises:
+            distinct, first, slots = np.unique(x, return_index=True, return_inverse=True)
+            xi = xi[first]
+            for _ in range(2):  # Newton's method
+                xi -= (self.position(xi) - distinct) / (self.spacing * self.size(xi))
+            xi = xi[slots]
+        return xi
+
+    def windows(self, x: np.ndarray, shape: float) -> tuple[np.ndarray, np.ndarray]:
+        """The nodes and the weights, as [position, WINDOW], that read u from w.
+
+        They are a sinc under Kaiser's window of the given shape β, and odd across a wall.
+        """
+        from scipy.special import i0
+
+        xi, radius = self.locate(x)[:, None], WINDOW // 2
+        nodes = np.floor(xi).astype(int) + np.arange(1 - radius, radius + 1)
+        taper = i0(shape * np.sqrt(np.maximum(1 - ((xi - nodes) / radius) ** 2, 0))) / i0(shape)
+        weights = np.sinc(xi - nodes) * taper * np.sqrt(self.size(xi[:, 0]))[:, None]
+        for wall, outward, layer in zip((0, self.cells), (-1, 1), self.layers, strict=True):
+            if not layer:
+                beyond = outward * (nodes - wall)
+                nodes, weights = (
+                    np.where(beyond > 0, 2 * wall - nodes, nodes),
+                    -np.sign(beyond) * weights,
+                )
+        nodes += self.layers[0]
+        return nodes.clip(0, self.count - 1), weights * ((nodes >= 0) & (nodes < self.count))

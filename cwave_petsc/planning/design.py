@@ -1,0 +1,208 @@
+"""The mesh, the stencils and the layers that reach an accuracy soonest."""
+
+import dataclasses
+import functools
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..errors import warn
+from ..problem.problem import Problem, absorbing_sides
+from ..schemes.explicit import speed_error, taylor_weights
+from ..schemes.matched_layer import reflection
+from .axis import Axis, Stretch
+from .choices import Choices
+from .error_model import AxisErrors
+from .outlook import Outlook
+from .stretching import plan_stretch
+
+_RADII = (4, 6, 8)
+_COST_OFFSET = 4.0  # a node's time goes as this plus the radius
+_AIM = 0.85  # the share of the accuracy that the spacing may use
+_LAYER_SHARE = 0.1  # and that each layer may
+_LEAST_CELLS, _LEAST_LAYER, _MOST_LAYER = 10, 8, 400
+_NEAR_CELLS, _MOST_NEAR_REFINEMENT = 6.0, 2.0
+_LANES = 16
+_LEAST_SINGLE_ACCURACY = 3e-4
+BEST_ACCURACY, WORST_ACCURACY = 1e-7, 0.3
+
+
+@dataclass(frozen=True)
+class Design:
+    """All that is chosen for an accuracy. A checkpoint keeps it, so the choices may change."""
+
+    axes: tuple[Axis, ...]
+    weights: tuple[tuple[float, ...], ...]  # the c_j of `schemes.explicit`, along each axis
+    damping: tuple[tuple[float, float], ...]  # each layer's ∫d, in cells for a unit of time
+    window_shape: float
+    top_frequency: float
+    precision: str
+    expected_error: float
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(axis.count for axis in self.axes)
+
+    @property
+    def radius(self) -> int:
+        return len(self.weights[0])
+
+    @classmethod
+    def from_stored(cls, stored: dict[str, Any]) -> "Design":
+        """From `dataclasses.asdict` of one, after JSON has made lists of its tuples."""
+
+        def tuples(given: dict[str, Any]) -> dict[str, Any]:
+            return {name: _as_tuples(value) for name, value in given.items()}
+
+        axes = [
+            Axis(**tuples(a) | {"stretch": Stretch(**tuples(a["stretch"]))}) for a in stored["axes"]
+        ]
+        return cls(**tuples(stored) | {"axes": tuple(axes)})
+
+
+def _as_tuples(value: Any) -> Any:
+    return tuple(map(_as_tuples, value)) if isinstance(value, list) else value
+
+
+def _stencil(
+    errors: AxisErrors, radius: int, budget: float, is_fitted: bool, spacing: float
+) -> tuple[float, np.ndarray]:
+    if is_fitted:
+        return errors.best_fit(spacing, radius, budget)
+    weights = taylor_weights(radius)
+    return errors.error(spacing, functools.partial(speed_error, weights)), weights
+
+
+def _near_field_spacing(problem: Problem, spacing: float) -> float:
+    """A point source is a sinc some cells wide, so receivers must lie beyond that."""
+    if not (problem.sources and len(problem.receivers)):
+        return spacing
+    from scipy.spatial import cKDTree
+
+    tree = cKDTree([source.position for source in problem.sources])
+    distances = tree.query(problem.receivers, p=np.inf)[0]
+    least = spacing / _MOST_NEAR_REFINEMENT
+    if near := np.count_nonzero(distances < _NEAR_CELLS * least):
+        warn(
+            f"The accuracy does not hold for the {near} receiver{'s' * (near > 1)} within "
+            f"{_NEAR_CELLS * least:.3g} of a source, where the field is not smooth. "
+            f"Receiver {distances.argmin() + 1} is the nearest."
+        )
+    return min(
+        spacing, distances[distances >= _NEAR_CELLS * least].min(initial=np.inf) / _NEAR_CELLS
+    )
+
+
+def make_design(outlook: Outlook, choices: Choices) -> Design:
+    problem, accuracy = outlook.problem, outlook.accuracy
+    mesh, budget = problem.mesh, _AIM * accuracy
+    stretches = [Stretch()] * mesh.dim
+    if mesh.dim > 1:
+        first_guess = (
+            2 * problem.a[-1] * outlook.speeds.range[0] / outlook.bands[-1].top(accuracy / 2)
+        )
+        stretches[-1] = plan_stretch(outlook.speeds, first_guess)
+    models = [outlook.errors(axis, stretch) for axis, stretch in enumerate(stretches)]
+
+    def stencil(model: AxisErrors, radius: int, spacing: float) -> tuple[float, np.ndarray]:
+        return _stencil(model, radius, budget, choices.order is None, spacing)
+
+    def widest(model: AxisErrors, radius: int) -> float:
+        return model.widest_spacing(lambda spacing: stencil(model, radius, spacing)[0], budget)
+
+    radii = _RADII if choices.order is None else (choices.order // 2,)
+    options = {radius: np.array([widest(model, radius) for model in models]) for radius in radii}
+    radius = min(
+        options,
+        key=lambda r: (_COST_OFFSET + r) * np.linalg.norm(1 / options[r]) / options[r].prod(),
+    )
+    spacings = np.minimum(options[radius], _near_field_spacing(problem, options[radius].max()))
+
+    axes, weights, damping, errors = [], [], [], []
+    for k, (model, stretch) in enumerate(zip(models, stretches, strict=True)):
+        cells = max(math.ceil(mesh.lengths[k] / stretch.mean / spacings[k]), _LEAST_CELLS)
+        axis = Axis(mesh.origin[k], mesh.lengths[k], cells, stretch=stretch)
+        fit = stencil(model, radius, axis.spacing)[1]
+        layers, totals = zip(*(_layer(outlook, k, end, axis, fit) for end in (0, 1)), strict=True)
+        axis = dataclasses.replace(axis, layers=layers)
+        if k == 0 and problem.absorb_cells is None:
+            axis = _in_whole_lanes(axis)
+        error, fit = stencil(model, radius, axis.spacing)
+        axes.append(axis)
+        weights.append(tuple(fit.tolist()))
+        damping.append(tuple(total * axis.cells / cells for total in totals))
+        errors.append(error)
+    widest_theta = max(
+        a.spacing * m.slowness[1] * m.band.top(10 * min(accuracy, 0.01))
+        for a, m in zip(axes, models, strict=True)
+    )
+    is_single = accuracy >= _LEAST_SINGLE_ACCURACY and mesh.dim > 1  # in 1D, round-off drifts
+    return Design(
+        axes=tuple(axes),
+        weights=tuple(weights),
+        damping=tuple(damping),  # type: ignore[arg-type]
+        window_shape=float(np.clip(7 * (np.pi - widest_theta), 5, 4 - math.log(accuracy))),
+        top_frequency=outlook.top_frequency,
+        precision="float32" if is_single else "float64",
+        expected_error=max(errors),
+    )
+
+
+def _in_whole_lanes(axis: Axis) -> Axis:
+    """The kernel computes whole vectors along x anyway, so their spare nodes go to the layers."""
+    spare, layers = -axis.count % _LANES, list(axis.layers)
+    for end in (0, 1):
+        more = min(spare, -layers[end] % _LANES)
+        layers[end], spare = layers[end] + more, spare - more
+    return dataclasses.replace(
+        axis, layers=tuple(layers), cells=axis.cells + spare * bool(layers[1])
+    )  # type: ignore[arg-type]
+
+
+def _layer(
+    outlook: Outlook, k: int, end: int, axis: Axis, weights: np.ndarray
+) -> tuple[int, float]:
+    """The cells and the damping of one side's layer, for the most grazing wave that matters."""
+    problem, speeds, tolerance = outlook.problem, outlook.speeds, _LAYER_SHARE * outlook.accuracy
+    if (k, end) not in absorbing_sides(problem):
+        return 0, 0.0
+    spacing = axis.spacing * axis.size(np.array([end * axis.cells]))[0]
+    slowest, fastest = (
+        problem.a[k] / spacing * value  # in cells for a unit of time
+        for value in (speeds.slowest.take(-end, k).min(), speeds.fastest.take(-end, k).max())
+    )
+    starts = np.array([corner for one in outlook.excitations for corner in (one.low, one.high)])
+    ends = (
+        problem.receivers
+        if len(problem.receivers)
+        else np.array([x[[0, -1]] for x in problem.mesh.nodes]).T
+    )
+    ends = ends[:: len(ends) // 500 + 1]
+    side, apart = problem.mesh.nodes[k][-end], (starts[:, None] - ends) / problem.a
+    along = np.linalg.norm(np.delete(apart, k, axis=2), axis=2) * problem.a[k] / spacing
+    along = np.minimum(along, fastest * problem.end_time)
+    across = (np.abs(starts[:, None, k] - side) + np.abs(ends[:, k] - side)) / spacing
+
+    band = outlook.bands[k]
+    omega = np.array([band.top(share) for share in (0.99, 0.9, 0.7, 0.4, 0.1)])
+    power = np.array([0.06, 0.3, 0.35, 0.24, 0.05])
+    cells = problem.absorb_cells or _LEAST_LAYER
+    while True:
+        cosine = float(np.min((across + 2 * cells) / np.hypot(along, across + 2 * cells)))
+        cosine = min(cosine, 0.5 if problem.mesh.dim > 1 else 1.0)
+        total = fastest * math.log(2 / tolerance) / (2 * cosine)
+        thetas = np.outer([1 / slowest, 1 / fastest, cosine / slowest, cosine / fastest], omega)
+        echoes = reflection(weights, cells, total, thetas.ravel().clip(0, 2.2), np.tile(omega, 4))
+        echo = math.sqrt((echoes.reshape(4, -1) ** 2 @ power).max())
+        if echo <= tolerance:
+            return cells, float(total)
+        if problem.absorb_cells or cells > _MOST_LAYER:
+            if echo > outlook.accuracy:
+                warn(
+                    f"A layer of {cells} cells may send back {echo:.1g} of a wave, which is more "
+                    "than the accuracy allows. Give more with -wave_absorb_cells, or leave that to us."
+                )
+            return cells, float(total)
+        cells += max(1, round(cells / 8), round(math.log(echo / tolerance)))

@@ -1,0 +1,107 @@
+"""The error that one axis's spacing causes, from the band, the medium and the end time.
+
+There are three parts, all relative to a trace. The stencil gives each frequency a wrong phase. The
+filter weakens reflections whose wavenumber, twice the wave's, nears the mesh's limit. And what the
+filter drops would have delayed the wave, in proportion to its square.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..schemes.explicit import fitted_weights, speed_error, taylor_weights
+from .bands import Band
+from .filtering import lost_gain
+from .probing import Probes
+
+_SLOWNESSES, _FREQUENCIES = 8, 20
+# How much of the reflections along a line reaches a trace, beside its direct wave, by dimension.
+_REFLECTED_SHARE = {1: 1.0, 2: 0.7, 3: 0.5}
+
+
+class Roughness:
+    """Born's first two terms on the probes of an axis, whose cells have the relative `sizes`."""
+
+    def __init__(
+        self, probes: Probes, sizes: np.ndarray, band: Band, a: float, end_time: float, dim: int
+    ) -> None:
+        speeds, step = a * probes.speeds, probes.positions[1] - probes.positions[0]
+        self._band = band
+        self._omega = np.linspace(band.omega[0], band.omega[-1], _FREQUENCIES)
+        ratios = np.diff(np.log(speeds)) / 2
+        slowness = sizes[1:] / np.minimum(speeds[:, 1:], speeds[:, :-1])  # θ/(ω·spacing)
+        delays = np.cumsum(step / speeds, axis=1)
+        self._slownesses = np.geomspace(slowness.min(), 1.001 * slowness.max(), _SLOWNESSES)
+        # Waves that stay cross a line again and again.
+        self._passes = max(end_time / delays[:, -1].mean(), 1.0)
+        self._share = _REFLECTED_SHARE[dim]
+
+        places = np.interp(slowness, self._slownesses, np.arange(_SLOWNESSES)).astype(np.float32)
+        self._echoes = np.zeros((len(speeds), _FREQUENCIES, _SLOWNESSES), complex)
+        for echo, ratio, place, delay in zip(self._echoes, ratios, places, delays, strict=True):
+            rough = np.flatnonzero(ratio)
+            hats = np.maximum(1 - np.abs(place[rough, None] - np.arange(_SLOWNESSES)), 0)
+            phases = np.outer(2 * self._omega, delay[rough]).astype(np.float32)
+            shares = hats * ratio[rough, None]
+            echo[...] = np.cos(phases) @ shares + 1j * (np.sin(phases) @ shares)
+
+        spectra = np.abs(np.fft.rfft(4 * ratios * slowness**1.5, 2 * ratios.shape[1]))
+        self._wavenumbers = np.linspace(0, np.pi / step, spectra.shape[1])[1:]
+        density = np.mean(spectra[:, 1:] ** 2, axis=0) / self._wavenumbers**4
+        self._tails = np.cumsum(density[::-1])[::-1] * self._wavenumbers[0] / (2 * np.pi)
+        self._mean_size = float(np.average(sizes[1:], weights=np.sum(ratios**2, axis=0) + 1e-300))
+
+    def squared_errors(self, spacing: float) -> np.ndarray:
+        """At each frequency of the band."""
+        lost = math.sqrt(2) * lost_gain(2 * spacing * np.outer(self._omega, self._slownesses))
+        echoes = np.mean(np.abs(np.sum(self._echoes * lost, axis=2)) ** 2, axis=0)
+        reflected = np.interp(self._band.omega, self._omega, echoes) * self._share**2
+        tail = np.interp(np.pi / spacing / self._mean_size, self._wavenumbers, self._tails)
+        delayed = (self._band.omega / self._mean_size) ** 3 * tail
+        return self._passes * reflected + (self._passes * delayed) ** 2
+
+
+@dataclass(frozen=True)
+class AxisErrors:
+    band: Band
+    slowness: tuple[float, float]  # the least and the greatest θ/(ω·spacing)
+    duration: float
+    roughness: Roughness
+
+    def _thetas(self, spacing: float) -> np.ndarray:
+        """As [speed, frequency], from the slowest medium on."""
+        return spacing * np.outer(np.geomspace(*self.slowness[::-1], 4), self.band.omega)
+
+    def error(self, spacing: float, speed_errors: Callable[[np.ndarray], np.ndarray]) -> float:
+        """`speed_errors` gives the relative error of the phase speed at each θ."""
+        thetas = self._thetas(spacing)
+        phases = self.band.omega * self.duration * speed_errors(np.minimum(thetas, np.pi))
+        squares = np.where(thetas < np.pi, phases**2, np.inf) + self.roughness.squared_errors(
+            spacing
+        )
+        return math.sqrt((np.minimum(squares, 2) @ self.band.power).max())
+
+    def best_fit(self, spacing: float, radius: int, budget: float) -> tuple[float, np.ndarray]:
+        """The least error of a fitted stencil, and its weights. The top of the band is given up."""
+        thetas, fits = self._thetas(spacing), []
+        importance = self.band.power * self.band.omega**2 * np.array([[1], [0.3], [0.3], [0.3]])
+        for share in (0.15, 0.35, 0.55):
+            is_kept = thetas <= min(spacing * self.slowness[1] * self.band.top(share * budget), 2.6)
+            if is_kept.any():
+                weights = fitted_weights(radius, thetas[is_kept], importance[is_kept])
+                fits.append((self.error(spacing, functools.partial(speed_error, weights)), weights))
+        return min(fits, key=lambda fit: fit[0], default=(math.inf, taylor_weights(radius)))
+
+    def widest_spacing(self, error_at: Callable[[float], float], budget: float) -> float:
+        """The greatest spacing, within 1%, whose error stays in the budget."""
+        high = low = np.pi / (self.slowness[1] * self.band.top(budget))
+        while error_at(low := low / 1.5) > budget and low > 1e-6 * high:
+            pass
+        high = 1.5 * low
+        for _ in range(5):
+            middle = math.sqrt(low * high)
+            low, high = (middle, high) if error_at(middle) <= budget else (low, middle)
+        return low

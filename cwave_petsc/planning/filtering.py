@@ -1,0 +1,157 @@
+"""ρ at the nodes, without the wavenumbers that the mesh cannot carry.
+
+Point samples fold those onto the ones that it can, which holds any scheme to about 2nd order at an
+interface. The filter is a sinc under a Gaussian, so its gain is flat to round-off for smooth media.
+It acts on the medium as that is continued: unchanged into the layers, and mirrored in a wall.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..problem.boxes import Box, extent, intersect, relative, whole
+from ..problem.medium import Medium
+from .axis import Axis
+from .team import Team
+
+_WIDTH, _RADIUS = 4.0, 16  # of the Gaussian and of the kernel, in cells
+_MOST_SAMPLES, _ROWS_AT_ONCE = 2**20, 48
+_LEAST_SHARE = 0.3  # of the medium's least ρ, under which ringing may not take it
+_LIFTS, _LIFT_RADIUS = 10, 4
+
+
+def lost_gain(wavenumber: np.ndarray) -> np.ndarray:
+    """1 − the filter's gain, at a wavenumber in radians a cell."""
+    from scipy.special import ndtr
+
+    return ndtr((wavenumber - np.pi) * _WIDTH)
+
+
+@dataclass(frozen=True)
+class Quadrature:
+    """Gauss's rule of `points` points, on pieces of 1/`pieces` cell or less between the breaks."""
+
+    breaks: np.ndarray
+    pieces: int
+    points: int
+
+
+class _AxisFilter:
+    """The filter for some nodes of an axis, as dense blocks of a banded matrix on `positions`."""
+
+    def __init__(self, axis: Axis, nodes: slice, rule: Quadrature) -> None:
+        xi, weights = _samples(axis, rule)
+        images, columns = _with_mirror_images(axis, xi)
+        inside, slots = np.unique(xi.clip(0, axis.cells), return_inverse=True)
+        own, blocks = axis.xi(nodes), []
+        for start in range(0, own.size, _ROWS_AT_ONCE):
+            rows = own[start : start + _ROWS_AT_ONCE]
+            near = slice(*np.searchsorted(images, [rows[0] - _RADIUS, rows[-1] + _RADIUS]))
+            apart = images[near] - rows[:, None]
+            kernel = np.sinc(apart) * np.exp(-0.5 * (apart / _WIDTH) ** 2) * (abs(apart) < _RADIUS)
+            kernel *= weights[columns[near]]
+            targets = slots[columns[near]]
+            first, span = targets.min(), np.ptp(targets) + 1
+            places = (np.arange(rows.size)[:, None] * span + targets - first).ravel()
+            matrix = np.bincount(places, kernel.ravel(), rows.size * span).reshape(-1, span)
+            blocks.append((start, first, matrix / matrix.sum(axis=1, keepdims=True)))
+        low = min(first for _, first, _ in blocks)
+        high = max(first + matrix.shape[1] for _, first, matrix in blocks)
+        self._blocks = [(start, first - low, matrix) for start, first, matrix in blocks]
+        self.positions = axis.position(inside[low:high]).clip(
+            axis.origin, axis.origin + axis.length
+        )
+        self.count = own.size
+
+    def add(self, values: np.ndarray, first: int, out: np.ndarray) -> None:
+        """Filter along the first axis the values at the positions from `first` on."""
+        lines = values.reshape(len(values), -1)
+        for row, column, matrix in self._blocks:
+            start, stop = max(column, first), min(column + matrix.shape[1], first + len(lines))
+            if start < stop:
+                part = (
+                    matrix[:, start - column : stop - column] @ lines[start - first : stop - first]
+                )
+                out[row : row + len(part)] += part.reshape(-1, *values.shape[1:])
+
+
+def _samples(axis: Axis, rule: Quadrature) -> tuple[np.ndarray, np.ndarray]:
+    """The rule's ξ and weights, as far into the layers as any node sees."""
+    beyond = [layer and layer + _RADIUS for layer in axis.layers]
+    breaks = np.union1d(
+        axis.locate(rule.breaks), [-beyond[0], 0, axis.cells, axis.cells + beyond[1]]
+    )
+    breaks = breaks[np.append(np.diff(breaks) > 1e-9, True)]
+    counts = np.ceil(np.diff(breaks) * rule.pieces - 1e-9).astype(int).clip(1)
+    edges = np.interp(np.arange(counts.sum() + 1), np.append(0, counts.cumsum()), breaks)
+    roots, weights = np.polynomial.legendre.leggauss(rule.points)
+    halves = np.diff(edges)[:, None] / 2
+    return (edges[:-1, None] + halves * (1 + roots)).ravel(), (halves * weights).ravel()
+
+
+def _with_mirror_images(axis: Axis, xi: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """In order, the samples and their images in the walls; and whose image each one is."""
+    images, period = [xi], 2 * axis.cells
+    if not any(axis.layers):
+        turns = range(-(_RADIUS // period) - 1, _RADIUS // period + 2)
+        images = [sign * xi + period * turn for sign in (1, -1) for turn in turns]
+    elif not all(axis.layers):
+        images.append(period - xi if axis.layers[0] else -xi)
+    order = np.argsort(np.concatenate(images), kind="stable")
+    return np.concatenate(images)[order], order % xi.size
+
+
+def _filtered(
+    medium: Medium, axes: Sequence[Axis], rules: Sequence[Quadrature], box: Box
+) -> np.ndarray:
+    out = np.zeros(extent(box))
+    if medium.is_uniform or not out.size:
+        return out + medium.rho([np.array([axis.origin]) for axis in axes])
+    first, *others = (_AxisFilter(*given) for given in zip(axes, box, rules, strict=True))
+    across = [other.positions for other in others]
+    thickness = max(_MOST_SAMPLES // math.prod(x.size for x in across), 1)
+    waiting: list[np.ndarray] = []
+    for start in range(0, first.positions.size, thickness):
+        values = medium.rho([first.positions[start : start + thickness], *across])
+        for other in reversed(others):  # each turn brings the last axis to the front
+            lines = np.moveaxis(values, -1, 0)
+            values = np.zeros((other.count, *lines.shape[1:]))
+            other.add(lines, 0, values)
+        waiting.append(np.moveaxis(values, -1, 0))
+        done, held = min(start + thickness, first.positions.size), sum(map(len, waiting))
+        if held >= _RADIUS or done == first.positions.size:  # thin slabs would crawl
+            first.add(np.concatenate(waiting), done - held, out)
+            waiting.clear()
+    return out
+
+
+def _lift(rho: np.ndarray, floor: float) -> None:
+    """Raise ρ to the floor, and take back nearby the long waves in what was added."""
+    from scipy.ndimage import convolve1d
+
+    places = np.arange(-_LIFT_RADIUS, _LIFT_RADIUS + 1)
+    kernel = np.sinc(0.6 * places) * np.exp(-((places / 3) ** 2))
+    for _ in range(_LIFTS):
+        smooth = lacking = 1.8 * np.maximum(1.5 * floor - rho, 0)
+        for axis in range(rho.ndim):
+            smooth = convolve1d(smooth, kernel / kernel.sum(), axis, mode="mirror")
+        rho += lacking - smooth
+    np.maximum(rho, floor, out=rho)
+
+
+def filtered_rho(
+    medium: Medium, axes: Sequence[Axis], rules: Sequence[Quadrature], box: Box,
+    least_rho: float, team: Team,
+) -> np.ndarray:  # fmt: skip
+    """ρ on a box of nodes, as [ix, iy, iz]. It stays positive at any contrast."""
+    rho, floor = team.each(lambda: _filtered(medium, axes, rules, box)), _LEAST_SHARE * least_rho
+    if not team.greatest(lambda: np.array([float(rho.min(initial=np.inf) < floor)]))[0]:
+        return rho
+    reach = _LIFTS * _LIFT_RADIUS * (rho.size > 0)
+    wide = tuple(slice(part.start - reach, part.stop + reach) for part in box)
+    wide = intersect(wide, whole([axis.count for axis in axes]))
+    rho = team.each(lambda: rho if wide == box else _filtered(medium, axes, rules, wide))
+    _lift(rho, floor)
+    return rho[relative(box, wide)]

@@ -1,0 +1,99 @@
+"""What is learnt of a problem before any mesh is chosen for it."""
+
+import functools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..errors import InputError
+from ..problem.medium import Medium
+from ..problem.problem import Problem, absorbing_sides
+from .axis import Axis, Stretch
+from .bands import Band, Excitation, mixed, of_initial_data, of_sources
+from .error_model import AxisErrors, Roughness
+from .probing import Probes, SpeedMap, map_speeds, probe
+from .team import Team
+
+_PROBES_PER_WAVELENGTH = 16
+
+
+@dataclass(frozen=True)
+class Outlook:
+    problem: Problem
+    accuracy: float
+    medium: Medium
+    speeds: SpeedMap
+    excitations: list[Excitation]
+    bands: list[Band]  # of the results, along each axis
+    probes: list[Probes]
+
+    @property
+    def top_frequency(self) -> float:
+        """The angular frequency above which nothing matters."""
+        tops = [band.top(0.05 * self.accuracy) for band in self.bands]
+        has_initial_data = self.problem.u0 is not None or self.problem.u1 is not None
+        return math.hypot(*tops) if has_initial_data else max(tops)
+
+    def errors(self, axis: int, stretch: Stretch) -> AxisErrors:
+        problem, lines, edges = self.problem, self.probes[axis], self.speeds.edges[axis]
+        shape = Axis(edges[0], edges[-1] - edges[0], 256, stretch=stretch)
+        nodes = np.arange(shape.cells + 1.0)
+        sizes_at = functools.partial(np.interp, xp=shape.position(nodes), fp=shape.size(nodes))
+        sizes, a = sizes_at(edges), problem.a[axis]
+        slowest = np.moveaxis(self.speeds.slowest, axis, -1) * a
+        slowness = (
+            sizes.min() / (a * self.speeds.range[1]),
+            float((np.maximum(sizes[1:], sizes[:-1]) / slowest).max()),
+        )
+        duration = problem.end_time - min(one.onset for one in self.excitations)
+        band = self.bands[axis]
+        roughness = Roughness(lines, sizes_at(lines.positions), band, a, duration, problem.mesh.dim)
+        return AxisErrors(band, slowness, duration, roughness)
+
+
+def _tilt(problem: Problem, wavelength: float) -> float:
+    """The power of ω by which traces differ from the wavelet: Green's function's, and the ghosts'."""
+    dim, open_sides = problem.mesh.dim, absorbing_sides(problem)
+    walls = [
+        (k, problem.mesh.nodes[k][-end])
+        for k in range(dim)
+        for end in (0, 1)
+        if (k, end) not in open_sides
+    ]
+    ghosts = 0.0
+    for points in (np.array([source.position for source in problem.sources]), problem.receivers):
+        if len(points) and walls:
+            depth = min(np.abs(points[:, k] - place).min() for k, place in walls) / wavelength
+            ghosts += 1.0 if depth < 1 / 8 else 0.5 * (depth < 2 and dim > 1)
+    return (dim - 3) / 2 + ghosts
+
+
+def look_ahead(problem: Problem, accuracy: float, team: Team) -> Outlook:
+    medium = Medium(problem)
+    speeds = map_speeds(medium, team)
+    fired = of_sources(problem, accuracy, team)
+    started = [
+        one
+        for name in ("u0", "u1")
+        for one in of_initial_data(problem, name, speeds, accuracy, team)
+    ]
+    if not (fired or started):
+        raise InputError(
+            "Nothing makes a wave before the end time, so there is no accuracy to plan for. Give a "
+            "source or initial data."
+        )
+    slowest = min(problem.a) * speeds.range[0]
+    heard = [one.bands[0] for one in fired]
+    heard = [band.tilted(_tilt(problem, 2 * np.pi * slowest / band.middle)) for band in heard]
+    bands = []
+    for axis in range(problem.mesh.dim):
+        # The wavelets share one band, in which the highest frequency of any counts in full.
+        some = [max(heard, key=lambda band: band.top(accuracy))] if heard else []
+        bands.append(mixed(some + [one.bands[axis] for one in started], 0.01 * accuracy))
+    wavelength = 2 * np.pi * slowest / max(band.top(accuracy) for band in bands)
+    if not (medium.kinks or medium.is_uniform) and wavelength / 3 < max(problem.mesh.spacing):
+        speeds = map_speeds(medium, team, wavelength / 3)
+    spacing = wavelength / _PROBES_PER_WAVELENGTH
+    probes = team.each(lambda: [probe(medium, axis, spacing) for axis in range(problem.mesh.dim)])
+    return Outlook(problem, accuracy, medium, speeds, fired + started, bands, probes)

@@ -1,0 +1,138 @@
+"""What a plan needs to know of the medium, found without holding it whole."""
+
+import bisect
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..problem.boxes import Box
+from ..problem.medium import Medium
+from .filtering import Quadrature
+from .team import Team
+
+_MOST_BINS = {1: (256,), 2: (64, 128), 3: (24, 24, 64)}
+_MOST_SCANNED, _SCANNED_AT_ONCE = 2**25, 2**21
+_LINES = {1: 1, 2: 12, 3: 5}  # across each other axis
+_MOST_LINE_SAMPLES = 2**16
+_LEAST_JUMP = 1e-4  # in the logarithm of the speed
+
+
+@dataclass(frozen=True)
+class SpeedMap:
+    """The least and the greatest speed in each of a few boxes, between `edges` along each axis."""
+
+    edges: list[np.ndarray]
+    slowest: np.ndarray
+    fastest: np.ndarray
+
+    @property
+    def range(self) -> tuple[float, float]:
+        return float(self.slowest.min()), float(self.fastest.max())
+
+    def bins(self, low: Sequence[float], high: Sequence[float]) -> Box:
+        """The boxes that meet the one between two corners."""
+        return tuple(
+            slice(bisect.bisect_left(inner, start), bisect.bisect_right(inner, stop) + 1)
+            for inner, start, stop in zip(self._inner_edges, low, high, strict=True)
+        )
+
+    @functools.cached_property
+    def _inner_edges(self) -> list[list[float]]:
+        return [edges[1:-1].tolist() for edges in self.edges]
+
+
+def map_speeds(medium: Medium, team: Team, spacing: float = math.inf) -> SpeedMap:
+    """A function is looked at on the problem's mesh, or at this spacing if that is finer."""
+    mesh = medium.mesh
+    if medium.is_uniform:
+        places = [x[[0, -1]] for x in mesh.nodes]
+    else:
+        spacing = max(spacing, (math.prod(mesh.lengths) / _MOST_SCANNED) ** (1 / mesh.dim))
+        places = medium.kinks or [
+            x
+            if size / spacing < x.size
+            else np.linspace(x[0], x[-1], math.ceil(size / spacing) + 1)
+            for x, size in zip(mesh.nodes, mesh.lengths, strict=True)
+        ]
+    cuts = [
+        np.unique(np.linspace(0, x.size - 1, bins + 1).round().astype(int))
+        for x, bins in zip(places, _MOST_BINS[mesh.dim], strict=True)
+    ]
+
+    def scan() -> np.ndarray:
+        extremes = np.full([2, *(cut.size - 1 for cut in cuts)], -np.inf)
+        own, across = team.share(cuts[0].size - 1), math.prod(x.size for x in places[1:])
+        group = max(_SCANNED_AT_ONCE // (across * int(np.diff(cuts[0]).max())), 1)
+        for start in own[::group]:
+            some = cuts[0][start : min(start + group, own.stop) + 1]
+            speeds = medium.speed([places[0][some[0] : some[-1] + 1], *places[1:]])
+            for found, values in zip(extremes, (-speeds, speeds), strict=True):
+                for axis, cut in enumerate([some - some[0], *cuts[1:]]):
+                    inside = np.maximum.reduceat(values, cut[:-1], axis)
+                    values = np.maximum(inside, values.take(cut[1:], axis))
+                found[start : start + some.size - 1] = values
+        return extremes
+
+    extremes = team.greatest(scan)
+    return SpeedMap(
+        [x[cut] for x, cut in zip(places, cuts, strict=True)], -extremes[0], extremes[1]
+    )
+
+
+@dataclass(frozen=True)
+class Probes:
+    """The speed along a few lines in the direction of one axis."""
+
+    positions: np.ndarray
+    speeds: np.ndarray  # [line, position]
+    jumps: np.ndarray  # where a function jumps on several lines alike
+    has_other_jumps: bool
+
+
+def probe(medium: Medium, axis: int, spacing: float) -> Probes:
+    mesh = medium.mesh
+    shares = (np.arange(_LINES[mesh.dim]) + 0.5) / _LINES[mesh.dim]
+    across = [start + size * shares for start, size in zip(mesh.origin, mesh.lengths, strict=True)]
+
+    def speeds_at(positions: np.ndarray) -> np.ndarray:
+        values = medium.speed([*across[:axis], positions, *across[axis + 1 :]])
+        return np.moveaxis(values, axis, -1).reshape(-1, positions.size)
+
+    count = int(np.clip(mesh.lengths[axis] / spacing, 64, _MOST_LINE_SAMPLES))
+    positions = np.linspace(*mesh.nodes[axis][[0, -1]], 3 if medium.is_uniform else count + 1)
+    speeds = speeds_at(positions)
+    if medium.kinks:
+        return Probes(positions, speeds, np.empty(0), False)
+    changes = np.abs(np.diff(np.log(speeds)))
+    beside = np.pad(changes, [(0, 0), (1, 1)], mode="reflect")
+    is_jump = changes > np.maximum(4 * np.minimum(beside[:, :-2], beside[:, 2:]), _LEAST_JUMP)
+    is_flat = is_jump.sum(axis=0) >= min(2, len(speeds))
+    cells = np.flatnonzero(is_flat)
+    lines, low, high = is_jump[:, cells].argmax(axis=0), positions[cells], positions[cells + 1]
+    before, after = speeds[lines, cells], speeds[lines, cells + 1]
+    for _ in range(24 * bool(cells.size)):
+        middle = (low + high) / 2
+        found = speeds_at(middle)[lines, np.arange(cells.size)]
+        is_before = abs(found - before) < abs(found - after)
+        low, high = np.where(is_before, middle, low), np.where(is_before, high, middle)
+    return Probes(positions, speeds, (low + high) / 2, bool(is_jump[:, ~is_flat].any()))
+
+
+def quadratures(medium: Medium, probes: Sequence[Probes], accuracy: float) -> list[Quadrature]:
+    """Rules that resolve a file's kinks or a function's jumps.
+
+    A jump that follows no axis falls anywhere in a piece, so its errors average out along it.
+    """
+    if medium.kinks:
+        points = 2 + (accuracy < 5e-3 or medium.mesh.dim < 3) + (accuracy < 5e-4)
+        return [Quadrature(kinks, 1, points) for kinks in medium.kinks]
+    pieces = 1
+    if any(lines.has_other_jumps for lines in probes):
+        pieces = min(math.ceil(0.12 / math.sqrt(accuracy)) + 1, 3 if medium.mesh.dim == 3 else 8)
+    return [
+        Quadrature(lines.jumps, pieces, 3 if medium.mesh.dim < 3 or pieces == 1 else 2)
+        for lines in probes
+    ]

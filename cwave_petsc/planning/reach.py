@@ -1,0 +1,56 @@
+"""The box that waves can have reached, outside which nothing need be computed."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .design import Design
+from .outlook import Outlook
+
+_MARGIN = 12  # cells: a source's window, and the stencil's forerunners
+_STAGES = 128
+
+
+@dataclass(frozen=True)
+class Reach:
+    times: np.ndarray
+    boxes: np.ndarray  # [time, axis, end]: the nodes from one end to before the other
+
+    def at(self, times: np.ndarray) -> np.ndarray:
+        return self.boxes[np.searchsorted(self.times, times).clip(0, self.times.size - 1)]
+
+
+def plan_reach(outlook: Outlook, design: Design) -> Reach:
+    """Each face of the box moves at the greatest speed just ahead of it."""
+    problem, speeds, dim = outlook.problem, outlook.speeds, len(design.axes)
+    low = np.min([one.low for one in outlook.excitations], axis=0).tolist()
+    high = np.max([one.high for one in outlook.excitations], axis=0).tolist()
+    times, interval = np.linspace(
+        min(one.onset for one in outlook.excitations),
+        1.25 * problem.end_time,
+        _STAGES,
+        retstep=True,
+    )
+    corners = [(low, high)]
+    farthest = [a * speeds.range[1] * interval for a in problem.a]
+    for _ in times[1:]:
+        outer = np.subtract(low, farthest).tolist(), np.add(high, farthest).tolist()
+        around, inside = speeds.bins(*outer), speeds.bins(low, high)
+        low, high = list(low), list(high)
+        for k in range(dim):
+            before, after = (
+                slice(around[k].start, inside[k].start + 1),
+                slice(inside[k].stop - 1, around[k].stop),
+            )
+            for corner, sign, ahead in ((low, -1, before), (high, 1, after)):
+                speed = speeds.fastest[(*around[:k], ahead, *around[k + 1 :])].max()
+                corner[k] += sign * problem.a[k] * speed * interval
+        corners.append((low, high))
+
+    boxes = np.empty((_STAGES, dim, 2), dtype=np.int64)
+    for k, axis in enumerate(design.axes):
+        nodes = axis.position(axis.xi(slice(0, axis.count)))
+        ends = np.searchsorted(nodes, np.array(corners)[:, :, k])
+        boxes[:, k] = (ends + np.array([-_MARGIN, _MARGIN + 1])).clip(0, axis.count)
+    boxes[-1] = [(0, count) for count in design.shape]  # for any later time
+    return Reach(times, boxes)

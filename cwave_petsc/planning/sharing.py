@@ -1,0 +1,41 @@
+"""Boxes for the ranks of the fast path, with equal work rather than equal nodes."""
+
+import math
+
+import numpy as np
+
+from .design import Design
+from .reach import Reach
+
+_X_PENALTY = 4  # a cut across the contiguous axis shortens every row and scatters its messages
+_LAYER_COST = 0.6  # of a node, for each layer that it lies in
+
+
+def _prime_factors(number: int) -> list[int]:
+    factor = next((k for k in range(2, math.isqrt(number) + 1) if number % k == 0), number)
+    return [*_prime_factors(number // factor), factor] if number > 1 else []
+
+
+def share_nodes(design: Design, reach: Reach, end_time: float, ranks: int) -> list[list[int]]:
+    """The nodes of each part along each axis. Ranks for which the mesh is too small get none."""
+    shape, least = design.shape, design.radius + 1
+    parts = [1] * len(shape)
+    for factor in _prime_factors(ranks):
+        fitting = [k for k, n in enumerate(shape) if n >= least * parts[k] * factor]
+        if fitting:
+            parts[
+                max(fitting, key=lambda k: shape[k] / parts[k] / (_X_PENALTY if k == 0 else 1))
+            ] *= factor
+
+    boxes, counts = reach.at(np.linspace(0, end_time, 64)), []
+    sizes = boxes[:, :, 1] - boxes[:, :, 0]
+    for k, (axis, count) in enumerate(zip(design.axes, parts, strict=True)):
+        nodes, xi = np.arange(axis.count), axis.xi(slice(0, axis.count))
+        is_reached = (boxes[:, k, :1] <= nodes) & (nodes < boxes[:, k, 1:])
+        work = np.prod(np.delete(sizes, k, axis=1), axis=1) @ is_reached + 1e-9
+        work = np.cumsum(work * (1 + _LAYER_COST * ((xi < 0) | (xi > axis.cells))))
+        cuts = np.searchsorted(work, work[-1] * np.arange(1, count) / count) + 1
+        spare = (cuts - least * np.arange(1, count)).clip(0, axis.count - least * count)
+        cuts = np.maximum.accumulate(spare) + least * np.arange(1, count)
+        counts.append(np.diff([0, *cuts, axis.count]).tolist())
+    return counts

@@ -1,0 +1,120 @@
+"""Taking the time error out of leapfrog (Koene, Robertsson, Broggini and Andersson, 2018).
+
+Leapfrog answers the frequency W just as the equation answers ω = (2/τ)·sin(Wτ/2). So if its
+forcing has the spectrum cos(Wτ/2)·f̂(ω) at W, and its u1 is √(1 − τ²K/4)·u1 for K = ρ⁻¹L, then by
+the Laplace transform of Bessel's functions its levels give, exactly,
+
+    u(nτ) = J₀(2n)·v⁰ + 2·Σ_{m>0} J_2m(2n)·v^m.
+"""
+
+import math
+
+import numpy as np
+
+_GRIDDING_RADIUS, _OVERSAMPLING = 6, 2  # good to 1e-10
+_COLUMNS_AT_ONCE = 2**21
+
+
+def last_level(step: int) -> int:
+    """Past this level, the weights of u at a step are under 1e-9."""
+    return step + math.ceil(4.6 * step ** (1 / 3)) + 2 * (step > 0)
+
+
+def _fade(step: int, top: float) -> tuple[float, float]:
+    """The weights near the level m answer the frequency with cos(Wτ/2) = m/n. So those well
+    under the band's `top` = ωτ can fade out; this is the middle of that and its width."""
+    sine = min(top / 2, 0.95)
+    width = max(math.sqrt(step * sine / 2), 1.5 * step ** (1 / 3), 3.0)
+    return step * math.sqrt(1 - sine * sine) - 4 * width, width
+
+
+def first_level(step: int, top: float) -> int:
+    """The first level that the field at a step needs."""
+    middle, width = _fade(step, top)
+    return max(math.floor(middle - 5 * width), 0)
+
+
+def field_weights(step: int, top: float) -> np.ndarray:
+    """Those of the levels from `first_level` to `last_level`."""
+    from scipy.special import jv, ndtr
+
+    levels = np.arange(first_level(step, top), last_level(step) + 1)
+    weights = np.where(levels > 0, 2, 1) * jv(2 * levels, 2 * step)
+    middle, width = _fade(step, top)
+    return weights * ndtr((levels - middle) / width) if levels[0] else weights
+
+
+def u1_series(terms: int = 12) -> np.ndarray:
+    """The coefficients of √(1 − x) in x = τ²K/4."""
+    return np.cumprod([1.0, *((k - 0.5) / (k + 1) for k in range(terms))])
+
+
+class _Sums:
+    """Σ_n x_n·exp(−iνn) at uneven ν, and its adjoint, by an FFT and Kaiser's gridding."""
+
+    def __init__(self, count: int, frequencies: np.ndarray) -> None:
+        from scipy.fft import next_fast_len
+        from scipy.sparse import csr_array
+        from scipy.special import i0
+
+        self._count, self._length = (
+            count,
+            next_fast_len(_OVERSAMPLING * count + 2 * _GRIDDING_RADIUS),
+        )
+        radius, middle = _GRIDDING_RADIUS, count // 2
+        shape = np.pi * radius * (2 - 1 / _OVERSAMPLING)
+        places = frequencies[:, None] * self._length / (2 * np.pi)
+        bins = np.floor(places).astype(int) + np.arange(1 - radius, radius + 1)
+        window = i0(shape * np.sqrt(np.maximum(1 - ((places - bins) / radius) ** 2, 0)))
+        entries = window * np.exp(-1j * middle * frequencies)[:, None]
+        self._gridding = csr_array(
+            (entries.ravel(), bins.ravel() % self._length, 2 * radius * np.arange(len(bins) + 1)),
+            (len(bins), self._length),
+        )
+        self._slots = np.arange(count) - middle
+        root = np.sqrt(shape**2 - (2 * np.pi * radius * self._slots / self._length) ** 2)
+        self._scale = (root / (2 * radius * np.sinh(root)))[:, None]
+
+    def forward(self, samples: np.ndarray) -> np.ndarray:
+        from scipy.fft import fft
+
+        padded = np.zeros((self._length, samples.shape[1]))
+        padded[self._slots] = samples * self._scale
+        return self._gridding @ fft(padded, axis=0)
+
+    def real_adjoint(self, amplitudes: np.ndarray) -> np.ndarray:
+        from scipy.fft import fft
+
+        return (
+            fft(self._gridding.T @ amplitudes, axis=0, overwrite_x=True)[self._slots].real
+            * self._scale
+        )
+
+
+def warp_wavelets(samples: np.ndarray) -> np.ndarray:
+    """Leapfrog's forcing at its levels, from the true one's, each as [level, wavelet]."""
+    from scipy.fft import irfft, next_fast_len
+
+    count = len(samples)
+    length = 2 * next_fast_len(count)
+    half_angles = np.pi * np.arange(length // 2 + 1) / length
+    causal = np.vstack([samples[:1] / 2, samples[1:]])
+    spectra = _Sums(count, 2 * np.sin(half_angles)).forward(causal)
+    return irfft(spectra * np.cos(half_angles)[:, None], length, axis=0)[:count]
+
+
+def unwarp_traces(levels: np.ndarray, step: int) -> np.ndarray:
+    """u up to a step as [receiver, time], from leapfrog's traces as [level, receiver].
+
+    J_2m(2n) is the mean of cos(2mθ)·cos(2n·sin θ) over 0 < θ < π/2, which midpoints give exactly.
+    """
+    from scipy.fft import dct, next_fast_len
+
+    levels = levels[: last_level(step) + 1]
+    count = next_fast_len(len(levels) + 16, real=True)
+    sums = _Sums(step + 1, 2 * np.sin(np.pi * (np.arange(count) + 0.5) / (2 * count)))
+    traces, width = np.empty((levels.shape[1], step + 1)), max(_COLUMNS_AT_ONCE // count, 1)
+    for start in range(0, len(traces), width):
+        cosines = dct(levels[:, start : start + width].astype(float), 3, count, axis=0)
+        traces[start : start + width] = sums.real_adjoint(cosines / count).T
+    return traces

@@ -1,0 +1,186 @@
+"""A run on the fast path, whose results come on the problem's mesh and free of time error."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from ..errors import InputError, SolveError
+from ..grid.grid import Grid
+from ..grid.log import logged
+from ..grid.vectors import reading, writing
+from ..integrators.energy import Energy
+from ..integrators.fast import FastLeapfrog
+from ..kernels.leap import Sum
+from ..planning.design import Design
+from ..planning.domain import Domain
+from ..planning.plan import Plan
+from ..problem.boxes import Part
+from ..runtime import MPI, PETSc
+from ..schemes.warp import field_weights, first_level, last_level, unwarp_traces
+from .resampling import read_onto
+from .state import Record, RunState, Summary
+
+_NODES_AT_ONCE = 10**8  # in the steps between two returns to Python: about a tenth of a second
+_ALLOWANCE = 100.0
+_NO_STATE = (
+    "The fast path that -wave_accuracy takes has no {} to show. Add -wave_stepping corrected."
+)
+
+
+class FastRun(RunState):
+    """It is its own state.
+
+    u at a step is a sum of the integrator's levels around it (`schemes.warp`). So the integrator
+    stays at the first of those, and when the field or the traces are asked for, it goes through
+    them and is put back.
+    """
+
+    is_watched = True
+
+    def __init__(self, plan: Plan, design: Design, integrator: FastLeapfrog, grid: Grid) -> None:
+        self.plan, self._design, self.integrator, self.grid = plan, design, integrator, grid
+        self.domain = Domain(plan.problem, np.zeros_like(plan.layers))
+        self.state, self.record = self, Record()
+        self.steps_at_once = max(_NODES_AT_ONCE * grid.comm.size // math.prod(design.shape), 1)
+        self._top = design.top_frequency * plan.schedule.largest_step
+        self._field = grid.vector()
+        self._field.setName("u")
+        self._shown: tuple[int, int] | None = None  # the step in `_field`, and that Vec's version
+        self._is_held = False
+        size, slope = integrator.initial_norm
+        self._bounds = size + np.cumsum(slope + np.cumsum(integrator.supplied))
+
+    def step(self, size: float | None = None) -> None:
+        if size is not None and not math.isclose(size, self.next_step()[0], rel_tol=1e-9):
+            raise InputError(
+                "With -wave_accuracy, all steps are planned. Take them as they are, or give "
+                "-wave_stepping corrected."
+            )
+        self.advance(1)
+
+    def advance(self, count: int) -> None:
+        schedule, record, first = self.plan.schedule, self.record, self.step_number
+        if first + count > schedule.steps:
+            raise InputError("A run with -wave_accuracy ends at its end time. Give a later one.")
+        if (
+            self._is_held
+            and self._shown
+            and self.grid.add_up(self._shown[1] != self._field.stateGet())[0]
+        ):
+            raise InputError(
+                "With -wave_accuracy, the solution is a result and not the state, so a change to "
+                "it would be lost. Give the initial data in the Problem."
+            )
+        self._go_to(first_level(first + count, self._top))
+        record.times += schedule.times[first + 1 : first + count + 1].tolist()
+        record.iterations += [0] * count
+        record.last_size = schedule.largest_step
+        if self._is_held or self.is_over:
+            self.field()
+
+    def _go_to(self, level: int, weighted: Sum | None = None) -> None:
+        integrator = self.integrator
+        if integrator.level > level:
+            integrator.restart()
+        while integrator.level < level:
+            start = integrator.level
+            integrator.advance(min(level, start + self.steps_at_once), weighted)
+            is_due = start // self.steps_at_once != integrator.level // self.steps_at_once
+            if is_due or weighted:
+                self._check_growth()
+
+    def _check_growth(self) -> None:
+        level = self.integrator.level
+        if not self.integrator.norm(level) <= _ALLOWANCE * self._bounds[level] + 1e-20:
+            raise SolveError(
+                f"Near t = {level * self.plan.schedule.largest_step:g}, the run blows up. Take a "
+                "smaller step, or give -wave_stepping corrected."
+            )
+
+    def field(self) -> PETSc.Vec:
+        step, integrator = self.step_number, self.integrator
+        if self._shown and self._shown[0] == step:
+            return self._field
+        self._go_to(first_level(step, self._top))
+        saved = None if self.is_over else integrator.save()
+        weighted = integrator.begin_sum(field_weights(step, self._top))
+        self._go_to(last_level(step), weighted)
+        if saved:
+            integrator.restore(saved)
+        with logged("WaveResample"):
+            out, patch = self.grid.nodal(writing(self._field)), integrator.patch
+            read_onto(self.grid, out, patch, self._design, patch.nodal(weighted.values))
+            out *= integrator.scale
+            del out
+        self._shown = step, self._field.stateGet()
+        return self._field
+
+    def solution(self) -> PETSc.Vec:
+        """Whoever holds it must find it current, so from now on it is made after every call."""
+        self._is_held = True
+        return self.field()
+
+    def velocity(self) -> PETSc.Vec:
+        raise InputError(_NO_STATE.format("velocity"))
+
+    def energy(self) -> Energy:
+        raise InputError(_NO_STATE.format("energy"))
+
+    def traces(self) -> np.ndarray:
+        self.field()
+        with logged("WaveWarp"):
+            return self._gathered(
+                unwarp_traces(self.integrator.traces, self.step_number) * self.integrator.scale
+            )
+
+    def _gathered(self, shares: np.ndarray) -> np.ndarray:
+        traces = np.zeros((len(self.plan.problem.receivers), shares.shape[1]))
+        traces[self.integrator.heard] = shares
+        self.grid.comm.Allreduce(MPI.IN_PLACE, traces)
+        return traces
+
+    def summary(self) -> Summary:
+        choices = self.plan.choices
+        kind = "fitted" if choices.order is None else f"order {choices.order}"
+        return Summary(
+            scheme=f"{kind} explicit stencil of radius {self._design.radius}",
+            sigma=0.0,
+            stepping="time-warped leapfrog",
+            solver=f"explicit, in {self._design.precision}",
+            inverse="nothing (B_h = I)",
+            nodes=self._design.shape,
+            sampling=choices.sampling or "filtered",
+        )
+
+    def label(self) -> list[str]:
+        choices = self.plan.choices
+        return ["fast path", repr(choices.accuracy), str(choices.order), self.summary().sampling]
+
+    def design(self) -> Design:
+        return self._design
+
+    def kept(self, access: Callable[[PETSc.Vec], np.ndarray] = reading) -> dict[str, Part]:
+        return self.integrator.kept()
+
+    def recorded(self) -> np.ndarray:
+        """The integrator's own traces, whose length tells its level."""
+        return self._gathered(self.integrator.traces[: self.integrator.level + 1].T)
+
+    def resume(self, record: Record, recorded: np.ndarray) -> None:
+        integrator, self.record, self._shown = self.integrator, record, None
+        # A rank's windows give its share of a trace, so the earlier ones go to the first that hears.
+        firsts = np.full(len(recorded), self.grid.comm.size, dtype=np.int64)
+        firsts[integrator.heard] = self.grid.comm.rank
+        self.grid.comm.Allreduce(MPI.IN_PLACE, firsts, op=MPI.MIN)
+        is_first = firsts[integrator.heard] == self.grid.comm.rank
+        integrator.traces[: recorded.shape[1]] = recorded[integrator.heard].T * is_first
+        integrator.settle(recorded.shape[1] - 1)
+        if self._is_held:
+            self.field()
+
+    def destroy(self) -> None:
+        self.integrator.patch.destroy()
+        self.grid.destroy()
