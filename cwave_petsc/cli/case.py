@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
@@ -31,6 +32,7 @@ _NEEDS = {
     "speed_unit": "model", "model": "model_spacing", "speed": "lengths", "lengths": "speed",
     "wavelet_interval": "wavelet", "delay": "frequency", "layer_speeds": "problem",
 }  # fmt: skip
+_SHOWN_NODES = 4.0  # in the shortest wavelength, of a mesh that only results come on
 _SLOWEST_IN_METRES = 20.0  # a model that is slower everywhere is taken to be in km/s
 
 
@@ -120,7 +122,11 @@ def _survey(settings: Settings, comm: MPI.Comm) -> Case:
             speed = _read_model(settings.model, settings)
         mesh, (slowest, fastest) = speed.mesh, speed.speed_range(comm)
     elif _only_one(settings, "cells", "nodes_per_wavelength", "nodes") is None:
-        raise InputError("A uniform medium needs -wave_cells or -wave_nodes_per_wavelength.")
+        if settings.accuracy is None:
+            raise InputError(
+                "A uniform medium needs -wave_accuracy, -wave_cells or -wave_nodes_per_wavelength."
+            )
+        return _survey(dataclasses.replace(settings, nodes_per_wavelength=_SHOWN_NODES), comm)
     else:
         mesh, slowest, fastest = Mesh(settings.lengths, 2), speed, speed
     is_in_km = settings.model and not settings.speed_unit and fastest < _SLOWEST_IN_METRES

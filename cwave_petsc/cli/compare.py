@@ -10,10 +10,13 @@ from typing import Any
 
 from ..errors import InputError, WaveError
 from ..io.blocks import replacing
+from ..krylov.krylov import Krylov
 from ..runtime import MPI, PETSc, on_first_rank
 from ..settings.database import Database, lent
 from ..settings.files import Options, options_folder, parse_options
 from ..settings.table import OPTIONS, SOLVER_OPTIONS, Settings
+from ..solver.resampled_state import ResampledState
+from ..solver.scheme_state import SchemeState
 from ..solver.solver import WaveSolver
 from .case import Case, make_case, set_up
 from .folder import make_folder, refuse_earlier
@@ -61,7 +64,7 @@ def compare(settings: Settings, options: Options, comm: MPI.Comm) -> int:
         target = None
         if case.exact is None:
             reference.solve()
-            target = reference.getSolution().copy()
+            target = reference.getState().field().copy()
 
     columns = _COLUMNS | {"error" if target is None else "difference": ".4e"}
     width = max(map(len, [*variants, "variant"]))
@@ -92,10 +95,16 @@ def _take_folder(settings: Settings) -> Path:
     return make_folder(settings.output)
 
 
+def _krylov(solver: WaveSolver) -> Krylov | None:
+    state = solver.getState()
+    state = state.inner if isinstance(state, ResampledState) else state
+    return state.integrator.krylov if isinstance(state, SchemeState) and state.ksp() else None
+
+
 def _applications(solver: WaveSolver) -> int:
     """An assembled matrix does not count its products, so PETSc's log does, on all levels."""
-    krylov = solver.getState().integrator.krylov
-    if krylov.shell is None:
+    krylov = _krylov(solver)
+    if krylov is None or krylov.shell is None:
         return 0
     if not krylov.is_assembled():
         return krylov.shell.applications
@@ -112,21 +121,20 @@ def _measure(
     with WaveSolver(case.problem, comm=comm) as solver:
         start = time.perf_counter()
         set_up(solver, case, settings, comm)
-        krylov, steps = solver.getState().integrator.krylov, solver.getState().plan.schedule.steps
+        krylov, steps = _krylov(solver), solver.getState().plan.schedule.steps
         before, begun = _applications(solver), time.perf_counter()
-        for _ in range(steps - 1):
-            solver.step()
-        if krylov.iteration.is_exact:
+        solver.solve(steps - 1)
+        if krylov and krylov.iteration.is_exact:
             solver.getKSP().setMonitor(lambda ksp, count, norm: trial.residuals.append(norm))
         solver.solve()
         seconds, iterations = time.perf_counter() - begun, solver.getIterations()
         figures = (steps, iterations.mean(), int(iterations.max()), _applications(solver) - before)
         trial.figures = dict(zip(_COLUMNS, (*figures, begun - start, seconds), strict=True))
-        trial.spectrum = krylov.spectrum() if krylov.shell and krylov.iteration.has_own_pc else None
+        trial.spectrum = krylov.spectrum() if krylov and krylov.iteration.has_own_pc else None
         if error := exact_error(solver, case):
             trial.figures["error"] = error["l2"]
         elif target is not None:
-            solution = solver.getSolution()
+            solution = solver.getState().field()
             if solution.getSizes()[1] != target.getSizes()[1]:
                 raise InputError("Its absorbing layers differ from those of the command line.")
             solution.axpy(-1.0, target)

@@ -33,21 +33,23 @@ class Output:
         self._problem, self._schedule = solver.getProblem(), solver.getState().plan.schedule
         self._comm = solver.getState().grid.comm
         self._formats = self._checked_formats()
-        count = settings.snapshots or _ANIMATION_FRAMES * settings.animation
-        times = self._schedule.times
-        wanted = np.linspace(0, times[-1], min(count, self._schedule.steps) + 1)[1:]
-        self._snapshot_steps = set(np.rint(np.interp(wanted, times, range(times.size))).tolist())
+        count = min(
+            settings.snapshots or _ANIMATION_FRAMES * settings.animation, self._schedule.steps
+        )
 
         restart = settings.restart
         if restart == "" and settings.output is None:
             raise InputError("-wave_restart needs the first run's folder as -wave_output.")
-        size = math.prod(self._problem.mesh.shape) * (8 + 4 * len(self._snapshot_steps))
+        size = math.prod(self._problem.mesh.shape) * (8 + 4 * count)
         self.folder = on_first_rank(self._comm, lambda: self._take_folder(size * (restart is None)))
         self.checkpoint = self.folder / CHECKPOINT
         if restart or (restart == "" and on_first_rank(self._comm, self.checkpoint.exists)):
             load_checkpoint(solver, restart or self.checkpoint)
         elif restart == "":
             warn(f"{self.folder} holds no checkpoint yet, so the run starts at t = 0.")
+        times = solver.getState().plan.schedule.times  # which a checkpoint may bring
+        wanted = np.linspace(0, times[-1], count + 1)[1:]
+        self.snapshot_steps = set(np.rint(np.interp(wanted, times, range(times.size))).tolist())
 
     def _checked_formats(self) -> list[str]:
         asked, interval = self._settings.trace_formats, self._settings.trace_interval
@@ -93,7 +95,7 @@ class Output:
         return make_folder(name, size)
 
     def after_step(self) -> None:
-        if self._solver.getStepNumber() in self._snapshot_steps:
+        if self._solver.getStepNumber() in self.snapshot_steps:
             snapshots.write_snapshot(self._solver, self.folder)
 
     def finish(self, summary: dict[str, Any]) -> None:

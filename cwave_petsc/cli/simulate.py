@@ -12,6 +12,7 @@ from ..runtime import MPI
 from ..settings.files import Options
 from ..settings.table import Settings
 from ..solver.solver import WaveSolver
+from ..solver.state import RunState
 from . import pipe
 from .case import make_case, set_up
 from .clock import Clock
@@ -59,9 +60,19 @@ class _Keeper:
 
     def __init__(self, output: Output | None, settings: Settings, comm: MPI.Comm) -> None:
         self._output, self._settings, self._comm = output, settings, comm
-        self._saved, self.signal = time.monotonic(), 0
+        self._saved, self.signal, self.has_stepped = time.monotonic(), 0, False
         for number in (signal.SIGINT, signal.SIGTERM):
             signal.signal(number, self._note)
+
+    def steps_to_take(self, state: RunState) -> int:
+        """As many as go by before something may be due."""
+        self.has_stepped, step = True, state.step_number
+        counts = [state.steps_at_once]
+        if every := self._settings.checkpoint_steps:
+            counts.append(every - step % every)
+        if self._output:
+            counts += [int(due) - step for due in self._output.snapshot_steps if due > step]
+        return min(counts)
 
     def _note(self, number: int, frame: object) -> None:
         self.signal = number
@@ -100,15 +111,14 @@ def simulate(settings: Settings, options: Options, comm: MPI.Comm) -> int:
             _Progress(solver, comm.rank == 0 and is_quiet),
             _Keeper(output, settings, comm),
         )
-
-        def after_step(solver: WaveSolver) -> None:
-            progress(solver)
-            keeper(solver)
-
-        solver.setMonitor(after_step)
         clock.begin_steps()
         try:
-            solver.solve()
+            while not solver.getState().is_over:
+                solver.solve(keeper.steps_to_take(solver.getState()))
+                progress(solver)
+                keeper(solver)
+            if not keeper.has_stepped:  # the checkpoint was of the last step
+                solver.solve()
         except _Stopped:
             progress.clear()
             if comm.rank == 0 and keeper.signal != signal.SIGPIPE:

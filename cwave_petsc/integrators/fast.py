@@ -12,15 +12,16 @@ from ..kernels.compiler import compiled_for
 from ..kernels.denormals import denormals_flushed
 from ..kernels.leap import POINT_WIDTH, STEPS_PER_BOX, Loop, Sum, Windows, leap
 from ..operators.wide import WideLaplacian
-from ..planning.bands import distinct_wavelets, faded_wavelet, initial_values
+from ..planning.bands import initial_values
 from ..planning.design import Design
 from ..planning.outlook import Outlook
 from ..planning.reach import Reach
+from ..planning.wavelets import distinct_wavelets, warped_wavelets
 from ..problem import checks
 from ..problem.boxes import Part, extent, intersect, relative
 from ..runtime import MPI, together
 from ..schemes.explicit import symbol_bound
-from ..schemes.warp import last_level, u1_series, warp_wavelets
+from ..schemes.warp import last_level, u1_series
 from ..terms.windows import make_windows
 
 _SAFETY = 0.98  # a chosen step's share of the limit
@@ -152,9 +153,7 @@ class FastLeapfrog:
         if not numbers:
             self.scale, self.supplied = _power_of_two(size), np.zeros(count)
             return self._bare.sources
-        times = self._step * np.arange(last_level(count) + 16)
-        samples = self._team.each(lambda: [faded_wavelet(problem, n, times) for n in numbers])
-        values = warp_wavelets(np.array(samples).T)[:count]
+        values = warped_wavelets(problem, self._step, count, self._team)
         positions = np.array([source.position for source in problem.sources])
         places, weights = make_windows(self.patch, self._design, positions, columns)
         # The volume goes into the values, to keep all three weights near 1 in any units.

@@ -66,14 +66,15 @@ class Integrator:
     def _bind(self, assembled: bool) -> None:
         self.krylov.bind(self.system, assembled)
 
-    def rule(self, times: Sequence[float], last_size: float, size: float, new_time: float) -> Rule:
-        """The rule of the step that follows these time levels."""
-        scheme, choices = self.system.scheme, self.stage.plan.choices
-        if len(times) == 1:
+    def rule(
+        self, number: int, times: tuple[float, float, float], last_size: float, size: float
+    ) -> Rule:
+        """That of the step with this number, from the middle one of the times to the last."""
+        scheme, choices = self.stage.plan.scheme, self.stage.plan.choices
+        if number == 1:
             rule = first_rule(size, scheme.sigma, choices.start_forcing)
         else:
-            around = times[-2], times[-1], new_time
-            rule = later_rule(len(times), around, last_size, size, scheme.sigma)
+            rule = later_rule(number, times, last_size, size, scheme.sigma)
         if scheme.corrects_in_time:
             return rule
         return dataclasses.replace(rule, samples=[(rule.time, 1.0)])

@@ -5,12 +5,16 @@ from ..grid.log import logged
 from ..kernels import updates
 from ..planning.features import Feature
 from ..planning.rule import Rule
+from ..schemes.warp import u1_series
 from ..terms.term import Target
 from .integrator import Integrator, Outcome
 
 
 class Leapfrog(Integrator):
-    """w = ρ⁻¹r. It is 2nd order in time, and stable while τ²α_h² < 4·min ρ; M = D_ρ and S = L."""
+    """w = ρ⁻¹r. It is stable while τ²α_h² < 4·min ρ; M = D_ρ and S = L.
+
+    Its levels are 2nd order in time. If the plan is warped, `schemes.warp` takes that error out.
+    """
 
     name = "leapfrog"
     ignores = (Feature.ASSEMBLED, Feature.GUESS)
@@ -26,6 +30,8 @@ class Leapfrog(Integrator):
 
     def _step(self, rule: Rule) -> Outcome:
         levels, weight = self.levels, self.system.inverse_rho
+        if rule.is_first and self.stage.plan.is_warped and levels.velocity.norm() > 0:
+            self._warp_u1(rule.size)
         if self.keeps_load or not self.right_side.is_sparse(rule):
             with logged("WaveRHS"):
                 self.right_side.assemble(rule, levels.rhs)
@@ -37,3 +43,12 @@ class Leapfrog(Integrator):
             weight=weight, other=levels.velocity,
         )  # fmt: skip
         return Outcome(squares, 0)
+
+    def _warp_u1(self, step: float) -> None:
+        velocity, power = self.levels.velocity, self.levels.change
+        velocity.copy(power)
+        for coefficient in u1_series()[1:]:
+            self.system.operators.update(
+                updates.WEIGHT, power, power, step * step / 4, weight=self.system.inverse_rho
+            )
+            velocity.axpy(coefficient, power)

@@ -49,8 +49,10 @@ class Unconditional(Implicit):
     def _is_fourth_order(self) -> bool:
         return True
 
-    def rule(self, times: Sequence[float], last_size: float, size: float, new_time: float) -> Rule:
-        rule = super().rule(times, last_size, size, new_time)
+    def rule(
+        self, number: int, times: tuple[float, float, float], last_size: float, size: float
+    ) -> Rule:
+        rule = super().rule(number, times, last_size, size)
         if not rule.is_first:
             return rule
         return dataclasses.replace(rule, samples=[(0.0, 1 / 2), (size / 2, 0.0), (size, 1 / 2)])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import json
 import math
 import struct
@@ -14,8 +15,10 @@ import numpy as np
 
 from ..errors import InputError
 from ..grid.vectors import writing
+from ..planning.design import Design
 from ..problem.boxes import Box, Part, whole
 from ..runtime import MPI, together
+from ..solver.fast_run import FastRun
 from ..solver.solver import WaveSolver
 from ..solver.state import Record, RunState
 from ..text import existing_file
@@ -46,7 +49,7 @@ def save_checkpoint(solver: WaveSolver, path: str | Path) -> None:
     records = {
         "times": solver.getTimes(),
         "iterations": solver.getIterations(),
-        "traces": solver.getTraces(),
+        "traces": state.recorded(),
     }
     for name, values in records.items():
         box = whole(values.shape if comm.rank == 0 else (0,) * values.ndim)
@@ -64,6 +67,8 @@ def save_checkpoint(solver: WaveSolver, path: str | Path) -> None:
         "last_step": state.record.last_size,
         "arrays": arrays,
     }
+    if design := state.design():
+        contents |= {"design": dataclasses.asdict(design), "steps": state.plan.schedule.steps}
     header = comm.bcast(json.dumps(contents).encode())
     head = _PREAMBLE.pack(_MAGIC, FORMAT_VERSION, len(header), zlib.crc32(header)) + header
     blocks = [block._replace(offset=block.offset + len(head)) for block in blocks]
@@ -81,15 +86,22 @@ def load_checkpoint(solver: WaveSolver, path: str | Path) -> None:
             f"The checkpoint {path} is of another problem: it differs in its {', '.join(changed)}. "
             "Restart with the options of the first run, or start anew without -wave_restart."
         )
+    if isinstance(state, FastRun):
+        state.adopt(Design.from_stored(header["design"]), header["steps"])
     boxes = {name: part.box for name, part in state.kept().items()}
     _verify(grid.comm, path, header, stored, boxes)
 
+    _restore(state, stored)
+    iterations = stored["iterations"].astype(int).tolist()
+    state.resume(
+        Record(stored["times"].tolist(), iterations, header["last_step"]), stored["traces"]
+    )
+
+
+def _restore(state: RunState, stored: dict[str, np.ndarray]) -> None:
+    """PETSc sees the change as the arrays go, so none may outlive this."""
     for name, part in state.kept(writing).items():
         part.values[...] = stored[name][part.box]
-    # Each rank records its share of a trace, so the earlier ones go to the first alone.
-    traces = np.array(stored["traces"].T) * (grid.comm.rank == 0)
-    iterations = stored["iterations"].astype(int).tolist()
-    state.record = Record(stored["times"].tolist(), iterations, list(traces), header["last_step"])
 
 
 def _damaged(path: str | Path, how: str) -> InputError:

@@ -37,8 +37,24 @@ def _field_digest(grid: Grid, vector: PETSc.Vec) -> list[float]:
 
 def fingerprint(state: RunState) -> dict[str, list]:
     """For each part of the problem, a list of words and of digests."""
-    system, domain, times = state.system, state.plan.domain, state.plan.schedule.times
-    grid, problem, scratch = system.grid, domain.problem, system.work
+    scratch = state.grid.dm.createGlobalVec()
+    try:
+        return _digests(state, scratch)
+    finally:
+        scratch.destroy()
+
+
+def _digests(state: RunState, scratch: PETSc.Vec) -> dict[str, list]:
+    grid, domain, problem = state.grid, state.domain, state.plan.problem
+    times, layers = state.plan.schedule.times, str(state.plan.layers.tolist())
+    if state.design():  # the checkpoint brings its own steps and layers
+        times = np.linspace(0, problem.end_time, _MOST_WAVELET_SAMPLES)
+        layers = f"{problem.absorb}, {problem.absorb_cells}"
+
+    def medium() -> list[float]:
+        with together(grid.comm):
+            domain.fill_rho(grid.box, grid.nodal(writing(scratch)))
+        return _field_digest(grid, scratch)
 
     def sampled(name: str, time: float | None = None) -> list[float]:
         grid.sample(domain, name, scratch, time)
@@ -56,9 +72,9 @@ def fingerprint(state: RunState) -> dict[str, list]:
         digests = {key: _digest([w(t) for t in some_times]).tolist() for key, w in wavelets.items()}
     return {
         "mesh": [str(problem.mesh.shape), *(_digest(x).tolist() for x in problem.mesh.nodes)],
-        "absorbing sides": [str(domain.layers.tolist())],
-        "medium": [_field_digest(grid, system.rho), _digest(problem.a).tolist()],
-        "scheme": [system.scheme.name, repr(float(system.scheme.sigma)), state.integrator.label],
+        "absorbing sides": [layers],
+        "medium": [medium(), _digest(problem.a).tolist()],
+        "scheme": state.label(),
         "time levels": [str(times.size), _digest(times).tolist()],
         "initial data": [sampled("u0"), sampled("u1")],
         "forcing": [sampled("f", t) for t in probes if problem.f is not None],
@@ -76,7 +92,9 @@ def differences(first: dict[str, list], second: dict[str, list]) -> list[str]:
         return bool(np.abs(np.subtract(one, other)).max() <= _ROUNDING * one[0])
 
     if first["scheme"][1] == "0.0":  # with σ = 0, a count of corrections that is stored did nothing
-        first = first | {"scheme": [*first["scheme"][:2], second["scheme"][2]]}
+        first = first | {
+            "scheme": [*first["scheme"][:2], second["scheme"][2], *first["scheme"][3:]]
+        }
     return [
         part
         for part, entries in first.items()

@@ -47,23 +47,29 @@ class Krylov:
         return read_iteration(self.ksp, self._pc, self.options, self._scale, self._test)
 
     def set_from_options(self, corrects: bool) -> None:
-        """If it `corrects`, the defaults are one iteration with θ = 1."""
-        ksp, kinds = self.ksp, PETSc.KSP.NormType
-        options = self.options.updated(ksp.getOptionsPrefix())
+        options = self.options.updated(self.ksp.getOptionsPrefix())
         if options.is_set("ksp_constant_null_space"):
             raise InputError("The operator has no null space. Drop -ksp_constant_null_space.")
         if options != self.options:
             self.release_operator()  # some need a new set-up, and PETSc crashes without it
         self._drop_own_test()  # or options for PETSc's test would find none to act on
-        changes_defaults = corrects != self._corrects
-        if changes_defaults:
-            ksp.setTolerances(max_it=1 if corrects else _MOST_ITERATIONS)
-            ksp.setNormType(kinds.NONE if corrects else kinds.DEFAULT)
-            self._scale = 1.0 if corrects else None
-        self.options, self._corrects, self._reads_options = options, corrects, True
+        if corrects != self._corrects:
+            self.take_defaults(corrects)
+        self.options, self._reads_options = options, True
         self._read_options()
-        context = context_of(ksp)
-        if isinstance(context, FusedKSP) and (corrects or changes_defaults):
+        if corrects:  # the options may have made a new context
+            self._hand_on_scale()
+
+    def take_defaults(self, corrects: bool) -> None:
+        """If it `corrects`, they are one iteration with θ = 1."""
+        kinds = PETSc.KSP.NormType
+        self.ksp.setTolerances(max_it=1 if corrects else _MOST_ITERATIONS)
+        self.ksp.setNormType(kinds.NONE if corrects else kinds.DEFAULT)
+        self._corrects, self._scale = corrects, 1.0 if corrects else None
+        self._hand_on_scale()
+
+    def _hand_on_scale(self) -> None:
+        if isinstance(context := context_of(self.ksp), FusedKSP):
             context.theta = self._scale
 
     def _read_options(self) -> None:

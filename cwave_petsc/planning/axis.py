@@ -6,6 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .domain import Domain
+
 WINDOW = 16  # the nodes along an axis that a point reads
 
 
@@ -106,3 +108,12 @@ class Axis:
                 )
         nodes += self.layers[0]
         return nodes.clip(0, self.count - 1), weights * ((nodes >= 0) & (nodes < self.count))
+
+
+def plain_axes(domain: Domain) -> list[Axis]:
+    """Those of a uniform mesh."""
+    mesh = domain.problem.mesh
+    return [
+        Axis(mesh.origin[k], mesh.lengths[k], mesh.cells[k], (int(low), int(high)))
+        for k, (low, high) in enumerate(domain.layers)
+    ]

@@ -10,9 +10,9 @@ from ..errors import InputError
 from ..problem import fields
 from ..problem.interpolation import interpolate_smoothly
 from ..problem.problem import Problem
-from ..problem.sources import Ricker, sample_wavelet
 from .probing import SpeedMap
 from .team import Team
+from .wavelets import distinct_wavelets, faded_wavelet
 
 _FIRST_SAMPLES, _MOST_SAMPLES, _MOST_NODES = 256, 2**17, 2**25
 _BINS = 96
@@ -65,22 +65,6 @@ class Excitation:
     low: np.ndarray
     high: np.ndarray
     onset: float
-
-
-def faded_wavelet(problem: Problem, number: int, times: np.ndarray) -> np.ndarray:
-    """A source's wavelet, faded out after the end time, where it no longer matters."""
-    from scipy.special import ndtr
-
-    values = sample_wavelet(problem.sources[number].wavelet, times, number + 1)
-    return values * ndtr((1.25 - times / problem.end_time) / 0.04)
-
-
-def distinct_wavelets(problem: Problem) -> tuple[list[int], np.ndarray]:
-    """A source for each wavelet that differs, and each source's place among those."""
-    keys = [s.wavelet if type(s.wavelet) is Ricker else id(s.wavelet) for s in problem.sources]
-    numbers = {key: number for number, key in reversed(list(enumerate(keys)))}
-    places = {key: place for place, key in enumerate(numbers)}
-    return list(numbers.values()), np.array([places[key] for key in keys], dtype=np.int64)
 
 
 def _wavelet_band(problem: Problem, number: int, accuracy: float) -> tuple[Band, float] | None:

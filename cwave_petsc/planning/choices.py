@@ -1,6 +1,7 @@
 """What the user has asked of the method."""
 
 import dataclasses
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -19,8 +20,10 @@ class Choices:
     inverse: str | None = None
     steps: int | None = None
     times: Any = None
+    longest_step: float = math.inf  # of those that we choose
     check_stability: bool = True
     start_forcing: str = "midpoint"
     guess: str = "sigma0"
     is_assembled: bool = False
     tracks_energy: bool = False
+    needs_scheme: bool = False  # whether something is asked that only the paper's schemes have

@@ -13,6 +13,11 @@ from ..problem.problem import Problem, absorbing_sides
 _MOST_SAMPLED_NODES = 2**21
 
 
+def check_positions(problem: Problem) -> None:
+    _check_free(problem, "Source", np.array([source.position for source in problem.sources]))
+    _check_free(problem, "Receiver", problem.receivers)
+
+
 def _check_free(problem: Problem, name: str, positions: np.ndarray) -> None:
     for axis, nodes in enumerate(problem.mesh.nodes if len(positions) else ()):
         for end, inside, side in ((0, 1, "min"), (-1, -2, "max")):
@@ -39,8 +44,6 @@ class Domain:
             for (low, _), n in zip(self.layers, given.shape, strict=True)
         )
         self.mesh = Mesh.from_nodes(*map(self._padded, range(given.dim))) if layers.any() else given
-        _check_free(problem, "Source", np.array([source.position for source in problem.sources]))
-        _check_free(problem, "Receiver", problem.receivers)
 
     def _padded(self, axis: int) -> np.ndarray:
         nodes, steps = self.problem.mesh.nodes[axis], self.problem.mesh.steps(axis)

@@ -14,6 +14,7 @@ class Feature(enum.Enum):
     UNEVEN_MESH = "a non-uniform mesh"
     UNEVEN_STEPS = "unequal time steps"
     ENERGY = "the energy balance"
+    FILTERED = "a filtered medium"
     FFT = "the FFT"
     ASSEMBLED = "an assembled matrix"
     GUESS = "another -wave_guess"
@@ -40,6 +41,9 @@ _CONFLICTS = {
     ),
     (Feature.ENERGY, Feature.UNEVEN_MESH): (
         "No energy is conserved on a non-uniform mesh. Drop the energy monitor."
+    ),
+    (Feature.FILTERED, Feature.UNEVEN_MESH): (
+        "The filter needs a uniform mesh. Drop -wave_sampling, or leave the mesh to -wave_accuracy."
     ),
     (Feature.FFT, Feature.UNEVEN_MESH): (
         "The FFT needs a uniform mesh: on this one, sines are not the eigenvectors of B_h. "

@@ -16,6 +16,7 @@ from .probing import Probes, SpeedMap, map_speeds, probe
 from .team import Team
 
 _PROBES_PER_WAVELENGTH = 16
+_BEST_ACCURACY, _WORST_ACCURACY = 1e-6, 0.3
 
 
 @dataclass(frozen=True)
@@ -70,6 +71,17 @@ def _tilt(problem: Problem, wavelength: float) -> float:
 
 
 def look_ahead(problem: Problem, accuracy: float, team: Team) -> Outlook:
+    if not _BEST_ACCURACY <= accuracy <= _WORST_ACCURACY:
+        raise InputError(
+            f"-wave_accuracy takes a relative error from {_BEST_ACCURACY:g} to {_WORST_ACCURACY:g}, "
+            f"not {accuracy:g}. For 1%, give 0.01."
+        )
+    if problem.f is not None or problem.g is not None:
+        raise InputError(
+            "-wave_accuracy cannot judge a problem with a forcing f or boundary data g, whose "
+            "frequencies it cannot know. Use point sources, or choose the mesh yourself and measure "
+            "the error with -wave_verify."
+        )
     medium = Medium(problem)
     speeds = map_speeds(medium, team)
     fired = of_sources(problem, accuracy, team)

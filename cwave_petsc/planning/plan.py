@@ -47,6 +47,7 @@ class SchemePlan(Plan):
     scheme: Scheme
     rho_range: tuple[float, float]  # over the interior nodes
     features: frozenset[Feature]
+    is_warped: bool  # whether leapfrog's time error is taken out
 
     def amended(self, method: Method, *features: Feature) -> "SchemePlan":
         """The same time levels for another method, or with more features."""
@@ -65,10 +66,14 @@ def make_plan(
     is_given = choices.steps is not None or choices.times is not None
     check_resolution(problem, rho_range[1] ** -0.5, is_given)
     limit = _limit(method, problem, scheme, rho_range[0])
-    step = _default_step(scheme, rho_range[0], limit)
+    step = min(_default_step(scheme, rho_range[0], limit), choices.longest_step)
     schedule = plan_schedule(problem.end_time, choices.steps, choices.times, step)
     features = _features(space, choices, schedule)
     scheme = scheme if schedule.is_uniform else scheme.with_averaged_data()
+    is_warped = choices.stepping == "leapfrog" and schedule.is_uniform
+    if is_warped := is_warped and problem.f is None and problem.g is None:
+        zero = 0 * scheme.start_stiffness  # the warp does in full what these do to 4th order
+        scheme = dataclasses.replace(scheme, forcing_correction=zero, start_stiffness=zero)
     steps = [problem.mesh.steps(k) for k in range(problem.mesh.dim)]
     plan = SchemePlan(
         choices=choices,
@@ -82,6 +87,7 @@ def make_plan(
         scheme=scheme,
         rho_range=rho_range,
         features=features,
+        is_warped=is_warped,
     )
     plan.check_step(schedule.largest_step)
     require_compatible(features, method)
@@ -97,6 +103,7 @@ def _features(space: Space, choices: Choices, schedule: Schedule) -> frozenset[F
         Feature.UNEVEN_MESH: not problem.mesh.is_uniform,
         Feature.UNEVEN_STEPS: not schedule.is_uniform,
         Feature.ENERGY: choices.tracks_energy,
+        Feature.FILTERED: choices.sampling == "filtered",
         Feature.FFT: space.inverse == "fft",
         Feature.ASSEMBLED: choices.is_assembled,
         Feature.GUESS: choices.guess != Choices.guess,

@@ -10,7 +10,6 @@ import numpy as np
 
 from ..problem.boxes import Box
 from ..problem.medium import Medium
-from .filtering import Quadrature
 from .team import Team
 
 _MOST_BINS = {1: (256,), 2: (64, 128), 3: (24, 24, 64)}
@@ -119,20 +118,3 @@ def probe(medium: Medium, axis: int, spacing: float) -> Probes:
         is_before = abs(found - before) < abs(found - after)
         low, high = np.where(is_before, middle, low), np.where(is_before, high, middle)
     return Probes(positions, speeds, (low + high) / 2, bool(is_jump[:, ~is_flat].any()))
-
-
-def quadratures(medium: Medium, probes: Sequence[Probes], accuracy: float) -> list[Quadrature]:
-    """Rules that resolve a file's kinks or a function's jumps.
-
-    A jump that follows no axis falls anywhere in a piece, so its errors average out along it.
-    """
-    if medium.kinks:
-        points = 2 + (accuracy < 5e-3 or medium.mesh.dim < 3) + (accuracy < 5e-4)
-        return [Quadrature(kinks, 1, points) for kinks in medium.kinks]
-    pieces = 1
-    if any(lines.has_other_jumps for lines in probes):
-        pieces = min(math.ceil(0.12 / math.sqrt(accuracy)) + 1, 3 if medium.mesh.dim == 3 else 8)
-    return [
-        Quadrature(lines.jumps, pieces, 3 if medium.mesh.dim < 3 or pieces == 1 else 2)
-        for lines in probes
-    ]

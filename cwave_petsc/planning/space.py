@@ -9,7 +9,7 @@ from ..problem.problem import Problem
 from ..schemes.scheme import Scheme
 from ..schemes.table import make_scheme
 from .choices import Choices
-from .domain import Domain
+from .domain import Domain, check_positions
 from .features import Feature, require_compatible
 from .layers import plan_layers
 
@@ -26,6 +26,7 @@ class Space:
 
 
 def plan_space(problem: Problem, choices: Choices) -> Space:
+    check_positions(problem)
     domain = Domain(problem, plan_layers(problem))
     mesh = domain.mesh
     scheme = make_scheme(choices.scheme, mesh, problem.a, **choices.parameters)

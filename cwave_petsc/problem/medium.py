@@ -1,11 +1,14 @@
 """The medium between the nodes."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from . import fields
-from .interpolation import interpolate_linearly
+from .interpolation import interpolate_linearly, interpolate_smoothly
 from .mesh import Mesh
 from .problem import Problem
 
@@ -47,3 +50,26 @@ class Medium:
     def speed(self, coordinates: Sequence[np.ndarray]) -> np.ndarray:
         values = self._values(coordinates)
         return values if self.name == "speed" else values**-0.5
+
+
+def on_mesh(problem: Problem, mesh: Mesh) -> Problem:
+    """The same problem on another mesh of its box, with its arrays made into functions."""
+    medium, changes = Medium(problem), {}
+    if isinstance(getattr(problem, medium.name), np.ndarray):
+        changes[medium.name] = _Between(problem.mesh, getattr(medium, medium.name))
+    for name in ("u0", "u1", "f", "g"):
+        if isinstance(values := getattr(problem, name), np.ndarray):
+            read = functools.partial(interpolate_smoothly, values, problem.mesh.nodes)
+            changes[name] = _Between(problem.mesh, read)
+    return problem.replace(mesh=mesh, **changes)
+
+
+@dataclass(frozen=True)
+class _Between:
+    """An array between the nodes of its mesh. A time after the coordinates changes nothing."""
+
+    mesh: Mesh
+    read: Callable[[Sequence[np.ndarray]], np.ndarray]
+
+    def __call__(self, *coordinates: Any) -> np.ndarray:
+        return self.read([np.ravel(x) for x in coordinates[: self.mesh.dim]])

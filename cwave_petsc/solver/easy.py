@@ -26,6 +26,7 @@ class Result:
     times: np.ndarray  # the time levels
     traces: np.ndarray  # [receiver, time level]
     iterations: np.ndarray  # one count for each step
+    error: float | None = None  # as -wave_verify has measured it
 
 
 def solve(
@@ -58,4 +59,4 @@ def gather(solver: WaveSolver) -> Result:
     """A solver's result so far, whole on every rank."""
     field = gather_field(solver.getState())
     recorded = solver.getTimes(), solver.getTraces(), solver.getIterations()
-    return Result(solver.getProblem().mesh, field, *recorded)
+    return Result(solver.getProblem().mesh, field, *recorded, solver.getState().measured_error)

@@ -10,7 +10,7 @@ import numpy as np
 from ..errors import InputError, SolveError
 from ..grid.grid import Grid
 from ..grid.log import logged
-from ..grid.vectors import reading, writing
+from ..grid.vectors import reading
 from ..integrators.energy import Energy
 from ..integrators.fast import FastLeapfrog
 from ..kernels.leap import Sum
@@ -20,10 +20,11 @@ from ..planning.plan import Plan
 from ..problem.boxes import Part
 from ..runtime import MPI, PETSc
 from ..schemes.warp import field_weights, first_level, last_level, unwarp_traces
-from .resampling import read_onto
+from .resampling import Source, read_onto
 from .state import Record, RunState, Summary
 
 _NODES_AT_ONCE = 10**8  # in the steps between two returns to Python: about a tenth of a second
+Build = Callable[[Design, int | None], tuple[Plan, FastLeapfrog]]
 _ALLOWANCE = 100.0
 _NO_STATE = (
     "The fast path that -wave_accuracy takes has no {} to show. Add -wave_stepping corrected."
@@ -40,18 +41,32 @@ class FastRun(RunState):
 
     is_watched = True
 
-    def __init__(self, plan: Plan, design: Design, integrator: FastLeapfrog, grid: Grid) -> None:
-        self.plan, self._design, self.integrator, self.grid = plan, design, integrator, grid
-        self.domain = Domain(plan.problem, np.zeros_like(plan.layers))
-        self.state, self.record = self, Record()
-        self.steps_at_once = max(_NODES_AT_ONCE * grid.comm.size // math.prod(design.shape), 1)
-        self._top = design.top_frequency * plan.schedule.largest_step
+    def __init__(self, build: Build, grid: Grid, design: Design) -> None:
+        self._build, self.grid = build, grid
         self._field = grid.vector()
         self._field.setName("u")
-        self._shown: tuple[int, int] | None = None  # the step in `_field`, and that Vec's version
         self._is_held = False
+        self._begin(design, *build(design, None))
+
+    def _begin(self, design: Design, plan: Plan, integrator: FastLeapfrog) -> None:
+        self._design, self.plan, self.integrator, self.record = design, plan, integrator, Record()
+        self.domain = Domain(plan.problem, np.zeros_like(plan.layers))
+        self.steps_at_once = max(_NODES_AT_ONCE * self.grid.comm.size // math.prod(design.shape), 2)
+        self._top = design.top_frequency * plan.schedule.largest_step
+        self._shown: tuple[int, int] | None = None  # the step in `_field`, and that Vec's version
         size, slope = integrator.initial_norm
         self._bounds = size + np.cumsum(slope + np.cumsum(integrator.supplied))
+
+    @property
+    def shown(self) -> RunState:
+        return self
+
+    def adopt(self, design: Design, steps: int) -> None:
+        """Start anew with a checkpoint's choices, if they are not ours."""
+        if (design, steps) != (self._design, self.plan.schedule.steps):
+            built = self._build(design, steps)
+            self.integrator.patch.destroy()
+            self._begin(design, *built)
 
     def step(self, size: float | None = None) -> None:
         if size is not None and not math.isclose(size, self.next_step()[0], rel_tol=1e-9):
@@ -110,13 +125,16 @@ class FastRun(RunState):
         self._go_to(last_level(step), weighted)
         if saved:
             integrator.restore(saved)
-        with logged("WaveResample"):
-            out, patch = self.grid.nodal(writing(self._field)), integrator.patch
-            read_onto(self.grid, out, patch, self._design, patch.nodal(weighted.values))
-            out *= integrator.scale
-            del out
+        patch, design = integrator.patch, self._design
+        source = Source(design.axes, design.window_shape, patch.boxes, patch.nodal(weighted.values))
+        read_onto(self.grid, self._field, source)
+        self._field.scale(integrator.scale)
         self._shown = step, self._field.stateGet()
         return self._field
+
+    @property
+    def solution_grid(self) -> Grid:
+        return self.grid
 
     def solution(self) -> PETSc.Vec:
         """Whoever holds it must find it current, so from now on it is made after every call."""
@@ -157,7 +175,8 @@ class FastRun(RunState):
 
     def label(self) -> list[str]:
         choices = self.plan.choices
-        return ["fast path", repr(choices.accuracy), str(choices.order), self.summary().sampling]
+        asked = choices.accuracy, choices.order, choices.steps
+        return ["fast path", *map(str, asked), self.summary().sampling]
 
     def design(self) -> Design:
         return self._design
@@ -171,7 +190,7 @@ class FastRun(RunState):
 
     def resume(self, record: Record, recorded: np.ndarray) -> None:
         integrator, self.record, self._shown = self.integrator, record, None
-        # A rank's windows give its share of a trace, so the earlier ones go to the first that hears.
+        # A rank's windows give its share of a trace, so earlier ones go to the first that hears.
         firsts = np.full(len(recorded), self.grid.comm.size, dtype=np.int64)
         firsts[integrator.heard] = self.grid.comm.rank
         self.grid.comm.Allreduce(MPI.IN_PLACE, firsts, op=MPI.MIN)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 
 import numpy as np
@@ -15,8 +16,8 @@ from ..planning.design import Design, make_design
 from ..planning.filtering import filtered_rho
 from ..planning.outlook import Outlook
 from ..planning.plan import Plan
-from ..planning.probing import quadratures
 from ..planning.reach import plan_reach
+from ..planning.sampling import quadratures
 from ..planning.schedule import plan_schedule
 from ..planning.sharing import share_nodes
 from ..problem import checks
@@ -30,25 +31,31 @@ _SET_UP_BYTES = 8  # for a node: ρ, as it is filtered
 _RESULT_BYTES = 8  # for a node of the problem's mesh
 
 
-def start_fast_run(
-    outlook: Outlook, choices: Choices, workspace: Workspace, design: Design | None = None
-) -> FastRun:
-    problem, comm = outlook.problem, workspace.comm
-    design = design or make_design(outlook, choices)
-    _check_fits(comm, outlook, design)
-    reach = plan_reach(outlook, design)
-    grid = workspace.bare_grid(problem.mesh)
-    patch = Patch(grid.comm, design, share_nodes(design, reach, problem.end_time, comm.size))
+def start_fast_run(outlook: Outlook, choices: Choices, workspace: Workspace) -> FastRun:
+    design = make_design(outlook, choices)
+    _check_fits(workspace.comm, outlook, design)
+    grid = workspace.bare_grid(outlook.problem.mesh)
     try:
-        integrator = FastLeapfrog(patch, outlook, design, _rho(outlook, design, choices, patch))
-        plan = _plan(outlook, design, choices, integrator.find_limit())
-        check_traces_fit(comm, len(problem.receivers), plan.schedule.steps)
-        integrator.set_up(plan.schedule.largest_step, plan.schedule.steps, reach)
-        return FastRun(plan, design, integrator, grid)
+        return FastRun(functools.partial(_build, outlook, choices, grid.comm), grid, design)
     except BaseException:
-        patch.destroy()
         grid.destroy()
         raise
+
+
+def _build(
+    outlook: Outlook, choices: Choices, comm: MPI.Comm, design: Design, steps: int | None
+) -> tuple[Plan, FastLeapfrog]:
+    problem, reach = outlook.problem, plan_reach(outlook, design)
+    patch = Patch(comm, design, share_nodes(design, reach, problem.end_time, comm.size))
+    try:
+        integrator = FastLeapfrog(patch, outlook, design, _rho(outlook, design, choices, patch))
+        plan = _plan(outlook, design, choices, integrator.find_limit(), steps)
+        check_traces_fit(comm, len(problem.receivers), plan.schedule.steps)
+        integrator.set_up(plan.schedule.largest_step, plan.schedule.steps, reach)
+    except BaseException:
+        patch.destroy()
+        raise
+    return plan, integrator
 
 
 def _check_fits(comm: MPI.Comm, outlook: Outlook, design: Design) -> None:
@@ -77,8 +84,11 @@ def _rho(outlook: Outlook, design: Design, choices: Choices, patch: Patch) -> np
     return team.each(lambda: np.ones(extent(patch.box)) if patch.is_idle else medium.rho(places))
 
 
-def _plan(outlook: Outlook, design: Design, choices: Choices, limit: float) -> Plan:
+def _plan(
+    outlook: Outlook, design: Design, choices: Choices, limit: float, steps: int | None
+) -> Plan:
     step = FastLeapfrog.default_step(limit, design.top_frequency)
+    given = (choices.steps, choices.times) if steps is None else (steps, None)
     sizes = [axis.spacing * axis.size(np.arange(axis.cells + 1.0)) for axis in design.axes]
     plan = Plan(
         choices=choices,
@@ -86,7 +96,7 @@ def _plan(outlook: Outlook, design: Design, choices: Choices, limit: float) -> P
         speed_range=outlook.speeds.range,
         layers=np.array([axis.layers for axis in design.axes]),
         spacings=tuple((float(h.min()), float(h.max())) for h in sizes),
-        schedule=plan_schedule(outlook.problem.end_time, choices.steps, choices.times, step),
+        schedule=plan_schedule(outlook.problem.end_time, *given, step),
         limit=limit,
     )
     plan.check_step(plan.schedule.largest_step)

@@ -1,31 +1,47 @@
-"""A field on the fast path's mesh, read at the nodes of the problem's."""
+"""A field on the mesh that was computed on, read at the nodes of the problem's."""
+
+from __future__ import annotations
 
 import math
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..grid.dmda import partition
 from ..grid.grid import Grid
-from ..grid.patch import Patch
+from ..grid.log import logged
 from ..grid.redistribution import Redistribution
-from ..planning.axis import WINDOW
-from ..planning.design import Design
-from ..problem.boxes import extent
+from ..grid.vectors import writing
+from ..planning.axis import WINDOW, Axis
+from ..problem.boxes import Box, extent
 from ..problem.interpolation import along_axis
+from ..runtime import PETSc
 
 _NODES_AT_ONCE = 2**20
 
 
-def read_onto(
-    grid: Grid, out: np.ndarray, patch: Patch, design: Design, values: np.ndarray
-) -> None:
-    """Fill `out`, this rank's box of the grid, from the patch's `values`. Collective."""
+class Source(NamedTuple):
+    """A field on the axes that it was computed on, whose nodes the ranks hold in `boxes`."""
+
+    axes: Sequence[Axis]
+    window_shape: float
+    boxes: list[Box]
+    values: np.ndarray  # this rank's
+
+
+def read_onto(grid: Grid, field: PETSc.Vec, source: Source) -> None:
+    """Fill a vector of the grid. Collective."""
+    with logged("WaveResample"):
+        _read_onto(grid, grid.nodal(writing(field)), source)
+
+
+def _read_onto(grid: Grid, out: np.ndarray, source: Source) -> None:
     from scipy.sparse import csr_array
 
     windows = [
-        axis.windows(x, design.window_shape)
-        for axis, x in zip(design.axes, grid.mesh.nodes, strict=True)
+        axis.windows(x, source.window_shape)
+        for axis, x in zip(source.axes, grid.mesh.nodes, strict=True)
     ]
     needed = [
         tuple(
@@ -34,17 +50,17 @@ def read_onto(
         )
         for box in partition(grid.counts)
     ]
-    own = needed[grid.comm.rank]
+    own, values = needed[grid.comm.rank], source.values
     if grid.comm.size > 1:
         sent, values = values.astype(float, order="F"), np.zeros(extent(own), order="F")
-        Redistribution(grid.comm, patch.boxes, needed).forward(sent.ravel("F"), values.ravel("F"))
+        Redistribution(grid.comm, source.boxes, needed).forward(sent.ravel("F"), values.ravel("F"))
     else:
         values = values[own]
 
     def matrix(axis: int, part: slice, first: int, count: int) -> Any:
         nodes, weights = (some[part] for some in windows[axis])
         rows = WINDOW * np.arange(len(nodes) + 1)
-        entries = weights.ravel().astype(patch.dtype), nodes.ravel() - first, rows
+        entries = weights.ravel().astype(source.values.dtype), nodes.ravel() - first, rows
         return csr_array(entries, (len(nodes), count))
 
     *across, down = range(out.ndim)

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 
-from ..errors import InputError, SolveError
+from ..errors import InputError, SolveError, warn
+from ..grid.grid import Grid
 from ..grid.points import Points
 from ..integrators.energy import Energy, EnergyBalance
 from ..integrators.integrator import Integrator
@@ -16,6 +17,8 @@ from ..terms.term import Stage
 from .growth import GrowthWatch
 from .scheme_state import SchemeState
 from .start import fill_initial_data, fit_to_boundary
+from .state import RunState
+from .unwarping import Unwarping
 
 _UNPROVEN = {Feature.ABSORBING, Feature.UNEVEN_MESH, Feature.UNEVEN_STEPS}
 
@@ -25,6 +28,7 @@ class Run:
         plan, system = stage.plan, stage.system
         self._stage, self._krylov = stage, krylov
         self.state = SchemeState(stage, integrator)
+        self.shown: RunState = self.state  # what files and reports read
         self._record = self.state.record
         self._receivers = Points(system.grid, plan.domain, plan.problem.receivers, as_delta=False)
         self._watch: GrowthWatch | None = None
@@ -34,10 +38,14 @@ class Run:
         fill_initial_data(self.state)
         self._begin()
         self._take_up(integrator)
+        if plan.is_warped:
+            self.state.unwarping = Unwarping(self.state, self._receivers, stage.vectors)
 
     def _begin(self) -> None:
         fit_to_boundary(self.state)
         self.state.shares = [self._receivers.read(self.state.levels.field)]
+        if self.state.unwarping:
+            self.state.unwarping.begin()
 
     def _take_up(self, integrator: Integrator) -> None:
         state, krylov = self.state, self._krylov
@@ -84,7 +92,16 @@ class Run:
         self._admit(size)
         if not state.step_number:
             self._begin()  # again, as the caller may have set the state by hand
-        rule = state.integrator.rule(record.times, record.last_size, size, new_time)
+        if state.unwarping and not state.unwarping.holds_for(size):
+            state.unwarping = None
+            warn(
+                "The step or the state has changed, so leapfrog's time error is no longer taken "
+                "out, and the results are 2nd order in time. Use -wave_stepping corrected."
+            )
+        if state.unwarping:
+            state.unwarping.before_step(size)
+        times = record.times[-2:][0], state.time, new_time
+        rule = state.integrator.rule(len(record.times), times, record.last_size, size)
         if self._watch:
             self._watch.before()
         if self._balance:
@@ -100,6 +117,8 @@ class Run:
         record.iterations.append(iterations)
         state.shares.append(self._receivers.read(state.levels.field))
         record.last_size = size
+        if state.unwarping:
+            state.unwarping.after_step()
         if self._watch:
             self._watch.after(rule, norm)
         if self._balance:
@@ -108,6 +127,10 @@ class Run:
     def advance(self, count: int) -> None:
         for _ in range(count):
             self.step()
+
+    @property
+    def solution_grid(self) -> Grid:
+        return self.state.system.grid
 
     def solution(self) -> PETSc.Vec:
         return self.state.levels.field
@@ -134,3 +157,5 @@ class Run:
 
     def destroy(self) -> None:
         self._stage.vectors.destroy()
+        if self.shown is not self.state:
+            self.shown.grid.destroy()

@@ -14,6 +14,7 @@ from ..runtime import MPI, PETSc
 from ..terms.table import make_terms
 from ..terms.term import Stage
 from .state import Record, RunState, Summary
+from .unwarping import Unwarping
 
 _STORED_LEVELS = ("field", "velocity", "change")
 
@@ -26,12 +27,21 @@ class SchemeState(RunState):
         self.grid, self.domain = stage.system.grid, stage.plan.domain
         self.terms, self.integrator, self.record = make_terms(stage), integrator, Record()
         self.shares: list[np.ndarray] = []  # this rank's, of the traces at each time level
+        self.unwarping: Unwarping | None = None
 
     def field(self) -> PETSc.Vec:
-        return self.levels.field
+        return self.unwarping.field() if self.unwarping and self.step_number else self.levels.field
 
     def traces(self) -> np.ndarray:
-        traces = np.ascontiguousarray(np.array(self.shares).T)
+        if self.unwarping and self.step_number and len(self.plan.problem.receivers):
+            return self._added_up(self.unwarping.traces(self.shares))
+        return self.recorded()
+
+    def recorded(self) -> np.ndarray:
+        return self._added_up(np.array(self.shares).T)
+
+    def _added_up(self, shares: np.ndarray) -> np.ndarray:
+        traces = np.ascontiguousarray(shares)
         self.grid.comm.Allreduce(MPI.IN_PLACE, traces)
         return traces
 
@@ -40,7 +50,7 @@ class SchemeState(RunState):
         return Summary(
             scheme=scheme.name,
             sigma=scheme.sigma,
-            stepping=integrator.name,
+            stepping="time-warped " * bool(self.unwarping) + integrator.name,
             solver=integrator.description,
             inverse=self.system.operators.inverse().description,
             nodes=self.grid.mesh.shape,
@@ -52,8 +62,10 @@ class SchemeState(RunState):
 
     def label(self) -> list[str]:
         scheme = self.system.scheme
-        filtered = ["filtered"] * (self.plan.choices.sampling == "filtered")
-        return [scheme.name, repr(float(scheme.sigma)), self.integrator.label, *filtered]
+        more = ["filtered"] * (self.plan.choices.sampling == "filtered") + [
+            "warped"
+        ] * self.plan.is_warped
+        return [scheme.name, repr(float(scheme.sigma)), self.integrator.label, *more]
 
     def kept(self, access: Callable[[PETSc.Vec], np.ndarray] = reading) -> dict[str, Part]:
         grid = self.grid
@@ -68,3 +80,5 @@ class SchemeState(RunState):
     def resume(self, record: Record, recorded: np.ndarray) -> None:
         # Each rank records its share of a trace, so the earlier ones go to the first alone.
         self.record, self.shares = record, list(np.array(recorded.T) * (self.grid.comm.rank == 0))
+        if self.unwarping:
+            self.unwarping.note_resumed()

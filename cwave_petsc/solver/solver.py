@@ -25,6 +25,7 @@ from .gathering import view_field
 from .run import Run
 from .setup import changed_problem, make_choices, start_run
 from .state import RunState
+from .verifying import verify
 from .workspace import Workspace
 
 Monitor = Callable[["WaveSolver"], object]
@@ -49,6 +50,7 @@ class WaveSolver:
         self._monitors: list[Monitor] = []
         self._run: Run | FastRun | None = None
         self._reads_options = False
+        self._named: frozenset[str] = frozenset()  # the -wave_ options that were given
         self.setProblem(problem, steps=steps, times=times)
         self._live_workspace: Workspace | None = Workspace(self._comm)
         self.setOptionsPrefix(prefix)
@@ -89,6 +91,7 @@ class WaveSolver:
         database.refuse_misspelt()
         warn_of_lost_command_line()
         self._settings = database.read(self._settings)
+        self._named |= {name.removeprefix("wave_") for name in database.peek("wave_")}
         self._reads_options = True
         self._workspace.krylov.set_from_options(self._settings.stepping == Corrected.name)
         self.reset()
@@ -115,7 +118,9 @@ class WaveSolver:
             viewing.check_viewers(self._comm, settings)
             with together(self._comm):
                 problem = self.getProblem()
-            choices = make_choices(settings, workspace.krylov, self._steps, self._times)
+            choices = make_choices(
+                settings, self._named, workspace.krylov, self._steps, self._times
+            )
             self._run = start_run(problem, choices, workspace)
 
     def setMonitor(self, monitor: Monitor) -> None:
@@ -130,7 +135,7 @@ class WaveSolver:
         run = self._ready
         size = None if size is None else checks.positive("A step's size", size)
         with logged("Wave steps"):
-            if not run.state.step_number:
+            if not run.shown.step_number:
                 self._monitor()
             run.step(size)
             viewing.print_monitors(run, self._settings, self._prefix)
@@ -156,6 +161,8 @@ class WaveSolver:
             left -= count
         if not self.getState().is_over:
             return
+        if settings.verify and self.getState().measured_error is None:
+            verify(self.getState(), self._workspace)
         if settings.view is not None:
             viewing.view_as_told(self.getState(), self._prefix, settings.view)
         if settings.view_solution is not None:
@@ -182,23 +189,23 @@ class WaveSolver:
     def getProblem(self) -> Problem:
         """The problem as the options have changed it."""
         if self._run is not None:
-            return self._run.state.plan.problem
+            return self._run.shown.plan.problem
         return changed_problem(self._problem, self._settings)
 
     def getState(self) -> RunState:
         """What our checkpoints, snapshots and reports read. Its fields may change in a release."""
-        return self._ready.state
+        return self._ready.shown
 
     def getKSP(self) -> PETSc.KSP:
         return self._workspace.krylov.ksp
 
     def getDM(self) -> PETSc.DMDA:
         """The DMDA over all nodes of `getMesh`."""
-        return self.getState().grid.dm
+        return self._ready.solution_grid.dm
 
     def getMesh(self) -> Mesh:
         """The mesh that is computed on: the problem's, with its absorbing layers."""
-        return self.getState().grid.mesh
+        return self._ready.solution_grid.mesh
 
     def getSolution(self) -> PETSc.Vec:
         """v at the present time. It is the state itself, so a change to it changes the run."""

@@ -103,7 +103,7 @@ class RunState:
 
     def recorded(self) -> np.ndarray:
         """The traces as they must be kept to go on, on every rank."""
-        return self.traces()
+        raise NotImplementedError
 
     def resume(self, record: Record, recorded: np.ndarray) -> None:
         raise NotImplementedError

@@ -7,6 +7,7 @@ import numpy as np
 from ..grid.dmda import create_dmda
 from ..grid.grid import Grid
 from ..grid.memory import check_nodes_fit
+from ..grid.team import Ranks
 from ..grid.vectors import reading, writing
 from ..krylov.krylov import Krylov
 from ..operators.cubic import make_system
@@ -14,6 +15,7 @@ from ..operators.operators import Operators
 from ..operators.system import System
 from ..planning.choices import Choices
 from ..planning.domain import Domain
+from ..planning.sampling import filtered_on
 from ..planning.space import Space
 from ..problem.mesh import Mesh
 from ..runtime import MPI, PETSc, together
@@ -36,7 +38,7 @@ class Workspace:
         key = (domain.mesh, domain.problem.a, choices.scheme, choices.parameters, space.inverse)
         if self._built and self._built[0] == key:
             _, system, levels = self._built
-            self._fill_rho(system.grid, domain, levels.rhs)
+            self._fill_rho(system.grid, domain, choices, levels.rhs)
             if self.comm.allreduce(not np.array_equal(reading(levels.rhs), reading(system.rho))):
                 levels.rhs.copy(system.rho)
                 system.note_new_rho()
@@ -50,7 +52,7 @@ class Workspace:
         check_nodes_fit(self.comm, domain.mesh.shape, space.bytes_per_node + matrix)
         self._grid = grid = Grid(self._dmda(domain.mesh), domain.mesh)
         rho = grid.vector()
-        self._fill_rho(grid, domain, rho)
+        self._fill_rho(grid, domain, choices, rho)
         system = make_system(Operators(grid, space.scheme, space.inverse), rho)
         levels = Levels(*(grid.vector() for _ in range(4)))
         levels.field.setName("u")
@@ -70,7 +72,10 @@ class Workspace:
         return self._dm
 
     @staticmethod
-    def _fill_rho(grid: Grid, domain: Domain, rho: PETSc.Vec) -> None:
+    def _fill_rho(grid: Grid, domain: Domain, choices: Choices, rho: PETSc.Vec) -> None:
+        if choices.sampling == "filtered":
+            grid.nodal(writing(rho))[...] = filtered_on(domain, grid.box, Ranks(grid.comm))
+            return
         with together(grid.comm):
             domain.fill_rho(grid.box, grid.nodal(writing(rho)))
 

@@ -9,9 +9,9 @@ import numpy as np
 from ..grid.grid import Grid
 from ..grid.vectors import reading, writing
 from ..planning.domain import Domain
+from ..planning.plan import SchemePlan
 from ..planning.rule import Rule
 from ..problem.boxes import extent, relative
-from ..problem.problem import Problem
 from ..runtime import MPI, PETSc, together
 from .term import Stage, Supply, Target, Term
 
@@ -43,8 +43,8 @@ class BoundaryData(Term):
         self._on_boundary = stage.vectors.new()
 
     @staticmethod
-    def is_in(problem: Problem) -> bool:
-        return problem.g is not None
+    def is_in(plan: SchemePlan) -> bool:
+        return plan.problem.g is not None
 
     def prepare(self, rule: Rule) -> None:
         levels, boundary = self.stage.levels, self.grid.boundary

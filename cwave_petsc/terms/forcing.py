@@ -1,7 +1,7 @@
 """The forcing f."""
 
+from ..planning.plan import SchemePlan
 from ..planning.rule import Rule
-from ..problem.problem import Problem
 from ..runtime import PETSc
 from .term import Stage, Supply, Target, Term
 
@@ -16,8 +16,8 @@ class Forcing(Term):
         self._levels: dict[float, PETSc.Vec] = {}
 
     @staticmethod
-    def is_in(problem: Problem) -> bool:
-        return problem.f is not None
+    def is_in(plan: SchemePlan) -> bool:
+        return plan.problem.f is not None
 
     def prepare(self, rule: Rule) -> None:
         times = [time for time, _ in rule.samples]

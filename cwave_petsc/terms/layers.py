@@ -19,9 +19,9 @@ from ..grid.log import count_flops, logged
 from ..grid.vectors import reading, writing
 from ..kernels.absorbing import add_layer_terms
 from ..planning.domain import Domain
+from ..planning.plan import SchemePlan
 from ..planning.rule import Rule
 from ..problem.boxes import Box, Part, extent, intersect, relative
-from ..problem.problem import Problem
 from .term import Stage, Target, Term
 
 # The greatest d, in units of c/h. The continuous layer then reflects exp(−cells) at normal
@@ -59,8 +59,8 @@ class Layers(Term):
         self._tables: list[np.ndarray] = []
 
     @staticmethod
-    def is_in(problem: Problem) -> bool:
-        return bool(problem.absorb)
+    def is_in(plan: SchemePlan) -> bool:
+        return bool(plan.problem.absorb)
 
     def _layer(self, domain: Domain, axis: int, end: int, fastest: float) -> Layer:
         mesh, cells, a = self.grid.mesh, int(domain.layers[axis, end]), domain.problem.a[axis]

@@ -1,13 +1,18 @@
 """Point sources."""
 
+import math
+
 import numpy as np
 
 from ..grid.points import Points
+from ..grid.team import Ranks
 from ..grid.vectors import reading, writing
+from ..planning.plan import SchemePlan
 from ..planning.rule import Rule
-from ..problem.problem import Problem
+from ..planning.wavelets import distinct_wavelets, warped_wavelets
 from ..problem.sources import wavelet_value
 from ..runtime import together
+from ..schemes.warp import last_level
 from .term import Stage, Supply, Target, Term
 
 
@@ -27,8 +32,8 @@ class Sources(Term):
         self._known: dict[float, np.ndarray] = {}
 
     @staticmethod
-    def is_in(problem: Problem) -> bool:
-        return bool(problem.sources)
+    def is_in(plan: SchemePlan) -> bool:
+        return bool(plan.problem.sources) and not plan.is_warped
 
     def _amplitudes(self, time: float) -> np.ndarray:
         return np.array([wavelet_value(w, time, n) for n, w in enumerate(self._wavelets, 1)])
@@ -48,3 +53,29 @@ class Sources(Term):
 
     def supply(self) -> Supply:
         return Supply(force=float(self._norms @ np.abs(list(self._known.values())).max(axis=0)))
+
+
+class WarpedSources(Sources):
+    """With the wavelets that `schemes.warp` gives leapfrog, as long as its steps are equal."""
+
+    def __init__(self, stage: Stage) -> None:
+        super().__init__(stage)
+        self._columns = distinct_wavelets(stage.plan.problem)[1]
+        self._step, self._table = 0.0, np.empty((0, 0))
+
+    @staticmethod
+    def is_in(plan: SchemePlan) -> bool:
+        return bool(plan.problem.sources) and plan.is_warped
+
+    def prepare(self, rule: Rule) -> None:
+        level, problem = rule.number - 1, self.stage.plan.problem
+        if not math.isclose(rule.time, level * rule.size, rel_tol=1e-7):
+            return super().prepare(rule)
+        if rule.size != self._step or level >= len(self._table):
+            steps = max(round(problem.end_time / rule.size), 2 * level)
+            count = last_level(steps) + 1
+            problem = problem.replace(end_time=rule.size * steps, receivers=())
+            self._step = rule.size
+            self._table = warped_wavelets(problem, rule.size, count, Ranks(self.grid.comm))
+        # The table counts the first level half, and the first kick does so again.
+        self._known = {rule.time: self._table[level, self._columns] * (1 + rule.is_first)}

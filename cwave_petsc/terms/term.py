@@ -10,7 +10,6 @@ from ..operators.system import System
 from ..planning.plan import SchemePlan
 from ..planning.rule import Rule
 from ..problem.boxes import Part
-from ..problem.problem import Problem
 from ..runtime import PETSc
 
 
@@ -60,7 +59,7 @@ class Term:
         self.stage, self.grid = stage, stage.system.grid
 
     @staticmethod
-    def is_in(problem: Problem) -> bool:
+    def is_in(plan: SchemePlan) -> bool:
         raise NotImplementedError
 
     def prepare(self, rule: Rule) -> None:

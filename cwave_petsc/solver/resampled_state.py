@@ -1,0 +1,73 @@
+"""A scheme's run on a mesh that was chosen for an accuracy, shown on the problem's mesh."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable
+
+import numpy as np
+
+from ..grid.dmda import create_dmda, partition
+from ..grid.grid import Grid
+from ..grid.vectors import reading
+from ..planning.axis import plain_axes
+from ..planning.domain import Domain
+from ..planning.plan import Plan
+from ..problem.boxes import Part
+from ..problem.problem import Problem
+from ..runtime import MPI, PETSc
+from .resampling import Source, read_onto
+from .scheme_state import SchemeState
+from .state import Record, RunState, Summary
+
+_WINDOW_SHAPE = 14.0  # the paper's schemes need so many nodes that the window's band can be narrow
+
+
+class ResampledState(RunState):
+    def __init__(self, inner: SchemeState, problem: Problem, comm: MPI.Comm) -> None:
+        self.inner, self._problem = inner, problem
+        dm = create_dmda(problem.mesh.shape, comm)
+        self.grid, self.domain = Grid(dm, problem.mesh), Domain(problem, 0 * inner.plan.layers)
+        dm.destroy()
+        self._field = self.grid.vector()
+
+    @property
+    def plan(self) -> Plan:  # type: ignore[override]
+        return dataclasses.replace(self.inner.plan, problem=self._problem)
+
+    @property
+    def record(self) -> Record:  # type: ignore[override]
+        return self.inner.record
+
+    @property
+    def is_watched(self) -> bool:  # type: ignore[override]
+        return self.inner.is_watched
+
+    def field(self) -> PETSc.Vec:
+        grid, values = self.inner.grid, self.inner.grid.nodal(reading(self.inner.field()))
+        source = Source(
+            plain_axes(self.inner.domain), _WINDOW_SHAPE, partition(grid.counts), values
+        )
+        read_onto(self.grid, self._field, source)
+        return self._field
+
+    def traces(self) -> np.ndarray:
+        return self.inner.traces()
+
+    def summary(self) -> Summary:
+        return self.inner.summary()
+
+    def label(self) -> list[str]:
+        return [*self.inner.label(), str(self.inner.grid.mesh.shape)]
+
+    def ksp(self) -> PETSc.KSP | None:
+        return self.inner.ksp()
+
+    def kept(self, access: Callable[[PETSc.Vec], np.ndarray] = reading) -> dict[str, Part]:
+        return self.inner.kept(access)
+
+    def recorded(self) -> np.ndarray:
+        return self.inner.recorded()
+
+    def resume(self, record: Record, recorded: np.ndarray) -> None:
+        self.inner.resume(record, recorded)

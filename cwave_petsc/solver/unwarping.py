@@ -1,0 +1,162 @@
+"""u and its traces from the levels of a scheme's leapfrog, by `schemes.warp`."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from ..grid.grid import Grid
+from ..grid.points import Points
+from ..grid.vectors import Vectors, reading, writing
+from ..integrators.integrator import Integrator
+from ..planning.plan import SchemePlan
+from ..problem.boxes import Part
+from ..runtime import PETSc
+from ..schemes.warp import field_weights, first_level, last_level, unwarp_traces
+from ..terms.term import Levels
+from .state import Record
+
+_BAND_MARGIN = 2.0  # from a wavelet's highest frequency, at 3% of its peak, to where none is left
+
+
+class _Mark(NamedTuple):
+    level: int
+    arrays: dict[str, np.ndarray]
+
+
+class Stepped(Protocol):
+    """What it needs of a run's state."""
+
+    plan: SchemePlan
+    record: Record
+    grid: Grid
+    levels: Levels
+    integrator: Integrator
+
+    @property
+    def step_number(self) -> int: ...
+
+    def kept(self, access: Callable[[PETSc.Vec], np.ndarray] = reading) -> dict[str, Part]: ...
+
+
+class Unwarping:
+    """The run's own levels stay at the present step, and these methods put them back there.
+
+    The sum for the planned end is made on the way. For another time, the levels around it are
+    made again, from the last mark before them.
+    """
+
+    def __init__(self, state: Stepped, receivers: Points, vectors: Vectors) -> None:
+        self._state, self._receivers, self._sum = state, receivers, vectors.new()
+        self._vectors, self._end = vectors, state.plan.schedule.steps
+        self._summed: int | None = None  # the last level in the sum for the end
+        self.begin()
+
+    def _top(self, size: float) -> float:
+        problem = self._state.plan.problem
+        tops = [
+            getattr(source.wavelet, "highest_frequency", math.inf) for source in problem.sources
+        ]
+        return (
+            min(2 * math.pi * _BAND_MARGIN * max(tops, default=0) * size, 2)
+            if self._from_rest
+            else 2
+        )
+
+    def _versions(self) -> tuple[int, int]:
+        return self._state.levels.field.stateGet(), self._state.levels.velocity.stateGet()
+
+    def _mark(self, level: int) -> _Mark:
+        return _Mark(level, {name: part.values.copy() for name, part in self._state.kept().items()})
+
+    def _go_back(self, mark: _Mark) -> None:
+        for name, part in self._state.kept(writing).items():
+            part.values[...] = mark.arrays[name]
+
+    def begin(self) -> None:
+        """Take the levels as they are for the initial ones."""
+        levels = self._state.levels
+        self._from_rest = not (levels.field.norm() or levels.velocity.norm())
+        self._marks, self._summed, self._shown = [self._mark(0)], None, -1
+        self._seen = self._versions()
+
+    def note_resumed(self) -> None:
+        self._summed, self._shown, self._seen = None, -1, self._versions()
+
+    def holds_for(self, size: float) -> bool:
+        """Whether the levels will still be those of one linear recurrence after such a step."""
+        state = self._state
+        is_changed = state.grid.add_up(float(self._seen != self._versions()))[0]
+        return not is_changed and state.record.last_size in (0, size)
+
+    def before_step(self, size: float) -> None:
+        level, top = self._state.step_number, self._top(size)
+        if level == first_level(self._end, top) and self._summed is None:
+            self._weights, self._summed = field_weights(self._end, top), level - 1
+            self._sum.zeroEntries()
+        if self._summed == level - 1 and level < self._end:
+            weight = self._weights[level - first_level(self._end, top)]
+            self._sum.axpy(weight, self._state.levels.field)
+            self._summed = level
+
+    def after_step(self) -> None:
+        self._seen = self._versions()
+
+    def _levels(self, first: int, last: int) -> Iterator[int]:
+        """Step on from the level `first`, which is in place, without any record."""
+        size, integrator = self._state.record.last_size, self._state.integrator
+        yield first
+        for level in range(first, last):
+            now = level * size
+            integrator.advance(
+                integrator.rule(level + 1, (now - size, now, now + size), size, size)
+            )
+            yield level + 1
+
+    @contextlib.contextmanager
+    def _away(self) -> Iterator[None]:
+        present, is_untouched = self._mark(self._state.step_number), self._seen == self._versions()
+        try:
+            yield
+        finally:
+            self._go_back(present)
+            if is_untouched:
+                self._seen = self._versions()
+
+    def traces(self, shares: Sequence[np.ndarray]) -> np.ndarray:
+        """This rank's share, as [receiver, time], from its shares of the levels' so far."""
+        step, field = self._state.step_number, self._state.levels.field
+        with self._away():
+            ahead = [self._receivers.read(field) for _ in self._levels(step, last_level(step))]
+        return unwarp_traces(np.array([*shares, *ahead[1:]]), step)
+
+    @functools.cached_property
+    def _field(self) -> PETSc.Vec:
+        return self._vectors.new()
+
+    def field(self) -> PETSc.Vec:
+        step, top = self._state.step_number, self._top(self._state.record.last_size)
+        if self._shown == step:
+            return self._field
+        first, weights = first_level(step, top), field_weights(step, top)
+        with self._away():
+            start = step
+            if step == self._end and self._summed == step - 1:
+                self._sum.copy(self._field)
+            else:
+                mark = max((m for m in self._marks if m.level <= first), key=lambda m: m.level)
+                self._go_back(mark)
+                self._field.zeroEntries()
+                start = mark.level
+            for level in self._levels(start, last_level(step)):
+                if level == first > self._marks[-1].level:
+                    self._marks[1:] = [self._mark(level)]
+                if level >= first:
+                    self._field.axpy(weights[level - first], self._state.levels.field)
+        self._shown = step
+        return self._field
