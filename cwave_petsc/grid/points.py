@@ -29,7 +29,9 @@ class Points:
         @functools.cache
         def along(axis: int, x: float) -> tuple[np.ndarray, np.ndarray]:
             nodes = grid.mesh.nodes[axis]
-            numbers, weights = point_weights(nodes, x, mirrored=mirrored, as_delta=as_delta)
+            numbers, weights = point_weights(
+                nodes, x, mirrored=mirrored, as_delta=as_delta, shape=domain.window
+            )
             own = (numbers >= box[axis].start) & (numbers < box[axis].stop)
             stride = math.prod(grid.shape[:axis])
             return (numbers[own] - grid.box[axis].start) * stride, weights[own]

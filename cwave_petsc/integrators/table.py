@@ -34,7 +34,7 @@ def current_integrator(system: System, choices: Choices, krylov: Krylov) -> Inte
     """Without -wave_stepping, the KSP options of fast.opts mean corrected stepping."""
     scheme, stepping, guess = system.scheme, choices.stepping, choices.guess
     iteration = krylov.choose_method(system, choices.is_assembled)
-    if scheme.name == unconditional.NAME:
+    if scheme.kind == unconditional.NAME:
         return Unconditional()
     if scheme.sigma == 0:
         return Leapfrog()

@@ -80,10 +80,20 @@ def solve_rows(
             prefetch(wanted_next[0], at + k * stride + i)
     store(scratch, (length // WIDTH + 1) * WIDTH * WIDTH, WIDTH, splat(0.0))
 
-    value = load(carries, carries.size // 2 + first_row, rows)
+    last = load(carries, carries.size // 2 + first_row, rows)
+    substitute_rows(line, _COLUMNS, last, at, stride, length, scratch, wanted_next)
+
+
+@inlined
+def substitute_rows(
+    line: Table, columns: int, value: Any, at: int, stride: int, length: int, scratch: Out,
+    wanted_next: Any,
+) -> None:  # fmt: skip
+    """The second half of `solve_rows`: from F in the scratch and X_n in `value`, to X."""
     for i in range((length - 1) // WIDTH * WIDTH, -1, -WIDTH):
         for k in range(WIDTH, 0, -1):
-            value = load(scratch, (i + k) * WIDTH, WIDTH) - _factor(line, i + k, UPPER) * value
+            upper = splat_at(line, (i + k) * columns + UPPER)
+            value = load(scratch, (i + k) * WIDTH, WIDTH) - upper * value
             store(scratch, (i + k) * WIDTH, WIDTH, value)
             prefetch(wanted_next[1], at + (k - 1) * stride + i)
             prefetch(wanted_next[2], at + (k - 1) * stride + i)

@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 from ..errors import InputError
-from ..operators.entries import set_entries
+from ..grid.memory import check_nodes_fit
+from ..operators.entries import make_room, row_offsets, set_entries
 from ..runtime import PETSc, petsc_errors_as
 from .matrices import SHELL_KEY, CompactMat, Shell
+
+_BYTES_PER_ENTRY = 40  # with the arrays that fill the matrix
 
 
 def create_assembled(shell: Shell) -> PETSc.Mat:
@@ -13,7 +16,12 @@ def create_assembled(shell: Shell) -> PETSc.Mat:
     mat, shell_mat = PETSc.Mat(), shell.create_mat()
     try:
         with petsc_errors_as(InputError, "Cannot make the matrix. Drop -dm_mat_type"):
-            mat = shell.system.grid.stencil_dm.createMat()
+            system, grid = shell.system, shell.system.grid
+            mat = grid.stencil_dm.createMat()
+            if halo := system.operators.stencils.halo:
+                size = _BYTES_PER_ENTRY * len(row_offsets(system))
+                check_nodes_fit(grid.comm, grid.mesh.shape, size)
+                make_room(mat, system, halo)
             mat.compose(SHELL_KEY, shell_mat)
             assemble(mat, shell)
     except InputError:

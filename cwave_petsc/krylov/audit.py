@@ -14,8 +14,9 @@ from ..runtime import PETSc
 from .iteration import PC_ONLY, Iteration
 from .krylov import Krylov
 
-_HARMLESS_ERROR = 1e-6  # of a solve, relative to w
-_ALLOWED_RESIDUAL, _ALLOWED_AT_SECOND_ORDER = 1e-7, 1e-4
+# By the order in space, since a higher one reaches smaller errors on the same mesh.
+_HARMLESS_ERROR = {4: 1e-6, 6: 1e-7, 8: 1e-8}  # of a solve, relative to w
+_ALLOWED_RESIDUAL, _ALLOWED_AT_SECOND_ORDER = {4: 1e-7, 6: 1e-8, 8: 1e-8}, 1e-4
 _ALWAYS_CHECKED, _CHECK_PERIOD = 2, 16  # solves
 
 
@@ -31,27 +32,32 @@ class Audit:
     def __init__(self, system: System, krylov: Krylov, is_fourth_order: bool) -> None:
         self._system, self._krylov = system, krylov
         self._solves, self._worst, self._largest = 0, 0.0, 0.0
-        asked = 10 * min(krylov.iteration.rtol, 2 * _HARMLESS_ERROR)  # perhaps in another norm
+        formula = system.scheme.terms.formula
+        # Fitted weights are for one coarse mesh, where their own error is far over the solve's.
+        self._order = formula.order if formula.fit is None else 4
+        self._harmless = _HARMLESS_ERROR[self._order]
+        asked = 10 * min(krylov.iteration.rtol, 2 * self._harmless)  # perhaps in another norm
         self._allowed = max(
-            asked, _ALLOWED_RESIDUAL if is_fourth_order else _ALLOWED_AT_SECOND_ORDER
+            asked, _ALLOWED_RESIDUAL[self._order] if is_fourth_order else _ALLOWED_AT_SECOND_ORDER
         )
         self._has_warned = is_fourth_order and self._warn_of_settings(krylov.iteration)
         self.is_clean = krylov.iteration.is_exact and not self._has_warned
 
     def _warn_of_settings(self, iteration: Iteration) -> bool:
         if iteration.is_exact:
-            is_loose = iteration.kind not in PC_ONLY and iteration.rtol > 10 * _HARMLESS_ERROR
+            is_loose = iteration.kind not in PC_ONLY and iteration.rtol > 10 * self._harmless
             if is_loose:
                 warn(
-                    f"-ksp_rtol {iteration.rtol:g} is loose enough to cost the scheme its 4th "
-                    "order on a fine mesh. For speed, -wave_stepping corrected keeps the order."
+                    f"-ksp_rtol {iteration.rtol:g} is loose enough to cost the scheme its "
+                    f"{self._order}th order on a fine mesh. For speed, -wave_stepping corrected "
+                    "keeps the order."
                 )
             return is_loose
         low, high = self._krylov.spectrum()
         theta = iteration.theta if iteration.is_one_step else None
         theta = 2 / (low + high) if theta is None else theta
         rate = min(max(abs(1 - theta * low), abs(1 - theta * high)), 1.0)
-        is_short = not iteration.has_own_pc or rate**iteration.max_it > _HARMLESS_ERROR
+        is_short = not iteration.has_own_pc or rate**iteration.max_it > self._harmless
         if is_short:
             warn_of_fixed_count(iteration)
         return is_short

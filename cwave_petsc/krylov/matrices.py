@@ -131,7 +131,8 @@ class CanonicalMat(DenseMat):
             return super().getDiagonal(mat, diagonal)
         short = [min(n, 2 * _DIAGONAL_DEPTH) for n in grid.mesh.cells]
         modes = [mode_values(n, np.arange(1, n)) for n in short]
-        values = symbol(system.scheme.upper, modes) / symbol(system.scheme.average, modes)
+        scheme, formula = system.scheme, system.scheme.terms.formula
+        values = symbol(scheme.upper, modes, formula) / symbol(scheme.average, modes, formula)
         for n, cells, part in zip(short, grid.mesh.cells, grid.box, strict=True):
             nodes = np.arange(part.start, part.stop)
             depth = np.minimum(np.minimum(nodes, cells - nodes), n // 2)

@@ -12,6 +12,7 @@ from ..grid.grid import Grid
 from ..grid.vectors import reading
 from ..operators.cubic import make_system
 from ..operators.operators import Operators
+from ..planning.orders import choose_formula
 from ..planning.space import choose_inverse
 from ..problem import checks
 from ..problem.mesh import Mesh
@@ -29,6 +30,8 @@ def create_operator(
     mesh: Mesh | None = None,
     a: Any = 1.0,
     scheme: str = "product",
+    order: int | None = None,
+    fit: float | None = None,
     symmetric: bool = False,
     assembled: bool = False,
     inverse: str | None = None,
@@ -38,6 +41,7 @@ def create_operator(
 
     The DMDA spans all nodes, boundary included, and its coordinates give the mesh unless `mesh`
     does. A boundary row holds ρ on the diagonal, and no other row reads a boundary value.
+    `order` and `fit` are those of -wave_order and -wave_fit.
     `parameters` are the scheme's: sigma, beta, gamma, theta, kappa. A matrix-free operator reads
     `rho` itself: after changing that, call the Mat's `assemble`.
     """
@@ -49,7 +53,7 @@ def create_operator(
             "point for each node, boundary included."
         )
     a = [checks.positive("A coefficient a_k", value) for value in checks.per_axis("a", a, mesh.dim)]
-    chosen = make_scheme(scheme, mesh, a, **parameters)
+    chosen = make_scheme(scheme, mesh, a, choose_formula(order, fit, scheme, mesh), **parameters)
     choose_inverse(chosen, inverse)
     shift = chosen.sigma * checks.positive("time_step", time_step) ** 2
 

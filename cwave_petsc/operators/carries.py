@@ -4,6 +4,9 @@ Eliminating a line's nodes to the left of a rank changes that rank's first equat
 its right-hand side a weighted sum of x over those nodes: the carry. The weights fall by 0.101 a
 node on a uniform mesh, so past 16 nodes they are under round-off. Each rank therefore sends one
 plane of sums to each neighbour, and to ranks further off only across parts that are thinner.
+
+A T of radius 3 also reaches across a cut from the next two equations, which have a carry each. The
+weights then fall more slowly, and their number follows.
 """
 
 from __future__ import annotations
@@ -15,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..grid.grid import Grid
-from ..kernels import tridiagonal
+from ..kernels import tridiagonal, wide
 from ..runtime import MPI
 
 ROUND_OFF = 2e-16
@@ -37,63 +40,92 @@ def reach(ratios: np.ndarray) -> int:
 
 
 def line_table(s: np.ndarray, t: np.ndarray) -> np.ndarray:
-    """The factors that `kernels.tridiagonal` reads, for one piece of a line."""
-    nodes = s.shape[1]
-    table = np.zeros((nodes + tridiagonal.PADDING_ROWS, 5))
-    table[0, tridiagonal.LOWER] = table[nodes + 1 :, tridiagonal.UPPER] = -1
-    factors = np.array([*t, s[0], s[2]])
-    factors[tridiagonal.BEFORE, 0] = factors[tridiagonal.AFTER, -1] = 0
+    """The factors that `kernels.tridiagonal` or `kernels.wide` reads, for one piece of a line."""
+    nodes, radius = s.shape[1], len(t) // 2
+    columns = np.arange(nodes) + np.arange(-radius, radius + 1)[:, None]
+    t = np.where((columns >= 0) & (columns < nodes), t, 0.0)
+    t[0, 1:radius] = t[-1, -radius:-1] = 1  # these take the deeper carries
+    factors = np.array(
+        [*t[radius - 1 : radius + 2], s[0], s[2], *t[: radius - 1], *t[radius + 2 :]]
+    )
+    assert radius in (1, wide.RADIUS)
     factors[tridiagonal.LOWER, 0] = factors[tridiagonal.UPPER, -1] = -1  # these take the carries
+    table = np.zeros((nodes + tridiagonal.PADDING_ROWS, len(factors)))
+    table[0, tridiagonal.LOWER] = table[nodes + 1 :, tridiagonal.UPPER] = -1
     table[1 : nodes + 1] = (factors / pivots(s)).T
     return table
 
 
-class _Cut(NamedTuple):
-    """What the nodes on one side of a cut do to the equation next to it."""
+class _Carry(NamedTuple):
+    """Σ_j weights[j]·x[first + j], which other nodes add to one equation of a piece."""
 
-    first: int  # the carry is Σ_j weights[j]·x[first + j]
+    first: int
     weights: np.ndarray
-    s_change: float  # of the diagonal entries
-    t_change: float
 
 
-def _cuts_from_left(s: np.ndarray, t: np.ndarray, starts: list[int]) -> list[_Cut]:
-    pivot = pivots(s)
+_NO_CARRY = _Carry(0, np.empty(0))
+
+
+class _Cut(NamedTuple):
+    """What the nodes on one side of a cut do to the equations next to it."""
+
+    carries: list[_Carry]  # by the equation's distance from the cut
+    s_change: float  # of the first equation's diagonal entry
+    t_changes: np.ndarray  # of its entries from the diagonal inwards
+
+
+def _cuts_from_left(s: np.ndarray, t: np.ndarray, edges: list[int]) -> list[_Cut]:
+    pivot, radius, nodes = pivots(s), len(t) // 2, edges[-1]
     ratios = -s[0, 1:] / pivot[:-1]
-    depth = reach(ratios)
-    cuts = [_Cut(0, np.empty(0), 0.0, 0.0)]
-    for start in starts[1:]:
+    depth = reach(ratios) + radius - 1
+    cuts = [_Cut([_NO_CARRY] * radius, 0.0, np.zeros(radius))]
+    for start, stop in itertools.pairwise(edges[1:]):
         # The multiples of the rows from `top` on that elimination adds to the row `start`.
         top = max(start - depth - 1, 0)
         multiples = np.append(np.cumprod(ratios[top:start][::-1])[::-1], 1.0)
-        weights = multiples[:-1] * t[1, top:start] + multiples[1:] * t[0, top + 1 : start + 1]
-        weights[1:] += multiples[:-2] * t[2, top : start - 1]
+        added = np.zeros(multiples.size + 2 * radius)  # to the columns from top − radius on
+        for offset in sorted(range(-radius, radius + 1), key=abs):
+            count = multiples.size - (offset >= 0)  # the row's own entries past the cut stay in T
+            entries = t[radius + offset, top : top + count]
+            added[radius + offset :][:count] += multiples[:count] * entries
         first = max(start - depth, 0)
-        changes = ratios[start - 1] * s[2, start - 1], ratios[start - 1] * t[2, start - 1]
-        cuts.append(_Cut(first, weights[first - top :], *changes))
+        weights, inwards = np.split(added[first - top + radius : -1], [start - first])
+        own = min(stop - start, radius)
+        if own < radius:  # a thin piece: the eliminated rows read nodes beyond it
+            weights = np.concatenate([weights, np.zeros(own), inwards[own : nodes - start]])
+        carries = [_Carry(first, weights)]
+        for row in range(start + 1, start + own):
+            columns = np.arange(max(row - radius, 0), start)
+            carries.append(_Carry(int(columns[0]), t[radius + columns - row, row]))
+        carries += [_NO_CARRY] * (radius - own)
+        cuts.append(_Cut(carries, ratios[start - 1] * s[2, start - 1], inwards))
     return cuts
 
 
 class Piece(NamedTuple):
-    """A line's nodes between two cuts, as a tridiagonal problem of their own."""
+    """A line's nodes between two cuts, as a banded problem of their own."""
 
     s: np.ndarray
     t: np.ndarray
-    cuts: tuple[_Cut, _Cut]  # to its left and to its right
+    carries: list[_Carry]  # from its left and from its right, for each distance from the cuts
 
 
 def cut_line(s: np.ndarray, t: np.ndarray, edges: list[int]) -> list[Piece]:
-    nodes = edges[-1]
-    from_left = _cuts_from_left(s, t, edges[:-1])
-    mirrored = _cuts_from_left(s[::-1, ::-1], t[::-1, ::-1], [nodes - e for e in edges[:0:-1]])
+    nodes, radius = edges[-1], len(t) // 2
+    from_left = _cuts_from_left(s, t, edges)
+    mirrored = _cuts_from_left(s[::-1, ::-1], t[::-1, ::-1], [nodes - e for e in edges[::-1]])
     pieces = []
     for start, stop, left, right in zip(edges, edges[1:], from_left, mirrored[::-1], strict=False):
-        first = nodes - right.first - right.weights.size
-        cuts = left, right._replace(first=first, weights=right.weights[::-1].copy())
-        pieces.append(piece := Piece(s[:, start:stop].copy(), t[:, start:stop].copy(), cuts))
-        for end, cut in zip((0, -1), cuts, strict=True):
-            piece.s[1, end] += cut.s_change
-            piece.t[1, end] += cut.t_change
+        piece = Piece(s[:, start:stop].copy(), t[:, start:stop].copy(), [])
+        for carry, (first, weights) in zip(left.carries, right.carries, strict=True):
+            piece.carries.extend(
+                [carry, _Carry(nodes - first - weights.size, weights[::-1].copy())]
+            )
+        piece.s[1, 0] += left.s_change
+        piece.s[1, -1] += right.s_change
+        piece.t[radius:-1, 0] += left.t_changes
+        piece.t[radius:0:-1, -1] += right.t_changes
+        pieces.append(piece)
     return pieces
 
 
@@ -111,24 +143,28 @@ class SplitLines:
         self.reach = reach(self.table[1 : grid.shape[axis], tridiagonal.UPPER])
         outer, inner = math.prod(grid.shape[axis + 1 :]), math.prod(grid.shape[:axis])
         self.shape = (outer, grid.shape[axis], inner)
-        self.carries = np.zeros(2 * outer * inner)
+        self.carries = np.zeros(len(self.piece.carries) * outer * inner)
 
-        def share(cut: _Cut, owner: int) -> tuple[int, np.ndarray]:
-            start = max(cut.first, edges[owner])
-            stop = max(start, min(cut.first + cut.weights.size, edges[owner + 1]))
-            return start - edges[owner], cut.weights[start - cut.first : stop - cut.first].copy()
+        def share(carry: _Carry, owner: int) -> tuple[int, np.ndarray]:
+            first, weights = carry
+            start = max(first, edges[owner])
+            stop = max(start, min(first + weights.size, edges[owner + 1]))
+            return start - edges[owner], weights[start - first : stop - first].copy()
 
         self._tag = axis
         self.sends: list[tuple[int, int, np.ndarray, np.ndarray]] = []
         self._receives: list[tuple[int, int, np.ndarray]] = []
         stride = math.prod(len(along) for along in grid.counts[:axis])
-        for other in range(len(edges) - 1):
+        # The messages between two ranks share a tag, and are matched by their order.
+        for other, slot in itertools.product(range(len(pieces)), range(len(self.piece.carries))):
+            if other == place:
+                continue
             rank = grid.comm.rank + (other - place) * stride
-            first, weights = share(pieces[other].cuts[other < place], place)
+            first, weights = share(pieces[other].carries[slot], place)
             if weights.size:
                 self.sends.append((rank, first, weights, np.empty(outer * inner)))
-            if share(self.piece.cuts[other > place], other)[1].size:
-                self._receives.append((rank, int(other > place), np.empty(outer * inner)))
+            if share(self.piece.carries[slot], other)[1].size:
+                self._receives.append((rank, slot, np.empty(outer * inner)))
 
     def begin(self, x: np.ndarray) -> list[MPI.Request]:
         requests = [self._comm.Irecv(plane, rank, self._tag) for rank, _, plane in self._receives]
@@ -138,14 +174,14 @@ class SplitLines:
         return requests
 
     def collect(self) -> None:
-        carries = self.carries.reshape(2, -1)
+        carries = self.carries.reshape(len(self.piece.carries), -1)
         seen = set()
-        for _, side, plane in self._receives:
-            if side in seen:
-                carries[side] += plane
+        for _, slot, plane in self._receives:
+            if slot in seen:
+                carries[slot] += plane
             else:
-                carries[side] = plane
-            seen.add(side)
+                carries[slot] = plane
+            seen.add(slot)
 
 
 def exchange(axes: list[SplitLines], x: np.ndarray) -> None:

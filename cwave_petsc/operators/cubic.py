@@ -51,5 +51,5 @@ class CubicSystem(System):
 
 
 def make_system(operators: Operators, rho: PETSc.Vec, shift: float = 0.0) -> System:
-    kind = CubicSystem if operators.scheme.name == unconditional.NAME else System
+    kind = CubicSystem if operators.scheme.kind == unconditional.NAME else System
     return kind(operators, rho, shift)

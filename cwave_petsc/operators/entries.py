@@ -3,37 +3,65 @@
 from __future__ import annotations
 
 import itertools
+import math
 
 import numpy as np
 
+from ..grid.halo import Halo
 from ..grid.log import logged
 from ..grid.vectors import reading
-from ..problem.boxes import extent, relative
+from ..problem.boxes import Box, extent, relative
 from ..runtime import PETSc
 from .system import System
 
 
+def row_offsets(system: System) -> list[tuple[int, ...]]:
+    """Of a row's entries, x fastest. They reach past a neighbour along one axis at a time."""
+    radius = system.scheme.terms.formula.radius
+    box = itertools.product(range(-radius, radius + 1), repeat=system.grid.mesh.dim)
+    return [offsets[::-1] for offsets in box if sum(abs(d) > 1 for d in offsets) <= 1]
+
+
+def _places(system: System, ghost_box: Box) -> np.ndarray:
+    """Each row's columns, as places in the ghosted box; −1 outside it, which PETSc skips."""
+    shape, radius = extent(ghost_box), system.scheme.terms.formula.radius
+    places = np.arange(math.prod(shape), dtype=PETSc.IntType).reshape(shape, order="F")
+    places = np.pad(places, radius, constant_values=-1)
+
+    def neighbours(offsets: tuple[int, ...]) -> np.ndarray:
+        own = zip(relative(system.grid.box, ghost_box), offsets, strict=True)
+        shifted = tuple(slice(p.start + radius + d, p.stop + radius + d) for p, d in own)
+        return places[shifted].ravel("F")
+
+    return np.stack([neighbours(offsets) for offsets in row_offsets(system)], axis=1)
+
+
+def _global_columns(system: System, halo: Halo, places: np.ndarray) -> np.ndarray:
+    numbers = halo.around(np.arange(*system.rho.getOwnershipRange(), dtype=float))
+    return np.where(places < 0, -1, numbers[places]).astype(PETSc.IntType)
+
+
+def make_room(mat: PETSc.Mat, system: System, halo: Halo) -> None:
+    """For a wide formula's entries, in a DMDA's matrix, which expects the nearest neighbours."""
+    columns = _global_columns(system, halo, _places(system, halo.box))
+    start, stop = system.rho.getOwnershipRange()
+    own = ((columns >= start) & (columns < stop)).sum(axis=1, dtype=PETSc.IntType)
+    mat.setPreallocationNNZ((own, (columns >= 0).sum(axis=1, dtype=PETSc.IntType) - own))
+
+
 def set_entries(mat: PETSc.Mat, system: System) -> None:
     grid, stencils = system.grid, system.operators.stencils
+    halo, all_offsets = stencils.halo, row_offsets(system)
     with logged("WaveAssemble"):
-        rho = grid.with_ghosts(system.rho)
-        # The numbers of the ghosted box, in a frame of −1: PETSc skips those columns.
-        numbers = np.arange(rho.size, dtype=PETSc.IntType).reshape(
-            extent(grid.ghost_box), order="F"
-        )
-        numbers = np.pad(numbers, 1, constant_values=-1)
-
-        def neighbours(offsets: tuple[int, ...]) -> np.ndarray:
-            own = zip(relative(grid.box, grid.ghost_box), offsets, strict=True)
-            return numbers[tuple(slice(p.start + 1 + d, p.stop + 1 + d) for p, d in own)].ravel("F")
-
-        all_offsets = [o[::-1] for o in itertools.product((-1, 0, 1), repeat=grid.mesh.dim)]
-        columns = np.stack([neighbours(offsets) for offsets in all_offsets], axis=1)
+        places = _places(system, halo.box if halo else grid.ghost_box)
+        columns = _global_columns(system, halo, places) if halo else places
+        rho = halo.around(reading(system.rho)) if halo else grid.with_ghosts(system.rho)
         values = np.empty(columns.shape)
         for k, offsets in enumerate(all_offsets):
-            values[:, k] = stencils.entries(system.scheme.average, offsets) * rho[columns[:, k]]
+            values[:, k] = stencils.entries(system.scheme.average, offsets) * rho[places[:, k]]
             values[:, k] += system.shift * stencils.entries(system.scheme.upper, offsets)
         centre = len(all_offsets) // 2
         values[grid.boundary, centre] = reading(system.rho)[grid.boundary]
-        mat.setValuesLocalRCV(columns[:, [centre]], columns, values)
+        set_values = mat.setValuesRCV if halo else mat.setValuesLocalRCV
+        set_values(columns[:, [centre]], columns, values)
         mat.assemble()

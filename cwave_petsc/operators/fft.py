@@ -19,11 +19,12 @@ from ..grid.vectors import writing
 from ..kernels.modes import solve_modes
 from ..problem.boxes import Box, extent
 from ..runtime import PETSc
+from ..schemes.formulas import PAPER, Formula
 from ..schemes.terms import LIMITS, mode_values, symbol
 from .carries import ROUND_OFF
 
 
-def transform_cells(cells: int, average: np.ndarray, axis: int) -> int:
+def transform_cells(cells: int, average: np.ndarray, axis: int, formula: Formula = PAPER) -> int:
     """The cells to transform along an axis: more than it has if its own number is slow.
 
     B_h⁻¹ decays geometrically, so a line that is continued by odd reflection may end anywhere
@@ -31,7 +32,7 @@ def transform_cells(cells: int, average: np.ndarray, axis: int) -> int:
     """
     from scipy.fft import next_fast_len
 
-    ends = np.moveaxis(symbol(average, [LIMITS] * average.ndim), axis, 0)
+    ends = np.moveaxis(symbol(average, [LIMITS] * average.ndim, formula), axis, 0)
     if next_fast_len(cells) == cells or ends.min() <= 1e-9:
         return cells
     roots = np.sqrt(ends[0] / ends[1])
@@ -61,12 +62,14 @@ class _Pencils:
 class FFTInverse:
     description = "FFT (DST-I)"
 
-    def __init__(self, grid: Grid, average: np.ndarray) -> None:
+    def __init__(self, grid: Grid, average: np.ndarray, formula: Formula) -> None:
         from scipy.fft import dst
 
         self._grid, self._dst = grid, dst
         cells = grid.mesh.cells
-        self._cells = [transform_cells(n, average, axis) for axis, n in enumerate(cells[:-1])]
+        self._cells = [
+            transform_cells(n, average, axis, formula) for axis, n in enumerate(cells[:-1])
+        ]
         shape = [n + 1 for n in (*self._cells, cells[-1])]
 
         self._stages: list[_Pencils] = []
@@ -79,14 +82,14 @@ class FFTInverse:
             self._stages.append(
                 _Pencils(box, move, np.zeros(0 if stays else math.prod(extent(box))))
             )
-        self._factorise(average, self._stages[-1].box)
+        self._factorise(average, formula, self._stages[-1].box)
 
-    def _factorise(self, average: np.ndarray, box: Box) -> None:
+    def _factorise(self, average: np.ndarray, formula: Formula, box: Box) -> None:
         modes = [
             mode_values(n, np.arange(part.start, part.stop))
             for n, part in zip(self._cells, box, strict=False)
         ]
-        ends = symbol(average, [*modes, LIMITS]).reshape(-1, 2, order="F")
+        ends = symbol(average, [*modes, LIMITS], formula).reshape(-1, 2, order="F")
         diagonal, self._coupling = ends.mean(axis=1), (ends[:, 0] - ends[:, 1]) / 4
         pivots = [diagonal]
         while len(pivots) < self._grid.mesh.cells[-1] - 1:

@@ -12,10 +12,11 @@ from ..grid.log import count_flops, logged
 from ..grid.vectors import writing
 from ..kernels import tridiagonal
 from ..kernels.lanes import WIDTH
-from ..kernels.sweep import Layout, Line, Lines, Sweep, Work, sweep
+from ..kernels.sweep import Layout, Line, Lines, Sweep, Work, sweep, wide_sweep
 from ..problem.boxes import relative
 from ..runtime import PETSc
 from ..schemes import bands
+from ..schemes.formulas import WIDEST_RADIUS, Formula
 from .carries import Piece, SplitLines, cut_line, exchange, line_table
 
 # A longer strip repeats less of the look-ahead, and a shorter one stays in the cache.
@@ -40,8 +41,13 @@ def _row_scratch(length: int) -> np.ndarray:
     return _aligned((length + 3 * WIDTH) * WIDTH)
 
 
-def _interior_bands(grid: Grid, axis: int) -> np.ndarray:
-    return bands.without_boundary(bands.axis_bands(grid.mesh.steps(axis)))
+def _interior_bands(grid: Grid, axis: int, formula: Formula) -> tuple[np.ndarray, np.ndarray]:
+    """The three of S, and those of D."""
+    if formula.is_wide:
+        average, difference = bands.wide_bands(grid.mesh.cells[axis], formula)
+        return average[WIDEST_RADIUS - 1 : WIDEST_RADIUS + 2], difference
+    average, difference = bands.without_boundary(bands.axis_bands(grid.mesh.steps(axis)))
+    return average, difference
 
 
 class LineInverse:
@@ -49,10 +55,10 @@ class LineInverse:
 
     description = "line solves"
 
-    def __init__(self, grid: Grid, transposed: bool = False) -> None:
+    def __init__(self, grid: Grid, formula: Formula, transposed: bool = False) -> None:
         self._axes = []
         for axis in range(grid.mesh.dim):
-            average = _interior_bands(grid, axis)[0]
+            average = _interior_bands(grid, axis, formula)[0]
             identity = np.zeros_like(average)
             identity[1, 1:-1] = 1
             average = bands.transposed(average) if transposed else average
@@ -83,30 +89,33 @@ class _Panel:
         self.columns = slice(start, start + piece.s.shape[1])
         self.table = line_table(piece.s, piece.t)
         self.carries_x = np.zeros_like(along_x.carries)
-        self.carries_y = np.zeros(2 * piece.s.shape[1])
-        self._cuts, self._along_x, self._along_y = piece.cuts, along_x, along_y
+        self.carries_y = np.zeros(len(piece.carries) * piece.s.shape[1])
+        self._cuts, self._along_x, self._along_y = piece.carries, along_x, along_y
 
     def fill_carries(self, x: np.ndarray) -> None:
-        of_rank = self._along_x.carries.reshape(2, -1)
+        planes = len(self._cuts), -1
+        of_rank = self._along_x.carries.reshape(planes)
         for cut, carry, outer in zip(
-            self._cuts, self.carries_x.reshape(2, -1), of_rank, strict=True
+            self._cuts, self.carries_x.reshape(planes), of_rank, strict=True
         ):
             if cut.weights.size:
                 tridiagonal.combine_planes(x, self._along_x.shape, cut.first, cut.weights, carry)
             else:
                 carry[:] = outer
-        self.carries_y.reshape(2, -1)[:] = self._along_y.carries.reshape(2, -1)[:, self.columns]
+        self.carries_y.reshape(planes)[:] = self._along_y.carries.reshape(planes)[:, self.columns]
 
 
 class LineLaplacian:
     """L = s̄_N⁻¹Ā_N = Σ_k s_kN⁻¹(−a_k²Λ_k), fused with the update that uses it."""
 
-    def __init__(self, grid: Grid, scales: list[float]) -> None:
+    def __init__(self, grid: Grid, scales: list[float], formula: Formula) -> None:
         self._axes = []
         for axis, scale in enumerate(scales):
-            average, difference = _interior_bands(grid, axis)
+            average, difference = _interior_bands(grid, axis, formula)
             self._axes.append(SplitLines(grid, axis, average, scale * difference))
-        self._flops = (10 * grid.mesh.dim + 4) * grid.size
+        self._sweep = wide_sweep if formula.is_wide else sweep
+        span = len(self._axes[0].piece.t)
+        self._flops = ((2 * span + 4) * grid.mesh.dim + 4) * grid.size
         self._panels = self._cut_into_panels(grid)
 
         # The kernel's axes are (slab, row, x); those that the mesh lacks have one idle node.
@@ -114,8 +123,8 @@ class LineLaplacian:
         slabs, rows = (1 if k is None else grid.shape[k] for k in roles)
         inside = [(part.start, part.stop) for part in relative(grid.interior, grid.box)]
         outer_inside = [(0, 1) if k is None else inside[k] for k in roles]
-        idle_table = line_table(np.array([[0.0], [1], [0]]), np.zeros((3, 1)))
-        idle = Line(idle_table, np.zeros(2 * grid.shape[0]))
+        idle_table = line_table(np.array([[0.0], [1], [0]]), np.zeros((span, 1)))
+        idle = Line(idle_table, np.zeros((span - 1) * grid.shape[0]))
         along_x, along_slabs, along_rows = (
             idle if k is None else Line(self._axes[k].table, self._axes[k].carries)
             for k in (0, *roles)
@@ -171,7 +180,8 @@ class LineLaplacian:
             for panel in self._panels:
                 panel.fill_carries(fields[0])
             for start, plan in self._plans.items():
-                sums = sweep(plan, mode, s, t, *([f[start:] for f in fields] if start else fields))
+                shifted = [field[start:] for field in fields] if start else fields
+                sums = self._sweep(plan, mode, s, t, *shifted)
                 first, second = first + sums[0], second + sums[1]
             count_flops(self._flops)
         return first, second

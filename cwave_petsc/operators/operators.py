@@ -39,6 +39,7 @@ class Operators:
 
     def __init__(self, grid: Grid, scheme: Scheme, inverse: str | None = None) -> None:
         self.grid, self.scheme = grid, scheme
+        self._formula = scheme.terms.formula
         self.inverse_kind = choose_inverse(scheme, inverse)
         self._inverses: dict[tuple[str, bool], Inverse] = {}
         has_lines = self.inverse_kind == "lines"
@@ -49,15 +50,15 @@ class Operators:
     @functools.cached_property
     def stencils(self) -> Stencils:
         """On H_h: they read no boundary value."""
-        return Stencils(self.grid)
+        return Stencils(self.grid, self._formula)
 
     @functools.cached_property
     def transposed_stencils(self) -> Stencils:
-        return Stencils(self.grid, transposed=True)
+        return Stencils(self.grid, self._formula, transposed=True)
 
     @functools.cached_property
     def boundary_stencils(self) -> Stencils:
-        return Stencils(self.grid, reads_boundary=True)
+        return Stencils(self.grid, self._formula, reads_boundary=True)
 
     def inverse(self, kind: str | None = None, transposed: bool = False) -> Inverse:
         key = (kind or self.inverse_kind, transposed and not self.grid.mesh.is_uniform)
@@ -66,14 +67,14 @@ class Operators:
             if self.scheme.has_no_average:
                 self._inverses[key] = _IdentityInverse(self.grid)
             elif key[0] == "lines" or self.grid.mesh.dim == 1:  # 1D leaves no axis to transform
-                self._inverses[key] = LineInverse(self.grid, transposed=key[1])
+                self._inverses[key] = LineInverse(self.grid, self._formula, transposed=key[1])
             else:
-                self._inverses[key] = FFTInverse(self.grid, self.scheme.average)
+                self._inverses[key] = FFTInverse(self.grid, self.scheme.average, self._formula)
         return self._inverses[key]
 
     @functools.cached_property
     def line_laplacian(self) -> LineLaplacian:
-        return LineLaplacian(self.grid, self.scheme.terms.scales)
+        return LineLaplacian(self.grid, self.scheme.terms.scales, self._formula)
 
     @functools.cached_property
     def _image(self) -> PETSc.Vec:

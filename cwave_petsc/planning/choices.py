@@ -14,6 +14,7 @@ class Choices:
     sampling: str | None = None
     scheme: str = "product"
     order: int | None = None
+    fit: float | None = None
     parameters: Mapping[str, float | None] = dataclasses.field(default_factory=dict)
     stepping: str | None = None
     inverse: str | None = None

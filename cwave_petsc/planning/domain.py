@@ -8,6 +8,7 @@ import numpy as np
 from ..errors import InputError
 from ..problem import checks, fields
 from ..problem.boxes import Box, extent, intersect, relative
+from ..problem.interpolation import USUAL_WINDOW, Window
 from ..problem.mesh import Mesh
 from ..problem.problem import Problem
 
@@ -17,7 +18,8 @@ _MOST_SAMPLED_NODES = 2**21
 class Domain:
     """`mesh` has `layers[axis][end]` more cells than the problem's, which fills the box `inner`."""
 
-    def __init__(self, problem: Problem, layers: np.ndarray) -> None:
+    def __init__(self, problem: Problem, layers: np.ndarray, window: Window = USUAL_WINDOW) -> None:
+        self.window = window  # of the sources and the receivers
         self.problem, self.layers, given = problem, layers, problem.mesh
         self.inner = tuple(
             slice(int(low), int(low) + n)

@@ -18,6 +18,8 @@ class Feature(enum.Enum):
     ASSEMBLED = "an assembled matrix"
     GUESS = "another -wave_guess"
     START_FORCING = "another -wave_start_forcing"
+    HIGH_ORDER = "order 6 or 8, or fitted weights"
+    OTHER_SCHEME = "a scheme other than product and unconditional"
 
 
 class Method(Protocol):
@@ -45,6 +47,17 @@ _CONFLICTS = {
         "The FFT needs a uniform mesh: on this one, sines are not the eigenvectors of B_h. "
         "Use line solves (-wave_inverse lines, or cwave_petsc.LinePC)."
     ),
+    (Feature.HIGH_ORDER, Feature.BOUNDARY_DATA): (
+        "Orders 6 and 8 and fitted weights take the field to be odd across a Dirichlet side, which "
+        "needs g = 0. Drop g, or use order 4."
+    ),
+    (Feature.HIGH_ORDER, Feature.UNEVEN_MESH): (
+        "Orders 6 and 8 and fitted weights need a uniform mesh. On this one, use order 4."
+    ),
+    (Feature.HIGH_ORDER, Feature.OTHER_SCHEME): (
+        "Orders 6 and 8 and fitted weights need a B_h that is a product over the axes. Use "
+        "-wave_scheme product or unconditional, or drop -wave_order and -wave_fit."
+    ),
 }
 
 
@@ -64,6 +77,8 @@ def warn_of_ignored(features: Collection[Feature], method: Method) -> None:
 def markdown_table(methods: Sequence[type[Method]]) -> str:
     rows = [["", *(method.name for method in methods), "never with"], ["---"] * (len(methods) + 2)]
     for feature in Feature:
+        if feature is Feature.OTHER_SCHEME:  # no row, as one of the columns is a scheme itself
+            continue
         verdicts = [
             "refused" if feature in m.cannot else "no effect" if feature in m.ignores else "yes"
             for m in methods

@@ -58,7 +58,7 @@ def make_plan(
     problem, scheme = space.domain.problem, space.scheme
     warn_of_rough_mesh(scheme)
     is_given = choices.steps is not None or choices.times is not None
-    check_resolution(problem, rho_range[1] ** -0.5, is_given)
+    check_resolution(problem, rho_range[1] ** -0.5, is_given, scheme.terms.formula)
     limit = _limit(method, problem, scheme, rho_range[0])
     step = _default_step(scheme, rho_range[0], limit)
     schedule = plan_schedule(problem.end_time, choices.steps, choices.times, step)
@@ -78,6 +78,7 @@ def _features(space: Space, choices: Choices, schedule: Schedule) -> frozenset[F
         Feature.ABSORBING: bool(problem.absorb),
         Feature.UNEVEN_MESH: not problem.mesh.is_uniform,
         Feature.UNEVEN_STEPS: not schedule.is_uniform,
+        Feature.HIGH_ORDER: space.scheme.terms.formula.is_wide,
         Feature.ENERGY: choices.tracks_energy,
         Feature.FFT: space.inverse == "fft",
         Feature.ASSEMBLED: choices.is_assembled,

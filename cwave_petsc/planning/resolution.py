@@ -1,9 +1,14 @@
 """Whether a mesh can carry the waves."""
 
+import math
+
+import numpy as np
+
 from ..errors import InputError, warn
 from ..problem import checks
 from ..problem.problem import Problem
 from ..schemes.eigenvalues import MOST_DENSE_NODES
+from ..schemes.formulas import PAPER, Formula
 from ..schemes.scheme import Scheme
 
 FEW_NODES_PER_WAVELENGTH = 5.0  # where the phase speed is off by 0.5%
@@ -15,7 +20,17 @@ def nodes_per_wavelength(problem: Problem, slowest: float, frequency: float) -> 
     return min(a * slowest / frequency / mesh.steps(k).max() for k, a in enumerate(problem.a))
 
 
-def check_resolution(problem: Problem, slowest: float, steps_are_given: bool) -> None:
+def fewest_nodes(formula: Formula) -> float:
+    """The nodes per wavelength, to a tenth, that keep the phase speed as well as order 4's five."""
+    nodes = np.arange(round(10 * FEW_NODES_PER_WAVELENGTH), 19, -1) / 10
+    allowed = abs(PAPER.phase_error(2 * np.pi / nodes)[0])
+    is_good = np.abs(formula.phase_error(2 * np.pi / nodes)) <= allowed
+    return float(nodes[np.logical_and.accumulate(is_good)].min(initial=FEW_NODES_PER_WAVELENGTH))
+
+
+def check_resolution(
+    problem: Problem, slowest: float, steps_are_given: bool, formula: Formula = PAPER
+) -> None:
     """Mixed units show as an absurd wavelength. Whoever gives the steps may insist."""
     frequency = problem.highest_frequency
     if frequency is None:
@@ -32,10 +47,10 @@ def check_resolution(problem: Problem, slowest: float, steps_are_given: bool) ->
         if not steps_are_given:
             raise InputError(f"{message} If it is meant, give the number of steps.")
         warn(message)
-    elif round(nodes, 2) < FEW_NODES_PER_WAVELENGTH:
+    elif round(nodes, 2) < (fewest := fewest_nodes(formula)):
         warn(
-            f"{facts} With under {FEW_NODES_PER_WAVELENGTH:g} nodes per wavelength, the waves "
-            "disperse. Refine the mesh (-wave_nodes_per_wavelength 8), or lower the frequency."
+            f"{facts} With under {fewest:g} nodes per wavelength, the waves disperse. Refine the "
+            f"mesh (-wave_nodes_per_wavelength {math.ceil(1.5 * fewest)}), or lower the frequency."
         )
 
 

@@ -12,6 +12,7 @@ from .choices import Choices
 from .domain import Domain
 from .features import Feature, require_compatible
 from .layers import plan_layers
+from .orders import choose_formula, window_for
 
 INVERSES = ("lines", "fft")
 BYTES_PER_NODE = 88  # the default solver's, and one vector to spare
@@ -26,9 +27,10 @@ class Space:
 
 
 def plan_space(problem: Problem, choices: Choices) -> Space:
-    domain = Domain(problem, plan_layers(problem))
+    formula = choose_formula(choices.order, choices.fit, choices.scheme, problem.mesh)
+    domain = Domain(problem, plan_layers(problem), window_for(formula))
     mesh = domain.mesh
-    scheme = make_scheme(choices.scheme, mesh, problem.a, **choices.parameters)
+    scheme = make_scheme(choices.scheme, mesh, problem.a, formula, **choices.parameters)
     size = BYTES_PER_NODE + 32 * (problem.f is not None)
     size += 24 * np.sum(domain.layers.sum(axis=1) / mesh.shape)
     return Space(domain, scheme, choose_inverse(scheme, choices.inverse), float(size))

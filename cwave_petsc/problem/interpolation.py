@@ -2,15 +2,27 @@
 
 That window makes the weights Lagrange's, exact for polynomials of degree 7. The error therefore
 falls with the mesh, faster than the scheme's, where a Kaiser window's stays near 1e-3.
+
+Higher orders take more nodes. Fitted weights are for one mesh, where Kaiser's window does better.
 """
+
+from dataclasses import dataclass
 
 import numpy as np
 
-RADIUS = 4
+
+@dataclass(frozen=True)
+class Window:
+    radius: int = 4
+    is_always_mirrored: bool = False  # as the scheme itself reads the odd reflection
+    kaiser_beta: float | None = None  # None for the binomial window
+
+
+USUAL_WINDOW = Window()
 
 
 def point_weights(
-    nodes: np.ndarray, x: float, *, mirrored: bool, as_delta: bool
+    nodes: np.ndarray, x: float, *, mirrored: bool, as_delta: bool, shape: Window = USUAL_WINDOW
 ) -> tuple[np.ndarray, np.ndarray]:
     """Node numbers and weights along one axis that read the field at x, or put δ(· − x) there.
 
@@ -22,25 +34,38 @@ def point_weights(
     nearest = cell + int(x - nodes[cell] > nodes[cell + 1] - x)
     if abs(x - nodes[nearest]) <= 1e-9 * (nodes[cell + 1] - nodes[cell]):
         window = np.array([nearest])
-    elif mirrored:
-        radius = min(RADIUS, last)
+    elif mirrored or shape.is_always_mirrored:
+        radius = shape.radius if shape.is_always_mirrored else min(shape.radius, last)
         window = np.arange(cell - radius + 1, cell + radius + 1)
     else:
-        width = min(2 * RADIUS, nodes.size)
-        window = np.arange(width) + np.clip(cell - RADIUS + 1, 0, nodes.size - width)
+        width = min(2 * shape.radius, nodes.size)
+        window = np.arange(width) + np.clip(cell - shape.radius + 1, 0, nodes.size - width)
 
     places = _continued(nodes, window)
-    others = ~np.eye(window.size, dtype=bool)
-    gaps = np.where(others, places[:, None] - places, 1.0)
-    weights = np.prod(np.where(others, (x - places) / gaps, 1.0), axis=1)
+    if shape.kaiser_beta is None or window.size == 1:
+        weights = _lagrange(places, x)
+    else:
+        weights = _kaiser_sinc((x - places) / (places[1] - places[0]), shape.kaiser_beta)
     if as_delta:
         weights /= _volumes(nodes, window)
-    numbers = _reflected(window, last)
-    return numbers, np.where(numbers == window, weights, -weights)
+    is_mirror_image = window % (2 * last) > last
+    return _reflected(window, last), np.where(is_mirror_image, -weights, weights)
+
+
+def _lagrange(places: np.ndarray, x: float) -> np.ndarray:
+    others = ~np.eye(places.size, dtype=bool)
+    gaps = np.where(others, places[:, None] - places, 1.0)
+    return np.prod(np.where(others, (x - places) / gaps, 1.0), axis=1)
+
+
+def _kaiser_sinc(distances: np.ndarray, beta: float) -> np.ndarray:
+    """sinc(d)·I₀(β√(1 − d²/radius²))/I₀(β), at distances d in cells."""
+    inside = np.maximum(1 - (2 * distances / distances.size) ** 2, 0.0)
+    return np.sinc(distances) * np.i0(beta * np.sqrt(inside)) / np.i0(beta)
 
 
 def _reflected(window: np.ndarray, last: int) -> np.ndarray:
-    return np.abs(last - np.abs(last - np.abs(window)))
+    return last - np.abs(last - window % (2 * last))
 
 
 def _continued(nodes: np.ndarray, window: np.ndarray) -> np.ndarray:

@@ -2,12 +2,14 @@
 
 They are S = s_kN and D = −h²Λ_k/12, where h is the axis's mean step; on a uniform axis,
 S + D = I. A matrix is held as three bands, [M[j, j−1], M[j, j], M[j, j+1]], over all nodes j,
-and its boundary rows are zero.
+and its boundary rows are zero. Those of a wide formula are held as seven bands.
 """
 
 from typing import Any
 
 import numpy as np
+
+from .formulas import WIDEST_RADIUS, Formula
 
 
 def numerov_weights(before: Any, after: Any) -> tuple[Any, Any, Any]:
@@ -25,6 +27,24 @@ def axis_bands(steps: np.ndarray) -> np.ndarray:
     lower, upper = -1 / (6 * before * (before + after)), -1 / (6 * after * (before + after))
     interior = np.array([numerov_weights(before, after), (lower, -lower - upper, upper)])
     return np.pad(interior, [(0, 0), (0, 0), (1, 1)])
+
+
+def wide_bands(cells: int, formula: Formula) -> np.ndarray:
+    """The bands of S and of D on H_h, as [2, 7, nodes], with the odd reflection folded into D."""
+    centre, total = WIDEST_RADIUS, 1 + 2 * formula.alpha
+    stencils = np.zeros((2, 2 * centre + 1))
+    stencils[0, centre - 1 : centre + 2] = formula.alpha, 1, formula.alpha
+    for j, weight in enumerate(formula.weights, 1):
+        stencils[1, [centre - j, centre, centre + j]] += (
+            np.array([-1, 2, -1]) * weight / (12 * j * j)
+        )
+    bands, rows = np.zeros((*stencils.shape, cells + 1)), np.arange(1, cells)
+    for offset, entries in enumerate(stencils.T / total, -centre):
+        unfolded = (rows + offset) % (2 * cells)
+        columns = np.minimum(unfolded, 2 * cells - unfolded)
+        signs = np.sign(cells - unfolded) * (unfolded > 0)
+        bands[:, centre + columns - rows, rows] += np.outer(entries, signs)
+    return bands
 
 
 def without_boundary(bands: np.ndarray) -> np.ndarray:

@@ -5,5 +5,8 @@ from .terms import Terms
 
 
 def product(terms: Terms, sigma: float = FOURTH_ORDER_SIGMA) -> Scheme:
-    scheme = Scheme.compact("product", terms, sigma, terms.product_average, terms.product_stiffness)
-    return scheme if terms.mesh.is_uniform else scheme.with_averaged_data()
+    name = "product" + terms.formula.suffix
+    scheme = Scheme.compact(name, terms, sigma, terms.product_average, terms.product_stiffness)
+    # Section 3's f_N and u_1N are only 4th order, and that only on a uniform mesh.
+    is_plain = terms.mesh.is_uniform and not terms.formula.is_wide
+    return scheme if is_plain else scheme.with_averaged_data()

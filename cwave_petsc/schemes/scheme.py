@@ -50,6 +50,11 @@ class Scheme:
             start_stiffness=self.stiffness,
         )
 
+    @property
+    def kind(self) -> str:
+        """The name without the order."""
+        return self.name.removesuffix(self.terms.formula.suffix)
+
     @functools.cached_property
     def corrects_in_time(self) -> bool:
         return bool(self.forcing_correction.any())
@@ -80,10 +85,12 @@ class Scheme:
         if not mesh.is_uniform:  # the product scheme: a sum over the axes
             largest = [spectrum.largest for spectrum in self.axis_spectra]
             return (of_stiffness + of_upper) * float(np.dot(self.terms.scales, largest))
-        # A ratio of multilinear functions takes its extremes at the corners.
+        # A ratio of multilinear functions takes its extremes at the corners. So does a wide
+        # formula's sum over the axes, whose terms all grow with ξ.
         corners = [mode_values(n, np.array([1, n - 1])) for n in mesh.cells]
-        top = symbol(of_stiffness * self.stiffness + of_upper * self.upper, corners)
-        return float((top / symbol(self.average, corners)).max())
+        formula = self.terms.formula
+        top = symbol(of_stiffness * self.stiffness + of_upper * self.upper, corners, formula)
+        return float((top / symbol(self.average, corners, formula)).max())
 
     def check_definite(self, parameters: str) -> None:
         """Refuse a B or an A that some mesh makes indefinite, and warn of a nearly singular one."""

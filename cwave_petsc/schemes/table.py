@@ -9,6 +9,7 @@ from ..problem.mesh import Mesh
 from .additive import additive
 from .explicit2 import explicit2
 from .family import family
+from .formulas import PAPER, Formula
 from .numerov import numerov
 from .product import product
 from .scheme import Scheme
@@ -25,7 +26,14 @@ SCHEMES: dict[str, Callable[..., Scheme]] = {
 }
 
 
-def make_scheme(name: str, mesh: Mesh, a: Sequence[float], **parameters: float | None) -> Scheme:
+def make_scheme(
+    name: str,
+    mesh: Mesh,
+    a: Sequence[float],
+    formula: Formula = PAPER,
+    /,
+    **parameters: float | None,
+) -> Scheme:
     """Parameters that are None take the scheme's own defaults."""
     build = SCHEMES[one_of("The scheme", name, SCHEMES)]
     given = {
@@ -44,4 +52,4 @@ def make_scheme(name: str, mesh: Mesh, a: Sequence[float], **parameters: float |
         raise InputError(
             f"The scheme {name} needs a uniform mesh. On this one, use -wave_scheme product."
         )
-    return build(Terms(mesh, a), **given)
+    return build(Terms(mesh, a, formula), **given)

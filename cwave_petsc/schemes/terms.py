@@ -2,7 +2,8 @@
 
 An operator is an array w of shape (2,)·n that stands for Σ_e w[e]·M_x[e_x] ⊗ M_y[e_y] ⊗ …, where
 M[0] = S and M[1] = D (see `bands`). On a uniform mesh, the sine mode j along an axis of N cells
-has D = ξ and S = 1 − ξ, with ξ = sin²(πj/2N)/3.
+has D = ξ and S = 1 − ξ, with ξ = sin²(πj/2N)/3. A wide formula has another S and D, whose sum is
+not I, so only the two products are its operators.
 """
 
 import functools
@@ -12,6 +13,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..problem.mesh import Mesh
+from .formulas import PAPER, Formula
 
 _S, _D, _IDENTITY = np.array([1.0, 0.0]), np.array([0.0, 1.0]), np.array([1.0, 1.0])
 LIMITS = np.array([0.0, 1 / 3])  # of ξ, as the mesh is refined
@@ -20,8 +22,8 @@ LIMITS = np.array([0.0, 1 / 3])  # of ξ, as the mesh is refined
 class Terms:
     """The pieces that the paper's operators are sums of, for one mesh and one set of a_k."""
 
-    def __init__(self, mesh: Mesh, a: Sequence[float]) -> None:
-        self.mesh, self.dim, self.a = mesh, mesh.dim, tuple(a)
+    def __init__(self, mesh: Mesh, a: Sequence[float], formula: Formula = PAPER) -> None:
+        self.mesh, self.dim, self.a, self.formula = mesh, mesh.dim, tuple(a), formula
         # −a_k²Λ_k = scales[k]·D_k
         self.scales = [12 * (a_k / h) ** 2 for a_k, h in zip(a, mesh.spacing, strict=True)]
         self.product_average = self._tensor((), _S)  # s̄_N
@@ -59,8 +61,10 @@ def mode_values(cells: int, modes: np.ndarray) -> np.ndarray:
     return np.sin(np.pi * modes / (2 * cells)) ** 2 / 3
 
 
-def symbol(weights: np.ndarray, values: Sequence[np.ndarray]) -> np.ndarray:
+def symbol(
+    weights: np.ndarray, values: Sequence[np.ndarray], formula: Formula = PAPER
+) -> np.ndarray:
     """The operator's eigenvalue at every combination of the given ξ of each axis."""
     for xi in values:
-        weights = np.tensordot(weights, np.array([1 - xi, xi]), axes=(0, 0))
+        weights = np.tensordot(weights, formula.symbols(xi), axes=(0, 0))
     return weights

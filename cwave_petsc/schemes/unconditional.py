@@ -10,4 +10,5 @@ NAME = "unconditional"
 
 
 def unconditional(terms: Terms) -> Scheme:
-    return dataclasses.replace(product(terms, sigma=0.25).with_averaged_data(), name=NAME)
+    scheme = product(terms, sigma=0.25).with_averaged_data()
+    return dataclasses.replace(scheme, name=NAME + terms.formula.suffix)

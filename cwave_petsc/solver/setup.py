@@ -1,5 +1,6 @@
 """From settings to a run: the plan, the operators, the integrator."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from ..problem.problem import Problem
 from ..runtime import together
 from ..settings.table import SolverSettings
 from ..terms.term import Stage
+from ..terms.walls import check_initial_data
 from .run import Run
 from .workspace import Workspace
 
@@ -38,6 +40,7 @@ def make_choices(settings: SolverSettings, krylov: Krylov, steps: Any, times: An
         sampling=settings.sampling,
         scheme=settings.scheme,
         order=None if settings.order is None else int(settings.order),
+        fit=settings.fit,
         parameters={
             "sigma": weight_for(settings.stepping, settings.scheme, settings.sigma),
             "beta": settings.beta,
@@ -61,9 +64,11 @@ def start_run(problem: Problem, choices: Choices, workspace: Workspace) -> Run:
     comm, krylov = workspace.comm, workspace.krylov
     with together(comm):
         space = plan_space(problem, choices)
-    system, levels = workspace.fit(space, choices)
+    # The workspace keeps its operators while the name stays, and the full name has the order.
+    system, levels = workspace.fit(space, replace(choices, scheme=space.scheme.name))
     integrator = current_integrator(system, choices, krylov)
     plan = make_plan(space, choices, integrator, system.rho_range)
+    check_initial_data(system, plan)
     check_traces_fit(comm, len(problem.receivers), plan.schedule.steps)
     vectors = Vectors(system.grid.dm)
     try:

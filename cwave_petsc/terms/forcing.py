@@ -4,6 +4,7 @@ from ..planning.rule import Rule
 from ..problem.problem import Problem
 from ..runtime import PETSc
 from .term import Stage, Supply, Target, Term
+from .walls import watch_forcing
 
 
 class Forcing(Term):
@@ -14,6 +15,7 @@ class Forcing(Term):
     def __init__(self, stage: Stage) -> None:
         super().__init__(stage)
         self._levels: dict[float, PETSc.Vec] = {}
+        self._walls = watch_forcing(stage.system, stage.plan)
 
     @staticmethod
     def is_in(problem: Problem) -> bool:
@@ -27,6 +29,8 @@ class Forcing(Term):
                 vector = self.stage.vectors.new() if stale is None else self._levels.pop(stale)
                 self.grid.sample(self.stage.plan.domain, "f", vector, time)
                 self._levels[time] = vector
+                if self._walls:
+                    self._walls.warn_at(vector, time)
 
     def add(self, rule: Rule, target: Target) -> None:
         scheme, system = self.stage.plan.scheme, self.stage.system

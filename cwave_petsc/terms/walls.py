@@ -1,0 +1,71 @@
+"""Data must vanish on a wall where a formula of order 6 or 8 reads the field's odd reflection."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..errors import InputError, warn
+from ..grid.vectors import reading
+from ..operators.system import System
+from ..planning.plan import Plan
+from ..runtime import MPI, PETSc
+
+_NEGLIGIBLE = 1e-6  # of a field's largest value
+_PROBES = (0.0, 0.13, 0.37, 0.71, 1.0)  # shares of the run at which f is seen beforehand
+
+
+class WallWatch:
+    """Compares one of the problem's fields on the walls with its largest value. Collective."""
+
+    def __init__(self, system: System, name: str) -> None:
+        self._system, self._name = system, name
+        self._on_wall = self._largest = 0.0
+        self._has_warned = False
+
+    def refuse_at(self, plan: Plan, times: list[float] | list[None]) -> None:
+        for time in times:
+            self._system.grid.sample(plan.domain, self._name, self._system.work, time)
+            self._measure(self._system.work)
+        if self._is_spoilt():
+            raise InputError(self._objection())
+
+    def warn_at(self, vector: PETSc.Vec, time: float) -> None:
+        if self._has_warned:
+            return
+        self._measure(vector)
+        if self._is_spoilt():
+            self._has_warned = True
+            warn(f"At t = {time:g}, {self._objection()}")
+
+    def _measure(self, vector: PETSc.Vec) -> None:
+        grid, values = self._system.grid, reading(vector)
+        on_wall = np.abs(values[grid.boundary]).max(initial=self._on_wall)
+        sizes = np.array([on_wall, max(self._largest, values.max(), -values.min())])
+        grid.comm.Allreduce(MPI.IN_PLACE, sizes, op=MPI.MAX)
+        self._on_wall, self._largest = map(float, sizes)
+
+    def _is_spoilt(self) -> bool:
+        return self._on_wall > _NEGLIGIBLE * self._largest
+
+    def _objection(self) -> str:
+        return (
+            f"{self._name} reaches {self._on_wall:.3g} on a Dirichlet side, and "
+            f"{self._largest:.3g} at most. The scheme {self._system.scheme.name} takes the field "
+            f"to be odd across such a side, and would lose its order. Make {self._name} vanish "
+            "there, let the side absorb, or use order 4."
+        )
+
+
+def check_initial_data(system: System, plan: Plan) -> None:
+    for name in ("u0", "u1"):
+        if plan.scheme.terms.formula.is_wide and getattr(plan.problem, name) is not None:
+            WallWatch(system, name).refuse_at(plan, [None])
+
+
+def watch_forcing(system: System, plan: Plan) -> WallWatch | None:
+    """Refuses an f that a few times show to be wrong. The watch is for all the other times."""
+    if not plan.scheme.terms.formula.is_wide:
+        return None
+    watch = WallWatch(system, "f")
+    watch.refuse_at(plan, [share * plan.problem.end_time for share in _PROBES])
+    return watch
