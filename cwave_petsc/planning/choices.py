@@ -15,6 +15,7 @@ class Choices:
     sampling: str | None = None
     scheme: str = "product"
     order: int | None = None
+    fit: float | None = None
     parameters: Mapping[str, float | None] = dataclasses.field(default_factory=dict)
     stepping: str | None = None
     inverse: str | None = None
@@ -27,3 +28,7 @@ class Choices:
     is_assembled: bool = False
     tracks_energy: bool = False
     needs_scheme: bool = False  # whether something is asked that only the paper's schemes have
+
+    @property
+    def fixes_steps(self) -> bool:
+        return self.steps is not None or self.times is not None

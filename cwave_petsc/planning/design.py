@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from ..errors import warn
-from ..problem.problem import Problem, absorbing_sides
+from ..problem.problem import Problem
 from ..schemes.explicit import speed_error, taylor_weights
-from ..schemes.matched_layer import reflection
+from .absorbing import plan_layer
 from .axis import Axis, Stretch
 from .choices import Choices
 from .error_model import AxisErrors
@@ -20,9 +20,8 @@ from .stretching import plan_stretch
 
 _RADII = (4, 6, 8)
 _COST_OFFSET = 4.0  # a node's time goes as this plus the radius
-_AIM = 0.85  # the share of the accuracy that the spacing may use
-_LAYER_SHARE = 0.1  # and that each layer may
-_LEAST_CELLS, _LEAST_LAYER, _MOST_LAYER = 10, 8, 400
+AIM = 0.85  # the share of the accuracy that the spacing may use
+_LEAST_CELLS = 10
 _NEAR_CELLS, _MOST_NEAR_REFINEMENT = 6.0, 2.0
 _LANES = 16
 _LEAST_SINGLE_ACCURACY = 3e-4
@@ -74,7 +73,7 @@ def _stencil(
     return errors.error(spacing, functools.partial(speed_error, weights)), weights
 
 
-def _near_field_spacing(problem: Problem, spacing: float) -> float:
+def near_field_spacing(problem: Problem, spacing: float) -> float:
     """A point source is a sinc some cells wide, so receivers must lie beyond that."""
     if not (problem.sources and len(problem.receivers)):
         return spacing
@@ -96,7 +95,7 @@ def _near_field_spacing(problem: Problem, spacing: float) -> float:
 
 def make_design(outlook: Outlook, choices: Choices) -> Design:
     problem, accuracy = outlook.problem, outlook.accuracy
-    mesh, budget = problem.mesh, _AIM * accuracy
+    mesh, budget = problem.mesh, AIM * accuracy
     stretches = [Stretch()] * mesh.dim
     if mesh.dim > 1:
         first_guess = (
@@ -117,14 +116,16 @@ def make_design(outlook: Outlook, choices: Choices) -> Design:
         options,
         key=lambda r: (_COST_OFFSET + r) * np.linalg.norm(1 / options[r]) / options[r].prod(),
     )
-    spacings = np.minimum(options[radius], _near_field_spacing(problem, options[radius].max()))
+    spacings = np.minimum(options[radius], near_field_spacing(problem, options[radius].max()))
 
     axes, weights, damping, errors = [], [], [], []
     for k, (model, stretch) in enumerate(zip(models, stretches, strict=True)):
         cells = max(math.ceil(mesh.lengths[k] / stretch.mean / spacings[k]), _LEAST_CELLS)
         axis = Axis(mesh.origin[k], mesh.lengths[k], cells, stretch=stretch)
         fit = stencil(model, radius, axis.spacing)[1]
-        layers, totals = zip(*(_layer(outlook, k, end, axis, fit) for end in (0, 1)), strict=True)
+        layers, totals = zip(
+            *(plan_layer(outlook, k, end, axis, fit) for end in (0, 1)), strict=True
+        )
         axis = dataclasses.replace(axis, layers=layers)
         if k == 0 and problem.absorb_cells is None:
             axis = _in_whole_lanes(axis)
@@ -158,50 +159,3 @@ def _in_whole_lanes(axis: Axis) -> Axis:
     return dataclasses.replace(
         axis, layers=tuple(layers), cells=axis.cells + spare * bool(layers[1])
     )  # type: ignore[arg-type]
-
-
-def _layer(
-    outlook: Outlook, k: int, end: int, axis: Axis, weights: np.ndarray
-) -> tuple[int, float]:
-    """The cells and the damping of one side's layer, for the most grazing wave that matters."""
-    problem, speeds, tolerance = outlook.problem, outlook.speeds, _LAYER_SHARE * outlook.accuracy
-    if (k, end) not in absorbing_sides(problem):
-        return 0, 0.0
-    spacing = axis.spacing * axis.size(np.array([end * axis.cells]))[0]
-    slowest, fastest = (
-        problem.a[k] / spacing * value  # in cells for a unit of time
-        for value in (speeds.slowest.take(-end, k).min(), speeds.fastest.take(-end, k).max())
-    )
-    starts = np.array([corner for one in outlook.excitations for corner in (one.low, one.high)])
-    ends = (
-        problem.receivers
-        if len(problem.receivers)
-        else np.array([x[[0, -1]] for x in problem.mesh.nodes]).T
-    )
-    ends = ends[:: len(ends) // 500 + 1]
-    side, apart = problem.mesh.nodes[k][-end], (starts[:, None] - ends) / problem.a
-    along = np.linalg.norm(np.delete(apart, k, axis=2), axis=2) * problem.a[k] / spacing
-    along = np.minimum(along, fastest * problem.end_time)
-    across = (np.abs(starts[:, None, k] - side) + np.abs(ends[:, k] - side)) / spacing
-
-    band = outlook.bands[k]
-    omega = np.array([band.top(share) for share in (0.99, 0.9, 0.7, 0.4, 0.1)])
-    power = np.array([0.06, 0.3, 0.35, 0.24, 0.05])
-    cells = problem.absorb_cells or _LEAST_LAYER
-    while True:
-        cosine = float(np.min((across + 2 * cells) / np.hypot(along, across + 2 * cells)))
-        cosine = min(cosine, 0.5 if problem.mesh.dim > 1 else 1.0)
-        total = fastest * math.log(2 / tolerance) / (2 * cosine)
-        thetas = np.outer([1 / slowest, 1 / fastest, cosine / slowest, cosine / fastest], omega)
-        echoes = reflection(weights, cells, total, thetas.ravel().clip(0, 2.2), np.tile(omega, 4))
-        echo = math.sqrt((echoes.reshape(4, -1) ** 2 @ power).max())
-        if echo <= tolerance:
-            return cells, float(total)
-        if problem.absorb_cells or cells > _MOST_LAYER:
-            if echo > outlook.accuracy:
-                warn(
-                    f"A layer of {cells} cells may send back {echo:.1g} of a wave, which is more "
-                    "than the accuracy allows. Give more with -wave_absorb_cells, or leave that to us."
-                )
-            return cells, float(total)
-        cells += max(1, round(cells / 8), round(math.log(echo / tolerance)))

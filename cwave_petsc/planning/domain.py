@@ -7,6 +7,7 @@ import numpy as np
 from ..errors import InputError
 from ..problem import checks, fields
 from ..problem.boxes import Box, extent, intersect, relative
+from ..problem.interpolation import USUAL_WINDOW, Window
 from ..problem.mesh import Mesh
 from ..problem.problem import Problem, absorbing_sides
 
@@ -37,7 +38,8 @@ def _check_free(problem: Problem, name: str, positions: np.ndarray) -> None:
 class Domain:
     """`mesh` has `layers[axis][end]` more cells than the problem's, which fills the box `inner`."""
 
-    def __init__(self, problem: Problem, layers: np.ndarray) -> None:
+    def __init__(self, problem: Problem, layers: np.ndarray, window: Window = USUAL_WINDOW) -> None:
+        self.window = window  # of the sources and the receivers
         self.problem, self.layers, given = problem, layers, problem.mesh
         self.inner = tuple(
             slice(int(low), int(low) + n)

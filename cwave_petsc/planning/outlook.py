@@ -13,6 +13,7 @@ from .axis import Axis, Stretch
 from .bands import Band, Excitation, mixed, of_initial_data, of_sources
 from .error_model import AxisErrors, Roughness
 from .probing import Probes, SpeedMap, map_speeds, probe
+from .resolution import check_units
 from .team import Team
 
 _PROBES_PER_WAVELENGTH = 16
@@ -70,7 +71,8 @@ def _tilt(problem: Problem, wavelength: float) -> float:
     return (dim - 3) / 2 + ghosts
 
 
-def look_ahead(problem: Problem, accuracy: float, team: Team) -> Outlook:
+def look_ahead(problem: Problem, accuracy: float, team: Team, insists: bool = False) -> Outlook:
+    """Whoever `insists` is only warned of units that look mixed."""
     if not _BEST_ACCURACY <= accuracy <= _WORST_ACCURACY:
         raise InputError(
             f"-wave_accuracy takes a relative error from {_BEST_ACCURACY:g} to {_WORST_ACCURACY:g}, "
@@ -84,6 +86,7 @@ def look_ahead(problem: Problem, accuracy: float, team: Team) -> Outlook:
         )
     medium = Medium(problem)
     speeds = map_speeds(medium, team)
+    check_units(problem, speeds.range[0], insists, mesh_matters=medium.kinks is not None)
     fired = of_sources(problem, accuracy, team)
     started = [
         one

@@ -63,8 +63,8 @@ def make_plan(
     """The range of ρ is the caller's to measure, so that the medium is sampled only once."""
     problem, scheme = space.domain.problem, space.scheme
     warn_of_rough_mesh(scheme)
-    is_given = choices.steps is not None or choices.times is not None
-    check_resolution(problem, rho_range[1] ** -0.5, is_given)
+    if choices.accuracy is None:
+        check_resolution(problem, rho_range[1] ** -0.5, choices.fixes_steps, scheme.terms.formula)
     limit = _limit(method, problem, scheme, rho_range[0])
     step = min(_default_step(scheme, rho_range[0], limit), choices.longest_step)
     schedule = plan_schedule(problem.end_time, choices.steps, choices.times, step)
@@ -102,6 +102,7 @@ def _features(space: Space, choices: Choices, schedule: Schedule) -> frozenset[F
         Feature.ABSORBING: bool(problem.absorb),
         Feature.UNEVEN_MESH: not problem.mesh.is_uniform,
         Feature.UNEVEN_STEPS: not schedule.is_uniform,
+        Feature.HIGH_ORDER: space.scheme.terms.formula.is_wide,
         Feature.ENERGY: choices.tracks_energy,
         Feature.FILTERED: choices.sampling == "filtered",
         Feature.FFT: space.inverse == "fft",

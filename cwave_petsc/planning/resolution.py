@@ -1,9 +1,14 @@
 """Whether a mesh can carry the waves."""
 
+import math
+
+import numpy as np
+
 from ..errors import InputError, warn
 from ..problem import checks
 from ..problem.problem import Problem
 from ..schemes.eigenvalues import MOST_DENSE_NODES
+from ..schemes.formulas import PAPER, Formula
 from ..schemes.scheme import Scheme
 
 FEW_NODES_PER_WAVELENGTH = 5.0  # where the phase speed is off by 0.5%
@@ -15,27 +20,57 @@ def nodes_per_wavelength(problem: Problem, slowest: float, frequency: float) -> 
     return min(a * slowest / frequency / mesh.steps(k).max() for k, a in enumerate(problem.a))
 
 
-def check_resolution(problem: Problem, slowest: float, steps_are_given: bool) -> None:
-    """Mixed units show as an absurd wavelength. Whoever gives the steps may insist."""
+def fewest_nodes(formula: Formula) -> float:
+    """The nodes per wavelength, to a tenth, that keep the phase speed as well as order 4's five."""
+    nodes = np.arange(round(10 * FEW_NODES_PER_WAVELENGTH), 19, -1) / 10
+    allowed = abs(PAPER.phase_error(2 * np.pi / nodes)[0])
+    is_good = np.abs(formula.phase_error(2 * np.pi / nodes)) <= allowed
+    return float(nodes[np.logical_and.accumulate(is_good)].min(initial=FEW_NODES_PER_WAVELENGTH))
+
+
+def _facts(problem: Problem, slowest: float, frequency: float) -> str:
+    return (
+        f"The shortest wavelength, {slowest / frequency:.3g} (speed {slowest:g} at frequency "
+        f"{frequency:g}), spans {nodes_per_wavelength(problem, slowest, frequency):.3g} cells."
+    )
+
+
+def check_units(
+    problem: Problem, slowest: float, steps_are_given: bool, mesh_matters: bool = True
+) -> bool:
+    """Mixed units show as an absurd wavelength. Whoever gives the steps may insist, and is only
+    warned. Returns whether all is well."""
     frequency = problem.highest_frequency
     if frequency is None:
-        return
+        return True
     nodes, wavelength = nodes_per_wavelength(problem, slowest, frequency), slowest / frequency
-    facts = (
-        f"The shortest wavelength, {wavelength:.3g} (speed {slowest:g} at frequency "
-        f"{frequency:g}), spans {nodes:.3g} cells."
-    )
     is_too_long = nodes > _ABSURDLY_MANY and wavelength > 2 * max(problem.mesh.lengths)
-    if nodes < _ABSURDLY_FEW or is_too_long:
-        mix = "m/s with kilometres" if is_too_long else "km/s with metres"
-        message = f"{facts} That looks like {mix}: give speeds and lengths in matching units."
-        if not steps_are_given:
-            raise InputError(f"{message} If it is meant, give the number of steps.")
-        warn(message)
-    elif round(nodes, 2) < FEW_NODES_PER_WAVELENGTH:
+    if not (is_too_long or (mesh_matters and nodes < _ABSURDLY_FEW)):
+        return True
+    message = (
+        f"{_facts(problem, slowest, frequency)} That looks like "
+        f"{'m/s with kilometres' if is_too_long else 'km/s with metres'}: give speeds and lengths "
+        "in matching units."
+    )
+    if not steps_are_given:
+        raise InputError(f"{message} If it is meant, give the number of steps.")
+    warn(message)
+    return False
+
+
+def check_resolution(
+    problem: Problem, slowest: float, steps_are_given: bool, formula: Formula = PAPER
+) -> None:
+    frequency = problem.highest_frequency
+    if frequency is None or not check_units(problem, slowest, steps_are_given):
+        return
+    if round(nodes_per_wavelength(problem, slowest, frequency), 2) < (
+        fewest := fewest_nodes(formula)
+    ):
         warn(
-            f"{facts} With under {FEW_NODES_PER_WAVELENGTH:g} nodes per wavelength, the waves "
-            "disperse. Refine the mesh (-wave_nodes_per_wavelength 8), or lower the frequency."
+            f"{_facts(problem, slowest, frequency)} With under {fewest:g} nodes per wavelength, "
+            "the waves disperse. Ask for an accuracy (-wave_accuracy 0.01), refine the mesh "
+            f"(-wave_nodes_per_wavelength {math.ceil(1.5 * fewest)}), or lower the frequency."
         )
 
 

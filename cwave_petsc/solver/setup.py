@@ -17,6 +17,7 @@ from ..planning.choices import Choices
 from ..planning.domain import check_positions
 from ..planning.outlook import look_ahead
 from ..planning.plan import make_plan
+from ..planning.refining import refine_for_scheme
 from ..planning.rough_media import roughness_squares, warn_of_rough_medium
 from ..planning.space import plan_space
 from ..problem import checks
@@ -24,6 +25,7 @@ from ..problem.problem import Problem
 from ..runtime import together
 from ..settings.table import SolverSettings
 from ..terms.term import Stage
+from ..terms.walls import check_initial_data
 from .fast_run import FastRun
 from .fast_setup import start_fast_run
 from .resampled_state import ResampledState
@@ -66,6 +68,7 @@ def make_choices(
         sampling=settings.sampling,
         scheme=settings.scheme,
         order=None if settings.order is None else int(settings.order),
+        fit=settings.fit,
         parameters={
             "sigma": weight_for(settings.stepping, settings.scheme, settings.sigma),
             "beta": settings.beta,
@@ -113,7 +116,7 @@ def start_run(problem: Problem, choices: Choices, workspace: Workspace) -> Run |
             raise
         return run
     check_positions(problem)
-    outlook = look_ahead(problem, choices.accuracy, Ranks(workspace.comm))
+    outlook = look_ahead(problem, choices.accuracy, Ranks(workspace.comm), choices.fixes_steps)
     if choices.sampling == "point" and not outlook.medium.is_uniform:
         warn("With -wave_sampling point, the accuracy holds only if the medium is smooth.")
     if not choices.needs_scheme:
@@ -139,6 +142,7 @@ def start_scheme_run(problem: Problem, choices: Choices, workspace: Workspace) -
     system, levels = workspace.fit(space, choices)
     integrator = current_integrator(system, choices, krylov)
     plan = make_plan(space, choices, integrator, system.rho_range)
+    check_initial_data(system, plan)
     check_traces_fit(comm, len(problem.receivers), plan.schedule.steps)
     vectors = Vectors(system.grid.dm)
     try:

@@ -35,7 +35,7 @@ class Workspace:
     def fit(self, space: Space, choices: Choices) -> tuple[System, Levels]:
         """The system and the vectors for a problem, rebuilt only as far as it has changed."""
         domain = space.domain
-        key = (domain.mesh, domain.problem.a, choices.scheme, choices.parameters, space.inverse)
+        key = (domain.mesh, domain.problem.a, space.scheme.name, choices.parameters, space.inverse)
         if self._built and self._built[0] == key:
             _, system, levels = self._built
             self._fill_rho(system.grid, domain, choices, levels.rhs)

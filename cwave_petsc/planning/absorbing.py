@@ -1,0 +1,61 @@
+"""The thickness and the damping of the fast path's layers, side by side."""
+
+import math
+
+import numpy as np
+
+from ..errors import warn
+from ..problem.problem import absorbing_sides
+from ..schemes.matched_layer import reflection
+from .axis import Axis
+from .outlook import Outlook
+
+_LAYER_SHARE = 0.1  # of the accuracy, for each layer
+_LEAST_LAYER, _MOST_LAYER = 8, 400
+
+
+def plan_layer(
+    outlook: Outlook, k: int, end: int, axis: Axis, weights: np.ndarray
+) -> tuple[int, float]:
+    """The cells and the damping of one side's layer, for the most grazing wave that matters."""
+    problem, speeds, tolerance = outlook.problem, outlook.speeds, _LAYER_SHARE * outlook.accuracy
+    if (k, end) not in absorbing_sides(problem):
+        return 0, 0.0
+    spacing = axis.spacing * axis.size(np.array([end * axis.cells]))[0]
+    slowest, fastest = (
+        problem.a[k] / spacing * value  # in cells for a unit of time
+        for value in (speeds.slowest.take(-end, k).min(), speeds.fastest.take(-end, k).max())
+    )
+    starts = np.array([corner for one in outlook.excitations for corner in (one.low, one.high)])
+    ends = (
+        problem.receivers
+        if len(problem.receivers)
+        else np.array([x[[0, -1]] for x in problem.mesh.nodes]).T
+    )
+    ends = ends[:: len(ends) // 500 + 1]
+    side, apart = problem.mesh.nodes[k][-end], (starts[:, None] - ends) / problem.a
+    along = np.linalg.norm(np.delete(apart, k, axis=2), axis=2) * problem.a[k] / spacing
+    along = np.minimum(along, fastest * problem.end_time)
+    across = (np.abs(starts[:, None, k] - side) + np.abs(ends[:, k] - side)) / spacing
+
+    band = outlook.bands[k]
+    omega = np.array([band.top(share) for share in (0.99, 0.9, 0.7, 0.4, 0.1)])
+    power = np.array([0.06, 0.3, 0.35, 0.24, 0.05])
+    cells = problem.absorb_cells or _LEAST_LAYER
+    while True:
+        cosine = float(np.min((across + 2 * cells) / np.hypot(along, across + 2 * cells)))
+        cosine = min(cosine, 0.5 if problem.mesh.dim > 1 else 1.0)
+        total = fastest * math.log(2 / tolerance) / (2 * cosine)
+        thetas = np.outer([1 / slowest, 1 / fastest, cosine / slowest, cosine / fastest], omega)
+        echoes = reflection(weights, cells, total, thetas.ravel().clip(0, 2.2), np.tile(omega, 4))
+        echo = math.sqrt((echoes.reshape(4, -1) ** 2 @ power).max())
+        if echo <= tolerance:
+            return cells, float(total)
+        if problem.absorb_cells or cells > _MOST_LAYER:
+            if echo > outlook.accuracy:
+                warn(
+                    f"A layer of {cells} cells may send back {echo:.1g} of a wave, which is more "
+                    "than the accuracy allows. Give more with -wave_absorb_cells, or leave that to us."
+                )
+            return cells, float(total)
+        cells += max(1, round(cells / 8), round(math.log(echo / tolerance)))

@@ -1,0 +1,80 @@
+"""The mesh, the step and the layers with which one of the paper's schemes reaches an accuracy."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from ..problem.medium import on_mesh
+from ..problem.mesh import Mesh
+from ..problem.problem import Problem
+from ..schemes import unconditional
+from ..schemes.explicit import speed_error, taylor_weights
+from ..schemes.scheme import FOURTH_ORDER_SIGMA, Scheme
+from ..schemes.table import make_scheme
+from .axis import Stretch
+from .choices import Choices
+from .design import near_field_spacing
+from .error_model import AxisErrors
+from .layers import plan_layers
+from .orders import choose_formula
+from .outlook import Outlook
+
+_IN_SPACE, _IN_TIME, _IN_LAYERS = 0.55, 0.3, 0.1  # shares of the accuracy
+_LEAST_CELLS = 10
+
+
+def refine_for_scheme(outlook: Outlook, choices: Choices) -> tuple[Problem, Choices]:
+    """The problem on that mesh, and the choices with their gaps filled."""
+    problem, mesh, accuracy = outlook.problem, outlook.problem.mesh, outlook.accuracy
+    plain = Mesh(mesh.lengths, _LEAST_CELLS, mesh.origin)
+    formula = choose_formula(choices.order, choices.fit, choices.scheme, plain)
+    scheme = make_scheme(choices.scheme, plain, problem.a, formula, **choices.parameters)
+    speed_errors: Callable[[np.ndarray], np.ndarray] = formula.phase_error
+    if scheme.has_no_average:
+        speed_errors = functools.partial(speed_error, taylor_weights(1))
+
+    models = [outlook.errors(axis, Stretch()) for axis in range(mesh.dim)]
+    spacings = [
+        model.widest_spacing(
+            functools.partial(model.error, speed_errors=speed_errors), _IN_SPACE * accuracy
+        )
+        for model in models
+    ]
+    spacings = np.minimum(spacings, near_field_spacing(problem, max(spacings)))
+    cells = np.maximum(np.ceil(mesh.lengths / spacings), _LEAST_CELLS)
+    refined = on_mesh(problem, Mesh(mesh.lengths, cells, mesh.origin))
+    if problem.absorb and problem.absorb_cells is None:
+        refined = refined.replace(absorb_cells=_layer_cells(outlook, refined))
+
+    step = 1.2 / outlook.top_frequency
+    if choices.stepping != "leapfrog":
+        step = min(_longest_step(model, scheme, _IN_TIME * accuracy) for model in models)
+    sampling = choices.sampling or "filtered"
+    return refined, dataclasses.replace(choices, sampling=sampling, longest_step=step)
+
+
+def _longest_step(model: AxisErrors, scheme: Scheme, budget: float) -> float:
+    """The frequency's relative error is |σ − 1/12|(ωτ)²/2 + (ωτ)⁴/480 at most."""
+    is_fourth_order = scheme.name.startswith(unconditional.NAME)
+    bias, omega = 0 if is_fourth_order else abs(scheme.sigma - FOURTH_ORDER_SIGMA), model.band.omega
+    step = 1.2 / omega[-1]
+    while True:
+        phases = (
+            omega * model.duration * (bias * (omega * step) ** 2 / 2 + (omega * step) ** 4 / 480)
+        )
+        if np.minimum(phases**2, 2) @ model.band.power <= budget**2:
+            return float(step)
+        step *= 0.95
+
+
+def _layer_cells(outlook: Outlook, refined: Problem) -> int:
+    """As measured, a wave that grazes these layers for X wavelengths comes back as exp(−18·d²/X),
+    for a thickness of d wavelengths."""
+    problem = outlook.problem
+    wavelength = 2 * np.pi * max(problem.a) * outlook.speeds.range[1] / outlook.bands[0].middle
+    grazed = max(math.hypot(*problem.mesh.lengths) / wavelength * (problem.mesh.dim > 1), 2)
+    thickness = wavelength * math.sqrt(-math.log(_IN_LAYERS * outlook.accuracy) * grazed / 18)
+    return max(math.ceil(thickness / min(refined.mesh.spacing)), int(plan_layers(refined).max()))
