@@ -332,7 +332,7 @@ def shot(cells=40, size=1, **arguments):
 def test_layers_absorb(formula):
     text = f"{formula} -wave_stepping corrected"
     far = cw.solve(shot(80, size=2), steps=120, options=text)
-    assert gap(cw.solve(shot(absorb="all"), steps=120, options=text).traces, far.traces) < 2e-3
+    assert gap(cw.solve(shot(absorb="all"), steps=120, options=text).traces, far.traces) < 1e-4
 
 
 @pytest.mark.slow
