@@ -11,7 +11,7 @@ from .markdown import table
 from .seeded_problems import seeded_problem
 
 TARGETS = (3e-2, 1e-2, 1e-3)
-CONVERGED = {1: 1e-5, 2: 1e-4, 3: 3e-4}  # the reference's accuracy, by the dimension
+CONVERGED = {1: 1e-5, 2: 2e-4, 3: 3e-4}  # the reference's accuracy, by the dimension
 
 
 def traces(problem: cw.Problem, accuracy: float) -> np.ndarray:

@@ -108,8 +108,8 @@ def test_the_field_has_no_time_error_at_any_step():
 
 
 @pytest.mark.parallel
-@pytest.mark.parametrize("as_array", [False, True])
-def test_initial_data_between_walls(as_array):
+@pytest.mark.parametrize(("as_array", "end_time"), [(False, 1.7), (True, 0.2)])
+def test_initial_data_between_walls(as_array, end_time):
     mesh, a = cw.Mesh((1, 1.3), (90, 70)), (1.1, 0.8)
     omega = 2 * pi * np.hypot(a[0] * 7, a[1] * 5 / 1.3)
 
@@ -118,10 +118,18 @@ def test_initial_data_between_walls(as_array):
 
     nodal = mode(*np.ix_(*mesh.nodes))
     problem = cw.Problem(
-        mesh, 1.7, speed=2, a=a, u0=nodal if as_array else mode, u1=lambda x, y: omega * mode(x, y)
+        mesh,
+        end_time,
+        speed=2,
+        a=a,
+        receivers=[(0.2, 0.4)],
+        u0=nodal if as_array else mode,
+        u1=lambda x, y: omega * mode(x, y),
     )
     result = cw.solve(problem, options="-wave_accuracy 0.001")
-    assert gap(result.u, nodal * (cos(1.7 * omega) + sin(1.7 * omega))) < 1e-3
+    swing = cos(omega * result.times) + sin(omega * result.times)
+    assert np.abs(result.u - nodal * swing[-1]).max() < 1e-3
+    assert gap(result.traces[0], mode(0.2, 0.4) * swing) < 1e-3
 
 
 @pytest.mark.parallel
@@ -315,7 +323,8 @@ def test_verify_warns_of_an_accuracy_that_is_missed():
         ({"u0": np.eye(8)}, 0.01, cw.InputError, "u0 is too rough"),
         ({"receivers": [(1.113, 0.4)]}, 0.01, cw.WaveWarning, "does not hold for the 1 receiver"),
         ({"receivers": [(1, 0)]}, 0.01, cw.InputError, "Dirichlet side"),
-        ({"absorb_cells": 4}, 0.001, cw.WaveWarning, "may send back"),
+        ({"absorb_cells": 8}, 1e-5, cw.WaveWarning, "may send back"),
+        ({"absorb_cells": 4}, 0.01, cw.InputError, "under 8 cells would grow"),
         (
             {"speed": lambda x, z: 1 - 2.0 * (x > 4.9)},
             0.01,

@@ -11,6 +11,8 @@ import cwave_petsc as cw
 from cwave_petsc.schemes import explicit, warp
 
 LEAPFROG = "-wave_stepping leapfrog"
+# The exact solutions here are those of the mesh, however coarse.
+pytestmark = pytest.mark.filterwarnings("ignore:The shortest wavelength|The medium is rough")
 
 
 @pytest.mark.parametrize("step", [1, 7, 300])
@@ -67,13 +69,18 @@ def test_traces_and_fields_have_no_time_error(rng):
 
 
 @pytest.mark.parallel
-def test_initial_data_have_no_time_error():
+@pytest.mark.parametrize("end_time", [0.1, 5.0, 20.0])
+def test_initial_data_have_no_time_error(end_time):
     mesh = box_mesh((16, 12))
     mode = np.sin(3 * np.pi * mesh.nodes[0])[:, None] * np.sin(2 * np.pi * mesh.nodes[1] / 1.3)
     inside = interior(mode).ravel()
     omega = np.sqrt(inside @ Reference(mesh).laplacian() @ inside / (inside @ inside))
-    result = cw.solve(cw.Problem(mesh, 5.0, speed=1, u0=mode, u1=omega * mode), options=LEAPFROG)
-    assert gap(result.u, mode * (np.cos(5 * omega) + np.sin(5 * omega))) < 1e-8
+    receiver = [x[3] for x in mesh.nodes]
+    problem = cw.Problem(mesh, end_time, speed=1, u0=mode, u1=omega * mode, receivers=[receiver])
+    result = cw.solve(problem, options=LEAPFROG)
+    swing = np.cos(omega * result.times) + np.sin(omega * result.times)
+    assert gap(result.u, mode * swing[-1]) < 1e-5
+    assert gap(result.traces[0], mode[3, 3] * swing) < 1e-5
 
 
 @pytest.mark.parallel

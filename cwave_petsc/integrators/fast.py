@@ -21,7 +21,7 @@ from ..problem import checks
 from ..problem.boxes import Part, extent, intersect, relative
 from ..runtime import MPI, together
 from ..schemes.explicit import symbol_bound
-from ..schemes.warp import last_level, u1_series
+from ..schemes.warp import ODD_LEVELS, last_level, u1_series
 from ..terms.windows import make_windows
 
 _SAFETY = 0.98  # a chosen step's share of the limit
@@ -118,7 +118,7 @@ class FastLeapfrog:
 
     def set_up(self, step: float, steps: int, reach: Reach) -> None:
         patch, design, problem = self.patch, self._design, self._problem
-        self._step, count = step, last_level(steps) + 1
+        self._step, count = step, max(last_level(steps), ODD_LEVELS) + 1
         self._bare.factors[:] *= (step * self._slowest) ** 2 * self._laplacian.unit
         self._laplacian.add_layers(step)
 
@@ -183,14 +183,14 @@ class FastLeapfrog:
         values *= self.patch.nodal(self._bare.factors) > 0
         return values
 
-    def restart(self) -> None:
-        """Go to level 0. Level −1 is u0 − τ·√(1 − τ²K/4)·u1 − (τ²/2)K·u0."""
+    def restart(self, sign: int = 1) -> None:
+        """Go to level 0. Level −1 is u0 − sign·τ·√(1 − τ²K/4)·u1 − (τ²/2)K·u0."""
         self._bare.levels[:] = 0
         for along in self._laplacian.absorbing:
             along.memory[:] = 0
         drift: Any = 0.0
         if self._problem.u1 is not None:
-            self._nodal(0)[...] = self._initial("u1") * (self._step / self.scale)
+            self._nodal(0)[...] = self._initial("u1") * (sign * self._step / self.scale)
             for coefficient in u1_series():
                 drift += coefficient * self._nodal(0)
                 np.multiply(self._apply(), -0.25, out=self._nodal(0))
@@ -219,6 +219,16 @@ class FastLeapfrog:
         weighted = Sum(self.level, weights.astype(self.patch.dtype), self.patch.zeros())
         self._leap(self._loop, self.level, self.level, False, weighted)
         return weighted
+
+    def odd_part(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Of the first levels' part that comes from u1: the traces, and a weighted sum."""
+        present, values, traces = self.save(), self.patch.zeros(), []
+        for sign in (-1, 1):
+            self.restart(sign)
+            self.advance(ODD_LEVELS, Sum(0, (sign * weights / 2).astype(values.dtype), values))
+            traces.append(self.traces[: ODD_LEVELS + 1].copy())
+        self.restore(present)
+        return (traces[1] - traces[0]) / 2, values
 
     def norm(self, level: int, less_the_other: bool = False) -> float:
         """The greatest size in a level."""

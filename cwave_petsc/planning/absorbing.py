@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..errors import warn
+from ..errors import InputError, warn
 from ..problem.problem import absorbing_sides
 from ..schemes.matched_layer import reflection
 from .axis import Axis
@@ -18,7 +18,7 @@ def plan_layer(
     outlook: Outlook, k: int, end: int, axis: Axis, weights: np.ndarray
 ) -> tuple[int, float]:
     """The cells and the damping of one side's layer, for the most grazing wave that matters."""
-    problem, speeds, tolerance = outlook.problem, outlook.speeds, _LAYER_SHARE * outlook.accuracy
+    problem, speeds = outlook.problem, outlook.speeds
     if (k, end) not in absorbing_sides(problem):
         return 0, 0.0
     spacing = axis.spacing * axis.size(np.array([end * axis.cells]))[0]
@@ -42,9 +42,16 @@ def plan_layer(
     omega = np.array([band.top(share) for share in (0.99, 0.9, 0.7, 0.4, 0.1)])
     power = np.array([0.06, 0.3, 0.35, 0.24, 0.05])
     cells = problem.absorb_cells or _LEAST_LAYER
+    if cells < _LEAST_LAYER:
+        raise InputError(
+            f"With -wave_accuracy, a layer of under {_LEAST_LAYER} cells would grow. Give more with "
+            "-wave_absorb_cells, or leave that to us."
+        )
     while True:
         cosine = float(np.min((across + 2 * cells) / np.hypot(along, across + 2 * cells)))
         cosine = min(cosine, 0.5 if problem.mesh.dim > 1 else 1.0)
+        # Along a side, what arrives may be much weaker than what set out.
+        tolerance = _LAYER_SHARE * outlook.accuracy * min(1.0, 3 * cosine)
         total = fastest * math.log(2 / tolerance) / (2 * cosine)
         thetas = np.outer([1 / slowest, 1 / fastest, cosine / slowest, cosine / fastest], omega)
         echoes = reflection(weights, cells, total, thetas.ravel().clip(0, 2.2), np.tile(omega, 4))

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -117,3 +118,19 @@ def plain_axes(domain: Domain) -> list[Axis]:
         Axis(mesh.origin[k], mesh.lengths[k], mesh.cells[k], (int(low), int(high)))
         for k, (low, high) in enumerate(domain.layers)
     ]
+
+
+def window_shape(accuracy: float) -> float:
+    """The β whose ripple is a small share of the accuracy."""
+    return 1.5 - math.log(accuracy)
+
+
+@functools.cache
+def window_errors(shape: float) -> Callable[[np.ndarray], np.ndarray]:
+    """The mean square error with which a window reads a wave, as a function of θ."""
+    axis, thetas = Axis(0.0, 2.0 * WINDOW, 2 * WINDOW), np.linspace(0, np.pi, 129)
+    places = WINDOW + (np.arange(8) + 0.5) / 8
+    nodes, weights = axis.windows(places, shape)
+    waves = np.exp(1j * np.multiply.outer(thetas, nodes - places[:, None]))
+    squares = np.mean(np.abs(np.sum(waves * weights, axis=2) - 1) ** 2, axis=1)
+    return functools.partial(np.interp, xp=thetas, fp=squares)

@@ -12,7 +12,7 @@ from ..errors import warn
 from ..problem.problem import Problem
 from ..schemes.explicit import speed_error, taylor_weights
 from .absorbing import plan_layer
-from .axis import Axis, Stretch
+from .axis import Axis, Stretch, window_shape
 from .choices import Choices
 from .error_model import AxisErrors
 from .outlook import Outlook
@@ -134,16 +134,12 @@ def make_design(outlook: Outlook, choices: Choices) -> Design:
         weights.append(tuple(fit.tolist()))
         damping.append(tuple(total * axis.cells / cells for total in totals))
         errors.append(error)
-    widest_theta = max(
-        a.spacing * m.slowness[1] * m.band.top(10 * min(accuracy, 0.01))
-        for a, m in zip(axes, models, strict=True)
-    )
     is_single = accuracy >= _LEAST_SINGLE_ACCURACY and mesh.dim > 1  # in 1D, round-off drifts
     return Design(
         axes=tuple(axes),
         weights=tuple(weights),
         damping=tuple(damping),  # type: ignore[arg-type]
-        window_shape=float(np.clip(7 * (np.pi - widest_theta), 5, 4 - math.log(accuracy))),
+        window_shape=window_shape(accuracy),
         top_frequency=outlook.top_frequency,
         precision="float32" if is_single else "float64",
         expected_error=max(errors),

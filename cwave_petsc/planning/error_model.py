@@ -1,8 +1,9 @@
 """The error that one axis's spacing causes, from the band, the medium and the end time.
 
-There are three parts, all relative to a trace. The stencil gives each frequency a wrong phase. The
-filter weakens reflections whose wavenumber, twice the wave's, nears the mesh's limit. And what the
-filter drops would have delayed the wave, in proportion to its square.
+Its parts are all relative to a trace. The stencil gives each frequency a wrong phase. The
+windows of sources and receivers miss the shortest waves. The filter weakens reflections whose
+wavenumber, twice the wave's, nears the mesh's limit. And what the filter drops would have delayed
+the wave, in proportion to its square, and would have shown at a point beside an interface.
 """
 
 import functools
@@ -64,12 +65,38 @@ class Roughness:
         return self._passes * reflected + (self._passes * delayed) ** 2
 
 
+class Kinks:
+    """Where ρ jumps, so does ∂²u, and a point beside the jump misses what the mesh cannot carry
+    of that: ω²·|Σ ρ̂(κ)/κ²| over the wavenumbers κ past the mesh's limit."""
+
+    def __init__(self, speeds: np.ndarray, step: float, sizes: np.ndarray) -> None:
+        """The speeds are on lines with the points in their middles, where cells have the sizes."""
+        count, self._sizes = speeds.shape[1], sizes
+        window = np.exp(-0.5 * (8 * (np.arange(count - 1) + 0.5) / count - 4) ** 2)
+        spectra = np.fft.rfft(np.diff(speeds**-2.0) * window, 4 * count)[:, 1:]
+        self._wavenumbers = np.linspace(0, np.pi / step, 2 * count + 1)[1:]
+        terms = (
+            spectra * np.exp(0.5j * (count - 1) * step * self._wavenumbers) / self._wavenumbers**3
+        )
+        self._tails = (
+            np.abs(np.cumsum(terms[:, ::-1], axis=1))[:, ::-1] * self._wavenumbers[0] / np.pi
+        )
+
+    def size(self, spacing: float) -> float:
+        """The root mean square over the points, to be multiplied by ω²."""
+        columns = np.searchsorted(self._wavenumbers[:-1], np.pi / spacing / self._sizes)
+        found = self._tails[np.arange(columns.size), columns]
+        return math.sqrt(found @ found / max(found.size, 1))
+
+
 @dataclass(frozen=True)
 class AxisErrors:
     band: Band
     slowness: tuple[float, float]  # the least and the greatest θ/(ω·spacing)
     duration: float
     roughness: Roughness
+    kinks: tuple[Kinks, Kinks]  # at the sources and at the receivers
+    window_errors: Callable[[np.ndarray], np.ndarray]
 
     def _thetas(self, spacing: float) -> np.ndarray:
         """As [speed, frequency], from the slowest medium on."""
@@ -82,6 +109,8 @@ class AxisErrors:
         squares = np.where(thetas < np.pi, phases**2, np.inf) + self.roughness.squared_errors(
             spacing
         )
+        squares += 4 * self.window_errors(thetas)  # a source's and a receiver's may add up
+        squares += self.band.omega**4 * sum(kinks.size(spacing) ** 2 for kinks in self.kinks)
         return math.sqrt((np.minimum(squares, 2) @ self.band.power).max())
 
     def best_fit(self, spacing: float, radius: int, budget: float) -> tuple[float, np.ndarray]:

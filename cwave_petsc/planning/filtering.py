@@ -1,7 +1,7 @@
 """ρ at the nodes, without the wavenumbers that the mesh cannot carry.
 
 Point samples fold those onto the ones that it can, which holds any scheme to about 2nd order at an
-interface. The filter is a sinc under a Gaussian, so its gain is flat to round-off for smooth media.
+interface. The filter is a sinc under a Gaussian, so its gain is flat for smooth media.
 It acts on the medium as that is continued: unchanged into the layers, and mirrored in a wall.
 """
 

@@ -9,14 +9,14 @@ import numpy as np
 from ..errors import InputError
 from ..problem.medium import Medium
 from ..problem.problem import Problem, absorbing_sides
-from .axis import Axis, Stretch
+from .axis import Axis, Stretch, window_errors, window_shape
 from .bands import Band, Excitation, mixed, of_initial_data, of_sources
 from .error_model import AxisErrors, Roughness
 from .probing import Probes, SpeedMap, map_speeds, probe
 from .resolution import check_units
 from .team import Team
 
-_PROBES_PER_WAVELENGTH = 16
+_PROBES_PER_WAVELENGTH, _MOST_POINTS = 16, 24
 _BEST_ACCURACY, _WORST_ACCURACY = 1e-6, 0.3
 
 
@@ -29,6 +29,7 @@ class Outlook:
     excitations: list[Excitation]
     bands: list[Band]  # of the results, along each axis
     probes: list[Probes]
+    team: Team
 
     @property
     def top_frequency(self) -> float:
@@ -51,7 +52,9 @@ class Outlook:
         duration = problem.end_time - min(one.onset for one in self.excitations)
         band = self.bands[axis]
         roughness = Roughness(lines, sizes_at(lines.positions), band, a, duration, problem.mesh.dim)
-        return AxisErrors(band, slowness, duration, roughness)
+        return AxisErrors(
+            band, slowness, duration, roughness, window_errors(window_shape(self.accuracy))
+        )
 
 
 def _tilt(problem: Problem, wavelength: float) -> float:
@@ -111,4 +114,4 @@ def look_ahead(problem: Problem, accuracy: float, team: Team, insists: bool = Fa
         speeds = map_speeds(medium, team, wavelength / 3)
     spacing = wavelength / _PROBES_PER_WAVELENGTH
     probes = team.each(lambda: [probe(medium, axis, spacing) for axis in range(problem.mesh.dim)])
-    return Outlook(problem, accuracy, medium, speeds, fired + started, bands, probes)
+    return Outlook(problem, accuracy, medium, speeds, fired + started, bands, probes, team)

@@ -16,6 +16,7 @@ _MOST_BINS = {1: (256,), 2: (64, 128), 3: (24, 24, 64)}
 _MOST_SCANNED, _SCANNED_AT_ONCE = 2**25, 2**21
 _LINES = {1: 1, 2: 12, 3: 5}  # across each other axis
 _MOST_LINE_SAMPLES = 2**16
+_NEAR_SAMPLES = 48
 _LEAST_JUMP = 1e-4  # in the logarithm of the speed
 
 
@@ -118,3 +119,17 @@ def probe(medium: Medium, axis: int, spacing: float) -> Probes:
         is_before = abs(found - before) < abs(found - after)
         low, high = np.where(is_before, middle, low), np.where(is_before, high, middle)
     return Probes(positions, speeds, (low + high) / 2, bool(is_jump[:, ~is_flat].any()))
+
+
+def probe_around(medium: Medium, points: np.ndarray, axis: int, spacing: float) -> np.ndarray:
+    """The speed on a short line through each point, as [point, position]."""
+    offsets, ends = (
+        spacing * np.arange(-_NEAR_SAMPLES, _NEAR_SAMPLES),
+        medium.mesh.nodes[axis][[0, -1]],
+    )
+    lines = []
+    for point in () if medium.is_uniform else points:
+        coordinates = list(point[:, None])
+        coordinates[axis] = (point[axis] + offsets).clip(*ends)
+        lines.append(medium.speed(coordinates).ravel())
+    return np.reshape(lines, (len(lines), offsets.size))

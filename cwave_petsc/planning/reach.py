@@ -51,6 +51,6 @@ def plan_reach(outlook: Outlook, design: Design) -> Reach:
     for k, axis in enumerate(design.axes):
         nodes = axis.position(axis.xi(slice(0, axis.count)))
         ends = np.searchsorted(nodes, np.array(corners)[:, :, k])
-        boxes[:, k] = (ends + np.array([-MARGIN, _MARGIN + 1])).clip(0, axis.count)
+        boxes[:, k] = (ends + np.array([-MARGIN, MARGIN + 1])).clip(0, axis.count)
     boxes[-1] = [(0, count) for count in design.shape]  # for any later time
     return Reach(times, boxes)

@@ -58,7 +58,7 @@ def refine_for_scheme(outlook: Outlook, choices: Choices) -> tuple[Problem, Choi
 
 def _longest_step(model: AxisErrors, scheme: Scheme, budget: float) -> float:
     """The frequency's relative error is |σ − 1/12|(ωτ)²/2 + (ωτ)⁴/480 at most."""
-    is_fourth_order = scheme.name.startswith(unconditional.NAME)
+    is_fourth_order = scheme.kind == unconditional.NAME
     bias, omega = 0 if is_fourth_order else abs(scheme.sigma - FOURTH_ORDER_SIGMA), model.band.omega
     step = 1.2 / omega[-1]
     while True:

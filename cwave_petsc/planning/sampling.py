@@ -21,7 +21,7 @@ def quadratures(medium: Medium, probes: Sequence[Probes], accuracy: float) -> li
     A jump that follows no axis falls anywhere in a piece, so its errors average out along it.
     """
     if medium.kinks:
-        points = 2 + (accuracy < 5e-3 or medium.mesh.dim < 3) + (accuracy < 5e-4)
+        points = {1: 6, 2: 3, 3: 2}[medium.mesh.dim] + (accuracy < 5e-3) + (accuracy < 5e-4)
         return [Quadrature(kinks, 1, points) for kinks in medium.kinks]
     pieces = 1
     if any(lines.has_other_jumps for lines in probes):

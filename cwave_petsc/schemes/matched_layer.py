@@ -11,7 +11,7 @@ This is not the paper's. Lengths here are in cells.
 import numpy as np
 
 _POWER = 4  # of the depth, in d; lower powers reflect 10 to 100 times as much
-_SHIFT = 0.01  # α, in units of the mean d; without it, slow fields drift
+_SHIFT = 0.06  # α, in units of the mean d; with 0.01, thin layers grow slowly
 _PLAIN_NODES = 12
 
 

@@ -2,9 +2,12 @@
 
 Leapfrog answers the frequency W just as the equation answers ω = (2/τ)·sin(Wτ/2). So if its
 forcing has the spectrum cos(Wτ/2)·f̂(ω) at W, and its u1 is √(1 − τ²K/4)·u1 for K = ρ⁻¹L, then by
-the Laplace transform of Bessel's functions its levels give, exactly,
+the expansion of Jacobi and Anger its levels give
 
     u(nτ) = J₀(2n)·v⁰ + 2·Σ_{m>0} J_2m(2n)·v^m.
+
+That sum continues the levels evenly to m < 0, which suits u0 and sources. The part that comes from
+u1 is odd, and its first levels add a correction.
 """
 
 import math
@@ -12,6 +15,7 @@ import math
 import numpy as np
 
 _GRIDDING_RADIUS, _OVERSAMPLING = 6, 2  # good to 1e-10
+ODD_LEVELS = 40  # over which the odd part fades out
 _COLUMNS_AT_ONCE = 2**21
 
 
@@ -42,6 +46,20 @@ def field_weights(step: int, top: float) -> np.ndarray:
     weights = np.where(levels > 0, 2, 1) * jv(2 * levels, 2 * step)
     middle, width = _fade(step, top)
     return weights * ndtr((levels - middle) / width) if levels[0] else weights
+
+
+def _odd_fade() -> np.ndarray:
+    from scipy.special import ndtr
+
+    return ndtr((ODD_LEVELS / 2 - np.arange(ODD_LEVELS + 1)) * 10 / ODD_LEVELS)
+
+
+def odd_weights(step: int) -> np.ndarray:
+    """Those of the odd part's levels from 0 on, for a field whose `first_level` is 0."""
+    count = step + ODD_LEVELS + 32
+    angles = np.pi * (np.arange(count) + 0.5) / (2 * count)
+    phases = 2 * step * np.sin(angles) + 2 * np.outer(np.arange(ODD_LEVELS + 1), angles)
+    return -2 * np.cos(phases).mean(axis=1) * _odd_fade()
 
 
 def u1_series(terms: int = 12) -> np.ndarray:
@@ -103,18 +121,23 @@ def warp_wavelets(samples: np.ndarray) -> np.ndarray:
     return irfft(spectra * np.cos(half_angles)[:, None], length, axis=0)[:count]
 
 
-def unwarp_traces(levels: np.ndarray, step: int) -> np.ndarray:
-    """u up to a step as [receiver, time], from leapfrog's traces as [level, receiver].
+def unwarp_traces(levels: np.ndarray, step: int, odd: np.ndarray | None = None) -> np.ndarray:
+    """u up to a step as [receiver, time], from leapfrog's traces as [level, receiver],
+    and from the first `ODD_LEVELS` + 1 of their odd part.
 
     J_2m(2n) is the mean of cos(2mθ)·cos(2n·sin θ) over 0 < θ < π/2, which midpoints give exactly.
     """
     from scipy.fft import dct, next_fast_len
 
     levels = levels[: last_level(step) + 1]
-    count = next_fast_len(len(levels) + 16, real=True)
-    sums = _Sums(step + 1, 2 * np.sin(np.pi * (np.arange(count) + 0.5) / (2 * count)))
+    count = next_fast_len(len(levels) + ODD_LEVELS + 16, real=True)
+    angles = np.pi * (np.arange(count) + 0.5) / (2 * count)
+    sums = _Sums(step + 1, 2 * np.sin(angles))
     traces, width = np.empty((levels.shape[1], step + 1)), max(_COLUMNS_AT_ONCE // count, 1)
     for start in range(0, len(traces), width):
         cosines = dct(levels[:, start : start + width].astype(float), 3, count, axis=0)
+        if odd is not None:
+            turns = np.exp(-2j * np.outer(angles, np.arange(ODD_LEVELS + 1)))
+            cosines = cosines - 2 * (turns * _odd_fade()) @ odd[:, start : start + width]
         traces[start : start + width] = sums.real_adjoint(cosines / count).T
     return traces

@@ -19,7 +19,7 @@ from ..planning.domain import Domain
 from ..planning.plan import Plan
 from ..problem.boxes import Part
 from ..runtime import MPI, PETSc
-from ..schemes.warp import field_weights, first_level, last_level, unwarp_traces
+from ..schemes.warp import field_weights, first_level, last_level, odd_weights, unwarp_traces
 from .resampling import Source, read_onto
 from .state import Record, RunState, Summary
 
@@ -125,6 +125,8 @@ class FastRun(RunState):
         self._go_to(last_level(step), weighted)
         if saved:
             integrator.restore(saved)
+        if self.plan.problem.u1 is not None and first_level(step, self._top) == 0:
+            weighted.values[:] += integrator.odd_part(odd_weights(step))[1]
         patch, design = integrator.patch, self._design
         source = Source(design.axes, design.window_shape, patch.boxes, patch.nodal(weighted.values))
         read_onto(self.grid, self._field, source)
@@ -149,10 +151,12 @@ class FastRun(RunState):
 
     def traces(self) -> np.ndarray:
         self.field()
+        integrator, odd = self.integrator, None
+        if self.plan.problem.u1 is not None and len(self.plan.problem.receivers):
+            odd = integrator.odd_part(np.empty(0))[0]
         with logged("WaveWarp"):
-            return self._gathered(
-                unwarp_traces(self.integrator.traces, self.step_number) * self.integrator.scale
-            )
+            shares = unwarp_traces(integrator.traces, self.step_number, odd)
+        return self._gathered(shares * integrator.scale)
 
     def _gathered(self, shares: np.ndarray) -> np.ndarray:
         traces = np.zeros((len(self.plan.problem.receivers), shares.shape[1]))

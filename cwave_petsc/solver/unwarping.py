@@ -17,7 +17,14 @@ from ..integrators.integrator import Integrator
 from ..planning.plan import SchemePlan
 from ..problem.boxes import Part
 from ..runtime import PETSc
-from ..schemes.warp import field_weights, first_level, last_level, unwarp_traces
+from ..schemes.warp import (
+    ODD_LEVELS,
+    field_weights,
+    first_level,
+    last_level,
+    odd_weights,
+    unwarp_traces,
+)
 from ..terms.term import Levels
 from .state import Record
 
@@ -81,7 +88,8 @@ class Unwarping:
     def begin(self) -> None:
         """Take the levels as they are for the initial ones."""
         levels = self._state.levels
-        self._from_rest = not (levels.field.norm() or levels.velocity.norm())
+        self._has_u1 = levels.velocity.norm() > 0
+        self._from_rest = not (levels.field.norm() or self._has_u1)
         self._marks, self._summed, self._shown = [self._mark(0)], None, -1
         self._seen = self._versions()
 
@@ -133,7 +141,17 @@ class Unwarping:
         step, field = self._state.step_number, self._state.levels.field
         with self._away():
             ahead = [self._receivers.read(field) for _ in self._levels(step, last_level(step))]
-        return unwarp_traces(np.array([*shares, *ahead[1:]]), step)
+            odd = np.zeros((ODD_LEVELS + 1, self._receivers.count))
+            for level, share in self._odd_levels():
+                odd[level] += share * self._receivers.read(field)
+        return unwarp_traces(np.array([*shares, *ahead[1:]]), step, odd if self._has_u1 else None)
+
+    def _odd_levels(self) -> Iterator[tuple[int, float]]:
+        """The first levels from u1 and from −u1, each with its share of their odd part."""
+        for sign in (1, -1) if self._has_u1 else ():
+            self._go_back(self._marks[0])
+            self._state.levels.velocity.scale(sign)
+            yield from ((level, sign / 2) for level in self._levels(0, ODD_LEVELS))
 
     @functools.cached_property
     def _field(self) -> PETSc.Vec:
@@ -158,5 +176,9 @@ class Unwarping:
                     self._marks[1:] = [self._mark(level)]
                 if level >= first:
                     self._field.axpy(weights[level - first], self._state.levels.field)
+            if first == 0:
+                weights = odd_weights(step)
+                for level, share in self._odd_levels():
+                    self._field.axpy(share * weights[level], self._state.levels.field)
         self._shown = step
         return self._field

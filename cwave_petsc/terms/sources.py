@@ -72,7 +72,8 @@ class WarpedSources(Sources):
         if not math.isclose(rule.time, level * rule.size, rel_tol=1e-7):
             return super().prepare(rule)
         if rule.size != self._step or level >= len(self._table):
-            steps = max(round(problem.end_time / rule.size), 2 * level)
+            steps = round(problem.end_time / rule.size)
+            steps = 2 * level if level > last_level(steps) else steps
             count = last_level(steps) + 1
             problem = problem.replace(end_time=rule.size * steps, receivers=())
             self._step = rule.size
