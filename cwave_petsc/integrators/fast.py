@@ -19,6 +19,7 @@ from ..planning.reach import Reach
 from ..planning.wavelets import distinct_wavelets, warped_wavelets
 from ..problem import checks
 from ..problem.boxes import Part, extent, intersect, relative
+from ..problem.problem import source_positions
 from ..runtime import MPI, together
 from ..schemes.explicit import symbol_bound
 from ..schemes.warp import ODD_LEVELS, last_level, u1_series
@@ -154,7 +155,7 @@ class FastLeapfrog:
             self.scale, self.supplied = _power_of_two(size), np.zeros(count)
             return self._bare.sources
         values = warped_wavelets(problem, self._step, count, self._team)
-        positions = np.array([source.position for source in problem.sources])
+        positions = source_positions(problem)
         places, weights = make_windows(self.patch, self._design, positions, columns)
         # The volume goes into the values, to keep all three weights near 1 in any units.
         spacings = kernel_order([axis.spacing for axis in self._design.axes], 1.0)

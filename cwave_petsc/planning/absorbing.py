@@ -38,9 +38,7 @@ def plan_layer(
     along = np.minimum(along, fastest * problem.end_time)
     across = (np.abs(starts[:, None, k] - side) + np.abs(ends[:, k] - side)) / spacing
 
-    band = outlook.bands[k]
-    omega = np.array([band.top(share) for share in (0.99, 0.9, 0.7, 0.4, 0.1)])
-    power = np.array([0.06, 0.3, 0.35, 0.24, 0.05])
+    band = outlook.bands[k].coarse(10)
     cells = problem.absorb_cells or _LEAST_LAYER
     if cells < _LEAST_LAYER:
         raise InputError(
@@ -51,11 +49,15 @@ def plan_layer(
         cosine = float(np.min((across + 2 * cells) / np.hypot(along, across + 2 * cells)))
         cosine = min(cosine, 0.5 if problem.mesh.dim > 1 else 1.0)
         # Along a side, what arrives may be much weaker than what set out.
-        tolerance = _LAYER_SHARE * outlook.accuracy * min(1.0, 3 * cosine)
+        tolerance = _LAYER_SHARE * outlook.accuracy * min(1.0, 3 * cosine) ** 2
         total = fastest * math.log(2 / tolerance) / (2 * cosine)
-        thetas = np.outer([1 / slowest, 1 / fastest, cosine / slowest, cosine / fastest], omega)
-        echoes = reflection(weights, cells, total, thetas.ravel().clip(0, 2.2), np.tile(omega, 4))
-        echo = math.sqrt((echoes.reshape(4, -1) ** 2 @ power).max())
+        thetas = np.outer(
+            [1 / slowest, 1 / fastest, cosine / slowest, cosine / fastest], band.omega
+        )
+        echoes = reflection(
+            weights, cells, total, thetas.ravel().clip(0, 2.2), np.tile(band.omega, 4)
+        )
+        echo = math.sqrt((echoes.reshape(4, -1) ** 2 @ band.power).max())
         if echo <= tolerance:
             return cells, float(total)
         if problem.absorb_cells or cells > _MOST_LAYER:

@@ -9,7 +9,7 @@ import numpy as np
 from ..errors import InputError
 from ..problem import fields
 from ..problem.interpolation import interpolate_smoothly
-from ..problem.problem import Problem
+from ..problem.problem import Problem, source_positions
 from .probing import SpeedMap
 from .team import Team
 from .wavelets import distinct_wavelets, faded_wavelet
@@ -37,6 +37,11 @@ class Band:
     def middle(self) -> float:
         return self.top(math.sqrt(0.5))
 
+    def coarse(self, count: int) -> "Band":
+        """In a few bins of equal ratio."""
+        bins = np.searchsorted(np.geomspace(self.omega[0], self.omega[-1], count)[1:], self.omega)
+        return _binned(self.omega, self.power / self.power.sum(), bins)
+
     def tilted(self, exponent: float) -> "Band":
         """With its amplitudes times ω^exponent."""
         power = self.power * (self.omega / self.omega[-1]) ** (2 * exponent)
@@ -47,7 +52,12 @@ def mixed(bands: Sequence[Band], share: float) -> Band:
     """One band in a few bins, in which each counts in full, up to where `share` is left."""
     omega = np.concatenate([band.omega for band in bands])
     power = np.concatenate([band.power / band.power.sum() for band in bands])
-    bins = np.minimum(omega / max(band.top(share) for band in bands) * _BINS, _BINS).astype(int)
+    top = max(band.top(share) for band in bands)
+    bins = (np.minimum(omega / top, 1) ** 0.6 * _BINS).astype(int)  # narrower toward 0
+    return _binned(omega, power, bins)
+
+
+def _binned(omega: np.ndarray, power: np.ndarray, bins: np.ndarray) -> Band:
     totals = np.bincount(bins, power)
     is_used = totals > 0
     return Band(np.bincount(bins, power * omega)[is_used] / totals[is_used], totals[is_used])
@@ -93,7 +103,7 @@ def _wavelet_band(problem: Problem, number: int, accuracy: float) -> tuple[Band,
 def of_sources(problem: Problem, accuracy: float, team: Team) -> list[Excitation]:
     numbers, places = distinct_wavelets(problem)
     found = team.each(lambda: [_wavelet_band(problem, number, accuracy) for number in numbers])
-    positions = np.array([source.position for source in problem.sources])
+    positions = source_positions(problem)
     return [
         Excitation([one[0]] * problem.mesh.dim, own.min(axis=0), own.max(axis=0), one[1])
         for place, one in enumerate(found)

@@ -18,9 +18,9 @@ from .error_model import AxisErrors
 from .outlook import Outlook
 from .stretching import plan_stretch
 
-_RADII = (4, 6, 8)
+_RADII = {1: (8,), 2: (4, 6, 8), 3: (4, 6, 8)}  # each takes a kernel of its own to compile
 _COST_OFFSET = 4.0  # a node's time goes as this plus the radius
-AIM = 0.85  # the share of the accuracy that the spacing may use
+AIM = 0.95  # the share of the accuracy that the spacing may use
 _LEAST_CELLS = 10
 _NEAR_CELLS, _MOST_NEAR_REFINEMENT = 6.0, 2.0
 _LANES = 16
@@ -110,7 +110,7 @@ def make_design(outlook: Outlook, choices: Choices) -> Design:
     def widest(model: AxisErrors, radius: int) -> float:
         return model.widest_spacing(lambda spacing: stencil(model, radius, spacing)[0], budget)
 
-    radii = _RADII if choices.order is None else (choices.order // 2,)
+    radii = _RADII[mesh.dim] if choices.order is None else (choices.order // 2,)
     options = {radius: np.array([widest(model, radius) for model in models]) for radius in radii}
     radius = min(
         options,

@@ -9,13 +9,13 @@ from ..problem import checks, fields
 from ..problem.boxes import Box, extent, intersect, relative
 from ..problem.interpolation import USUAL_WINDOW, Window
 from ..problem.mesh import Mesh
-from ..problem.problem import Problem, absorbing_sides
+from ..problem.problem import Problem, absorbing_sides, source_positions
 
 _MOST_SAMPLED_NODES = 2**21
 
 
 def check_positions(problem: Problem) -> None:
-    _check_free(problem, "Source", np.array([source.position for source in problem.sources]))
+    _check_free(problem, "Source", source_positions(problem))
     _check_free(problem, "Receiver", problem.receivers)
 
 

@@ -18,9 +18,11 @@ from .bands import Band
 from .filtering import lost_gain
 from .probing import Probes
 
+# Past the band, the stencil must still be roughly right, as the field at an interface lives there.
+_BEYOND, _ERROR_BEYOND = np.linspace(0.2, 2.8, 14), 0.05
 _SLOWNESSES, _FREQUENCIES = 8, 20
 # How much of the reflections along a line reaches a trace, beside its direct wave, by dimension.
-_REFLECTED_SHARE = {1: 1.0, 2: 0.7, 3: 0.5}
+_REFLECTED_SHARE = {1: 2.0, 2: 0.7, 3: 0.5}
 
 
 class Roughness:
@@ -117,10 +119,17 @@ class AxisErrors:
         """The least error of a fitted stencil, and its weights. The top of the band is given up."""
         thetas, fits = self._thetas(spacing), []
         importance = self.band.power * self.band.omega**2 * np.array([[1], [0.3], [0.3], [0.3]])
+        beyond = (
+            self.band.power.sum() * (budget / self.duration / _ERROR_BEYOND) ** 2 / _BEYOND.size
+        )
         for share in (0.15, 0.35, 0.55):
             is_kept = thetas <= min(spacing * self.slowness[1] * self.band.top(share * budget), 2.6)
             if is_kept.any():
-                weights = fitted_weights(radius, thetas[is_kept], importance[is_kept])
+                weights = fitted_weights(
+                    radius,
+                    np.append(thetas[is_kept], _BEYOND),
+                    np.append(importance[is_kept], np.full(_BEYOND.size, beyond)),
+                )
                 fits.append((self.error(spacing, functools.partial(speed_error, weights)), weights))
         return min(fits, key=lambda fit: fit[0], default=(math.inf, taylor_weights(radius)))
 

@@ -8,11 +8,11 @@ import numpy as np
 
 from ..errors import InputError
 from ..problem.medium import Medium
-from ..problem.problem import Problem, absorbing_sides
+from ..problem.problem import Problem, absorbing_sides, source_positions
 from .axis import Axis, Stretch, window_errors, window_shape
 from .bands import Band, Excitation, mixed, of_initial_data, of_sources
-from .error_model import AxisErrors, Roughness
-from .probing import Probes, SpeedMap, map_speeds, probe
+from .error_model import AxisErrors, Kinks, Roughness
+from .probing import Probes, SpeedMap, map_speeds, probe, probe_around
 from .resolution import check_units
 from .team import Team
 
@@ -52,9 +52,16 @@ class Outlook:
         duration = problem.end_time - min(one.onset for one in self.excitations)
         band = self.bands[axis]
         roughness = Roughness(lines, sizes_at(lines.positions), band, a, duration, problem.mesh.dim)
-        return AxisErrors(
-            band, slowness, duration, roughness, window_errors(window_shape(self.accuracy))
-        )
+        step = lines.positions[1] - lines.positions[0]
+
+        def kinks(points: np.ndarray) -> Kinks:
+            points = points[:: len(points) // _MOST_POINTS + 1]
+            speeds = self.team.each(lambda: probe_around(self.medium, points, axis, step))
+            return Kinks(a * speeds, step, sizes_at(points[: len(speeds), axis]))
+
+        both = kinks(source_positions(problem)), kinks(problem.receivers)
+        windows = window_errors(window_shape(self.accuracy))
+        return AxisErrors(band, slowness, duration, roughness, both, windows)
 
 
 def _tilt(problem: Problem, wavelength: float) -> float:
@@ -67,7 +74,7 @@ def _tilt(problem: Problem, wavelength: float) -> float:
         if (k, end) not in open_sides
     ]
     ghosts = 0.0
-    for points in (np.array([source.position for source in problem.sources]), problem.receivers):
+    for points in (source_positions(problem), problem.receivers):
         if len(points) and walls:
             depth = min(np.abs(points[:, k] - place).min() for k, place in walls) / wavelength
             ghosts += 1.0 if depth < 1 / 8 else 0.5 * (depth < 2 and dim > 1)

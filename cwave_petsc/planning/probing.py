@@ -89,7 +89,7 @@ class Probes:
     positions: np.ndarray
     speeds: np.ndarray  # [line, position]
     jumps: np.ndarray  # where a function jumps on several lines alike
-    has_other_jumps: bool
+    other_jumps: float  # the sum of the others, in the logarithm of the speed, for each length
 
 
 def probe(medium: Medium, axis: int, spacing: float) -> Probes:
@@ -105,7 +105,7 @@ def probe(medium: Medium, axis: int, spacing: float) -> Probes:
     positions = np.linspace(*mesh.nodes[axis][[0, -1]], 3 if medium.is_uniform else count + 1)
     speeds = speeds_at(positions)
     if medium.kinks:
-        return Probes(positions, speeds, np.empty(0), False)
+        return Probes(positions, speeds, np.empty(0), 0.0)
     changes = np.abs(np.diff(np.log(speeds)))
     beside = np.pad(changes, [(0, 0), (1, 1)], mode="reflect")
     is_jump = changes > np.maximum(4 * np.minimum(beside[:, :-2], beside[:, 2:]), _LEAST_JUMP)
@@ -118,7 +118,8 @@ def probe(medium: Medium, axis: int, spacing: float) -> Probes:
         found = speeds_at(middle)[lines, np.arange(cells.size)]
         is_before = abs(found - before) < abs(found - after)
         low, high = np.where(is_before, middle, low), np.where(is_before, high, middle)
-    return Probes(positions, speeds, (low + high) / 2, bool(is_jump[:, ~is_flat].any()))
+    others = np.sum(changes * is_jump * ~is_flat) / len(speeds) / mesh.lengths[axis]
+    return Probes(positions, speeds, (low + high) / 2, float(others))
 
 
 def probe_around(medium: Medium, points: np.ndarray, axis: int, spacing: float) -> np.ndarray:

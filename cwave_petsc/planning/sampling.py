@@ -14,21 +14,27 @@ from .filtering import Quadrature, filtered_rho
 from .probing import Probes, map_speeds, probe
 from .team import Team
 
+_MOST_PIECES = {1: 1, 2: 24, 3: 8}  # of a cell, by the dimension
+
 
 def quadratures(medium: Medium, probes: Sequence[Probes], accuracy: float) -> list[Quadrature]:
     """Rules that resolve a file's kinks or a function's jumps.
 
-    A jump that follows no axis falls anywhere in a piece, so its errors average out along it.
+    A jump that follows no axis falls anywhere in a piece, so the axis that crosses such jumps
+    most gets many pieces. If all do, the errors average out along the jump, and fewer serve.
     """
     if medium.kinks:
         points = {1: 6, 2: 3, 3: 2}[medium.mesh.dim] + (accuracy < 5e-3) + (accuracy < 5e-4)
         return [Quadrature(kinks, 1, points) for kinks in medium.kinks]
-    pieces = 1
-    if any(lines.has_other_jumps for lines in probes):
-        pieces = min(math.ceil(0.12 / math.sqrt(accuracy)) + 1, 3 if medium.mesh.dim == 3 else 8)
+    crossings, pieces = np.array([lines.other_jumps for lines in probes]), np.ones(len(probes))
+    if crossings.any():
+        most = min(0.4 / math.sqrt(accuracy), _MOST_PIECES[medium.mesh.dim])
+        pieces = np.maximum(most * crossings / crossings.max(), 1)
+        pieces /= max(pieces.prod() / (4 * most), 1) ** (1 / pieces.size)
+    points = 2 if medium.mesh.dim == 3 and crossings.any() else 3
     return [
-        Quadrature(lines.jumps, pieces, 3 if medium.mesh.dim < 3 or pieces == 1 else 2)
-        for lines in probes
+        Quadrature(lines.jumps, math.ceil(n), points)
+        for lines, n in zip(probes, pieces, strict=True)
     ]
 
 

@@ -126,3 +126,8 @@ class Problem:
 
 def absorbing_sides(problem: Problem) -> list[Side]:
     return [side_names(problem.mesh.dim)[name] for name in problem.absorb]
+
+
+def source_positions(problem: Problem) -> np.ndarray:
+    """As [source, axis]."""
+    return np.reshape([source.position for source in problem.sources], (-1, problem.mesh.dim))

@@ -11,7 +11,8 @@ This is not the paper's. Lengths here are in cells.
 import numpy as np
 
 _POWER = 4  # of the depth, in d; lower powers reflect 10 to 100 times as much
-_SHIFT = 0.06  # α, in units of the mean d; with 0.01, thin layers grow slowly
+# α, in units of the mean d. Waves slower than α come back, but with less, a thin layer grows.
+_SHIFT, _THIN = 0.06, 10
 _PLAIN_NODES = 12
 
 
@@ -20,7 +21,8 @@ def profile(depth: np.ndarray, cells: int, total: float) -> tuple[np.ndarray, ..
     share, greatest = np.maximum(depth, 0) / cells, total * (_POWER + 1) / cells
     slope = greatest * _POWER * share ** (_POWER - 1) / cells
     bend = greatest * _POWER * (_POWER - 1) * share ** (_POWER - 2) / cells**2
-    return greatest * share**_POWER, bend / 2, -0.75 * slope**2, _SHIFT * total / cells + 0 * share
+    shift = _SHIFT * min(1.0, _THIN / cells) ** 1.5 * total / cells
+    return greatest * share**_POWER, bend / 2, -0.75 * slope**2, shift + 0 * share
 
 
 def recurrences(depth: np.ndarray, cells: int, total: float) -> np.ndarray:
