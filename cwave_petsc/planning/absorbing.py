@@ -38,6 +38,12 @@ def plan_layer(
     along = np.minimum(along, fastest * problem.end_time)
     across = (np.abs(starts[:, None, k] - side) + np.abs(ends[:, k] - side)) / spacing
 
+    # Rays turn at a side that is faster than all before it, and run along it.
+    by_depth = np.moveaxis(speeds.fastest, k, 0)[:: 2 * end - 1]
+    if (by_depth[-1] >= 1.05 * by_depth[0]).any():
+        runs = np.maximum(along - across, 0) * (by_depth[-1] >= 0.97 * by_depth.max(axis=0)).mean()
+        along, across = np.append(along, runs), np.append(across, 0 * runs)
+
     band = outlook.bands[k].coarse(10)
     cells = problem.absorb_cells or _LEAST_LAYER
     if cells < _LEAST_LAYER:
