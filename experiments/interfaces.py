@@ -1,4 +1,4 @@
-"""What filtering does for a sharp interface: in 1D, dipping in 2D, and in the paper's three layers."""
+"""What filtering does for a sharp interface: in 1D, dipping in 2D, and in the paper's layers."""
 
 import warnings
 from collections.abc import Callable
@@ -51,7 +51,8 @@ def error_in_1d(nodes_per_wavelength: int, sampling: str, places: int = 8) -> fl
 def _dipping(cells: int) -> cw.Problem:
     return cw.Problem(
         cw.Mesh((4, 4), cells), 5.0, speed=lambda x, z: 1.0 + (z > 2.2 + 0.21 * (x - 2)),
-        sources=[cw.PointSource((1.31, 1.27), WAVELET)], receivers=[(2.6, 1.4), (2.3, 3.1), (0.7, 2.7)],
+        sources=[cw.PointSource((1.31, 1.27), WAVELET)],
+        receivers=[(2.6, 1.4), (2.3, 3.1), (0.7, 2.7)],
     )  # fmt: skip
 
 

@@ -204,11 +204,11 @@ def test_a_wave_that_grazes_an_open_side():
 
 def test_any_units_and_any_amplitude_fit_in_float32():
     def scaled(length, time, amplitude):
-        problem = half_space(2)
+        problem, wavelet = half_space(2), cw.Ricker(1 / time, amplitude=amplitude)
         return problem.replace(
             mesh=cw.Mesh(np.multiply(problem.mesh.lengths, length), 7), end_time=9 * time,
             speed=length / time, receivers=problem.receivers * length,
-            sources=[cw.PointSource((1.113 * length, 0.37 * length), cw.Ricker(1 / time, None, amplitude))],
+            sources=[cw.PointSource((1.113 * length, 0.37 * length), wavelet)],
         )  # fmt: skip
 
     plain = cw.solve(scaled(1, 1, 1), options="-wave_accuracy 0.01").traces

@@ -129,6 +129,7 @@ def format_report(summary: dict[str, Any]) -> str:
     cells = " × ".join(
         " to ".join(dict.fromkeys(f"{h:.3g}" for h in pair)) for pair in s["computed_spacings"]
     )
+    layers = "up to " * bool(s["accuracy"]) + str(s["absorbing_cells"])
     rows = {
         "problem": f"{s['problem']}, speeds {speeds} {unit and unit + '/s'}",
         "mesh": f"{format_shape(s['cells'])} cells of {spacing} {unit}".strip()
@@ -138,7 +139,7 @@ def format_report(summary: dict[str, Any]) -> str:
         and f"{format_shape(s['computed_nodes'])} nodes, {cells} {unit}".strip() + " apart",
         "medium": s["sampling"] == "filtered" and "filtered",
         "absorbing sides": s["absorbing_cells"]
-        and f"{', '.join(s['absorbing_sides'])}, behind {'up to ' * bool(s['accuracy'])}{s['absorbing_cells']} more cells",
+        and f"{', '.join(s['absorbing_sides'])}, behind {layers} more cells",
         "scheme": f"{s['scheme']}, σ = {s['sigma']:.4g}, {s['stepping']} stepping",
         "solver": s["solver"]
         + f", B⁻¹ by {s['inverse']}" * (not s["inverse"].startswith("nothing")),

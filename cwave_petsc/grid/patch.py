@@ -90,7 +90,7 @@ class Patch:
         self._handles = ctypes.create_string_buffer(handles)
         self._statuses = ctypes.create_string_buffer(_STATUS_BYTES * len(self._requests) + 1)
         return Messages(
-            count=len(self._requests) // 2,
+            number=len(self._requests) // 2,
             start_all=mpi_function("MPI_Startall"),
             wait_all=mpi_function("MPI_Waitall"),
             requests=ctypes.addressof(self._handles),

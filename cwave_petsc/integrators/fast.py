@@ -21,7 +21,6 @@ from ..problem import checks
 from ..problem.boxes import Part, extent, intersect, relative
 from ..problem.problem import source_positions
 from ..runtime import MPI, together
-from ..schemes.explicit import symbol_bound
 from ..schemes.warp import ODD_LEVELS, last_level, u1_series
 from ..terms.windows import make_windows
 
@@ -90,10 +89,7 @@ class FastLeapfrog:
         """By Collatz and Wielandt, max |Kx|/|x| bounds the eigenvalues for any x whose signs
         alternate as the weights' do. A few power iterations make that bound nearly sharp."""
         factors, x = self.patch.nodal(self._bare.factors), self._nodal(0)
-        rows = np.ix_(*(
-            along.scales[:-1] * (symbol_bound(np.array(weights)) + np.abs(along.centres[:-1] + 2 * sum(weights)))
-            for along, weights in zip(self._laplacian.plain, self._design.weights, strict=True)
-        ))  # fmt: skip
+        rows = np.ix_(*self._laplacian.row_sums())
         np.multiply(factors, sum(rows[1:]), out=x)
         x += factors * rows[0].astype(x.dtype)
         bound = self._greatest(x)
@@ -135,10 +131,11 @@ class FastLeapfrog:
 
         places, weights = make_windows(patch, design, problem.receivers)
         self.heard, places[:, 3] = places[:, 3].copy(), np.arange(len(places))
-        self.traces = np.zeros((count, len(places)), patch.dtype)  # of the receivers `heard`
+        self.traces = np.zeros((count, len(places)), patch.dtype)  # of those `heard`
         slab, row, x = self._laplacian.directions(with_layers=True)
         self._loop = self._bare._replace(
-            slab=slab, row=row, x=x, boxes=np.ascontiguousarray(boxes), sources=self._sources(count),
+            slab=slab, row=row, x=x, boxes=np.ascontiguousarray(boxes),
+            sources=self._sources(count),
             receivers=Windows(places, np.ascontiguousarray(weights, patch.dtype), self.traces),
         )  # fmt: skip
         self.restart()

@@ -1,4 +1,4 @@
-"""Eight doubles, or sixteen floats, as one value, for loops that the compiler does not vectorise by itself.
+"""Eight doubles, or sixteen floats, as one value, for loops that the compiler does not vectorise.
 
 Those are recurrences along the contiguous axis, sums, and updates whose output is also an
 input. LLVM maps the lanes onto whatever registers the processor has.
@@ -205,51 +205,24 @@ def put(typer: Any, array: Any, index: Any, value: Any) -> Any:
     return types.void(array, types.int64, LanesType(array.dtype)), emit
 
 
-def _weighted_pairs(builder: Any, start: Any, weights: Any, pair: Any) -> Any:
-    """start + Σ_j weights[j]·(the sum of `pair(j + 1)`), the small terms first."""
-    fast, total = ("contract",), None
-    for j, weight in reversed(list(enumerate(cgutils.unpack_tuple(builder, weights), 1))):
-        term = builder.fadd(*pair(j), flags=fast)
-        term = builder.fmul(_broadcast(builder, weight, start.type.count), term, flags=fast)
-        total = term if total is None else builder.fadd(total, term, flags=fast)
-    return start if total is None else builder.fadd(total, start, flags=fast)
-
-
 @intrinsic
 def star(typer: Any, start: Any, array: Any, index: Any, stride: Any, weights: Any) -> Any:
     """start + Σ_j weights[j − 1]·(array[index + j·stride] + array[index − j·stride]), unrolled."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        first, data, at, step, factors = arguments
-
-        def pair(j: int) -> list[Any]:
+        total, data, at, step, factors = arguments
+        fused = ("contract",)
+        for j, factor in enumerate(cgutils.unpack_tuple(builder, factors), 1):
             places = [builder.add(at, builder.mul(step, _INT64(k))) for k in (j, -j)]
-            return [
+            pair = [
                 builder.load(_address(context, builder, array, data, p), align=4) for p in places
             ]
-
-        return _weighted_pairs(builder, first, factors, pair)
+            term = builder.fadd(*pair)
+            term = builder.fmul(_broadcast(builder, factor, start.width), term, flags=fused)
+            total = builder.fadd(total, term, flags=fused)
+        return total
 
     return start(start, array, types.int64, types.int64, weights), emit
-
-
-@intrinsic
-def row_star(typer: Any, start: Any, before: Any, here: Any, after: Any, weights: Any) -> Any:
-    """`star` along a row, from three neighbouring values: shifts cost less than split loads."""
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        first, left, middle, right, factors = arguments
-        width = start.width
-
-        def pair(j: int) -> list[Any]:
-            return [
-                _shuffle(builder, left, middle, list(range(width - j, 2 * width - j))),
-                _shuffle(builder, middle, right, list(range(j, width + j))),
-            ]
-
-        return _weighted_pairs(builder, first, factors, pair)
-
-    return start(start, start, start, start, weights), emit
 
 
 def _define(operation: Any, instruction: str) -> None:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .compiler import inlined
-from .lanes import get, put, row_star, splat_at, star, total, width_of
+from .lanes import get, put, splat_at, star, total, width_of
 from .messages import Messages, trade
 
 POINT_WIDTH = 16
@@ -112,11 +112,10 @@ def _row(
     )
     scale_y, scale_z = splat_at(row.scales, j), splat_at(slab.scales, k)
     slot_y, slot_z = row.slots[j], slab.slots[k]
-    before, here = get(u, now + at + start - width), get(u, now + at + start)
     for i in range(start, stop, width):
         node = now + at + i
-        after = get(u, node + width)
-        change = row_star(centre_x * here, before, here, after, x.weights)
+        here = get(u, node)
+        change = star(centre_x * here, u, node, 1, x.weights)
         if absorbs and x.slots[i // width] >= 0:
             apart = x.slot_count * width
             place = 4 * (k * frame.shape[1] + j) * apart + x.slots[i // width] * width
@@ -135,7 +134,6 @@ def _row(
             change = change + scale_z * term
         slope = (here - get(u, then + at + i)) + get(loop.factors, at + i) * change
         put(u, then + at + i, here + slope)
-        before, here = here, after
 
 
 @inlined

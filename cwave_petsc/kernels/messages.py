@@ -12,7 +12,7 @@ from .compiler import inlined
 class Messages(NamedTuple):
     """Addresses: of two of MPI's functions, of an array of requests, and of room for statuses."""
 
-    count: int
+    number: int
     start_all: int
     wait_all: int
     requests: int
@@ -38,8 +38,8 @@ def _call(typer: Any, function: Any, count: Any, addresses: Any) -> Any:
 @inlined
 def trade(messages: Messages, parity: int) -> int:
     """Returns MPI's error code."""
-    if not messages.count:
+    if not messages.number:
         return 0
     requests = messages.requests + parity * messages.stride
-    code = _call(messages.start_all, messages.count, (requests,))  # type: ignore[call-arg]
-    return code or _call(messages.wait_all, messages.count, (requests, messages.statuses))  # type: ignore[call-arg]
+    code = _call(messages.start_all, messages.number, (requests,))  # type: ignore[call-arg]
+    return code or _call(messages.wait_all, messages.number, (requests, messages.statuses))  # type: ignore[call-arg]

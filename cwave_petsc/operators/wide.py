@@ -10,7 +10,7 @@ from ..grid.vectors import aligned_zeros
 from ..kernels.leap import Direction
 from ..planning.design import Design
 from ..problem.boxes import Part, extent, intersect, relative, whole
-from ..schemes.explicit import rounded_stencil
+from ..schemes.explicit import rounded_stencil, symbol_bound
 from ..schemes.matched_layer import recurrences
 
 
@@ -40,6 +40,14 @@ class WideLaplacian:
             scales=(self._scales[k] / axis.size(xi) ** 2).astype(patch.dtype),
             slots=np.full(patch.vectors if k == 0 else xi.size, -1),
         )
+
+    def row_sums(self) -> list[np.ndarray]:
+        """Along each axis, bounds of the sum of the sizes in each node's row."""
+        sums = []
+        for along, weights in zip(self.plain, map(np.array, self._design.weights), strict=True):
+            potential = np.abs(along.centres + 2 * weights.sum())
+            sums.append((along.scales * (symbol_bound(weights) + potential))[:-1])
+        return sums
 
     def add_layers(self, step: float) -> None:
         patch = self._patch

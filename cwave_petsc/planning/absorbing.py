@@ -48,8 +48,8 @@ def plan_layer(
     cells = problem.absorb_cells or _LEAST_LAYER
     if cells < _LEAST_LAYER:
         raise InputError(
-            f"With -wave_accuracy, a layer of under {_LEAST_LAYER} cells would grow. Give more with "
-            "-wave_absorb_cells, or leave that to us."
+            f"With -wave_accuracy, a layer of under {_LEAST_LAYER} cells would grow. Give more "
+            "with -wave_absorb_cells, or leave that to us."
         )
     while True:
         cosine = float(np.min((across + 2 * cells) / np.hypot(along, across + 2 * cells)))
@@ -70,7 +70,8 @@ def plan_layer(
             if echo > outlook.accuracy:
                 warn(
                     f"A layer of {cells} cells may send back {echo:.1g} of a wave, which is more "
-                    "than the accuracy allows. Give more with -wave_absorb_cells, or leave that to us."
+                    "than the accuracy allows. Give more with -wave_absorb_cells, or leave that "
+                    "to us."
                 )
             return cells, float(total)
         cells += max(1, round(cells / 8), round(math.log(echo / tolerance)))

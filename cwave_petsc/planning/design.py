@@ -51,13 +51,11 @@ class Design:
     def from_stored(cls, stored: dict[str, Any]) -> "Design":
         """From `dataclasses.asdict` of one, after JSON has made lists of its tuples."""
 
-        def tuples(given: dict[str, Any]) -> dict[str, Any]:
-            return {name: _as_tuples(value) for name, value in given.items()}
+        def rebuilt(kind: Any, given: dict[str, Any], **parts: Any) -> Any:
+            return kind(**{name: _as_tuples(value) for name, value in given.items()} | parts)
 
-        axes = [
-            Axis(**tuples(a) | {"stretch": Stretch(**tuples(a["stretch"]))}) for a in stored["axes"]
-        ]
-        return cls(**tuples(stored) | {"axes": tuple(axes)})
+        axes = (rebuilt(Axis, a, stretch=rebuilt(Stretch, a["stretch"])) for a in stored["axes"])
+        return rebuilt(cls, stored, axes=tuple(axes))
 
 
 def _as_tuples(value: Any) -> Any:
@@ -152,6 +150,5 @@ def _in_whole_lanes(axis: Axis) -> Axis:
     for end in (0, 1):
         more = min(spare, -layers[end] % _LANES)
         layers[end], spare = layers[end] + more, spare - more
-    return dataclasses.replace(
-        axis, layers=tuple(layers), cells=axis.cells + spare * bool(layers[1])
-    )  # type: ignore[arg-type]
+    cells = axis.cells + spare * bool(layers[1])
+    return dataclasses.replace(axis, layers=(layers[0], layers[1]), cells=cells)

@@ -28,10 +28,10 @@ def _check_free(problem: Problem, name: str, positions: np.ndarray) -> None:
             if is_fixed.any() and (axis, -end) not in absorbing_sides(problem):
                 position = positions[is_fixed.argmax()]
                 raise InputError(
-                    f"{name} {is_fixed.argmax() + 1} at {checks.format_point(position)} lies on the "
-                    f"Dirichlet side {checks.AXES[axis]}{side}, where the field is fixed. Move it "
-                    f"inside, say from {position[axis]:g} to {nodes[inside]:g}, or make that side "
-                    "absorb."
+                    f"{name} {is_fixed.argmax() + 1} at {checks.format_point(position)} lies on "
+                    f"the Dirichlet side {checks.AXES[axis]}{side}, where the field is fixed. Move "
+                    f"it inside, say from {position[axis]:g} to {nodes[inside]:g}, or make that "
+                    "side absorb."
                 )
 
 

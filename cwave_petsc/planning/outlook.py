@@ -65,7 +65,7 @@ class Outlook:
 
 
 def _tilt(problem: Problem, wavelength: float) -> float:
-    """The power of ω by which traces differ from the wavelet: Green's function's, and the ghosts'."""
+    """The power of ω by which traces differ from the wavelet, by spreading and ghosts."""
     dim, open_sides = problem.mesh.dim, absorbing_sides(problem)
     walls = [
         (k, problem.mesh.nodes[k][-end])
@@ -85,14 +85,14 @@ def look_ahead(problem: Problem, accuracy: float, team: Team, insists: bool = Fa
     """Whoever `insists` is only warned of units that look mixed."""
     if not _BEST_ACCURACY <= accuracy <= _WORST_ACCURACY:
         raise InputError(
-            f"-wave_accuracy takes a relative error from {_BEST_ACCURACY:g} to {_WORST_ACCURACY:g}, "
-            f"not {accuracy:g}. For 1%, give 0.01."
+            f"-wave_accuracy takes a relative error from {_BEST_ACCURACY:g} to "
+            f"{_WORST_ACCURACY:g}, not {accuracy:g}. For 1%, give 0.01."
         )
     if problem.f is not None or problem.g is not None:
         raise InputError(
             "-wave_accuracy cannot judge a problem with a forcing f or boundary data g, whose "
-            "frequencies it cannot know. Use point sources, or choose the mesh yourself and measure "
-            "the error with -wave_verify."
+            "frequencies it cannot know. Use point sources, or choose the mesh yourself and "
+            "measure the error with -wave_verify."
         )
     medium = Medium(problem)
     speeds = map_speeds(medium, team)

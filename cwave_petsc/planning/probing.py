@@ -102,7 +102,9 @@ def probe(medium: Medium, axis: int, spacing: float) -> Probes:
         return np.moveaxis(values, axis, -1).reshape(-1, positions.size)
 
     count = int(np.clip(mesh.lengths[axis] / spacing, 64, _MOST_LINE_SAMPLES))
-    positions = np.linspace(*mesh.nodes[axis][[0, -1]], 3 if medium.is_uniform else count + 1)
+    positions = np.linspace(
+        mesh.nodes[axis][0], mesh.nodes[axis][-1], 3 if medium.is_uniform else count + 1
+    )
     speeds = speeds_at(positions)
     if medium.kinks:
         return Probes(positions, speeds, np.empty(0), 0.0)

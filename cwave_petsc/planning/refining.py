@@ -43,8 +43,8 @@ def refine_for_scheme(outlook: Outlook, choices: Choices) -> tuple[Problem, Choi
         )
         for model in models
     ]
-    spacings = np.minimum(spacings, near_field_spacing(problem, max(spacings)))
-    cells = np.maximum(np.ceil(mesh.lengths / spacings), _LEAST_CELLS)
+    widest = np.minimum(spacings, near_field_spacing(problem, max(spacings)))
+    cells = np.maximum(np.ceil(np.divide(mesh.lengths, widest)), _LEAST_CELLS)
     refined = on_mesh(problem, Mesh(mesh.lengths, cells, mesh.origin))
     if problem.absorb and problem.absorb_cells is None:
         refined = refined.replace(absorb_cells=_layer_cells(outlook, refined))

@@ -52,7 +52,7 @@ def rounded_stencil(weights: np.ndarray, dtype: type) -> np.ndarray:
     The last two are small, and take up the rounding of the others. Otherwise float32 would miss
     the sum and the second moment by 1e-7, and slow waves their phase by 1e-3.
     """
-    stencil = np.append(-2 * weights.sum(), weights).astype(dtype)
+    stencil: np.ndarray = np.append(-2 * weights.sum(), weights).astype(dtype)
     lost = np.append(-2 * weights.sum(), weights) - stencil
     numbers = np.arange(stencil.size)
     moments = np.array([np.minimum(numbers, 1) + 1, numbers**2])

@@ -88,7 +88,7 @@ def _plan(
     outlook: Outlook, design: Design, choices: Choices, limit: float, steps: int | None
 ) -> Plan:
     step = FastLeapfrog.default_step(limit, design.top_frequency)
-    given = (choices.steps, choices.times) if steps is None else (steps, None)
+    times = choices.times if steps is None else None
     sizes = [axis.spacing * axis.size(np.arange(axis.cells + 1.0)) for axis in design.axes]
     plan = Plan(
         choices=choices,
@@ -96,7 +96,7 @@ def _plan(
         speed_range=outlook.speeds.range,
         layers=np.array([axis.layers for axis in design.axes]),
         spacings=tuple((float(h.min()), float(h.max())) for h in sizes),
-        schedule=plan_schedule(outlook.problem.end_time, *given, step),
+        schedule=plan_schedule(outlook.problem.end_time, steps or choices.steps, times, step),
         limit=limit,
     )
     plan.check_step(plan.schedule.largest_step)
