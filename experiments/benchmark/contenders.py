@@ -2,9 +2,7 @@
 
 import functools
 import json
-import os
 import subprocess
-import sys
 import tempfile
 import time
 from collections.abc import Callable
@@ -18,6 +16,7 @@ import cwave_petsc as cw
 from cwave_petsc.settings.database import lent
 from cwave_petsc.settings.files import parse_options
 
+from .environments import start_worker
 from .problems import TASKS, sampling
 
 _SYMBOL_TOPS = {2: 4, 4: 16 / 3, 8: 2048 / 315}  # of −h²∂², by the order of the differences
@@ -62,19 +61,7 @@ def _run_ours(options: str, name: str, cells: int, steps: int) -> tuple[np.ndarr
 
 @functools.cache
 def _devito() -> subprocess.Popen[str]:
-    """Devito wants NumPy 2, which the distribution's petsc4py may not have."""
-    folder = Path(__file__).parent
-    venv = folder.parents[1] / ".venv-devito"
-    if not (venv / "ready").exists():
-        print(f"Installing Devito into {venv}", file=sys.stderr)
-        subprocess.run([sys.executable, "-m", "venv", venv], check=True)
-        subprocess.run([venv / "bin/pip", "install", "-q", "devito", "scipy"], check=True)
-        (venv / "ready").touch()
-    settings = {"DEVITO_LANGUAGE": "C", "DEVITO_LOGGING": "ERROR", "DEVITO_ARCH": "gcc"}
-    return subprocess.Popen(
-        [venv / "bin/python", folder / "devito_worker.py"], env=os.environ | settings, text=True,
-        stdin=subprocess.PIPE, stdout=subprocess.PIPE,
-    )  # fmt: skip
+    return start_worker("devito", Path(__file__).with_name("devito_worker.py"))
 
 
 def _run_devito(orders: list[int], name: str, cells: int, steps: int) -> tuple[np.ndarray, float]:
