@@ -1,0 +1,1 @@
+"""Time to a given error of a shot gather, against Devito and Deepwave."""
