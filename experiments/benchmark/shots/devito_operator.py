@@ -30,7 +30,7 @@ def make_fields(
         ),
     ]
     if order == 4:
-        fields.append(Function(name="change", grid=grid, space_order=VECTOR))
+        fields.append(TimeFunction(name="change", grid=grid, space_order=VECTOR, time_order=0))
     return {field.name: field for field in fields}
 
 
