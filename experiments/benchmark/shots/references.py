@@ -22,7 +22,7 @@ _RUNS = {
         Settings(EXPERT, 6.2, 8, 10, 360, 420, 6.0, 1.5),
     ),
     "salt-3d": (
-        Settings(EXPERT, 14.5, 8, 10, 80, 60, 4.0, 1.4),
+        Settings(EXPERT, 15.0, 8, 10, 94, 76, 3.0, 1.4),
         Settings(EXPERT, 16.5, 8, 10, 76, 58, 3.0, 1.5),
     ),
 }
