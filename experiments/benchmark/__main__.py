@@ -5,6 +5,9 @@ from pathlib import Path
 from . import one_core, processes
 from .problems import TASKS
 from .race import race
+from .shots.contenders import CONTENDERS
+from .shots.tasks import TASK_NAMES
+from .shots.timed import shots
 
 PARTS = {
     "operator": one_core.operator,
@@ -16,13 +19,24 @@ PARTS = {
 }
 
 parser = argparse.ArgumentParser(description="Measure speed and memory. Keep the machine idle.")
-parser.add_argument("parts", nargs="*", help=f"some of {', '.join(PARTS)}, race; all by default")
-parser.add_argument("--tasks", nargs="+", choices=TASKS, default=list(TASKS), help="for the race")
+parser.add_argument("parts", nargs="*", help=f"some of {', '.join(PARTS)}, race, shots; or all")
+tasks, words = [*TASKS, *TASK_NAMES], [contender.word for contender in CONTENDERS]
+parser.add_argument("--tasks", nargs="+", choices=tasks, default=tasks, help="for race and shots")
+parser.add_argument("--contenders", nargs="+", choices=words, default=words, help="for shots")
+parser.add_argument("--data", type=Path, help="the folder of the Marmousi files, for shots")
 parser.add_argument("--output", type=Path, default=Path("results/benchmark"))
 arguments = parser.parse_args()
-PARTS["race"] = functools.partial(race, arguments.output, arguments.tasks)
+race_tasks = [name for name in arguments.tasks if name in TASKS]
+shot_tasks = [name for name in arguments.tasks if name in TASK_NAMES]
+PARTS["race"] = functools.partial(race, arguments.output, race_tasks)
+PARTS["shots"] = functools.partial(shots, shot_tasks, arguments.contenders, arguments.data)
 if unknown := set(arguments.parts) - set(PARTS):
     parser.error(f"there is no part {unknown.pop()}; choose from {', '.join(PARTS)}")
+for name, own_tasks in (("race", race_tasks), ("shots", shot_tasks)):
+    if not own_tasks:
+        if name in arguments.parts:
+            parser.error(f"--tasks names no task of {name}")
+        del PARTS[name]
 
 arguments.output.mkdir(parents=True, exist_ok=True)
 for name in arguments.parts or PARTS:
