@@ -10,7 +10,7 @@ from ..runtime import PETSc
 _EVENTS = (
     "WaveStep", "WaveRHS", "WaveStencil", "WaveLineSweep", "WaveLineSolve", "WaveCarries",
     "WaveDST", "WaveModeSolve", "WaveTranspose", "WaveAbsorb", "WaveUpdate", "WaveAssemble",
-    "WaveWarp", "WaveResample",
+    "WaveLeap", "WaveWarp", "WaveResample",
 )  # fmt: skip
 _STAGES = ("Wave set-up", "Wave steps")
 

@@ -70,7 +70,7 @@ class FastLeapfrog:
     def _leap(
         self, loop: Loop, first: int, last: int, steps: bool, weighted: Sum | None = None
     ) -> None:
-        with denormals_flushed():
+        with denormals_flushed(), logged("WaveLeap"):
             code = self._kernel(loop, first, last, steps, weighted or self._no_sum)
         if code:
             raise MPI.Exception(code)
@@ -151,7 +151,8 @@ class FastLeapfrog:
         if not numbers:
             self.scale, self.supplied = _power_of_two(size), np.zeros(count)
             return self._bare.sources
-        values = warped_wavelets(problem, self._step, count, self._team)
+        with logged("WaveWarp"):
+            values = warped_wavelets(problem, self._step, count, self._team)
         positions = source_positions(problem)
         places, weights = make_windows(self.patch, self._design, positions, columns)
         # The volume goes into the values, to keep all three weights near 1 in any units.

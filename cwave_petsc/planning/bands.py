@@ -93,8 +93,8 @@ def _wavelet_band(problem: Problem, number: int, accuracy: float) -> tuple[Band,
             start = abs(values[0]) / np.abs(values).max()
             raise InputError(
                 f"The wavelet of source {number + 1} holds frequencies without end, so no mesh "
-                f"reaches the accuracy {accuracy:g}. It is {start:.1g} of its peak at t = 0: let it "
-                "start and end smoothly, as with a longer delay."
+                f"reaches the accuracy {accuracy:g}. It is {start:.1g} of its peak at t = 0: let "
+                "it start and end smoothly, as with a longer delay."
             )
     is_on = np.abs(values) > _NEGLIGIBLE * 0.1 * accuracy * np.abs(values).max()
     omega = np.pi / duration * np.arange(power.size).clip(1)

@@ -14,6 +14,7 @@ from ..grid.grid import Grid
 from ..grid.points import Points
 from ..grid.vectors import Vectors, reading, writing
 from ..integrators.integrator import Integrator
+from ..kernels.denormals import denormals_flushed
 from ..planning.plan import SchemePlan
 from ..problem.boxes import Part
 from ..runtime import PETSc
@@ -109,8 +110,12 @@ class Unwarping:
             self._sum.zeroEntries()
         if self._summed == level - 1 and level < self._end:
             weight = self._weights[level - first_level(self._end, top)]
-            self._sum.axpy(weight, self._state.levels.field)
+            self._add_level(weight, self._sum)
             self._summed = level
+
+    def _add_level(self, weight: float, total: PETSc.Vec) -> None:
+        with denormals_flushed():
+            total.axpy(weight, self._state.levels.field)
 
     def after_step(self) -> None:
         self._seen = self._versions()
@@ -175,10 +180,10 @@ class Unwarping:
                 if level == first > self._marks[-1].level:
                     self._marks[1:] = [self._mark(level)]
                 if level >= first:
-                    self._field.axpy(weights[level - first], self._state.levels.field)
+                    self._add_level(weights[level - first], self._field)
             if first == 0:
                 weights = odd_weights(step)
                 for level, share in self._odd_levels():
-                    self._field.axpy(share * weights[level], self._state.levels.field)
+                    self._add_level(share * weights[level], self._field)
         self._shown = step
         return self._field

@@ -2,7 +2,8 @@ import argparse
 import functools
 from pathlib import Path
 
-from . import one_core, processes
+from . import fast_path, one_core, processes
+from .contenders import CONTENDERS as RIVALS
 from .problems import TASKS
 from .race import race
 from .shots.contenders import CONTENDERS
@@ -16,19 +17,25 @@ PARTS = {
     "ranks": processes.two_ranks,
     "memory": processes.memory,
     "start": processes.start_up,
+    "stencils": fast_path.stencils,
 }
 
 parser = argparse.ArgumentParser(description="Measure speed and memory. Keep the machine idle.")
-parser.add_argument("parts", nargs="*", help=f"some of {', '.join(PARTS)}, race, shots; or all")
+parser.add_argument(
+    "parts", nargs="*", help=f"some of {', '.join(PARTS)}, fast, race, shots; or all"
+)
 tasks, words = [*TASKS, *TASK_NAMES], [contender.word for contender in CONTENDERS]
 parser.add_argument("--tasks", nargs="+", choices=tasks, default=tasks, help="for race and shots")
 parser.add_argument("--contenders", nargs="+", choices=words, default=words, help="for shots")
-parser.add_argument("--data", type=Path, help="the folder of the Marmousi files, for shots")
+rivals = [contender.name for contender in RIVALS]
+parser.add_argument("--rivals", nargs="+", choices=rivals, default=rivals, help="for race")
+parser.add_argument("--data", type=Path, help="the folder of the Marmousi files")
 parser.add_argument("--output", type=Path, default=Path("results/benchmark"))
 arguments = parser.parse_args()
 race_tasks = [name for name in arguments.tasks if name in TASKS]
 shot_tasks = [name for name in arguments.tasks if name in TASK_NAMES]
-PARTS["race"] = functools.partial(race, arguments.output, race_tasks)
+PARTS["fast"] = functools.partial(fast_path.fast_path, arguments.data)
+PARTS["race"] = functools.partial(race, race_tasks, arguments.rivals)
 PARTS["shots"] = functools.partial(shots, shot_tasks, arguments.contenders, arguments.data)
 if unknown := set(arguments.parts) - set(PARTS):
     parser.error(f"there is no part {unknown.pop()}; choose from {', '.join(PARTS)}")

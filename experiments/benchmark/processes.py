@@ -19,7 +19,7 @@ from .timing import best_seconds, repeated
 _OPTIONS = {"default": "", "fast.opts": "-options_file fast", "FFT": "-wave_inverse fft"}
 
 
-def _launch(*words: object, ranks: int = 1, **settings: str) -> str:
+def launch(*words: object, ranks: int = 1, **settings: str) -> str:
     command = ["mpiexec", "-n", str(ranks)] * (ranks > 1) + [sys.executable, *map(str, words)]
     done = subprocess.run(
         command, env=os.environ | settings, check=True, text=True, stdout=subprocess.PIPE
@@ -28,7 +28,7 @@ def _launch(*words: object, ranks: int = 1, **settings: str) -> str:
 
 
 def _worker(task: str, dim: int, cells: int, ranks: int = 1) -> dict[str, float]:
-    return json.loads(_launch("-m", __spec__.name, task, dim, cells, ranks=ranks).splitlines()[0])
+    return json.loads(launch("-m", __spec__.name, task, dim, cells, ranks=ranks).splitlines()[0])
 
 
 def _time_steps(dim: int, cells: int) -> dict[str, float]:
@@ -45,9 +45,12 @@ def _time_steps(dim: int, cells: int) -> dict[str, float]:
 def _peak_memory(dim: int, cells: int) -> dict[str, float]:
     with set_up(smooth_problem(dim, cells), "") as solver:
         repeated(solver.step, 3)()
-    # Not getrusage, whose figure a process inherits from its parent.
-    kilobytes = Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]
-    return {"bytes": 1024 * int(kilobytes) / (cells + 1) ** dim}
+    return {"bytes": peak_bytes() / (cells + 1) ** dim}
+
+
+def peak_bytes() -> int:
+    """Not by getrusage, whose figure a process inherits from its parent."""
+    return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
 
 
 def two_ranks() -> str:
@@ -71,13 +74,13 @@ def memory() -> str:
 def start_up() -> str:
     example = ("-m", "cwave_petsc", "-wave_problem", "example1", "-wave_cells", 64)
     actions = {
-        "imports": lambda: _launch("-c", "from petsc4py import PETSc; import numpy, numba"),
-        "chosen": lambda: _launch(*example),
-        "paper": lambda: _launch(*example, "-wave_steps", 256),
+        "imports": lambda: launch("-c", "from petsc4py import PETSc; import numpy, numba"),
+        "chosen": lambda: launch(*example),
+        "paper": lambda: launch(*example, "-wave_steps", 256),
     }
     seconds = best_seconds(actions)
     with tempfile.TemporaryDirectory() as cache:
-        cold = best_seconds({"": lambda: _launch(*example, NUMBA_CACHE_DIR=cache)}, 1)[""]
+        cold = best_seconds({"": lambda: launch(*example, NUMBA_CACHE_DIR=cache)}, 1)[""]
     imports, chosen, paper = seconds.values()
     return (
         f"Importing PETSc, NumPy and Numba takes {imports:.2f} s. Example 1 at N = 64 takes "

@@ -1,15 +1,18 @@
 """Time to a given error, with each contender on its own cheapest mesh and step."""
 
+import dataclasses
+import functools
 import math
 import sys
+import time
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
-from matplotlib.figure import Figure
+
+import cwave_petsc as cw
 
 from ..markdown import table
-from .contenders import CONTENDERS, Contender, devito_replies
+from .contenders import CONTENDERS, Contender, devito_replies, our_problem, set_up
 from .problems import TASKS, reference
 
 TARGETS = (1e-2, 1e-3)
@@ -48,6 +51,10 @@ class Search:
         entry = self.tried.setdefault((cells, steps), entry)
         print(f"{self.name}, {self.contender.name}: {entry}", file=sys.stderr)
         return entry, error
+
+    def repeat(self, entry: Entry) -> Entry:
+        seconds = self.contender.run(self.name, entry.cells, entry.steps)[1]
+        return dataclasses.replace(entry, seconds=seconds)
 
     def predict(self, cells: int, courant: float, target: float) -> tuple[float, float]:
         """The cheapest cells and Courant number, from runs at and near the given ones."""
@@ -95,64 +102,55 @@ class Search:
         return min(reached, key=lambda e: e.cells**self.task.dim * e.steps)
 
 
-def _time_in_turns(name: str, results: dict[str, list[Entry]]) -> None:
-    """Run the short ones again and again, so that a slow spell of the machine favours nobody."""
-    for _ in range(4):
-        for contender in CONTENDERS:
-            for entry in results[contender.name]:
-                if entry.is_measured and entry.seconds < 4:
-                    seconds = contender.run(name, entry.cells, entry.steps)[1]
-                    entry.seconds = min(entry.seconds, seconds)
+def _run_fast_path(name: str, accuracy: float) -> Entry:
+    """On the mesh that the reference has, where the field is then compared."""
+    cells = TASKS[name].reference_cells
+    with set_up(our_problem(name, cells), f"-wave_accuracy {accuracy}") as solver:
+        start = time.perf_counter()
+        solver.solve()
+        seconds, state, exact = (
+            time.perf_counter() - start,
+            solver.getState(),
+            reference(name, cells),
+        )
+        error = np.linalg.norm(cw.gather(solver).u - exact) / np.linalg.norm(exact)
+        plan, cells = state.plan, state.design().axes[0].cells
+        return Entry(cells, plan.schedule.steps, plan.courant_number, float(error), seconds)
 
 
-def _cell(entry: Entry, fast: Entry) -> list[str]:
-    mark = "" if entry.is_measured else "≈ "
-    ratio = entry.seconds / fast.seconds
-    return [
-        f"{mark}{entry.cells}",
-        f"{entry.courant:.2f}",
-        f"{mark}{entry.seconds:.3g}",
-        f"{mark}{ratio:.3g}",
-    ]
+def _loosest_accuracy(name: str, target: float) -> float:
+    """The others are tuned until they just meet the target, and so is this."""
+    asked = (float(f"{target * 1.5**k:.2g}") for k in range(6, -9, -1))
+    return next(accuracy for accuracy in asked if _run_fast_path(name, accuracy).error <= target)
 
 
-def race(folder: Path, names: list[str]) -> str:
-    figure = Figure(figsize=(4.4 * len(names), 4), dpi=100, layout="constrained")
-    text = ""
-    for panel, name in zip(figure.subplots(1, len(names), squeeze=False)[0], names, strict=True):
-        searches = {contender.name: Search(contender, name) for contender in CONTENDERS}
-        results = {who: [search.cheapest(t) for t in TARGETS] for who, search in searches.items()}
-        _time_in_turns(name, results)
-        for who, search in searches.items():
-            # The runs that no other of that contender beats in both time and error.
-            runs = search.tried.values()
-            front = sorted(
-                (e.seconds, e.error) for e in runs
-                if not any(o.seconds < e.seconds and o.error <= e.error for o in runs)
-            )  # fmt: skip
-            panel.loglog(*zip(*front, strict=True), "o-", ms=3, lw=1, label=who)
-        for target in TARGETS:
-            panel.axhline(target, color="0.8", lw=0.8, zorder=0)
-        panel.set(title=name, xlabel="seconds on one core", ylabel="relative L² error")
-        panel.legend(fontsize=8)
-        header = [
-            text
-            for t in TARGETS
-            for text in (f"N for {t:.0e}", "Courant", "seconds", "/ fast.opts")
-        ]
-        rows = [
-            [
-                who,
-                *(
-                    text
-                    for pair in zip(entries, results["fast.opts"], strict=True)
-                    for text in _cell(*pair)
-                ),
-            ]
-            for who, entries in results.items()
-        ]
-        text += table([name, *header], rows) + "\n"
-    figure.savefig(folder / "error_against_time.png")
+def _rows(name: str, target: float, searches: list[Search]) -> list[list[object]]:
+    accuracy = _loosest_accuracy(name, target)
+    runs = {f"-wave_accuracy {accuracy:g}": functools.partial(_run_fast_path, name, accuracy)}
+    entries = {who: run() for who, run in runs.items()}
+    for search in searches:
+        entries[search.contender.name] = entry = search.cheapest(target)
+        if entry.is_measured and entry.seconds < 4:
+            runs[search.contender.name] = functools.partial(search.repeat, entry)
+    for _ in range(6):  # in turns, so that a slow spell of the machine favours nobody
+        for who, run in runs.items():
+            entries[who].seconds = min(entries[who].seconds, run().seconds)
+    ours, rows = next(iter(entries.values())), []
+    for who, entry in entries.items():
+        mark = "" if entry.is_measured else "≈ "
+        times = (f"{mark}{value:.3g}" for value in (entry.seconds, entry.seconds / ours.seconds))
+        rows.append([name, f"{target:.0e}", who, f"{mark}{entry.cells}", entry.steps, *times])
+    return rows
+
+
+def race(names: list[str], rivals: list[str]) -> str:
+    rows = []
+    for name in names:
+        searches = [Search(contender, name) for contender in CONTENDERS if contender.name in rivals]
+        rows += [row for target in TARGETS for row in _rows(name, target, searches)]
+    text = table(["problem", "error", "code", "cells a side", "steps", "seconds", "÷ ours"], rows)
+    if not devito_replies:
+        return text
     version = devito_replies[0]["version"]
     compiling = np.median([reply["compile_seconds"] for reply in devito_replies])
-    return text + f"Devito {version} compiles an operator in {compiling:.1f} s (median).\n"
+    return f"{text}\nDevito {version} compiles an operator in {compiling:.1f} s (median).\n"

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from . import ours
 from .choices import Choice, chosen
 from .peers import shoot
 from .references import reference
@@ -62,4 +63,8 @@ def _peer(word: str) -> Contender:
     return Contender(word, peer.name, peer.run, peer.is_estimate)
 
 
-CONTENDERS = [_peer("expert"), _peer("usual"), _peer("deepwave")]
+CONTENDERS = [
+    Contender("ours", "ours, stepping", ours.stepping),
+    Contender("solve", "ours, all of `cw.solve`", ours.whole_solve),
+    *map(_peer, ("expert", "usual", "deepwave")),
+]
