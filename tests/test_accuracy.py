@@ -191,6 +191,17 @@ def test_the_layers_stay_quiet_for_long(absorb):
     assert np.abs(result.traces[:, -1000:]).max() < 1e-4 * np.abs(result.traces).max()
 
 
+@pytest.mark.parametrize(("dim", "accuracy"), [(2, 1e-2), (2, 1e-3), slow(3, 1e-2)])
+def test_each_receiver_near_a_source_holds_the_accuracy(dim, accuracy):
+    problem = half_space(dim, 5.0)
+    offsets = np.outer([0.01, 0.1, 0.25, 0.5, 0.8, 1.2, 1.7], np.eye(dim)[[0, -1]]).reshape(-1, dim)
+    problem = problem.replace(receivers=problem.sources[0].position + offsets)
+    result = cw.solve(problem, options=f"-wave_accuracy {accuracy}")
+    exact = by_images(problem, problem.receivers, result.times)
+    errors = np.linalg.norm(result.traces - exact, axis=1) / np.linalg.norm(exact, axis=1)
+    assert errors.max() < accuracy
+
+
 def test_a_wave_that_grazes_an_open_side():
     source, receivers = (1.0, 0.05), [(x, 0.05) for x in (10, 25, 41)]
     problem = cw.Problem(
@@ -321,7 +332,7 @@ def test_verify_warns_of_an_accuracy_that_is_missed():
             "start and end smoothly",
         ),
         ({"u0": np.eye(8)}, 0.01, cw.InputError, "u0 is too rough"),
-        ({"receivers": [(1.113, 0.4)]}, 0.01, cw.WaveWarning, "does not hold for the 1 receiver"),
+        ({"receivers": [(1.113, 0.37)]}, 0.01, cw.WaveWarning, "Receiver 1 lies on a source"),
         ({"receivers": [(1, 0)]}, 0.01, cw.InputError, "Dirichlet side"),
         ({"absorb_cells": 8}, 1e-5, cw.WaveWarning, "may send back"),
         ({"absorb_cells": 4}, 0.01, cw.InputError, "under 8 cells would grow"),

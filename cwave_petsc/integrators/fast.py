@@ -14,6 +14,7 @@ from ..kernels.leap import POINT_WIDTH, STEPS_PER_BOX, Loop, Sum, Windows, leap
 from ..operators.wide import WideLaplacian
 from ..planning.bands import initial_values
 from ..planning.design import Design
+from ..planning.near_field import NearField
 from ..planning.outlook import Outlook
 from ..planning.reach import Reach
 from ..planning.wavelets import distinct_wavelets, warped_wavelets
@@ -44,6 +45,7 @@ class FastLeapfrog:
         self.patch, self._outlook, self._design = patch, outlook, design
         self._problem, self._team = outlook.problem, Ranks(patch.comm)
         self._laplacian = WideLaplacian(patch, design, self._problem.a)
+        self.near_field = self._team.each(lambda: NearField(outlook, design))
         self._slowest = outlook.speeds.range[0]
         factors = patch.zeros()
         patch.nodal(factors)[...] = self._slowest**-2 / rho

@@ -92,14 +92,11 @@ class Axis:
     def windows(self, x: np.ndarray, shape: float) -> tuple[np.ndarray, np.ndarray]:
         """The nodes and the weights, as [position, WINDOW], that read u from w.
 
-        They are a sinc under Kaiser's window of the given shape β, and odd across a wall.
+        They are `sinc_windows` of the given shape β, and odd across a wall.
         """
-        from scipy.special import i0
-
-        xi, radius = self.locate(x)[:, None], WINDOW // 2
-        nodes = np.floor(xi).astype(int) + np.arange(1 - radius, radius + 1)
-        taper = i0(shape * np.sqrt(np.maximum(1 - ((xi - nodes) / radius) ** 2, 0))) / i0(shape)
-        weights = np.sinc(xi - nodes) * taper * np.sqrt(self.size(xi[:, 0]))[:, None]
+        xi = self.locate(x)
+        nodes, weights = sinc_windows(xi, shape)
+        weights *= np.sqrt(self.size(xi))[:, None]
         for wall, outward, layer in zip((0, self.cells), (-1, 1), self.layers, strict=True):
             if not layer:
                 beyond = outward * (nodes - wall)
@@ -128,9 +125,20 @@ def window_shape(accuracy: float) -> float:
 @functools.cache
 def window_errors(shape: float) -> Callable[[np.ndarray], np.ndarray]:
     """The mean square error with which a window reads a wave, as a function of θ."""
-    axis, thetas = Axis(0.0, 2.0 * WINDOW, 2 * WINDOW), np.linspace(0, np.pi, 129)
-    places = WINDOW + (np.arange(8) + 0.5) / 8
-    nodes, weights = axis.windows(places, shape)
+    thetas, places = np.linspace(0, np.pi, 129), (np.arange(8) + 0.5) / 8
+    nodes, weights = sinc_windows(places, shape)
     waves = np.exp(1j * np.multiply.outer(thetas, nodes - places[:, None]))
     squares = np.mean(np.abs(np.sum(waves * weights, axis=2) - 1) ** 2, axis=1)
     return functools.partial(np.interp, xp=thetas, fp=squares)
+
+
+def sinc_windows(xi: np.ndarray, shape: float) -> tuple[np.ndarray, np.ndarray]:
+    """The whole numbers around each ξ, and their weights: a sinc under Kaiser's window."""
+    from scipy.special import i0
+
+    radius = WINDOW // 2
+    nodes = np.floor(xi).astype(int)[:, None] + np.arange(1 - radius, radius + 1)
+    apart = xi[:, None] - nodes
+    return nodes, np.sinc(apart) * i0(shape * np.sqrt(np.abs(1 - (apart / radius) ** 2))) / i0(
+        shape
+    )

@@ -8,8 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import warn
-from ..problem.problem import Problem
 from ..schemes.explicit import speed_error, taylor_weights
 from .absorbing import plan_layer
 from .axis import Axis, Stretch, window_shape
@@ -22,7 +20,6 @@ _RADII = {1: (8,), 2: (4, 6, 8), 3: (4, 6, 8)}  # each takes a kernel of its own
 _COST_OFFSET = 4.0  # a node's time goes as this plus the radius
 AIM = 0.95  # the share of the accuracy that the spacing may use
 _LEAST_CELLS = 10
-_NEAR_CELLS, _MOST_NEAR_REFINEMENT = 6.0, 2.0
 _LANES = 16
 _LEAST_SINGLE_ACCURACY = 3e-4
 
@@ -71,26 +68,6 @@ def _stencil(
     return errors.error(spacing, functools.partial(speed_error, weights)), weights
 
 
-def near_field_spacing(problem: Problem, spacing: float) -> float:
-    """A point source is a sinc some cells wide, so receivers must lie beyond that."""
-    if not (problem.sources and len(problem.receivers)):
-        return spacing
-    from scipy.spatial import cKDTree
-
-    tree = cKDTree([source.position for source in problem.sources])
-    distances = tree.query(problem.receivers, p=np.inf)[0]
-    least = spacing / _MOST_NEAR_REFINEMENT
-    if near := np.count_nonzero(distances < _NEAR_CELLS * least):
-        warn(
-            f"The accuracy does not hold for the {near} receiver{'s' * (near > 1)} within "
-            f"{_NEAR_CELLS * least:.3g} of a source, where the field is not smooth. "
-            f"Receiver {distances.argmin() + 1} is the nearest."
-        )
-    return min(
-        spacing, distances[distances >= _NEAR_CELLS * least].min(initial=np.inf) / _NEAR_CELLS
-    )
-
-
 def make_design(outlook: Outlook, choices: Choices) -> Design:
     problem, accuracy = outlook.problem, outlook.accuracy
     mesh, budget = problem.mesh, AIM * accuracy
@@ -114,7 +91,7 @@ def make_design(outlook: Outlook, choices: Choices) -> Design:
         options,
         key=lambda r: (_COST_OFFSET + r) * np.linalg.norm(1 / options[r]) / options[r].prod(),
     )
-    spacings = np.minimum(options[radius], near_field_spacing(problem, options[radius].max()))
+    spacings = options[radius]
 
     axes, weights, damping, errors = [], [], [], []
     for k, (model, stretch) in enumerate(zip(models, stretches, strict=True)):

@@ -7,6 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ..errors import warn
 from ..problem.medium import on_mesh
 from ..problem.mesh import Mesh
 from ..problem.problem import Problem
@@ -16,7 +17,6 @@ from ..schemes.scheme import FOURTH_ORDER_SIGMA, Scheme
 from ..schemes.table import make_scheme
 from .axis import Stretch
 from .choices import Choices
-from .design import near_field_spacing
 from .error_model import AxisErrors
 from .layers import plan_layers
 from .orders import choose_formula
@@ -24,6 +24,7 @@ from .outlook import Outlook
 
 _IN_SPACE, _IN_TIME, _IN_LAYERS = 0.55, 0.3, 0.1  # shares of the accuracy
 _LEAST_CELLS = 10
+_NEAR_CELLS, _MOST_NEAR_REFINEMENT = 10.0, 1.5
 
 
 def refine_for_scheme(outlook: Outlook, choices: Choices) -> tuple[Problem, Choices]:
@@ -43,7 +44,7 @@ def refine_for_scheme(outlook: Outlook, choices: Choices) -> tuple[Problem, Choi
         )
         for model in models
     ]
-    widest = np.minimum(spacings, near_field_spacing(problem, max(spacings)))
+    widest = np.minimum(spacings, _near_field_spacing(problem, max(spacings)))
     cells = np.maximum(np.ceil(np.divide(mesh.lengths, widest)), _LEAST_CELLS)
     refined = on_mesh(problem, Mesh(mesh.lengths, cells, mesh.origin))
     if problem.absorb and problem.absorb_cells is None:
@@ -78,3 +79,23 @@ def _layer_cells(outlook: Outlook, refined: Problem) -> int:
     grazed = max(math.hypot(*problem.mesh.lengths) / wavelength * (problem.mesh.dim > 1), 2)
     thickness = wavelength * math.sqrt(-math.log(_IN_LAYERS * outlook.accuracy) * grazed / 18)
     return max(math.ceil(thickness / min(refined.mesh.spacing)), int(plan_layers(refined).max()))
+
+
+def _near_field_spacing(problem: Problem, spacing: float) -> float:
+    """A point source is a sinc some cells wide, so receivers must lie beyond that."""
+    if not (problem.sources and len(problem.receivers)):
+        return spacing
+    from scipy.spatial import cKDTree
+
+    tree = cKDTree([source.position for source in problem.sources])
+    distances = tree.query(problem.receivers, p=np.inf)[0]
+    least = spacing / _MOST_NEAR_REFINEMENT
+    if near := np.count_nonzero(distances < _NEAR_CELLS * least):
+        warn(
+            f"The accuracy does not hold for the {near} receiver{'s' * (near > 1)} within "
+            f"{_NEAR_CELLS * least:.3g} of a source, where the field is not smooth. "
+            f"Receiver {distances.argmin() + 1} is the nearest."
+        )
+    return min(
+        spacing, distances[distances >= _NEAR_CELLS * least].min(initial=np.inf) / _NEAR_CELLS
+    )

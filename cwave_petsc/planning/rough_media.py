@@ -10,8 +10,8 @@ from .plan import Plan
 from .resolution import nodes_per_wavelength
 
 _LINES = 64  # of each rank, along each axis
-_ERROR_PER_ROUGHNESS = 0.06
-_WORTH_A_WORD = 0.02
+_ERROR_PER_ROUGHNESS = 0.03
+_WORTH_A_WORD = 0.01
 _LEAST_PERIODS = 4.0  # of a run in which reflections matter
 
 

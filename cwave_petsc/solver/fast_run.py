@@ -18,7 +18,7 @@ from ..planning.design import Design
 from ..planning.domain import Domain
 from ..planning.plan import Plan
 from ..problem.boxes import Part
-from ..runtime import MPI, PETSc
+from ..runtime import MPI, PETSc, together
 from ..schemes.warp import field_weights, first_level, last_level, odd_weights, unwarp_traces
 from .resampling import Source, read_onto
 from .state import Record, RunState, Summary
@@ -156,7 +156,10 @@ class FastRun(RunState):
             odd = integrator.odd_part(np.empty(0))[0]
         with logged("WaveWarp"):
             shares = unwarp_traces(integrator.traces, self.step_number, odd)
-        return self._gathered(shares * integrator.scale)
+        traces = self._gathered(shares * integrator.scale)
+        with together(self.grid.comm):
+            integrator.near_field.add_to(traces, self.plan.schedule.largest_step)
+        return traces
 
     def _gathered(self, shares: np.ndarray) -> np.ndarray:
         traces = np.zeros((len(self.plan.problem.receivers), shares.shape[1]))

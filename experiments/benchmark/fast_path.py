@@ -122,7 +122,8 @@ def fast_path(data: Path | None) -> str:
     one, two = np.min(turns, axis=0)
     return (
         f"{text}The command spends {outside:.1%} of the 8 Hz shot's stepping outside the loop.\n"
-        f"The 20 Hz shot takes {one:.2f} s on one rank, and is {one / two:.2f} times as fast on two.\n"
+        f"The 20 Hz shot takes {one:.2f} s on one rank, and is {one / two:.2f} times as fast "
+        "on two.\n"
     )
 
 

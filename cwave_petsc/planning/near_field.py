@@ -1,0 +1,157 @@
+"""What the mesh cannot carry of a source's own field, added to the traces near it.
+
+Where the windows of a source and of a receiver overlap, the trace is off by up to 20%. What is
+missing does not travel: it is the true Green's function less the mesh's, which has no pole and is
+close to a polynomial in ω². Both are known in a uniform medium, and at a complex ω both die out
+within a small periodic box.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from ..errors import warn
+from ..problem.problem import source_positions
+from ..schemes.explicit import speed_error
+from .axis import Axis, sinc_windows
+from .design import Design
+from .outlook import Outlook
+from .wavelets import faded_wavelet
+
+_NEAR_CELLS, _BOX = 18, 64
+_DECAY = 0.3  # of a wave in a cell, at the complex frequencies
+_FREQUENCIES, _DEGREE = 8, 4
+_COINCIDENT = 1e-6  # cells
+
+
+def _true_green(dim: int, wavenumber: np.ndarray, distance: np.ndarray) -> np.ndarray:
+    from scipy.special import hankel2
+
+    if dim == 2:
+        return -0.25j * hankel2(0, wavenumber * distance)
+    spreading = 2j * wavenumber if dim == 1 else 4 * np.pi * distance
+    return np.exp(-1j * wavenumber * distance) / spreading
+
+
+class _Difference:
+    """On a uniform mesh whose cells have the given sizes, in units of the first."""
+
+    def __init__(self, design: Design, sizes: np.ndarray, top: float) -> None:
+        from scipy.fft import dctn
+
+        self._sizes, self._shape, self.top = sizes, design.window_shape, top
+        angles = np.pi * (np.arange(_FREQUENCIES) + 0.5) / (2 * _FREQUENCIES)
+        self._wavenumbers = top * np.sin(angles) - 1j * _DECAY / sizes.min()
+        thetas = np.linspace(0, np.pi, _BOX // 2 + 1)
+        symbols = [
+            (thetas * (1 + speed_error(np.array(weights), thetas)) / size) ** 2
+            for weights, size in zip(design.weights, sizes, strict=True)
+        ]
+        responses = 1 / np.subtract.outer(sum(np.ix_(*symbols)), self._wavenumbers**2)
+        self._green = dctn(responses, 1, axes=range(sizes.size)) / np.prod(_BOX * sizes)
+
+    def polynomials(self, source: np.ndarray, receivers: np.ndarray) -> np.ndarray:
+        """In (wavenumber/top)², as [power, receiver]. Positions are in cells."""
+        count, folds = len(receivers), []
+        for own, others in zip(source, receivers.T, strict=True):
+            (nodes, weights), (theirs, factors) = (
+                sinc_windows(x, self._shape) for x in (own[None], others)
+            )
+            apart = _BOX // 2 - np.abs(_BOX // 2 - np.abs(theirs[:, :, None] - nodes))
+            slots = apart + (_BOX // 2 + 1) * np.arange(count)[:, None, None]
+            shares = (factors[:, :, None] * weights).ravel()
+            folds.append(
+                np.bincount(slots.ravel(), shares, count * (_BOX // 2 + 1)).reshape(count, -1)
+            )
+        discrete = np.tensordot(folds[0], self._green, 1)
+        for fold in folds[1:]:
+            discrete = np.einsum("ri,ri...->r...", fold, discrete)
+        distances = np.linalg.norm((receivers - source) * self._sizes, axis=1)[:, None]
+        missing = (_true_green(source.size, self._wavenumbers, distances) - discrete).T
+        powers = np.vander((self._wavenumbers / self.top) ** 2, _DEGREE + 1, increasing=True)
+        real = [np.vstack([part.real, part.imag]) for part in (powers, missing)]
+        return np.linalg.lstsq(real[0], real[1], rcond=None)[0]
+
+
+def _images(axes: Sequence[Axis], xi: np.ndarray) -> Iterator[tuple[float, np.ndarray]]:
+    """A source and its images in the walls, with their signs."""
+    choices = [
+        [(1.0, x)]
+        + [
+            (-1.0, 2 * wall - x)
+            for wall, layer in zip((0, axis.cells), axis.layers, strict=True)
+            if not layer
+        ]
+        for axis, x in zip(axes, xi, strict=True)
+    ]
+    for image in itertools.product(*choices):
+        signs, place = np.array(image).T
+        yield signs.prod(), place
+
+
+class NearField:
+    def __init__(self, outlook: Outlook, design: Design) -> None:
+        self._problem = problem = outlook.problem
+        # For each source: its number, its receivers, the top of the band, and the polynomials.
+        self._parts: list[tuple[int, np.ndarray, float, np.ndarray]] = []
+        self._differences: dict[tuple[float, ...], _Difference] = {}
+        if not (problem.sources and len(problem.receivers)):
+            return
+        positions, axes = source_positions(problem), design.axes
+        sources, receivers = (
+            np.array([axis.locate(x) for axis, x in zip(axes, points.T, strict=True)]).T
+            for points in (positions, problem.receivers)
+        )
+        for number, xi in enumerate(sources):
+            apart = np.abs(receivers - xi).max(axis=1)
+            if problem.mesh.dim > 1 and apart.min() < _COINCIDENT:
+                warn(
+                    f"Receiver {apart.argmin() + 1} lies on a source, where the field is infinite. "
+                    "Its trace depends on the mesh, and has no accuracy."
+                )
+            near = np.flatnonzero((apart < _NEAR_CELLS) & ((apart >= _COINCIDENT) | (xi.size == 1)))
+            if near.size:
+                speed = outlook.medium.speed(list(positions[number, :, None])).item()
+                top = outlook.bands[0].top(outlook.accuracy)
+                self._parts.append(
+                    (number, near, *self._fit(design, xi, receivers[near], speed, top))
+                )
+
+    def _fit(
+        self, design: Design, xi: np.ndarray, receivers: np.ndarray, speed: float, top: float
+    ) -> tuple[float, np.ndarray]:
+        a = self._problem.a
+        cells = (
+            np.array(
+                [
+                    axis.spacing * axis.size(x[None])[0]
+                    for axis, x in zip(design.axes, xi, strict=True)
+                ]
+            )
+            / a
+        )
+        sizes = cells / cells[0]
+        key = (*np.round(np.log(sizes), 2), round(math.log(top * cells[0] / speed), 1))
+        if key not in self._differences:
+            self._differences[key] = _Difference(design, sizes, top * cells[0] / speed)
+        difference, total = self._differences[key], np.zeros((_DEGREE + 1, len(receivers)))
+        for sign, image in _images(design.axes, xi):
+            is_near = np.abs(receivers - image).max(axis=1) < _NEAR_CELLS
+            if is_near.any():
+                total[:, is_near] += sign * difference.polynomials(image, receivers[is_near])
+        return difference.top * speed / cells[0], total * cells[0] ** (2 - xi.size) / math.prod(a)
+
+    def add_to(self, traces: np.ndarray, step: float) -> None:
+        """The traces are [receiver, time level]."""
+        from scipy.fft import irfft, next_fast_len, rfft
+
+        count = next_fast_len(math.ceil(1.5 * self._problem.end_time / step), real=True)
+        omega = 2 * np.pi * np.fft.rfftfreq(count, step)
+        for number, receivers, top, polynomials in self._parts:
+            spectrum = rfft(faded_wavelet(self._problem, number, step * np.arange(count)))
+            powers = np.vander(np.minimum(omega / top, 1) ** 2, _DEGREE + 1, increasing=True)
+            traces[receivers] += (
+                polynomials.T @ irfft(powers.T * spectrum, count)[:, : traces.shape[1]]
+            )
