@@ -41,7 +41,7 @@ class _Scheme:
     title = "Scheme"
 
     scheme: str = _option(v.choice(*SCHEMES), "The finite-difference scheme.", "product")
-    stepping: str | None = _option(v.choice("implicit", "corrected", "leapfrog"), "How a step is taken: by solving the scheme's system; by one correction in place of the solve, as with fast.opts; or with σ = 0, which is 2nd order in time. Implicit by default.")
+    stepping: str | None = _option(v.choice("implicit", "corrected", "leapfrog"), "How a step is taken: by solving the scheme's system; by one correction in place of the solve, as with fast.opts; or with σ = 0, whose time error is taken out where there is neither f nor g. Implicit by default.")
     order: str | None = _option(v.choice("4", "6", "8"), "The order in space; 4, the paper's, by default.")
     fit: float | None = _option(v.POSITIVE, "Fit the weights of order 8 to the waves with kh under this θ, from 0.3 to 3: 2π over the nodes in the shortest wavelength.")
     sigma: float | None = _option(v.NUMBER, "The weight σ. The default, 1/12, alone is 4th order; from 1/4 on, every step is stable.")
