@@ -60,6 +60,7 @@ def shoot(task: Task, settings: Settings, is_timed: bool) -> Shot:
 
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", category=deepwave.MigrationWarning)
+    warnings.filterwarnings("ignore", "At least six grid cells")  # the error is measured
     torch.set_num_threads(1)
     torch.set_flush_denormal(True)
     serve(shoot)
