@@ -10,9 +10,11 @@ import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
+from ..problem.boxes import Box
 from ..schemes.explicit import fitted_weights, speed_error, taylor_weights
 from .bands import Band
 from .filtering import lost_gain
@@ -22,14 +24,39 @@ from .probing import Probes
 _BEYOND, _ERROR_BEYOND = np.linspace(0.2, 2.8, 14), 0.05
 _SLOWNESSES, _FREQUENCIES = 8, 20
 # How much of the reflections along a line reaches a trace, beside its direct wave, by dimension.
-_REFLECTED_SHARE = {1: 2.0, 2: 0.7, 3: 0.5}
+_REFLECTED_SHARE = {1: 2.0, 2: 0.75, 3: 0.35}
+_LEAST_EXPOSURE = 0.25
+
+
+def reflected_share(dim: int, accuracy: float) -> float:
+    """As measured, it falls at loose accuracies, where a few strong reflections set the spacing."""
+    return _REFLECTED_SHARE[dim] * min(1e-3 / accuracy, 1) ** 0.15
+
+
+class Media(NamedTuple):
+    """A few media that stand for all, from the slowest on."""
+
+    slowness: np.ndarray  # θ/(ω·spacing)
+    exposure: np.ndarray  # how much of a trace's path may lie in each
+    importance: np.ndarray  # in a fit
+
+    @classmethod
+    def of(cls, slowness: np.ndarray, survey: Box, least: float) -> "Media":
+        """From the greatest slowness in each of some boxes. A pocket that lies outside the survey
+        holds only some of the waves, for some of the time."""
+        surveyed = slowness[survey].max()
+        pockets = np.geomspace(slowness.max(), surveyed, 3 if slowness.max() > surveyed else 1)
+        shares = np.array([np.mean(slowness > bound) for bound in pockets[1:]])
+        exposure = np.append(np.clip(2 * np.sqrt(shares), _LEAST_EXPOSURE, 1), np.ones(4))
+        importance = exposure**2 * np.where(np.arange(exposure.size) > shares.size, 0.3, 1)
+        return cls(np.append(pockets[:-1], np.geomspace(surveyed, least, 4)), exposure, importance)
 
 
 class Roughness:
     """Born's first two terms on the probes of an axis, whose cells have the relative `sizes`."""
 
     def __init__(
-        self, probes: Probes, sizes: np.ndarray, band: Band, a: float, end_time: float, dim: int
+        self, probes: Probes, sizes: np.ndarray, band: Band, a: float, end_time: float, share: float
     ) -> None:
         speeds, step = a * probes.speeds, probes.positions[1] - probes.positions[0]
         self._band = band
@@ -40,7 +67,7 @@ class Roughness:
         self._slownesses = np.geomspace(slowness.min(), 1.001 * slowness.max(), _SLOWNESSES)
         # Waves that stay cross a line again and again.
         self._passes = max(end_time / delays[:, -1].mean(), 1.0)
-        self._share = _REFLECTED_SHARE[dim]
+        self._share = share
 
         places = np.interp(slowness, self._slownesses, np.arange(_SLOWNESSES)).astype(np.float32)
         self._echoes = np.zeros((len(speeds), _FREQUENCIES, _SLOWNESSES), complex)
@@ -94,7 +121,7 @@ class Kinks:
 @dataclass(frozen=True)
 class AxisErrors:
     band: Band
-    slowness: tuple[float, float]  # the least and the greatest θ/(ω·spacing)
+    media: Media
     duration: float
     roughness: Roughness
     kinks: tuple[Kinks, Kinks]  # at the sources and at the receivers
@@ -102,28 +129,33 @@ class AxisErrors:
 
     def _thetas(self, spacing: float) -> np.ndarray:
         """As [speed, frequency], from the slowest medium on."""
-        return spacing * np.outer(np.geomspace(*self.slowness[::-1], 4), self.band.omega)
+        return spacing * np.outer(self.media.slowness, self.band.omega)
+
+    def _top_wavenumber(self, error: float) -> float:
+        """Above which the waves make up less than this error."""
+        media = self.media
+        tops = [self.band.top(min(error / exposure, 0.5)) for exposure in media.exposure[:-3]]
+        return float((media.slowness[:-3] * tops).max())
 
     def error(self, spacing: float, speed_errors: Callable[[np.ndarray], np.ndarray]) -> float:
         """`speed_errors` gives the relative error of the phase speed at each θ."""
         thetas = self._thetas(spacing)
         phases = self.band.omega * self.duration * speed_errors(np.minimum(thetas, np.pi))
-        squares = np.where(thetas < np.pi, phases**2, np.inf) + self.roughness.squared_errors(
-            spacing
-        )
-        squares += 4 * self.window_errors(thetas)  # a source's and a receiver's may add up
+        squares = np.where(thetas < np.pi, phases**2, np.inf) + 4 * self.window_errors(thetas)
+        squares = np.minimum(squares, 2) * self.media.exposure[:, None] ** 2
+        squares += self.roughness.squared_errors(spacing)
         squares += self.band.omega**4 * sum(kinks.size(spacing) ** 2 for kinks in self.kinks)
         return math.sqrt((np.minimum(squares, 2) @ self.band.power).max())
 
     def best_fit(self, spacing: float, radius: int, budget: float) -> tuple[float, np.ndarray]:
         """The least error of a fitted stencil, and its weights. The top of the band is given up."""
         thetas, fits = self._thetas(spacing), []
-        importance = self.band.power * self.band.omega**2 * np.array([[1], [0.3], [0.3], [0.3]])
+        importance = self.band.power * self.band.omega**2 * self.media.importance[:, None]
         beyond = (
             self.band.power.sum() * (budget / self.duration / _ERROR_BEYOND) ** 2 / _BEYOND.size
         )
         for share in (0.15, 0.35, 0.55):
-            is_kept = thetas <= min(spacing * self.slowness[1] * self.band.top(share * budget), 2.6)
+            is_kept = thetas <= min(spacing * self._top_wavenumber(share * budget), 2.6)
             if is_kept.any():
                 weights = fitted_weights(
                     radius,
@@ -135,7 +167,7 @@ class AxisErrors:
 
     def widest_spacing(self, error_at: Callable[[float], float], budget: float) -> float:
         """The greatest spacing, within 1%, whose error stays in the budget."""
-        high = low = np.pi / (self.slowness[1] * self.band.top(budget))
+        high = low = np.pi / self._top_wavenumber(budget)
         while error_at(low := low / 1.5) > budget and low > 1e-6 * high:
             pass
         high = 1.5 * low

@@ -7,11 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..errors import InputError
+from ..problem.boxes import Box, whole
 from ..problem.medium import Medium
 from ..problem.problem import Problem, absorbing_sides, source_positions
 from .axis import Axis, Stretch, window_errors, window_shape
 from .bands import Band, Excitation, mixed, of_initial_data, of_sources
-from .error_model import AxisErrors, Kinks, Roughness
+from .error_model import AxisErrors, Kinks, Media, Roughness, reflected_share
 from .probing import Probes, SpeedMap, map_speeds, probe, probe_around
 from .resolution import check_units
 from .team import Team
@@ -38,6 +39,14 @@ class Outlook:
         has_initial_data = self.problem.u0 is not None or self.problem.u1 is not None
         return math.hypot(*tops) if has_initial_data else max(tops)
 
+    def _survey(self) -> Box:
+        """The boxes of `speeds` around all that makes or records waves."""
+        if not len(self.problem.receivers):
+            return whole(self.speeds.slowest.shape)
+        corners = [corner for one in self.excitations for corner in (one.low, one.high)]
+        points = np.vstack([corners, self.problem.receivers])
+        return self.speeds.bins(points.min(axis=0), points.max(axis=0))
+
     def errors(self, axis: int, stretch: Stretch) -> AxisErrors:
         problem, lines, edges = self.problem, self.probes[axis], self.speeds.edges[axis]
         shape = Axis(edges[0], edges[-1] - edges[0], 256, stretch=stretch)
@@ -45,13 +54,11 @@ class Outlook:
         sizes_at = functools.partial(np.interp, xp=shape.position(nodes), fp=shape.size(nodes))
         sizes, a = sizes_at(edges), problem.a[axis]
         slowest = np.moveaxis(self.speeds.slowest, axis, -1) * a
-        slowness = (
-            sizes.min() / (a * self.speeds.range[1]),
-            float((np.maximum(sizes[1:], sizes[:-1]) / slowest).max()),
-        )
+        slowness = np.moveaxis(np.maximum(sizes[1:], sizes[:-1]) / slowest, -1, axis)
+        media = Media.of(slowness, self._survey(), sizes.min() / (a * self.speeds.range[1]))
         duration = problem.end_time - min(one.onset for one in self.excitations)
-        band = self.bands[axis]
-        roughness = Roughness(lines, sizes_at(lines.positions), band, a, duration, problem.mesh.dim)
+        band, share = self.bands[axis], reflected_share(problem.mesh.dim, self.accuracy)
+        roughness = Roughness(lines, sizes_at(lines.positions), band, a, duration, share)
         step = lines.positions[1] - lines.positions[0]
 
         def kinks(points: np.ndarray) -> Kinks:
@@ -61,7 +68,7 @@ class Outlook:
 
         both = kinks(source_positions(problem)), kinks(problem.receivers)
         windows = window_errors(window_shape(self.accuracy))
-        return AxisErrors(band, slowness, duration, roughness, both, windows)
+        return AxisErrors(band, media, duration, roughness, both, windows)
 
 
 def _tilt(problem: Problem, wavelength: float) -> float:
