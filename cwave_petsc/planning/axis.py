@@ -30,9 +30,11 @@ class Stretch:
         from scipy.special import ndtr
 
         y = np.subtract.outer(np.append(eta, 0.0), self.centres) / self.width
-        step, bell = ndtr(y), np.exp(-y * y / 2) / math.sqrt(2 * math.pi)
-        terms = [self.width * (y * step + bell), step, bell / self.width, -y * bell / self.width**2]
-        sums = np.array(terms) @ self.rises
+        is_near, step, bell = np.abs(y) < 8.5, (y > 0).astype(float), np.zeros(y.shape)
+        near = y[is_near]
+        step[is_near], bell[is_near] = ndtr(near), np.exp(-near * near / 2) / math.sqrt(2 * math.pi)
+        scales = np.array([[self.width], [1], [1 / self.width], [-1 / self.width**2]])
+        sums = scales * [term @ self.rises for term in (y * step + bell, step, bell, y * bell)]
         return np.array([eta + sums[0, :-1] - sums[0, -1], 1 + sums[1, :-1], *sums[2:, :-1]])
 
     @functools.cached_property
@@ -79,24 +81,30 @@ class Axis:
 
     def locate(self, x: np.ndarray) -> np.ndarray:
         """The ξ of positions in the problem's box."""
-        x, nodes = np.asarray(x, dtype=float), np.arange(self.cells + 1.0)
-        xi = np.interp(x, self.position(nodes), nodes)
-        if self.stretch.rises:
-            distinct, first, slots = np.unique(x, return_index=True, return_inverse=True)
-            xi = xi[first]
-            for _ in range(2):  # Newton's method
-                xi -= (self.position(xi) - distinct) / (self.spacing * self.size(xi))
-            xi = xi[slots]
-        return xi
+        return self._located(x)[0]
+
+    def _located(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """And the sizes there. Interpolation leaves 1e-2 cell, and the inverse series far less."""
+        integrals = (np.asarray(x, dtype=float) - self.origin) / (self.spacing * self.cells)
+        if not self.stretch.rises:
+            return self.cells * integrals.clip(0, 1), np.ones(integrals.shape)
+        distinct, slots = np.unique(integrals, return_inverse=True)
+        nodes = np.linspace(0, 1, self.cells + 1)
+        eta = np.interp(distinct, self.stretch.derivatives(nodes)[0], nodes)
+        integral, size, slope, bend = self.stretch.derivatives(eta)
+        first, b, c = (distinct - integral) / size, slope / (2 * size), bend / (6 * size)
+        change = first * (1 + first * (first * (2 * b * b - c) - b))
+        size = size + change * (slope + change * bend / 2)
+        return self.cells * (eta + change)[slots], size[slots]
 
     def windows(self, x: np.ndarray, shape: float) -> tuple[np.ndarray, np.ndarray]:
         """The nodes and the weights, as [position, WINDOW], that read u from w.
 
         They are `sinc_windows` of the given shape β, and odd across a wall.
         """
-        xi = self.locate(x)
+        xi, sizes = self._located(x)
         nodes, weights = sinc_windows(xi, shape)
-        weights *= np.sqrt(self.size(xi))[:, None]
+        weights *= np.sqrt(sizes)[:, None]
         for wall, outward, layer in zip((0, self.cells), (-1, 1), self.layers, strict=True):
             if not layer:
                 beyond = outward * (nodes - wall)
@@ -139,6 +147,5 @@ def sinc_windows(xi: np.ndarray, shape: float) -> tuple[np.ndarray, np.ndarray]:
     radius = WINDOW // 2
     nodes = np.floor(xi).astype(int)[:, None] + np.arange(1 - radius, radius + 1)
     apart = xi[:, None] - nodes
-    return nodes, np.sinc(apart) * i0(shape * np.sqrt(np.abs(1 - (apart / radius) ** 2))) / i0(
-        shape
-    )
+    taper = i0(shape * np.sqrt(np.abs(1 - (apart / radius) ** 2))) / i0(shape)
+    return nodes, np.sinc(apart) * taper

@@ -19,6 +19,7 @@ from ..problem.interpolation import along_axis
 from ..runtime import PETSc
 
 _NODES_AT_ONCE = 2**20
+_MOST_DENSE = 12 * WINDOW  # columns, up to which BLAS beats a sparse product
 
 
 class Source(NamedTuple):
@@ -61,7 +62,8 @@ def _read_onto(grid: Grid, out: np.ndarray, source: Source) -> None:
         nodes, weights = (some[part] for some in windows[axis])
         rows = WINDOW * np.arange(len(nodes) + 1)
         entries = weights.ravel().astype(source.values.dtype), nodes.ravel() - first, rows
-        return csr_array(entries, (len(nodes), count))
+        sparse = csr_array(entries, (len(nodes), count))
+        return sparse.toarray() if count <= _MOST_DENSE else sparse
 
     *across, down = range(out.ndim)
     matrices = [matrix(k, grid.box[k], own[k].start, values.shape[k]) for k in across]

@@ -79,7 +79,7 @@ def _share_outside(data: Path) -> float:
     """Of the command's stepping, the share that is not in the compiled loop."""
     with tempfile.TemporaryDirectory() as folder:
         words = ["-wave_model", data / MARMOUSI_MODEL, "-wave_output", folder, *_COMMAND.split()]
-        log = launch("-m", "cwave_petsc", *words).split("Stage 2: Wave steps")[1]
+        log = launch("-m", "cwave_petsc", *words).split(": Wave steps\n")[1]
         seconds = json.loads((Path(folder) / "summary.json").read_text())["seconds"]["steps"]
     return 1 - float(re.search(r"^WaveLeap +\d+ +\S+ +(\S+)", log, re.M)[1]) / seconds
 

@@ -23,19 +23,18 @@ def our_problem(task: Task) -> cw.Problem:
     )
 
 
-def logged_seconds(event: str, stage: str) -> float:
-    """So far, in PETSc's log."""
+def warp_seconds() -> float:
+    """Those that set-ups have spent so far on warping wavelets, from PETSc's log."""
     PETSc.Log.begin()
-    return PETSc.Log.Event(event).getPerfInfo(PETSc.Log.Stage(stage).id)["time"]
+    cw.solve(cw.Problem(cw.Mesh(1, 4), 0.1, speed=1))  # which registers our stages
+    return PETSc.Log.Event("WaveWarp").getPerfInfo(PETSc.Log.Stage("Wave set-up").id)["time"]
 
 
 def stepping(task: Task, target: float) -> tuple[np.ndarray, float, str]:
     """The steps, both time warps, and the last field on the model's mesh."""
-    problem = our_problem(task)
-    cw.solve(cw.Problem(cw.Mesh(1, 4), 0.1, speed=1))  # which registers our stages
-    before = logged_seconds("WaveWarp", "Wave set-up")
+    problem, before = our_problem(task), warp_seconds()
     with set_up(problem, f"-wave_accuracy {target}") as solver:
-        start = time.perf_counter() - (logged_seconds("WaveWarp", "Wave set-up") - before)
+        start = before - warp_seconds() + time.perf_counter()
         solver.solve()
         traces = solver.getTraces()
         seconds, design = time.perf_counter() - start, solver.getState().design()
