@@ -32,9 +32,11 @@ def share_nodes(design: Design, reach: Reach, end_time: float, ranks: int) -> li
     for k, (axis, count) in enumerate(zip(design.axes, parts, strict=True)):
         nodes, xi = np.arange(axis.count), axis.xi(slice(0, axis.count))
         is_reached = (boxes[:, k, :1] <= nodes) & (nodes < boxes[:, k, 1:])
-        work = np.prod(np.delete(sizes, k, axis=1), axis=1) @ is_reached + 1e-9
-        work = np.cumsum(work * (1 + _LAYER_COST * ((xi < 0) | (xi > axis.cells))))
-        cuts = np.searchsorted(work, work[-1] * np.arange(1, count) / count) + 1
+        work = np.cumsum(is_reached * (1 + _LAYER_COST * ((xi < 0) | (xi > axis.cells))), axis=1)
+        # Ranks wait for each other at every step, so the best cut is the median of each time's.
+        fair = [np.searchsorted(row, row[-1] * np.arange(1, count) / count) + 1 for row in work]
+        weights = np.ceil(16 * sizes.prod(axis=1) / sizes[-1].prod()).astype(int)
+        cuts = np.median(np.repeat(fair, weights, axis=0), axis=0).astype(int)
         spare = (cuts - least * np.arange(1, count)).clip(0, axis.count - least * count)
         cuts = np.maximum.accumulate(spare) + least * np.arange(1, count)
         counts.append(np.diff([0, *cuts, axis.count]).tolist())

@@ -151,12 +151,16 @@ class FastRun(RunState):
 
     def traces(self) -> np.ndarray:
         self.field()
-        integrator, odd = self.integrator, None
-        if self.plan.problem.u1 is not None and len(self.plan.problem.receivers):
-            odd = integrator.odd_part(np.empty(0))[0]
+        integrator, comm, odd = self.integrator, self.grid.comm, None
+        count = len(self.plan.problem.receivers)
+        own = slice(comm.rank, count, comm.size)  # as one rank may hear them all
+        if self.plan.problem.u1 is not None and count:
+            odd = self._gathered(integrator.odd_part(np.empty(0))[0].T)[own].T
+        levels = self._gathered(integrator.traces[: last_level(self.step_number) + 1].T)[own].T
+        traces = np.zeros((count, self.step_number + 1))
         with logged("WaveWarp"):
-            shares = unwarp_traces(integrator.traces, self.step_number, odd)
-        traces = self._gathered(shares * integrator.scale)
+            traces[own] = unwarp_traces(levels, self.step_number, odd) * integrator.scale
+        comm.Allreduce(MPI.IN_PLACE, traces)
         with together(self.grid.comm):
             integrator.near_field.add_to(traces, self.plan.schedule.largest_step)
         return traces
