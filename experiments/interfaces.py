@@ -1,5 +1,6 @@
 """What filtering does for a sharp interface: in 1D, dipping in 2D, and in the paper's layers."""
 
+import functools
 import warnings
 from collections.abc import Callable
 
@@ -64,17 +65,15 @@ def _three_layers(cells: int) -> cw.Problem:
     )  # fmt: skip
 
 
+@functools.cache
+def _traces(make: Callable[[int], cw.Problem], cells: int, options: str) -> np.ndarray:
+    result = cw.solve(make(cells), options=options)
+    return cw.resample(result.times, result.traces, result.times[-1] / 200)[1]
+
+
 def _errors_in_2d(make: Callable[[int], cw.Problem], sizes: list[int], options: str) -> list[float]:
-    def traces(cells: int, text: str) -> np.ndarray:
-        result = cw.solve(make(cells), options=text)
-        return cw.resample(result.times, result.traces, result.times[-1] / 200)[1]
-
-    if make not in _converged:
-        _converged[make] = traces(sizes[0], "-wave_accuracy 3e-6")
-    return [gather_error(traces(cells, options), _converged[make]) for cells in sizes]
-
-
-_converged: dict[object, np.ndarray] = {}
+    converged = _traces(make, 2 * sizes[-1], f"{_ORDER_8} -wave_sampling filtered")
+    return [gather_error(_traces(make, cells, options), converged) for cells in sizes]
 
 
 def main() -> None:

@@ -367,3 +367,12 @@ def test_a_rough_model_without_an_accuracy_says_what_to_expect():
     said = float(re.search(r"roughly ([\d.]+)%", str(caught[0].message))[1]) / 100
     true = gather_error(result.traces, two_media_traces(5.137, 2, result.times))
     assert said / 4 < true < 4 * said
+
+
+def test_an_accuracy_that_an_oblique_jump_forbids_gets_a_warning():
+    problem = cw.Problem(
+        cw.Mesh((1, 1), 20), 3.0, speed=lambda x, z: 1.0 + (z > 0.4 + 0.2 * x),
+        sources=[cw.PointSource((0.3, 0.2), cw.Ricker(1.0))],
+    )  # fmt: skip
+    with pytest.warns(cw.WaveWarning, match="follows no axis"):
+        cw.solve(problem, options="-wave_accuracy 1e-5")

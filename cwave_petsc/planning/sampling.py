@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..errors import warn
 from ..problem.boxes import Box
 from ..problem.medium import Medium
 from .axis import plain_axes
@@ -15,6 +16,7 @@ from .probing import Probes, map_speeds, probe
 from .team import Team
 
 _MOST_PIECES = {1: 1, 2: 24, 3: 8}  # of a cell, by the dimension
+_BEST_WITH_OBLIQUE_JUMPS = {2: 3e-5, 3: 3e-4}
 
 
 def quadratures(medium: Medium, probes: Sequence[Probes], accuracy: float) -> list[Quadrature]:
@@ -36,6 +38,16 @@ def quadratures(medium: Medium, probes: Sequence[Probes], accuracy: float) -> li
         Quadrature(lines.jumps, math.ceil(n), points)
         for lines, n in zip(probes, pieces, strict=True)
     ]
+
+
+def warn_of_oblique_jumps(probes: Sequence[Probes], accuracy: float) -> None:
+    """The pieces are limited, and so is how well they place such a jump."""
+    best = _BEST_WITH_OBLIQUE_JUMPS.get(len(probes), 0)
+    if accuracy < best and any(lines.other_jumps for lines in probes):
+        warn(
+            f"The speed jumps across a surface that follows no axis, so the error may stay near "
+            f"{best:g}. Ask for no less, or give the medium as an array, or as a smooth function."
+        )
 
 
 def filtered_on(domain: Domain, box: Box, team: Team) -> np.ndarray:

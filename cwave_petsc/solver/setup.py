@@ -19,6 +19,7 @@ from ..planning.outlook import look_ahead
 from ..planning.plan import make_plan
 from ..planning.refining import refine_for_scheme
 from ..planning.rough_media import roughness_squares, warn_of_rough_medium
+from ..planning.sampling import warn_of_oblique_jumps
 from ..planning.space import plan_space
 from ..problem import checks
 from ..problem.problem import Problem
@@ -119,6 +120,7 @@ def start_run(problem: Problem, choices: Choices, workspace: Workspace) -> Run |
     outlook = look_ahead(problem, choices.accuracy, Ranks(workspace.comm), choices.fixes_steps)
     if choices.sampling == "point" and not outlook.medium.is_uniform:
         warn("With -wave_sampling point, the accuracy holds only if the medium is smooth.")
+    warn_of_oblique_jumps(outlook.probes, choices.accuracy)
     if not choices.needs_scheme:
         return start_fast_run(outlook, choices, workspace)
     refined, choices = refine_for_scheme(outlook, choices)
