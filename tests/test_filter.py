@@ -20,6 +20,7 @@ def filtered(problem, comm=None):
 
 
 @pytest.mark.filterwarnings("ignore:The medium is rough")
+@pytest.mark.slow
 def test_it_cuts_an_interfaces_error_tenfold_and_raises_its_order():
     point, smooth = ([error_in_1d(n, how, 3) for n in (8, 16)] for how in ("point", "filtered"))
     assert all(10 * ours < theirs for ours, theirs in zip(smooth, point, strict=True))

@@ -12,7 +12,7 @@ from .references import reference
 from .settings import EXPERT
 from .tasks import TARGETS, Task, available, gather_error
 
-_MOST_TURNS = 7
+_MOST_TURNS = 25
 _ENOUGH_SECONDS = 8.0  # a contender that has run for this long takes no more turns
 _LEGEND = """
 A sponge or PML is given in cells at the sides/below. ≈ marks a time that is extrapolated, by
