@@ -274,7 +274,8 @@ def rough_problem(rng, cells=(14, 11), end=0.3, **arguments):
     "text",
     [
         *(f"-options_file {name}" for name in ("fused", "richardson", "nstep", "chebyshev", "cg")),
-        *(f"-options_file {name}" for name in ("steepest_descent", "fft", "jacobi", "ilu", "lu")),
+        *(f"-options_file {name}" for name in ("steepest_descent", "fft", "jacobi", "ilu")),
+        "-options_file lu -pc_type redundant",  # LU on each rank, which needs no MUMPS
         "-options_file gamg",
         "-wave_inverse fft -ksp_type chebyshev",
     ],
