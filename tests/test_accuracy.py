@@ -61,6 +61,29 @@ def test_traces_match_the_images_of_greens_function(dim, accuracy):
     assert accuracy / 30 < error < accuracy
 
 
+@pytest.mark.parametrize("accuracy", [3e-2, slow(1e-3)])
+def test_a_wave_that_its_ghost_nearly_cancels_is_not_drowned_by_the_bottom(accuracy):
+    depth = 0.053 / WAVELET.frequency
+    problem = cw.Problem(
+        cw.Mesh((30, 8), 7), 26.0, speed=1, sources=[cw.PointSource((2, depth), WAVELET)],
+        receivers=[(x, depth) for x in (7, 11, 15)], absorb="left,right,bottom",
+    )  # fmt: skip
+    result = cw.solve(problem, options=f"-wave_accuracy {accuracy}")
+    error = gather_error(result.traces, by_images(problem, problem.receivers, result.times))
+    assert accuracy / 10 < error < accuracy
+
+
+def test_a_smooth_medium_is_planned_for_its_direct_paths():
+    """The waves have passed the receiver long before the end."""
+    problem = cw.Problem(
+        cw.Mesh(60, 7), 60.0, speed=1, sources=[cw.PointSource(2.1, WAVELET)], receivers=[12.3],
+        absorb="all",
+    )  # fmt: skip
+    result = cw.solve(problem, options="-wave_accuracy 1e-3")
+    late = result.times - 10.2 - WAVELET.delay
+    assert 3e-4 < gather_error(result.traces, [late * exp(-((pi * late) ** 2)) / 2]) < 1e-3
+
+
 @pytest.mark.parametrize("accuracy", [1e-2, 1e-3])
 @pytest.mark.parametrize("contrast", [1.5, 3, 1 / 4.4, slow(15)])
 def test_a_sharp_interface_up_to_air(contrast, accuracy):

@@ -14,7 +14,6 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..grid.vectors import writing
 from ..planning.design import Design
 from ..problem.boxes import Box, Part, whole
 from ..runtime import MPI, together
@@ -91,17 +90,11 @@ def load_checkpoint(solver: WaveSolver, path: str | Path) -> None:
     boxes = {name: part.box for name, part in state.kept().items()}
     _verify(grid.comm, path, header, stored, boxes)
 
-    _restore(state, stored)
+    state.restore(stored, is_whole=True)
     iterations = stored["iterations"].astype(int).tolist()
     state.resume(
         Record(stored["times"].tolist(), iterations, header["last_step"]), stored["traces"]
     )
-
-
-def _restore(state: RunState, stored: dict[str, np.ndarray]) -> None:
-    """PETSc sees the change as the arrays go, so none may outlive this."""
-    for name, part in state.kept(writing).items():
-        part.values[...] = stored[name][part.box]
 
 
 def _damaged(path: str | Path, how: str) -> InputError:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..problem.interpolation import kaiser_sinc
 from .domain import Domain
 
 WINDOW = 16  # the nodes along an axis that a point reads
@@ -142,10 +143,6 @@ def window_errors(shape: float) -> Callable[[np.ndarray], np.ndarray]:
 
 def sinc_windows(xi: np.ndarray, shape: float) -> tuple[np.ndarray, np.ndarray]:
     """The whole numbers around each ξ, and their weights: a sinc under Kaiser's window."""
-    from scipy.special import i0
-
     radius = WINDOW // 2
     nodes = np.floor(xi).astype(int)[:, None] + np.arange(1 - radius, radius + 1)
-    apart = xi[:, None] - nodes
-    taper = i0(shape * np.sqrt(np.abs(1 - (apart / radius) ** 2))) / i0(shape)
-    return nodes, np.sinc(apart) * taper
+    return nodes, kaiser_sinc(xi[:, None] - nodes, shape)

@@ -24,13 +24,15 @@ from .probing import Probes
 _BEYOND, _ERROR_BEYOND = np.linspace(0.2, 2.8, 14), 0.05
 _SLOWNESSES, _FREQUENCIES = 8, 20
 # How much of the reflections along a line reaches a trace, beside its direct wave, by dimension.
-_REFLECTED_SHARE = {1: 2.0, 2: 0.75, 3: 0.35}
-_LEAST_EXPOSURE = 0.25
+_REFLECTED_SHARE = {1: 2.2, 2: 0.75, 3: 0.35}
+_SHARE_AT_JUMPS_IN_1D = 1.2  # whose echoes are predicted well, where a ramp's are not
+_LEAST_EXPOSURE, _STRAY_EXPOSURE = 0.25, 0.14
 
 
-def reflected_share(dim: int, accuracy: float) -> float:
+def reflected_share(dim: int, accuracy: float, has_jumps: bool) -> float:
     """As measured, it falls at loose accuracies, where a few strong reflections set the spacing."""
-    return _REFLECTED_SHARE[dim] * min(1e-3 / accuracy, 1) ** 0.15
+    share = _SHARE_AT_JUMPS_IN_1D if dim == 1 and has_jumps else _REFLECTED_SHARE[dim]
+    return share * min(1e-3 / accuracy, 1) ** 0.15
 
 
 class Media(NamedTuple):
@@ -47,9 +49,22 @@ class Media(NamedTuple):
         surveyed = slowness[survey].max()
         pockets = np.geomspace(slowness.max(), surveyed, 3 if slowness.max() > surveyed else 1)
         shares = np.array([np.mean(slowness > bound) for bound in pockets[1:]])
-        exposure = np.append(np.clip(2 * np.sqrt(shares), _LEAST_EXPOSURE, 1), np.ones(4))
-        importance = exposure**2 * np.where(np.arange(exposure.size) > shares.size, 0.3, 1)
-        return cls(np.append(pockets[:-1], np.geomspace(surveyed, least, 4)), exposure, importance)
+        return cls._ranked(pockets, np.clip(2 * np.sqrt(shares), _LEAST_EXPOSURE, 1), least)
+
+    @classmethod
+    def along_paths(cls, greatest: float, met: np.ndarray, least: float) -> "Media":
+        """From the greatest slowness that each path has met. Stray waves may meet any."""
+        pockets = np.append(greatest, np.quantile(met, [1, 0.9, 0.6]))
+        shares = np.array([np.mean(met > bound) for bound in pockets[1:]])
+        return cls._ranked(pockets, np.maximum(np.sqrt(shares), _STRAY_EXPOSURE), least)
+
+    @classmethod
+    def _ranked(cls, pockets: np.ndarray, exposures: np.ndarray, least: float) -> "Media":
+        """The last of the pockets, and all that is faster, is exposed in full."""
+        exposure = np.append(exposures, np.ones(4))
+        importance = exposure**2 * np.where(np.arange(exposure.size) > exposures.size, 0.3, 1)
+        faster = np.geomspace(pockets[-1], min(least, pockets[-1]), 4)
+        return cls(np.append(pockets[:-1], faster), exposure, importance)
 
 
 class Roughness:

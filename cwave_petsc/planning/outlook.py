@@ -16,6 +16,7 @@ from .error_model import AxisErrors, Kinks, Media, Roughness, reflected_share
 from .probing import Probes, SpeedMap, map_speeds, probe, probe_around
 from .resolution import check_units
 from .team import Team
+from .travel import Paths, direct_paths
 
 _PROBES_PER_WAVELENGTH, _MOST_POINTS = 16, 24
 _BEST_ACCURACY, _WORST_ACCURACY = 1e-6, 0.3
@@ -39,6 +40,18 @@ class Outlook:
         has_initial_data = self.problem.u0 is not None or self.problem.u1 is not None
         return math.hypot(*tops) if has_initial_data else max(tops)
 
+    @property
+    def wavelength(self) -> float:
+        """In the middle of the band and in the slowest medium."""
+        slowest = min(self.problem.a) * self.speeds.range[0]
+        return 2 * np.pi * slowest / max(band.middle for band in self.bands)
+
+    @functools.cached_property
+    def _paths(self) -> Paths | None:
+        return direct_paths(
+            self.problem, self.speeds, self.probes, self.excitations, self.wavelength
+        )
+
     def _survey(self) -> Box:
         """The boxes of `speeds` around all that makes or records waves."""
         if not len(self.problem.receivers):
@@ -55,10 +68,16 @@ class Outlook:
         sizes, a = sizes_at(edges), problem.a[axis]
         slowest = np.moveaxis(self.speeds.slowest, axis, -1) * a
         slowness = np.moveaxis(np.maximum(sizes[1:], sizes[:-1]) / slowest, -1, axis)
-        media = Media.of(slowness, self._survey(), sizes.min() / (a * self.speeds.range[1]))
-        duration = problem.end_time - min(one.onset for one in self.excitations)
-        band, share = self.bands[axis], reflected_share(problem.mesh.dim, self.accuracy)
-        roughness = Roughness(lines, sizes_at(lines.positions), band, a, duration, share)
+        least = sizes.min() / (a * self.speeds.range[1])
+        duration = run = problem.end_time - min(one.onset for one in self.excitations)
+        if paths := self._paths:
+            met = slowness[paths.bins].max(axis=0) * paths.cosines[axis]
+            media, duration = Media.along_paths(slowness.max(), met, least), paths.duration
+        else:
+            media = Media.of(slowness, self._survey(), least)
+        share = reflected_share(problem.mesh.dim, self.accuracy, bool(lines.jumps.size))
+        band = self.bands[axis]
+        roughness = Roughness(lines, sizes_at(lines.positions), band, a, run, share)
         step = lines.positions[1] - lines.positions[0]
 
         def kinks(points: np.ndarray) -> Kinks:

@@ -50,7 +50,7 @@ def point_weights(
     if shape.kaiser_beta is None or window.size == 1:
         weights = _lagrange(places, x)
     else:
-        weights = _kaiser_sinc((x - places) / (places[1] - places[0]), shape.kaiser_beta)
+        weights = kaiser_sinc((x - places) / (places[1] - places[0]), shape.kaiser_beta)
     if as_delta:
         weights /= _volumes(nodes, window)
     is_mirror_image = window % (2 * last) > last
@@ -63,10 +63,12 @@ def _lagrange(places: np.ndarray, x: float) -> np.ndarray:
     return np.prod(np.where(others, (x - places) / gaps, 1.0), axis=1)
 
 
-def _kaiser_sinc(distances: np.ndarray, beta: float) -> np.ndarray:
-    """sinc(d)·I₀(β√(1 − d²/radius²))/I₀(β), at distances d in cells."""
-    inside = np.maximum(1 - (2 * distances / distances.size) ** 2, 0.0)
-    return np.sinc(distances) * np.i0(beta * np.sqrt(inside)) / np.i0(beta)
+def kaiser_sinc(distances: np.ndarray, beta: float) -> np.ndarray:
+    """sinc(d)·I₀(β√(1 − d²/radius²))/I₀(β), for windows of distances d along the last axis."""
+    from scipy.special import i0
+
+    inside = np.maximum(1 - (2 * distances / distances.shape[-1]) ** 2, 0.0)
+    return np.sinc(distances) * i0(beta * np.sqrt(inside)) / i0(beta)
 
 
 def _reflected(window: np.ndarray, last: int) -> np.ndarray:

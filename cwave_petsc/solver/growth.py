@@ -25,13 +25,10 @@ class GrowthWatch:
         self._bound = self._slope = 0.0
         self._seen: tuple[int, int] | None = None
 
-    def _versions(self) -> tuple[int, int]:
-        return self._state.levels.field.stateGet(), self._state.levels.velocity.stateGet()
-
     def before(self) -> None:
         """A state that was set from outside is data too."""
         levels = self._state.levels
-        if self._state.grid.add_up(float(self._seen != self._versions()))[0]:
+        if self._state.grid.add_up(float(self._seen != self._state.levels.versions()))[0]:
             self._bound = max(self._bound, levels.field.norm())
             self._slope = max(self._slope, levels.velocity.norm())
 
@@ -39,7 +36,7 @@ class GrowthWatch:
         supplies = [term.supply() for term in self._state.terms]
         self._slope += rule.kick * sum(s.force for s in supplies) / self._state.plan.rho_range[0]
         self._bound += rule.size * self._slope + sum(s.jump for s in supplies)
-        self._seen = self._versions()
+        self._seen = self._state.levels.versions()
         if norm > self._allowance * self._bound + 1e-100:
             raise SolveError(
                 f"{rule.where}, the run blows up: the field's norm is {norm:.3g}, and its "

@@ -30,10 +30,14 @@ class ResampledState(RunState):
         self.grid, self.domain = Grid(dm, problem.mesh), Domain(problem, 0 * inner.plan.layers)
         dm.destroy()
         self._field = self.grid.vector()
+        self._plans: tuple[Plan, Plan] | None = None  # the inner one, and ours
 
     @property
     def plan(self) -> Plan:  # type: ignore[override]
-        return dataclasses.replace(self.inner.plan, problem=self._problem)
+        inner = self.inner.plan
+        if self._plans is None or self._plans[0] is not inner:
+            self._plans = inner, dataclasses.replace(inner, problem=self._problem)
+        return self._plans[1]
 
     @property
     def record(self) -> Record:  # type: ignore[override]

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from ..grid.grid import Grid
-from ..grid.vectors import reading
+from ..grid.vectors import reading, writing
 from ..planning.design import Design
 from ..planning.domain import Domain
 from ..planning.plan import Plan
@@ -97,9 +97,13 @@ class RunState:
         return None
 
     def kept(self, access: Callable[[PETSc.Vec], np.ndarray] = reading) -> dict[str, Part]:
-        """The arrays that the ranks share and that the run needs to go on. To restore them, give
-        `writing`, and then call `resume`."""
+        """The arrays that the ranks share and that the run needs to go on."""
         raise NotImplementedError
+
+    def restore(self, arrays: Mapping[str, np.ndarray], is_whole: bool = False) -> None:
+        """Put back the `kept` arrays, from this rank's parts of them or from the whole ones."""
+        for name, part in self.kept(writing).items():
+            part.values[...] = arrays[name][part.box] if is_whole else arrays[name]
 
     def recorded(self) -> np.ndarray:
         """The traces as they must be kept to go on, on every rank."""

@@ -5,14 +5,14 @@ from __future__ import annotations
 import contextlib
 import functools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from ..grid.grid import Grid
 from ..grid.points import Points
-from ..grid.vectors import Vectors, reading, writing
+from ..grid.vectors import Vectors, reading
 from ..integrators.integrator import Integrator
 from ..kernels.denormals import denormals_flushed
 from ..planning.plan import SchemePlan
@@ -51,6 +51,8 @@ class Stepped(Protocol):
 
     def kept(self, access: Callable[[PETSc.Vec], np.ndarray] = reading) -> dict[str, Part]: ...
 
+    def restore(self, arrays: Mapping[str, np.ndarray], is_whole: bool = False) -> None: ...
+
 
 class Unwarping:
     """The run's own levels stay at the present step, and these methods put them back there.
@@ -76,15 +78,8 @@ class Unwarping:
             else 2
         )
 
-    def _versions(self) -> tuple[int, int]:
-        return self._state.levels.field.stateGet(), self._state.levels.velocity.stateGet()
-
     def _mark(self, level: int) -> _Mark:
         return _Mark(level, {name: part.values.copy() for name, part in self._state.kept().items()})
-
-    def _go_back(self, mark: _Mark) -> None:
-        for name, part in self._state.kept(writing).items():
-            part.values[...] = mark.arrays[name]
 
     def begin(self) -> None:
         """Take the levels as they are for the initial ones."""
@@ -92,15 +87,15 @@ class Unwarping:
         self._has_u1 = levels.velocity.norm() > 0
         self._from_rest = not (levels.field.norm() or self._has_u1)
         self._marks, self._summed, self._shown = [self._mark(0)], None, -1
-        self._seen = self._versions()
+        self._seen = self._state.levels.versions()
 
     def note_resumed(self) -> None:
-        self._summed, self._shown, self._seen = None, -1, self._versions()
+        self._summed, self._shown, self._seen = None, -1, self._state.levels.versions()
 
     def holds_for(self, size: float) -> bool:
         """Whether the levels will still be those of one linear recurrence after such a step."""
         state = self._state
-        is_changed = state.grid.add_up(float(self._seen != self._versions()))[0]
+        is_changed = state.grid.add_up(float(self._seen != self._state.levels.versions()))[0]
         return not is_changed and state.record.last_size in (0, size)
 
     def before_step(self, size: float) -> None:
@@ -118,7 +113,7 @@ class Unwarping:
             total.axpy(weight, self._state.levels.field)
 
     def after_step(self) -> None:
-        self._seen = self._versions()
+        self._seen = self._state.levels.versions()
 
     def _levels(self, first: int, last: int) -> Iterator[int]:
         """Step on from the level `first`, which is in place, without any record."""
@@ -133,13 +128,16 @@ class Unwarping:
 
     @contextlib.contextmanager
     def _away(self) -> Iterator[None]:
-        present, is_untouched = self._mark(self._state.step_number), self._seen == self._versions()
+        present, is_untouched = (
+            self._mark(self._state.step_number),
+            self._seen == self._state.levels.versions(),
+        )
         try:
             yield
         finally:
-            self._go_back(present)
+            self._state.restore(present.arrays)
             if is_untouched:
-                self._seen = self._versions()
+                self._seen = self._state.levels.versions()
 
     def traces(self, shares: Sequence[np.ndarray]) -> np.ndarray:
         """This rank's share, as [receiver, time], from its shares of the levels' so far."""
@@ -154,7 +152,7 @@ class Unwarping:
     def _odd_levels(self) -> Iterator[tuple[int, float]]:
         """The first levels from u1 and from −u1, each with its share of their odd part."""
         for sign in (1, -1) if self._has_u1 else ():
-            self._go_back(self._marks[0])
+            self._state.restore(self._marks[0].arrays)
             self._state.levels.velocity.scale(sign)
             yield from ((level, sign / 2) for level in self._levels(0, ODD_LEVELS))
 
@@ -173,7 +171,7 @@ class Unwarping:
                 self._sum.copy(self._field)
             else:
                 mark = max((m for m in self._marks if m.level <= first), key=lambda m: m.level)
-                self._go_back(mark)
+                self._state.restore(mark.arrays)
                 self._field.zeroEntries()
                 start = mark.level
             for level in self._levels(start, last_level(step)):

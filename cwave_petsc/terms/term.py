@@ -23,6 +23,10 @@ class Levels:
     change: PETSc.Vec  # w = Λ_t v
     rhs: PETSc.Vec
 
+    def versions(self) -> tuple[int, int]:
+        """They change with every write to v or z."""
+        return self.field.stateGet(), self.velocity.stateGet()
+
 
 @dataclass(frozen=True)
 class Stage:
