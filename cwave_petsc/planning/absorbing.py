@@ -9,10 +9,8 @@ from ..problem.problem import absorbing_sides
 from ..schemes.matched_layer import reflection
 from .axis import Axis
 from .outlook import Outlook
-from .travel import greatest_jump
 
 _LAYER_SHARE = 0.1  # of the accuracy, for each layer
-_FULL_STRENGTH = 0.4  # of the traces beside a whole echo, down to which that share serves
 _LEAST_LAYER, _MOST_LAYER = 8, 400
 
 
@@ -40,9 +38,7 @@ def plan_layer(
     along = np.minimum(along, fastest * problem.end_time)
     across = (np.abs(starts[:, None, k] - side) + np.abs(ends[:, k] - side)) / spacing
 
-    strength = 1.0
-    if (k, 1 - end) not in absorbing_sides(problem) and len(problem.receivers):
-        strength = _strength_along_wall(outlook, k, end, starts, ends)
+    strength = outlook.strength(k)
     band, most_theta = outlook.bands[k].coarse(10), 2.2
     if strength < 0.5:  # then the echoes of even the shortest waves show
         band, most_theta = outlook.bands[k].tilted(1).coarse(20), 2.6
@@ -82,23 +78,3 @@ def plan_layer(
                 )
             return cells, float(total)
         cells += max(1, round(cells / 8), round(math.log(echo / tolerance)))
-
-
-def _strength_along_wall(
-    outlook: Outlook, k: int, end: int, starts: np.ndarray, ends: np.ndarray
-) -> float:
-    """A wave along a wall nearly cancels with its image, and one from the opposite layer does not.
-
-    At depths d and d′ and a distance x, they go as 2κdd′/x and as 4·sin(κd·cos)·sin(κd′·cos).
-    The medium's own echoes may make up for that.
-    """
-    nodes, wavenumber = outlook.problem.mesh.nodes[k], 2 * np.pi / outlook.wavelength
-    first, second = (wavenumber * np.abs(x[:, k] - nodes[end - 1]) for x in (starts, ends))
-    along = wavenumber * np.linalg.norm(np.delete(starts[:, None] - ends, k, axis=2), axis=2)
-    there_and_back = 2 * wavenumber * np.ptp(nodes)
-    cosine = there_and_back / np.hypot(along, there_and_back)
-    direct = np.minimum(2 * np.outer(first, second) / along.clip(1e-9), 1)
-    echo = 4 * np.minimum(first[:, None] * cosine, 0.7) * np.minimum(second * cosine, 0.7)
-    own_echoes = greatest_jump(outlook.probes[k], outlook.wavelength)
-    strength = max(np.mean((echo / direct.clip(1e-12)) ** 2) ** -0.5, own_echoes)
-    return float(np.clip(strength / _FULL_STRENGTH, 1e-3, 1))

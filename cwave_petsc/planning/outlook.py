@@ -16,7 +16,7 @@ from .error_model import AxisErrors, Kinks, Media, Roughness, reflected_share
 from .probing import Probes, SpeedMap, map_speeds, probe, probe_around
 from .resolution import check_units
 from .team import Team
-from .travel import Paths, direct_paths
+from .travel import Paths, direct_paths, strength_along_wall
 
 _PROBES_PER_WAVELENGTH, _MOST_POINTS = 16, 24
 _BEST_ACCURACY, _WORST_ACCURACY = 1e-6, 0.3
@@ -52,6 +52,11 @@ class Outlook:
             self.problem, self.speeds, self.probes, self.excitations, self.wavelength
         )
 
+    def strength(self, axis: int) -> float:
+        """Of the traces, beside what comes back along an axis."""
+        lines = self.probes[axis]
+        return strength_along_wall(self.problem, axis, lines, self.excitations, self.wavelength)
+
     def _survey(self) -> Box:
         """The boxes of `speeds` around all that makes or records waves."""
         if not len(self.problem.receivers):
@@ -76,7 +81,7 @@ class Outlook:
         else:
             media = Media.of(slowness, self._survey(), least)
         share = reflected_share(problem.mesh.dim, self.accuracy, bool(lines.jumps.size))
-        band = self.bands[axis]
+        band, share = self.bands[axis], share / (1 if paths else self.strength(axis))
         roughness = Roughness(lines, sizes_at(lines.positions), band, a, run, share)
         step = lines.positions[1] - lines.positions[0]
 

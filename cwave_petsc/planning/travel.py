@@ -1,4 +1,4 @@
-"""Where the waves in a trace have been, and for how long, if the medium sends back no echoes."""
+"""Where the waves in a trace have been, for how long, and how strong they arrive."""
 
 import math
 from collections.abc import Sequence
@@ -14,6 +14,7 @@ _MOST_PATHS, _POINTS_ON_A_PATH = 64, 32
 _DETOUR = 1.5  # for bent rays, and for the errors of the axes, which add up along an oblique one
 _LEAST_SHARE = 0.25  # of the run
 _LEAST_COSINE = 0.9  # between a ray and any axis: it may turn so far from the straight line
+_USUAL_STRENGTH = 0.4
 _ECHOING_JUMP = 0.015  # in the logarithm of the speed: along a free surface, direct waves are weak
 
 
@@ -36,7 +37,7 @@ def direct_paths(
     open_sides = absorbing_sides(problem)
     if len({axis for axis, _ in open_sides}) < problem.mesh.dim or not len(problem.receivers):
         return None
-    echoes = max(greatest_jump(lines, wavelength) for lines in probes) / _ECHOING_JUMP
+    echoes = max(_greatest_jump(lines, wavelength) for lines in probes) / _ECHOING_JUMP
     if echoes >= 1:
         return None
     walls = {
@@ -64,7 +65,32 @@ def direct_paths(
     return Paths(tuple(bins), cosines, min(max(duration, _LEAST_SHARE * run), run))
 
 
-def greatest_jump(lines: Probes, wavelength: float) -> float:
+def strength_along_wall(
+    problem: Problem, k: int, lines: Probes, excitations: Sequence[Excitation], wavelength: float
+) -> float:
+    """Of the traces beside an echo from across a wall, where 1 is as usual.
+
+    A wave along a wall nearly cancels with its image, and an echo does not. At depths d and d′ and
+    a distance x, they go as 2κdd′/x and as 4·sin(κd·cos)·sin(κd′·cos). The medium's own echoes may
+    make up for that.
+    """
+    walls = [end for end in (0, 1) if (k, end) not in absorbing_sides(problem)]
+    if len(walls) != 1 or not len(problem.receivers):
+        return 1.0
+    starts = np.array([corner for one in excitations for corner in (one.low, one.high)])
+    starts, ends = (x[:: len(x) // _MOST_PATHS + 1] for x in (starts, problem.receivers))
+    nodes, wavenumber = problem.mesh.nodes[k], 2 * np.pi / wavelength
+    first, second = (wavenumber * np.abs(x[:, k] - nodes[-walls[0]]) for x in (starts, ends))
+    along = wavenumber * np.linalg.norm(np.delete(starts[:, None] - ends, k, axis=2), axis=2)
+    there_and_back = 2 * wavenumber * np.ptp(nodes)
+    cosine = there_and_back / np.hypot(along, there_and_back)
+    direct = np.minimum(2 * np.outer(first, second) / along.clip(1e-9), 1)
+    echo = 4 * np.minimum(first[:, None] * cosine, 0.7) * np.minimum(second * cosine, 0.7)
+    ratio = (np.mean((echo / direct.clip(1e-12)) ** 2) + 1e-12) ** -0.5
+    return float(np.clip(max(ratio, _greatest_jump(lines, wavelength)) / _USUAL_STRENGTH, 1e-3, 1))
+
+
+def _greatest_jump(lines: Probes, wavelength: float) -> float:
     """By fourth differences over a quarter of a wavelength, which see just what reflects."""
     lag = max(round(wavelength / 4 / (lines.positions[1] - lines.positions[0])), 1)
     values = np.pad(
