@@ -33,7 +33,7 @@ def reference(seed: int, problem: cw.Problem, folder: Path) -> np.ndarray:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, nargs=2, default=(400, 428), help="from, to before")
+    parser.add_argument("--seeds", type=int, nargs=2, default=(500, 528), help="from, to before")
     parser.add_argument("--output", type=Path, default=Path("results/accuracy"))
     arguments = parser.parse_args()
     arguments.output.mkdir(parents=True, exist_ok=True)

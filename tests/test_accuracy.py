@@ -92,7 +92,7 @@ def test_a_sharp_interface_up_to_air(contrast, accuracy):
     assert gather_error(result.traces, two_media_traces(5.137, contrast, result.times)) < accuracy
 
 
-@pytest.mark.parametrize("seed", [0, 3, 8, *map(slow, (2, 4, 5, 7, 11, 17, 304))])
+@pytest.mark.parametrize("seed", [0, 3, 8, *map(slow, (2, 4, 5, 7, 11, 17, 304, 404))])
 def test_seeded_problems_against_converged_runs(seed):
     problem = seeded_problem(seed)[1]
     converged = traces(problem, 3e-4 if problem.mesh.dim > 1 else 1e-5)

@@ -89,3 +89,18 @@ def test_it_stays_positive_and_stable_at_any_contrast(contrast, rng):
 def test_a_mesh_that_is_not_uniform_is_refused(rng):
     with pytest.raises(cw.InputError, match="needs a uniform mesh"):
         filtered(cw.Problem(rough_mesh(rng, (9,)), 1, speed=1))
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("axis", [0, 1])
+def test_a_gently_dipping_jump_is_no_staircase(axis):
+    """Away from the walls, each line across it is the 1D filter of a jump at that line's depth."""
+
+    def speed(*x):
+        return 1.0 + (x[axis] > 20.3 + 0.003 * x[1 - axis])
+
+    found = filtered(cw.Problem(cw.Mesh((40, 40), 40), 1.0, speed=speed))
+    for line in (17, 20, 23):
+        depth = 20.3 + 0.003 * line
+        flat = cw.Problem(cw.Mesh(40, 40), 1.0, speed=lambda z, depth=depth: 1.0 + (z > depth))
+        assert gap(found.take(line, 1 - axis), filtered(flat, PETSc.COMM_SELF)) < 5e-5

@@ -14,6 +14,7 @@ import numpy as np
 from ..problem.boxes import Box, extent, intersect, relative, whole
 from ..problem.medium import Medium
 from .axis import Axis
+from .jumps import with_jumps_located
 from .team import Team
 
 _WIDTH, _RADIUS = 4.0, 16  # of the Gaussian and of the kernel, in cells
@@ -36,6 +37,7 @@ class Quadrature:
     breaks: np.ndarray
     pieces: int
     points: int
+    locates_jumps: bool = False
 
 
 class _AxisFilter:
@@ -64,6 +66,11 @@ class _AxisFilter:
             axis.origin, axis.origin + axis.length
         )
         self.count = own.size
+        # Each sample stands for an interval, as long as its weight.
+        ends = np.append(0, np.bincount(slots, weights).cumsum()) - (
+            axis.layers[0] and axis.layers[0] + _RADIUS
+        )
+        self.edges = axis.position(ends[low : high + 1])
 
     def add(self, values: np.ndarray, first: int, out: np.ndarray) -> None:
         """Filter along the first axis the values at the positions from `first` on."""
@@ -111,10 +118,17 @@ def _filtered(
         return out + medium.rho([np.array([axis.origin]) for axis in axes])
     first, *others = (_AxisFilter(*given) for given in zip(axes, box, rules, strict=True))
     across = [other.positions for other in others]
+    located = next((k for k, rule in enumerate(rules) if rule.locates_jumps), None)
     thickness = max(_MOST_SAMPLES // math.prod(x.size for x in across), 1)
     waiting: list[np.ndarray] = []
     for start in range(0, first.positions.size, thickness):
-        values = medium.rho([first.positions[start : start + thickness], *across])
+        low = max(start - 2 * (located == 0), 0)  # a jump is told from its neighbours
+        places = [first.positions[low : start + thickness + 2 * (located == 0)], *across]
+        values = medium.rho(places)
+        if located is not None:
+            edges = (first.edges[low:], *(other.edges for other in others))[located]
+            values = with_jumps_located(medium, values, places, located, edges)
+        values = values[start - low : start - low + thickness]
         for other in reversed(others):  # each turn brings the last axis to the front
             lines = np.moveaxis(values, -1, 0)
             values = np.zeros((other.count, *lines.shape[1:]))

@@ -16,7 +16,7 @@ _MOST_BINS = {1: (256,), 2: (64, 128), 3: (24, 24, 64)}
 _MOST_SCANNED, _SCANNED_AT_ONCE = 2**25, 2**21
 _LINES = {1: 1, 2: 12, 3: 5}  # across each other axis
 _MOST_LINE_SAMPLES = 2**16
-_NEAR_SAMPLES = 48
+_NEAR_SAMPLES, _MOST_JUMPS = 48, 4096
 _LEAST_JUMP = 1e-4  # in the logarithm of the speed
 
 
@@ -88,7 +88,7 @@ class Probes:
 
     positions: np.ndarray
     speeds: np.ndarray  # [line, position]
-    jumps: np.ndarray  # where a function jumps on several lines alike
+    jumps: np.ndarray  # where a function jumps across a surface that follows the other axes
     other_jumps: float  # the sum of the others, in the logarithm of the speed, for each length
 
 
@@ -111,17 +111,24 @@ def probe(medium: Medium, axis: int, spacing: float) -> Probes:
     changes = np.abs(np.diff(np.log(speeds)))
     beside = np.pad(changes, [(0, 0), (1, 1)], mode="reflect")
     is_jump = changes > np.maximum(4 * np.minimum(beside[:, :-2], beside[:, 2:]), _LEAST_JUMP)
-    is_flat = is_jump.sum(axis=0) >= min(2, len(speeds))
-    cells = np.flatnonzero(is_flat)
-    lines, low, high = is_jump[:, cells].argmax(axis=0), positions[cells], positions[cells + 1]
+    lines, cells = np.nonzero(is_jump)
+    if cells.size > _MOST_JUMPS:
+        largest = np.argsort(-changes[lines, cells], kind="stable")[:_MOST_JUMPS]
+        lines, cells = lines[largest], cells[largest]
+    low, high = positions[cells], positions[cells + 1]
     before, after = speeds[lines, cells], speeds[lines, cells + 1]
     for _ in range(24 * bool(cells.size)):
         middle = (low + high) / 2
         found = speeds_at(middle)[lines, np.arange(cells.size)]
         is_before = abs(found - before) < abs(found - after)
         low, high = np.where(is_before, middle, low), np.where(is_before, high, middle)
-    others = np.sum(changes * is_jump * ~is_flat) / len(speeds) / mesh.lengths[axis]
-    return Probes(positions, speeds, (low + high) / 2, float(others))
+    places, slots = np.unique((low + high) / 2, return_inverse=True)
+    is_flat = np.ones(places.size, bool)
+    for index in np.unravel_index(lines, [shares.size] * (mesh.dim - 1)) if mesh.dim > 1 else ():
+        is_flat &= np.bincount(np.unique(slots * shares.size + index) // shares.size) > 1
+    is_jump[lines, cells] = ~is_flat[slots]
+    others = np.sum(changes * is_jump) / len(speeds) / mesh.lengths[axis]
+    return Probes(positions, speeds, places[is_flat], float(others))
 
 
 def probe_around(medium: Medium, points: np.ndarray, axis: int, spacing: float) -> np.ndarray:

@@ -23,7 +23,8 @@ def quadratures(medium: Medium, probes: Sequence[Probes], accuracy: float) -> li
     """Rules that resolve a file's kinks or a function's jumps.
 
     A jump that follows no axis falls anywhere in a piece, so the axis that crosses such jumps
-    most gets many pieces. If all do, the errors average out along the jump, and fewer serve.
+    most gets many pieces, and the jumps are located in them. If all axes cross them, the errors
+    average out along the jump, and fewer pieces serve.
     """
     if medium.kinks:
         points = {1: 6, 2: 3, 3: 2}[medium.mesh.dim] + (accuracy < 5e-3) + (accuracy < 5e-4)
@@ -34,9 +35,10 @@ def quadratures(medium: Medium, probes: Sequence[Probes], accuracy: float) -> li
         pieces = np.maximum(most * crossings / crossings.max(), 1)
         pieces /= max(pieces.prod() / (4 * most), 1) ** (1 / pieces.size)
     points = 2 if medium.mesh.dim == 3 and crossings.any() else 3
+    located = int(crossings.argmax()) if crossings.any() else None
     return [
-        Quadrature(lines.jumps, math.ceil(n), points)
-        for lines, n in zip(probes, pieces, strict=True)
+        Quadrature(lines.jumps, math.ceil(n), points, k == located)
+        for k, (lines, n) in enumerate(zip(probes, pieces, strict=True))
     ]
 
 

@@ -12,6 +12,8 @@ from .interpolation import interpolate_linearly, interpolate_smoothly
 from .mesh import Mesh
 from .problem import Problem
 
+_POINTS_AT_ONCE = 2**16
+
 
 class Medium:
     """A problem's ρ anywhere in its box. An array is linear between its nodes, as a Model is."""
@@ -46,6 +48,23 @@ class Medium:
         """On the product of the coordinates, as [ix, iy, iz]."""
         values = self._values(coordinates)
         return values if self.name == "rho" else np.reciprocal(squares := values * values, squares)
+
+    def rho_at(self, points: Sequence[np.ndarray]) -> np.ndarray | None:
+        """Of a function, point by point. None if it can only take a product of coordinates."""
+        found = []
+        for start in range(0, points[0].size, _POINTS_AT_ONCE):
+            some = [
+                x[start : start + _POINTS_AT_ONCE].reshape(-1, *[1] * (len(points) - 1))
+                for x in points
+            ]
+            try:
+                if not start and np.size(self._field(*(x[:2] for x in some))) > 2:
+                    return None
+                found.append(np.broadcast_to(self._field(*some), some[0].shape).ravel())
+            except Exception:
+                return None
+        values = np.concatenate(found).astype(float)
+        return values if self.name == "rho" else values**-2
 
     def speed(self, coordinates: Sequence[np.ndarray]) -> np.ndarray:
         values = self._values(coordinates)
