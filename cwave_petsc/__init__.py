@@ -7,10 +7,11 @@ neither PETSc nor MPI.
 from .errors import InputError, SolveError, WaveError, WaveWarning
 from .integrators.energy import Energy
 from .io.checkpoint import load_checkpoint, save_checkpoint
-from .io.model import Model
-from .io.model_file import read_model
+from .io.models.model import Model
+from .io.models.opening import read_model
 from .io.snapshots import write_snapshot
-from .io.survey import read_positions, read_wavelet
+from .io.text.geometry import read_positions
+from .io.text.series import read_wavelet
 from .io.traces import resample, write_traces
 from .krylov.fused import FusedKSP
 from .krylov.nstep import NStepKSP

@@ -4,6 +4,7 @@ import numpy as np
 
 import cwave_petsc as cw
 
+from .benchmark.contenders import set_up
 from .markdown import table
 
 WAVELET = cw.Ricker(1.0)  # at speed 1, so the peak wavelength is 1 and the shortest 0.4
@@ -70,6 +71,39 @@ def echo(
     return float((np.abs(result.traces - reference.traces).max(axis=1) / peaks).max())
 
 
+def streamer_error(
+    wavelengths: float, options: str, nodes_per_wavelength: float = 6
+) -> tuple[float, np.ndarray]:
+    """The worst trace of a streamer just under an open top, and the layers' cells.
+
+    It is against a padded run or, with an accuracy, against the Green's function.
+    """
+    spacing = 0.4 / nodes_per_wavelength
+    cells = np.ceil(np.array([wavelengths + 1, 10]) / spacing)
+    offsets = np.linspace(2, wavelengths, 12)
+    problem = cw.Problem(
+        cw.Mesh(cells * spacing, cells), wavelengths + 4, speed=1, absorb="all",
+        sources=[cw.PointSource((0.5, 0.067), WAVELET)],
+        receivers=[(0.5 + offset, 0.067) for offset in offsets],
+    )  # fmt: skip
+    with set_up(problem, options) as solver:
+        solver.solve()
+        traces, times, layers = solver.getTraces(), solver.getTimes(), solver.getState().plan.layers
+    if "accuracy" in options:
+        reference = np.array([exact_trace(2, offset, times) for offset in offsets])
+    else:
+        # So far up that no grazing wave comes back in time.
+        room = np.ceil(np.sqrt(8 * wavelengths + 16) / 2 / spacing) + 10
+        padded = cw.Mesh(
+            (cells + np.array([0, room])) * spacing,
+            cells + np.array([0, room]),
+            (0, -room * spacing),
+        )
+        reference = cw.solve(problem.replace(mesh=padded), times.size - 1, options=options).traces
+    errors = np.linalg.norm(traces - reference, axis=1) / np.linalg.norm(reference, axis=1)
+    return float(errors.max()), layers
+
+
 def main() -> None:
     sizes = (5, 10, 20)
     rows = [[f"{dim}D", *(f"{green_error(dim, n):.1e}" for n in sizes)] for dim in (2, 3)]
@@ -88,6 +122,11 @@ def main() -> None:
     print(
         table(["echo", "10 cells (0.8 peak wavelengths)", "20 cells (1.6)", "37 cells (3)"], rows)
     )
+    rows = []
+    for nodes in (6, 12):
+        runs = [streamer_error(n, "-wave_stepping corrected", nodes) for n in (10, 20, 40)]
+        rows.append([nodes, *(f"{error:.1e}, {cells[1, 0]} cells" for error, cells in runs)])
+    print(table(["nodes per wavelength", "10 wavelengths", "20", "40"], rows))
 
 
 if __name__ == "__main__":

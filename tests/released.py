@@ -44,11 +44,24 @@ CHECKPOINTS = {
 }
 
 
-def shot(dim=2):
+class SwitchedOn:
+    """A Ricker wavelet as the release fired it: without its part before t = 0."""
+
+    def __init__(self, ricker):
+        self.ricker, self.highest_frequency = ricker, ricker.highest_frequency
+
+    def __call__(self, t):
+        return self.ricker(t) * (t >= 0)
+
+
+RICKER = cw.Ricker(0.6, 1)
+
+
+def shot(dim=2, wavelet=None):
     """Its layers and its step are the defaults."""
     return cw.Problem(
         box_mesh((9, 11, 7)[:dim]), 2.0, speed=lambda *x: 1 + x[1], absorb="left,bottom",
-        sources=[cw.PointSource((0.43, 0.5, 0.3)[:dim], cw.Ricker(0.6, 1))],
+        sources=[cw.PointSource((0.43, 0.5, 0.3)[:dim], wavelet or SwitchedOn(RICKER))],
         receivers=[(0.1, 1, 0.5)[:dim], (0.7, 0.3, 0.2)[:dim]],
     )  # fmt: skip
 

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from released import RICKER, SwitchedOn
 from support import ROOT, box_mesh, gap, solver_for, world
 
 import cwave_petsc as cw
@@ -16,10 +17,11 @@ from cwave_petsc.problem.mesh import graded
 from cwave_petsc.runtime import PETSc
 
 
-def shot():
+def shot(wavelet=None):
     return cw.Problem(
         box_mesh((9, 11)), 2.0, speed=lambda x, y: 1 + y, absorb="left,bottom", absorb_cells=5,
-        sources=[cw.PointSource((0.43, 0.5), cw.Ricker(0.6, 1))], receivers=[(0.1, 1), (0.7, 0.3)],
+        sources=[cw.PointSource((0.43, 0.5), wavelet or SwitchedOn(RICKER))],
+        receivers=[(0.1, 1), (0.7, 0.3)],
     )  # fmt: skip
 
 
@@ -51,6 +53,7 @@ def assert_goes_on_unbroken(problem, path, text="", comm=None, **arguments):
     [
         (shot(), "", {}),
         (shot(), "-options_file fast", {}),
+        (shot(RICKER), "", {}),
         (shot().replace(absorb=()), "-wave_scheme unconditional", {}),
         (
             manufactured(3).problem(6).replace(receivers=[(0.5,) * 3]),

@@ -197,7 +197,7 @@ def test_kilometres_give_the_same_traces(folder, monkeypatch):
         "-wave_end_time 0.5 -wave_receivers line.csv"
     )
     result = cw.solve(case.problem, options="-wave_absorb left,right,bottom")
-    assert case.length_unit == "km"
+    assert case.labels == ("km", "s")
     assert gap(result.traces, shot_in_python().traces) < 1e-10
 
 

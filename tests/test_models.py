@@ -138,7 +138,7 @@ def spoilt(value):
         ("a.bin", spoilt(np.inf), {}, r"is inf at node \[7, 3\]"),
         ("a.bin", spoilt(1600), {"axes": "xx"}, "name each"),
         ("a.bin", b"", {}, "is empty"),
-        ("a.h5", b"\x89HDF\r\n", {}, "HDF5 file"),
+        ("a.h5", b"\x89HDF\r\n", {}, "Cannot read .* HDF5"),
         ("a.npy", b"\x93NUMPY\x01\x00", {}, "Cannot read .* NumPy"),
         ("a.npz", b"PK\x03\x04", {}, "Cannot read .* .npz"),
         ("a.sgy", spoilt(1600), {}, "Cannot read .* SEG-Y"),

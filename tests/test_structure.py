@@ -14,7 +14,7 @@ PACKAGE = ROOT / "cwave_petsc"
 FROM_THE_TOP = [
     ["__main__"], ["cli"], ["__init__"], ["io", "plots"], ["solver"], ["integrators"], ["terms"],
     ["krylov"], ["operators"], ["grid"], ["settings"], ["runtime"], ["planning"], ["schemes"],
-    ["problem"], ["kernels"], ["text"], ["errors"],
+    ["problem"], ["kernels"], ["text", "units"], ["errors"],
 ]  # fmt: skip
 DEPTH = {name: depth for depth, names in enumerate(FROM_THE_TOP) for name in names}
 TREES = {

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from support import ROOT, launch
 
 import cwave_petsc as cw
 from cwave_petsc.settings.files import parse_options
@@ -41,7 +42,7 @@ def test_forms_of_one_table(text, tmp_path):
         (",40\n200,40\n", "Line 1 .* ''"),
         ("100,40\n200\n", "Line 2 .* has 1 values"),
         ("100,40\n#N/A,40\n", "Line 2 .* '#N/A'"),
-        ("100,40\ntotal,40\n", "Line 2 .* 'total'"),
+        ("100,40\nfar,40\n", "Line 2 .* 'far'"),
         ("1,500;40\n2,500;40\n", "could be 1500 or 1.500"),
         ("1.500;40\n2.500;40\n", "could be 1500 or 1.500"),
         ("1.500;40,5\n2.500;40\n", "mixed"),
@@ -49,7 +50,7 @@ def test_forms_of_one_table(text, tmp_path):
         ("100,40\n200,NaN\n", "Line 2 .* 'NaN' in column 2"),
         ("1_000,40\n", "no plain number"),
         ("1,100,40\n2,200,40\n", "Name them in a header: x, z"),
-        ("z,east\n1,2\n", "Name them in a header"),
+        ("z,far\n1,2\n", "Name them in a header"),
         ("\0\1\2\3\4\5 1 2 3 4 5 6 7 8 9", "not a text file"),
     ],
 )
@@ -108,3 +109,9 @@ def test_a_broken_options_file_is_refused(text, message, tmp_path):
     path.write_text(text.format(path=path))
     with pytest.raises(cw.InputError, match=message):
         parse_options(["-options_file", str(path)], "The test")
+
+
+@pytest.mark.slow
+def test_no_damaged_file_crashes_a_parser():
+    done = launch(ROOT / "tests/fuzz.py", 0, 300)
+    assert done.returncode == 0, done.stderr

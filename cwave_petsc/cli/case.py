@@ -13,36 +13,44 @@ import numpy as np
 
 from ..errors import InputError
 from ..grid.memory import check_nodes_fit
-from ..io.model import Model
-from ..io.model_file import read_model
-from ..io.survey import read_levels
+from ..io.models.opened import OpenedModel
+from ..io.models.opening import length_unit_for, read_model
+from ..io.text.series import read_levels
 from ..planning.schedule import MOST_STEPS
 from ..problem import checks
 from ..problem.examples import EXAMPLES, three_layer
 from ..problem.mesh import Mesh, graded
 from ..problem.problem import Problem
-from ..runtime import MPI, on_first_rank, together
+from ..runtime import MPI, PETSc, on_first_rank, together
 from ..settings.table import OPTIONS, Settings
 from ..solver.solver import WaveSolver
-from .survey import read_receivers, read_sources
+from ..units import LENGTH, SECONDS, TIME, Measure, Units, find_unit
+from .survey import SurveyReader, focused
+from .units import Scale, check_scales, choose_units, converted, in_units, stated_length_unit
 
 # The options that mean nothing without another.
 _NEEDS = {
     **{name: "model" for name in OPTIONS if name.startswith("model_")},
-    "speed_unit": "model", "model": "model_spacing", "speed": "lengths", "lengths": "speed",
+    "speed": "lengths", "lengths": "speed",
     "wavelet_interval": "wavelet", "delay": "frequency", "layer_speeds": "problem",
 }  # fmt: skip
 _SHOWN_NODES = 4.0  # in the shortest wavelength, of a mesh that only results come on
-_SLOWEST_IN_METRES = 20.0  # a model that is slower everywhere is taken to be in km/s
 
 
 @dataclass
 class Case:
     name: str
     problem: Problem
-    length_unit: str
+    settings: Settings  # with all numbers in the `units`
+    units: Units | None
+    readings: dict[str, str]  # how each file was read, and what was taken for granted
     exact: Callable[..., Any] | None = None
     highest_frequency: float | None = None
+
+    @property
+    def labels(self) -> tuple[str, str]:
+        """The length unit and the time unit, if it has any."""
+        return (self.units.length, self.units.time) if self.units else ("", "")
 
 
 def _only_one(settings: Settings, *names: str) -> str | None:
@@ -63,7 +71,11 @@ def make_case(settings: Settings, comm: MPI.Comm) -> Case:
             f"{' | '.join(EXAMPLES)}), a velocity file (-wave_model), or -wave_speed."
         )
     example = settings.problem
-    return _survey(settings, comm) if example is None else _built_in(example, settings, comm)
+    case = _survey(settings, comm) if example is None else _built_in(example, settings, comm)
+    if case.settings.focus is not None:
+        with together(comm):
+            case.problem = focused(case.problem, case.settings.focus)
+    return case
 
 
 def _built_in(name: str, settings: Settings, comm: MPI.Comm) -> Case:
@@ -75,22 +87,18 @@ def _built_in(name: str, settings: Settings, comm: MPI.Comm) -> Case:
         )
     elif speeds is not None:
         raise InputError(f"-wave_layer_speeds is for three_layer, not for {name}. Drop it.")
-    if settings.nodes_per_wavelength or settings.length_unit:
+    if any(map(settings.has, ("nodes_per_wavelength", "length_unit", "time_unit", "speed_unit"))):
         raise InputError(
             "A built-in problem has its own units, and takes its mesh from -wave_cells."
         )
-    unit, dim = example.length_unit, len(example.lengths)
-    problem = build(_mesh(settings, Mesh(example.lengths, example.cells), None, comm))
-    sources = read_sources(settings, dim, unit, comm)
-    problem = problem.replace(sources=sources, receivers=read_receivers(settings, dim, unit, comm))
-    exact = None if sources or settings.absorb not in (None, ("none",)) else example.exact
-    return Case(
-        name,
-        problem,
-        unit,
-        exact,
-        problem.highest_frequency or example.highest_frequency,
-    )
+    units = Units(example.length_unit) if example.length_unit else None
+    settings = in_units(settings, units)
+    problem = build(_mesh(settings, Mesh(example.lengths, example.cells), None, units, comm))
+    survey = SurveyReader(settings, len(example.lengths), units, comm)
+    problem = problem.replace(sources=survey.sources(), receivers=survey.receivers())
+    exact = None if problem.sources or settings.absorb not in (None, ("none",)) else example.exact
+    frequency = problem.highest_frequency or example.highest_frequency
+    return Case(name, problem, settings, units, survey.readings, exact, frequency)
 
 
 def _one_or_all(values: tuple[float, ...] | None) -> Any:
@@ -98,29 +106,43 @@ def _one_or_all(values: tuple[float, ...] | None) -> Any:
     return values[0] if values and len(values) == 1 else values
 
 
-def _read_model(path: str, settings: Settings) -> Model:
+def _read_model(path: str, settings: Settings) -> OpenedModel:
+    unit = stated_length_unit(settings)
+    spacing, origin = converted((settings.model_spacing, settings.model_origin), Units(unit or "m"))
     return read_model(
         path,
-        _one_or_all(settings.model_spacing),
+        _one_or_all(spacing),
         shape=settings.model_shape,
-        origin=_one_or_all(settings.model_origin) or 0.0,
+        origin=_one_or_all(origin),
         axes=settings.model_axes,
         format=settings.model_format,
         dtype=settings.model_dtype,
         byte_order=settings.model_byte_order,
         key=settings.model_key,
-        length_unit=settings.length_unit,
+        length_unit=unit,
         speed_unit=settings.speed_unit,
     )
 
 
-def _survey(settings: Settings, comm: MPI.Comm) -> Case:
+def _uniform_scale(settings: Settings) -> tuple[Mesh, Scale]:
     speed: Any = settings.speed
-    unit = settings.length_unit
+    unit = speed.unit if isinstance(speed, Measure) else find_unit(settings.speed_unit or "")
+    if settings.speed_unit and unit != find_unit(settings.speed_unit):
+        raise InputError("-wave_speed has a unit of its own. Drop -wave_speed_unit.")
+    implied = length_unit_for(unit)
+    length = stated_length_unit(settings) or (implied.symbol if implied else None)
+    mesh = Mesh(converted(settings.lengths, Units(length or "m")), 2)
+    speed = speed * (Units(length or "m").factor(unit) if unit else 1.0)
+    return mesh, Scale(max(mesh.lengths), (speed, speed), length, unit)
+
+
+def _survey(settings: Settings, comm: MPI.Comm) -> Case:
+    given, model = settings, None
     if settings.model is not None:
         with together(comm):
-            speed = _read_model(settings.model, settings)
-        mesh, (slowest, fastest) = speed.mesh, speed.speed_range(comm)
+            model = _read_model(settings.model, settings)
+        mesh, speeds = model.mesh, model.speed_range(comm)
+        scale = Scale(max(mesh.lengths), speeds, model.length_unit, model.speed_unit)
     elif _only_one(settings, "cells", "nodes_per_wavelength", "nodes") is None:
         if settings.accuracy is None:
             raise InputError(
@@ -128,30 +150,40 @@ def _survey(settings: Settings, comm: MPI.Comm) -> Case:
             )
         return _survey(dataclasses.replace(settings, nodes_per_wavelength=_SHOWN_NODES), comm)
     else:
-        mesh, slowest, fastest = Mesh(settings.lengths, 2), speed, speed
-    is_in_km = settings.model and not settings.speed_unit and fastest < _SLOWEST_IN_METRES
-    unit = unit or ("km" if is_in_km else "m")
+        mesh, scale = _uniform_scale(settings)
+    units, words = choose_units(settings, scale)
+    settings, readings = in_units(settings, units), {"units": words}
+    slowest = scale.speeds[0] * (SECONDS[units.time] if scale.speed_unit else 1)
+    if model:
+        model.use_time_unit(units.time)
+        readings["model"] = str(model)
 
-    sources = read_sources(settings, mesh.dim, unit, comm)
-    if not sources:
+    survey = SurveyReader(settings, mesh.dim, units, comm)
+    if not (sources := survey.sources()):
         raise InputError("Nothing would make a wave. Give -wave_source and -wave_frequency.")
     if settings.end_time is None and settings.times is None:
-        raise InputError("Give the time to stop at, in seconds: -wave_end_time.")
+        raise InputError(f"Give the time to stop at, in {units.time}: -wave_end_time.")
     frequency = sources[0].wavelet.highest_frequency  # type: ignore[attr-defined]
+    check_scales(given, scale, units, mesh if model else None, slowest, frequency)
     problem = Problem(
-        _mesh(settings, mesh, slowest / frequency, comm), settings.end_time or 1.0, speed=speed,
-        sources=sources, receivers=read_receivers(settings, mesh.dim, unit, comm),
+        _mesh(settings, mesh, slowest / frequency, units, comm), settings.end_time or 1.0,
+        speed=model or slowest, sources=sources, receivers=survey.receivers(),
     )  # fmt: skip
-    return Case(settings.model or "uniform medium", problem, unit, None, frequency)
+    name = settings.model or "uniform medium"
+    return Case(name, problem, settings, units, readings | survey.readings, None, frequency)
 
 
-def _mesh(settings: Settings, given: Mesh, wavelength: float | None, comm: MPI.Comm) -> Mesh:
+def _mesh(
+    settings: Settings, given: Mesh, wavelength: float | None, units: Units | None, comm: MPI.Comm
+) -> Mesh:
     """The options' mesh over the box of the given one."""
     if _only_one(settings, "cells", "nodes_per_wavelength", "nodes") == "nodes":
         _only_one(settings, "nodes", "grading", "refine")
         paths = checks.per_axis("-wave_nodes", settings.nodes, given.dim)
         mesh = Mesh.from_nodes(
-            *on_first_rank(comm, lambda: [read_levels(p, "file of nodes") for p in paths])
+            *on_first_rank(
+                comm, lambda: [read_levels(p, "file of nodes", LENGTH, units) for p in paths]
+            )
         )
         if settings.model is None and not np.allclose(
             [mesh.origin, mesh.lengths], [given.origin, given.lengths], 1e-9, 0
@@ -178,12 +210,15 @@ def _mesh(settings: Settings, given: Mesh, wavelength: float | None, comm: MPI.C
     )
 
 
-def set_up(solver: WaveSolver, case: Case, settings: Settings, comm: MPI.Comm) -> None:
+def set_up(solver: WaveSolver, case: Case, comm: MPI.Comm) -> None:
     """Apply the options to a solver of the case, those for the time levels included."""
+    settings = case.settings
+    if settings.end_time is not None:  # the solver takes no units
+        PETSc.Options().setValue("wave_end_time", repr(settings.end_time))
     solver.setFromOptions()
     _only_one(settings, "times", "time_grading")
     if (path := settings.times) is not None:
-        times = on_first_rank(comm, lambda: read_levels(path, "file of times"))
+        times = on_first_rank(comm, lambda: read_levels(path, "file of times", TIME, case.units))
         solver.setProblem(case.problem.replace(end_time=float(times[-1])), times=times)
     elif settings.time_grading is not None:
         ratio, end, steps = (

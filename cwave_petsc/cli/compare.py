@@ -59,7 +59,7 @@ def compare(settings: Settings, options: Options, comm: MPI.Comm) -> int:
     case = make_case(settings, comm)
     # Without an exact solution, the error is the distance from a tight solve.
     with lent({"ksp_rtol": "1e-13"}), WaveSolver(case.problem, comm=comm) as reference:
-        set_up(reference, case, settings, comm)
+        set_up(reference, case, comm)
         folder = on_first_rank(comm, lambda: _take_folder(settings))
         target = None
         if case.exact is None:
@@ -75,7 +75,8 @@ def compare(settings: Settings, options: Options, comm: MPI.Comm) -> int:
         trials.append(trial := _Trial(name))
         try:
             with lent(variant):
-                _measure(trial, case, Database().read(settings), target, comm)
+                Database().read(settings)  # for its errors
+                _measure(trial, case, target, comm)
             cells = [
                 f"{trial.figures[key]:>{max(len(key), 10)}{form}}" for key, form in columns.items()
             ]
@@ -111,16 +112,14 @@ def _applications(solver: WaveSolver) -> int:
     return int(PETSc.Log.Event("MatMult").getPerfInfo(PETSc.Log.Stage("Wave steps").id)["count"])
 
 
-def _measure(
-    trial: _Trial, case: Case, settings: Settings, target: PETSc.Vec | None, comm: MPI.Comm
-) -> None:
+def _measure(trial: _Trial, case: Case, target: PETSc.Vec | None, comm: MPI.Comm) -> None:
     PETSc.Log.begin()
     with WaveSolver(case.problem, comm=comm) as solver:  # to load the kernels off the clock
-        set_up(solver, case, settings, comm)
+        set_up(solver, case, comm)
         solver.step()
     with WaveSolver(case.problem, comm=comm) as solver:
         start = time.perf_counter()
-        set_up(solver, case, settings, comm)
+        set_up(solver, case, comm)
         krylov, steps = _krylov(solver), solver.getState().plan.schedule.steps
         before, begun = _applications(solver), time.perf_counter()
         solver.solve(steps - 1)

@@ -7,11 +7,11 @@ from pathlib import Path
 
 from ..errors import InputError
 
-CHECKPOINT, SUMMARY = "checkpoint.cwave", "summary.json"
+CHECKPOINT, SUMMARY, HDF5 = "checkpoint.cwave", "summary.json", "results.h5"
 RUN_FILES = (
     SUMMARY, CHECKPOINT, "field.npy", "times.npy", "traces.npy", "traces.csv", "traces.sgy",
     "model.png", "wavefield.png", "gather.png", "wavefield.gif", "snapshots.pvd",
-    "snapshots/u_*.vtr",
+    "snapshots/u_*.vtr", HDF5,
 )  # fmt: skip
 
 

@@ -13,6 +13,7 @@ from ..settings.files import Options, as_words, options_folder, parse_options
 from ..settings.reference import EQUATION, help_text
 from ..settings.table import COMMAND_GROUPS, SOLVER_GROUPS, Settings
 from . import pipe
+from .check import check
 from .compare import compare
 from .simulate import simulate
 
@@ -20,11 +21,13 @@ _USAGE = """
   cwave -options_file three_layer.opts
   cwave -wave_model vp.bin -wave_model_shape 500,174 -wave_model_spacing 20 \\
         -wave_source 5000,40 -wave_frequency 5 -wave_end_time 2 -wave_output shot
+  cwave check -options_file shot.opts      reads and plans all, and takes no step
   cwave compare -wave_problem example1 -wave_compare richardson,chebyshev,cg
   cwave options      lists the options files that come with the package
 
 PETSc's options work too: -ksp_type, -pc_type, -ksp_monitor, -log_view, … To list them, add
 -help to a run."""
+_COMMANDS = {None: simulate, "check": check, "compare": compare}
 # PETSc reads these as it ends.
 _READ_LATER = (
     "options_",
@@ -42,7 +45,7 @@ def _information(action: str | None, words: list[str]) -> str | None:
     """The answer to a question that needs no run."""
     if words in (["-version"], ["--version"]):
         return f"cwave-petsc {__version__}"
-    if action in (None, "help", "compare") and words in ([], ["-help"], ["--help"], ["-h"]):
+    if action in ("help", *_COMMANDS) and words in ([], ["-help"], ["--help"], ["-h"]):
         return "\n".join([EQUATION, _USAGE, help_text(COMMAND_GROUPS | SOLVER_GROUPS)])
     return _options_files() if action == "options" else None
 
@@ -87,8 +90,8 @@ def _start_petsc(action: str | None, words: list[str]) -> Options:
     import petsc4py
 
     try:
-        if action not in (None, "compare"):
-            hint = suggestion(action or "", ["compare", "options"])
+        if action not in _COMMANDS:
+            hint = suggestion(action or "", [*filter(None, _COMMANDS), "options"])
             raise InputError(
                 f"There is no command '{action}'.{hint} A file goes after -options_file."
             )
@@ -120,9 +123,9 @@ def _run(action: str | None, options: Options, comm: Any) -> int:
     database = Database()
     database.refuse_misspelt()
     settings = database.read(Settings())
-    if action is None and settings.compare:
+    if action != "compare" and settings.compare:
         raise InputError("-wave_compare belongs to the command `cwave compare`.")
-    status = (compare if action else simulate)(settings, options, comm)
+    status = _COMMANDS[action](settings, options, comm)
     names = unused(name for name in options if not name.startswith(_READ_LATER))
     if names and status == 0:
         warnings.warn(unused_message(names), WaveWarning, stacklevel=1)

@@ -14,33 +14,86 @@ from ..grid.memory import check_traces_fit
 from ..io import snapshots
 from ..io.blocks import replacing, write_npy
 from ..io.checkpoint import load_checkpoint
+from ..io.hdf5 import require_h5py, write_hdf5
 from ..io.segy import segy_interval
 from ..io.traces import resample, write_traces
-from ..runtime import on_first_rank
+from ..planning.plan import Plan
+from ..runtime import mpi_comm, on_first_rank
 from ..settings.table import Settings
 from ..solver.solver import WaveSolver
+from ..units import SECONDS
 from .case import Case
-from .folder import CHECKPOINT, RUN_FILES, SUMMARY, earlier_files, make_folder, refuse_earlier
+from .folder import CHECKPOINT, HDF5, RUN_FILES, SUMMARY, earlier_files, make_folder, refuse_earlier
 
 _ANIMATION_FRAMES = 40
+_USUAL_FORMATS = ("npy", "csv", "segy")
+_SAMPLE_BYTES = {"npy": 8, "csv": 20, "segy": 4, "hdf5": 8}
+
+
+def _snapshot_count(settings: Settings, plan: Plan) -> int:
+    return min(settings.snapshots or _ANIMATION_FRAMES * settings.animation, plan.schedule.steps)
+
+
+def _wants_hdf5(settings: Settings) -> bool:
+    return settings.hdf5 or "hdf5" in (settings.trace_formats or ())
+
+
+def result_bytes(case: Case, plan: Plan) -> float:
+    settings, problem = case.settings, plan.problem
+    fields = math.prod(problem.mesh.shape) * (8 + 4 * _snapshot_count(settings, plan))
+    samples = problem.end_time / (settings.trace_interval or plan.schedule.largest_step)
+    sample = sum(_SAMPLE_BYTES[name] for name in settings.trace_formats or _USUAL_FORMATS)
+    return fields * (1 + _wants_hdf5(settings)) + len(problem.receivers) * samples * sample
+
+
+def trace_formats(case: Case, plan: Plan) -> list[str]:
+    """Those of files of their own, once it is clear that all that is asked for can be written."""
+    asked, interval = case.settings.trace_formats, case.settings.trace_interval
+    if _wants_hdf5(case.settings):
+        require_h5py()
+    if not len(plan.problem.receivers):
+        if (asked and asked != ("hdf5",)) or interval:
+            raise InputError("Traces need receivers: -wave_receivers or -wave_receiver_line.")
+        return []
+    end, frequency, unit = plan.problem.end_time, case.highest_frequency, case.labels[1] or "s"
+    if interval and interval > end:
+        raise InputError(
+            f"-wave_trace_interval {interval:g} is longer than the run. It is in {unit}."
+        )
+    if interval and frequency and 2 * frequency * interval > 1:
+        warn(
+            f"Traces at intervals of {interval:g} alias the wavelet, which needs "
+            f"{0.5 / frequency:.3g} or less."
+        )
+    formats, seconds = [name for name in asked or _USUAL_FORMATS if name != "hdf5"], SECONDS[unit]
+    try:
+        if "segy" in formats:
+            step = plan.schedule.largest_step * seconds
+            segy_interval(interval and interval * seconds, step, end * seconds)
+    except InputError as error:
+        if asked:
+            raise
+        if unit == "s":  # nobody who works in µs waits for SEG-Y
+            warn(f"There will be no traces.sgy. {error}")
+        formats.remove("segy")
+    return formats
 
 
 class Output:
     """Checks what it will write, takes the folder, and loads the checkpoint if it is told to."""
 
-    def __init__(self, solver: WaveSolver, case: Case, settings: Settings) -> None:
-        self._solver, self._case, self._settings = solver, case, settings
-        self._problem, self._schedule = solver.getProblem(), solver.getState().plan.schedule
-        self._comm = solver.getState().grid.comm
-        self._formats = self._checked_formats()
-        count = min(
-            settings.snapshots or _ANIMATION_FRAMES * settings.animation, self._schedule.steps
-        )
-
+    def __init__(self, solver: WaveSolver, case: Case) -> None:
+        self._solver, self._case, self._settings = solver, case, case.settings
+        settings, plan, self._problem = case.settings, solver.getState().plan, solver.getProblem()
+        self._comm = mpi_comm(solver.getComm())
+        self._formats, count = trace_formats(case, plan), _snapshot_count(settings, plan)
+        if interval := settings.trace_interval:
+            samples = round(self._problem.end_time / interval)
+            check_traces_fit(self._comm, len(self._problem.receivers), samples)
         restart = settings.restart
         if restart == "" and settings.output is None:
             raise InputError("-wave_restart needs the first run's folder as -wave_output.")
-        size = math.prod(self._problem.mesh.shape) * (8 + 4 * count)
+        size = result_bytes(case, plan)
         self.folder = on_first_rank(self._comm, lambda: self._take_folder(size * (restart is None)))
         self.checkpoint = self.folder / CHECKPOINT
         if restart or (restart == "" and on_first_rank(self._comm, self.checkpoint.exists)):
@@ -50,35 +103,6 @@ class Output:
         times = solver.getState().plan.schedule.times  # which a checkpoint may bring
         wanted = np.linspace(0, times[-1], count + 1)[1:]
         self.snapshot_steps = set(np.rint(np.interp(wanted, times, range(times.size))).tolist())
-
-    def _checked_formats(self) -> list[str]:
-        asked, interval = self._settings.trace_formats, self._settings.trace_interval
-        if not len(self._problem.receivers):
-            if asked or interval:
-                raise InputError("Traces need receivers: -wave_receivers or -wave_receiver_line.")
-            return []
-        end, frequency = self._problem.end_time, self._case.highest_frequency
-        if interval:
-            if interval > end:
-                raise InputError(
-                    f"-wave_trace_interval {interval:g} is longer than the run. It is in seconds."
-                )
-            check_traces_fit(self._comm, len(self._problem.receivers), round(end / interval))
-            if frequency and 2 * frequency * interval > 1:
-                warn(
-                    f"Traces at intervals of {interval:g} alias the wavelet, which needs "
-                    f"{0.5 / frequency:.3g} or less."
-                )
-        formats = list(asked or ("npy", "csv", "segy"))
-        try:
-            if "segy" in formats:
-                segy_interval(interval, self._schedule.largest_step, end)
-        except InputError as error:
-            if asked:
-                raise
-            warn(f"There will be no traces.sgy. {error}")
-            formats.remove("segy")
-        return formats
 
     def _take_folder(self, size: float) -> Path:
         name, restart = self._settings.output, self._settings.restart
@@ -113,35 +137,43 @@ class Output:
         on_first_rank(self._comm, write_the_rest)
 
     def _write_traces(self, times: np.ndarray, traces: np.ndarray) -> None:
-        interval, unit = self._settings.trace_interval, self._case.length_unit or "m"
+        interval, (length, time) = self._settings.trace_interval, self._case.labels
+        units = {"length_unit": length or "m", "time_unit": time or "s"}
         for name in self._formats:
             path = self.folder / f"traces.{name.replace('segy', 'sgy')}"
-            write_traces(path, self._problem, times, traces, interval=interval, length_unit=unit)
-        if not self._formats:
+            write_traces(path, self._problem, times, traces, interval=interval, **units)
+        if not len(traces):
             write_traces(self.folder / "traces.npy", self._problem, times, traces)
         with replacing(self.folder / "times.npy") as path:
             np.save(path, resample(times, traces[:1], interval)[0] if interval else times)
+        if _wants_hdf5(self._settings):
+            recorded = resample(times, traces, interval) if interval else (times, traces)
+            field, frames = np.load(self.folder / "field.npy", mmap_mode="r"), self._frames(times)
+            with replacing(self.folder / HDF5) as path:
+                write_hdf5(path, self._problem, self._case.units, *recorded, field, frames)
+
+    def _frames(self, times: np.ndarray) -> list[tuple[float, np.ndarray]]:
+        stored = snapshots.list_snapshots(self.folder, times)
+        return [(time, snapshots.read_snapshot(file, self._problem.mesh)) for time, file in stored]
 
     def _draw(self, times: np.ndarray, traces: np.ndarray) -> None:
         if not (self._settings.pictures or self._settings.animation):
             return
         from ..plots import pictures
 
-        problem, unit = self._problem, self._case.length_unit
+        problem, units = self._problem, self._case.labels
         if self._settings.pictures:
             field = np.load(self.folder / "field.npy", mmap_mode="r")
             figures = {
-                "model": pictures.plot_model(problem, unit),
-                "wavefield": pictures.plot_field(problem, field, times[-1], unit),
+                "model": pictures.plot_model(problem, *units),
+                "wavefield": pictures.plot_field(problem, field, times[-1], *units),
             }
             if len(traces):
-                figures["gather"] = pictures.plot_gather(problem, times, traces, unit)
+                figures["gather"] = pictures.plot_gather(problem, times, traces, *units)
             for name, figure in figures.items():
                 with replacing(self.folder / f"{name}.png") as path:
                     figure.savefig(path)
-        stored = snapshots.list_snapshots(self.folder, times)
-        if self._settings.animation and stored:
-            stored = stored[:: len(stored) // pictures.MOST_FRAMES + 1]
-            frames = [(time, snapshots.read_snapshot(file, problem.mesh)) for time, file in stored]
+        if self._settings.animation and (frames := self._frames(times)):
+            frames = frames[:: len(frames) // pictures.MOST_FRAMES + 1]
             with replacing(self.folder / "wavefield.gif") as path:
-                pictures.animate(path, problem, frames, unit)
+                pictures.animate(path, problem, frames, *units)

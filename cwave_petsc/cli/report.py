@@ -15,6 +15,7 @@ from ..problem import fields
 from ..problem.boxes import extent
 from ..problem.checks import format_shape
 from ..problem.mesh import integrate
+from ..problem.problem import side_name
 from ..runtime import MPI, PETSc
 from ..settings.files import Options, as_words
 from ..solver.solver import WaveSolver
@@ -49,10 +50,9 @@ def _nodes_per_wavelength(plan: Plan, frequency: float) -> float:
     return plan.speed_range[0] / frequency / max(cells)
 
 
-def summarise(
-    solver: WaveSolver, case: Case, options: Options, seconds: dict[str, float]
-) -> dict[str, Any]:
-    state, problem, iterations = solver.getState(), solver.getProblem(), solver.getIterations()
+def summarise_plan(solver: WaveSolver, case: Case) -> dict[str, Any]:
+    """What is known before the first step."""
+    state, problem = solver.getState(), solver.getProblem()
     plan, method, mesh, frequency = (
         state.plan,
         state.summary(),
@@ -60,11 +60,12 @@ def summarise(
         case.highest_frequency,
     )
     slowest, fastest = plan.speed_range
-    repeated = {name: value for name, value in options.items() if name not in _NOT_REPEATED}
     return {
         "format_version": FORMAT_VERSION,
         "problem": case.name,
-        "length_unit": case.length_unit,
+        "length_unit": case.labels[0],
+        "time_unit": case.labels[1],
+        "readings": case.readings,
         "cells": mesh.cells,
         "lengths": mesh.lengths,
         "origin": mesh.origin,
@@ -72,23 +73,33 @@ def summarise(
         "speed_range": [slowest, fastest],
         "absorbing_sides": problem.absorb,
         "absorbing_cells": int(plan.layers.max()),
+        "layers": plan.layers.tolist(),
         "scheme": method.scheme,
         "sigma": method.sigma,
         "stepping": method.stepping,
         "solver": method.solver,
         "inverse": method.inverse,
         "accuracy": plan.choices.accuracy,
-        "measured_error": state.measured_error,
         "sampling": method.sampling,
         "computed_nodes": method.nodes,
         "computed_spacings": plan.spacings,
-        "end_time": solver.getTime(),
-        "steps": solver.getStepNumber(),
+        "end_time": float(plan.schedule.times[-1]),
+        "steps": plan.schedule.steps,
         "time_step": plan.schedule.largest_step,
         "stability_limit": plan.limit if math.isfinite(plan.limit) else None,
         "watched_for_growth": state.is_watched,
         "courant_number": plan.courant_number,
         "nodes_per_wavelength": frequency and _nodes_per_wavelength(plan, frequency),
+    }
+
+
+def summarise(
+    solver: WaveSolver, case: Case, options: Options, seconds: dict[str, float]
+) -> dict[str, Any]:
+    state, problem, iterations = solver.getState(), solver.getProblem(), solver.getIterations()
+    repeated = {name: value for name, value in options.items() if name not in _NOT_REPEATED}
+    return summarise_plan(solver, case) | {
+        "measured_error": state.measured_error,
         "iterations": {
             "mean": iterations.mean(),
             "max": int(iterations.max()),
@@ -98,6 +109,8 @@ def summarise(
         "seconds": seconds,
         "ranks": state.grid.comm.size,
         "sources": [source.position for source in problem.sources],
+        "source_delays": [source.delay for source in problem.sources],
+        "source_amplitudes": [source.amplitude for source in problem.sources],
         "receivers": problem.receivers.tolist(),
         "options": repeated,
         "command": shlex.join(["cwave", *as_words(repeated)]),
@@ -116,8 +129,8 @@ def versions() -> dict[str, str]:
     }
 
 
-def format_report(summary: dict[str, Any]) -> str:
-    s, unit = summary, summary["length_unit"]
+def plan_rows(summary: dict[str, Any]) -> dict[str, Any]:
+    s, unit, time = summary, summary["length_unit"], summary["time_unit"]
     spacing = format_shape([size / n for size, n in zip(s["lengths"], s["cells"], strict=True)])
     most = s["stability_limit"]
     if s["watched_for_growth"]:  # no theorem covers the run, so it is not called stable
@@ -129,24 +142,35 @@ def format_report(summary: dict[str, Any]) -> str:
     cells = " × ".join(
         " to ".join(dict.fromkeys(f"{h:.3g}" for h in pair)) for pair in s["computed_spacings"]
     )
-    layers = "up to " * bool(s["accuracy"]) + str(s["absorbing_cells"])
-    rows = {
-        "problem": f"{s['problem']}, speeds {speeds} {unit and unit + '/s'}",
+    layers = [
+        f"{side_name((axis, end), len(s['cells']))} {cells}"
+        for (axis, end), cells in np.ndenumerate(s["layers"])
+        if cells
+    ]
+    return {
+        "problem": f"{s['problem']}, speeds {speeds} {unit and f'{unit}/{time}'}",
+        **s["readings"],
         "mesh": f"{format_shape(s['cells'])} cells of {spacing} {unit}".strip()
         + (" on average" if s["nodes"] else ""),
         "accuracy": s["accuracy"] and f"{s['accuracy']:g} asked",
         "computed on": s["accuracy"]
         and f"{format_shape(s['computed_nodes'])} nodes, {cells} {unit}".strip() + " apart",
         "medium": s["sampling"] == "filtered" and "filtered",
-        "absorbing sides": s["absorbing_cells"]
-        and f"{', '.join(s['absorbing_sides'])}, behind {layers} more cells",
+        "absorbing sides": layers and f"{', '.join(layers)} cells",
         "scheme": f"{s['scheme']}, σ = {s['sigma']:.4g}, {s['stepping']} stepping",
         "solver": s["solver"]
         + f", B⁻¹ by {s['inverse']}" * (not s["inverse"].startswith("nothing")),
-        "time step": f"{s['time_step']:.4g} ({limit}), {s['steps']} steps to t = {s['end_time']:g}",
+        "time step": f"{s['time_step']:.4g} ({limit}), {s['steps']} steps to t = "
+        f"{s['end_time']:g} {time}",
         "Courant number": f"{s['courant_number']:.3f}",
         "nodes per wavelength": s["nodes_per_wavelength"]
         and f"{s['nodes_per_wavelength']:.1f} in the shortest",
+    }
+
+
+def format_report(summary: dict[str, Any]) -> str:
+    s = summary
+    rows = plan_rows(summary) | {
         "iterations": s["iterations"]["max"]
         and "{mean:.1f} a step, at most {max}".format(**s["iterations"]),
         "time": "{steps:.3g} s, after {set_up:.2g} s of set-up".format(**s["seconds"])
@@ -157,4 +181,8 @@ def format_report(summary: dict[str, Any]) -> str:
         and f"{s['measured_error']:.2g}, against a finer run",
         "error": s["error"] and "{l2:.4e} in the H_h norm, {max:.4e} at most".format(**s["error"]),
     }
+    return format_rows(rows)
+
+
+def format_rows(rows: dict[str, Any]) -> str:
     return "\n".join(f"{name:22}{text}".rstrip() for name, text in rows.items() if text)

@@ -21,7 +21,7 @@ from .report import format_report, summarise, versions
 
 _FILE_OPTIONS = (
     "output", "snapshots", "animation", "checkpoint_steps", "receivers", "receiver_line",
-    "trace_formats", "trace_interval", "restart",
+    "trace_formats", "trace_interval", "restart", "hdf5",
 )  # fmt: skip
 
 
@@ -103,9 +103,9 @@ def simulate(settings: Settings, options: Options, comm: MPI.Comm) -> int:
     clock = Clock()
     case = make_case(settings, comm)
     with WaveSolver(case.problem, comm=comm) as solver:
-        set_up(solver, case, settings, comm)
+        set_up(solver, case, comm)
         is_asked = any(map(settings.has, _FILE_OPTIONS))
-        output = Output(solver, case, settings) if is_asked or case.exact is None else None
+        output = Output(solver, case) if is_asked or case.exact is None else None
         is_quiet = not any("monitor" in name or "reason" in name for name in options)
         progress, keeper = (
             _Progress(solver, comm.rank == 0 and is_quiet),

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError
+from ..planning.plan import trace_bytes
 from ..planning.space import BYTES_PER_NODE
 from ..problem.checks import format_shape
 from ..runtime import MPI, PETSc, together
@@ -52,5 +53,5 @@ def check_nodes_fit(
 def check_traces_fit(comm: MPI.Comm, receivers: int, steps: int) -> None:
     what = f"Recording {receivers} traces of {steps} steps"
     require_memory(
-        comm, 24 * receivers * steps, what, "Use fewer receivers, or an earlier end time."
+        comm, trace_bytes(receivers, steps), what, "Use fewer receivers, or an earlier end time."
     )

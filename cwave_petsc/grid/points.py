@@ -2,52 +2,54 @@
 
 from __future__ import annotations
 
-import functools
 import math
-from collections.abc import Sequence
 
 import numpy as np
 
+from ..kernels.points import read_points
 from ..planning.domain import Domain
 from ..problem.interpolation import point_weights
 from ..runtime import PETSc
-from .grid import Grid
+from .grid import Grid, triple
 from .vectors import reading
 
 
 class Points:
-    """A sparse matrix from the local nodes to some positions."""
+    """For each position, a window along each axis. Equal coordinates share theirs."""
 
-    def __init__(
-        self, grid: Grid, domain: Domain, positions: Sequence[Sequence[float]], as_delta: bool
-    ) -> None:
-        self.count = len(positions)
+    def __init__(self, grid: Grid, domain: Domain, positions: np.ndarray, as_delta: bool) -> None:
+        self.count, width = len(positions), 2 * domain.window.radius
         # The field is odd across a Dirichlet side only if nothing drives it there.
         mirrored = domain.problem.f is None and domain.problem.g is None
         box = grid.interior if as_delta else grid.box
-
-        @functools.cache
-        def along(axis: int, x: float) -> tuple[np.ndarray, np.ndarray]:
-            nodes = grid.mesh.nodes[axis]
-            numbers, weights = point_weights(
-                nodes, x, mirrored=mirrored, as_delta=as_delta, shape=domain.window
+        offsets, weights = [np.zeros((1, width), np.int64)], [np.eye(1, width)]  # a missing axis's
+        rows = np.zeros((self.count, 3), np.int64)
+        for axis, nodes in enumerate(grid.mesh.nodes):
+            distinct, slots = np.unique(positions[:, axis], return_inverse=True)
+            numbers, shares = point_weights(
+                nodes, distinct, mirrored=mirrored, as_delta=as_delta, shape=domain.window
             )
             own = (numbers >= box[axis].start) & (numbers < box[axis].stop)
-            stride = math.prod(grid.shape[:axis])
-            return (numbers[own] - grid.box[axis].start) * stride, weights[own]
+            stride, rest = math.prod(grid.shape[:axis]), [(0, 0), (0, width - numbers.shape[1])]
+            rows[:, 2 - axis] = sum(map(len, weights)) + slots
+            offsets.append(np.pad((numbers - grid.box[axis].start) * stride * own, rest))
+            weights.append(np.pad(shares * own, rest))
+        self._rows, self._widths = rows, triple((width,) * grid.mesh.dim, 1)
+        self._offsets, self._weights = np.vstack(offsets).astype(np.int64), np.vstack(weights)
 
-        nodes, weights = [np.empty(0, np.intp)], [np.empty(0)]
-        for position in positions:
-            offsets, factors = zip(
-                *(along(axis, x) for axis, x in enumerate(position)), strict=True
-            )
-            nodes.append(functools.reduce(np.add.outer, offsets).ravel())
-            weights.append(functools.reduce(np.multiply.outer, factors).ravel())
-        self.nodes, self.weights = np.concatenate(nodes), np.concatenate(weights)
-        self.points = np.repeat(np.arange(self.count), [piece.size for piece in nodes[1:]])
+    def entries(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Of the sparse matrix from the local nodes: each one's point, node and weight."""
+        nodes, weights = np.zeros((self.count, 1), np.int64), np.ones((self.count, 1))
+        for rows, width in zip(self._rows.T, self._widths, strict=True):
+            nodes = (nodes[:, :, None] + self._offsets[rows, None, :width]).reshape(self.count, -1)
+            weights = (weights[:, :, None] * self._weights[rows, None, :width]).reshape(nodes.shape)
+        is_used = weights != 0
+        return np.nonzero(is_used)[0], nodes[is_used], weights[is_used]
 
     def read(self, field: PETSc.Vec) -> np.ndarray:
         """This rank's share of the field's value at each position."""
-        if not self.nodes.size:
-            return np.zeros(self.count)
-        return np.bincount(self.points, self.weights * reading(field)[self.nodes], self.count)
+        values = np.zeros(self.count)
+        if self.count:
+            rows, offsets = self._rows.ravel(), self._offsets.ravel()
+            read_points(reading(field), self._widths, rows, offsets, self._weights, values)
+        return values

@@ -60,6 +60,9 @@ class Corrected(Integrator):
     def label(self) -> str:
         return str(self._degree and self.count)
 
+    def expected_sweeps(self) -> float:
+        return 1.0 + self.count + (self.count > 1)
+
     def _bind(self, assembled: bool) -> None:
         super()._bind(assembled)
         iteration = self.krylov.iteration

@@ -8,12 +8,14 @@ import numpy as np
 from ..grid.log import count_flops, logged
 from ..grid.patch import Patch, kernel_order
 from ..grid.team import Ranks
+from ..grid.timing import seconds_for
 from ..kernels.compiler import compiled_for
 from ..kernels.denormals import denormals_flushed
 from ..kernels.leap import POINT_WIDTH, STEPS_PER_BOX, Loop, Sum, Windows, leap
 from ..operators.wide import WideLaplacian
 from ..planning.bands import initial_values
 from ..planning.design import Design
+from ..planning.lead import lead_steps, started_early
 from ..planning.near_field import NearField
 from ..planning.outlook import Outlook
 from ..planning.reach import Reach
@@ -43,8 +45,8 @@ class FastLeapfrog:
 
     def __init__(self, patch: Patch, outlook: Outlook, design: Design, rho: np.ndarray) -> None:
         self.patch, self._outlook, self._design = patch, outlook, design
-        self._problem, self._team = outlook.problem, Ranks(patch.comm)
-        self._laplacian = WideLaplacian(patch, design, self._problem.a)
+        self.problem, self._team = outlook.problem, Ranks(patch.comm)
+        self._laplacian = WideLaplacian(patch, design, self.problem.a)
         self.near_field = self._team.each(lambda: NearField(outlook, design))
         self._slowest = outlook.speeds.range[0]
         factors = patch.zeros()
@@ -116,8 +118,13 @@ class FastLeapfrog:
         return min(_SAFETY * limit, 1.2 / top_frequency)
 
     def set_up(self, step: float, steps: int, reach: Reach) -> None:
-        patch, design, problem = self.patch, self._design, self._problem
-        self._step, count = step, max(last_level(steps), ODD_LEVELS) + 1
+        patch, design, self.lead = (
+            self.patch,
+            self._design,
+            lead_steps(self._design.lead_time, step),
+        )
+        self.problem = problem = started_early(self._outlook.given, self.lead * step)
+        self._step, count = step, max(last_level(self.lead + steps), ODD_LEVELS) + 1
         self._bare.factors[:] *= (step * self._slowest) ** 2 * self._laplacian.unit
         self._laplacian.add_layers(step)
 
@@ -144,7 +151,7 @@ class FastLeapfrog:
 
     def _sources(self, count: int) -> Windows:
         """This also chooses the scale."""
-        problem, dtype = self._problem, self.patch.dtype
+        problem, dtype = self.problem, self.patch.dtype
         numbers, columns = distinct_wavelets(problem)
         size = max(
             self._greatest(np.abs(self._initial(name))) * time
@@ -170,7 +177,7 @@ class FastLeapfrog:
 
     def _initial(self, name: str) -> np.ndarray:
         """u0 or u1 as w on the patch; zero in the layers."""
-        if getattr(self._problem, name) is None:
+        if getattr(self.problem, name) is None:
             return np.zeros([1] * len(self.patch.box))
         axes, values = self._design.axes, np.zeros(extent(self.patch.box))
         inner = tuple(slice(axis.layers[0], axis.layers[0] + axis.cells + 1) for axis in axes)
@@ -179,7 +186,7 @@ class FastLeapfrog:
         with together(self.patch.comm):
             if all(extent(own)):
                 places = [axis.position(some) for axis, some in zip(axes, xi, strict=True)]
-                found = initial_values(self._problem, name, places)
+                found = initial_values(self.problem, name, places)
                 values[relative(own, self.patch.box)] = found / np.sqrt(axes[-1].size(xi[-1]))
         values *= self.patch.nodal(self._bare.factors) > 0
         return values
@@ -190,12 +197,12 @@ class FastLeapfrog:
         for along in self._laplacian.absorbing:
             along.memory[:] = 0
         drift: Any = 0.0
-        if self._problem.u1 is not None:
+        if self.problem.u1 is not None:
             self._nodal(0)[...] = self._initial("u1") * (sign * self._step / self.scale)
             for coefficient in u1_series():
                 drift += coefficient * self._nodal(0)
                 np.multiply(self._apply(), -0.25, out=self._nodal(0))
-        if self._problem.u0 is not None or self._problem.u1 is not None:
+        if self.problem.u0 is not None or self.problem.u1 is not None:
             self._nodal(0)[...] = self._initial("u0") / self.scale
             self._nodal(1)[...] = self._nodal(0) + self._apply() / 2 - drift
         self.initial_norm = self.norm(0), self.norm(0, less_the_other=True)
@@ -214,6 +221,17 @@ class FastLeapfrog:
                 nodes * (3 * self._design.radius + 3) * len(self.patch.box) / self.patch.comm.size
             )
         self.level, self.nodes_computed = max(level, self.level), self.nodes_computed + nodes
+
+    def expected_seconds(self) -> float:
+        """From whole sweeps over nothing, and the share of the nodes that the waves will reach."""
+        present = self.save()
+        idle = self._loop._replace(
+            boxes=self._bare.boxes, sources=self._bare.sources,
+            receivers=self._loop.receivers._replace(values=self.traces[:5].copy()),
+        )  # fmt: skip
+        sweep = seconds_for(self.patch.comm, lambda: self._leap(idle, 1, 4, True)) / 4
+        self.restore(present)
+        return float(sweep * STEPS_PER_BOX * self._reached.sum() / math.prod(self._design.shape))
 
     def begin_sum(self, weights: np.ndarray) -> Sum:
         """Of the levels from the present one on, to which `advance` then adds."""

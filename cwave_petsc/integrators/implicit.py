@@ -1,5 +1,7 @@
 """`-wave_stepping implicit`: the paper's schemes as they stand."""
 
+import math
+
 import numpy as np
 
 from ..grid.log import logged
@@ -7,6 +9,7 @@ from ..grid.vectors import writing
 from ..krylov.audit import Audit
 from ..planning.rule import Rule
 from ..schemes.scheme import FOURTH_ORDER_SIGMA
+from ..schemes.stability import contraction_rates
 from .integrator import Integrator, Outcome
 
 
@@ -18,6 +21,14 @@ class Implicit(Integrator):
     @property
     def is_proven(self) -> bool:
         return self._audit.is_clean
+
+    def expected_sweeps(self) -> float:
+        """From the rate that the paper proves. PETSc's KSPs also pass over their vectors."""
+        iteration = self.krylov.iteration
+        rate = contraction_rates(self.krylov.spectrum())[not iteration.is_one_step]
+        count = math.log(max(iteration.rtol, 1e-16)) / math.log(min(max(rate, 1e-3), 0.999))
+        count = min(0.6 * count, iteration.max_it)  # as the guess is good, and waves are smooth
+        return 3 + count * (1 if iteration.is_fused else 2.5)
 
     def _bind(self, assembled: bool) -> None:
         super()._bind(assembled)

@@ -56,6 +56,10 @@ class Integrator:
         """Of how it finds w."""
         return self.krylov.iteration.description
 
+    def expected_sweeps(self) -> float:
+        """The cost of a step, in applications of the operator."""
+        return 1.0
+
     def set_up(self, stage: Stage, terms: Sequence[Term], krylov: Krylov, assembled: bool) -> None:
         self.stage, self.system, self.levels = stage, stage.system, stage.levels
         self.terms, self.krylov = terms, krylov

@@ -14,9 +14,10 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
+from ..planning.choices import Pinned
 from ..planning.design import Design
 from ..problem.boxes import Box, Part, whole
-from ..runtime import MPI, together
+from ..runtime import MPI, mpi_comm, together
 from ..solver.fast_run import FastRun
 from ..solver.solver import WaveSolver
 from ..solver.state import Record, RunState
@@ -68,6 +69,8 @@ def save_checkpoint(solver: WaveSolver, path: str | Path) -> None:
     }
     if design := state.design():
         contents |= {"design": dataclasses.asdict(design), "steps": state.plan.schedule.steps}
+    elif (pinned := state.pinned()).cells:
+        contents |= {"cells": pinned.cells, "steps": pinned.steps}
     header = comm.bcast(json.dumps(contents).encode())
     head = _PREAMBLE.pack(_MAGIC, FORMAT_VERSION, len(header), zlib.crc32(header)) + header
     blocks = [block._replace(offset=block.offset + len(head)) for block in blocks]
@@ -77,10 +80,14 @@ def save_checkpoint(solver: WaveSolver, path: str | Path) -> None:
 def load_checkpoint(solver: WaveSolver, path: str | Path) -> None:
     """Put the solver where the checkpoint was written, on however many ranks."""
     state = solver.getState()
-    grid = state.grid
-    with together(grid.comm):
+    comm = mpi_comm(solver.getComm())
+    with together(comm):
         header, stored = _open(existing_file(path, "checkpoint"))
+    if pinned := _other_defaults(header, state):
+        state = state.start_with(pinned)
     if changed := differences(header["problem"], _fingerprint(state)):
+        if pinned:
+            state.start_with(None)
         raise InputError(
             f"The checkpoint {path} is of another problem: it differs in its {', '.join(changed)}. "
             "Restart with the options of the first run, or start anew without -wave_restart."
@@ -88,12 +95,29 @@ def load_checkpoint(solver: WaveSolver, path: str | Path) -> None:
     if isinstance(state, FastRun):
         state.adopt(Design.from_stored(header["design"]), header["steps"])
     boxes = {name: part.box for name, part in state.kept().items()}
-    _verify(grid.comm, path, header, stored, boxes)
+    _verify(comm, path, header, stored, boxes)
 
     state.restore(stored, is_whole=True)
     iterations = stored["iterations"].astype(int).tolist()
     state.resume(
         Record(stored["times"].tolist(), iterations, header["last_step"]), stored["traces"]
+    )
+
+
+def _other_defaults(header: dict[str, Any], state: RunState) -> Pinned | None:
+    """The checkpoint's layers and mesh, if we would choose others for what may be its problem."""
+    stored, ours = header["problem"], state.pinned()
+    if "design" in header or state.design() or stored["mesh"][0] != _fingerprint(state)["mesh"][0]:
+        return None
+    layers = json.loads(stored["absorbing sides"][0])
+    pinned = Pinned(
+        tuple(map(tuple, layers)), tuple(header.get("cells", ())) or None, header.get("steps")
+    )
+    if state.plan.problem.absorb_cells is not None:
+        pinned = dataclasses.replace(pinned, layers=ours.layers)
+    is_alike = np.array_equal(np.sign(layers), np.sign(ours.layers))
+    return (
+        pinned if is_alike and bool(pinned.cells) == bool(ours.cells) and pinned != ours else None
     )
 
 

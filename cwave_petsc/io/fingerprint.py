@@ -8,6 +8,7 @@ import numpy as np
 
 from ..grid.grid import Grid
 from ..grid.vectors import reading, writing
+from ..planning.wavelets import distinct_wavelets
 from ..runtime import PETSc, together
 from ..solver.state import RunState
 from ..terms.boundary import boundary_values
@@ -67,9 +68,10 @@ def _digests(state: RunState, scratch: PETSc.Vec) -> dict[str, list]:
 
     probes = sorted({float(times[round(s * (times.size - 1))]) for s in (0, 0.03, 0.11, 0.47, 1)})
     some_times = list(map(float, times[:: times.size // _MOST_WAVELET_SAMPLES + 1]))
-    wavelets = {id(source.wavelet): source.wavelet for source in problem.sources}
+    numbers, places = distinct_wavelets(problem)
     with together(grid.comm):
-        digests = {key: _digest([w(t) for t in some_times]).tolist() for key, w in wavelets.items()}
+        signals = [problem.sources[number].signal for number in numbers]
+        digests = [_digest([w(t) for t in some_times]).tolist() for w in signals]
     return {
         "mesh": [str(problem.mesh.shape), *(_digest(x).tolist() for x in problem.mesh.nodes)],
         "absorbing sides": [layers],
@@ -80,7 +82,7 @@ def _digests(state: RunState, scratch: PETSc.Vec) -> dict[str, list]:
         "forcing": [sampled("f", t) for t in probes if problem.f is not None],
         "boundary data": [on_boundary(t) for t in probes if problem.g is not None],
         "sources": [_digest(source.position).tolist() for source in problem.sources],
-        "wavelets": [digests[id(source.wavelet)] for source in problem.sources],
+        "wavelets": [digests[place] for place in places],
         "receivers": [str(len(problem.receivers)), _digest(problem.receivers).tolist()],
     }
 

@@ -1,75 +1,16 @@
-"""SEG-Y, through segyio."""
+"""Traces as SEG-Y."""
 
-import contextlib
 import math
-import warnings
-from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, warn
-from ..problem.boxes import Box
+from ..errors import InputError
 from ..problem.problem import Problem
-from .survey import METRES
+from ..units import METRES
 
 MOST_SAMPLES = MOST_MICROSECONDS = 2**15 - 1  # the headers' signed 16-bit fields
-
-
-@contextlib.contextmanager
-def _opened(path: Path, **arguments: bool) -> Iterator[Any]:
-    import segyio
-
-    with path.open("rb") as file:
-        file.seek(3224)
-        code = file.read(2)
-    # The format code is under 256, so its bytes tell their order.
-    endian = "little" if code[:1] != b"\0" and code[1:] == b"\0" else "big"
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("error", UserWarning)  # segyio would guess an unknown format
-            opened = segyio.open(str(path), endian=endian, **arguments)
-    except (RuntimeError, OSError, ValueError, IndexError, UserWarning) as error:
-        raise InputError(
-            f"Cannot read {path} as SEG-Y: {error}. It may be cut short, or in another format "
-            "(-wave_model_format)."
-        ) from None
-    with opened:
-        yield opened
-
-
-class SegyArray:
-    """The samples as [trace, sample] or, if a shape says so, as [line, trace, sample].
-
-    Indexing by a box reads only the traces in it.
-    """
-
-    def __init__(self, path: Path, shape: tuple[int, ...] | None = None) -> None:
-        self._path = path
-        with _opened(path, ignore_geometry=True) as file:
-            self.shape: tuple[int, ...] = (file.tracecount, len(file.samples))
-        if shape and (math.prod(shape[:-1]), shape[-1]) == self.shape:
-            self.shape = shape
-        elif shape is None:
-            self._warn_of_cube()
-
-    def _warn_of_cube(self) -> None:
-        with _opened(self._path, strict=False) as file:
-            if not file.unstructured and min(len(file.ilines), len(file.xlines)) > 1:
-                cube = f"{len(file.fast)},{len(file.slow)},{len(file.samples)}"
-                warn(
-                    f"{self._path} is read as one 2D section, but its headers describe a cube. "
-                    f"For 3D, give -wave_model_shape {cube}."
-                )
-
-    def __getitem__(self, box: Box) -> np.ndarray:
-        with _opened(self._path, ignore_geometry=True) as file:
-            if len(box) < 3:
-                return file.trace.raw[box[0]][:, box[1]] if box[1:] else file.trace.raw[0][box[0]]
-            starts = np.arange(box[0].start, box[0].stop) * self.shape[1]
-            lines = [slice(int(at + box[1].start), int(at + box[1].stop)) for at in starts]
-            return np.stack([file.trace.raw[line][:, box[2]].copy() for line in lines])
+_SAMPLES_AT_ONCE = 2**22
 
 
 def segy_interval(interval: float | None, step: float, duration: float) -> float:
@@ -104,15 +45,16 @@ def write_segy(
     points[:, [[0], [0, 2], [0, 1, 2]][problem.mesh.dim - 1]] = [source, *problem.receivers]
     points *= 1 if length_unit == "ft" else METRES[length_unit]
     scalar = _scalar(points)
-    (source_x, source_y, source_z), *groups = (
-        [round(float(x)) for x in point] for point in points * scalar
+    (source_x, source_y, source_z), groups = (
+        np.rint(points[0] * scalar),
+        np.rint(points[1:] * scalar),
     )
     apart = points[1:, :2] - points[0, :2]
     offsets = np.hypot(*apart.T) if problem.mesh.dim == 3 else apart[:, 0]
     microseconds, samples = round(interval * 1e6), traces.shape[1]
 
     specification = segyio.spec()
-    specification.format, specification.tracecount = 5, len(traces)
+    specification.format, specification.tracecount = 5, 1
     specification.samples = np.arange(samples) * microseconds / 1000
     with segyio.create(str(path), specification) as file:
         lines = {
@@ -125,30 +67,40 @@ def write_segy(
             hdt=microseconds, dto=microseconds, tsort=1, mfeet=2 if length_unit == "ft" else 1,
             ntrpr=min(len(traces), MOST_SAMPLES), nart=0, trflag=1,
         )  # fmt: skip
-        for number, (x, y, z) in enumerate(groups):
-            file.header[number] = {
-                field.TRACE_SEQUENCE_LINE: number + 1,
-                field.TRACE_SEQUENCE_FILE: number + 1,
-                field.FieldRecord: 1,
-                field.TraceNumber: number + 1,
-                field.TraceIdentificationCode: 1,
-                field.offset: round(offsets[number]),
-                field.ReceiverGroupElevation: -z,
-                field.SourceDepth: source_z,
-                field.ElevationScalar: -scalar if scalar > 1 else 1,
-                field.SourceGroupScalar: -scalar if scalar > 1 else 1,
-                field.SourceX: source_x,
-                field.SourceY: source_y,
-                field.GroupX: x,
-                field.GroupY: y,
-                field.CoordinateUnits: 1,
-                field.TRACE_SAMPLE_COUNT: samples,
-                field.TRACE_SAMPLE_INTERVAL: microseconds,
-            }
-            file.trace[number] = traces[number].astype(np.float32)
-    with path.open("r+b") as raw:  # segyio's versions disagree on the revision's width
+    numbers = np.arange(1, len(traces) + 1)
+    long_fields = {
+        field.TRACE_SEQUENCE_LINE: numbers,
+        field.TRACE_SEQUENCE_FILE: numbers,
+        field.FieldRecord: 1,
+        field.TraceNumber: numbers,
+        field.offset: np.rint(offsets),
+        field.ReceiverGroupElevation: -groups[:, 2],
+        field.SourceDepth: source_z,
+        field.SourceX: source_x,
+        field.SourceY: source_y,
+        field.GroupX: groups[:, 0],
+        field.GroupY: groups[:, 1],
+    }
+    short_fields = {
+        field.TraceIdentificationCode: 1,
+        field.ElevationScalar: -scalar if scalar > 1 else 1,
+        field.SourceGroupScalar: -scalar if scalar > 1 else 1,
+        field.CoordinateUnits: 1,
+        field.TRACE_SAMPLE_COUNT: samples,
+        field.TRACE_SAMPLE_INTERVAL: microseconds,
+    }
+    # segyio writes a header at a time, which takes minutes for a large spread.
+    headers = np.zeros((len(traces), 240), np.uint8)
+    for kind, fields in ((">i4", long_fields), (">i2", short_fields)):
+        for first_byte, values in fields.items():
+            np.ndarray(len(traces), kind, headers, first_byte - 1, (240,))[:] = values
+    with path.open("r+b") as raw:
         raw.seek(3500)
-        raw.write(b"\x01\x00")
+        raw.write(b"\x01\x00")  # segyio's versions disagree on the revision's width
+        raw.seek(3600)
+        for start in range(0, len(traces), count := _SAMPLES_AT_ONCE // samples):
+            some = np.ascontiguousarray(traces[start : start + count], ">f4").view(np.uint8)
+            raw.write(np.hstack([headers[start : start + count], some]).tobytes())
 
 
 def _scalar(points: np.ndarray) -> int:

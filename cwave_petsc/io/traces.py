@@ -8,9 +8,10 @@ import numpy as np
 from ..errors import one_of
 from ..problem import checks
 from ..problem.problem import Problem
+from ..units import SECONDS, Units
 from .blocks import replacing
+from .hdf5 import write_hdf5
 from .segy import segy_interval, write_segy
-from .survey import METRES
 
 
 def resample(
@@ -22,19 +23,24 @@ def resample(
     count = math.floor(times[-1] / checks.positive("The trace interval", interval) + 1e-9) + 1
     new_times = interval * np.arange(count)
     degree = next(k for k in (5, 3, 1) if k < len(times))
+    if len(times) < min(len(traces), 500):  # then it is quicker to resample each unit impulse
+        return new_times, traces @ resample(times, np.eye(len(times)), interval)[1]
     return new_times, make_interp_spline(times, traces, degree, axis=1)(new_times)
 
 
 def write_traces(
     path: str | Path, problem: Problem, times: np.ndarray, traces: np.ndarray, *,
-    interval: float | None = None, length_unit: str = "m",
+    interval: float | None = None, length_unit: str = "m", time_unit: str = "s",
 ) -> None:  # fmt: skip
-    """Write .npy, .csv or .sgy, as the path ends. Under MPI, call it on one rank."""
+    """Write .npy, .csv, .sgy or .h5, as the path ends. Under MPI, call it on one rank."""
     path = Path(path)
-    suffix = one_of("A trace file's ending", path.suffix.lower(), (".npy", ".csv", ".sgy", ".segy"))
-    one_of("The length unit", length_unit, METRES)
+    endings = (".npy", ".csv", ".sgy", ".segy", ".h5", ".hdf5")
+    suffix = one_of("A trace file's ending", path.suffix.lower(), endings)
+    units = Units.named(length_unit, time_unit)
+    seconds = SECONDS[units.time]
     if suffix in (".sgy", ".segy"):
-        interval = segy_interval(interval, float(np.diff(times).max()), float(times[-1]))
+        step, end = float(np.diff(times).max()) * seconds, float(times[-1]) * seconds
+        interval = segy_interval(interval and interval * seconds, step, end) / seconds
     if interval is not None:
         times, traces = resample(times, traces, interval)
     with replacing(path) as partial:
@@ -42,10 +48,18 @@ def write_traces(
             with partial.open("wb") as file:
                 np.save(file, traces)
         elif suffix == ".csv":
-            header = ",".join(["time", *(f"receiver_{n + 1}" for n in range(len(traces)))])
-            np.savetxt(
-                partial, np.vstack([times, traces]).T, "%.17g", ",", header=header, comments=""
-            )
+            _write_csv(partial, times, traces, units.time)
+        elif suffix in (".h5", ".hdf5"):
+            write_hdf5(partial, problem, units, times, traces)
         else:
             assert interval is not None
-            write_segy(partial, traces, interval, problem, length_unit)
+            write_segy(partial, traces, interval * seconds, problem, units.length)
+
+
+def _write_csv(path: Path, times: np.ndarray, traces: np.ndarray, time_unit: str) -> None:
+    title = "time" if time_unit == "s" else f"time ({time_unit.replace('µ', 'u')})"
+    form = ",".join(["%.17g"] * (len(traces) + 1)) + "\n"
+    with path.open("w", encoding="ascii") as file:
+        print(title, *(f"receiver_{n + 1}" for n in range(len(traces))), sep=",", file=file)
+        for time, row in zip(times.tolist(), traces.T, strict=True):
+            file.write(form % (time, *row.tolist()))

@@ -7,6 +7,15 @@ from dataclasses import dataclass
 from typing import Any
 
 
+@dataclass(frozen=True)
+class Pinned:
+    """What a checkpoint's run was given by default, where today's defaults may differ."""
+
+    layers: tuple[tuple[int, int], ...]
+    cells: tuple[int, ...] | None = None  # of a mesh that was chosen for an accuracy
+    steps: int | None = None  # on that mesh
+
+
 @dataclass(frozen=True, eq=False)
 class Choices:
     """None leaves a choice to us."""
@@ -22,6 +31,8 @@ class Choices:
     steps: int | None = None
     times: Any = None
     longest_step: float = math.inf  # of those that we choose
+    layers: Any = None  # of a scheme, as [axis, end]
+    cells: tuple[int, ...] | None = None  # of a scheme with an accuracy
     check_stability: bool = True
     start_forcing: str = "midpoint"
     guess: str = "sigma0"

@@ -35,6 +35,7 @@ class Design:
     top_frequency: float
     precision: str
     expected_error: float
+    lead_time: float = 0.0
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -118,6 +119,7 @@ def make_design(outlook: Outlook, choices: Choices) -> Design:
         top_frequency=outlook.top_frequency,
         precision="float32" if is_single else "float64",
         expected_error=max(errors),
+        lead_time=outlook.lead_time,
     )
 
 

@@ -9,7 +9,7 @@ from ..problem import checks, fields
 from ..problem.boxes import Box, extent, intersect, relative
 from ..problem.interpolation import USUAL_WINDOW, Window
 from ..problem.mesh import Mesh
-from ..problem.problem import Problem, absorbing_sides, source_positions
+from ..problem.problem import Problem, absorbing_sides, side_name, source_positions
 
 _MOST_SAMPLED_NODES = 2**21
 
@@ -21,7 +21,7 @@ def check_positions(problem: Problem) -> None:
 
 def _check_free(problem: Problem, name: str, positions: np.ndarray) -> None:
     for axis, nodes in enumerate(problem.mesh.nodes if len(positions) else ()):
-        for end, inside, side in ((0, 1, "min"), (-1, -2, "max")):
+        for end, inside in ((0, 1), (-1, -2)):
             is_fixed = abs(positions[:, axis] - nodes[end]) <= 1e-9 * abs(
                 nodes[inside] - nodes[end]
             )
@@ -29,9 +29,9 @@ def _check_free(problem: Problem, name: str, positions: np.ndarray) -> None:
                 position = positions[is_fixed.argmax()]
                 raise InputError(
                     f"{name} {is_fixed.argmax() + 1} at {checks.format_point(position)} lies on "
-                    f"the Dirichlet side {checks.AXES[axis]}{side}, where the field is fixed. Move "
-                    f"it inside, say from {position[axis]:g} to {nodes[inside]:g}, or make that "
-                    "side absorb."
+                    f"the {side_name((axis, -end), problem.mesh.dim)} side, where the field is "
+                    f"fixed. Move it inside, say from {checks.axis_name(axis, problem.mesh.dim)} = "
+                    f"{position[axis]:.12g} to {nodes[inside]:.12g}, or make that side absorb."
                 )
 
 

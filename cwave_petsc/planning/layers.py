@@ -1,4 +1,4 @@
-"""The thickness of the absorbing layers."""
+"""The thickness of a compact scheme's absorbing layers, side by side."""
 
 import itertools
 import math
@@ -6,34 +6,61 @@ import math
 import numpy as np
 
 from ..problem import fields
-from ..problem.problem import Problem, Side, absorbing_sides
+from ..problem.medium import Medium
+from ..problem.problem import Problem, Side, absorbing_sides, source_positions
 
 _LAYER_CELLS, _LAYER_CELLS_WITHOUT_WAVELET = (20, 80), 30
+# The echo is exp(−cells·cos θ). From the first exponent down, a layer grows to give the second.
+_TOLERATED, _AIMED_AT = 6.0, 8.0
 
 
 def plan_layers(problem: Problem) -> np.ndarray:
     """The cells that are added, as [axis, end]."""
-    layers = np.zeros((problem.mesh.dim, 2), dtype=int)
-    sides = absorbing_sides(problem)
-    if sides:
-        cells = problem.absorb_cells or _default_cells(problem, sides)
-        layers[tuple(zip(*sides, strict=True))] = cells
+    layers, sides = np.zeros((problem.mesh.dim, 2), dtype=int), absorbing_sides(problem)
+    if not sides:
+        return layers
+    layers[tuple(zip(*sides, strict=True))] = usual = problem.absorb_cells or _usual_cells(problem)
+    for axis, end in sides if problem.absorb_cells is None else ():
+        spacing = problem.mesh.steps(axis)[-end]
+        along, across = (x / spacing for x in grazing_paths(problem, (axis, end)))
+        if thickness_for(along, across, _TOLERATED) > usual:
+            layers[axis, end] = math.ceil(thickness_for(along, across, _AIMED_AT))
     return layers
 
 
-def _default_cells(problem: Problem, sides: list[Side]) -> int:
+def grazing_paths(problem: Problem, side: Side) -> tuple[np.ndarray, np.ndarray]:
+    """From the sources to each receiver by way of a side: how far along it, and to and from it."""
+    sources, receivers, (axis, end) = source_positions(problem), problem.receivers, side
+    if not (len(sources) and len(receivers)):
+        return np.zeros(1), np.zeros(1)
+    place = problem.mesh.nodes[axis][-end]
+    apart = np.maximum(np.abs(receivers - sources.min(axis=0)), np.abs(receivers - sources.max(0)))
+    along = np.linalg.norm(np.delete(apart / problem.a, axis, axis=1), axis=1) * problem.a[axis]
+    across = np.abs(sources[:, axis] - place).min() + np.abs(receivers[:, axis] - place)
+    return along, across
+
+
+def thickness_for(along: np.ndarray, across: np.ndarray, exponent: float) -> float:
+    """The least d with d·cos θ ≥ exponent on all paths, which turn at the far end of the layer."""
+    low, high = 0.0, exponent + math.sqrt(exponent * along.max())
+    for _ in range(16):
+        middle = (low + high) / 2
+        cosine = np.min((across + 2 * middle) / np.hypot(along, across + 2 * middle))
+        low, high = (low, middle) if middle * cosine >= exponent else (middle, high)
+    return high
+
+
+def _usual_cells(problem: Problem) -> int:
     """As measured, the thickness must grow as the root of the cells in a wavelength."""
-    if problem.highest_frequency is None:
+    if (frequency := problem.highest_frequency) is None:
         return _LAYER_CELLS_WITHOUT_WAVELET
-    mesh, name = problem.mesh, "speed" if problem.rho is None else "rho"
-    longest = 0.0
-    for axis, end in sides:
+    mesh, name, longest = problem.mesh, Medium(problem).name, 0.0
+    for axis, end in absorbing_sides(problem):
         probes = [sorted({round(n * k / 4) for k in range(5)}) for n in mesh.cells]
         probes[axis] = [end * mesh.cells[axis]]
         for node in itertools.product(*probes):
             box = tuple(slice(i, i + 1) for i in node)
             value = fields.sample(name, getattr(problem, name), mesh, box).item()
             speed = problem.a[axis] * (value if name == "speed" else value**-0.5)
-            peak_wavelength = 2.5 * speed / problem.highest_frequency
-            longest = max(longest, peak_wavelength / mesh.steps(axis)[-end])
+            longest = max(longest, 2.5 * speed / frequency / mesh.steps(axis)[-end])
     return int(np.clip(round(4.5 * math.sqrt(longest)), *_LAYER_CELLS))

@@ -13,7 +13,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from ..errors import warn
-from ..problem.problem import source_positions
+from ..problem.problem import Problem, source_positions
 from ..schemes.explicit import speed_error
 from .axis import Axis, sinc_windows
 from .design import Design
@@ -143,14 +143,14 @@ class NearField:
                 total[:, is_near] += sign * difference.polynomials(image, receivers[is_near])
         return difference.top * speed / cells[0], total * cells[0] ** (2 - xi.size) / math.prod(a)
 
-    def add_to(self, traces: np.ndarray, step: float) -> None:
-        """The traces are [receiver, time level]."""
+    def add_to(self, traces: np.ndarray, step: float, problem: Problem) -> None:
+        """The traces are [receiver, time level], from the start of a problem with our points."""
         from scipy.fft import irfft, next_fast_len, rfft
 
-        count = next_fast_len(math.ceil(1.5 * self._problem.end_time / step), real=True)
+        count = next_fast_len(math.ceil(1.5 * problem.end_time / step), real=True)
         omega = 2 * np.pi * np.fft.rfftfreq(count, step)
         for number, receivers, top, polynomials in self._parts:
-            spectrum = rfft(faded_wavelet(self._problem, number, step * np.arange(count)))
+            spectrum = rfft(faded_wavelet(problem, number, step * np.arange(count)))
             powers = np.vander(np.minimum(omega / top, 1) ** 2, _DEGREE + 1, increasing=True)
             traces[receivers] += (
                 polynomials.T @ irfft(powers.T * spectrum, count)[:, : traces.shape[1]]

@@ -13,6 +13,7 @@ from ..problem.problem import Problem, absorbing_sides, source_positions
 from .axis import Axis, Stretch, window_errors, window_shape
 from .bands import Band, Excitation, mixed, of_initial_data, of_sources
 from .error_model import AxisErrors, Kinks, Media, Roughness, reflected_share
+from .lead import lead_time, started_early
 from .probing import Probes, SpeedMap, map_speeds, probe, probe_around
 from .resolution import check_units
 from .team import Team
@@ -24,7 +25,9 @@ _BEST_ACCURACY, _WORST_ACCURACY = 1e-6, 0.3
 
 @dataclass(frozen=True)
 class Outlook:
-    problem: Problem
+    given: Problem
+    lead_time: float  # by which it starts early
+    problem: Problem  # the given one, with its clock put forward by that
     accuracy: float
     medium: Medium
     speeds: SpeedMap
@@ -125,6 +128,8 @@ def look_ahead(problem: Problem, accuracy: float, team: Team, insists: bool = Fa
             "frequencies it cannot know. Use point sources, or choose the mesh yourself and "
             "measure the error with -wave_verify."
         )
+    given, lead = problem, team.each(lambda: lead_time(problem, accuracy))
+    problem = started_early(given, lead)
     medium = Medium(problem)
     speeds = map_speeds(medium, team)
     check_units(problem, speeds.range[0], insists, mesh_matters=medium.kinks is not None)
@@ -152,4 +157,6 @@ def look_ahead(problem: Problem, accuracy: float, team: Team, insists: bool = Fa
         speeds = map_speeds(medium, team, wavelength / 3)
     spacing = wavelength / _PROBES_PER_WAVELENGTH
     probes = team.each(lambda: [probe(medium, axis, spacing) for axis in range(problem.mesh.dim)])
-    return Outlook(problem, accuracy, medium, speeds, fired + started, bands, probes, team)
+    return Outlook(
+        given, lead, problem, accuracy, medium, speeds, fired + started, bands, probes, team
+    )

@@ -27,6 +27,7 @@ class Plan:
     spacings: tuple[tuple[float, float], ...]  # its least and its greatest, along each axis
     schedule: Schedule
     limit: float  # the largest stable step
+    memory: float  # the bytes of all ranks, roughly
 
     @property
     def courant_number(self) -> float:
@@ -47,6 +48,7 @@ class SchemePlan(Plan):
     scheme: Scheme
     rho_range: tuple[float, float]  # over the interior nodes
     features: frozenset[Feature]
+    lead_time: float  # by which the run starts early
     is_warped: bool  # whether leapfrog's time error is taken out
 
     def amended(self, method: Method, *features: Feature) -> "SchemePlan":
@@ -57,8 +59,17 @@ class SchemePlan(Plan):
         return dataclasses.replace(self, limit=limit, features=all_features)
 
 
+def trace_bytes(receivers: int, steps: int) -> float:
+    """As they are recorded, gathered and written."""
+    return 24.0 * receivers * steps
+
+
 def make_plan(
-    space: Space, choices: Choices, method: Method, rho_range: tuple[float, float]
+    space: Space,
+    choices: Choices,
+    method: Method,
+    rho_range: tuple[float, float],
+    lead_time: float = 0.0,
 ) -> SchemePlan:
     """The range of ρ is the caller's to measure, so that the medium is sampled only once."""
     problem, scheme = space.domain.problem, space.scheme
@@ -83,6 +94,9 @@ def make_plan(
         spacings=tuple((float(h.min()), float(h.max())) for h in steps),
         schedule=schedule,
         limit=limit,
+        memory=space.bytes_per_node * math.prod(space.domain.mesh.shape)
+        + trace_bytes(len(problem.receivers), schedule.steps),
+        lead_time=lead_time,
         domain=space.domain,
         scheme=scheme,
         rho_range=rho_range,

@@ -10,7 +10,7 @@ import numpy as np
 from ..errors import warn
 from ..problem.medium import on_mesh
 from ..problem.mesh import Mesh
-from ..problem.problem import Problem
+from ..problem.problem import Problem, absorbing_sides
 from ..schemes import unconditional
 from ..schemes.explicit import speed_error, taylor_weights
 from ..schemes.scheme import FOURTH_ORDER_SIGMA, Scheme
@@ -18,7 +18,7 @@ from ..schemes.table import make_scheme
 from .axis import Stretch
 from .choices import Choices
 from .error_model import AxisErrors
-from .layers import plan_layers
+from .layers import grazing_paths, plan_layers, thickness_for
 from .orders import choose_formula
 from .outlook import Outlook
 
@@ -46,10 +46,9 @@ def refine_for_scheme(outlook: Outlook, choices: Choices) -> tuple[Problem, Choi
     ]
     widest = np.minimum(spacings, _near_field_spacing(problem, max(spacings)))
     cells = np.maximum(np.ceil(np.divide(mesh.lengths, widest)), _LEAST_CELLS)
-    refined = on_mesh(problem, Mesh(mesh.lengths, cells, mesh.origin))
-    if problem.absorb and problem.absorb_cells is None:
-        refined = refined.replace(absorb_cells=_layer_cells(outlook, refined))
-
+    refined = on_mesh(outlook.given, Mesh(mesh.lengths, choices.cells or cells, mesh.origin))
+    if problem.absorb and problem.absorb_cells is None and choices.layers is None:
+        choices = dataclasses.replace(choices, layers=_layers(outlook, refined))
     step = 1.2 / outlook.top_frequency
     if choices.stepping != "leapfrog":
         step = min(_longest_step(model, scheme, _IN_TIME * accuracy) for model in models)
@@ -71,14 +70,19 @@ def _longest_step(model: AxisErrors, scheme: Scheme, budget: float) -> float:
         step *= 0.95
 
 
-def _layer_cells(outlook: Outlook, refined: Problem) -> int:
-    """As measured, a wave that grazes these layers for X wavelengths comes back as exp(−18·d²/X),
-    for a thickness of d wavelengths."""
-    problem = outlook.problem
+def _layers(outlook: Outlook, refined: Problem) -> np.ndarray:
+    """As measured, a layer of d wavelengths sends back exp(−9·d·cos θ) at most."""
+    problem, layers = outlook.problem, plan_layers(refined)
     wavelength = 2 * np.pi * max(problem.a) * outlook.speeds.range[1] / outlook.bands[0].middle
-    grazed = max(math.hypot(*problem.mesh.lengths) / wavelength * (problem.mesh.dim > 1), 2)
-    thickness = wavelength * math.sqrt(-math.log(_IN_LAYERS * outlook.accuracy) * grazed / 18)
-    return max(math.ceil(thickness / min(refined.mesh.spacing)), int(plan_layers(refined).max()))
+    exponent = -math.log(_IN_LAYERS * outlook.accuracy) / 9
+    has_paths = len(problem.receivers) and problem.u0 is None and problem.u1 is None
+    anywhere = np.array([[math.hypot(*problem.mesh.lengths) * (problem.mesh.dim > 1)], [0]])
+    for side in absorbing_sides(problem):
+        along, across = grazing_paths(problem, side) if has_paths else anywhere
+        thickness = thickness_for(along / wavelength, across / wavelength, exponent)
+        cells = max(thickness, 1.3 * exponent) * wavelength / refined.mesh.spacing[side[0]]
+        layers[side] = max(layers[side], math.ceil(cells))
+    return layers
 
 
 def _near_field_spacing(problem: Problem, spacing: float) -> float:

@@ -35,6 +35,11 @@ def _facts(problem: Problem, slowest: float, frequency: float) -> str:
     )
 
 
+def is_absurd(wavelength: float, cell: float, size: float) -> bool:
+    """For the largest cell and the longest side of a mesh."""
+    return wavelength < _ABSURDLY_FEW * cell or wavelength > max(_ABSURDLY_MANY * cell, 2 * size)
+
+
 def check_units(
     problem: Problem, slowest: float, steps_are_given: bool, mesh_matters: bool = True
 ) -> bool:
@@ -47,10 +52,11 @@ def check_units(
     is_too_long = nodes > _ABSURDLY_MANY and wavelength > 2 * max(problem.mesh.lengths)
     if not (is_too_long or (mesh_matters and nodes < _ABSURDLY_FEW)):
         return True
+    remedy = "m/s -wave_length_unit km" if is_too_long else "km/s"
     message = (
         f"{_facts(problem, slowest, frequency)} That looks like "
         f"{'m/s with kilometres' if is_too_long else 'km/s with metres'}: give speeds and lengths "
-        "in matching units."
+        f"in matching units, or state a model's: -wave_speed_unit {remedy}."
     )
     if not steps_are_given:
         raise InputError(f"{message} If it is meant, give the number of steps.")

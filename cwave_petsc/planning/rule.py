@@ -1,5 +1,6 @@
 """The numbers that define one time step."""
 
+import dataclasses
 from dataclasses import dataclass
 
 from ..schemes.bands import numerov_weights
@@ -30,6 +31,14 @@ class Rule:
     shift: float
     lag: float
     samples: Samples  # s_tN, or the average of f_N⁰
+    lead: int = 0  # the steps before t = 0, which `number` counts too
+
+    def with_lead(self, lead: int) -> "Rule":
+        """The first rule has its times from 0, and so from an early start."""
+        shift = lead * self.size * self.is_first
+        samples = [(time - shift, weight) for time, weight in self.samples]
+        times = {"time": self.time - shift, "new_time": self.new_time - shift}
+        return dataclasses.replace(self, samples=samples, lead=lead, **times)  # type: ignore[arg-type]
 
     @property
     def is_first(self) -> bool:
@@ -37,7 +46,7 @@ class Rule:
 
     @property
     def where(self) -> str:
-        return f"At step {self.number} (t = {self.new_time:g})"
+        return f"At step {self.number - self.lead} (t = {self.new_time:g})"
 
 
 def first_rule(size: float, sigma: float, start_forcing: str) -> Rule:

@@ -51,6 +51,17 @@ class Schedule:
         return bool(time >= self.times[-1] * (1 - 1e-12))
 
 
+def without_rounding(times: Any, end_time: float, wants_equal_steps: bool) -> Any:
+    """Levels that float32 or a text file has rounded, where that would have them refused."""
+    levels = checks.increasing("The time levels", times, 2)
+    is_off = not math.isclose(levels[-1], end_time, rel_tol=1e-9)
+    if not (is_off or wants_equal_steps) or not math.isclose(levels[-1], end_time, rel_tol=1e-6):
+        return times
+    even = np.linspace(0, end_time, levels.size)
+    is_even = np.abs(levels - even).max() <= min(1e-6 * end_time, 0.01 * even[1])
+    return even if is_even else levels * (end_time / levels[-1])
+
+
 def plan_schedule(end_time: float, steps: Any, times: Any, default_step: float) -> Schedule:
     if times is not None:
         if steps is not None:

@@ -29,7 +29,8 @@ class Space:
 def plan_space(problem: Problem, choices: Choices) -> Space:
     check_positions(problem)
     formula = choose_formula(choices.order, choices.fit, choices.scheme, problem.mesh)
-    domain = Domain(problem, plan_layers(problem), window_for(formula))
+    layers = plan_layers(problem) if choices.layers is None else np.array(choices.layers)
+    domain = Domain(problem, layers, window_for(formula))
     mesh = domain.mesh
     scheme = make_scheme(choices.scheme, mesh, problem.a, formula, **choices.parameters)
     size = BYTES_PER_NODE + 32 * (problem.f is not None)

@@ -12,13 +12,16 @@ def faded_wavelet(problem: Problem, number: int, times: np.ndarray) -> np.ndarra
     """A source's wavelet, faded out after the end time, where it no longer matters."""
     from scipy.special import ndtr
 
-    values = sample_wavelet(problem.sources[number].wavelet, times, number + 1)
+    values = sample_wavelet(problem.sources[number].signal, times, number + 1)
     return values * ndtr((1.25 - times / problem.end_time) / 0.04)
 
 
 def distinct_wavelets(problem: Problem) -> tuple[list[int], np.ndarray]:
     """A source for each wavelet that differs, and each source's place among those."""
-    keys = [s.wavelet if type(s.wavelet) is Ricker else id(s.wavelet) for s in problem.sources]
+    keys = [
+        (s.wavelet if type(s.wavelet) is Ricker else id(s.wavelet), s.delay, s.amplitude)
+        for s in problem.sources
+    ]
     numbers = {key: number for number, key in reversed(list(enumerate(keys)))}
     places = {key: place for place, key in enumerate(numbers)}
     return list(numbers.values()), np.array([places[key] for key in keys], dtype=np.int64)

@@ -11,10 +11,13 @@ from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 
 from ..problem import fields
+from ..problem.checks import axis_name
 from ..problem.problem import Problem
+from ..units import find_unit
 from .sections import Sections, labelled, symmetric_limit
 
 _MOST_CURVES = 8  # more traces than these make an image
+_MOST_MARKS, _MOST_TRACES = 5000, 2000
 MOST_FRAMES = 400
 
 
@@ -30,17 +33,28 @@ def _sections(problem: Problem, unit: str) -> Sections:
     return Sections(problem.mesh, unit, problem.sources[0].position if problem.sources else None)
 
 
-def _at(time: float, length_unit: str) -> str:
-    return f"Wavefield at t = {time:.4g}" + (" s" if length_unit else "")
+def _labels(length_unit: str, time_unit: str) -> tuple[str, str]:
+    """Without a length unit, there are none."""
+    if not length_unit:
+        return "", ""
+    length, time = (find_unit(text) for text in (length_unit, time_unit))
+    return length.symbol if length else length_unit, time.symbol if time else time_unit
 
 
-def plot_model(problem: Problem, length_unit: str = "") -> Figure:
-    """The speed, with the sources and the receivers. With a length unit, times are in seconds."""
+def _at(time: float, time_unit: str) -> str:
+    return f"Wavefield at t = {time:.4g} {time_unit}".strip()
+
+
+def plot_model(problem: Problem, length_unit: str = "", time_unit: str = "s") -> Figure:
+    """The speed, with the sources and the receivers."""
+    length_unit, time_unit = _labels(length_unit, time_unit)
     sections = _sections(problem, length_unit)
-    sections.draw(_speeds(sections, problem), labelled("speed", length_unit and f"{length_unit}/s"))
+    sections.draw(
+        _speeds(sections, problem), labelled("speed", length_unit and f"{length_unit}/{time_unit}")
+    )
     if len(problem.receivers):
         sections.mark(
-            problem.receivers,
+            problem.receivers[:: len(problem.receivers) // _MOST_MARKS + 1],
             marker="v",
             ms=4,
             mfc="white",
@@ -51,7 +65,13 @@ def plot_model(problem: Problem, length_unit: str = "") -> Figure:
     if problem.sources:
         positions = [source.position for source in problem.sources]
         sections.mark(
-            positions, marker="*", ms=13, mfc="red", mec="white", mew=0.5, label="sources"
+            positions,
+            marker="*",
+            ms=13 if len(positions) < 5 else 7,
+            mfc="red",
+            mec="white",
+            mew=0.5,
+            label="sources",
         )
     if problem.sources or len(problem.receivers):
         sections.panels[0].legend(loc="lower right", fontsize=8)
@@ -71,21 +91,29 @@ def _draw_field(
     return sections.draw(planes, "u", cmap=ListedColormap(colours), vmin=-limit, vmax=limit)
 
 
-def plot_field(problem: Problem, u: np.ndarray, time: float, length_unit: str = "") -> Figure:
+def plot_field(
+    problem: Problem, u: np.ndarray, time: float, length_unit: str = "", time_unit: str = "s"
+) -> Figure:
     """A field on the problem's mesh; in 3D, three slices through the first source."""
+    length_unit, time_unit = _labels(length_unit, time_unit)
     sections = _sections(problem, length_unit)
     planes = sections.planes(u.__getitem__)
     _draw_field(sections, problem, planes, symmetric_limit(planes))
-    sections.figure.suptitle(_at(time, length_unit))
+    sections.figure.suptitle(_at(time, time_unit))
     return sections.figure
 
 
 def plot_gather(
-    problem: Problem, times: np.ndarray, traces: np.ndarray, length_unit: str = ""
+    problem: Problem,
+    times: np.ndarray,
+    traces: np.ndarray,
+    length_unit: str = "",
+    time_unit: str = "s",
 ) -> Figure:
     """A few traces as curves; many as an image with time pointing down."""
+    length_unit, time_unit = _labels(length_unit, time_unit)
     figure = Figure(figsize=(8, 6), dpi=120, layout="constrained")
-    panel, time_label = figure.subplots(), labelled("time", length_unit and "s")
+    panel, time_label = figure.subplots(), labelled("time", time_unit)
     panel.set_title("Shot gather")
     if len(traces) <= _MOST_CURVES:
         for position, trace in zip(problem.receivers, traces, strict=True):
@@ -94,13 +122,11 @@ def plot_gather(
         panel.legend(title=labelled("receiver", length_unit), fontsize=8)
         return figure
     axis = int(np.ptp(problem.receivers, axis=0).argmax())
-    places, name = (
-        problem.receivers[:, axis],
-        "depth" if 0 < axis == problem.mesh.dim - 1 else "xy"[axis],
-    )
+    places, name = problem.receivers[:, axis], axis_name(axis, problem.mesh.dim)
     label = labelled(f"receiver {name}", length_unit)
     if not ((np.diff(places) > 0).all() or (np.diff(places) < 0).all()):
         places, label = np.arange(1, len(traces) + 1), "receiver number"
+    places, traces = (x[:: len(traces) // _MOST_TRACES + 1] for x in (places, traces))
     skip, limit = len(times) // 2000 + 1, symmetric_limit([traces], 98)
     image = panel.pcolormesh(
         places,
@@ -121,10 +147,12 @@ def animate(
     problem: Problem,
     frames: Sequence[tuple[float, np.ndarray]],
     length_unit: str = "",
+    time_unit: str = "s",
 ) -> None:
     """Write (time, field) pairs as a GIF, on one colour scale."""
     from PIL import Image
 
+    length_unit, time_unit = _labels(length_unit, time_unit)
     sections = _sections(problem, length_unit)
     sections.figure.set_dpi(80)
     planes = [sections.planes(u.__getitem__) for _, u in frames]
@@ -139,7 +167,7 @@ def animate(
     canvas, images = FigureCanvasAgg(sections.figure), []
     for (time, _), some in zip(frames, planes, strict=True):
         sections.update(artists, some)
-        sections.figure.suptitle(_at(time, length_unit))
+        sections.figure.suptitle(_at(time, time_unit))
         canvas.draw()
         sections.figure.set_layout_engine("none")  # so that the frames do not shake
         images.append(Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB").quantize())

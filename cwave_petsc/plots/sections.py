@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ..problem.boxes import Box, whole
+from ..problem.checks import axis_name
 from ..problem.mesh import Mesh
 
 Reader = Callable[[Box], np.ndarray]
@@ -35,9 +36,7 @@ class Sections:
             int(np.abs(x - p).argmin()) for x, p in zip(mesh.nodes, through or middle, strict=True)
         ]
         self._skips = [n // _MOST_PIXELS + 1 for n in mesh.shape]
-        names = list("xyz"[: mesh.dim])
-        if unit and mesh.dim > 1:
-            names[-1] = "depth"
+        names = [axis_name(axis, mesh.dim) for axis in range(mesh.dim)]
         ratio = 0.4 if mesh.dim == 1 else mesh.lengths[-1] / mesh.lengths[0]
         width = 13 if mesh.dim == 3 else 9 if ratio < 0.7 else 7
         height = 4.4 if mesh.dim == 3 else (width - 1.9) * min(max(ratio, 0.2), 1.2) + 1

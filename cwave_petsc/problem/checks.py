@@ -70,8 +70,12 @@ def evenly_spaced(values: np.ndarray) -> bool:
     return bool(np.abs(values - even).max() <= rounding + 1e-10 * (even[1] - even[0]))
 
 
+def axis_name(axis: int, dim: int) -> str:
+    return "depth" if 0 < axis == dim - 1 else AXES[axis]
+
+
 def format_point(position: Any) -> str:
-    return "(" + ", ".join(f"{x:g}" for x in position) + ")"
+    return "(" + ", ".join(f"{x:.12g}" for x in position) + ")"
 
 
 def format_shape(shape: Any) -> str:

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, warn
 from . import checks
+from .axis_names import axis_letter, order_by_names
 from .boxes import Box
 from .mesh import Mesh
 
@@ -24,6 +25,7 @@ def checked(name: str, field: Any, mesh: Mesh, *, timed: bool = False) -> Field:
     if callable(field):
         check_arguments(name, field, [*checks.AXES[: mesh.dim], *("t" if timed else "")])
         return field
+    field = _by_axis_names(name, field, mesh) if hasattr(field, "dims") else field
     values = field if isinstance(field, np.memmap) else _real_array(name, field)
     if values.shape not in ((), mesh.shape):
         hint = "Transpose it." if values.shape == mesh.shape[::-1] else "Give one value a node."
@@ -34,6 +36,37 @@ def checked(name: str, field: Any, mesh: Mesh, *, timed: bool = False) -> Field:
     if not isinstance(values, np.memmap):
         sample(name, values, mesh, tuple(slice(0, n) for n in mesh.shape))
     return values if values.shape else float(values)
+
+
+def _by_axis_names(name: str, array: Any, mesh: Mesh) -> Any:
+    """An xarray's values in the mesh's order and directions."""
+    if not hasattr(array, "transpose") or hasattr(array, "data_vars"):
+        raise InputError(
+            f"{name} must be one array, not a {type(array).__name__}. Pick it by name."
+        )
+    array = array.squeeze() if array.ndim > mesh.dim else array
+    if array.ndim != mesh.dim:
+        return array
+    order = order_by_names(array.dims) or list(range(mesh.dim))
+    array = array.transpose(*(array.dims[k] for k in np.argsort(order)))
+    for dim, nodes in zip(array.dims, mesh.nodes, strict=True):
+        if (
+            dim not in array.coords
+            or array[dim].dtype.kind not in "iuf"
+            or array[dim].size != nodes.size
+        ):
+            continue
+        own, slack = array[dim].values.astype(float), 1e-3 * np.diff(nodes).min()
+        own = -own if axis_letter(dim) == "up" or array[dim].attrs.get("positive") == "up" else own
+        if np.allclose(own[::-1], nodes, 1e-7, slack):
+            array = array.isel({dim: slice(None, None, -1)})
+        elif not np.allclose(own, nodes, 1e-7, slack):
+            warn(
+                f"The {dim} of {name} runs from {own[0]:.12g} to {own[-1]:.12g}, and the mesh from "
+                f"{nodes[0]:.12g} to {nodes[-1]:.12g}. We take its values node by node; to follow "
+                "its coordinates, pass it through read_model."
+            )
+    return array
 
 
 def check_arguments(name: str, function: Callable[..., Any], arguments: list[str]) -> None:

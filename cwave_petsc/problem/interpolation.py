@@ -6,6 +6,8 @@ falls with the mesh, faster than the scheme's, where a Kaiser window's stays nea
 Higher orders take more nodes. Fitted weights are for one mesh, where Kaiser's window does better.
 """
 
+import functools
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -27,40 +29,45 @@ USUAL_WINDOW = Window()
 
 
 def point_weights(
-    nodes: np.ndarray, x: float, *, mirrored: bool, as_delta: bool, shape: Window = USUAL_WINDOW
+    nodes: np.ndarray, x: Any, *, mirrored: bool, as_delta: bool, shape: Window = USUAL_WINDOW
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Node numbers and weights along one axis that read the field at x, or put δ(· − x) there.
+    """Node numbers and weights along one axis that read the field at x, or put δ(· − x) there,
+    along a last axis after those of x.
 
     Near an end, the window either reads the field's odd reflection, which suits a free surface,
     or moves inside, which suits any data.
     """
-    last = nodes.size - 1
-    cell = int(np.clip(np.searchsorted(nodes, x) - 1, 0, last - 1))
-    nearest = cell + int(x - nodes[cell] > nodes[cell + 1] - x)
-    if abs(x - nodes[nearest]) <= 1e-9 * (nodes[cell + 1] - nodes[cell]):
-        window = np.array([nearest])
-    elif mirrored or shape.is_always_mirrored:
+    last, x = nodes.size - 1, np.asarray(x, dtype=float)[..., None]
+    cell = np.clip(np.searchsorted(nodes, x) - 1, 0, last - 1)
+    if mirrored or shape.is_always_mirrored:
         radius = shape.radius if shape.is_always_mirrored else min(shape.radius, last)
-        window = np.arange(cell - radius + 1, cell + radius + 1)
+        window = cell + np.arange(1 - radius, radius + 1)
     else:
         width = min(2 * shape.radius, nodes.size)
         window = np.arange(width) + np.clip(cell - shape.radius + 1, 0, nodes.size - width)
-
-    places = _continued(nodes, window)
-    if shape.kaiser_beta is None or window.size == 1:
-        weights = _lagrange(places, x)
+    # The nodes of all windows are few, however many the points.
+    first = window.min(initial=0)
+    span = np.arange(first, window.max(initial=0) + 1)
+    apart, step = x - _continued(nodes, span)[window - first], nodes[cell + 1] - nodes[cell]
+    if shape.kaiser_beta is None:
+        weights = _lagrange(apart / step)
     else:
-        weights = kaiser_sinc((x - places) / (places[1] - places[0]), shape.kaiser_beta)
+        weights = kaiser_sinc(apart / step, shape.kaiser_beta)
+    is_on_node = np.abs(apart) <= 1e-9 * step
+    weights = np.where(is_on_node.any(axis=-1, keepdims=True), is_on_node, weights)
     if as_delta:
-        weights /= _volumes(nodes, window)
-    is_mirror_image = window % (2 * last) > last
-    return _reflected(window, last), np.where(is_mirror_image, -weights, weights)
+        weights /= _volumes(nodes, span)[window - first]
+    signs = np.where(span % (2 * last) > last, -1.0, 1.0)
+    return _reflected(span, last)[window - first], signs[window - first] * weights
 
 
-def _lagrange(places: np.ndarray, x: float) -> np.ndarray:
-    others = ~np.eye(places.size, dtype=bool)
-    gaps = np.where(others, places[:, None] - places, 1.0)
-    return np.prod(np.where(others, (x - places) / gaps, 1.0), axis=1)
+def _lagrange(apart: np.ndarray) -> np.ndarray:
+    """From the point's distances to the nodes, along the last axis."""
+    apart = np.ascontiguousarray(np.moveaxis(apart, -1, 0))
+    weights = np.ones(apart.shape)
+    for j, k in itertools.permutations(range(len(apart)), 2):
+        weights[j] *= apart[k] / (apart[k] - apart[j])
+    return np.moveaxis(weights, 0, -1)
 
 
 def kaiser_sinc(distances: np.ndarray, beta: float) -> np.ndarray:
@@ -126,12 +133,10 @@ def interpolate_smoothly(
     """Nodal values on the product of other coordinates, by `point_weights`."""
     for axis, (given, wanted) in enumerate(zip(nodes, coordinates, strict=True)):
         if not np.array_equal(given, wanted):
-            rows = [point_weights(given, x, mirrored=False, as_delta=False) for x in wanted]
-            values = np.stack(
-                [
-                    np.tensordot(values.take(some, axis), weights, (axis, 0))
-                    for some, weights in rows
-                ],
-                axis,
+            numbers, weights = point_weights(given, wanted, mirrored=False, as_delta=False)
+            lines = np.moveaxis(values, axis, -1)
+            terms = (
+                lines[..., some] * shares for some, shares in zip(numbers.T, weights.T, strict=True)
             )
+            values = np.moveaxis(functools.reduce(np.add, terms), -1, axis)
     return values

@@ -70,6 +70,10 @@ class Medium:
         values = self._values(coordinates)
         return values if self.name == "speed" else values**-0.5
 
+    def along(self, points: np.ndarray) -> np.ndarray:
+        """The speed at a few points, given as [point, axis]."""
+        return self.speed(list(points.T))[(np.arange(len(points)),) * self.mesh.dim]
+
 
 def on_mesh(problem: Problem, mesh: Mesh) -> Problem:
     """The same problem on another mesh of its box, with its arrays made into functions."""

@@ -1,5 +1,6 @@
 """The initial-boundary value problem."""
 
+import contextlib
 import dataclasses
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
@@ -59,7 +60,9 @@ class Problem:
             "end_time": checks.positive("end_time", self.end_time),
             "a": tuple(checks.positive("A coefficient a_k", value) for value in a),
             "sources": self._checked_sources(),
-            "receivers": self._checked_receivers(),
+            "receivers": self._checked_positions(
+                "Receiver", () if self.receivers is None else self.receivers
+            ),
             "absorb": self._checked_sides(),
         }
         if self.absorb_cells is not None:
@@ -87,41 +90,69 @@ class Problem:
         for number, source in enumerate(sources, 1):
             if not isinstance(source, PointSource):
                 raise InputError(f"Source {number} is no PointSource(position, wavelet).")
-            self._check_inside(f"Source {number}", source.position)
+        self._checked_positions("Source", [source.position for source in sources])
         return sources
 
-    def _checked_receivers(self) -> np.ndarray:
-        given = checks.as_tuple(() if self.receivers is None else self.receivers)
-        positions = []
-        for number, position in enumerate(map(checks.as_tuple, given), 1):
-            name = f"Receiver {number}"
-            positions.append([checks.finite(f"{name}'s coordinate", x) for x in position])
-            self._check_inside(name, position)
-        return np.array(positions).reshape(len(given), self.mesh.dim)
-
-    def _check_inside(self, name: str, position: Sequence[float]) -> None:
-        if len(position) != self.mesh.dim:
-            raise InputError(
-                f"{name} is at {checks.format_point(position)}, but the mesh is "
-                f"{self.mesh.dim}D. Give each position as one coordinate for each axis."
+    def _checked_positions(self, name: str, given: Any) -> np.ndarray:
+        mesh, positions = self.mesh, _as_positions(name, given, self.mesh.dim)
+        low, high = np.array([x[[0, -1]] for x in mesh.nodes]).T
+        slack = 1e-9 * np.array(mesh.spacing)
+        # A float32 that stands for the edge lies just beside it.
+        for edge in (low, high):
+            is_edge = (positions == edge.astype(np.float32)) & (
+                (positions < low) | (positions > high)
             )
-        for axis, (x, nodes) in enumerate(zip(position, self.mesh.nodes, strict=True)):
-            slack = 1e-9 * self.mesh.spacing[axis]
-            if not nodes[0] - slack <= x <= nodes[-1] + slack:
-                raise InputError(
-                    f"{name} at {checks.format_point(position)} is outside the domain, where "
-                    f"{checks.AXES[axis]} runs from {nodes[0]:g} to {nodes[-1]:g}. Check its "
-                    "units, the order of its coordinates and the origin."
-                )
+            positions = np.where(is_edge, edge, positions)
+        is_outside = (positions < low - slack) | (positions > high + slack)
+        if is_outside.any():
+            number, axis = np.argwhere(is_outside)[0]
+            raise InputError(
+                f"{name} {number + 1} at {checks.format_point(positions[number])} is outside the "
+                f"domain, where {checks.axis_name(axis, mesh.dim)} runs from {low[axis]:.12g} to "
+                f"{high[axis]:.12g}. Check its units, the order of its coordinates and the origin."
+            )
+        return positions
 
     def _checked_sides(self) -> tuple[str, ...]:
-        names = side_names(self.mesh.dim)
-        given = self.absorb or ()
+        names, given = side_names(self.mesh.dim), self.absorb
+        if given is None or isinstance(given, int | np.bool_):
+            given = "all" if given else "none"
         sides: set[Side] = set()
-        for word in given.replace(",", " ").split() if isinstance(given, str) else given:
+        for word in (
+            given.replace(",", " ").split() if isinstance(given, str) else checks.as_tuple(given)
+        ):
             one_of(f"An absorbing side in {self.mesh.dim}D", word, [*names, "all", "none"])
             sides |= {side for name, side in names.items() if word in (name, "all")}
         return tuple(checks.AXES[axis] + ("min", "max")[end] for axis, end in sorted(sides))
+
+
+def _as_positions(name: str, given: Any, dim: int) -> np.ndarray:
+    """As [point, axis]. Only what is no plain array is looked at point by point."""
+    given = given if isinstance(given, np.ndarray) and given.ndim else checks.as_tuple(given)
+    with contextlib.suppress(ValueError, TypeError):
+        array = np.array(given)
+        fits = array.shape[1:] == (dim,) or (array.ndim == dim == 1)
+        if fits and array.dtype.kind in "iuf" and np.isfinite(array).all():
+            return array.astype(float).reshape(-1, dim)
+    rows = []
+    for number, position in enumerate(map(checks.as_tuple, given), 1):
+        rows.append([checks.finite(f"{name} {number}'s coordinate", x) for x in position])
+        if len(position) != dim:
+            raise InputError(
+                f"{name} {number} is at {checks.format_point(position)}, but the mesh is {dim}D. "
+                "Give each position as one coordinate for each axis."
+            )
+    return np.reshape(rows, (-1, dim))
+
+
+def side_name(side: Side, dim: int) -> str:
+    """The one that messages and reports use."""
+    names = (
+        ("top", "bottom")
+        if 0 < side[0] == dim - 1
+        else (("left", "right"), ("front", "back"))[side[0]]
+    )
+    return names[side[1]]
 
 
 def absorbing_sides(problem: Problem) -> list[Side]:

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from ..errors import InputError, suggestion
 from ..text import read_lines
+from ..units import find_unit
 
 Options = dict[str, str | None]  # the names have no dash
 MOST_BYTES = 2**20
@@ -61,6 +62,8 @@ def _pairs(words: list[str], where: str) -> list[tuple[str, str | None]]:
             pairs.append((name.lower(), value if equals else None))
         elif pairs and pairs[-1][1] is None:
             pairs[-1] = (pairs[-1][0], word)
+        elif pairs and (pairs[-1][1] or " ")[-1].isdigit() and find_unit(word):
+            pairs[-1] = (pairs[-1][0], f"{pairs[-1][1]}{word}")
         else:
             raise InputError(
                 f"{where} has '{word}' where an option should begin. An option begins with a dash "

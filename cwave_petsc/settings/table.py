@@ -11,6 +11,7 @@ from ..planning.rule import START_FORCING
 from ..planning.space import INVERSES
 from ..problem.examples import EXAMPLES
 from ..schemes.table import SCHEMES
+from ..units import FREQUENCY, LENGTH, SPEED, TIME
 from . import values as v
 
 
@@ -56,11 +57,11 @@ class _Scheme:
 class _Time:
     title = "Time and sides"
 
-    end_time: float | None = _option(v.POSITIVE, "The time to stop at.")
+    end_time: float | None = _option(v.measure(v.POSITIVE, TIME), "The time to stop at.")
     steps: int | None = _option(v.COUNT, "The number of equal steps; by default, as many as stay within 0.9 of the stability limit.")
     check_stability: bool = _option(v.FLAG, "Refuse a step past the stability limit.", True)
     absorb: tuple[str, ...] | None = _option(v.WORDS, "The sides that absorb: all, or some of left, right, top, bottom, front, back, xmin … zmax. The others are Dirichlet (free) surfaces.")
-    absorb_cells: int | None = _option(v.COUNT, "The thickness of the absorbing layers; by default 20 to 80, by the wavelength.")
+    absorb_cells: int | None = _option(v.COUNT, "The thickness of the absorbing layers; by default, each side's follows from the wavelength and from how flatly waves graze it.")
 
 
 @dataclass(frozen=True)
@@ -94,33 +95,44 @@ class _BuiltIn:
 class _Medium:
     title = "Medium"
 
-    model: str | None = _option(v.PATH, "A file of speeds: raw floats, .npy, .npz, SEG-Y, PETSc binary or text.")
+    model: str | None = _option(v.PATH, "A file of speeds: raw floats, NumPy, HDF5, NetCDF, MATLAB, SEG-Y, SU, RSF, Fortran records, PETSc binary or text.")
     model_shape: tuple[int, ...] | None = _option(v.COUNTS, "Its nodes along x, (y,) and depth. A raw or PETSc file needs it.")
-    model_spacing: tuple[float, ...] | None = _option(v.POSITIVES, "The distance between its nodes: one number, or one for each axis.")
-    model_origin: tuple[float, ...] | None = _option(v.NUMBERS, "The position of its first node; 0 by default.")
-    model_axes: str | None = _option(v.WORD, "The order of its axes in the file, slowest first. By default xz or xyz, depth fastest; in a PETSc file, zx or zyx.")
-    model_format: str | None = _option(v.choice("raw", "npy", "npz", "segy", "petsc", "text"), "Its format, if neither its content nor its name tells.")
-    model_dtype: str | None = _option(v.choice("float32", "float64"), "A raw file's numbers; by default, whichever fits its size.")
+    model_spacing: tuple[float, ...] | None = _option(v.measure(v.POSITIVES, LENGTH), "The distance between its nodes: one number, or one for each axis. By default, what the file states.")
+    model_origin: tuple[float, ...] | None = _option(v.measure(v.NUMBERS, LENGTH), "The position of its first node; by default what the file states, or 0.")
+    model_axes: str | None = _option(v.WORD, "The order of its axes in the file, slowest first. By default what the file states, or xz or xyz, depth fastest; in a PETSc file, zx or zyx.")
+    model_format: str | None = _option(v.choice("raw", "npy", "npz", "hdf5", "netcdf", "matlab", "segy", "su", "rsf", "fortran", "petsc", "text"), "Its format, if neither its content nor its name tells.")
+    model_dtype: str | None = _option(v.choice("float32", "float64"), "A raw or Fortran file's numbers; by default, whichever fits its size.")
     model_byte_order: str | None = _option(v.choice("little", "big"), "A raw file's byte order; little by default.")
-    model_key: str | None = _option(v.WORD, "The array to take from an .npz file that has several.")
-    length_unit: str | None = _option(v.choice("m", "km", "ft"), "The unit of the spacing, the origin and all positions.")
-    speed_unit: str | None = _option(v.choice("m/s", "km/s", "ft/s"), "The unit of the model's speeds, if it is not the length unit per second. Lengths are then in m unless stated.")
-    speed: float | None = _option(v.POSITIVE, "A uniform medium of this speed, in place of a file.")
-    lengths: tuple[float, ...] | None = _option(v.POSITIVES, "The sides of the uniform medium's box.")
+    model_key: str | None = _option(v.WORD, "The array or the column to take from a file that has several.")
+    speed: float | None = _option(v.measure(v.POSITIVE, SPEED), "A uniform medium of this speed, in place of a file.")
+    lengths: tuple[float, ...] | None = _option(v.measure(v.POSITIVES, LENGTH), "The sides of the uniform medium's box.")
+
+
+@dataclass(frozen=True)
+class _Units:
+    title = "Units"
+    length_unit: str | None = _option(v.unit(LENGTH, "m", "km", "ft", "mm", "um"), "The unit of the spacing, the origin and all positions, such as m, km, ft, mm or um.")
+    time_unit: str | None = _option(v.unit(TIME, "s", "ms", "us", "ns"), "The unit of all times: s, ms, us or ns. Frequencies are then in Hz, kHz, MHz or GHz.")
+    speed_unit: str | None = _option(v.unit(SPEED, "m/s", "km/s", "ft/s", "mm/us", "m/ns"), "The unit of the medium's speeds, such as km/s or mm/us, if it is not the length unit per time unit.")
 
 
 @dataclass(frozen=True)
 class _Survey:
     title = "Survey"
 
-    source: tuple[tuple[float, ...], ...] | None = _option(v.POINTS, "The position of a source, or of several that fire together.")
-    sources: str | None = _option(v.PATH, "A text file of source positions, one in each row.")
-    frequency: float | None = _option(v.POSITIVE, "The peak frequency of their Ricker wavelet.")
-    delay: float | None = _option(v.NUMBER, "The time of its peak; 1.5 periods by default.")
+    source: tuple[tuple[float, ...], ...] | None = _option(v.measure(v.POINTS, LENGTH), "The position of a source, or of several that fire together.")
+    sources: str | None = _option(v.PATH, "A table of sources: their positions and perhaps their delays, amplitudes and shots.")
+    source_line: tuple[tuple[float, ...], ...] | None = _option(v.measure(v.POINTS, LENGTH), "A line of sources, as FIRST:LAST:COUNT.")
+    source_delays: tuple[float, ...] | None = _option(v.measure(v.NUMBERS, TIME), "By how much each source fires later.")
+    source_amplitudes: tuple[float, ...] | None = _option(v.NUMBERS, "The factor of each source's wavelet.")
+    focus: tuple[float, ...] | None = _option(v.measure(v.NUMBERS, LENGTH), "Delay the sources so that their pulses meet at this point, along straight rays.")
+    shot: str | None = _option(v.WORD, "The shot to take from tables that hold several.")
+    frequency: float | None = _option(v.measure(v.POSITIVE, FREQUENCY), "The peak frequency of their Ricker wavelet.")
+    delay: float | None = _option(v.measure(v.NUMBER, TIME), "The time of its peak; 1.5 periods by default.")
     wavelet: str | None = _option(v.PATH, "A text file of times and amplitudes, in place of the Ricker.")
-    wavelet_interval: float | None = _option(v.POSITIVE, "The time between its samples, if it holds amplitudes alone.")
-    receivers: str | None = _option(v.PATH, "A text file of receiver positions, one in each row.")
-    receiver_line: tuple[tuple[float, ...], ...] | None = _option(v.POINTS, "FIRST:LAST:COUNT, as in 100,40:900,40:81. More lines may follow, after a colon.")
+    wavelet_interval: float | None = _option(v.measure(v.POSITIVE, TIME), "The time between its samples, if it holds amplitudes alone.")
+    receivers: str | None = _option(v.PATH, "A table of receiver positions.")
+    receiver_line: tuple[tuple[float, ...], ...] | None = _option(v.measure(v.POINTS, LENGTH), "FIRST:LAST:COUNT, as in 100,40:900,40:81. More lines may follow, after a colon.")
 
 
 @dataclass(frozen=True)
@@ -142,8 +154,9 @@ class _Output:
 
     output: str | None = _option(v.PATH, "The folder for the results. By default the first free one of cwave-output, cwave-output-2, …; none if the solution is known.")
     overwrite: bool = _option(v.FLAG, "Replace earlier results in that folder.", False)
-    trace_formats: tuple[str, ...] | None = _option(v.choices("npy", "csv", "segy"), "The files of traces to write; by default all that can hold them.")
-    trace_interval: float | None = _option(v.POSITIVE, "Resample the traces to this interval.")
+    trace_formats: tuple[str, ...] | None = _option(v.choices("npy", "csv", "segy", "hdf5"), "The files of traces to write; by default npy, csv and, if it can hold them, segy. hdf5 means -wave_hdf5.")
+    hdf5: bool = _option(v.FLAG, "Write results.h5, with the traces, the last field and the snapshots, and their axes and units.", False)
+    trace_interval: float | None = _option(v.measure(v.POSITIVE, TIME), "Resample the traces to this interval.")
     snapshots: int | None = _option(v.COUNT, "Write the field at this many evenly spread times, for ParaView.")
     animation: bool = _option(v.FLAG, "Make a GIF of the snapshots, 40 unless they are given.", False)
     pictures: bool = _option(v.FLAG, "Draw the model, the wavefield and the gather.", True)
@@ -166,7 +179,7 @@ class SolverSettings(_Accuracy, _Scheme, _Time, _Solve, _Watching):
 
 
 @dataclass(frozen=True)
-class Settings(SolverSettings, _BuiltIn, _Medium, _Survey, _Mesh, _Output, _Compare):
+class Settings(SolverSettings, _BuiltIn, _Medium, _Units, _Survey, _Mesh, _Output, _Compare):
     """What the command reads."""
 
     def has(self, name: str) -> bool:

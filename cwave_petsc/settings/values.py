@@ -6,6 +6,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from ..units import Measure, find_unit
+
 _TRUTH = {"": True, "1": True, "true": True, "yes": True, "on": True}
 _TRUTH |= {"0": False, "false": False, "no": False, "off": False}
 
@@ -51,6 +53,47 @@ def _word(text: str) -> str:
 
 def _several(parse: Callable[[str], Any], separator: str = ",") -> Callable[[str], tuple]:
     return lambda text: tuple(parse(piece.strip()) for piece in re.split(separator, text))
+
+
+def _measured(parse: Callable[[str], float], kind: str) -> Callable[[str], float]:
+    """A number that may have a unit after it, as in 40us."""
+
+    def read(text: str) -> float:
+        found = re.fullmatch(r"([-+]?[\d.]+(?:e[-+]?\d+)?) *([^\W\d].*)", text, re.I)
+        if found is None or (unit := find_unit(found[2])) is None or unit.kind != kind:
+            return parse(text)
+        return Measure.of(parse(found[1]), unit)
+
+    return read
+
+
+def _several_measured(parse: Callable[[str], float], kind: str) -> Callable[[str], tuple]:
+    """A unit after the last number alone is that of all."""
+
+    def read(text: str) -> tuple:
+        *others, last = _several(_measured(parse, kind))(text)
+        if isinstance(last, Measure) and not any(isinstance(x, Measure) for x in others):
+            others = [Measure.of(x, last.unit) for x in others]
+        return (*others, last)
+
+    return read
+
+
+def measure(plain: Kind, kind: str) -> Kind:
+    """One of the kinds of numbers below, with units allowed."""
+    number = _positive if plain in (POSITIVE, POSITIVES) else _number
+    parse = (_measured if plain in (NUMBER, POSITIVE) else _several_measured)(number, kind)
+    meaning = f"{plain.meaning}, with or without a unit of {kind}"
+    return Kind(plain.placeholder, meaning, _several(parse, "[:;]") if plain is POINTS else parse)
+
+
+def unit(kind: str, *examples: str) -> Kind:
+    def parse(text: str) -> str:
+        if (found := find_unit(text)) is None or found.kind != kind:
+            raise ValueError(text)
+        return found.symbol
+
+    return Kind("UNIT", f"a unit of {kind}, such as {', '.join(examples)}", parse, examples)
 
 
 def choice(*words: str) -> Kind:

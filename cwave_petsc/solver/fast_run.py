@@ -61,6 +61,14 @@ class FastRun(RunState):
     def shown(self) -> RunState:
         return self
 
+    @property
+    def _level(self) -> int:
+        """The present step's, counted from an early start."""
+        return self.integrator.lead + self.step_number
+
+    def expected_seconds(self) -> float:
+        return self.integrator.expected_seconds()
+
     def adopt(self, design: Design, steps: int) -> None:
         """Start anew with a checkpoint's choices, if they are not ours."""
         if (design, steps) != (self._design, self.plan.schedule.steps):
@@ -89,7 +97,7 @@ class FastRun(RunState):
                 "With -wave_accuracy, the solution is a result and not the state, so a change to "
                 "it would be lost. Give the initial data in the Problem."
             )
-        self._go_to(first_level(first + count, self._top))
+        self._go_to(first_level(self.integrator.lead + first + count, self._top))
         record.times += schedule.times[first + 1 : first + count + 1].tolist()
         record.iterations += [0] * count
         record.last_size = schedule.largest_step
@@ -116,7 +124,7 @@ class FastRun(RunState):
             )
 
     def field(self) -> PETSc.Vec:
-        step, integrator = self.step_number, self.integrator
+        step, integrator = self._level, self.integrator
         if self._shown and self._shown[0] == step:
             return self._field
         self._go_to(first_level(step, self._top))
@@ -156,14 +164,16 @@ class FastRun(RunState):
         own = slice(comm.rank, count, comm.size)  # as one rank may hear them all
         if self.plan.problem.u1 is not None and count:
             odd = self._gathered(integrator.odd_part(np.empty(0))[0].T)[own].T
-        levels = self._gathered(integrator.traces[: last_level(self.step_number) + 1].T)[own].T
-        traces = np.zeros((count, self.step_number + 1))
+        levels = self._gathered(integrator.traces[: last_level(self._level) + 1].T)[own].T
+        traces = np.zeros((count, self._level + 1))
         with logged("WaveWarp"):
-            traces[own] = unwarp_traces(levels, self.step_number, odd) * integrator.scale
+            traces[own] = unwarp_traces(levels, self._level, odd) * integrator.scale
         comm.Allreduce(MPI.IN_PLACE, traces)
         with together(self.grid.comm):
-            integrator.near_field.add_to(traces, self.plan.schedule.largest_step)
-        return traces
+            integrator.near_field.add_to(
+                traces, self.plan.schedule.largest_step, integrator.problem
+            )
+        return traces[:, integrator.lead :]
 
     def _gathered(self, shares: np.ndarray) -> np.ndarray:
         traces = np.zeros((len(self.plan.problem.receivers), shares.shape[1]))

@@ -15,7 +15,7 @@ from ..planning.choices import Choices
 from ..planning.design import Design, make_design
 from ..planning.filtering import filtered_rho
 from ..planning.outlook import Outlook
-from ..planning.plan import Plan
+from ..planning.plan import Plan, trace_bytes
 from ..planning.reach import plan_reach
 from ..planning.sampling import quadratures
 from ..planning.schedule import plan_schedule
@@ -58,12 +58,14 @@ def _build(
     return plan, integrator
 
 
-def _check_fits(comm: MPI.Comm, outlook: Outlook, design: Design) -> None:
+def _bytes(outlook: Outlook, design: Design) -> float:
     layers = sum(sum(axis.layers) / axis.count for axis in design.axes)
     per_node = np.dtype(design.precision).itemsize * (_ARRAYS + 4 * layers) + _SET_UP_BYTES
-    size = per_node * math.prod(design.shape) + _RESULT_BYTES * math.prod(
-        outlook.problem.mesh.shape
-    )
+    return per_node * math.prod(design.shape) + _RESULT_BYTES * math.prod(outlook.given.mesh.shape)
+
+
+def _check_fits(comm: MPI.Comm, outlook: Outlook, design: Design) -> None:
+    size = _bytes(outlook, design)
     what = (
         f"The accuracy {outlook.accuracy:g} takes {checks.format_shape(design.shape)} nodes, and so"
     )
@@ -90,14 +92,17 @@ def _plan(
     step = FastLeapfrog.default_step(limit, design.top_frequency)
     times = choices.times if steps is None else None
     sizes = [axis.spacing * axis.size(np.arange(axis.cells + 1.0)) for axis in design.axes]
+    problem = outlook.given
+    schedule = plan_schedule(problem.end_time, steps or choices.steps, times, step)
     plan = Plan(
         choices=choices,
-        problem=outlook.problem,
+        problem=problem,
         speed_range=outlook.speeds.range,
         layers=np.array([axis.layers for axis in design.axes]),
         spacings=tuple((float(h.min()), float(h.max())) for h in sizes),
-        schedule=plan_schedule(outlook.problem.end_time, steps or choices.steps, times, step),
+        schedule=schedule,
         limit=limit,
+        memory=_bytes(outlook, design) + trace_bytes(len(problem.receivers), schedule.steps),
     )
     plan.check_step(plan.schedule.largest_step)
     return plan

@@ -11,6 +11,7 @@ from ..grid.dmda import create_dmda, partition
 from ..grid.grid import Grid
 from ..grid.vectors import reading
 from ..planning.axis import plain_axes
+from ..planning.choices import Pinned
 from ..planning.domain import Domain
 from ..planning.plan import Plan
 from ..problem.boxes import Part
@@ -63,6 +64,13 @@ class ResampledState(RunState):
 
     def label(self) -> list[str]:
         return [*self.inner.label(), str(self.inner.grid.mesh.shape)]
+
+    def pinned(self) -> Pinned:
+        plan = self.inner.plan
+        return Pinned(super().pinned().layers, plan.problem.mesh.cells, plan.schedule.steps)
+
+    def expected_seconds(self) -> float:
+        return self.inner.expected_seconds()
 
     def ksp(self) -> PETSc.KSP | None:
         return self.inner.ksp()

@@ -12,6 +12,7 @@ from ..integrators.integrator import Integrator
 from ..integrators.table import current_integrator
 from ..krylov.krylov import Krylov
 from ..planning.features import Feature
+from ..planning.lead import lead_steps, warn_of_lost_start
 from ..runtime import PETSc
 from ..terms.term import Stage
 from .growth import GrowthWatch
@@ -90,18 +91,34 @@ class Run:
             new_time = state.time + size
             size = record.last_size if math.isclose(size, record.last_size, rel_tol=1e-9) else size
         self._admit(size)
-        if not state.step_number:
+        if not state.level:
             self._begin()  # again, as the caller may have set the state by hand
+            self._start_early(size)
         if state.unwarping and not state.unwarping.holds_for(size):
             state.unwarping = None
             warn(
                 "The step or the state has changed, so leapfrog's time error is no longer taken "
                 "out, and the results are 2nd order in time. Use -wave_stepping corrected."
             )
+        before = record.times[-2] if state.step_number else -record.last_size
+        record.iterations.append(self._take((before, state.time, new_time), size))
+        record.times.append(new_time)
+
+    def _start_early(self, size: float) -> None:
+        state, lead = self.state, self.state.plan.lead_time
+        if lead and (state.levels.field.norm() or state.levels.velocity.norm()):
+            warn_of_lost_start(lead)
+        elif lead:
+            state.lead = lead_steps(lead, size)
+            for level in range(-state.lead, 0):
+                self._take(((level - 1) * size, level * size, (level + 1) * size), size)
+
+    def _take(self, times: tuple[float, float, float], size: float) -> int:
+        """One step, from the middle one of the times. Returns its iterations."""
+        state, record = self.state, self.state.record
         if state.unwarping:
             state.unwarping.before_step(size)
-        times = record.times[-2:][0], state.time, new_time
-        rule = state.integrator.rule(len(record.times), times, record.last_size, size)
+        rule = state.rule(state.level, times, record.last_size, size)
         if self._watch:
             self._watch.before()
         if self._balance:
@@ -113,8 +130,6 @@ class Run:
                 f"{rule.where}, the field is no longer finite. Take a smaller step, and check the "
                 "size of the data."
             )
-        record.times.append(rule.new_time)
-        record.iterations.append(iterations)
         state.shares.append(self._receivers.read(state.levels.field))
         record.last_size = size
         if state.unwarping:
@@ -123,6 +138,7 @@ class Run:
             self._watch.after(rule, norm)
         if self._balance:
             self._balance.after(rule)
+        return iterations
 
     def advance(self, count: int) -> None:
         for _ in range(count):

@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
 
+from ..grid.points import Points
+from ..grid.timing import seconds_for
 from ..grid.vectors import reading
 from ..integrators.integrator import Integrator
 from ..planning.plan import SchemePlan
+from ..planning.rule import Rule
 from ..problem.boxes import Part
 from ..runtime import MPI, PETSc
 from ..terms.table import make_terms
@@ -16,6 +20,7 @@ from ..terms.term import Stage
 from .state import Record, RunState, Summary
 from .unwarping import Unwarping
 
+_SECONDS_IN_PYTHON = 3e-4  # of a step
 _STORED_LEVELS = ("field", "velocity", "change")
 
 
@@ -28,14 +33,38 @@ class SchemeState(RunState):
         self.terms, self.integrator, self.record = make_terms(stage), integrator, Record()
         self.shares: list[np.ndarray] = []  # this rank's, of the traces at each time level
         self.unwarping: Unwarping | None = None
+        self.lead = 0  # the steps of an early start, whose levels `shares` has too
+
+    @property
+    def level(self) -> int:
+        return len(self.shares) - 1
+
+    def rule(
+        self, level: int, times: tuple[float, float, float], last_size: float, size: float
+    ) -> Rule:
+        """Of the step from a level, which is at the middle one of the times."""
+        rule = self.integrator.rule(level + 1, times, last_size, size)
+        return rule.with_lead(self.lead) if self.lead else rule
+
+    def expected_seconds(self) -> float:
+        comm, levels, problem = self.grid.comm, self.levels, self.plan.problem
+        sweep = seconds_for(comm, lambda: self.system.apply(levels.field, levels.rhs))
+        points = Points(self.grid, self.domain, problem.receivers, as_delta=False)
+        seconds = _SECONDS_IN_PYTHON + seconds_for(comm, lambda: points.read(levels.field))
+        if problem.f is not None:
+            sample = functools.partial(self.grid.sample, self.domain, "f", levels.rhs, 0.0)
+            seconds += seconds_for(comm, sample) + 4 * sweep
+        in_layers = np.sum(self.plan.layers.sum(axis=1) / self.grid.mesh.shape)
+        seconds += sweep * (self.integrator.expected_sweeps() + 2 * in_layers)
+        return seconds * self.plan.schedule.steps * (1 + self.plan.lead_time / problem.end_time)
 
     def field(self) -> PETSc.Vec:
-        return self.unwarping.field() if self.unwarping and self.step_number else self.levels.field
+        return self.unwarping.field() if self.unwarping and self.level else self.levels.field
 
     def traces(self) -> np.ndarray:
-        if self.unwarping and self.step_number and len(self.plan.problem.receivers):
-            return self._added_up(self.unwarping.traces(self.shares))
-        return self.recorded()
+        if self.unwarping and self.level and len(self.plan.problem.receivers):
+            return self._added_up(self.unwarping.traces(self.shares))[:, self.lead :]
+        return self.recorded()[:, self.lead :]
 
     def recorded(self) -> np.ndarray:
         return self._added_up(np.array(self.shares).T)
@@ -80,5 +109,6 @@ class SchemeState(RunState):
     def resume(self, record: Record, recorded: np.ndarray) -> None:
         # Each rank records its share of a trace, so the earlier ones go to the first alone.
         self.record, self.shares = record, list(np.array(recorded.T) * (self.grid.comm.rank == 0))
+        self.lead = len(self.shares) - len(record.times)
         if self.unwarping:
             self.unwarping.note_resumed()

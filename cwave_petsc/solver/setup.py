@@ -1,20 +1,22 @@
 """From settings to a run: the plan, the operators, the integrator."""
 
+import dataclasses
 import math
 from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 
-from ..errors import warn
+from ..errors import InputError, warn
 from ..grid.memory import check_traces_fit
 from ..grid.team import Ranks
 from ..grid.vectors import Vectors, reading
 from ..integrators.leapfrog import Leapfrog
 from ..integrators.table import current_integrator, weight_for
 from ..krylov.krylov import Krylov
-from ..planning.choices import Choices
+from ..planning.choices import Choices, Pinned
 from ..planning.domain import check_positions
+from ..planning.lead import lead_time
 from ..planning.outlook import look_ahead
 from ..planning.plan import make_plan
 from ..planning.refining import refine_for_scheme
@@ -27,6 +29,7 @@ from ..runtime import together
 from ..settings.table import SolverSettings
 from ..terms.term import Stage
 from ..terms.walls import check_initial_data
+from ..units import Measure
 from .fast_run import FastRun
 from .fast_setup import start_fast_run
 from .resampled_state import ResampledState
@@ -55,7 +58,16 @@ def changed_problem(problem: Problem, settings: SolverSettings) -> Problem:
         "absorb_cells": settings.absorb_cells,
     }
     changes = {name: value for name, value in changes.items() if value is not None}
+    if isinstance(settings.end_time, Measure):
+        raise InputError("A Problem has no units. Give -wave_end_time without one.")
     return problem.replace(**changes) if changes else problem
+
+
+def with_pinned(choices: Choices, pinned: Pinned | None) -> Choices:
+    if pinned is None:
+        return choices
+    steps = choices.steps if choices.fixes_steps else pinned.steps
+    return dataclasses.replace(choices, layers=pinned.layers, cells=pinned.cells, steps=steps)
 
 
 def make_choices(
@@ -143,7 +155,9 @@ def start_scheme_run(problem: Problem, choices: Choices, workspace: Workspace) -
         space = plan_space(problem, choices)
     system, levels = workspace.fit(space, choices)
     integrator = current_integrator(system, choices, krylov)
-    plan = make_plan(space, choices, integrator, system.rho_range)
+    with together(comm):
+        lead = lead_time(problem, choices.accuracy)
+    plan = make_plan(space, choices, integrator, system.rho_range, lead)
     check_initial_data(system, plan)
     check_traces_fit(comm, len(problem.receivers), plan.schedule.steps)
     vectors = Vectors(system.grid.dm)

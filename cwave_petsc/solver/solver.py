@@ -12,6 +12,8 @@ from ..errors import InputError
 from ..grid.log import logged
 from ..integrators.corrected import Corrected
 from ..integrators.energy import Energy
+from ..planning.choices import Pinned
+from ..planning.schedule import without_rounding
 from ..problem import checks
 from ..problem.mesh import Mesh
 from ..problem.problem import Problem
@@ -23,7 +25,7 @@ from . import viewing
 from .fast_run import FastRun
 from .gathering import view_field
 from .run import Run
-from .setup import changed_problem, make_choices, start_run
+from .setup import changed_problem, make_choices, start_run, with_pinned
 from .state import RunState
 from .verifying import verify
 from .workspace import Workspace
@@ -110,18 +112,24 @@ class WaveSolver:
         self._run = None
 
     def setUp(self) -> None:
-        if self._run is not None:
-            return
+        if self._run is None:
+            self._start_with(None)
+
+    def _start_with(self, pinned: Pinned | None) -> RunState:
+        self.reset()
         settings, workspace = self._settings, self._workspace
         workspace.dm_prefix = self._prefix if self._reads_options else None
         with logged("Wave set-up"):
             viewing.check_viewers(self._comm, settings)
             with together(self._comm):
                 problem = self.getProblem()
-            choices = make_choices(
-                settings, self._named, workspace.krylov, self._steps, self._times
-            )
-            self._run = start_run(problem, choices, workspace)
+            times, wants_equal_steps = self._times, bool(problem.absorb or settings.accuracy)
+            if times is not None:
+                times = without_rounding(times, problem.end_time, wants_equal_steps)
+            choices = make_choices(settings, self._named, workspace.krylov, self._steps, times)
+            self._run = start_run(problem, with_pinned(choices, pinned), workspace)
+        self._run.shown.start_with = self._start_with
+        return self._run.shown
 
     def setMonitor(self, monitor: Monitor) -> None:
         """Add a function that gets the solver at t = 0 and after each step, on every rank."""

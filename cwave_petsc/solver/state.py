@@ -11,6 +11,7 @@ import numpy as np
 
 from ..grid.grid import Grid
 from ..grid.vectors import reading, writing
+from ..planning.choices import Pinned
 from ..planning.design import Design
 from ..planning.domain import Domain
 from ..planning.plan import Plan
@@ -49,6 +50,8 @@ class RunState:
     is_watched = False  # for growth, as no theorem covers it
     steps_at_once = 1  # that are worth taking between two looks at the clock
     measured_error: float | None = None  # by -wave_verify
+    # Has the solver start anew with a checkpoint's defaults, or with its own, and gives that state.
+    start_with: Callable[[Pinned | None], RunState]
 
     @property
     def time(self) -> float:
@@ -81,6 +84,10 @@ class RunState:
         values = grid.nodal(reading(self.field()))[relative(box, grid.box)]
         return Part(self.plan.problem.mesh.shape, relative(box, inner), values)
 
+    def expected_seconds(self) -> float:
+        """For all steps, from a few turns of their kernels on this machine."""
+        raise NotImplementedError
+
     def summary(self) -> Summary:
         raise NotImplementedError
 
@@ -91,6 +98,10 @@ class RunState:
     def ksp(self) -> PETSc.KSP | None:
         """The KSP, if the steps have a use for it."""
         return None
+
+    def pinned(self) -> Pinned:
+        """What a checkpoint must say for a later release to plan the same run."""
+        return Pinned(tuple(map(tuple, self.plan.layers.tolist())))
 
     def design(self) -> Design | None:
         """What was chosen for an accuracy."""

@@ -16,6 +16,7 @@ from ..grid.vectors import Vectors, reading
 from ..integrators.integrator import Integrator
 from ..kernels.denormals import denormals_flushed
 from ..planning.plan import SchemePlan
+from ..planning.rule import Rule
 from ..problem.boxes import Part
 from ..runtime import PETSc
 from ..schemes.warp import (
@@ -45,9 +46,14 @@ class Stepped(Protocol):
     grid: Grid
     levels: Levels
     integrator: Integrator
+    lead: int
 
     @property
-    def step_number(self) -> int: ...
+    def level(self) -> int: ...
+
+    def rule(
+        self, level: int, times: tuple[float, float, float], last_size: float, size: float
+    ) -> Rule: ...
 
     def kept(self, access: Callable[[PETSc.Vec], np.ndarray] = reading) -> dict[str, Part]: ...
 
@@ -63,9 +69,13 @@ class Unwarping:
 
     def __init__(self, state: Stepped, receivers: Points, vectors: Vectors) -> None:
         self._state, self._receivers, self._sum = state, receivers, vectors.new()
-        self._vectors, self._end = vectors, state.plan.schedule.steps
+        self._vectors = vectors
         self._summed: int | None = None  # the last level in the sum for the end
         self.begin()
+
+    @property
+    def _end(self) -> int:
+        return self._state.plan.schedule.steps + self._state.lead
 
     def _top(self, size: float) -> float:
         problem = self._state.plan.problem
@@ -99,7 +109,7 @@ class Unwarping:
         return not is_changed and state.record.last_size in (0, size)
 
     def before_step(self, size: float) -> None:
-        level, top = self._state.step_number, self._top(size)
+        level, top = self._state.level, self._top(size)
         if level == first_level(self._end, top) and self._summed is None:
             self._weights, self._summed = field_weights(self._end, top), level - 1
             self._sum.zeroEntries()
@@ -117,19 +127,17 @@ class Unwarping:
 
     def _levels(self, first: int, last: int) -> Iterator[int]:
         """Step on from the level `first`, which is in place, without any record."""
-        size, integrator = self._state.record.last_size, self._state.integrator
+        state, size = self._state, self._state.record.last_size
         yield first
         for level in range(first, last):
-            now = level * size
-            integrator.advance(
-                integrator.rule(level + 1, (now - size, now, now + size), size, size)
-            )
+            now = (level - state.lead) * size
+            state.integrator.advance(state.rule(level, (now - size, now, now + size), size, size))
             yield level + 1
 
     @contextlib.contextmanager
     def _away(self) -> Iterator[None]:
         present, is_untouched = (
-            self._mark(self._state.step_number),
+            self._mark(self._state.level),
             self._seen == self._state.levels.versions(),
         )
         try:
@@ -141,7 +149,7 @@ class Unwarping:
 
     def traces(self, shares: Sequence[np.ndarray]) -> np.ndarray:
         """This rank's share, as [receiver, time], from its shares of the levels' so far."""
-        step, field = self._state.step_number, self._state.levels.field
+        step, field = self._state.level, self._state.levels.field
         with self._away():
             ahead = [self._receivers.read(field) for _ in self._levels(step, last_level(step))]
             odd = np.zeros((ODD_LEVELS + 1, self._receivers.count))
@@ -161,7 +169,7 @@ class Unwarping:
         return self._vectors.new()
 
     def field(self) -> PETSc.Vec:
-        step, top = self._state.step_number, self._top(self._state.record.last_size)
+        step, top = self._state.level, self._top(self._state.record.last_size)
         if self._shown == step:
             return self._field
         first, weights = first_level(step, top), field_weights(step, top)

@@ -35,7 +35,12 @@ def verify(state: RunState, workspace: Workspace) -> None:
         )
         stepping = "corrected" if state.summary().stepping == "corrected" else choices.stepping
         choices = dataclasses.replace(
-            choices, steps=None, times=_halved(times), stepping=stepping, tracks_energy=False
+            choices,
+            layers=None,
+            steps=None,
+            times=_halved(times),
+            stepping=stepping,
+            tracks_energy=False,
         )
     second = Workspace(workspace.comm)
     try:

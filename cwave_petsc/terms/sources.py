@@ -7,9 +7,11 @@ import numpy as np
 from ..grid.points import Points
 from ..grid.team import Ranks
 from ..grid.vectors import reading, writing
+from ..planning.lead import started_early
 from ..planning.plan import SchemePlan
 from ..planning.rule import Rule
 from ..planning.wavelets import distinct_wavelets, warped_wavelets
+from ..problem.problem import source_positions
 from ..problem.sources import wavelet_value
 from ..runtime import together
 from ..schemes.warp import last_level
@@ -22,12 +24,13 @@ class Sources(Term):
 
     def __init__(self, stage: Stage) -> None:
         super().__init__(stage)
-        sources = stage.plan.problem.sources
-        self._wavelets = [source.wavelet for source in sources]
-        positions = [source.position for source in sources]
-        self._points = Points(self.grid, stage.plan.domain, positions, as_delta=True)
-        self._nodes, self._slots = np.unique(self._points.nodes, return_inverse=True)
-        squares = np.bincount(self._points.points, self._points.weights**2, len(sources))
+        problem, sources = stage.plan.problem, stage.plan.problem.sources
+        self._wavelets = [(sources[n].signal, n + 1) for n in distinct_wavelets(problem)[0]]
+        self._columns = distinct_wavelets(problem)[1]
+        points = Points(self.grid, stage.plan.domain, source_positions(problem), as_delta=True)
+        self._points, nodes, self._weights = points.entries()
+        self._nodes, self._slots = np.unique(nodes, return_inverse=True)
+        squares = np.bincount(self._points, self._weights**2, len(sources))
         self._norms = np.sqrt(self.grid.comm.allreduce(squares))  # of each source's δ
         self._known: dict[float, np.ndarray] = {}
 
@@ -36,7 +39,7 @@ class Sources(Term):
         return bool(plan.problem.sources) and not plan.is_warped
 
     def _amplitudes(self, time: float) -> np.ndarray:
-        return np.array([wavelet_value(w, time, n) for n, w in enumerate(self._wavelets, 1)])
+        return np.array([wavelet_value(w, time, n) for w, n in self._wavelets])[self._columns]
 
     def prepare(self, rule: Rule) -> None:
         known, times = self._known, [time for time, _ in rule.samples]
@@ -45,7 +48,7 @@ class Sources(Term):
 
     def add(self, rule: Rule, target: Target) -> None:
         amplitudes = sum((share * self._known[t] for t, share in rule.samples), np.zeros(1))
-        shares = self._points.weights * (target.factor * amplitudes)[self._points.points]
+        shares = self._weights * (target.factor * amplitudes)[self._points]
         values = np.bincount(self._slots, shares, self._nodes.size)
         if target.weight is not None:
             values = values * reading(target.weight)[self._nodes]
@@ -60,7 +63,6 @@ class WarpedSources(Sources):
 
     def __init__(self, stage: Stage) -> None:
         super().__init__(stage)
-        self._columns = distinct_wavelets(stage.plan.problem)[1]
         self._step, self._table = 0.0, np.empty((0, 0))
 
     @staticmethod
@@ -69,13 +71,14 @@ class WarpedSources(Sources):
 
     def prepare(self, rule: Rule) -> None:
         level, problem = rule.number - 1, self.stage.plan.problem
-        if not math.isclose(rule.time, level * rule.size, rel_tol=1e-7):
+        if not math.isclose(rule.time + rule.lead * rule.size, level * rule.size, rel_tol=1e-7):
             return super().prepare(rule)
         if rule.size != self._step or level >= len(self._table):
+            problem = started_early(problem.replace(receivers=()), rule.lead * rule.size)
             steps = round(problem.end_time / rule.size)
             steps = 2 * level if level > last_level(steps) else steps
             count = last_level(steps) + 1
-            problem = problem.replace(end_time=rule.size * steps, receivers=())
+            problem = problem.replace(end_time=rule.size * steps)
             self._step = rule.size
             self._table = warped_wavelets(problem, rule.size, count, Ranks(self.grid.comm))
         # The table counts the first level half, and the first kick does so again.

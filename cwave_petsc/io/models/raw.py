@@ -5,27 +5,32 @@ from pathlib import Path
 
 import numpy as np
 
-from ..errors import InputError
-from ..problem.checks import format_shape
+from ...errors import InputError, one_of
+from ...problem.checks import format_shape
+from .stored import Request, Stored
 
 PLAUSIBLE_SPEEDS = (1e-9, 1e9)
 _SAMPLE = 2**18  # values that are enough to judge a file by
 
 
-def open_raw(
-    path: Path, shape: tuple[int, ...] | None, dtype: str | None, byte_order: str | None
-) -> np.ndarray:
+def float_types(dtype: str | None, order: str) -> list[np.dtype]:
+    names = ["float32", "float64"]
+    names = [one_of("The dtype", np.dtype(dtype).name, names)] if dtype else names
+    return [np.dtype(order + np.dtype(name).str[1:]) for name in names]
+
+
+def open_raw(request: Request) -> Stored:
     """All values, flat and unread."""
-    size, mark = path.stat().st_size, ">" if byte_order == "big" else "<"
-    kinds = [
-        np.dtype(mark + np.dtype(name).str[1:]) for name in ([dtype] if dtype else ["f4", "f8"])
-    ]
+    path, shape, dtype = request.path, request.stored_shape, request.dtype
+    order = one_of("The byte order", request.byte_order or "little", ("little", "big"))
+    size, mark = path.stat().st_size, ">" if order == "big" else "<"
+    kinds = float_types(dtype, mark)
     fitting = [kind for kind in kinds if shape and math.prod(shape) * kind.itemsize == size]
     if not fitting:
         raise InputError(_misfit(path, size, shape, kinds))
     values = np.memmap(path, fitting[0], "r")
-    share = _plausible_share(values)
-    if share < 1 and _plausible_share(values.view(values.dtype.newbyteorder())) > max(share, 0.9):
+    share = plausible_share(values)
+    if share < 1 and plausible_share(values.view(values.dtype.newbyteorder())) > max(share, 0.9):
         given, other = ("big", "little") if mark == ">" else ("little", "big")
         raise InputError(
             f"{path} has the wrong byte order: it holds no speeds as {given}-endian, but does as "
@@ -33,12 +38,12 @@ def open_raw(
         )
     if share < 0.5 and dtype is None and size % 8 == 0:
         other_kind = next(kind for kind in kinds if kind != fitting[0])
-        if _plausible_share(np.memmap(path, other_kind, "r")) > 0.9:
+        if plausible_share(np.memmap(path, other_kind, "r")) > 0.9:
             raise InputError(_misfit(path, size, shape, [other_kind]))
-    return values
+    return Stored(np.asarray(values), f"raw {order}-endian {values.dtype.name}", is_mapped=True)
 
 
-def _plausible_share(values: np.ndarray) -> float:
+def plausible_share(values: np.ndarray) -> float:
     some = values[:: values.size // 4096 | 1]
     with np.errstate(invalid="ignore"):
         return float(np.mean((some > PLAUSIBLE_SPEEDS[0]) & (some < PLAUSIBLE_SPEEDS[1])))
@@ -51,7 +56,7 @@ def _misfit(path: Path, size: int, shape: tuple[int, ...] | None, kinds: list[np
         return (
             f"{start}, which is no whole number of floats. It may be cut short, or have a header."
         )
-    kind = max(whole, key=lambda kind: _plausible_share(np.memmap(path, kind, "r")))
+    kind = max(whole, key=lambda kind: plausible_share(np.memmap(path, kind, "r")))
     values = np.memmap(path, kind, "r")
     cause = (
         f"but {format_shape(shape)} nodes need {math.prod(shape) * kind.itemsize:,}"

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
-from ..problem import checks
-from ..problem.boxes import Box, whole
-from ..problem.interpolation import interpolate_linearly
-from ..problem.mesh import Mesh
-from ..runtime import mpi_comm, together
+from ...errors import InputError
+from ...problem import checks
+from ...problem.boxes import Box, whole
+from ...problem.interpolation import interpolate_linearly
+from ...problem.mesh import Mesh
+from ...runtime import mpi_comm, together
 from . import raw
 
 _SCAN_NODES = 2**22  # read at a time
@@ -55,13 +55,17 @@ class Model:
         )
 
     def _places(self, axis: int, x: np.ndarray) -> np.ndarray:
-        places = (x - self.mesh.origin[axis]) / self.mesh.spacing[axis]
+        nodes = self.mesh.nodes[axis]
+        places = (x - nodes[0]) / self.mesh.spacing[axis]
+        if not self.mesh.is_uniform:
+            inside = np.interp(x, nodes, np.arange(nodes.size))
+            places = np.where((x > nodes[0]) & (x < nodes[-1]), inside, places)
         places = np.where(np.abs(places - np.rint(places)) < 1e-6, np.rint(places), places)
         if places.min() < 0 or places.max() > self.mesh.cells[axis]:
-            first, last = self.mesh.nodes[axis][[0, -1]]
+            name = checks.axis_name(axis, self.mesh.dim)
             raise InputError(
-                f"The mesh reaches past {self._name}, whose {checks.AXES[axis]} runs from "
-                f"{first:g} to {last:g}. Keep it inside."
+                f"The mesh reaches past {self._name}, whose {name} runs from "
+                f"{nodes[0]:.12g} to {nodes[-1]:.12g}. Keep it inside."
             )
         return places
 

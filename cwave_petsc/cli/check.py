@@ -1,0 +1,74 @@
+"""`cwave check`: all of a run but its steps."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+from ..errors import InputError, warn
+from ..io.blocks import replacing
+from ..io.checkpoint import load_checkpoint
+from ..runtime import MPI, on_first_rank
+from ..settings.files import Options
+from ..settings.table import Settings
+from ..solver.solver import WaveSolver
+from .case import Case, make_case, set_up
+from .folder import CHECKPOINT, RUN_FILES, make_folder, refuse_earlier
+from .output import result_bytes, trace_formats
+from .report import format_rows, plan_rows, summarise_plan
+
+_PICTURE, _FOLDER = "check.png", "cwave-check"
+
+
+def check(settings: Settings, options: Options, comm: MPI.Comm) -> int:
+    case = make_case(settings, comm)
+    with WaveSolver(case.problem, comm=comm) as solver:
+        set_up(solver, case, comm)
+        trace_formats(case, solver.getState().plan)
+        if restart := on_first_rank(comm, lambda: _checkpoint(settings)):
+            load_checkpoint(solver, restart)
+        picture = on_first_rank(comm, lambda: _draw(case, solver))
+        state = solver.getState()
+        left = 1 - state.step_number / state.plan.schedule.steps
+        seconds = comm.allreduce(state.expected_seconds(), op=MPI.MAX) * left
+        ranks = f"{comm.size} rank{'s' * (comm.size > 1)}"
+        rows = plan_rows(summarise_plan(solver, case)) | {
+            "memory": f"about {_size(state.plan.memory)} of arrays, over all ranks",
+            "disk": f"about {_size(result_bytes(case, state.plan))}",
+            "time": f"roughly {_duration(seconds)} of steps, on {ranks} of this machine",
+            "picture": str(picture),
+        }
+    if comm.rank == 0:
+        print(format_rows(rows), flush=True)
+    return 0
+
+
+def _checkpoint(settings: Settings) -> Path | None:
+    """The one that the run would go on from. Without one, its folder must be free."""
+    folder = Path(settings.output or "").expanduser()
+    if settings.restart is not None:
+        path = Path(settings.restart or folder / CHECKPOINT)
+        return path if settings.restart or path.exists() else None
+    try:
+        if settings.output and not settings.overwrite:
+            refuse_earlier(folder, RUN_FILES)
+    except InputError as error:
+        warn(f"The run would be refused. {error}")
+    return None
+
+
+def _draw(case: Case, solver: WaveSolver) -> Path:
+    from ..plots.pictures import plot_model
+
+    picture = make_folder(case.settings.output or _FOLDER) / _PICTURE
+    with replacing(picture) as path:
+        plot_model(solver.getProblem(), *case.labels).savefig(path)
+    return picture
+
+
+def _size(size: float) -> str:
+    return f"{size / 2**30:.3g} GiB" if size >= 2**30 else f"{size / 2**20:.3g} MiB"
+
+
+def _duration(seconds: float) -> str:
+    size, name = next(one for one in ((3600, "h"), (60, "min"), (0, "s")) if seconds >= 2 * one[0])
+    return f"{float(f'{seconds / (size or 1):.2g}'):g} {name}"

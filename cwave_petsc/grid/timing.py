@@ -1,0 +1,21 @@
+"""How long a collective action takes here."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+
+from ..runtime import MPI
+
+_ENOUGH_SECONDS, _MOST_TURNS = 0.2, 50
+
+
+def seconds_for(comm: MPI.Comm, action: Callable[[], object]) -> float:
+    """The median of a few turns, after one that may compile."""
+    action()
+    turns: list[float] = []
+    while sum(turns) < _ENOUGH_SECONDS and len(turns) < _MOST_TURNS:
+        start = time.perf_counter()
+        action()
+        turns.append(comm.allreduce(time.perf_counter() - start, op=MPI.MAX))
+    return sorted(turns)[len(turns) // 2]

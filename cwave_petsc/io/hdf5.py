@@ -1,0 +1,73 @@
+"""Results in one HDF5 file, with their axes and units. docs/files.md has the layout."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..problem import checks
+from ..problem.problem import Problem, source_positions
+from ..units import Units
+from .libraries import library
+
+FORMAT_VERSION = 1
+
+
+def require_h5py() -> Any:
+    return library("h5py", "Writing HDF5")
+
+
+def write_hdf5(
+    path: Path, problem: Problem, units: Units | None, times: np.ndarray, traces: np.ndarray,
+    field: np.ndarray | None = None, snapshots: Sequence[tuple[float, np.ndarray]] = (),
+) -> None:  # fmt: skip
+    mesh, (length, time) = problem.mesh, (units.length, units.time) if units else ("", "")
+    with require_h5py().File(path, "w") as file:
+        file.attrs.update(format_version=FORMAT_VERSION, creator="cwave-petsc")
+
+        def scale(name: str, values: Any, unit: str = "") -> Any:
+            file[name] = values
+            file[name].make_scale(name)
+            file[name].attrs.update({"units": unit} if unit else {})
+            return file[name]
+
+        def label(name: str, scales: Sequence[Any], unit: str = "") -> None:
+            for axis, one in zip(file[name].dims, scales, strict=True):
+                axis.label = one.name[1:]
+                axis.attach_scale(one)
+            file[name].attrs.update({"units": unit} if unit else {})
+
+        names = [checks.axis_name(k, mesh.dim) for k in range(mesh.dim)]
+        coordinate = scale("coordinate", np.array(names, "S"))
+        for owner, positions in (
+            ("source", source_positions(problem)),
+            ("receiver", problem.receivers),
+        ):
+            if len(positions):
+                file[f"{owner}s"] = positions
+                label(
+                    f"{owner}s",
+                    [scale(owner, np.arange(1, len(positions) + 1)), coordinate],
+                    length,
+                )
+        if len(traces):
+            file["traces"] = traces
+            label("traces", [file["receiver"], scale("time", times, time)])
+        if field is None:
+            return
+        axes = [scale(name, x, length) for name, x in zip(names, mesh.nodes, strict=True)]
+        _fill(file.create_dataset("field", mesh.shape, "f8"), (), field)
+        label("field", axes)
+        if snapshots:
+            stack = file.create_dataset("snapshots", (len(snapshots), *mesh.shape), "f4")
+            for number, (_, values) in enumerate(snapshots):
+                _fill(stack, (number,), values)
+            label("snapshots", [scale("snapshot_time", [t for t, _ in snapshots], time), *axes])
+
+
+def _fill(dataset: Any, index: tuple[int, ...], values: np.ndarray) -> None:
+    """In pieces, as the values may be a mapped file that is larger than the memory."""
+    thickness = max(2**24 * len(values) // values.size, 1)
+    for start in range(0, len(values), thickness):
+        dataset[(*index, slice(start, start + thickness))] = values[start : start + thickness]

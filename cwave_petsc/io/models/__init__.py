@@ -1,0 +1,1 @@
+"""Models in files: one reader in each file here, and `table.py` to list them."""

@@ -1,0 +1,122 @@
+"""Text: a matrix, perhaps with its coordinates along its edges, or a row for each node."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ...errors import InputError, warn
+from ...problem.axis_names import axis_letter
+from ...units import LENGTH, SPEED
+from ..text.cells import as_float, is_number, split_unit
+from ..text.columns import COORDINATES, LABEL, Column, words_of
+from ..text.table import Table, listed
+from .stored import Request, Stored, StoredAxis
+
+
+def open_text(request: Request) -> Stored:
+    table = Table(request.path, "model", matrix=True)
+    coordinates = table.named(*COORDINATES)
+    others = [c for c in table.columns if c not in coordinates and c.role != LABEL]
+    named = [column for column in others if column.role == "speed"]
+    if request.key is not None:
+        named = [c for c in others if request.key.lower() in (c.title.lower(), *words_of(c.title))]
+        if len(named) != 1:
+            raise InputError(f"{request.path} has the columns {listed(others)}, not {request.key}.")
+    if table.has_header and len(named or others) == 1 and (coordinates or table.width > 1):
+        return _listed(table, coordinates, (named or others)[0])
+    if len(coordinates) > 1 and all(column.place < 3 for column in coordinates):
+        raise InputError(
+            f"Cannot tell the speeds among {listed(others)} of {table.name}. Choose them with "
+            "-wave_model_key."
+        )
+    return _matrix(table, request)
+
+
+def _axis(table: Table, column: Column) -> tuple[StoredAxis, np.ndarray]:
+    """And each row's place on it."""
+    values, unit = table.measured(column, LENGTH)
+    nodes, places = np.unique(values, return_inverse=True)
+    return StoredAxis(column.role or "", nodes, unit.symbol if unit else None), places
+
+
+def _listed(table: Table, coordinates: list[Column], column: Column) -> Stored:
+    speeds, unit = table.measured(column, SPEED)
+    found = {one: _axis(table, one) for one in coordinates}
+    found = {one: pair for one, pair in found.items() if pair[1].any()}
+    table.skip_others([*found, column], coordinates)
+    shape = [int(places.max()) + 1 for _, places in found.values()]
+    values = speeds
+    if found:
+        flat: Any = (
+            np.ravel_multi_index([p for _, p in found.values()], shape) if len(shape) < 4 else []
+        )
+        if math.prod(shape) != speeds.size or np.unique(flat).size < speeds.size:
+            raise InputError(
+                f"The {speeds.size:,} rows of {table.name} do not fill a grid of "
+                f"{' × '.join(map(str, shape))} values of {listed(list(found))} once each. Give "
+                "one row for each node."
+            )
+        values = speeds[np.argsort(flat)].reshape(shape)
+    axes = tuple(axis for axis, _ in found.values())
+    return Stored(
+        values, f"text, speeds from {column}", axes, unit.symbol if unit else None,
+        is_loaded=True, notes=table.notes,
+    )  # fmt: skip
+
+
+def _edges(table: Table) -> tuple[StoredAxis, StoredAxis]:
+    """The first column's coordinates, and those in the other columns' titles."""
+    corner, *titles = table.columns
+    names = [word for word in words_of(corner.title) if axis_letter(word)][:2]
+    nodes, unit = table.measured(Column(0, unit=None if len(names) > 1 else corner.unit), LENGTH)
+    length = corner.unit if corner.unit and not axis_letter(corner.unit) else None
+    length = unit.symbol if unit else length
+    across, across_unit = None, length
+    cells = [title.title.rpartition("=")[2].strip() for title in titles]
+    if all(map(is_number, cells)):
+        across = np.array([as_float(split_unit(cell)[0]) for cell in cells])
+        across_unit = own.symbol if (own := split_unit(cells[0])[1]) else length
+
+    def unless_counting(x: np.ndarray | None, name: str) -> np.ndarray | None:
+        return None if x is None or (not name and x[0] in (0, 1) and set(np.diff(x)) == {1}) else x
+
+    first, second = [*names, "", ""][:2]
+    return (
+        StoredAxis(first, unless_counting(nodes, first), length),
+        StoredAxis(second, unless_counting(across, first), across_unit),
+    )
+
+
+def _matrix(table: Table, request: Request) -> Stored:
+    corner, shape, axes = table.columns[0], request.stored_shape, ()
+    has_edge = table.has_header and table.width > 2 and corner.role in (*COORDINATES, LABEL)
+    values = table.numbers(range(has_edge, table.width))
+    if has_edge:
+        axes = _edges(table)  # type: ignore[assignment]
+    elif shape is None and 1 < table.width <= 4 < len(table):
+        raise InputError(
+            f"{request.path} has only {table.width} columns. Name them in a header, such as x, z, "
+            "vp. If it is a matrix without coordinates, confirm that with -wave_model_shape."
+        )
+    elif shape is None and min(values.shape) > 3:
+        _warn_of_bare_coordinates(table, values)
+    if shape and len(shape) == 3 and values.shape == (shape[0] * shape[1], shape[2]):
+        values, axes = values.ravel(), ()
+    unit = table.unit(table.columns[-1] if table.width == 1 else Column(1), SPEED)
+    description = "text, a matrix" + " with coordinates" * bool(axes)
+    return Stored(
+        values if axes else values.squeeze(), description, axes, unit.symbol if unit else None,
+        is_loaded=True, notes=table.notes,
+    )  # fmt: skip
+
+
+def _warn_of_bare_coordinates(table: Table, values: np.ndarray) -> None:
+    for name, (edge, second, third) in (("column", values.T[:3]), ("row", values[:3])):
+        steps = np.diff(edge[1:])
+        is_ramp = steps[0] != 0 and np.allclose(steps, steps[0])
+        if is_ramp and np.abs(edge - second).mean() > 10 * np.abs(second - third).mean():
+            warn(
+                f"The first {name} of {table.name} looks like coordinates, but is read as speeds. "
+                "If it holds coordinates, head the first column x."
+            )

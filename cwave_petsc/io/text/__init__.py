@@ -1,0 +1,1 @@
+"""Tables in text files, and what is read from them: geometry, wavelets and lists."""

@@ -1,0 +1,83 @@
+"""The lines above a table's numbers: its titles, their units, and remarks."""
+
+import re
+from collections.abc import Iterator
+
+from ...units import Unit, find_unit, require_unit
+from .cells import split_cells
+from .columns import LABELS, Column, read_title, unit_in
+
+_STATED_UNIT = re.compile(r"\b(?:(\w+) (?:are |is )?in|(?:(\w+) )?units?\s*[:=]) *([\w/]+)", re.I)
+_MOST_LINES, _LONGEST_REMARK = 50, 500
+
+
+class Head:
+    def __init__(self, above: list[list[str]], delimiter: str | None, width: int) -> None:
+        """Each line comes parted from its comment, which may be the header, as NumPy writes it."""
+        self._delimiter, self._width = delimiter, width
+        worded = [p for p in reversed(above) if re.search(r"[^\W\d_]|^[,;\t]\d", " ".join(p))]
+        lines = [" ".join(parts) for parts in worded[:_MOST_LINES]]
+        units = self._units(lines[0]) if lines else None
+        lines = lines[units is not None :]
+        place, titles = self._header(lines)
+        if place == 1 and units is None and len(worded[0]) == 1:
+            cells = split_cells(lines[0], delimiter)  # what can they be but units that we lack?
+            units = list(map(unit_in, cells)) if len(cells) == width > 1 else None
+        over = self._titles(lines[place + 1]) if place is not None and lines[place + 1 :] else None
+        if over and all(read_title(0, cell).owner for cell in over):
+            titles = [f"{owner} {title}" for owner, title in zip(over, titles, strict=True)]
+        self.has_header = place is not None
+        self.columns = [
+            read_title(k, title, unit) if self.has_header else Column(k, unit=unit)
+            for k, (title, unit) in enumerate(zip(titles, units or [None] * width, strict=True))
+        ]
+        self.remarks = [text[:_LONGEST_REMARK] for k, text in enumerate(lines) if k != place]
+
+    def _header(self, lines: list[str]) -> tuple[int | None, list[str]]:
+        """The nearest line with a title for each column, of which we know some if possible."""
+        fitting = [(k, cells) for k, text in enumerate(lines) if (cells := self._titles(text))]
+        named = [one for one in fitting if any(read_title(0, c).role for c in one[1] if c)]
+        plain = [one for one in fitting if not _STATED_UNIT.search(lines[one[0]][:_LONGEST_REMARK])]
+        return next(iter(named or plain), (None, [""] * self._width))
+
+    def _titles(self, text: str) -> list[str] | None:
+        text = text.strip(" " if self._delimiter == "\t" else " \t")
+        # A unit may stand apart from its name: x (m).
+        joined = re.sub(r"(?<=\w) +(?=[(\[])", "\0", text)
+        joined = re.sub(r"[(\[][^()\[\]]*[)\]]", lambda one: one[0].replace(" ", "\0"), joined)
+        ways = split_cells(joined, self._delimiter), re.findall(r"[^\s,;]+", joined)
+        for cells in (*ways, re.split(r"\s*[\t,;]\s*|  +", joined)):
+            if len(cells) == self._width:
+                return [cell.replace("\0", " ") for cell in cells]
+        return None
+
+    def _units(self, text: str) -> list[str | None] | None:
+        """Of a row that has units alone, some of them blank."""
+        cells = self._titles(text) or split_cells(text, self._delimiter) * bool(self._delimiter)
+        if not any(cells) or len(cells) > self._width:
+            return None
+        is_bracketed = all(cell[0] in "([" for cell in cells if cell)
+        is_known = any(find_unit(cell.strip("()[] ")) for cell in cells)
+        is_named = any(read_title(0, cell).role not in (None, *LABELS) for cell in cells)
+        if not (is_bracketed or (is_known and not is_named and not _STATED_UNIT.search(text))):
+            return None
+        return [unit_in(cell) for cell in cells] + [None] * (self._width - len(cells))
+
+    def remarked_unit(self, column: Column, kind: str, where: str) -> Unit | None:
+        """As in `units: km`, `depths in feet` or `Receivers (mm)`."""
+        for subject, text, is_sure in self._remarked():
+            role, unit = read_title(0, subject).role, find_unit(text)
+            vertical = {role, column.role} <= {"z", "depth", "elevation", None}
+            is_vertical = vertical and (column.role or column.place == self._width - 1)
+            if unit is None and is_sure:
+                require_unit(text, kind, where)
+            if unit and unit.kind == kind and (role in (None, *LABELS, column.role) or is_vertical):
+                return unit
+        return None
+
+    def _remarked(self) -> Iterator[tuple[str, str, bool]]:
+        for remark in self.remarks:
+            for before_in, before_units, text in _STATED_UNIT.findall(remark):
+                yield before_in or before_units, text, not (before_in or before_units)
+            for subject, text in re.findall(r"(\w*) *[(\[]([\w/]+)[)\]]", remark):
+                yield subject, text, False

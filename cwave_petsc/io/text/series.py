@@ -1,0 +1,82 @@
+"""Wavelets and increasing lists from tables."""
+
+from pathlib import Path
+
+import numpy as np
+
+from ...errors import InputError, warn
+from ...problem import checks
+from ...problem.sources import SampledWavelet
+from ...units import TIME, Units
+from .columns import LABEL, Column
+from .table import Table
+
+
+def read_wavelet(
+    path: str | Path, interval: float | None = None, time_unit: str = "s"
+) -> SampledWavelet:
+    """Two columns, time and amplitude; or amplitudes alone, `interval` apart from t = 0."""
+    return wavelet_and_reading(path, interval, Units.named(None, time_unit))[0]
+
+
+def wavelet_and_reading(
+    path: str | Path, interval: float | None, units: Units
+) -> tuple[SampledWavelet, str]:
+    table = Table(path, "wavelet")
+    time = next(iter(table.named("time")), None)
+    if interval is not None and time is None and len(table) == 1:
+        used, values = table.columns, table.numbers()[0]
+    else:
+        used = _columns(table, time, interval)
+        values = table.numbers([used[-1].place])[:, 0]
+    if interval is None:
+        times, unit = table.measured(used[0], TIME)
+        times = checks.increasing(f"The times in {table.name}", times, 4)
+        times = times * (units.factor(unit) if unit else 1)
+        words = (
+            f"time from {used[0]}{f' in {unit.symbol}' if unit else ''}, amplitude from {used[1]}"
+        )
+    else:
+        times = checks.positive("The wavelet's interval", interval) * np.arange(values.size)
+        words = "amplitudes alone"
+    table.skip_others(used)
+    span = f"{values.size:,} samples from {times[0]:g} to {times[-1]:g} {units.time}"
+    return SampledWavelet(times, values), "; ".join([f"{path}: {span}", words, *table.notes])
+
+
+def _columns(table: Table, time: Column | None, interval: float | None) -> list[Column]:
+    """The time, unless there is an interval, and the amplitude."""
+    rest = [c for c in table.columns if c is not time and (c.role != LABEL or table.width <= 2)]
+    rest = [c for c in rest if c.role != LABEL] or rest
+    amplitudes = table.named("amplitude")[:1]
+    if interval is None and time is None and len(rest) == 2:
+        time = next(column for column in rest if column not in amplitudes)
+        rest.remove(time)
+    amplitudes = amplitudes or rest
+    if len(amplitudes) != 1 or (time is None) == (interval is None):
+        raise InputError(
+            f"There are {table.width} columns in {table.name}. Give two, time and amplitude, or "
+            "amplitudes alone, with decimal points and -wave_wavelet_interval."
+        )
+    if (amplitudes[0].unit or "").lower() == "db":
+        raise InputError(f"{amplitudes[0]} of {table.name} must be linear. Convert it.")
+    return [time, *amplitudes] if time else amplitudes
+
+
+def read_levels(path: str | Path, what: str, kind: str, units: Units | None) -> np.ndarray:
+    """An increasing list of lengths or of times, in one column or one row."""
+    table = Table(path, what)
+    columns = [column for column in table.columns if column.role != LABEL] or table.columns
+    if len(columns) == 1:
+        values, unit = table.measured(columns[0], kind)
+        table.skip_others(columns)
+    elif len(table) == 1:
+        values, unit = table.numbers()[0], table.unit(Column(0), kind)
+    else:
+        raise InputError(
+            f"There are {table.width} columns in {table.name}. Give one, with decimal points."
+        )
+    if unit and not units:
+        warn(f"This problem has no units, so the {unit.symbol} of {table.name} has no effect.")
+    values = values * (units.factor(unit) if unit and units else 1)
+    return checks.increasing(f"The values in {table.name}", values, 2)

@@ -1,0 +1,23 @@
+"""A field at many points, each the centre of a product of windows."""
+
+from .compiler import In, Indices, Out, Table, Triple, kernel
+
+
+@kernel
+def read_points(
+    field: In, widths: Triple, rows: Indices, offsets: Indices, weights: Table, out: Out
+) -> None:
+    """A point has three `rows` of the weights and of their offsets in the field: z, y and x."""
+    pitch = weights.shape[1]
+    for point in range(out.size):
+        z, y, x = rows[3 * point], rows[3 * point + 1], rows[3 * point + 2]
+        value = 0.0
+        for k in range(widths[0]):
+            for j in range(widths[1]):
+                share = weights[z, k] * weights[y, j]
+                if share != 0:
+                    at, along = offsets[z * pitch + k] + offsets[y * pitch + j], 0.0
+                    for i in range(widths[2]):
+                        along += weights[x, i] * field[at + offsets[x * pitch + i]]
+                    value += share * along
+        out[point] = value
