@@ -17,6 +17,7 @@ _PLAIN = str.maketrans(
     dict.fromkeys("−–—‐‑", "-")
     | dict.fromkeys("\u00a0\u2009\u202f", " ")
     | dict.fromkeys("“”„", '"')
+    | {chr(code): chr(code - 0xFEE0) for code in range(0xFF01, 0xFF5F)}  # full-width forms
     | dict.fromkeys("\ufeff\u200b\x1a", "")
 )
 
@@ -41,19 +42,20 @@ def read_lines(path: str | Path, what: str, most_bytes: int) -> list[str]:
             f"{most_bytes // 2**20} MiB for such a text file. Check that it is the right file; "
             "a large model belongs in a binary format."
         )
-    text = _decode(file.read_bytes()).translate(_PLAIN)
+    text = decode(file.read_bytes())
     if re.search(r"[\x00-\x08\x0e-\x1f]", text):
         raise InputError(f"The {what} {path} is not a text file. Save it as plain text or CSV.")
     return re.split(r"\r*\n|\r", text)
 
 
-def _decode(data: bytes) -> str:
+def decode(data: bytes) -> str:
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
     head = data[:4096]
     if encoding == "utf-8" and head.count(0) > len(head) / 3:  # UTF-16 without its mark
         encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     try:
-        return data.decode(encoding)
+        text = data.decode(encoding)
     except UnicodeDecodeError:
         # A legacy code page. They all agree on digits and on the names of options.
-        return data.decode("cp1252", errors="replace")
+        text = data.decode("cp1252", errors="replace")
+    return text.translate(_PLAIN)

@@ -44,6 +44,7 @@ def test_units_as_people_spell_them(spellings, size):
     [
         ("x (feet),z (feet)\n100,40\n200,50", 0.3048),
         ("x [mm] z [mm]\n100 40\n200 50", 1e-3),
+        ("```\nx （mm）,z （mm）\n１００,40\n200,50\n```", 1e-3),
         ("X/km;Z/km\n100;40\n200;50", 1e3),
         ("x in cm,depth in cm\n100,40\n200,50", 1e-2),
         ("xMm,zMm\n100,40\n200,50", 1e-3),
@@ -129,3 +130,15 @@ def test_a_table_of_traces_gives_each_source_once(saved):
 def test_a_wavelets_times_are_converted(head, seconds, saved):
     wavelet = cw.read_wavelet(saved(head + "\n0,0\n1,1\n2,4\n3,9"), time_unit="ms")
     assert wavelet(1.5e3 * seconds) == pytest.approx(2.25)
+
+
+def test_a_value_that_is_lost_in_a_single_column_is_noticed(saved):
+    with pytest.raises(cw.InputError, match="is no plain number"):
+        cw.read_wavelet(saved("amplitude\nca. 1\n2\n3\n4\n5"), 0.1)
+    with pytest.warns(cw.WaveWarning, match="Line 3 .* is blank"):
+        cw.read_wavelet(saved("1\n2\n\n3\n4\n5"), 0.1)
+
+
+def test_a_title_is_no_header_of_a_matrix(saved):
+    text = "Old survey,,,,\nSpeeds of the old survey\n" + "1500,1600,1700,1800,1900\n" * 5
+    assert cw.read_model(saved(text), 10).mesh.shape == (5, 5)

@@ -1,5 +1,7 @@
 """A field at many points, each the centre of a product of windows."""
 
+import numpy as np
+
 from .compiler import In, Indices, Out, Table, Triple, kernel
 
 
@@ -11,13 +13,13 @@ def read_points(
     pitch = weights.shape[1]
     for point in range(out.size):
         z, y, x = rows[3 * point], rows[3 * point + 1], rows[3 * point + 2]
-        value = 0.0
+        value, factors, places = 0.0, weights[x], offsets[x * pitch :]
         for k in range(widths[0]):
             for j in range(widths[1]):
                 share = weights[z, k] * weights[y, j]
                 if share != 0:
                     at, along = offsets[z * pitch + k] + offsets[y * pitch + j], 0.0
-                    for i in range(widths[2]):
-                        along += weights[x, i] * field[at + offsets[x * pitch + i]]
+                    for i in range(widths[2]):  # unsigned, or each index is tested for its sign
+                        along += factors[i] * field[np.uint64(at + places[i])]
                     value += share * along
         out[point] = value

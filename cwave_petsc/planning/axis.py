@@ -10,6 +10,7 @@ import numpy as np
 from ..problem.interpolation import kaiser_sinc
 from .domain import Domain
 
+_DEGREE = 16
 WINDOW = 16  # the nodes along an axis that a point reads
 
 
@@ -143,6 +144,14 @@ def window_errors(shape: float) -> Callable[[np.ndarray], np.ndarray]:
 
 def sinc_windows(xi: np.ndarray, shape: float) -> tuple[np.ndarray, np.ndarray]:
     """The whole numbers around each ξ, and their weights: a sinc under Kaiser's window."""
-    radius = WINDOW // 2
-    nodes = np.floor(xi).astype(int)[:, None] + np.arange(1 - radius, radius + 1)
-    return nodes, kaiser_sinc(xi[:, None] - nodes, shape)
+    below, offsets = np.floor(xi), np.arange(1 - WINDOW // 2, WINDOW // 2 + 1)
+    basis = np.polynomial.chebyshev.chebvander(2 * (xi - below) - 1, _DEGREE)
+    return below.astype(int)[:, None] + offsets, basis @ _window_series(shape)
+
+
+@functools.cache
+def _window_series(shape: float) -> np.ndarray:
+    """The weights as polynomials in the place within a cell: as exact, and far quicker."""
+    places = np.polynomial.chebyshev.chebpts1(_DEGREE + 1)
+    apart = (places[:, None] + 1) / 2 - np.arange(1 - WINDOW // 2, WINDOW // 2 + 1)
+    return np.polynomial.chebyshev.chebfit(places, kaiser_sinc(apart, shape), _DEGREE)

@@ -50,29 +50,38 @@ class _Difference:
             for weights, size in zip(design.weights, sizes, strict=True)
         ]
         responses = 1 / np.subtract.outer(sum(np.ix_(*symbols)), self._wavenumbers**2)
-        self._green = dctn(responses, 1, axes=range(sizes.size)) / np.prod(_BOX * sizes)
+        powers = np.vander((self._wavenumbers / top) ** 2, _DEGREE + 1, increasing=True)
+        real, imaginary = np.hsplit(np.linalg.pinv(np.vstack([powers.real, powers.imag])), 2)
+        self._fit = (real - 1j * imaginary).T  # the real part of values @ this gives a polynomial
+        self._green = dctn((responses @ self._fit).real, 1, axes=range(sizes.size))
+        self._green /= np.prod(_BOX * sizes)
 
     def polynomials(self, source: np.ndarray, receivers: np.ndarray) -> np.ndarray:
         """In (wavenumber/top)², as [power, receiver]. Positions are in cells."""
-        count, folds = len(receivers), []
+        pieces = np.array_split(receivers, len(receivers) * self._green[0].size // 2**21 + 1)
+        discrete = np.vstack([self._discrete(source, some) for some in pieces])
+        distances = np.linalg.norm((receivers - source) * self._sizes, axis=1)[:, None]
+        true = _true_green(source.size, self._wavenumbers, distances) @ self._fit
+        return (true.real - discrete).T
+
+    def _discrete(self, source: np.ndarray, receivers: np.ndarray) -> np.ndarray:
+        """The mesh's function between windows, each folded onto the distances that it spans."""
+        folds = []
         for own, others in zip(source, receivers.T, strict=True):
             (nodes, weights), (theirs, factors) = (
                 sinc_windows(x, self._shape) for x in (own[None], others)
             )
-            apart = _BOX // 2 - np.abs(_BOX // 2 - np.abs(theirs[:, :, None] - nodes))
-            slots = apart + (_BOX // 2 + 1) * np.arange(count)[:, None, None]
-            shares = (factors[:, :, None] * weights).ravel()
-            folds.append(
-                np.bincount(slots.ravel(), shares, count * (_BOX // 2 + 1)).reshape(count, -1)
-            )
+            span = np.arange(theirs.min(), theirs.max() + 1)
+            apart = _BOX // 2 - np.abs(_BOX // 2 - np.abs(span[:, None] - nodes))
+            spread = np.zeros((span.size, _BOX // 2 + 1))
+            np.add.at(spread, (np.arange(span.size)[:, None], apart), weights)
+            windows = np.zeros((len(others), span.size))
+            np.put_along_axis(windows, theirs - span[0], factors, axis=1)
+            folds.append(windows @ spread)
         discrete = np.tensordot(folds[0], self._green, 1)
         for fold in folds[1:]:
             discrete = np.einsum("ri,ri...->r...", fold, discrete)
-        distances = np.linalg.norm((receivers - source) * self._sizes, axis=1)[:, None]
-        missing = (_true_green(source.size, self._wavenumbers, distances) - discrete).T
-        powers = np.vander((self._wavenumbers / self.top) ** 2, _DEGREE + 1, increasing=True)
-        real = [np.vstack([part.real, part.imag]) for part in (powers, missing)]
-        return np.linalg.lstsq(real[0], real[1], rcond=None)[0]
+        return discrete
 
 
 def _images(axes: Sequence[Axis], xi: np.ndarray) -> Iterator[tuple[float, np.ndarray]]:

@@ -17,6 +17,7 @@ PARTS = {
     "ranks": processes.two_ranks,
     "memory": processes.memory,
     "start": processes.start_up,
+    "receivers": processes.receivers,
     "stencils": fast_path.stencils,
 }
 

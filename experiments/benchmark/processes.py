@@ -5,10 +5,12 @@ import os
 import subprocess
 import sys
 import tempfile
+import time
 from pathlib import Path
 
 import numpy as np
 
+import cwave_petsc as cw
 from cwave_petsc.runtime import mpi_comm
 
 from ..markdown import table
@@ -46,6 +48,28 @@ def _peak_memory(dim: int, cells: int) -> dict[str, float]:
     with set_up(smooth_problem(dim, cells), "") as solver:
         repeated(solver.step, 3)()
     return {"bytes": peak_bytes() / (cells + 1) ** dim}
+
+
+def _many_receivers(dim: int, count: int) -> dict[str, float]:
+    problem = cw.Problem(
+        cw.Mesh((1000,) * dim, 100), 0.4, speed=1500, absorb="all", receivers=[(9,) * dim],
+        sources=[cw.PointSource((500,) * dim, cw.Ricker(10))],
+    )  # fmt: skip
+    cw.solve(problem)  # to load the kernels
+    positions = np.random.default_rng(0).uniform(50, 950, (count, dim))
+    before, start = peak_bytes(), time.perf_counter()
+    with set_up(problem.replace(receivers=positions), "") as solver:
+        ready = time.perf_counter()
+        solver.solve()
+        solver.getTraces()
+    seconds = {"set-up, s": ready - start, "steps, s": time.perf_counter() - ready}
+    return seconds | {"more memory, MiB": (peak_bytes() - before) / 2**20}
+
+
+def receivers() -> str:
+    runs = {count: _worker("receivers", 2, count) for count in (20_000, 200_000)}
+    rows = [[f"{count:,}", *(f"{x:.3g}" for x in run.values())] for count, run in runs.items()]
+    return table(["receivers", *runs[20_000]], rows)
 
 
 def peak_bytes() -> int:
@@ -90,7 +114,7 @@ def start_up() -> str:
 
 
 if __name__ == "__main__":
-    measure = {"steps": _time_steps, "memory": _peak_memory}[sys.argv[1]]
-    result = measure(int(sys.argv[2]), int(sys.argv[3]))
+    measure = {"steps": _time_steps, "memory": _peak_memory, "receivers": _many_receivers}
+    result = measure[sys.argv[1]](int(sys.argv[2]), int(sys.argv[3]))
     if mpi_comm().rank == 0:
         print(json.dumps(result), flush=True)

@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from ...errors import InputError
+from ...text import decode
 from .stored import Request, Stored, StoredAxis, even_nodes
 
 _END_OF_HEADER = b"\x0c\x0c\x04"
@@ -20,8 +21,8 @@ _TYPES = {"float": "f4", "double": "f8", "int": "i4", "short": "i2", "uchar": "u
 
 
 def is_rsf(head: bytes) -> bool:
-    text = head.partition(_END_OF_HEADER)[0]
-    return b"\0" not in text and all(re.search(rb"(^|\s)%s=" % n, text) for n in (b"n1", b"in"))
+    text = decode(head.partition(_END_OF_HEADER)[0])
+    return "\0" not in text and all(re.search(rf"(^|\s){name}=", text) for name in ("n1", "in"))
 
 
 def _number(path: Path, header: dict[str, str], name: str, default: float) -> float:
@@ -52,7 +53,7 @@ def open_rsf(request: Request) -> Stored:
     path = request.path
     with path.open("rb") as file:
         text, is_packed, _ = file.read(_MOST_HEADER_BYTES).partition(_END_OF_HEADER)
-    pairs = re.findall(r"(?<!\S)(\w{1,20})=(\"[^\"\n]*\"|'[^'\n]*'|\S*)", text.decode("latin-1"))
+    pairs = re.findall(r"(?<!\S)(\w{1,20})=(\"[^\"\n]*\"|'[^'\n]*'|\S*)", decode(text))
     header = {name: value.strip("\"'") for name, value in pairs}
     form, _, kind = header.get("data_format", "xdr_float" * (path.suffix == ".H")).partition("_")
     form, kind = form or "native", kind or "float"

@@ -82,6 +82,10 @@ def _edges(table: Table) -> tuple[StoredAxis, StoredAxis]:
         return None if x is None or (not name and x[0] in (0, 1) and set(np.diff(x)) == {1}) else x
 
     first, second = [*names, "", ""][:2]
+    if not first and unless_counting(nodes, "") is not None:
+        warn(
+            f"We take the first row and column of {table.name} for coordinates. Head that column x."
+        )
     return (
         StoredAxis(first, unless_counting(nodes, first), length),
         StoredAxis(second, unless_counting(across, first), across_unit),
@@ -90,7 +94,8 @@ def _edges(table: Table) -> tuple[StoredAxis, StoredAxis]:
 
 def _matrix(table: Table, request: Request) -> Stored:
     corner, shape, axes = table.columns[0], request.stored_shape, ()
-    has_edge = table.has_header and table.width > 2 and corner.role in (*COORDINATES, LABEL)
+    is_indexed = corner.role == LABEL and all(is_number(c.title) for c in table.columns[1:])
+    has_edge = table.width > 2 and (corner.role in COORDINATES or is_indexed)
     values = table.numbers(range(has_edge, table.width))
     if has_edge:
         axes = _edges(table)  # type: ignore[assignment]

@@ -20,7 +20,8 @@ _ROLES = {
     "speed": "vp v c c0 vel velocity velocities speed speeds sos soundspeed vint",
     "other": "vs rho density q qp qs offset lon long longitude lat latitude slowness shear",
     "shot": "shot shots shotid shotno ffid fldr sp shotpoint",
-    LABEL: "name id label index idx no nr num number n trace channel unnamed comment note notes",
+    LABEL: "name id label index idx no nr num number n trace channel unnamed comment comments "
+    "note notes remark remarks description",
 }
 _OWNERS = {
     SOURCE: "s src sou source sources shot tx transmitter emitter",

@@ -11,6 +11,11 @@ _STATED_UNIT = re.compile(r"\b(?:(\w+) (?:are |is )?in|(?:(\w+) )?units?\s*[:=])
 _MOST_LINES, _LONGEST_REMARK = 50, 500
 
 
+def _is_owner(cell: str) -> bool:
+    column = read_title(0, cell)
+    return bool(column.owner and not column.strange)
+
+
 class Head:
     def __init__(self, above: list[list[str]], delimiter: str | None, width: int) -> None:
         """Each line comes parted from its comment, which may be the header, as NumPy writes it."""
@@ -23,8 +28,13 @@ class Head:
         if place == 1 and units is None and len(worded[0]) == 1:
             cells = split_cells(lines[0], delimiter)  # what can they be but units that we lack?
             units = list(map(unit_in, cells)) if len(cells) == width > 1 else None
+        # A line between the header and the numbers is a row that has gone wrong, if it has any.
+        between = zip(
+            lines[: place or 0], worded[len(worded[:_MOST_LINES]) - len(lines) :], strict=False
+        )
+        self.stray = next((t for t, p in between if len(p) == 1 and re.search(r"\d|^#", t)), None)
         over = self._titles(lines[place + 1]) if place is not None and lines[place + 1 :] else None
-        if over and all(read_title(0, cell).owner for cell in over):
+        if over and all(map(_is_owner, over)):
             titles = [f"{owner} {title}" for owner, title in zip(over, titles, strict=True)]
         self.has_header = place is not None
         self.columns = [
@@ -46,7 +56,7 @@ class Head:
         joined = re.sub(r"(?<=\w) +(?=[(\[])", "\0", text)
         joined = re.sub(r"[(\[][^()\[\]]*[)\]]", lambda one: one[0].replace(" ", "\0"), joined)
         ways = split_cells(joined, self._delimiter), re.findall(r"[^\s,;]+", joined)
-        for cells in (*ways, re.split(r"\s*[\t,;]\s*|  +", joined)):
+        for cells in (*ways, [*filter(None, re.split(r"\s*[\t,;]\s*|  +", joined))]):
             if len(cells) == self._width:
                 return [cell.replace("\0", " ") for cell in cells]
         return None

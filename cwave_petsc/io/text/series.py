@@ -7,8 +7,8 @@ import numpy as np
 from ...errors import InputError, warn
 from ...problem import checks
 from ...problem.sources import SampledWavelet
-from ...units import TIME, Units
-from .columns import LABEL, Column
+from ...units import LENGTH, TIME, Units
+from .columns import COORDINATES, LABEL, Column
 from .table import Table
 
 
@@ -67,6 +67,7 @@ def read_levels(path: str | Path, what: str, kind: str, units: Units | None) -> 
     """An increasing list of lengths or of times, in one column or one row."""
     table = Table(path, what)
     columns = [column for column in table.columns if column.role != LABEL] or table.columns
+    columns = table.named(*(COORDINATES if kind == LENGTH else ["time"])) or columns
     if len(columns) == 1:
         values, unit = table.measured(columns[0], kind)
         table.skip_others(columns)

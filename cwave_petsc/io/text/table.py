@@ -1,5 +1,6 @@
 """Tables of numbers in text files, as people and spreadsheets save them."""
 
+import functools
 import math
 import re
 from collections.abc import Sequence
@@ -24,7 +25,7 @@ from .head import Head
 
 MOST_BYTES = 2**30
 _HUGE = 1e100
-_COMMENT = re.compile(r"^\s*(?:%|//)|#(?!N/A|[A-Z/0]+[!?])")  # #N/A and #REF! are cells
+_COMMENT = re.compile(r"^\s*(?:%|//|```)|#(?!N/A|[A-Z/0]+[!?])")  # #N/A and #REF! are cells
 _SUMMARY = re.compile(
     r"\W*((grand |sub-?)?totals?|sum|summe|gesamt|mean|average|avg|count|end|eof)\b(?![-_])", re.I
 )
@@ -55,7 +56,7 @@ class Table:
         self._rows = plain[start:]
         counts = self._take_counts()
         if matrix and len(self._rows) > 1 and self._has_corner():
-            del self._rows[0]
+            self._row_like(self._rows.pop(0), self._rows[0])
         first = self._rows[0][0]
         self.width = len(self._cells(self._rows[0][1]))
         for number, text in rows if len(plain) < len(rows) else ():
@@ -64,6 +65,12 @@ class Table:
         self._drop_unnamed_total()
         self._check_counts(counts)
         self._head = Head(parted[: first - 1], self._delimiter, self.width)
+        if self._head.stray and self.width == 1:
+            raise InputError(
+                f"'{self._head.stray[:40]}' in {self.name} is no plain number. Correct it, or "
+                "begin its line with #."
+            )
+        self._warn_of_gaps(parted)
         self.columns, self.has_header = self._head.columns, self._head.has_header
         self.remarks, self._marks = self._head.remarks, DecimalMarks(self.name, self._delimiter)
 
@@ -81,13 +88,33 @@ class Table:
         """A row with a typing error counts, so that it is reported and not taken for a title."""
         cells = self._cells(text)
         numbers = sum(map(is_number, cells))
-        if len(cells) == self.width > 0 and (numbers or re.fullmatch(r"[-+.]?\d\S*", cells[0])):
+        if len(cells) == self.width > 0 and (numbers or re.fullmatch(r"[-+.]?\d\S*|#.*", cells[0])):
             return True
         return 2 * numbers > len(cells)
 
+    def _warn_of_gaps(self, parted: list[list[str]]) -> None:
+        """In one column, a blank line may be an empty cell."""
+        first, last = self._rows[0][0], self._rows[-1][0]
+        blanks = [
+            n for n in range(first, last) if self.width == 1 and not "#".join(parted[n]).strip()
+        ]
+        if 0 < len(blanks) < len(self) - 1 and not (blanks[1:] and np.ptp(np.diff(blanks)) == 0):
+            warn(
+                f"Line {blanks[0] + 1} of {self.name} is blank. If a value is missing, fill it in."
+            )
+
+    def _row_like(self, row: tuple[int, str], other: tuple[int, str]) -> None:
+        counts = [len(self._cells(text)) for _, text in (row, other)]
+        if counts[0] != counts[1]:
+            raise InputError(
+                f"Line {row[0]} of {self.name} has {counts[0]} values, and line {other[0]} has "
+                f"{counts[1]}. Fill every cell, use no thousands separator, and begin a line of "
+                "text with #."
+            )
+
     def _has_corner(self) -> bool:
         first, second = (self._cells(text) for _, text in self._rows[:2])
-        has_name = len(first) > 2 and not re.match(r"[-+.]?\d|nan|inf|#", first[0], re.I)
+        has_name = len(first) > 2 and not re.search(r"\d|^(nan|inf|#)", first[0], re.I)
         return has_name and is_number(second[0] if second else "")
 
     def _take_counts(self) -> tuple[int, list[int]] | None:
@@ -137,6 +164,8 @@ class Table:
     def measured(self, column: Column, kind: str) -> tuple[np.ndarray, Unit | None]:
         """A column's numbers, and their unit if that is stated anywhere, the cells included."""
         unit, own = self.unit(column, kind), list[Unit | None]()
+        if (values := self._plain(column)) is not None:
+            return values, unit
         values = self._read([column.place], own)[:, 0]
         if not any(own):
             return values, unit
@@ -152,8 +181,26 @@ class Table:
             require_unit(one.symbol, kind, f"A cell in {column} of {self.name}")
         return values * [ratio(one or unit, unit) for one in own], unit
 
+    def _plain(self, column: Column) -> np.ndarray | None:
+        """The quick way, for a column of numbers that leave no doubt."""
+        cells = self.texts(column)
+        if self._delimiter == ";" or re.search(r"[^-+.\deE ]", " ".join(cells), re.A):
+            return None
+        try:
+            values = np.array(list(map(float, cells)))
+        except ValueError:
+            return None
+        if (row := next((k for k, cell in enumerate(cells) if "." in cell), None)) is not None:
+            self._marks.see(self._rows[row][0], cells[row:])
+        self._marks.check()
+        return values if (np.abs(values) < _HUGE).all() else None
+
     def texts(self, column: Column) -> list[str]:
-        return [self._row(number, text)[column.place] for number, text in self._rows]
+        return [cells[column.place] for cells in self._split_rows]
+
+    @functools.cached_property
+    def _split_rows(self) -> list[list[str]]:
+        return [self._row(number, text) for number, text in self._rows]
 
     def numbers(self, places: Sequence[int] | None = None) -> np.ndarray:
         """The chosen columns, or all, as [row, column]."""
@@ -162,11 +209,7 @@ class Table:
     def _row(self, number: int, text: str) -> list[str]:
         cells = self._cells(text)
         if len(cells) != self.width:
-            raise InputError(
-                f"Line {number} of {self.name} has {len(cells)} values, and line "
-                f"{self._rows[0][0]} has {self.width}. Fill every cell, use no thousands "
-                "separator, and begin a line of text with #."
-            )
+            self._row_like((number, text), self._rows[0])
         return cells
 
     def _read(self, places: Sequence[int], units: list[Unit | None] | None) -> np.ndarray:
