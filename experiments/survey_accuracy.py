@@ -99,7 +99,8 @@ def streamer_error(
             cells + np.array([0, room]),
             (0, -room * spacing),
         )
-        reference = cw.solve(problem.replace(mesh=padded), times.size - 1, options=options).traces
+        wider = problem.replace(mesh=padded, absorb_cells=int(layers.max()))
+        reference = cw.solve(wider, times.size - 1, options=options).traces
     errors = np.linalg.norm(traces - reference, axis=1) / np.linalg.norm(reference, axis=1)
     return float(errors.max()), layers
 

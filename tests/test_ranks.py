@@ -8,11 +8,12 @@ import cwave_petsc as cw
 from cwave_petsc.runtime import PETSc
 
 
-@pytest.mark.parametrize("ranks", [2, slow(3)])
-def test_the_parallel_tests_pass(ranks):
-    done = launch(
-        "-m", "pytest", "-x", "-m", "parallel", "-p", "no:cacheprovider", ranks=ranks, cwd=ROOT
-    )
+@pytest.mark.parametrize(
+    ("ranks", "tests"), [(2, "tests/test_ranks.py"), slow(2, "tests"), slow(3, "tests")]
+)
+def test_the_parallel_tests_pass(ranks, tests):
+    words = ["-m", "pytest", "-x", "-m", "parallel", "-p", "no:cacheprovider", tests]
+    done = launch(*words, ranks=ranks, cwd=ROOT)
     assert done.returncode == 0, done.stdout[-6000:] + done.stderr[-2000:]
     assert done.stdout.count(" passed") == ranks
 

@@ -148,10 +148,10 @@ def test_layers_agree_across_ranks_and_never_show(cells, split, rng):
             {"receivers": [(0.5, 1.31)]},
             r"Receiver 1 at \(0.5, 1.31\) is outside .* depth runs from 0 to 1.3",
         ),
-        ({"receivers": [(0.5, 0.5), (0.5, 0)]}, "Receiver 2 .* top side"),
+        ({"receivers": [(0.5, 0.5), (0.5, 0)]}, "Receiver 2 .* side at the top"),
         (
             {"sources": [cw.PointSource((1, 0.5), np.sin)], "absorb": "left"},
-            "Source 1 .* right side",
+            "Source 1 .* side at the right",
         ),
         ({"sources": [cw.PointSource(0.5, np.sin)]}, "the mesh is 2D"),
         ({"sources": [cw.PointSource((0.5, 0.5), lambda t: np.nan)]}, "wavelet of source 1 is nan"),

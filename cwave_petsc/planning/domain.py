@@ -29,9 +29,10 @@ def _check_free(problem: Problem, name: str, positions: np.ndarray) -> None:
                 position = positions[is_fixed.argmax()]
                 raise InputError(
                     f"{name} {is_fixed.argmax() + 1} at {checks.format_point(position)} lies on "
-                    f"the {side_name((axis, -end), problem.mesh.dim)} side, where the field is "
-                    f"fixed. Move it inside, say from {checks.axis_name(axis, problem.mesh.dim)} = "
-                    f"{position[axis]:.12g} to {nodes[inside]:.12g}, or make that side absorb."
+                    f"the Dirichlet side at the {side_name((axis, -end), problem.mesh.dim)}, where "
+                    "the field is fixed. Move it inside, say from "
+                    f"{checks.axis_name(axis, problem.mesh.dim)} = "
+                    f"{position[axis]:.12g} to {nodes[inside]:.9g}, or make that side absorb."
                 )
 
 

@@ -56,9 +56,15 @@ class Head:
         joined = re.sub(r"(?<=\w) +(?=[(\[])", "\0", text)
         joined = re.sub(r"[(\[][^()\[\]]*[)\]]", lambda one: one[0].replace(" ", "\0"), joined)
         ways = split_cells(joined, self._delimiter), re.findall(r"[^\s,;]+", joined)
-        for cells in (*ways, [*filter(None, re.split(r"\s*[\t,;]\s*|  +", joined))]):
-            if len(cells) == self._width:
-                return [cell.replace("\0", " ") for cell in cells]
+        for way, cells in enumerate(
+            (*ways, [*filter(None, re.split(r"\s*[\t,;]\s*|  +", joined))])
+        ):
+            cells = [cell.replace("\0", " ") for cell in cells]
+            # Words that are not parted as the numbers are may as well be a sentence.
+            if len(cells) == self._width and not (
+                way and any(read_title(0, c).strange for c in cells)
+            ):
+                return cells
         return None
 
     def _units(self, text: str) -> list[str | None] | None:
