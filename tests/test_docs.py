@@ -12,7 +12,7 @@ from cwave_petsc.integrators.table import INTEGRATORS
 from cwave_petsc.planning.features import markdown_table
 from cwave_petsc.settings.reference import markdown
 from cwave_petsc.settings.table import OPTIONS
-from experiments import salt_dome
+from experiments import salt_dome, skull
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
@@ -42,6 +42,19 @@ def test_the_tutorial_runs(tmp_path):
     assert (done.returncode, done.stderr) == (0, "")
     arrival = 0.004 * np.abs(np.load(tmp_path / "shot/traces.npy")[135]).argmax()
     assert arrival == pytest.approx(1.5 / 9 + 200 / 1500, abs=0.025)
+
+
+@pytest.mark.slow
+def test_the_tutorials_array_focuses_under_the_bone(tmp_path):
+    np.savez(tmp_path / "head.npz", **skull.arrays())
+    (tmp_path / "head.opts").write_text(blocks(ROOT / "docs/tutorial.md", "text")[1])
+    done = launch(
+        "-m", "cwave_petsc", "-options_file", "head.opts", "-wave_output", "o", cwd=tmp_path
+    )
+    assert (done.returncode, done.stderr) == (0, "")
+    under = np.load(tmp_path / "o/peak.npy")[:, 150:]
+    x, z = 0.2 * np.add(np.unravel_index(under.argmax(), under.shape), (0, 150))
+    assert (abs(x - 30) < 0.5, abs(z - 45) < 3) == (True, True)
 
 
 def test_the_options_page_is_the_parsers_table():

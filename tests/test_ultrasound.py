@@ -124,3 +124,38 @@ def test_check_tells_the_plan_of_the_run_and_leaves_its_folder_free(ranks, more,
     assert ran.replace(", watched for growth", "")[:200] == plan[:200]
     steps = json.loads((folder / "out/summary.json").read_text())["steps"]
     assert f" {steps} steps to" in plan
+
+
+def test_each_field_of_the_medium_comes_from_a_number_or_any_file(folder):
+    density, quality = 0.9 * SPEEDS, SPEEDS / 50
+    density.astype("<f4").tofile("d.bin")
+    np.savez("both.npz", vp=SPEEDS, rho=density, q=quality, dx=10, dz=10)
+    for text in ("d.bin -wave_quality both.npz:q", "both.npz:rho -wave_quality both.npz:q"):
+        problem = case_of(f"{SHOT} -wave_density {text}").problem
+        assert gap(problem.density(*problem.mesh.nodes), density) < 1e-7
+        assert gap(problem.quality(*problem.mesh.nodes), quality) < 1e-12
+    problem = case_of(f"{SHOT} -wave_density 1000 -wave_air 1520").problem
+    assert (problem.density, problem.mask(*problem.mesh.nodes).sum()) == (1000, 4)
+    np.save("small.npy", density[:20])
+    with pytest.raises(cw.InputError, match=r"small\.npy"):
+        cw.solve(case_of(f"{SHOT} -wave_density small.npy").problem)
+
+
+@pytest.mark.parametrize("ranks", [1, slow(3)])
+def test_an_initial_pressure_from_a_file_splits_into_two_halves(ranks, folder):
+    def pulse(z):
+        return np.exp(-(((z - 5) / 0.6) ** 2))
+
+    z = np.linspace(0, 10, 101)
+    np.savez("p0.npz", p0=np.tile(pulse(z), (21, 1)), x=z[:21], z=z)
+    done = cwave(
+        "-wave_speed 1500m/s -wave_lengths 2,10mm -wave_initial p0.npz -wave_periodic x "
+        "-wave_absorb all -wave_end_time 2us -wave_accuracy 0.01 -wave_maps -wave_hdf5 "
+        "-wave_output out", folder, ranks,
+    )  # fmt: skip
+    assert (done.stderr, "periodic axes         x" in done.stdout) == ("", True)
+    exact = [(pulse(z - s) + pulse(z + s)) / 2 for s in np.linspace(0, 3, 301)]
+    assert gap(np.load("out/field.npy"), exact[-1]) < 0.01
+    with h5py.File("out/results.h5") as file:
+        assert gap(file["peak"][:], np.max(exact, axis=0)) < 0.01
+    assert (folder / "out/rms.png").exists()

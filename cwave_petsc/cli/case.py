@@ -13,8 +13,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..grid.memory import check_nodes_fit
-from ..io.models.opened import OpenedModel
-from ..io.models.opening import length_unit_for, read_model
+from ..io.models.opening import length_unit_for
 from ..io.text.series import read_levels
 from ..planning.schedule import MOST_STEPS
 from ..problem import checks
@@ -25,15 +24,18 @@ from ..runtime import MPI, PETSc, on_first_rank, together
 from ..settings.table import OPTIONS, Settings
 from ..solver.solver import WaveSolver
 from ..units import LENGTH, SECONDS, TIME, Measure, Units, find_unit
+from .media import MediaReader, one_or_all, read_speeds
 from .survey import SurveyReader, focused
 from .units import Scale, check_scales, choose_units, converted, in_units, stated_length_unit
 
 # The options that mean nothing without another.
 _NEEDS = {
-    **{name: "model" for name in OPTIONS if name.startswith("model_")},
+    "model_key": "model", "model_format": "model", "initial_smoothing": "initial",
     "speed": "lengths", "lengths": "speed",
     "wavelet_interval": "wavelet", "delay": "frequency", "layer_speeds": "problem",
 }  # fmt: skip
+_MODEL_FILES = ("model", "density", "quality", "attenuation", "initial")
+_CHANGES = ("absorb", "rigid", "periodic", *_MODEL_FILES)  # to a built-in problem
 _SHOWN_NODES = 4.0  # in the shortest wavelength, of a mesh that only results come on
 
 
@@ -64,6 +66,10 @@ def make_case(settings: Settings, comm: MPI.Comm) -> Case:
     for name, needed in _NEEDS.items():
         if settings.has(name) and not settings.has(needed):
             raise InputError(f"-wave_{name} needs -wave_{needed}. See cwave -help.")
+    has_file = any(isinstance(getattr(settings, name), str) for name in _MODEL_FILES)
+    for name in OPTIONS:
+        if name.startswith("model_") and settings.has(name) and not has_file:
+            raise InputError(f"-wave_{name} needs -wave_model. See cwave -help.")
     kind = _only_one(settings, "problem", "model", "speed")
     if kind is None:
         raise InputError(
@@ -96,32 +102,12 @@ def _built_in(name: str, settings: Settings, comm: MPI.Comm) -> Case:
     problem = build(_mesh(settings, Mesh(example.lengths, example.cells), None, units, comm))
     survey = SurveyReader(settings, len(example.lengths), units, comm)
     problem = problem.replace(sources=survey.sources(), receivers=survey.receivers())
-    exact = None if problem.sources or settings.absorb not in (None, ("none",)) else example.exact
+    media = MediaReader(settings, units, problem.mesh, comm)
+    problem, survey.readings = media.added_to(problem), media.readings | survey.readings
+    is_changed = any(getattr(settings, name) not in (None, ("none",)) for name in _CHANGES)
+    exact = None if problem.sources or is_changed else example.exact
     frequency = problem.highest_frequency or example.highest_frequency
     return Case(name, problem, settings, units, survey.readings, exact, frequency)
-
-
-def _one_or_all(values: tuple[float, ...] | None) -> Any:
-    """One number serves every axis."""
-    return values[0] if values and len(values) == 1 else values
-
-
-def _read_model(path: str, settings: Settings) -> OpenedModel:
-    unit = stated_length_unit(settings)
-    spacing, origin = converted((settings.model_spacing, settings.model_origin), Units(unit or "m"))
-    return read_model(
-        path,
-        _one_or_all(spacing),
-        shape=settings.model_shape,
-        origin=_one_or_all(origin),
-        axes=settings.model_axes,
-        format=settings.model_format,
-        dtype=settings.model_dtype,
-        byte_order=settings.model_byte_order,
-        key=settings.model_key,
-        length_unit=unit,
-        speed_unit=settings.speed_unit,
-    )
 
 
 def _uniform_scale(settings: Settings) -> tuple[Mesh, Scale]:
@@ -138,12 +124,13 @@ def _uniform_scale(settings: Settings) -> tuple[Mesh, Scale]:
 
 def _survey(settings: Settings, comm: MPI.Comm) -> Case:
     given, model = settings, None
+    has_mesh = _only_one(settings, "cells", "nodes_per_wavelength", "nodes") is not None
     if settings.model is not None:
         with together(comm):
-            model = _read_model(settings.model, settings)
+            model = read_speeds(settings.model, settings)
         mesh, speeds = model.mesh, model.speed_range(comm)
         scale = Scale(max(mesh.lengths), speeds, model.length_unit, model.speed_unit)
-    elif _only_one(settings, "cells", "nodes_per_wavelength", "nodes") is None:
+    elif not (has_mesh or settings.initial):
         if settings.accuracy is None:
             raise InputError(
                 "A uniform medium needs -wave_accuracy, -wave_cells or -wave_nodes_per_wavelength."
@@ -159,17 +146,29 @@ def _survey(settings: Settings, comm: MPI.Comm) -> Case:
         readings["model"] = str(model)
 
     survey = SurveyReader(settings, mesh.dim, units, comm)
-    if not (sources := survey.sources()):
-        raise InputError("Nothing would make a wave. Give -wave_source and -wave_frequency.")
+    media = MediaReader(settings, units, mesh if model else None, comm)
+    if not ((sources := survey.sources()) or media.initial):
+        raise InputError(
+            "Nothing would make a wave. Give -wave_source and -wave_frequency, or -wave_initial."
+        )
+    if media.initial and not (model or has_mesh):
+        spacing = checks.per_axis("-wave_initial", media.initial.mesh.spacing, mesh.dim)
+        cells = np.rint(np.divide(mesh.lengths, spacing)).astype(int)
+        settings = dataclasses.replace(settings, cells=tuple(cells.tolist()))
     if settings.end_time is None and settings.times is None:
         raise InputError(f"Give the time to stop at, in {units.time}: -wave_end_time.")
-    frequency = sources[0].wavelet.highest_frequency  # type: ignore[attr-defined]
-    check_scales(given, scale, units, mesh if model else None, slowest, frequency)
+    frequency = sources[0].wavelet.highest_frequency if sources else None  # type: ignore[attr-defined]
+    if frequency:
+        check_scales(given, scale, units, mesh if model else None, slowest, frequency)
+    elif settings.nodes_per_wavelength:
+        raise InputError("Without a wavelet there is no wavelength. Give -wave_cells.")
+    mesh = _mesh(settings, mesh, frequency and slowest / frequency, units, comm)
     problem = Problem(
-        _mesh(settings, mesh, slowest / frequency, units, comm), settings.end_time or 1.0,
+        mesh, settings.end_time or 1.0,
         speed=model or slowest, sources=sources, receivers=survey.receivers(),
     )  # fmt: skip
     name = settings.model or "uniform medium"
+    problem, readings = media.added_to(problem), readings | media.readings
     return Case(name, problem, settings, units, readings | survey.readings, None, frequency)
 
 
@@ -204,7 +203,7 @@ def _mesh(
     mesh = Mesh(given.lengths, cells, given.origin)
     if settings.grading is None:
         return mesh
-    ratios = checks.per_axis("-wave_grading", _one_or_all(settings.grading), given.dim)
+    ratios = checks.per_axis("-wave_grading", one_or_all(settings.grading), given.dim)
     return Mesh.from_nodes(
         *(graded(x[0], x[-1], x.size - 1, r) for x, r in zip(mesh.nodes, ratios, strict=True))
     )

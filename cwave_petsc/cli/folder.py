@@ -10,6 +10,7 @@ from ..errors import InputError
 CHECKPOINT, SUMMARY, HDF5 = "checkpoint.cwave", "summary.json", "results.h5"
 RUN_FILES = (
     SUMMARY, CHECKPOINT, "field.npy", "times.npy", "traces.npy", "traces.csv", "traces.sgy",
+    "peak.npy", "rms.npy", "peak.png", "rms.png",
     "model.png", "wavefield.png", "gather.png", "wavefield.gif", "snapshots.pvd",
     "snapshots/u_*.vtr", HDF5,
 )  # fmt: skip

@@ -26,6 +26,7 @@ from .case import Case
 from .folder import CHECKPOINT, HDF5, RUN_FILES, SUMMARY, earlier_files, make_folder, refuse_earlier
 
 _ANIMATION_FRAMES = 40
+_MAP_TITLES = {"peak": "Peak of |u|", "rms": "Root mean square of u"}
 _USUAL_FORMATS = ("npy", "csv", "segy")
 _SAMPLE_BYTES = {"npy": 8, "csv": 20, "segy": 4, "hdf5": 8}
 
@@ -40,7 +41,9 @@ def _wants_hdf5(settings: Settings) -> bool:
 
 def result_bytes(case: Case, plan: Plan) -> float:
     settings, problem = case.settings, plan.problem
-    fields = math.prod(problem.mesh.shape) * (8 + 4 * _snapshot_count(settings, plan))
+    fields = math.prod(problem.mesh.shape) * (
+        8 + 16 * settings.maps + 4 * _snapshot_count(settings, plan)
+    )
     samples = problem.end_time / (settings.trace_interval or plan.schedule.largest_step)
     sample = sum(_SAMPLE_BYTES[name] for name in settings.trace_formats or _USUAL_FORMATS)
     return fields * (1 + _wants_hdf5(settings)) + len(problem.receivers) * samples * sample
@@ -125,7 +128,11 @@ class Output:
     def finish(self, summary: dict[str, Any]) -> None:
         """The summary comes last: a folder that has one is complete."""
         solver = self._solver
-        write_npy(self._comm, self.folder / "field.npy", *solver.getState().own_part())
+        state = solver.getState()
+        parts = {"field": state.own_part(), **state.map_parts()}
+        self._fields = list(parts)
+        for name, part in parts.items():
+            write_npy(self._comm, self.folder / f"{name}.npy", *part)
         times, traces = solver.getTimes(), solver.getTraces()
 
         def write_the_rest() -> None:
@@ -148,9 +155,12 @@ class Output:
             np.save(path, resample(times, traces[:1], interval)[0] if interval else times)
         if _wants_hdf5(self._settings):
             recorded = resample(times, traces, interval) if interval else (times, traces)
-            field, frames = np.load(self.folder / "field.npy", mmap_mode="r"), self._frames(times)
+            fields, frames = self._stored_fields(), self._frames(times)
             with replacing(self.folder / HDF5) as path:
-                write_hdf5(path, self._problem, self._case.units, *recorded, field, frames)
+                write_hdf5(path, self._problem, self._case.units, *recorded, fields, frames)
+
+    def _stored_fields(self) -> dict[str, np.ndarray]:
+        return {name: np.load(self.folder / f"{name}.npy", mmap_mode="r") for name in self._fields}
 
     def _frames(self, times: np.ndarray) -> list[tuple[float, np.ndarray]]:
         stored = snapshots.list_snapshots(self.folder, times)
@@ -163,11 +173,14 @@ class Output:
 
         problem, units = self._problem, self._case.labels
         if self._settings.pictures:
-            field = np.load(self.folder / "field.npy", mmap_mode="r")
+            maps = self._stored_fields()
+            field = maps.pop("field")
             figures = {
                 "model": pictures.plot_model(problem, *units),
                 "wavefield": pictures.plot_field(problem, field, times[-1], *units),
             }
+            for name, values in maps.items():
+                figures[name] = pictures.plot_map(problem, values, _MAP_TITLES[name], units[0])
             if len(traces):
                 figures["gather"] = pictures.plot_gather(problem, times, traces, *units)
             for name, figure in figures.items():

@@ -13,15 +13,22 @@ from .. import __version__
 from ..planning.plan import Plan
 from ..problem import fields
 from ..problem.boxes import extent
-from ..problem.checks import format_shape
+from ..problem.checks import AXES, axis_name, format_shape
+from ..problem.losses import law_of
 from ..problem.mesh import integrate
-from ..problem.problem import side_name
+from ..problem.problem import Problem
+from ..problem.sides import side_name, side_names
 from ..runtime import MPI, PETSc
 from ..settings.files import Options, as_words
 from ..solver.solver import WaveSolver
+from ..solver.state import RunState
 from .case import Case
 
 FORMAT_VERSION = 1
+_LOSSES = (
+    "{law}, with the speeds at the frequency {reference_frequency:g}; {mechanisms} mechanisms, "
+    "good to {fit_error:.1g}"
+)
 _NOT_REPEATED = ("wave_output", "wave_overwrite", "wave_restart")
 
 
@@ -50,6 +57,19 @@ def _nodes_per_wavelength(plan: Plan, frequency: float) -> float:
     return plan.speed_range[0] / frequency / max(cells)
 
 
+def _losses(state: RunState, problem: Problem) -> dict[str, Any] | None:
+    design = state.design()
+    fit = design.relaxation if design else state.pinned().relaxation
+    if not (fit and (law := law_of(problem))):
+        return None
+    return {
+        "law": f"power {law.power:g}" if law.power else "constant Q",
+        "reference_frequency": law.reference / (2 * np.pi),
+        "mechanisms": len(fit.frequencies),
+        "fit_error": fit.error,
+    }
+
+
 def summarise_plan(solver: WaveSolver, case: Case) -> dict[str, Any]:
     """What is known before the first step."""
     state, problem = solver.getState(), solver.getProblem()
@@ -74,6 +94,9 @@ def summarise_plan(solver: WaveSolver, case: Case) -> dict[str, Any]:
         "absorbing_sides": problem.absorb,
         "absorbing_cells": int(plan.layers.max()),
         "layers": plan.layers.tolist(),
+        "rigid_sides": problem.rigid,
+        "periodic_axes": problem.periodic,
+        "attenuation": _losses(state, problem),
         "scheme": method.scheme,
         "sigma": method.sigma,
         "stepping": method.stepping,
@@ -142,8 +165,9 @@ def plan_rows(summary: dict[str, Any]) -> dict[str, Any]:
     cells = " × ".join(
         " to ".join(dict.fromkeys(f"{h:.3g}" for h in pair)) for pair in s["computed_spacings"]
     )
+    dim = len(s["cells"])
     layers = [
-        f"{side_name((axis, end), len(s['cells']))} {cells}"
+        f"{side_name((axis, end), dim)} {cells}"
         for (axis, end), cells in np.ndenumerate(s["layers"])
         if cells
     ]
@@ -157,6 +181,11 @@ def plan_rows(summary: dict[str, Any]) -> dict[str, Any]:
         and f"{format_shape(s['computed_nodes'])} nodes, {cells} {unit}".strip() + " apart",
         "medium": s["sampling"] == "filtered" and "filtered",
         "absorbing sides": layers and f"{', '.join(layers)} cells",
+        "rigid sides": ", ".join(
+            side_name(side_names(dim)[name], dim) for name in s["rigid_sides"]
+        ),
+        "periodic axes": ", ".join(axis_name(AXES.index(name), dim) for name in s["periodic_axes"]),
+        "losses": s["attenuation"] and _LOSSES.format(**s["attenuation"]),
         "scheme": f"{s['scheme']}, σ = {s['sigma']:.4g}, {s['stepping']} stepping",
         "solver": s["solver"]
         + f", B⁻¹ by {s['inverse']}" * (not s["inverse"].startswith("nothing")),

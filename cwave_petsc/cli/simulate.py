@@ -21,7 +21,7 @@ from .report import format_report, summarise, versions
 
 _FILE_OPTIONS = (
     "output", "snapshots", "animation", "checkpoint_steps", "receivers", "receiver_line",
-    "trace_formats", "trace_interval", "restart", "hdf5",
+    "trace_formats", "trace_interval", "restart", "hdf5", "maps",
 )  # fmt: skip
 
 

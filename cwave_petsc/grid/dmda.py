@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Sequence
 
 from ..errors import InputError
 from ..problem import checks
@@ -19,11 +20,20 @@ def partition(counts: list[list[int]]) -> list[Box]:
     return [box[::-1] for box in itertools.product(*parts[::-1])]
 
 
-def create_dmda(shape: tuple[int, ...], comm: MPI.Comm, prefix: str | None = None) -> PETSc.DMDA:
+def create_dmda(
+    shape: tuple[int, ...], comm: MPI.Comm, prefix: str | None = None,
+    is_periodic: Sequence[bool] = (), counts: list[list[int]] | None = None,
+) -> PETSc.DMDA:  # fmt: skip
     """With a prefix, even an empty one, it reads -da_processors_x and the like."""
-    dm = PETSc.DMDA().create(
-        len(shape), 1, shape, stencil_type="box", stencil_width=1, comm=comm, setup=False
+    kinds = PETSc.DM.BoundaryType
+    boundaries = tuple(
+        kinds.PERIODIC if wraps else kinds.NONE for wraps in is_periodic or [False] * len(shape)
     )
+    ranks = [len(along) for along in counts] if counts else None
+    dm = PETSc.DMDA().create(
+        len(shape), 1, shape, ranks, boundaries, stencil_type="box",
+        stencil_width=1, setup=False, ownership_ranges=counts, comm=comm,
+    )  # fmt: skip
     context = (
         f"Cannot spread {checks.format_shape(shape)} nodes over {comm.size} ranks. Use fewer "
         "ranks, or -da_processors_x and the like whose product is their number"
@@ -36,8 +46,10 @@ def create_dmda(shape: tuple[int, ...], comm: MPI.Comm, prefix: str | None = Non
             dm.setUp()
         if dm.getSizes() != shape or dm.getDof() != 1:
             raise InputError("The mesh sets the DMDA's size. Drop -da_grid_x, -da_refine, -da_dof.")
-        if any(dm.getBoundaryType()):
-            raise InputError("The problem sets the DMDA's boundaries. Drop -da_bd_x and the like.")
+        if tuple(dm.getBoundaryType()) != boundaries:
+            raise InputError(
+                "The problem sets the DMDA's boundaries. Use -wave_periodic for -da_bd_x."
+            )
     except InputError:
         dm.destroy()
         raise

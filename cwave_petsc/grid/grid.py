@@ -5,13 +5,16 @@ from __future__ import annotations
 import copy
 import functools
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
 from ..planning.domain import Domain
 from ..problem.boxes import Box, extent, intersect, relative
 from ..problem.mesh import Mesh
+from ..problem.sides import BOTH_FIXED, FIXED, PERIODIC, Ends, free_nodes, node_count, volume_shares
 from ..runtime import MPI, PETSc, together
+from .dmda import create_dmda
 from .vectors import Vectors, reading, writing
 
 
@@ -24,14 +27,17 @@ def triple(values: tuple[int, ...], missing: int) -> tuple[int, int, int]:
 class Grid:
     """Holds a reference to the DMDA, and owns every vector that it hands out."""
 
-    def __init__(self, dm: PETSc.DMDA, mesh: Mesh) -> None:
-        self.dm, self.mesh = copy.copy(dm), mesh
+    def __init__(self, dm: PETSc.DMDA, mesh: Mesh, ends: Sequence[Ends] = ()) -> None:
+        self.dm, self.mesh, self.ends = copy.copy(dm), mesh, tuple(ends) or (BOTH_FIXED,) * mesh.dim
+        self.is_periodic = tuple(PERIODIC in ends for ends in self.ends)
+        self.sizes = tuple(map(node_count, mesh.cells, self.ends))  # over all ranks
+        self.free: Box = tuple(map(free_nodes, mesh.cells, self.ends))  # the nodes on no fixed end
         self.comm = dm.getComm().tompi4py()  # PETSc's private duplicate, so small tags are free
         self.counts = [[int(n) for n in along] for along in dm.getOwnershipRanges()]
         self.box: Box = tuple(slice(start, stop) for start, stop in dm.getRanges())
         self.shape = extent(self.box)
         self.size = math.prod(self.shape)
-        self.interior = intersect(self.box, tuple(slice(1, n) for n in mesh.cells))
+        self.interior = intersect(self.box, self.free)
         self._vectors = Vectors(self.dm)
         self._owned = [self.dm, self._vectors]
 
@@ -53,6 +59,23 @@ class Grid:
         with together(self.comm):
             domain.fill(name, self.box, self.nodal(writing(vector)), time)
 
+    def root_shares(self) -> np.ndarray:
+        """The root of each local node's share of a cell."""
+        shares = [
+            volume_shares(np.arange(part.start, part.stop), cells, ends)
+            for part, cells, ends in zip(self.box, self.mesh.cells, self.ends, strict=True)
+        ]
+        return np.sqrt(functools.reduce(np.multiply.outer, shares)).ravel("F")
+
+    def grown(self, box: Box, depth: int) -> Box:
+        """It reaches past the ends of a periodic axis, and of no other."""
+        return tuple(
+            slice(p.start - depth, p.stop + depth)
+            if wraps
+            else slice(max(p.start - depth, 0), min(p.stop + depth, n))
+            for p, n, wraps in zip(box, self.sizes, self.is_periodic, strict=True)
+        )
+
     def numbers(self, box: Box) -> np.ndarray:
         """The places in a local array of a box that is counted from this rank's corner."""
         ranges = [np.arange(part.start, part.stop) for part in box]
@@ -60,12 +83,12 @@ class Grid:
 
     @functools.cached_property
     def faces(self) -> dict[tuple[int, int], Box]:
-        """This rank's pieces of the boundary, by axis and end. They overlap along the edges."""
+        """This rank's pieces of the fixed sides, by axis and end. They overlap along the edges."""
         return {
             (axis, end): (*self.box[:axis], slice(node, node + 1), *self.box[axis + 1 :])
             for axis, last in enumerate(self.mesh.cells)
             for end, node in enumerate((0, last))
-            if self.box[axis].start <= node < self.box[axis].stop
+            if self.box[axis].start <= node < self.box[axis].stop and self.ends[axis][end] == FIXED
         }
 
     @functools.cached_property
@@ -95,19 +118,13 @@ class Grid:
         dm = self.dm
         if dm.getStencilWidth() == 1 and dm.getStencilType() in ("box", PETSc.DMDA.StencilType.BOX):
             return dm
-        twin = PETSc.DMDA().create(
-            self.mesh.dim, 1, dm.getSizes(), dm.getProcSizes(), stencil_type="box",
-            stencil_width=1, ownership_ranges=dm.getOwnershipRanges(), comm=self.comm,
-        )  # fmt: skip
+        twin = create_dmda(self.sizes, self.comm, None, self.is_periodic, self.counts)
         self._owned.append(twin)
         return twin
 
     @functools.cached_property
     def ghost_box(self) -> Box:
-        return tuple(
-            slice(max(part.start - 1, 0), min(part.stop + 1, n))
-            for part, n in zip(self.box, self.mesh.shape, strict=True)
-        )
+        return self.grown(self.box, 1)
 
     @functools.cached_property
     def _local(self) -> PETSc.Vec:
@@ -117,7 +134,7 @@ class Grid:
 
     def with_ghosts(self, vector: PETSc.Vec) -> np.ndarray:
         """The values on `ghost_box`, good until the next call."""
-        if self.comm.size == 1:
+        if self.comm.size == 1 and not any(self.is_periodic):
             return reading(vector)
         self.stencil_dm.globalToLocal(vector, self._local)
         return reading(self._local)

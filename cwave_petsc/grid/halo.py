@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 
 import numpy as np
@@ -15,20 +16,22 @@ from .redistribution import Redistribution
 class Halo:
     def __init__(self, grid: Grid, depth: int) -> None:
         owned = partition(grid.counts)
-        grown = [
-            tuple(
-                slice(max(part.start - depth, 0), min(part.stop + depth, n))
-                for part, n in zip(box, grid.mesh.shape, strict=True)
-            )
-            for box in owned
+        grown = [grid.grown(box, depth) for box in owned]
+        self.box, self._moves = grown[grid.comm.rank], []
+        turns = [
+            range(-n * math.ceil(depth / n), n * math.ceil(depth / n) + 1, n) if wraps else [0]
+            for n, wraps in zip(grid.sizes, grid.is_periodic, strict=True)
         ]
-        self.box = grown[grid.comm.rank]
-        self._move = Redistribution(grid.comm, owned, grown) if grid.comm.size > 1 else None
-        self._values = np.zeros(math.prod(extent(self.box)) if self._move else 0)
+        for shifts in itertools.product(*turns) if grown != owned else ():
+            images = [
+                tuple(slice(p.start + s, p.stop + s) for p, s in zip(box, shifts, strict=True))
+                for box in owned
+            ]
+            self._moves.append(Redistribution(grid.comm, images, grown))
+        self._values = np.zeros(math.prod(extent(self.box)) if self._moves else 0)
 
     def around(self, values: np.ndarray) -> np.ndarray:
         """Collective. The values on `box`, from each rank's own; good until the next call."""
-        if self._move is None:
-            return values
-        self._move.forward(values, self._values)
-        return self._values
+        for move in self._moves:
+            move.forward(values, self._values)
+        return self._values if self._moves else values

@@ -16,6 +16,7 @@ from ..kernels.leap import Frame
 from ..kernels.messages import Messages
 from ..planning.design import Design
 from ..problem.boxes import extent, whole
+from ..problem.sides import PERIODIC
 from ..runtime import MPI, mpi_function, mpi_handle
 from .dmda import partition
 from .vectors import aligned_zeros
@@ -48,9 +49,10 @@ class Patch:
         self._padded = (slabs + 2 * self._ghosts[0], rows + 2 * self._ghosts[1], pitch)
         strides = (self._padded[1] * pitch, pitch, 1)
         walls = [
-            (part.start == 0 and not axis.layers[0], part.stop == axis.count and not axis.layers[1])
+            tuple(np.multiply(axis.parities, (part.start == 0, part.stop == axis.count)))
             for part, axis in zip(self.box, design.axes, strict=True)
         ]
+        self._is_periodic = [PERIODIC in axis.ends for axis in design.axes]
         slab_bytes = (2 * design.radius + 1) * pitch * self.dtype.itemsize
         self.frame = Frame(
             shape=(slabs, rows, length),
@@ -105,12 +107,10 @@ class Patch:
             stride = math.prod(len(along) for along in self._counts[:axis])
             place = self.comm.rank // stride % len(self._counts[axis])
             for end in (0, 1):
-                if 0 <= place + 2 * end - 1 < len(self._counts[axis]):
-                    yield (
-                        kernel_order(range(dim), -1).index(axis),
-                        end,
-                        self.comm.rank + (2 * end - 1) * stride,
-                    )
+                other, count = place + 2 * end - 1, len(self._counts[axis])
+                if 0 <= other < count or self._is_periodic[axis]:
+                    rank = self.comm.rank + (other % count - place) * stride
+                    yield kernel_order(range(dim), -1).index(axis), end, rank
 
     def _face(self, axis: int, end: int, is_ghost: bool) -> tuple[int, MPI.Datatype]:
         """Where a face begins in a level, and its layout."""
@@ -118,7 +118,8 @@ class Patch:
         place = shape[axis] - radius * (not is_ghost) if end else -radius * is_ghost
         shape[axis] = radius
         number = MPI.FLOAT if self.dtype == np.float32 else MPI.DOUBLE
-        if axis == 0 and all(len(along) == 1 for along in self._counts[:-1]):
+        is_whole = all(len(along) == 1 for along in self._counts[:-1])
+        if axis == 0 and is_whole and not any(self._is_periodic[:-1]):
             # Whole slabs with their padding, which MPI need not pack.
             made = [
                 number.Create_contiguous(

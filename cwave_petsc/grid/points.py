@@ -9,9 +9,7 @@ import numpy as np
 from ..kernels.points import read_points
 from ..planning.domain import Domain
 from ..problem.interpolation import point_weights
-from ..runtime import PETSc
 from .grid import Grid, triple
-from .vectors import reading
 
 
 class Points:
@@ -27,7 +25,12 @@ class Points:
         for axis, nodes in enumerate(grid.mesh.nodes):
             distinct, slots = np.unique(positions[:, axis], return_inverse=True)
             numbers, shares = point_weights(
-                nodes, distinct, mirrored=mirrored, as_delta=as_delta, shape=domain.window
+                nodes,
+                distinct,
+                mirrored=mirrored,
+                as_delta=as_delta,
+                shape=domain.window,
+                ends=grid.ends[axis],
             )
             own = (numbers >= box[axis].start) & (numbers < box[axis].stop)
             stride, rest = math.prod(grid.shape[:axis]), [(0, 0), (0, width - numbers.shape[1])]
@@ -46,10 +49,10 @@ class Points:
         is_used = weights != 0
         return np.nonzero(is_used)[0], nodes[is_used], weights[is_used]
 
-    def read(self, field: PETSc.Vec) -> np.ndarray:
+    def read(self, field: np.ndarray) -> np.ndarray:
         """This rank's share of the field's value at each position."""
         values = np.zeros(self.count)
         if self.count:
             rows, offsets = self._rows.ravel(), self._offsets.ravel()
-            read_points(reading(field), self._widths, rows, offsets, self._weights, values)
+            read_points(field, self._widths, rows, offsets, self._weights, values)
         return values

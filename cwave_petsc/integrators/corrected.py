@@ -45,6 +45,11 @@ class Corrected(Integrator):
         Feature.GUESS: "Corrected stepping starts from the σ = 0 guess. Drop -wave_guess."
     }
 
+    cannot_together: ClassVar[Mapping[tuple[Feature, Feature], str]] = {
+        (Feature.DENSITY, Feature.ENERGY): "With a density that varies, the energy of corrected "
+        "stepping has no formula. Use -wave_stepping implicit or leapfrog."
+    }
+
     @property
     def _degree(self) -> int:
         return self.count - self.from_zero

@@ -17,8 +17,10 @@ from ..planning.bands import initial_values
 from ..planning.design import Design
 from ..planning.lead import lead_steps, started_early
 from ..planning.near_field import NearField
+from ..planning.nodal import Nodal
 from ..planning.outlook import Outlook
 from ..planning.reach import Reach
+from ..planning.relaxation import Relaxation
 from ..planning.wavelets import distinct_wavelets, warped_wavelets
 from ..problem import checks
 from ..problem.boxes import Part, extent, intersect, relative
@@ -26,6 +28,7 @@ from ..problem.problem import source_positions
 from ..runtime import MPI, together
 from ..schemes.warp import ODD_LEVELS, last_level, u1_series
 from ..terms.windows import make_windows
+from .fast_matter import FastMatter
 
 _SAFETY = 0.98  # a chosen step's share of the limit
 _POWER_ITERATIONS = 10
@@ -43,17 +46,25 @@ class FastLeapfrog:
     `scale` times that is the true one. Stable while τ²λ < 4 for all eigenvalues λ of ρ⁻¹L.
     """
 
-    def __init__(self, patch: Patch, outlook: Outlook, design: Design, rho: np.ndarray) -> None:
+    def __init__(
+        self, patch: Patch, outlook: Outlook, design: Design, nodal: Nodal, held: np.ndarray | None
+    ) -> None:
         self.patch, self._outlook, self._design = patch, outlook, design
         self.problem, self._team = outlook.problem, Ranks(patch.comm)
-        self._laplacian = WideLaplacian(patch, design, self.problem.a)
+        self._laplacian = WideLaplacian(patch, design, self.problem.a, nodal.softness)
+        self.matter = FastMatter(patch, design, self.problem, nodal, self._laplacian)
+        self._softness = nodal.softness
         self.near_field = self._team.each(lambda: NearField(outlook, design))
         self._slowest = outlook.speeds.range[0]
         factors = patch.zeros()
-        patch.nodal(factors)[...] = self._slowest**-2 / rho
+        patch.nodal(factors)[...] = self._slowest**-2 / nodal.rho
+        if held is not None:
+            patch.nodal(factors)[held] = 0.0
         for k, axis in enumerate(design.axes):
             xi = axis.xi(patch.box[k])
-            is_wall = (xi == 0) & (not axis.layers[0]) | (xi == axis.cells) & (not axis.layers[1])
+            is_wall = (xi == 0) & (axis.parities[0] < 0) | (xi == axis.cells) & (
+                axis.parities[1] < 0
+            )
             np.moveaxis(patch.nodal(factors), k, 0)[is_wall] = 0.0
 
         levels, dtype = patch.zeros(2), patch.dtype
@@ -66,7 +77,7 @@ class FastLeapfrog:
         self._no_sum = Sum(0, np.zeros(0, dtype), np.zeros(0, dtype))
         self._loop = self._bare = Loop(
             patch.frame, levels, factors, *self._laplacian.directions(with_layers=False),
-            everywhere, nothing, nothing, patch.messages(levels),
+            everywhere, nothing, nothing, patch.messages(levels), self.matter.arrays,
         )  # fmt: skip
         self._kernel = compiled_for(leap, self._bare, 0, 0, True, self._no_sum)
         self.level, self.scale, self.nodes_computed = 0, 1.0, 0.0
@@ -96,9 +107,14 @@ class FastLeapfrog:
         rows = np.ix_(*self._laplacian.row_sums())
         np.multiply(factors, sum(rows[1:]), out=x)
         x += factors * rows[0].astype(x.dtype)
+        keeps_signs = True
+        if (potential := self.matter.potential) is not None:
+            x += factors * np.abs(potential)
+            diagonal = sum(np.ix_(*self._laplacian.diagonals())) + potential
+            keeps_signs = not self._greatest((diagonal >= 0).astype(float))
         bound = self._greatest(x)
         sizes = [np.array(w) * (-1) ** np.arange(len(w)) for w in self._design.weights]
-        if all((np.diff(np.append(size, 0)) < 0).all() for size in sizes):
+        if keeps_signs and all((np.diff(np.append(size, 0)) < 0).all() for size in sizes):
             x[...] = factors
             for k, part in enumerate(self.patch.box):
                 np.moveaxis(x, k, 0)[(part.start + 1) % 2 :: 2] *= -1
@@ -117,7 +133,7 @@ class FastLeapfrog:
         """Under the limit, and short enough for the band to be warped and later resampled."""
         return min(_SAFETY * limit, 1.2 / top_frequency)
 
-    def set_up(self, step: float, steps: int, reach: Reach) -> None:
+    def set_up(self, step: float, steps: int, reach: Reach, relaxation: Relaxation | None) -> None:
         patch, design, self.lead = (
             self.patch,
             self._design,
@@ -130,6 +146,9 @@ class FastLeapfrog:
 
         # Leapfrog's waves outrun the true ones, which is what the warp takes back.
         haste = 1 / math.sqrt(1 - min(design.top_frequency * step / 2, 0.95) ** 2)
+        if relaxation:  # and so do the shortest waves of a medium with losses
+            self.matter.add_losses(relaxation, self._bare.factors)
+            haste /= math.sqrt(relaxation.least_mass)
         boxes = reach.at(haste * step * STEPS_PER_BOX * np.arange(1, count // STEPS_PER_BOX + 2))
         self._reached = np.prod(boxes[:, :, 1] - boxes[:, :, 0], axis=1)
         own = [
@@ -144,7 +163,7 @@ class FastLeapfrog:
         slab, row, x = self._laplacian.directions(with_layers=True)
         self._loop = self._bare._replace(
             slab=slab, row=row, x=x, boxes=np.ascontiguousarray(boxes),
-            sources=self._sources(count),
+            sources=self._sources(count), matter=self.matter.arrays,
             receivers=Windows(places, np.ascontiguousarray(weights, patch.dtype), self.traces),
         )  # fmt: skip
         self.restart()
@@ -163,11 +182,11 @@ class FastLeapfrog:
         with logged("WaveWarp"):
             values = warped_wavelets(problem, self._step, count, self._team)
         positions = source_positions(problem)
-        places, weights = make_windows(self.patch, self._design, positions, columns)
+        places, weights = make_windows(self.patch, self._design, positions, columns, self._softness)
         # The volume goes into the values, to keep all three weights near 1 in any units.
         spacings = kernel_order([axis.spacing for axis in self._design.axes], 1.0)
         weights *= np.array(spacings)[:, None]
-        values /= self._laplacian.unit * math.prod(spacings)
+        values *= self.matter.density / (self._laplacian.unit * math.prod(spacings))
         self.scale = _power_of_two(max(size, np.abs(values).max()))
         values /= self.scale
         self.supplied = np.abs(values) @ np.bincount(columns)  # in each step, roughly
@@ -189,13 +208,12 @@ class FastLeapfrog:
                 found = initial_values(self.problem, name, places)
                 values[relative(own, self.patch.box)] = found / np.sqrt(axes[-1].size(xi[-1]))
         values *= self.patch.nodal(self._bare.factors) > 0
-        return values
+        return values if self.matter.unscale is None else values / self.matter.unscale
 
     def restart(self, sign: int = 1) -> None:
         """Go to level 0. Level −1 is u0 − sign·τ·√(1 − τ²K/4)·u1 − (τ²/2)K·u0."""
-        self._bare.levels[:] = 0
-        for along in self._laplacian.absorbing:
-            along.memory[:] = 0
+        for values in self._arrays():
+            values[:] = 0
         drift: Any = 0.0
         if self.problem.u1 is not None:
             self._nodal(0)[...] = self._initial("u1") * (sign * self._step / self.scale)
@@ -214,8 +232,12 @@ class FastLeapfrog:
         self._leap(self._loop._replace(boxes=self._bare.boxes), level, level, False)
 
     def advance(self, level: int, weighted: Sum | None = None) -> None:
+        if self.level == 0 < level - 1 and self.matter.arrays.memory.size:
+            self.advance(1, weighted)
         with logged("WaveStep"):
             self._leap(self._loop, self.level + 1, level, True, weighted)
+            if self.level == 0 < level:  # half of the first change lies before the start
+                self.matter.arrays.memory[:] /= 2
             nodes = self._reached[np.arange(self.level + 1, level + 1) // STEPS_PER_BOX].sum()
             count_flops(
                 nodes * (3 * self._design.radius + 3) * len(self.patch.box) / self.patch.comm.size
@@ -239,6 +261,11 @@ class FastLeapfrog:
         self._leap(self._loop, self.level, self.level, False, weighted)
         return weighted
 
+    def as_field(self, values: np.ndarray | None = None) -> np.ndarray:
+        """Of a sum, or of the present level: u over the `scale`, but for the stretch."""
+        nodal = self._nodal(self.level) if values is None else self.patch.nodal(values)
+        return nodal if self.matter.unscale is None else nodal * self.matter.unscale
+
     def odd_part(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Of the first levels' part that comes from u1: the traces, and a weighted sum."""
         present, values, traces = self.save(), self.patch.zeros(), []
@@ -257,7 +284,8 @@ class FastLeapfrog:
         return self._greatest(np.array(size if np.isfinite(size) else np.inf))
 
     def _arrays(self) -> list[np.ndarray]:
-        return [self._bare.levels, *(along.memory for along in self._laplacian.absorbing)]
+        layers = (along.memory for along in self._laplacian.absorbing)
+        return [self._bare.levels, *layers, self.matter.arrays.memory]
 
     def save(self) -> Saved:
         return Saved(self.level, [values.copy() for values in self._arrays()])
@@ -272,7 +300,7 @@ class FastLeapfrog:
         parts = {name: Part(shape, box, self._nodal(k)) for k, name in enumerate(("even", "odd"))}
         for (axis, end), part in self._laplacian.memory().items():
             parts[f"layer {checks.AXES[axis]}{('min', 'max')[end]}"] = part
-        return parts
+        return parts | self.matter.kept()
 
 
 def _power_of_two(size: float) -> float:

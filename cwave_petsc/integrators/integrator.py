@@ -36,6 +36,7 @@ class Integrator:
 
     name: ClassVar[str]
     cannot: ClassVar[Mapping[Feature, str]] = {}
+    cannot_together: ClassVar[Mapping[tuple[Feature, Feature], str]] = {}
     ignores: ClassVar[Collection[Feature]] = ()
 
     def limit(self, scheme: Scheme, least_rho: float) -> float:
@@ -84,7 +85,7 @@ class Integrator:
         return dataclasses.replace(rule, samples=[(rule.time, 1.0)])
 
     def advance(self, rule: Rule) -> Outcome:
-        self.system.shift = rule.shift
+        self.stage.matter.follow(rule.shift, rule.size)
         with logged("WaveStep"):
             for term in self.terms:
                 term.prepare(rule)
@@ -129,6 +130,10 @@ class Integrator:
     def stiffness(self, x: PETSc.Vec, out: PETSc.Vec) -> None:
         """out = Sx"""
         self.system.apply_stiffness(x, out)
+        if (potential := self.stage.matter.potential) is not None:
+            values = potential * reading(x)
+            values[self.system.grid.boundary] = 0.0
+            writing(out)[:] -= values
 
     def load(self, out: PETSc.Vec) -> None:
         """out = F − Sv of the last step"""

@@ -1,5 +1,8 @@
 """`-wave_stepping leapfrog`: the scheme with σ = 0, which solves no system."""
 
+from collections.abc import Mapping
+from typing import ClassVar
+
 from ..errors import warn
 from ..grid.log import logged
 from ..kernels import updates
@@ -17,6 +20,10 @@ class Leapfrog(Integrator):
     """
 
     name = "leapfrog"
+    cannot: ClassVar[Mapping[Feature, str]] = {
+        Feature.MAPS: "Leapfrog's levels are not the field, so they make no maps. Use "
+        "-wave_stepping corrected, or -wave_accuracy alone."
+    }
     ignores = (Feature.ASSEMBLED, Feature.GUESS)
 
     @property
@@ -48,7 +55,7 @@ class Leapfrog(Integrator):
         velocity, power = self.levels.velocity, self.levels.change
         velocity.copy(power)
         for coefficient in u1_series()[1:]:
-            self.system.operators.update(
-                updates.WEIGHT, power, power, step * step / 4, weight=self.system.inverse_rho
-            )
+            self.stiffness(power, self.system.work)
+            power.pointwiseMult(self.system.work, self.system.inverse_rho)
+            power.scale(step * step / 4)
             velocity.axpy(coefficient, power)

@@ -36,7 +36,8 @@ class Unconditional(Implicit):
         **{
             feature: _REFUSAL.format(feature.value)
             for feature in (
-                Feature.BOUNDARY_DATA, Feature.ABSORBING, Feature.UNEVEN_MESH, Feature.UNEVEN_STEPS
+                Feature.BOUNDARY_DATA, Feature.ABSORBING, Feature.UNEVEN_MESH, Feature.UNEVEN_STEPS,
+                Feature.DENSITY, Feature.LOSSES, Feature.MASK,
             )
         },
         Feature.ASSEMBLED: "The unconditional scheme's operator is dense, so it cannot be "

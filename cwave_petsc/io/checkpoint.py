@@ -15,7 +15,8 @@ import numpy as np
 
 from ..errors import InputError
 from ..planning.choices import Pinned
-from ..planning.design import Design
+from ..planning.design import Design, as_tuples
+from ..planning.relaxation import Relaxation
 from ..problem.boxes import Box, Part, whole
 from ..runtime import MPI, mpi_comm, together
 from ..solver.fast_run import FastRun
@@ -37,6 +38,10 @@ def _fingerprint(state: RunState) -> dict[str, list]:
     return _fingerprints[state]
 
 
+def _maps(state: RunState) -> dict[str, Part]:
+    return state.maps.kept() if state.maps else {}
+
+
 def _checksum(values: np.ndarray) -> int:
     """The sum of the bit patterns, which does not depend on how the ranks share them."""
     return int(values.view("<u8").sum(dtype=np.uint64))
@@ -45,7 +50,7 @@ def _checksum(values: np.ndarray) -> int:
 def save_checkpoint(solver: WaveSolver, path: str | Path) -> None:
     """Write the solver's state and its traces so far. An earlier file stays until this is whole."""
     state = solver.getState()
-    comm, parts = state.grid.comm, state.kept()
+    comm, parts = state.grid.comm, state.kept() | _maps(state)
     records = {
         "times": solver.getTimes(),
         "iterations": solver.getIterations(),
@@ -69,8 +74,9 @@ def save_checkpoint(solver: WaveSolver, path: str | Path) -> None:
     }
     if design := state.design():
         contents |= {"design": dataclasses.asdict(design), "steps": state.plan.schedule.steps}
-    elif (pinned := state.pinned()).cells:
-        contents |= {"cells": pinned.cells, "steps": pinned.steps}
+    else:
+        pinned = dataclasses.asdict(state.pinned())
+        contents |= {name: value for name, value in pinned.items() if value and name != "layers"}
     header = comm.bcast(json.dumps(contents).encode())
     head = _PREAMBLE.pack(_MAGIC, FORMAT_VERSION, len(header), zlib.crc32(header)) + header
     blocks = [block._replace(offset=block.offset + len(head)) for block in blocks]
@@ -94,10 +100,12 @@ def load_checkpoint(solver: WaveSolver, path: str | Path) -> None:
         )
     if isinstance(state, FastRun):
         state.adopt(Design.from_stored(header["design"]), header["steps"])
-    boxes = {name: part.box for name, part in state.kept().items()}
+    boxes = {name: part.box for name, part in (state.kept() | _maps(state)).items()}
     _verify(comm, path, header, stored, boxes)
 
     state.restore(stored, is_whole=True)
+    for name, part in _maps(state).items():
+        part.values[...] = stored[name][part.box]
     iterations = stored["iterations"].astype(int).tolist()
     state.resume(
         Record(stored["times"].tolist(), iterations, header["last_step"]), stored["traces"]
@@ -110,12 +118,13 @@ def _other_defaults(header: dict[str, Any], state: RunState) -> Pinned | None:
     if "design" in header or state.design() or stored["mesh"][0] != _fingerprint(state)["mesh"][0]:
         return None
     layers = json.loads(stored["absorbing sides"][0])
-    pinned = Pinned(
-        tuple(map(tuple, layers)), tuple(header.get("cells", ())) or None, header.get("steps")
-    )
+    fit = header.get("relaxation")
+    fit = fit and Relaxation(**{name: as_tuples(value) for name, value in fit.items()})
+    pinned = Pinned(as_tuples(layers), as_tuples(header.get("cells")), header.get("steps"), fit)
     if state.plan.problem.absorb_cells is not None:
         pinned = dataclasses.replace(pinned, layers=ours.layers)
     is_alike = np.array_equal(np.sign(layers), np.sign(ours.layers))
+    is_alike = is_alike and bool(fit) == bool(ours.relaxation)
     return (
         pinned if is_alike and bool(pinned.cells) == bool(ours.cells) and pinned != ours else None
     )

@@ -9,12 +9,14 @@ import numpy as np
 from ..grid.grid import Grid
 from ..grid.vectors import reading, writing
 from ..planning.wavelets import distinct_wavelets
+from ..problem.losses import law_of
 from ..runtime import PETSc, together
 from ..solver.state import RunState
 from ..terms.boundary import boundary_values
 
 _ROUNDING = 1e-12  # functions may round otherwise on another machine
 _MOST_WAVELET_SAMPLES = 2000
+_OF_MATTER = ("density", "quality", "attenuation", "mask")
 _RATES = (0.0, 0.7548776662466927, 2.0943951)  # of the weights cos(rate·index + 1); any would do
 
 
@@ -72,7 +74,19 @@ def _digests(state: RunState, scratch: PETSc.Vec) -> dict[str, list]:
     with together(grid.comm):
         signals = [problem.sources[number].signal for number in numbers]
         digests = [_digest([w(t) for t in some_times]).tolist() for w in signals]
-    return {
+    more: dict[str, list] = {
+        name: [sampled(name)] for name in _OF_MATTER if getattr(problem, name) is not None
+    }
+    if problem.rigid or problem.periodic:
+        more["rigid or periodic sides"] = [str(problem.ends)]
+    if law := law_of(problem):
+        more["law of attenuation"] = [
+            _digest([law.reference]).tolist(),
+            str((law.power, problem.units)),
+        ]
+    if state.maps:
+        more["maps"] = ["peak, rms"]
+    return more | {
         "mesh": [str(problem.mesh.shape), *(_digest(x).tolist() for x in problem.mesh.nodes)],
         "absorbing sides": [layers],
         "medium": [medium(), _digest(problem.a).tolist()],
@@ -99,6 +113,7 @@ def differences(first: dict[str, list], second: dict[str, list]) -> list[str]:
         }
     return [
         part
-        for part, entries in first.items()
-        if len(entries) != len(second[part]) or not all(map(agree, entries, second[part]))
+        for part in first | second
+        if len(first.get(part, ())) != len(second.get(part, ()))
+        or not all(map(agree, first[part], second[part]))
     ]

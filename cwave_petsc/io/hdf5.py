@@ -1,6 +1,6 @@
 """Results in one HDF5 file, with their axes and units. docs/files.md has the layout."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +20,8 @@ def require_h5py() -> Any:
 
 def write_hdf5(
     path: Path, problem: Problem, units: Units | None, times: np.ndarray, traces: np.ndarray,
-    field: np.ndarray | None = None, snapshots: Sequence[tuple[float, np.ndarray]] = (),
+    fields: Mapping[str, np.ndarray] | None = None,
+    snapshots: Sequence[tuple[float, np.ndarray]] = (),
 ) -> None:  # fmt: skip
     mesh, (length, time) = problem.mesh, (units.length, units.time) if units else ("", "")
     with require_h5py().File(path, "w") as file:
@@ -54,11 +55,12 @@ def write_hdf5(
         if len(traces):
             file["traces"] = traces
             label("traces", [file["receiver"], scale("time", times, time)])
-        if field is None:
+        if not fields:
             return
         axes = [scale(name, x, length) for name, x in zip(names, mesh.nodes, strict=True)]
-        _fill(file.create_dataset("field", mesh.shape, "f8"), (), field)
-        label("field", axes)
+        for name, values in fields.items():
+            _fill(file.create_dataset(name, mesh.shape, "f8"), (), values)
+            label(name, axes)
         if snapshots:
             stack = file.create_dataset("snapshots", (len(snapshots), *mesh.shape), "f4")
             for number, (_, values) in enumerate(snapshots):

@@ -24,7 +24,7 @@ class Frame(NamedTuple):
     first: int
     size: int  # of a level; the other one follows
     rows_at_once: int  # so that a block's slabs stay in the cache
-    walls: np.ndarray  # [axis, end]: 1 where the ghosts mirror the field
+    walls: np.ndarray  # [axis, end]: the sign with which the ghosts mirror the field, or 0
 
 
 class Direction(NamedTuple):
@@ -49,6 +49,17 @@ class Windows(NamedTuple):
     values: np.ndarray  # [level, column]
 
 
+class Matter(NamedTuple):
+    """Density and losses. The arrays are laid out as a level is, or are empty."""
+
+    is_there: Any  # a tuple with or without an entry, so that a plain medium's kernel lacks it all
+    potential: np.ndarray
+    unscale: np.ndarray  # from a level's value to u, and from a source to its forcing
+    loss: np.ndarray
+    mechanisms: np.ndarray  # [mechanism, 4]: the decay, and the gain over the loss as a polynomial
+    memory: np.ndarray  # of one mechanism after another
+
+
 class Loop(NamedTuple):
     frame: Frame
     levels: np.ndarray  # the even one, then the odd one
@@ -60,6 +71,7 @@ class Loop(NamedTuple):
     sources: Windows
     receivers: Windows
     messages: Messages
+    matter: Matter
 
 
 class Sum(NamedTuple):
@@ -99,12 +111,32 @@ def _absorb(
 
 
 @inlined
+def _gain(mechanisms: Any, at: int, loss: Any) -> Any:
+    higher = splat_at(mechanisms, at + 2) + loss * splat_at(mechanisms, at + 3)
+    return splat_at(mechanisms, at + 1) + loss * higher
+
+
+@inlined
+def _relax(matter: Matter, size: int, at: int, change: Any) -> Any:
+    """The second difference in time, from what it would be without the memory."""
+    memory, table = matter.memory, matter.mechanisms
+    for number in range(len(table)):
+        change = change - get(memory, number * size + at)
+    loss = get(matter.loss, at)
+    drive = loss * change
+    for number in range(len(table)):
+        kept = splat_at(table, 4 * number) * get(memory, number * size + at)
+        put(memory, number * size + at, kept + _gain(table, 4 * number, loss) * drive)
+    return change
+
+
+@inlined
 def _row(
     loop: Loop, now: int, then: int, k: int, j: int, start: int, stop: int, absorbs: bool
 ) -> None:
     frame, u, slab, row, x = loop.frame, loop.levels, loop.slab, loop.row, loop.x
     width, at = width_of(u), frame.first + k * frame.strides[0] + j * frame.strides[1]
-    pitch = x.slots.size * width
+    pitch, matter = x.slots.size * width, loop.matter
     centre_x, centre_y, centre_z = (
         splat_at(x.centres, 0),
         splat_at(row.centres, j),
@@ -132,8 +164,12 @@ def _row(
                 place = 4 * (slot_z * frame.shape[1] + j) * pitch + i
                 term = _absorb(term, here, slab, k, False, place, pitch)
             change = change + scale_z * term
-        slope = (here - get(u, then + at + i)) + get(loop.factors, at + i) * change
-        put(u, then + at + i, here + slope)
+        if len(matter.is_there) and matter.potential.size:
+            change = change + get(matter.potential, at + i) * here
+        change = get(loop.factors, at + i) * change
+        if len(matter.is_there) and matter.memory.size:
+            change = _relax(matter, frame.size, at + i, change)
+        put(u, then + at + i, here + ((here - get(u, then + at + i)) + change))
 
 
 @inlined
@@ -160,6 +196,20 @@ def _sweep(loop: Loop, now: int, then: int, box: Any) -> None:
 
 
 @inlined
+def _unscaled(matter: Matter, at: int, value: Any) -> Any:
+    is_scaled = len(matter.is_there) and matter.unscale.size
+    return get(matter.unscale, at) * value if is_scaled else value
+
+
+@inlined
+def _remember(matter: Matter, size: int, at: int, change: Any) -> None:
+    for number in range(len(matter.mechanisms)):
+        loss, place = get(matter.loss, at), number * size + at
+        added = _gain(matter.mechanisms, 4 * number, loss) * (loss * change)
+        put(matter.memory, place, get(matter.memory, place) + added)
+
+
+@inlined
 def _inject(loop: Loop, level: int, then: int) -> None:
     u, points, strides = loop.levels, loop.sources, loop.frame.strides
     for number in range(len(points.places) if level < len(points.values) else 0):
@@ -171,6 +221,9 @@ def _inject(loop: Loop, level: int, then: int) -> None:
                 at = first + k * strides[0] + j * strides[1]
                 for i in range(0, POINT_WIDTH, width_of(u)):
                     added = share * get(weights, 2 * POINT_WIDTH + i) * get(loop.factors, at + i)
+                    if len(loop.matter.is_there):
+                        added = _unscaled(loop.matter, at + i, added)
+                        _remember(loop.matter, loop.frame.size, at + i, added)
                     put(u, then + at + i, get(u, then + at + i) + added)
 
 
@@ -185,8 +238,9 @@ def _record(loop: Loop, level: int, then: int) -> None:
             sums = across - across
             for k in range(slabs):
                 for j in range(rows):
-                    at = then + first + k * strides[0] + j * strides[1] + i
-                    sums = sums + (weights[0, k] * weights[1, j]) * get(u, at)
+                    at = first + k * strides[0] + j * strides[1] + i
+                    found = _unscaled(loop.matter, at, get(u, then + at))
+                    sums = sums + (weights[0, k] * weights[1, j]) * found
             value += total(sums * across)
         points.values[level, column] = value
 
@@ -200,6 +254,7 @@ def _mirror(loop: Loop, then: int, box: Any) -> None:
             wall, inward = end * (frame.shape[axis] - 1), (1 - 2 * end) * frame.strides[axis]
             if not frame.walls[axis, end] or abs(box[axis, end] - end - wall) > radius + width:
                 continue
+            is_odd = frame.walls[axis, end] < 0
             for k in range(wall if axis == 0 else box[0, 0], wall + 1 if axis == 0 else box[0, 1]):
                 for j in range(
                     wall if axis == 1 else box[1, 0], wall + 1 if axis == 1 else box[1, 1]
@@ -207,13 +262,12 @@ def _mirror(loop: Loop, then: int, box: Any) -> None:
                     at = then + frame.first + k * frame.strides[0] + j * frame.strides[1]
                     for depth in range(1, radius + 1):
                         if axis == 2:
-                            u[np.uint64(at + wall - depth * inward)] = -u[
-                                np.uint64(at + wall + depth * inward)
-                            ]
+                            inside = u[np.uint64(at + wall + depth * inward)]
+                            u[np.uint64(at + wall - depth * inward)] = -inside if is_odd else inside
                             continue
                         for i in range(at + box[2, 0] // width * width, at + box[2, 1], width):
                             image = get(u, i + depth * inward)
-                            put(u, i - depth * inward, image - image - image)
+                            put(u, i - depth * inward, image - image - image if is_odd else image)
 
 
 @inlined

@@ -10,6 +10,8 @@ from ..errors import InputError
 from ..grid.vectors import reading, writing
 from ..operators.cubic import CubicSystem
 from ..operators.system import System
+from ..operators.transforms import transform
+from ..problem.sides import free_nodes, node_count
 from ..runtime import PETSc
 from ..schemes.terms import mode_values, symbol
 from .context import Context, describe
@@ -130,14 +132,16 @@ class CanonicalMat(DenseMat):
         if not self.has_diagonal():
             return super().getDiagonal(mat, diagonal)
         short = [min(n, 2 * _DIAGONAL_DEPTH) for n in grid.mesh.cells]
-        modes = [mode_values(n, np.arange(1, n)) for n in short]
+        modes = [
+            mode_values(*axis)[free_nodes(*axis)] for axis in zip(short, grid.ends, strict=True)
+        ]
         scheme, formula = system.scheme, system.scheme.terms.formula
         values = symbol(scheme.upper, modes, formula) / symbol(scheme.average, modes, formula)
-        for n, cells, part in zip(short, grid.mesh.cells, grid.box, strict=True):
-            nodes = np.arange(part.start, part.stop)
-            depth = np.minimum(np.minimum(nodes, cells - nodes), n // 2)
-            squares = 2 / n * np.sin(np.pi * np.outer(np.arange(1, n), depth) / n) ** 2
-            values = np.tensordot(values, squares, axes=(0, 0))
+        for n, cells, part, ends in zip(short, grid.mesh.cells, grid.box, grid.ends, strict=True):
+            nodes, free = np.arange(part.start, part.stop), free_nodes(n, ends)
+            nodes = np.where(nodes <= n // 2, nodes, np.maximum(nodes - cells + n, n // 2))
+            transform(vectors := np.eye(node_count(n, ends)), ends)
+            values = np.tensordot(values, vectors[free, nodes] ** 2, axes=(0, 0))
         writing(diagonal)[:] = reading(system.rho) + system.shift * values.ravel(order="F")
 
 

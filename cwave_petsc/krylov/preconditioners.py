@@ -97,7 +97,7 @@ class PaperPC(Context):
 
 
 class FFTPC(PaperPC):
-    """(B_h D_ρ)⁻¹ by sine transforms: any scheme, on a uniform mesh."""
+    """(B_h D_ρ)⁻¹ by sine, cosine or Fourier transforms: any scheme, on a uniform mesh."""
 
     kind = "fft"
 

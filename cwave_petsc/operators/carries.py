@@ -7,6 +7,8 @@ plane of sums to each neighbour, and to ranks further off only across parts that
 
 A T of radius 3 also reaches across a cut from the next two equations, which have a carry each. The
 weights then fall more slowly, and their number follows.
+
+A cyclic line is one period of an endless one, so its first piece has a carry from its last.
 """
 
 from __future__ import annotations
@@ -129,15 +131,44 @@ def cut_line(s: np.ndarray, t: np.ndarray, edges: list[int]) -> list[Piece]:
     return pieces
 
 
+def _trimmed(first: int, weights: np.ndarray) -> _Carry:
+    used = np.flatnonzero(weights)
+    return (
+        _Carry(first + int(used[0]), weights[used[0] : used[-1] + 1].copy())
+        if used.size
+        else _NO_CARRY
+    )
+
+
+def cut_ring(s: np.ndarray, t: np.ndarray, edges: list[int]) -> list[Piece]:
+    """The pieces of a cyclic line, from the middle one of enough periods."""
+    nodes, count, beside = edges[-1], len(edges) - 1, max(abs(s[0, 0] / s[1, 0]), ROUND_OFF)
+    decay = 2 * beside / (1 + math.sqrt(1 - 4 * beside**2))
+    turns = math.ceil((math.log(ROUND_OFF) / math.log(decay) + 2 * len(t)) / nodes) + 1
+    cuts = [turn * nodes + edge for turn in range(2 * turns + 1) for edge in edges[:-1]]
+    s, t = (np.tile(bands, 2 * turns + 1) for bands in (s, t))
+    pieces = cut_line(s, t, [*cuts, s.shape[1]])[turns * count : (turns + 1) * count]
+    for piece in pieces:
+        piece.carries[:] = [
+            _trimmed(0, np.bincount((first + np.arange(weights.size)) % nodes, weights, nodes))
+            for first, weights in piece.carries
+        ]
+    return pieces
+
+
 class SplitLines:
     """This rank's piece of all lines along one axis. `s` and `t` are the whole line's bands."""
 
     def __init__(self, grid: Grid, axis: int, s: np.ndarray, t: np.ndarray) -> None:
         self._comm = grid.comm
         s = s.copy()
-        s[1, [0, -1]] = 1.0
+        s[1, s[1] == 0] = 1.0  # on a fixed end
         edges = [0, *itertools.accumulate(grid.counts[axis])]
-        pieces, place = cut_line(s, t, edges), edges.index(grid.box[axis].start)
+        is_ring = grid.is_periodic[axis]
+        pieces, place = (
+            (cut_ring if is_ring else cut_line)(s, t, edges),
+            edges.index(grid.box[axis].start),
+        )
         self.piece = pieces[place]
         self.table = line_table(self.piece.s, self.piece.t)
         self.reach = reach(self.table[1 : grid.shape[axis], tridiagonal.UPPER])
@@ -149,7 +180,7 @@ class SplitLines:
             first, weights = carry
             start = max(first, edges[owner])
             stop = max(start, min(first + weights.size, edges[owner + 1]))
-            return start - edges[owner], weights[start - first : stop - first].copy()
+            return _trimmed(start - edges[owner], weights[start - first : stop - first])
 
         self._tag = axis
         self.sends: list[tuple[int, int, np.ndarray, np.ndarray]] = []
@@ -157,7 +188,7 @@ class SplitLines:
         stride = math.prod(len(along) for along in grid.counts[:axis])
         # The messages between two ranks share a tag, and are matched by their order.
         for other, slot in itertools.product(range(len(pieces)), range(len(self.piece.carries))):
-            if other == place:
+            if other == place and not is_ring:
                 continue
             rank = grid.comm.rank + (other - place) * stride
             first, weights = share(pieces[other].carries[slot], place)

@@ -1,7 +1,8 @@
-"""B_h⁻¹ of any scheme on a uniform mesh, by sine transforms.
+"""B_h⁻¹ of any scheme on a uniform mesh, by sine, cosine and Fourier transforms.
 
-A DST-I along all axes but the last leaves one tridiagonal system along it for each mode. Each of
-these stages works on pencils that hold whole lines along its axis.
+Those along all axes but the last leave one tridiagonal system along it for each mode. Unless both
+its ends are fixed, that axis is transformed too.
+Each of these stages works on pencils that hold whole lines along its axis.
 """
 
 from __future__ import annotations
@@ -18,10 +19,12 @@ from ..grid.redistribution import Redistribution
 from ..grid.vectors import writing
 from ..kernels.modes import solve_modes
 from ..problem.boxes import Box, extent
+from ..problem.sides import BOTH_FIXED, node_count
 from ..runtime import PETSc
 from ..schemes.formulas import PAPER, Formula
 from ..schemes.terms import LIMITS, mode_values, symbol
 from .carries import ROUND_OFF
+from .transforms import transform, transform_name
 
 
 def transform_cells(cells: int, average: np.ndarray, axis: int, formula: Formula = PAPER) -> int:
@@ -60,18 +63,15 @@ class _Pencils:
 
 
 class FFTInverse:
-    description = "FFT (DST-I)"
-
     def __init__(self, grid: Grid, average: np.ndarray, formula: Formula) -> None:
-        from scipy.fft import dst
-
-        self._grid, self._dst = grid, dst
-        cells = grid.mesh.cells
+        self._grid, cells, ends = grid, grid.mesh.cells, grid.ends
         self._cells = [
-            transform_cells(n, average, axis, formula) for axis, n in enumerate(cells[:-1])
+            transform_cells(n, average, axis, formula) if ends[axis] == BOTH_FIXED else n
+            for axis, n in enumerate(cells[: len(cells) - (ends[-1] == BOTH_FIXED)])
         ]
-        shape = [n + 1 for n in (*self._cells, cells[-1])]
-
+        names = dict.fromkeys(map(transform_name, ends[: len(self._cells)]))
+        self.description = f"FFT ({', '.join(names)})"
+        shape = [*map(node_count, self._cells, ends), *grid.sizes[len(self._cells) :]]
         self._stages: list[_Pencils] = []
         counts = grid.counts
         for axis in range(len(shape)):
@@ -86,9 +86,13 @@ class FFTInverse:
 
     def _factorise(self, average: np.ndarray, formula: Formula, box: Box) -> None:
         modes = [
-            mode_values(n, np.arange(part.start, part.stop))
-            for n, part in zip(self._cells, box, strict=False)
+            mode_values(cells, ends)[part]
+            for part, cells, ends in zip(box, self._cells, self._grid.ends, strict=False)
         ]
+        if len(modes) == len(box):
+            self._symbols = symbol(average, modes, formula).ravel("F")
+            self._symbols[self._symbols == 0] = 1.0  # at the place of a fixed node
+            return
         ends = symbol(average, [*modes, LIMITS], formula).reshape(-1, 2, order="F")
         diagonal, self._coupling = ends.mean(axis=1), (ends[:, 0] - ends[:, 1]) / 4
         pivots = [diagonal]
@@ -120,9 +124,12 @@ class FFTInverse:
             if padding:
                 lines[last] = lines[-1] = 0.0
                 np.negative(lines[last - 1 : last - padding : -1], out=lines[last + 1 : -1])
-            self._transform(lines)
-            self._solve_from(axis + 1, values)
-            self._transform(lines)
+            self._transform(lines, axis, is_inverse=False)
+            if axis + 1 < len(self._stages):
+                self._solve_from(axis + 1, values)
+            else:
+                values /= self._symbols
+            self._transform(lines, axis, is_inverse=True)
         elif values.size:
             with logged("WaveModeSolve"):
                 solve_modes(values, self._coupling, self._inverse_pivots)
@@ -130,16 +137,8 @@ class FFTInverse:
         if stage.move:
             stage.move.backward(values, given)
 
-    def _transform(self, lines: np.ndarray) -> None:
-        """The orthonormal DST-I, which is its own inverse, along the first axis."""
-        if not lines.size:
-            return
-        with logged("WaveDST"):
-            # SciPy takes neighbouring lines together if the array is in C order.
-            order = np.argsort(lines.strides, kind="stable")[::-1]
-            inside = lines[1:-1].transpose(order)
-            axis = int(np.argmin(order))
-            result = self._dst(inside, type=1, axis=axis, norm="ortho", overwrite_x=True)
-            if not np.may_share_memory(result, inside):
-                inside[...] = result
-            count_flops(5 * lines.size * math.log2(2 * len(lines)))
+    def _transform(self, lines: np.ndarray, axis: int, is_inverse: bool) -> None:
+        if lines.size:
+            with logged("WaveDST"):
+                transform(lines, self._grid.ends[axis], is_inverse)
+                count_flops(5 * lines.size * math.log2(2 * len(lines)))

@@ -37,9 +37,10 @@ def _row_scratch(length: int) -> np.ndarray:
 def _interior_bands(grid: Grid, axis: int, formula: Formula) -> tuple[np.ndarray, np.ndarray]:
     """The three of S, and those of D."""
     if formula.is_wide:
-        average, difference = bands.wide_bands(grid.mesh.cells[axis], formula)
+        average, difference = bands.wide_bands(grid.mesh.cells[axis], formula, grid.ends[axis])
         return average[WIDEST_RADIUS - 1 : WIDEST_RADIUS + 2], difference
-    average, difference = bands.without_boundary(bands.axis_bands(grid.mesh.steps(axis)))
+    pair = bands.axis_bands(grid.mesh.steps(axis), grid.ends[axis])
+    average, difference = bands.without_boundary(pair, grid.ends[axis])
     return average, difference
 
 
@@ -53,7 +54,7 @@ class LineInverse:
         for axis in range(grid.mesh.dim):
             average = _interior_bands(grid, axis, formula)[0]
             identity = np.zeros_like(average)
-            identity[1, 1:-1] = 1
+            identity[1, grid.free[axis]] = 1
             average = bands.transposed(average) if transposed else average
             self._axes.append(SplitLines(grid, axis, average, identity))
         rows = [lines.shape[1] for lines in self._axes if lines.shape[2] == 1]

@@ -35,10 +35,10 @@ class Stencils:
         self.bands = []
         for axis, part in enumerate(grid.box):
             if formula.is_wide:
-                pair = bands.wide_bands(grid.mesh.cells[axis], formula)
+                pair = bands.wide_bands(grid.mesh.cells[axis], formula, grid.ends[axis])
             else:
-                pair = bands.axis_bands(grid.mesh.steps(axis))
-                pair = pair if reads_boundary else bands.without_boundary(pair)
+                pair = bands.axis_bands(grid.mesh.steps(axis), grid.ends[axis])
+                pair = pair if reads_boundary else bands.without_boundary(pair, grid.ends[axis])
                 pair = bands.transposed(pair) if transposed else pair
             self.bands.append(np.ascontiguousarray(pair[:, :, part]))
         span = 2 * radius + 1

@@ -9,9 +9,11 @@ from ..grid.patch import Patch, kernel_order
 from ..grid.vectors import aligned_zeros
 from ..kernels.leap import Direction
 from ..planning.design import Design
+from ..planning.nodal import MARGIN, lines_along
 from ..problem.boxes import Part, extent, intersect, relative, whole
+from ..problem.sides import fold, mirrored
 from ..schemes.explicit import rounded_stencil, symbol_bound
-from ..schemes.matched_layer import recurrences
+from ..schemes.matched_layer import recurrences, static_share
 
 
 def _missing(dtype: np.dtype) -> Direction:
@@ -22,8 +24,11 @@ def _missing(dtype: np.dtype) -> Direction:
 class WideLaplacian:
     """Σ_k a_k²∂_k² on a patch, in units of `unit` = a_x²/h_x². It owns the layers' memory."""
 
-    def __init__(self, patch: Patch, design: Design, a: Sequence[float]) -> None:
-        self._patch, self._design = patch, design
+    def __init__(
+        self, patch: Patch, design: Design, a: Sequence[float], softness: np.ndarray | None
+    ) -> None:
+        """The last axis's term is divided by the `softness` of `planning.nodal`."""
+        self._patch, self._design, self._softness = patch, design, softness
         rates = [(a_k / axis.spacing) ** 2 for a_k, axis in zip(a, design.axes, strict=True)]
         self.unit = rates[0]
         self._scales = [rate / self.unit for rate in rates]
@@ -34,12 +39,40 @@ class WideLaplacian:
         patch, axis = self._patch, self._design.axes[k]
         xi = axis.xi(slice(patch.box[k].start, patch.box[k].stop + 1))
         centre, *weights = rounded_stencil(np.array(self._design.weights[k]), patch.dtype.type)
+        scales = self._scales[k] / axis.size(xi) ** 2
+        if self._softness is not None and k == len(patch.box) - 1:
+            scales[:-1] /= self._softness[patch.box[k]]
         return _missing(patch.dtype)._replace(
             weights=tuple(weights),
             centres=(centre + axis.half_schwarzian(xi)).astype(patch.dtype),
-            scales=(self._scales[k] / axis.size(xi) ** 2).astype(patch.dtype),
+            scales=scales.astype(patch.dtype),
             slots=np.full(patch.vectors if k == 0 else xi.size, -1),
         )
+
+    def potential(self, buoyancy: np.ndarray) -> np.ndarray:
+        """What must be added to the diagonal for a constant u to stay at rest: q of `terms.matter`.
+
+        A layer shrinks its axis's term at low frequencies, so that axis's share shrinks with it.
+        """
+        total = np.zeros(extent(self._patch.box))
+        for k, (axis, along) in enumerate(zip(self._design.axes, self.plain, strict=True)):
+            part, count = self._patch.box[k], total.shape[k]
+            numbers = np.arange(part.start - MARGIN, part.stop + MARGIN)
+            numbers = fold(numbers, axis.cells + sum(axis.layers), mirrored(axis.ends))[0]
+            lines = lines_along(buoyancy, k) / np.sqrt(axis.size(numbers - float(axis.layers[0])))
+            sums = np.zeros(lines[..., :count].shape)
+            for j, weight in enumerate(along.weights, 1):
+                for start in (MARGIN + j, MARGIN - j):
+                    sums += float(weight) * lines[..., start : start + count]
+            xi, shares = axis.xi(part), along.scales[:count].astype(float)
+            for depth, cells in zip((-xi, xi - axis.cells), axis.layers, strict=True):
+                shares *= static_share(depth, cells) if cells else 1.0
+            sums /= lines[..., MARGIN:-MARGIN]
+            np.moveaxis(total, k, -1)[...] -= shares * (sums + along.centres[:count])
+        return total
+
+    def diagonals(self) -> list[np.ndarray]:
+        return [(along.scales * along.centres)[:-1] for along in self.plain]
 
     def row_sums(self) -> list[np.ndarray]:
         """Along each axis, bounds of the sum of the sizes in each node's row."""

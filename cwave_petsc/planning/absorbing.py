@@ -8,6 +8,7 @@ from ..errors import InputError, warn
 from ..problem.problem import absorbing_sides
 from ..schemes.matched_layer import reflection
 from .axis import Axis
+from .layers import is_guided
 from .outlook import Outlook
 
 _LAYER_SHARE = 0.1  # of the accuracy, for each layer
@@ -36,6 +37,8 @@ def plan_layer(
     side, apart = problem.mesh.nodes[k][-end], (starts[:, None] - ends) / problem.a
     along = np.linalg.norm(np.delete(apart, k, axis=2), axis=2) * problem.a[k] / spacing
     along = np.minimum(along, fastest * problem.end_time)
+    if is_guided(problem, k):
+        along = np.full(along.shape, fastest * problem.end_time)
     across = (np.abs(starts[:, None, k] - side) + np.abs(ends[:, k] - side)) / spacing
 
     strength = outlook.strength(k)

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..problem.interpolation import kaiser_sinc
+from ..problem.sides import BOTH_FIXED, FIXED, PERIODIC, RIGID, Ends, node_count
 from .domain import Domain
 
 _DEGREE = 16
@@ -47,7 +48,7 @@ class Stretch:
 @dataclass(frozen=True)
 class Axis:
     """`cells` cells span the problem's box, from ξ = 0. Beyond each end lie `layers` more; an end
-    without any is a Dirichlet wall. Nodes are numbered from the first of all.
+    without any is a wall, or periodic. Nodes are numbered from the first of all.
 
     With x = φ(ξ) and u = √φ′·w, u_xx = φ′^(−3/2)·(w_ξξ + ½S·w), for φ's Schwarzian derivative S.
     """
@@ -57,10 +58,19 @@ class Axis:
     cells: int
     layers: tuple[int, int] = (0, 0)
     stretch: Stretch = Stretch()
+    ends: Ends = BOTH_FIXED
 
     @property
     def count(self) -> int:
-        return self.cells + 1 + sum(self.layers)
+        return node_count(self.cells, self.ends) + sum(self.layers)
+
+    @property
+    def parities(self) -> tuple[int, ...]:
+        """Of the field across each end that is a wall, and 0 for any other."""
+        signs = {FIXED: -1, RIGID: 1, PERIODIC: 0}
+        return tuple(
+            signs[end] * (not layer) for end, layer in zip(self.ends, self.layers, strict=True)
+        )
 
     @property
     def spacing(self) -> float:
@@ -99,21 +109,24 @@ class Axis:
         size = size + change * (slope + change * bend / 2)
         return self.cells * (eta + change)[slots], size[slots]
 
-    def windows(self, x: np.ndarray, shape: float) -> tuple[np.ndarray, np.ndarray]:
+    def windows(
+        self, x: np.ndarray, shape: float, wraps: bool = True
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The nodes and the weights, as [position, WINDOW], that read u from w.
 
-        They are `sinc_windows` of the given shape β, and odd across a wall.
+        They are `sinc_windows` of the given shape β, and mirrored in a wall. Unless it `wraps`,
+        they reach past the ends of a periodic axis.
         """
         xi, sizes = self._located(x)
         nodes, weights = sinc_windows(xi, shape)
         weights *= np.sqrt(sizes)[:, None]
-        for wall, outward, layer in zip((0, self.cells), (-1, 1), self.layers, strict=True):
-            if not layer:
+        if PERIODIC in self.ends:
+            return nodes % self.cells if wraps else nodes, weights
+        for wall, outward, parity in zip((0, self.cells), (-1, 1), self.parities, strict=True):
+            if parity:
                 beyond = outward * (nodes - wall)
-                nodes, weights = (
-                    np.where(beyond > 0, 2 * wall - nodes, nodes),
-                    -np.sign(beyond) * weights,
-                )
+                nodes = np.where(beyond > 0, 2 * wall - nodes, nodes)
+                weights = -np.sign(beyond) * weights if parity < 0 else weights
         nodes += self.layers[0]
         return nodes.clip(0, self.count - 1), weights * ((nodes >= 0) & (nodes < self.count))
 
@@ -122,7 +135,13 @@ def plain_axes(domain: Domain) -> list[Axis]:
     """Those of a uniform mesh."""
     mesh = domain.problem.mesh
     return [
-        Axis(mesh.origin[k], mesh.lengths[k], mesh.cells[k], (int(low), int(high)))
+        Axis(
+            mesh.origin[k],
+            mesh.lengths[k],
+            mesh.cells[k],
+            (int(low), int(high)),
+            ends=domain.problem.ends[k],
+        )
         for k, (low, high) in enumerate(domain.layers)
     ]
 

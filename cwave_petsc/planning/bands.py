@@ -10,6 +10,7 @@ from ..errors import InputError
 from ..problem import fields
 from ..problem.interpolation import interpolate_smoothly
 from ..problem.problem import Problem, source_positions
+from ..problem.sides import BOTH_FIXED, FIXED, PERIODIC, Ends, fold
 from .probing import SpeedMap
 from .team import Team
 from .wavelets import distinct_wavelets, faded_wavelet
@@ -122,14 +123,29 @@ def initial_values(problem: Problem, name: str, coordinates: Sequence[np.ndarray
     return np.broadcast_to(field or 0.0, [x.size for x in coordinates])
 
 
+def _mode_power(lines: np.ndarray, ends: Ends) -> np.ndarray:
+    """At even steps of the wavenumber, up to the nodes' limit. The last is what breaks the ends."""
+    from scipy.fft import dst, rfft
+
+    cells = lines.shape[1] - 1
+    if ends == BOTH_FIXED:
+        modes, broken = dst(lines[:, 1:-1], 1), lines[:, [0, -1]]
+    else:
+        numbers, signs = fold(np.arange(4 * cells), cells, ends)
+        modes = np.abs(rfft(lines[:, numbers] * signs)) / 2
+        modes[:, 1] += modes[:, 0]  # the mean is as good as the longest wave
+        modes, broken = modes[:, 1:-1], lines[:, [0, -1]] * [end == FIXED for end in ends]
+        broken = lines[:, 0] - lines[:, -1] if PERIODIC in ends else broken
+    return np.append(np.square(modes).sum(axis=0), 2 * (cells + 1) * np.square(broken).sum())
+
+
 def _along(
     problem: Problem, name: str, places: list[np.ndarray], axis: int, team: Team
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The power of each sine mode along an axis, and the greatest size at each place on it."""
-    from scipy.fft import dst
+    """The power of each mode along an axis, and the greatest size at each place on it."""
 
     count, other = places[axis].size, (axis + 1) % len(places)
-    power, sizes = np.zeros(count - 1), np.zeros(count)
+    power, sizes = _mode_power(np.zeros((1, count)), problem.ends[axis]), np.zeros(count)
 
     def scan() -> np.ndarray:
         pieces = max(math.prod(x.size for x in places) // 2**21, team.size) if other != axis else 1
@@ -141,8 +157,7 @@ def _along(
                 lines = np.moveaxis(initial_values(problem, name, some), axis, -1).reshape(
                     -1, count
                 )
-                power[:-1] += np.square(dst(lines[:, 1:-1].astype(float), 1)).sum(axis=0)
-                power[-1] += 2 * count * np.square(lines[:, [0, -1]], dtype=float).sum()
+                power[:] += _mode_power(lines.astype(float), problem.ends[axis])
                 np.maximum(sizes, np.abs(lines).max(axis=0), out=sizes)
         return power
 
@@ -170,7 +185,8 @@ def of_initial_data(
         if not is_function or math.prod(cells) > _MOST_NODES or max(cells) > _MOST_SAMPLES:
             raise InputError(
                 f"{name} is too rough to judge at the accuracy {accuracy:g}. It must be smooth, "
-                "vanish on every side and, as an array, be resolved by its mesh. Smooth it, or "
+                "vanish on every free or open side and, as an array, be resolved by its mesh. "
+                "Smooth it, or "
                 "drop -wave_accuracy."
             )
 
@@ -183,10 +199,10 @@ def of_initial_data(
 
     speed = speeds.fastest[speeds.bins(*corners(0.1))].max()
     bands = [
-        Band(a * speed * np.pi / length * np.arange(1, power.size + 1), power).tilted(
-            -(name == "u1")
-        )
-        for a, length, power in zip(problem.a, mesh.lengths, powers, strict=True)
+        Band(
+            a * speed * np.pi / length * n / power.size * np.arange(1, power.size + 1), power
+        ).tilted(-(name == "u1"))
+        for a, length, n, power in zip(problem.a, mesh.lengths, cells, powers, strict=True)
     ]
     low, high = corners(_NEGLIGIBLE * accuracy)
     return [Excitation(bands, low, high, 0.0)]

@@ -6,6 +6,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from .relaxation import Relaxation
+
 
 @dataclass(frozen=True)
 class Pinned:
@@ -13,7 +15,8 @@ class Pinned:
 
     layers: tuple[tuple[int, int], ...]
     cells: tuple[int, ...] | None = None  # of a mesh that was chosen for an accuracy
-    steps: int | None = None  # on that mesh
+    steps: int | None = None  # on that mesh, or with losses
+    relaxation: Relaxation | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +36,8 @@ class Choices:
     longest_step: float = math.inf  # of those that we choose
     layers: Any = None  # of a scheme, as [axis, end]
     cells: tuple[int, ...] | None = None  # of a scheme with an accuracy
+    relaxation: Relaxation | None = None  # of a scheme
+    makes_maps: bool = False
     check_stability: bool = True
     start_forcing: str = "midpoint"
     guess: str = "sigma0"

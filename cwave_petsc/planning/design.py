@@ -8,12 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from ..problem.sides import FIXED, PERIODIC
 from ..schemes.explicit import speed_error, taylor_weights
 from .absorbing import plan_layer
-from .axis import Axis, Stretch, window_shape
+from .axis import WINDOW, Axis, Stretch, window_shape
 from .choices import Choices
 from .error_model import AxisErrors
 from .outlook import Outlook
+from .relaxation import Relaxation
 from .stretching import plan_stretch
 
 _RADII = {1: (8,), 2: (4, 6, 8), 3: (4, 6, 8)}  # each takes a kernel of its own to compile
@@ -36,6 +38,7 @@ class Design:
     precision: str
     expected_error: float
     lead_time: float = 0.0
+    relaxation: Relaxation | None = None  # once the step is known
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -50,14 +53,15 @@ class Design:
         """From `dataclasses.asdict` of one, after JSON has made lists of its tuples."""
 
         def rebuilt(kind: Any, given: dict[str, Any], **parts: Any) -> Any:
-            return kind(**{name: _as_tuples(value) for name, value in given.items()} | parts)
+            return kind(**{name: as_tuples(value) for name, value in given.items()} | parts)
 
         axes = (rebuilt(Axis, a, stretch=rebuilt(Stretch, a["stretch"])) for a in stored["axes"])
-        return rebuilt(cls, stored, axes=tuple(axes))
+        relaxation = stored.get("relaxation") and rebuilt(Relaxation, stored["relaxation"])
+        return rebuilt(cls, stored, axes=tuple(axes), relaxation=relaxation)
 
 
-def _as_tuples(value: Any) -> Any:
-    return tuple(map(_as_tuples, value)) if isinstance(value, list) else value
+def as_tuples(value: Any) -> Any:
+    return tuple(map(as_tuples, value)) if isinstance(value, list) else value
 
 
 def _stencil(
@@ -73,12 +77,12 @@ def make_design(outlook: Outlook, choices: Choices) -> Design:
     problem, accuracy = outlook.problem, outlook.accuracy
     mesh, budget = problem.mesh, AIM * accuracy
     stretches = [Stretch()] * mesh.dim
-    if mesh.dim > 1:
+    if mesh.dim > 1 and PERIODIC not in problem.ends[-1] and problem.mask is None:
         first_guess = (
             2 * problem.a[-1] * outlook.speeds.range[0] / outlook.bands[-1].top(accuracy / 2)
         )
         stretches[-1] = plan_stretch(outlook.speeds, first_guess)
-    models = [outlook.errors(axis, stretch) for axis, stretch in enumerate(stretches)]
+    models = [outlook.errors(axis, stretch, softens=True) for axis, stretch in enumerate(stretches)]
 
     def stencil(model: AxisErrors, radius: int, spacing: float) -> tuple[float, np.ndarray]:
         return _stencil(model, radius, budget, choices.order is None, spacing)
@@ -97,13 +101,17 @@ def make_design(outlook: Outlook, choices: Choices) -> Design:
     axes, weights, damping, errors = [], [], [], []
     for k, (model, stretch) in enumerate(zip(models, stretches, strict=True)):
         cells = max(math.ceil(mesh.lengths[k] / stretch.mean / spacings[k]), _LEAST_CELLS)
-        axis = Axis(mesh.origin[k], mesh.lengths[k], cells, stretch=stretch)
+        if problem.mask is not None:  # whose edges then lie on nodes
+            cells = mesh.cells[k] * math.ceil(cells / mesh.cells[k])
+        if PERIODIC in problem.ends[k]:  # a window must fit, and the top mode's signs alternate
+            cells = max(cells + cells % 2, WINDOW)
+        axis = Axis(mesh.origin[k], mesh.lengths[k], cells, stretch=stretch, ends=problem.ends[k])
         fit = stencil(model, radius, axis.spacing)[1]
         layers, totals = zip(
             *(plan_layer(outlook, k, end, axis, fit) for end in (0, 1)), strict=True
         )
         axis = dataclasses.replace(axis, layers=layers)
-        if k == 0 and problem.absorb_cells is None:
+        if k == 0 and problem.absorb_cells is None and problem.mask is None:
             axis = _in_whole_lanes(axis)
         error, fit = stencil(model, radius, axis.spacing)
         axes.append(axis)
@@ -111,6 +119,7 @@ def make_design(outlook: Outlook, choices: Choices) -> Design:
         damping.append(tuple(total * axis.cells / cells for total in totals))
         errors.append(error)
     is_single = accuracy >= _LEAST_SINGLE_ACCURACY and mesh.dim > 1  # in 1D, round-off drifts
+    is_single = is_single and any(FIXED in ends for ends in problem.ends)  # as a free mean does
     return Design(
         axes=tuple(axes),
         weights=tuple(weights),

@@ -9,7 +9,8 @@ from ..problem import checks, fields
 from ..problem.boxes import Box, extent, intersect, relative
 from ..problem.interpolation import USUAL_WINDOW, Window
 from ..problem.mesh import Mesh
-from ..problem.problem import Problem, absorbing_sides, side_name, source_positions
+from ..problem.problem import Problem, absorbing_sides, source_positions
+from ..problem.sides import FIXED, side_name
 
 _MOST_SAMPLED_NODES = 2**21
 
@@ -25,7 +26,10 @@ def _check_free(problem: Problem, name: str, positions: np.ndarray) -> None:
             is_fixed = abs(positions[:, axis] - nodes[end]) <= 1e-9 * abs(
                 nodes[inside] - nodes[end]
             )
-            if is_fixed.any() and (axis, -end) not in absorbing_sides(problem):
+            is_wall = problem.ends[axis][end] == FIXED and (axis, -end) not in absorbing_sides(
+                problem
+            )
+            if is_fixed.any() and is_wall:
                 position = positions[is_fixed.argmax()]
                 raise InputError(
                     f"{name} {is_fixed.argmax() + 1} at {checks.format_point(position)} lies on "

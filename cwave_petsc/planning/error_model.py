@@ -8,9 +8,9 @@ the wave, in proportion to its square, and would have shown at a point beside an
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -26,6 +26,9 @@ _SLOWNESSES, _FREQUENCIES = 8, 20
 # How much of the reflections along a line reaches a trace, beside its direct wave, by dimension.
 _REFLECTED_SHARE = {1: 2.2, 2: 0.75, 3: 0.35}
 _SHARE_AT_JUMPS_IN_1D = 1.2  # whose echoes are predicted well, where a ramp's are not
+# Beside the speed's, whose echoes grow with the angle, and which the shares were measured with.
+_DENSITY_SHARE = 0.5
+_LEFT_BY_SOFTENING = 0.1
 _LEAST_EXPOSURE, _STRAY_EXPOSURE = 0.25, 0.14
 
 
@@ -71,8 +74,9 @@ class Roughness:
     """Born's first two terms on the probes of an axis, whose cells have the relative `sizes`."""
 
     def __init__(
-        self, probes: Probes, sizes: np.ndarray, band: Band, a: float, end_time: float, share: float
-    ) -> None:
+        self, probes: Probes, sizes: np.ndarray, band: Band, a: float, end_time: float,
+        share: float, dim: int,
+    ) -> None:  # fmt: skip
         speeds, step = a * probes.speeds, probes.positions[1] - probes.positions[0]
         self._band = band
         self._omega = np.linspace(band.omega[0], band.omega[-1], _FREQUENCIES)
@@ -81,12 +85,16 @@ class Roughness:
         delays = np.cumsum(step / speeds, axis=1)
         self._slownesses = np.geomspace(slowness.min(), 1.001 * slowness.max(), _SLOWNESSES)
         # Waves that stay cross a line again and again.
-        self._passes = max(end_time / delays[:, -1].mean(), 1.0)
+        self.passes = max(end_time / delays[:, -1].mean(), 1.0)
         self._share = share
 
         places = np.interp(slowness, self._slownesses, np.arange(_SLOWNESSES)).astype(np.float32)
         self._echoes = np.zeros((len(speeds), _FREQUENCIES, _SLOWNESSES), complex)
-        for echo, ratio, place, delay in zip(self._echoes, ratios, places, delays, strict=True):
+        in_density: Any = 0 if probes.densities is None else np.diff(np.log(probes.densities)) / 2
+        in_density *= 1 if dim == 1 else _DENSITY_SHARE
+        for echo, ratio, place, delay in zip(
+            self._echoes, ratios + in_density, places, delays, strict=True
+        ):
             rough = np.flatnonzero(ratio)
             hats = np.maximum(1 - np.abs(place[rough, None] - np.arange(_SLOWNESSES)), 0)
             phases = np.outer(2 * self._omega, delay[rough]).astype(np.float32)
@@ -106,21 +114,60 @@ class Roughness:
         reflected = np.interp(self._band.omega, self._omega, echoes) * self._share**2
         tail = np.interp(np.pi / spacing / self._mean_size, self._wavenumbers, self._tails)
         delayed = (self._band.omega / self._mean_size) ** 3 * tail
-        return self._passes * reflected + (self._passes * delayed) ** 2
+        return self.passes * reflected + (self.passes * delayed) ** 2
+
+
+class DensityErrors:
+    """A density's interface costs errors of the first order. The filter takes a variance ε from its
+    logarithm, which delays a wave by ε/2c. And ∂u jumps there, which a point beside it misses."""
+
+    def __init__(
+        self, probes: Probes, around: Sequence[tuple[np.ndarray, np.ndarray]], sizes: np.ndarray,
+        a: float, crossings: float, is_softened: bool,
+    ) -> None:  # fmt: skip
+        """`around` has the lines of `probe_around` and the cells' sizes, for each kind of point.
+        If the axis `is_softened`, what all its probes share leaves far less."""
+        assert probes.densities is not None
+        self._step = step = probes.positions[1] - probes.positions[0]
+        changes = np.diff(np.log(probes.densities))
+        self._size = float(np.average(sizes[1:], weights=np.sum(changes**2, axis=0) + 1e-300))
+        spectra = np.fft.rfft(changes / np.sqrt(a * probes.speeds[:, 1:]), 2 * changes.shape[1])[
+            :, 1:
+        ]
+        power = np.mean(np.abs(spectra) ** 2, axis=0)
+        if is_softened:
+            left = _LEFT_BY_SOFTENING * (1 + float(np.abs(changes).max()) ** 2)
+            power -= np.abs(spectra.mean(axis=0)) ** 2 * (1 - min(left, 1))
+        self._wavenumbers = np.linspace(0, np.pi / step, power.size + 1)[1:]
+        terms = power / self._wavenumbers**2 * self._wavenumbers[0]
+        beyond = power[-power.size // 4 :].mean() / self._wavenumbers[-1]
+        self._delays = crossings * (np.cumsum(terms[::-1])[::-1] + beyond) / (2 * np.pi)
+        self._kinks = [
+            Kinks(np.log(density) * np.sqrt(rho[:, [rho.shape[1] // 2]]) / a, step, cells, 1)
+            for (rho, density), cells in around
+        ]
+
+    def delay(self, spacing: float) -> float:
+        """To be multiplied by ω. Past what the probes resolve, it goes as the spacing."""
+        seen = max(spacing, 3 * self._step)
+        late = np.interp(0.9 * np.pi / seen / self._size, self._wavenumbers, self._delays)
+        return math.hypot(late, *(kinks.size(seen) for kinks in self._kinks)) * spacing / seen
 
 
 class Kinks:
     """Where ρ jumps, so does ∂²u, and a point beside the jump misses what the mesh cannot carry
     of that: ω²·|Σ ρ̂(κ)/κ²| over the wavenumbers κ past the mesh's limit."""
 
-    def __init__(self, speeds: np.ndarray, step: float, sizes: np.ndarray) -> None:
-        """The speeds are on lines with the points in their middles, where cells have the sizes."""
-        count, self._sizes = speeds.shape[1], sizes
+    def __init__(self, rho: np.ndarray, step: float, sizes: np.ndarray, power: int = 2) -> None:
+        """ρ is on lines with the points in their middles, where cells have the sizes."""
+        count, self._sizes = rho.shape[1], sizes
         window = np.exp(-0.5 * (8 * (np.arange(count - 1) + 0.5) / count - 4) ** 2)
-        spectra = np.fft.rfft(np.diff(speeds**-2.0) * window, 4 * count)[:, 1:]
+        spectra = np.fft.rfft(np.diff(rho) * window, 4 * count)[:, 1:]
         self._wavenumbers = np.linspace(0, np.pi / step, 2 * count + 1)[1:]
         terms = (
-            spectra * np.exp(0.5j * (count - 1) * step * self._wavenumbers) / self._wavenumbers**3
+            spectra
+            * np.exp(0.5j * (count - 1) * step * self._wavenumbers)
+            / self._wavenumbers ** (power + 1)
         )
         self._tails = (
             np.abs(np.cumsum(terms[:, ::-1], axis=1))[:, ::-1] * self._wavenumbers[0] / np.pi
@@ -141,6 +188,7 @@ class AxisErrors:
     roughness: Roughness
     kinks: tuple[Kinks, Kinks]  # at the sources and at the receivers
     window_errors: Callable[[np.ndarray], np.ndarray]
+    density: DensityErrors | None
 
     def _thetas(self, spacing: float) -> np.ndarray:
         """As [speed, frequency], from the slowest medium on."""
@@ -160,6 +208,8 @@ class AxisErrors:
         squares = np.minimum(squares, 2) * self.media.exposure[:, None] ** 2
         squares += self.roughness.squared_errors(spacing)
         squares += self.band.omega**4 * sum(kinks.size(spacing) ** 2 for kinks in self.kinks)
+        if self.density:
+            squares += (self.band.omega * self.density.delay(spacing)) ** 2
         return math.sqrt((np.minimum(squares, 2) @ self.band.power).max())
 
     def best_fit(self, spacing: float, radius: int, budget: float) -> tuple[float, np.ndarray]:

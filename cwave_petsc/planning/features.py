@@ -20,6 +20,12 @@ class Feature(enum.Enum):
     GUESS = "another -wave_guess"
     START_FORCING = "another -wave_start_forcing"
     HIGH_ORDER = "order 6 or 8, or fitted weights"
+    RIGID = "rigid sides"
+    PERIODIC = "periodic axes"
+    DENSITY = "a density that varies"
+    LOSSES = "attenuation"
+    MASK = "a mask"
+    MAPS = "maps of the peak and the RMS"
     OTHER_SCHEME = "a scheme other than product and unconditional"
 
 
@@ -28,6 +34,7 @@ class Method(Protocol):
 
     name: ClassVar[str]
     cannot: ClassVar[Mapping[Feature, str]]  # with the message that refuses each
+    cannot_together: ClassVar[Mapping[tuple[Feature, Feature], str]]
     ignores: ClassVar[Collection[Feature]]
 
     def limit(self, scheme: Scheme, least_rho: float) -> float:
@@ -44,6 +51,11 @@ _CONFLICTS = {
     (Feature.ENERGY, Feature.UNEVEN_MESH): (
         "No energy is conserved on a non-uniform mesh. Drop the energy monitor."
     ),
+    (Feature.LOSSES, Feature.UNEVEN_STEPS): (
+        "The time step changes, but attenuation needs equal steps. Keep the step as it is."
+    ),
+    (Feature.RIGID, Feature.UNEVEN_MESH): "Rigid sides need a uniform mesh. Make it so.",
+    (Feature.PERIODIC, Feature.UNEVEN_MESH): "Periodic axes need a uniform mesh. Make it so.",
     (Feature.FILTERED, Feature.UNEVEN_MESH): (
         "The filter needs a uniform mesh. Drop -wave_sampling, or leave the mesh to -wave_accuracy."
     ),
@@ -64,10 +76,23 @@ _CONFLICTS = {
     ),
 }
 
+_WITH_ACCURACY = {
+    Feature.BOUNDARY_DATA: "refused",
+    Feature.MASK: "runs, with a warning",
+    **dict.fromkeys(
+        (
+            Feature.UNEVEN_STEPS, Feature.ENERGY, Feature.FFT, Feature.ASSEMBLED, Feature.GUESS,
+            Feature.START_FORCING,
+        ),
+        "by a scheme",
+    ),
+}  # fmt: skip
+
 
 def require_compatible(features: Collection[Feature], method: Method | None = None) -> None:
     refusals = {(feature,): text for feature, text in method.cannot.items()} if method else {}
-    for together, message in (*refusals.items(), *_CONFLICTS.items()):
+    pairs = method.cannot_together if method else {}
+    for together, message in (*refusals.items(), *pairs.items(), *_CONFLICTS.items()):
         if all(feature in features for feature in together):
             raise InputError(message)
 
@@ -78,14 +103,22 @@ def warn_of_ignored(features: Collection[Feature], method: Method) -> None:
             warn(f"With {method.name} stepping, {feature.value} has no effect. Drop it.")
 
 
+def _verdict(feature: Feature, method: type[Method]) -> str:
+    rivals = [pair[1].value for pair in method.cannot_together if pair[0] is feature]
+    if feature in method.cannot or feature in method.ignores:
+        return "refused" if feature in method.cannot else "no effect"
+    return f"not with {rivals[0]}" if rivals else "yes"
+
+
 def markdown_table(methods: Sequence[type[Method]]) -> str:
-    rows = [["", *(method.name for method in methods), "never with"], ["---"] * (len(methods) + 2)]
+    rows = [["", *(method.name for method in methods), "`-wave_accuracy`", "never with"]]
+    rows.append(["---"] * len(rows[0]))
     for feature in Feature:
         if feature is Feature.OTHER_SCHEME:  # no row, as one of the columns is a scheme itself
             continue
         verdicts = [
-            "refused" if feature in m.cannot else "no effect" if feature in m.ignores else "yes"
-            for m in methods
+            *(_verdict(feature, method) for method in methods),
+            _WITH_ACCURACY.get(feature, "yes"),
         ]
         rivals = [pair[pair[0] is feature].value for pair in _CONFLICTS if feature in pair]
         rows.append([feature.value, *verdicts, "; ".join(rivals)])

@@ -2,24 +2,25 @@
 
 Point samples fold those onto the ones that it can, which holds any scheme to about 2nd order at an
 interface. The filter is a sinc under a Gaussian, so its gain is flat for smooth media.
-It acts on the medium as that is continued: unchanged into the layers, and mirrored in a wall.
+It acts on the medium as goes on: unchanged into the layers, mirrored in a wall, or repeated.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..problem.boxes import Box, extent, intersect, relative, whole
-from ..problem.medium import Medium
+from ..problem.medium import Medium, Values
+from ..problem.sides import PERIODIC
 from .axis import Axis
-from .jumps import with_jumps_located
+from .jumps import locate_jumps
 from .team import Team
 
 _WIDTH, _RADIUS = 4.0, 16  # of the Gaussian and of the kernel, in cells
 _MOST_SAMPLES, _ROWS_AT_ONCE = 2**20, 48
-_LEAST_SHARE = 0.3  # of the medium's least ρ, under which ringing may not take it
+LEAST_SHARE = 0.3  # of the medium's least ρ, under which ringing may not take it
 _LIFTS, _LIFT_RADIUS = 10, 4
 
 
@@ -101,7 +102,10 @@ def _samples(axis: Axis, rule: Quadrature) -> tuple[np.ndarray, np.ndarray]:
 def _with_mirror_images(axis: Axis, xi: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """In order, the samples and their images in the walls; and whose image each one is."""
     images, period = [xi], 2 * axis.cells
-    if not any(axis.layers):
+    if PERIODIC in axis.ends:
+        reach = _RADIUS // axis.cells + 1
+        images = [xi + axis.cells * turn for turn in range(-reach, reach + 1)]
+    elif not any(axis.layers):
         turns = range(-(_RADIUS // period) - 1, _RADIUS // period + 2)
         images = [sign * xi + period * turn for sign in (1, -1) for turn in turns]
     elif not all(axis.layers):
@@ -110,35 +114,50 @@ def _with_mirror_images(axis: Axis, xi: np.ndarray) -> tuple[np.ndarray, np.ndar
     return np.concatenate(images)[order], order % xi.size
 
 
-def _filtered(
-    medium: Medium, axes: Sequence[Axis], rules: Sequence[Quadrature], box: Box
-) -> np.ndarray:
-    out = np.zeros(extent(box))
-    if medium.is_uniform or not out.size:
-        return out + medium.rho([np.array([axis.origin]) for axis in axes])
+def mass_and_loss(values: Values) -> list[np.ndarray]:
+    """ρ/density and, where the loss varies, that times the loss."""
+    mass = values.rho if values.density is None else values.rho / values.density
+    return [mass] if values.loss is None else [mass, mass * values.loss]
+
+
+def filtered(
+    medium: Medium, axes: Sequence[Axis], rules: Sequence[Quadrature], box: Box,
+    take: Callable[[Values], list[np.ndarray]] = mass_and_loss,
+) -> list[np.ndarray]:  # fmt: skip
+    """On a box of nodes, the filter of each array that is taken from the medium's values."""
+    corner = take(medium.values([np.array([axis.origin]) for axis in axes]))
+    outs = [np.zeros(extent(box)) for _ in corner]
+    if medium.is_uniform or not all(extent(box)):
+        return [out + value for out, value in zip(outs, corner, strict=True)]
     first, *others = (_AxisFilter(*given) for given in zip(axes, box, rules, strict=True))
     across = [other.positions for other in others]
     located = next((k for k, rule in enumerate(rules) if rule.locates_jumps), None)
     thickness = max(_MOST_SAMPLES // math.prod(x.size for x in across), 1)
-    waiting: list[np.ndarray] = []
+    waiting: list[list[np.ndarray]] = []
     for start in range(0, first.positions.size, thickness):
         low = max(start - 2 * (located == 0), 0)  # a jump is told from its neighbours
         places = [first.positions[low : start + thickness + 2 * (located == 0)], *across]
-        values = medium.rho(places)
+        samples = take(values := medium.values(places))
         if located is not None:
             edges = (first.edges[low:], *(other.edges for other in others))[located]
-            values = with_jumps_located(medium, values, places, located, edges)
-        values = values[start - low : start - low + thickness]
-        for other in reversed(others):  # each turn brings the last axis to the front
-            lines = np.moveaxis(values, -1, 0)
-            values = np.zeros((other.count, *lines.shape[1:]))
-            other.add(lines, 0, values)
-        waiting.append(np.moveaxis(values, -1, 0))
-        done, held = min(start + thickness, first.positions.size), sum(map(len, waiting))
+            if jumps := locate_jumps(medium, values.blend(), places, located, edges):
+                samples = list(map(jumps.averaged, samples))
+        waiting.append([_across(some[start - low :][:thickness], others) for some in samples])
+        done, held = min(start + thickness, first.positions.size), sum(len(w[0]) for w in waiting)
         if held >= _RADIUS or done == first.positions.size:  # thin slabs would crawl
-            first.add(np.concatenate(waiting), done - held, out)
+            for out, slabs in zip(outs, zip(*waiting, strict=True), strict=True):
+                first.add(np.concatenate(slabs), done - held, out)
             waiting.clear()
-    return out
+    return outs
+
+
+def _across(values: np.ndarray, filters: Sequence[_AxisFilter]) -> np.ndarray:
+    """Filtered along all axes but the first."""
+    for one in reversed(filters):  # each turn brings the last axis to the front
+        lines = np.moveaxis(values, -1, 0)
+        values = np.zeros((one.count, *lines.shape[1:]))
+        one.add(lines, 0, values)
+    return np.moveaxis(values, -1, 0)
 
 
 def _lift(rho: np.ndarray, floor: float) -> None:
@@ -155,17 +174,17 @@ def _lift(rho: np.ndarray, floor: float) -> None:
     np.maximum(rho, floor, out=rho)
 
 
-def filtered_rho(
-    medium: Medium, axes: Sequence[Axis], rules: Sequence[Quadrature], box: Box,
+def positive(
+    rho: np.ndarray, rho_in: Callable[[Box], np.ndarray], axes: Sequence[Axis], box: Box,
     least_rho: float, team: Team,
 ) -> np.ndarray:  # fmt: skip
-    """ρ on a box of nodes, as [ix, iy, iz]. It stays positive at any contrast."""
-    rho, floor = team.each(lambda: _filtered(medium, axes, rules, box)), _LEAST_SHARE * least_rho
+    """The filtered ρ on a box, lifted where a strong contrast makes it ring too low."""
+    floor = LEAST_SHARE * least_rho
     if not team.greatest(lambda: np.array([float(rho.min(initial=np.inf) < floor)]))[0]:
         return rho
     reach = _LIFTS * _LIFT_RADIUS * (rho.size > 0)
     wide = tuple(slice(part.start - reach, part.stop + reach) for part in box)
     wide = intersect(wide, whole([axis.count for axis in axes]))
-    rho = team.each(lambda: rho if wide == box else _filtered(medium, axes, rules, wide))
+    rho = rho.copy() if team.size == 1 and wide == box else rho_in(wide)
     _lift(rho, floor)
     return rho[relative(box, wide)]

@@ -7,11 +7,12 @@ import numpy as np
 
 from ..problem import fields
 from ..problem.medium import Medium
-from ..problem.problem import Problem, Side, absorbing_sides, source_positions
+from ..problem.problem import Problem, absorbing_sides, source_positions
+from ..problem.sides import FIXED, Side
 
 _LAYER_CELLS, _LAYER_CELLS_WITHOUT_WAVELET = (20, 80), 30
 # The echo is exp(−cells·cos θ). From the first exponent down, a layer grows to give the second.
-_TOLERATED, _AIMED_AT = 6.0, 8.0
+_TOLERATED, _AIMED_AT = 6.0, 9.0
 
 
 def plan_layers(problem: Problem) -> np.ndarray:
@@ -28,6 +29,11 @@ def plan_layers(problem: Problem) -> np.ndarray:
     return layers
 
 
+def is_guided(problem: Problem, axis: int) -> bool:
+    """Whether waves can run along this axis's sides for ever, between rigid or periodic ones."""
+    return any(FIXED not in ends for k, ends in enumerate(problem.ends) if k != axis)
+
+
 def grazing_paths(problem: Problem, side: Side) -> tuple[np.ndarray, np.ndarray]:
     """From the sources to each receiver by way of a side: how far along it, and to and from it."""
     sources, receivers, (axis, end) = source_positions(problem), problem.receivers, side
@@ -36,6 +42,9 @@ def grazing_paths(problem: Problem, side: Side) -> tuple[np.ndarray, np.ndarray]
     place = problem.mesh.nodes[axis][-end]
     apart = np.maximum(np.abs(receivers - sources.min(axis=0)), np.abs(receivers - sources.max(0)))
     along = np.linalg.norm(np.delete(apart / problem.a, axis, axis=1), axis=1) * problem.a[axis]
+    if is_guided(problem, axis):
+        speeds = Medium(problem).along(sources[:8]) * problem.a[axis]
+        along = np.maximum(along, speeds.max() * problem.end_time)
     across = np.abs(sources[:, axis] - place).min() + np.abs(receivers[:, axis] - place)
     return along, across
 

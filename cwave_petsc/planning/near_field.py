@@ -14,6 +14,7 @@ import numpy as np
 
 from ..errors import warn
 from ..problem.problem import Problem, source_positions
+from ..problem.sides import PERIODIC
 from ..schemes.explicit import speed_error
 from .axis import Axis, sinc_windows
 from .design import Design
@@ -89,10 +90,11 @@ def _images(axes: Sequence[Axis], xi: np.ndarray) -> Iterator[tuple[float, np.nd
     choices = [
         [(1.0, x)]
         + [
-            (-1.0, 2 * wall - x)
-            for wall, layer in zip((0, axis.cells), axis.layers, strict=True)
-            if not layer
+            (sign, 2 * wall - x)
+            for wall, sign in zip((0, axis.cells), axis.parities, strict=True)
+            if sign
         ]
+        + [(1.0, x + turn * axis.cells) for turn in (-2, -1, 1, 2) if PERIODIC in axis.ends]
         for axis, x in zip(axes, xi, strict=True)
     ]
     for image in itertools.product(*choices):
@@ -113,8 +115,10 @@ class NearField:
             np.array([axis.locate(x) for axis, x in zip(axes, points.T, strict=True)]).T
             for points in (positions, problem.receivers)
         )
+        periods = np.array([axis.cells * (PERIODIC in axis.ends) for axis in axes])
         for number, xi in enumerate(sources):
-            apart = np.abs(receivers - xi).max(axis=1)
+            apart = np.abs(receivers - xi)
+            apart = np.minimum(apart, np.abs(periods - apart)).max(axis=1)
             if problem.mesh.dim > 1 and apart.min() < _COINCIDENT:
                 warn(
                     f"Receiver {apart.argmin() + 1} lies on a source, where the field is infinite. "
@@ -122,11 +126,11 @@ class NearField:
                 )
             near = np.flatnonzero((apart < _NEAR_CELLS) & ((apart >= _COINCIDENT) | (xi.size == 1)))
             if near.size:
-                speed = outlook.medium.speed(list(positions[number, :, None])).item()
+                rho, density, _ = outlook.medium.values(list(positions[number, :, None]))
                 top = outlook.bands[0].top(outlook.accuracy)
-                self._parts.append(
-                    (number, near, *self._fit(design, xi, receivers[near], speed, top))
-                )
+                top, polynomials = self._fit(design, xi, receivers[near], rho.item() ** -0.5, top)
+                factor = problem.uniform_density if density is None else density.item()
+                self._parts.append((number, near, top, polynomials * factor))
 
     def _fit(
         self, design: Design, xi: np.ndarray, receivers: np.ndarray, speed: float, top: float

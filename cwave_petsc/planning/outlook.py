@@ -10,11 +10,13 @@ from ..errors import InputError
 from ..problem.boxes import Box, whole
 from ..problem.medium import Medium
 from ..problem.problem import Problem, absorbing_sides, source_positions
+from ..problem.sides import FIXED
 from .axis import Axis, Stretch, window_errors, window_shape
 from .bands import Band, Excitation, mixed, of_initial_data, of_sources
-from .error_model import AxisErrors, Kinks, Media, Roughness, reflected_share
+from .error_model import AxisErrors, DensityErrors, Kinks, Media, Roughness, reflected_share
 from .lead import lead_time, started_early
 from .probing import Probes, SpeedMap, map_speeds, probe, probe_around
+from .relaxation import LossTarget, target_for
 from .resolution import check_units
 from .team import Team
 from .travel import Paths, direct_paths, strength_along_wall
@@ -68,7 +70,20 @@ class Outlook:
         points = np.vstack([corners, self.problem.receivers])
         return self.speeds.bins(points.min(axis=0), points.max(axis=0))
 
-    def errors(self, axis: int, stretch: Stretch) -> AxisErrors:
+    @property
+    def duration(self) -> float:
+        """For which the waves in the results have travelled."""
+        run = self.problem.end_time - min(one.onset for one in self.excitations)
+        return self._paths.duration if self._paths else run
+
+    def loss_target(self, is_warped: bool) -> LossTarget | None:
+        if self.medium.law is None:
+            return None
+        band = mixed(self.bands, 0.01 * self.accuracy)
+        return target_for(self.medium, band, self.duration, self.accuracy, is_warped, self.team)
+
+    def errors(self, axis: int, stretch: Stretch, softens: bool = False) -> AxisErrors:
+        """Whether the method `softens` the depth axis, as `nodal` says."""
         problem, lines, edges = self.problem, self.probes[axis], self.speeds.edges[axis]
         shape = Axis(edges[0], edges[-1] - edges[0], 256, stretch=stretch)
         nodes = np.arange(shape.cells + 1.0)
@@ -77,25 +92,36 @@ class Outlook:
         slowest = np.moveaxis(self.speeds.slowest, axis, -1) * a
         slowness = np.moveaxis(np.maximum(sizes[1:], sizes[:-1]) / slowest, -1, axis)
         least = sizes.min() / (a * self.speeds.range[1])
-        duration = run = problem.end_time - min(one.onset for one in self.excitations)
+        run = problem.end_time - min(one.onset for one in self.excitations)
         if paths := self._paths:
             met = slowness[paths.bins].max(axis=0) * paths.cosines[axis]
-            media, duration = Media.along_paths(slowness.max(), met, least), paths.duration
+            media = Media.along_paths(slowness.max(), met, least)
         else:
             media = Media.of(slowness, self._survey(), least)
         share = reflected_share(problem.mesh.dim, self.accuracy, bool(lines.jumps.size))
         band, share = self.bands[axis], share / (1 if paths else self.strength(axis))
-        roughness = Roughness(lines, sizes_at(lines.positions), band, a, run, share)
+        roughness = Roughness(
+            lines, sizes_at(lines.positions), band, a, run, share, problem.mesh.dim
+        )
         step = lines.positions[1] - lines.positions[0]
 
-        def kinks(points: np.ndarray) -> Kinks:
+        def around(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             points = points[:: len(points) // _MOST_POINTS + 1]
-            speeds = self.team.each(lambda: probe_around(self.medium, points, axis, step))
-            return Kinks(a * speeds, step, sizes_at(points[: len(speeds), axis]))
+            found = self.team.each(lambda: probe_around(self.medium, points, axis, step))
+            return found, sizes_at(points[: found.shape[1], axis])
 
-        both = kinks(source_positions(problem)), kinks(problem.receivers)
+        near = around(source_positions(problem)), around(problem.receivers)
+        first, second = (Kinks(found[0] / a**2, step, cells) for found, cells in near)
+        density = None
+        if lines.densities is not None:
+            is_open = any(k == axis for k, _ in absorbing_sides(problem))
+            crossings = min(roughness.passes, 2 if is_open else math.inf)
+            is_softened = axis == problem.mesh.dim - 1 and (softens or axis == 0)
+            density = DensityErrors(
+                lines, near, sizes_at(lines.positions), a, crossings, is_softened
+            )
         windows = window_errors(window_shape(self.accuracy))
-        return AxisErrors(band, media, duration, roughness, both, windows)
+        return AxisErrors(band, media, self.duration, roughness, (first, second), windows, density)
 
 
 def _tilt(problem: Problem, wavelength: float) -> float:
@@ -105,7 +131,7 @@ def _tilt(problem: Problem, wavelength: float) -> float:
         (k, problem.mesh.nodes[k][-end])
         for k in range(dim)
         for end in (0, 1)
-        if (k, end) not in open_sides
+        if (k, end) not in open_sides and problem.ends[k][end] == FIXED
     ]
     ghosts = 0.0
     for points in (source_positions(problem), problem.receivers):

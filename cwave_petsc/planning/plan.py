@@ -8,9 +8,11 @@ import numpy as np
 
 from ..problem.problem import Problem
 from ..schemes.scheme import FOURTH_ORDER_SIGMA, Scheme
+from ..schemes.stability import step_limit
 from .choices import Choices
 from .domain import Domain
 from .features import Feature, Method, require_compatible, warn_of_ignored
+from .relaxation import Relaxation
 from .resolution import check_resolution, warn_of_rough_mesh
 from .schedule import SAFETY, Schedule, plan_schedule, require_stable
 from .space import Space
@@ -47,6 +49,8 @@ class SchemePlan(Plan):
     domain: Domain
     scheme: Scheme
     rho_range: tuple[float, float]  # over the interior nodes
+    least_rho: float  # that sets the step: less than that, with a density or losses
+    relaxation: Relaxation | None
     features: frozenset[Feature]
     lead_time: float  # by which the run starts early
     is_warped: bool  # whether leapfrog's time error is taken out
@@ -55,7 +59,7 @@ class SchemePlan(Plan):
         """The same time levels for another method, or with more features."""
         all_features = self.features.union(features)
         require_compatible(all_features, method)
-        limit = _limit(method, self.problem, self.scheme, self.rho_range[0])
+        limit = _limit(method, self.problem, self.scheme, self.least_rho)
         return dataclasses.replace(self, limit=limit, features=all_features)
 
 
@@ -70,14 +74,16 @@ def make_plan(
     method: Method,
     rho_range: tuple[float, float],
     lead_time: float = 0.0,
+    least_rho: float | None = None,
 ) -> SchemePlan:
     """The range of ρ is the caller's to measure, so that the medium is sampled only once."""
     problem, scheme = space.domain.problem, space.scheme
     warn_of_rough_mesh(scheme)
     if choices.accuracy is None:
         check_resolution(problem, rho_range[1] ** -0.5, choices.fixes_steps, scheme.terms.formula)
-    limit = _limit(method, problem, scheme, rho_range[0])
-    step = min(_default_step(scheme, rho_range[0], limit), choices.longest_step)
+    least_rho = least_rho or rho_range[0]
+    limit = _limit(method, problem, scheme, least_rho)
+    step = min(_default_step(scheme, least_rho, limit), choices.longest_step)
     schedule = plan_schedule(problem.end_time, choices.steps, choices.times, step)
     features = _features(space, choices, schedule)
     scheme = scheme if schedule.is_uniform else scheme.with_averaged_data()
@@ -100,6 +106,8 @@ def make_plan(
         domain=space.domain,
         scheme=scheme,
         rho_range=rho_range,
+        least_rho=least_rho,
+        relaxation=None,
         features=features,
         is_warped=is_warped,
     )
@@ -117,6 +125,12 @@ def _features(space: Space, choices: Choices, schedule: Schedule) -> frozenset[F
         Feature.UNEVEN_MESH: not problem.mesh.is_uniform,
         Feature.UNEVEN_STEPS: not schedule.is_uniform,
         Feature.HIGH_ORDER: space.scheme.terms.formula.is_wide,
+        Feature.RIGID: bool(problem.rigid),
+        Feature.PERIODIC: bool(problem.periodic),
+        Feature.DENSITY: problem.has_uneven_density,
+        Feature.LOSSES: problem.is_lossy,
+        Feature.MASK: problem.mask is not None,
+        Feature.MAPS: choices.makes_maps,
         Feature.ENERGY: choices.tracks_energy,
         Feature.FILTERED: choices.sampling == "filtered",
         Feature.FFT: space.inverse == "fft",
@@ -129,6 +143,9 @@ def _features(space: Space, choices: Choices, schedule: Schedule) -> frozenset[F
 
 def _limit(method: Method, problem: Problem, scheme: Scheme, least_rho: float) -> float:
     limit = method.limit(scheme, least_rho)
+    if problem.has_uneven_density or problem.is_lossy:
+        # Corrections leave out the diagonal terms, and are then only as stable as the solve.
+        limit = min(limit, step_limit(scheme, least_rho))
     if problem.absorb and scheme.sigma > FOURTH_ORDER_SIGMA:
         # The layers' terms are explicit, so a larger σ buys no larger step.
         return min(limit, math.sqrt(6 * least_rho / scheme.largest_ratio(1, 0)))

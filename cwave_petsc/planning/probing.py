@@ -3,13 +3,14 @@
 import bisect
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from ..problem.boxes import Box
-from ..problem.medium import Medium
+from ..problem.medium import Medium, Values
 from .team import Team
 
 _MOST_BINS = {1: (256,), 2: (64, 128), 3: (24, 24, 64)}
@@ -44,9 +45,15 @@ class SpeedMap:
         return [edges[1:-1].tolist() for edges in self.edges]
 
 
-def map_speeds(medium: Medium, team: Team, spacing: float = math.inf) -> SpeedMap:
-    """A function is looked at on the problem's mesh, or at this spacing if that is finer."""
-    mesh = medium.mesh
+def map_speeds(
+    medium: Medium,
+    team: Team,
+    spacing: float = math.inf,
+    read: Callable[[list[np.ndarray]], np.ndarray] | None = None,
+) -> SpeedMap:
+    """Or what else is `read`. A function is looked at on the problem's mesh, or at this spacing if
+    that is finer."""
+    mesh, read = medium.mesh, read or medium.speed
     if medium.is_uniform:
         places = [x[[0, -1]] for x in mesh.nodes]
     else:
@@ -68,7 +75,7 @@ def map_speeds(medium: Medium, team: Team, spacing: float = math.inf) -> SpeedMa
         group = max(_SCANNED_AT_ONCE // (across * int(np.diff(cuts[0]).max())), 1)
         for start in own[::group]:
             some = cuts[0][start : min(start + group, own.stop) + 1]
-            speeds = medium.speed([places[0][some[0] : some[-1] + 1], *places[1:]])
+            speeds = read([places[0][some[0] : some[-1] + 1], *places[1:]])
             for found, values in zip(extremes, (-speeds, speeds), strict=True):
                 for axis, cut in enumerate([some - some[0], *cuts[1:]]):
                     inside = np.maximum.reduceat(values, cut[:-1], axis)
@@ -88,6 +95,7 @@ class Probes:
 
     positions: np.ndarray
     speeds: np.ndarray  # [line, position]
+    densities: np.ndarray | None
     jumps: np.ndarray  # where a function jumps across a surface that follows the other axes
     other_jumps: float  # the sum of the others, in the logarithm of the speed, for each length
 
@@ -97,17 +105,26 @@ def probe(medium: Medium, axis: int, spacing: float) -> Probes:
     shares = (np.arange(_LINES[mesh.dim]) + 0.5) / _LINES[mesh.dim]
     across = [start + size * shares for start, size in zip(mesh.origin, mesh.lengths, strict=True)]
 
+    def values_at(positions: np.ndarray) -> Values:
+        def as_lines(x: Any) -> Any:
+            return x if x is None else np.moveaxis(x, axis, -1).reshape(-1, positions.size)
+
+        return Values(
+            *map(as_lines, medium.values([*across[:axis], positions, *across[axis + 1 :]]))
+        )
+
     def speeds_at(positions: np.ndarray) -> np.ndarray:
-        values = medium.speed([*across[:axis], positions, *across[axis + 1 :]])
-        return np.moveaxis(values, axis, -1).reshape(-1, positions.size)
+        """Or something that jumps with the density and the loss too."""
+        return values_at(positions).blend() ** -0.5
 
     count = int(np.clip(mesh.lengths[axis] / spacing, 64, _MOST_LINE_SAMPLES))
     positions = np.linspace(
         mesh.nodes[axis][0], mesh.nodes[axis][-1], 3 if medium.is_uniform else count + 1
     )
-    speeds = speeds_at(positions)
+    values = values_at(positions)
+    on_lines, speeds = (positions, values.rho**-0.5, values.density), values.blend() ** -0.5
     if medium.kinks:
-        return Probes(positions, speeds, np.empty(0), 0.0)
+        return Probes(*on_lines, np.empty(0), 0.0)
     changes = np.abs(np.diff(np.log(speeds)))
     beside = np.pad(changes, [(0, 0), (1, 1)], mode="reflect")
     is_jump = changes > np.maximum(4 * np.minimum(beside[:, :-2], beside[:, 2:]), _LEAST_JUMP)
@@ -128,11 +145,11 @@ def probe(medium: Medium, axis: int, spacing: float) -> Probes:
         is_flat &= np.bincount(np.unique(slots * shares.size + index) // shares.size) > 1
     is_jump[lines, cells] = ~is_flat[slots]
     others = np.sum(changes * is_jump) / len(speeds) / mesh.lengths[axis]
-    return Probes(positions, speeds, places[is_flat], float(others))
+    return Probes(*on_lines, places[is_flat], float(others))
 
 
 def probe_around(medium: Medium, points: np.ndarray, axis: int, spacing: float) -> np.ndarray:
-    """The speed on a short line through each point, as [point, position]."""
+    """ρ and the density on a short line through each point, as [either, point, position]."""
     offsets, ends = (
         spacing * np.arange(-_NEAR_SAMPLES, _NEAR_SAMPLES),
         medium.mesh.nodes[axis][[0, -1]],
@@ -141,5 +158,6 @@ def probe_around(medium: Medium, points: np.ndarray, axis: int, spacing: float) 
     for point in () if medium.is_uniform else points:
         coordinates = list(point[:, None])
         coordinates[axis] = (point[axis] + offsets).clip(*ends)
-        lines.append(medium.speed(coordinates).ravel())
-    return np.reshape(lines, (len(lines), offsets.size))
+        rho, density, _ = medium.values(coordinates)
+        lines.append([rho.ravel(), np.ones(rho.size) if density is None else density.ravel()])
+    return np.reshape(lines, (len(lines), 2, offsets.size)).swapaxes(0, 1)

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..problem.sides import PERIODIC
 from .design import Design
 from .outlook import Outlook
 
@@ -25,6 +26,8 @@ def plan_reach(outlook: Outlook, design: Design) -> Reach:
     problem, speeds, dim = outlook.problem, outlook.speeds, len(design.axes)
     low = np.min([one.low for one in outlook.excitations], axis=0).tolist()
     high = np.max([one.high for one in outlook.excitations], axis=0).tolist()
+    for k in (k for k, ends in enumerate(problem.ends) if PERIODIC in ends):
+        low[k], high[k] = problem.mesh.nodes[k][[0, -1]].tolist()
     times, interval = np.linspace(
         min(one.onset for one in outlook.excitations),
         1.25 * problem.end_time,

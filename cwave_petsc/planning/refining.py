@@ -19,6 +19,7 @@ from .axis import Stretch
 from .choices import Choices
 from .error_model import AxisErrors
 from .layers import grazing_paths, plan_layers, thickness_for
+from .map_times import map_interval
 from .orders import choose_formula
 from .outlook import Outlook
 
@@ -46,12 +47,16 @@ def refine_for_scheme(outlook: Outlook, choices: Choices) -> tuple[Problem, Choi
     ]
     widest = np.minimum(spacings, _near_field_spacing(problem, max(spacings)))
     cells = np.maximum(np.ceil(np.divide(mesh.lengths, widest)), _LEAST_CELLS)
+    if problem.mask is not None:  # whose edges then lie on nodes
+        cells = np.ceil(cells / mesh.cells) * mesh.cells
     refined = on_mesh(outlook.given, Mesh(mesh.lengths, choices.cells or cells, mesh.origin))
     if problem.absorb and problem.absorb_cells is None and choices.layers is None:
         choices = dataclasses.replace(choices, layers=_layers(outlook, refined))
     step = 1.2 / outlook.top_frequency
     if choices.stepping != "leapfrog":
         step = min(_longest_step(model, scheme, _IN_TIME * accuracy) for model in models)
+    if choices.makes_maps:
+        step = min(step, map_interval(outlook))
     sampling = choices.sampling or "filtered"
     return refined, dataclasses.replace(choices, sampling=sampling, longest_step=step)
 

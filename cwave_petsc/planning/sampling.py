@@ -11,7 +11,8 @@ from ..problem.medium import Medium
 from .axis import plain_axes
 from .domain import Domain
 from .features import Feature, require_compatible
-from .filtering import Quadrature, filtered_rho
+from .filtering import Quadrature
+from .nodal import Nodal, filtered_nodal
 from .probing import Probes, map_speeds, probe
 from .team import Team
 
@@ -37,7 +38,7 @@ def quadratures(medium: Medium, probes: Sequence[Probes], accuracy: float) -> li
     points = 2 if medium.mesh.dim == 3 and crossings.any() else 3
     located = int(crossings.argmax()) if crossings.any() else None
     return [
-        Quadrature(lines.jumps, math.ceil(n), points, k == located)
+        Quadrature(np.union1d(lines.jumps, medium.breaks[k]), math.ceil(n), points, k == located)
         for k, (lines, n) in enumerate(zip(probes, pieces, strict=True))
     ]
 
@@ -52,12 +53,12 @@ def warn_of_oblique_jumps(probes: Sequence[Probes], accuracy: float) -> None:
         )
 
 
-def filtered_on(domain: Domain, box: Box, team: Team) -> np.ndarray:
-    """The filtered ρ on a box of a scheme's mesh."""
+def filtered_on(domain: Domain, box: Box, team: Team) -> Nodal:
+    """The filtered medium on a box of a scheme's mesh."""
     mesh, medium = domain.problem.mesh, Medium(domain.problem)
     if not mesh.is_uniform:
         require_compatible({Feature.FILTERED, Feature.UNEVEN_MESH})
     axes = plain_axes(domain)
     probes = team.each(lambda: [probe(medium, k, h / 8) for k, h in enumerate(mesh.spacing)])
     rules, least = quadratures(medium, probes, 1e-4), map_speeds(medium, team).range[1] ** -2
-    return filtered_rho(medium, axes, rules, box, least, team)
+    return filtered_nodal(medium, axes, rules, box, least, team)

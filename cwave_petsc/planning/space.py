@@ -1,11 +1,14 @@
 """The part of a plan that the medium's values do not change: mesh, scheme and memory."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..errors import InputError, one_of
+from ..problem.mesh import Mesh
 from ..problem.problem import Problem
+from ..problem.sides import PERIODIC, RIGID, Ends
 from ..schemes.scheme import Scheme
 from ..schemes.table import make_scheme
 from .choices import Choices
@@ -28,14 +31,27 @@ class Space:
 
 def plan_space(problem: Problem, choices: Choices) -> Space:
     check_positions(problem)
+    require_fitting_sides(problem.mesh, problem.ends)
     formula = choose_formula(choices.order, choices.fit, choices.scheme, problem.mesh)
     layers = plan_layers(problem) if choices.layers is None else np.array(choices.layers)
     domain = Domain(problem, layers, window_for(formula))
     mesh = domain.mesh
-    scheme = make_scheme(choices.scheme, mesh, problem.a, formula, **choices.parameters)
+    scheme = make_scheme(
+        choices.scheme, mesh, problem.a, formula, problem.ends, **choices.parameters
+    )
     size = BYTES_PER_NODE + 32 * (problem.f is not None)
     size += 24 * np.sum(domain.layers.sum(axis=1) / mesh.shape)
+    size += 24 * (bool(problem.rigid) or problem.mask is not None) + 24 * choices.makes_maps
+    size += 56 * problem.has_uneven_density + 96 * problem.is_lossy
     return Space(domain, scheme, choose_inverse(scheme, choices.inverse), float(size))
+
+
+def require_fitting_sides(mesh: Mesh, ends: Sequence[Ends]) -> None:
+    for kind, feature in ((RIGID, Feature.RIGID), (PERIODIC, Feature.PERIODIC)):
+        if not mesh.is_uniform and any(kind in pair for pair in ends):
+            require_compatible({feature, Feature.UNEVEN_MESH})
+    if any(PERIODIC in pair and n < 3 for n, pair in zip(mesh.cells, ends, strict=False)):
+        raise InputError("A periodic axis needs 3 cells or more. Refine it.")
 
 
 def choose_inverse(scheme: Scheme, kind: str | None) -> str:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..problem.problem import Problem, absorbing_sides
+from ..problem.sides import FIXED
 from .bands import Excitation
 from .probing import Probes, SpeedMap
 
@@ -75,7 +76,7 @@ def strength_along_wall(
     make up for that.
     """
     walls = [end for end in (0, 1) if (k, end) not in absorbing_sides(problem)]
-    if len(walls) != 1 or not len(problem.receivers):
+    if len(walls) != 1 or problem.ends[k][walls[0]] != FIXED or not len(problem.receivers):
         return 1.0
     starts = np.array([corner for one in excitations for corner in (one.low, one.high)])
     starts, ends = (x[:: len(x) // _MOST_PATHS + 1] for x in (starts, problem.receivers))
@@ -93,9 +94,10 @@ def strength_along_wall(
 def _greatest_jump(lines: Probes, wavelength: float) -> float:
     """By fourth differences over a quarter of a wavelength, which see just what reflects."""
     lag = max(round(wavelength / 4 / (lines.positions[1] - lines.positions[0])), 1)
-    values = np.pad(
-        np.log(lines.speeds), [(0, 0), (2 * lag, 2 * lag)], "reflect", reflect_type="odd"
+    values = np.log(
+        lines.speeds if lines.densities is None else np.vstack([lines.speeds, lines.densities])
     )
+    values = np.pad(values, [(0, 0), (2 * lag, 2 * lag)], "reflect", reflect_type="odd")
     for _ in range(4):
         values = values[:, lag:] - values[:, :-lag]
     return float(np.abs(values).max()) / 3

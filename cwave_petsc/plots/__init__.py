@@ -1,5 +1,5 @@
 """Pictures, as Matplotlib figures. They stand apart because Matplotlib is slow to import."""
 
-from .pictures import animate, plot_field, plot_gather, plot_model
+from .pictures import animate, plot_field, plot_gather, plot_map, plot_model
 
-__all__ = ["animate", "plot_field", "plot_gather", "plot_model"]
+__all__ = ["animate", "plot_field", "plot_gather", "plot_map", "plot_model"]

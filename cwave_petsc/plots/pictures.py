@@ -103,6 +103,19 @@ def plot_field(
     return sections.figure
 
 
+def plot_map(
+    problem: Problem, values: np.ndarray, title: str = "", length_unit: str = ""
+) -> Figure:
+    """A positive map, such as the peak; in 3D, three slices through its greatest value."""
+    greatest = np.unravel_index(np.argmax(values), values.shape)
+    through = [x[i] for x, i in zip(problem.mesh.nodes, greatest, strict=True)]
+    sections = Sections(problem.mesh, _labels(length_unit, "s")[0], through)
+    planes = sections.planes(values.__getitem__)
+    sections.draw(planes, "u", cmap="inferno", vmin=0, vmax=symmetric_limit(planes, 99.95))
+    sections.figure.suptitle(title)
+    return sections.figure
+
+
 def plot_gather(
     problem: Problem,
     times: np.ndarray,

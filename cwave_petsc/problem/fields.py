@@ -13,9 +13,10 @@ from .boxes import Box
 from .mesh import Mesh
 
 Field = float | np.ndarray | Callable[..., Any] | None
-MEDIUM_NAMES = ("speed", "rho")
+MEDIUM_NAMES = ("speed", "rho", "density", "quality", "attenuation", "mask")
 # Between these, ρ = 1/speed² and the squares of it in a norm stay well inside float64.
-_MEDIUM_RANGE = {"speed": (1e-30, 1e30), "rho": (1e-60, 1e60)}
+_MEDIUM_RANGE = {"speed": (1e-30, 1e30), "rho": (1e-60, 1e60), "density": (1e-30, 1e30)}
+_MEDIUM_RANGE |= {"quality": (1, 1e30), "attenuation": (0, 1e30), "mask": (0, 1)}
 
 
 def checked(name: str, field: Any, mesh: Mesh, *, timed: bool = False) -> Field:
@@ -112,7 +113,8 @@ def _checked_values(
         node = f"node {np.add(index, corner).tolist()}, " if corner else ""
         position = checks.format_point(x[i] for x, i in zip(coordinates, index, strict=True))
         when = "" if time is None else f" at t = {time:g}"
-        rule = f"positive, from {least:g} to {most:g}," if name in MEDIUM_NAMES else "finite"
+        bounds = "positive, " * bool(least > 0) + f"from {least:g} to {most:g},"
+        rule = bounds if name in MEDIUM_NAMES else "finite"
         raise InputError(
             f"{name} is {nodal[index]:g} at {node}position {position}{when}. "
             f"It must be {rule} at every node."

@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 
 from .boxes import Box
+from .sides import BOTH_FIXED, PERIODIC, Ends, fold
 
 
 @dataclass(frozen=True)
@@ -29,18 +30,28 @@ USUAL_WINDOW = Window()
 
 
 def point_weights(
-    nodes: np.ndarray, x: Any, *, mirrored: bool, as_delta: bool, shape: Window = USUAL_WINDOW
+    nodes: np.ndarray,
+    x: Any,
+    *,
+    mirrored: bool,
+    as_delta: bool,
+    shape: Window = USUAL_WINDOW,
+    ends: Ends = BOTH_FIXED,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Node numbers and weights along one axis that read the field at x, or put δ(· − x) there,
     along a last axis after those of x.
 
-    Near an end, the window either reads the field's odd reflection, which suits a free surface,
+    Near an end, the window either reads the field's reflection, which suits a wall without data,
     or moves inside, which suits any data.
     """
     last, x = nodes.size - 1, np.asarray(x, dtype=float)[..., None]
     cell = np.clip(np.searchsorted(nodes, x) - 1, 0, last - 1)
-    if mirrored or shape.is_always_mirrored:
-        radius = shape.radius if shape.is_always_mirrored else min(shape.radius, last)
+    if mirrored or shape.is_always_mirrored or PERIODIC in ends:
+        radius = (
+            shape.radius
+            if shape.is_always_mirrored or ends != BOTH_FIXED
+            else min(shape.radius, last)
+        )
         window = cell + np.arange(1 - radius, radius + 1)
     else:
         width = min(2 * shape.radius, nodes.size)
@@ -57,8 +68,8 @@ def point_weights(
     weights = np.where(is_on_node.any(axis=-1, keepdims=True), is_on_node, weights)
     if as_delta:
         weights /= _volumes(nodes, span)[window - first]
-    signs = np.where(span % (2 * last) > last, -1.0, 1.0)
-    return _reflected(span, last)[window - first], signs[window - first] * weights
+    numbers, signs = fold(span, last, ends)
+    return numbers[window - first], signs[window - first] * weights
 
 
 def _lagrange(apart: np.ndarray) -> np.ndarray:

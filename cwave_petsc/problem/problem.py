@@ -8,21 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, one_of
+from ..errors import InputError
+from ..units import Units
 from . import checks, fields
 from .fields import Field
 from .mesh import Mesh
+from .sides import Ends, Side, checked_sides, ends_of, side_names
 from .sources import PointSource
-
-Side = tuple[int, int]  # the axis, and 0 for its lower end or 1 for its upper
-
-
-def side_names(dim: int) -> dict[str, Side]:
-    """The names of the sides. The last axis is depth, or z, so `top` is its lower end."""
-    pairs = [(f"{checks.AXES[axis]}min", f"{checks.AXES[axis]}max", axis) for axis in range(dim)]
-    pairs += [("left", "right", 0), ("top", "bottom", dim - 1)]
-    pairs += [("front", "back", 1)] if dim == 3 else [("zmin", "zmax", dim - 1)]
-    return {name: (axis, end) for *names, axis in pairs for end, name in enumerate(names)}  # type: ignore[misc]
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +24,12 @@ class Problem:
     Give `speed` or `rho` = 1/speed². These and the initial data `u0` = u and `u1` = u_t are
     numbers, arrays of nodal values, or functions of the coordinates; `f` and `g` take t last.
     Waves leave through the sides named in `absorb`, into layers of `absorb_cells` cells; by
-    default, enough for the sources' wavelength.
+    default, enough for the sources' wavelength. `rigid` sides have ∂u/∂n = 0, and `periodic` axes
+    repeat. Where `mask` is true, u is held at zero.
+
+    With a `density` d, the equation is ρu_tt/d − Σ a_k²∂_k(∂_k u/d) = f. Waves are damped by a
+    `quality` Q, or by an `attenuation` in dB/(cm·MHzʸ) with y = `attenuation_power`, for which
+    `units` names those of length and time. The speed is then that at the `reference_frequency`.
     """
 
     mesh: Mesh
@@ -49,6 +46,15 @@ class Problem:
     receivers: Any = ()
     absorb: Any = ()
     absorb_cells: int | None = None
+    rigid: Any = ()
+    periodic: Any = ()
+    density: Field = None
+    quality: Field = None
+    attenuation: Field = None
+    attenuation_power: float | None = None
+    reference_frequency: float | None = None
+    units: Any = ("m", "s")
+    mask: Field = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.mesh, Mesh):
@@ -63,13 +69,17 @@ class Problem:
             "receivers": self._checked_positions(
                 "Receiver", () if self.receivers is None else self.receivers
             ),
-            "absorb": self._checked_sides(),
+            **checked_sides(
+                self.mesh.dim, absorb=self.absorb, rigid=self.rigid, periodic=self.periodic
+            ),
+            **self._checked_losses(),
         }
         if self.absorb_cells is not None:
             clean["absorb_cells"] = checks.count("absorb_cells", self.absorb_cells, 4)
-        for name in ("speed", "rho", "u0", "u1", "f", "g"):
+        for name in (*fields.MEDIUM_NAMES, "u0", "u1", "f", "g"):
             field = fields.checked(name, getattr(self, name), self.mesh, timed=name in ("f", "g"))
-            clean[name] = None if isinstance(field, float) and field == 0 else field
+            is_nothing = isinstance(field, float) and field == 0 and name != "attenuation"
+            clean[name] = None if is_nothing else field
         for name, value in clean.items():
             object.__setattr__(self, name, value)
 
@@ -84,6 +94,41 @@ class Problem:
         """Of those of the sources' wavelets that tell theirs."""
         known = [getattr(source.wavelet, "highest_frequency", 0) for source in self.sources]
         return max(known, default=0) or None
+
+    @property
+    def ends(self) -> tuple[Ends, ...]:
+        return ends_of(self.mesh.dim, self.rigid, self.periodic)
+
+    @property
+    def has_uneven_density(self) -> bool:
+        return not isinstance(self.density, float | None)
+
+    @property
+    def uniform_density(self) -> float:
+        """1 for one that varies."""
+        return self.density if isinstance(self.density, float) else 1.0
+
+    @property
+    def is_lossy(self) -> bool:
+        return self.quality is not None or self.attenuation is not None
+
+    def _checked_losses(self) -> dict[str, Any]:
+        power, frequency = self.attenuation_power, self.reference_frequency
+        if self.quality is not None and self.attenuation is not None:
+            raise InputError("Give the losses once: either a quality or an attenuation.")
+        if (self.attenuation is None) != (power is None):
+            raise InputError("An attenuation in dB/(cm·MHzʸ) needs its power y. Give both.")
+        if power is not None and checks.positive("attenuation_power", power) > 2:
+            raise InputError(f"No causal medium has the power {power:g}. Give one up to 2.")
+        if frequency is not None and not self.is_lossy:
+            raise InputError("A reference frequency needs a quality or an attenuation. Drop it.")
+        if frequency is not None:
+            frequency = checks.positive("reference_frequency", frequency)
+        names = self.units.replace(",", " ").split() if isinstance(self.units, str) else self.units
+        if len(checks.as_tuple(names)) != 2:
+            raise InputError('units names those of length and of time, as in "mm,us".')
+        units = Units.named(*names)
+        return {"reference_frequency": frequency, "units": (units.length, units.time)}
 
     def _checked_sources(self) -> tuple[PointSource, ...]:
         sources = checks.as_tuple(() if self.sources is None else self.sources)
@@ -113,18 +158,6 @@ class Problem:
             )
         return positions
 
-    def _checked_sides(self) -> tuple[str, ...]:
-        names, given = side_names(self.mesh.dim), self.absorb
-        if given is None or isinstance(given, int | np.bool_):
-            given = "all" if given else "none"
-        sides: set[Side] = set()
-        for word in (
-            given.replace(",", " ").split() if isinstance(given, str) else checks.as_tuple(given)
-        ):
-            one_of(f"An absorbing side in {self.mesh.dim}D", word, [*names, "all", "none"])
-            sides |= {side for name, side in names.items() if word in (name, "all")}
-        return tuple(checks.AXES[axis] + ("min", "max")[end] for axis, end in sorted(sides))
-
 
 def _as_positions(name: str, given: Any, dim: int) -> np.ndarray:
     """As [point, axis]. Only what is no plain array is looked at point by point."""
@@ -143,16 +176,6 @@ def _as_positions(name: str, given: Any, dim: int) -> np.ndarray:
                 "Give each position as one coordinate for each axis."
             )
     return np.reshape(rows, (-1, dim))
-
-
-def side_name(side: Side, dim: int) -> str:
-    """The one that messages and reports use."""
-    names = (
-        ("top", "bottom")
-        if 0 < side[0] == dim - 1
-        else (("left", "right"), ("front", "back"))[side[0]]
-    )
-    return names[side[1]]
 
 
 def absorbing_sides(problem: Problem) -> list[Side]:

@@ -2,13 +2,25 @@
 
 They are S = s_kN and D = −h²Λ_k/12, where h is the axis's mean step; on a uniform axis,
 S + D = I. A matrix is held as three bands, [M[j, j−1], M[j, j], M[j, j+1]], over all nodes j,
-and its boundary rows are zero. Those of a wide formula are held as seven bands.
+and its rows on fixed ends are zero. Those of a wide formula are held as seven bands. At a rigid end
+they act on the node's value times the root of its share of a cell, and so stay symmetric.
 """
 
+import math
 from typing import Any
 
 import numpy as np
 
+from ..problem.sides import (
+    BOTH_FIXED,
+    FIXED,
+    PERIODIC,
+    RIGID,
+    Ends,
+    fold,
+    free_nodes,
+    volume_shares,
+)
 from .formulas import WIDEST_RADIUS, Formula
 
 
@@ -20,17 +32,24 @@ def numerov_weights(before: Any, after: Any) -> tuple[Any, Any, Any]:
     return alpha / 12, (12 - alpha - beta) / 12, beta / 12
 
 
-def axis_bands(steps: np.ndarray) -> np.ndarray:
+def axis_bands(steps: np.ndarray, ends: Ends = BOTH_FIXED) -> np.ndarray:
     """The bands of S and of D, as an array [2, 3, nodes]."""
     unit = steps[0] if np.ptp(steps) == 0 else steps.mean()
     before, after = steps[:-1] / unit, steps[1:] / unit
     lower, upper = -1 / (6 * before * (before + after)), -1 / (6 * after * (before + after))
     interior = np.array([numerov_weights(before, after), (lower, -lower - upper, upper)])
-    return np.pad(interior, [(0, 0), (0, 0), (1, 1)])
+    if PERIODIC in ends:
+        return np.pad(interior, [(0, 0), (0, 0), (1, 0)], "edge")
+    bands = np.pad(interior, [(0, 0), (0, 0), (1, 1)])
+    for end, from_wall in zip(ends, (bands, bands[:, ::-1, ::-1]), strict=True):
+        if end == RIGID:
+            from_wall[:, 0, 1] *= math.sqrt(2)
+            from_wall[:, 1:, 0] = from_wall[:, 1::-1, 1]
+    return bands
 
 
-def wide_bands(cells: int, formula: Formula) -> np.ndarray:
-    """The bands of S and of D on H_h, as [2, 7, nodes], with the odd reflection folded into D."""
+def wide_bands(cells: int, formula: Formula, ends: Ends = BOTH_FIXED) -> np.ndarray:
+    """The bands of S and of D on H_h, as [2, 7, nodes], with the reflections folded in."""
     centre, total = WIDEST_RADIUS, 1 + 2 * formula.alpha
     stencils = np.zeros((2, 2 * centre + 1))
     stencils[0, centre - 1 : centre + 2] = formula.alpha, 1, formula.alpha
@@ -38,19 +57,23 @@ def wide_bands(cells: int, formula: Formula) -> np.ndarray:
         stencils[1, [centre - j, centre, centre + j]] += (
             np.array([-1, 2, -1]) * weight / (12 * j * j)
         )
-    bands, rows = np.zeros((*stencils.shape, cells + 1)), np.arange(1, cells)
+    if PERIODIC in ends:
+        return np.repeat(stencils[:, :, None] / total, cells, axis=2)
+    free = free_nodes(cells, ends)
+    bands, rows = np.zeros((*stencils.shape, cells + 1)), np.arange(free.start, free.stop)
     for offset, entries in enumerate(stencils.T / total, -centre):
-        unfolded = (rows + offset) % (2 * cells)
-        columns = np.minimum(unfolded, 2 * cells - unfolded)
-        signs = np.sign(cells - unfolded) * (unfolded > 0)
+        columns, signs = fold(rows + offset, cells, ends)
+        signs *= (columns >= free.start) & (columns < free.stop)
+        signs *= np.sqrt(volume_shares(rows, cells, ends) / volume_shares(columns, cells, ends))
         bands[:, centre + columns - rows, rows] += np.outer(entries, signs)
     return bands
 
 
-def without_boundary(bands: np.ndarray) -> np.ndarray:
-    """The operator on H_h, which reads no boundary value."""
+def without_boundary(bands: np.ndarray, ends: Ends = BOTH_FIXED) -> np.ndarray:
+    """The operator on H_h, which reads no value on a fixed end."""
     bands = bands.copy()
-    bands[..., 0, 1] = bands[..., 2, -2] = 0.0
+    bands[..., 0, 1] *= ends[0] != FIXED
+    bands[..., 2, -2] *= ends[1] != FIXED
     return bands
 
 

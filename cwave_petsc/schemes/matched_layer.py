@@ -25,6 +25,12 @@ def profile(depth: np.ndarray, cells: int, total: float) -> tuple[np.ndarray, ..
     return greatest * share**_POWER, bend / 2, -0.75 * slope**2, shift + 0 * share
 
 
+def static_share(depth: np.ndarray, cells: int) -> np.ndarray:
+    """1/s² at the frequency 0."""
+    damping, _, _, shift = profile(depth, cells, 1.0)
+    return (shift / (shift + damping)) ** 2
+
+
 def recurrences(depth: np.ndarray, cells: int, total: float) -> np.ndarray:
     """The kernel's table, with time in steps: G's decay and gain by the trapezoidal rule, then
     d, ½d″ and −¾d′². That rule leaves the highest frequency, and so the stability limit, alone."""

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..errors import InputError, warn
+from ..problem.sides import free_nodes
 from . import eigenvalues
 from .terms import LIMITS, Terms, mode_values, symbol
 
@@ -87,7 +88,9 @@ class Scheme:
             return (of_stiffness + of_upper) * float(np.dot(self.terms.scales, largest))
         # A ratio of multilinear functions takes its extremes at the corners. So does a wide
         # formula's sum over the axes, whose terms all grow with ξ.
-        corners = [mode_values(n, np.array([1, n - 1])) for n in mesh.cells]
+        axes = zip(mesh.cells, self.terms.ends, strict=True)
+        modes = [mode_values(*axis)[free_nodes(*axis)] for axis in axes]
+        corners = [np.array([xi.min(), xi.max()]) for xi in modes]
         formula = self.terms.formula
         top = symbol(of_stiffness * self.stiffness + of_upper * self.upper, corners, formula)
         return float((top / symbol(self.average, corners, formula)).max())

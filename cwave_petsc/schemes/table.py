@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from ..errors import InputError, one_of
 from ..problem import checks
 from ..problem.mesh import Mesh
+from ..problem.sides import Ends
 from .additive import additive
 from .explicit2 import explicit2
 from .family import family
@@ -31,6 +32,7 @@ def make_scheme(
     mesh: Mesh,
     a: Sequence[float],
     formula: Formula = PAPER,
+    ends: Sequence[Ends] = (),
     /,
     **parameters: float | None,
 ) -> Scheme:
@@ -52,4 +54,4 @@ def make_scheme(
         raise InputError(
             f"The scheme {name} needs a uniform mesh. On this one, use -wave_scheme product."
         )
-    return build(Terms(mesh, a, formula), **given)
+    return build(Terms(mesh, a, formula, ends), **given)

@@ -13,6 +13,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..problem.mesh import Mesh
+from ..problem.sides import BOTH_FIXED, Ends, mode_angles
 from .formulas import PAPER, Formula
 
 _S, _D, _IDENTITY = np.array([1.0, 0.0]), np.array([0.0, 1.0]), np.array([1.0, 1.0])
@@ -22,7 +23,10 @@ LIMITS = np.array([0.0, 1 / 3])  # of ξ, as the mesh is refined
 class Terms:
     """The pieces that the paper's operators are sums of, for one mesh and one set of a_k."""
 
-    def __init__(self, mesh: Mesh, a: Sequence[float], formula: Formula = PAPER) -> None:
+    def __init__(
+        self, mesh: Mesh, a: Sequence[float], formula: Formula = PAPER, ends: Sequence[Ends] = ()
+    ) -> None:
+        self.ends = tuple(ends) or (BOTH_FIXED,) * mesh.dim
         self.mesh, self.dim, self.a, self.formula = mesh, mesh.dim, tuple(a), formula
         # −a_k²Λ_k = scales[k]·D_k
         self.scales = [12 * (a_k / h) ** 2 for a_k, h in zip(a, mesh.spacing, strict=True)]
@@ -56,9 +60,9 @@ class Terms:
         return total
 
 
-def mode_values(cells: int, modes: np.ndarray) -> np.ndarray:
-    """ξ of the given sine modes."""
-    return np.sin(np.pi * modes / (2 * cells)) ** 2 / 3
+def mode_values(cells: int, ends: Ends) -> np.ndarray:
+    """ξ of each mode, at the place of the node that stores it."""
+    return np.sin(mode_angles(cells, ends) / 2) ** 2 / 3
 
 
 def symbol(

@@ -60,7 +60,9 @@ class _Time:
     end_time: float | None = _option(v.measure(v.POSITIVE, TIME), "The time to stop at.")
     steps: int | None = _option(v.COUNT, "The number of equal steps; by default, as many as stay within 0.9 of the stability limit.")
     check_stability: bool = _option(v.FLAG, "Refuse a step past the stability limit.", True)
-    absorb: tuple[str, ...] | None = _option(v.WORDS, "The sides that absorb: all, or some of left, right, top, bottom, front, back, xmin … zmax. The others are Dirichlet (free) surfaces.")
+    absorb: tuple[str, ...] | None = _option(v.WORDS, "The sides that absorb: all, or some of left, right, top, bottom, front, back, xmin … zmax. A side that no option names is a Dirichlet (free) surface.")
+    rigid: tuple[str, ...] | None = _option(v.WORDS, "The sides on which the normal derivative vanishes. For these options, all means all that are not named otherwise.")
+    periodic: tuple[str, ...] | None = _option(v.WORDS, "The axes that repeat: some of x, y and z.")
     absorb_cells: int | None = _option(v.COUNT, "The thickness of the absorbing layers; by default, each side's follows from the wavelength and from how flatly waves graze it.")
 
 
@@ -79,6 +81,7 @@ class _Watching:
 
     monitor: bool = _option(v.FLAG, "Print the time and the iterations of each step.", False)
     energy_monitor: bool = _option(v.FLAG, "Print the discrete energy and the defect of its balance at each step.", False)
+    maps: bool = _option(v.FLAG, "Make maps of the peak and of the root mean square of the field over the run.", False)
     view: str | None = _option(v.VIEWER, "Describe the solver after the run.")
     view_solution: str | None = _option(v.VIEWER, "Send the last field to a PETSc viewer: binary:u.bin, vtk:u.vts, hdf5:u.h5.")
 
@@ -106,6 +109,19 @@ class _Medium:
     model_key: str | None = _option(v.WORD, "The array or the column to take from a file that has several.")
     speed: float | None = _option(v.measure(v.POSITIVE, SPEED), "A uniform medium of this speed, in place of a file.")
     lengths: tuple[float, ...] | None = _option(v.measure(v.POSITIVES, LENGTH), "The sides of the uniform medium's box.")
+
+
+@dataclass(frozen=True)
+class _Matter:
+    title = "Density, losses and initial pressure"
+    density: float | str | None = _option(v.NUMBER_OR_PATH, "The density. A file is laid out as it states, or else as the model is; FILE:NAME picks an array.")
+    quality: float | str | None = _option(v.NUMBER_OR_PATH, "Q, which is constant over the band.")
+    attenuation: float | str | None = _option(v.NUMBER_OR_PATH, "In place of Q, the attenuation in dB/(cm·MHzʸ).")
+    attenuation_power: float | None = _option(v.POSITIVE, "Its power y, up to 2.")
+    reference_frequency: float | None = _option(v.measure(v.POSITIVE, FREQUENCY), "With losses, the frequency at which the speed holds; by default the wavelet's peak.")
+    air: float | None = _option(v.measure(v.POSITIVE, SPEED), "Hold the field at zero where the model is slower than this.")
+    initial: str | None = _option(v.PATH, "A model file of the pressure at t = 0.")
+    initial_smoothing: float | None = _option(v.measure(v.POSITIVE, LENGTH), "Smooth it by a Gaussian of this width.")
 
 
 @dataclass(frozen=True)
@@ -179,7 +195,9 @@ class SolverSettings(_Accuracy, _Scheme, _Time, _Solve, _Watching):
 
 
 @dataclass(frozen=True)
-class Settings(SolverSettings, _BuiltIn, _Medium, _Units, _Survey, _Mesh, _Output, _Compare):
+class Settings(
+    SolverSettings, _BuiltIn, _Medium, _Matter, _Units, _Survey, _Mesh, _Output, _Compare
+):
     """What the command reads."""
 
     def has(self, name: str) -> bool:

@@ -51,6 +51,13 @@ def _word(text: str) -> str:
     return text
 
 
+def _number_or_path(text: str) -> float | str:
+    try:
+        return _number(text)
+    except ValueError:
+        return _word(text)
+
+
 def _several(parse: Callable[[str], Any], separator: str = ",") -> Callable[[str], tuple]:
     return lambda text: tuple(parse(piece.strip()) for piece in re.split(separator, text))
 
@@ -117,6 +124,7 @@ POINTS = Kind("X,Z:…", "positions such as 100,40 or 100,40:300,40", _several(N
 WORD = Kind("NAME", "a name", _word)
 WORDS = Kind("NAME,…", "names with commas between", _several(_word))
 PATH = Kind("PATH", "a path", _word)
+NUMBER_OR_PATH = Kind("X|PATH", "a number, or a model file", _number_or_path)
 PATHS = Kind("PATH,…", "paths with commas between", _several(_word))
 OPTIONAL_PATH = Kind("[PATH]", "a path or no value", str)
 VIEWER = Kind("[VIEWER]", "a PETSc viewer", str)

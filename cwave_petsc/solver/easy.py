@@ -15,7 +15,7 @@ from ..problem.problem import Problem
 from ..runtime import mpi_comm, on_first_rank
 from ..settings.database import lent, unused, unused_message
 from ..settings.files import parse_options, split_words
-from .gathering import gather_field
+from .gathering import gather_field, gather_part
 from .solver import WaveSolver
 
 
@@ -27,6 +27,8 @@ class Result:
     traces: np.ndarray  # [receiver, time level]
     iterations: np.ndarray  # one count for each step
     error: float | None = None  # as -wave_verify has measured it
+    peak: np.ndarray | None = None  # with -wave_maps: the greatest |u| at each node
+    rms: np.ndarray | None = None  # and its root mean square over the run
 
 
 def solve(
@@ -59,4 +61,6 @@ def gather(solver: WaveSolver) -> Result:
     """A solver's result so far, whole on every rank."""
     field = gather_field(solver.getState())
     recorded = solver.getTimes(), solver.getTraces(), solver.getIterations()
-    return Result(solver.getProblem().mesh, field, *recorded, solver.getState().measured_error)
+    state = solver.getState()
+    maps = {name: gather_part(state.grid.comm, part) for name, part in state.map_parts().items()}
+    return Result(solver.getProblem().mesh, field, *recorded, state.measured_error, **maps)

@@ -10,7 +10,7 @@ import numpy as np
 from ..errors import InputError, SolveError
 from ..grid.grid import Grid
 from ..grid.log import logged
-from ..grid.vectors import reading
+from ..grid.vectors import reading, writing
 from ..integrators.energy import Energy
 from ..integrators.fast import FastLeapfrog
 from ..kernels.leap import Sum
@@ -20,11 +20,12 @@ from ..planning.plan import Plan
 from ..problem.boxes import Part
 from ..runtime import MPI, PETSc, together
 from ..schemes.warp import field_weights, first_level, last_level, odd_weights, unwarp_traces
-from .resampling import Source, read_onto
+from .maps import Maps
+from .resampling import Resampling
 from .state import Record, RunState, Summary
 
 _NODES_AT_ONCE = 10**8  # in the steps between two returns to Python: about a tenth of a second
-Build = Callable[[Design, int | None], tuple[Plan, FastLeapfrog]]
+Build = Callable[[Design, int | None], tuple[Design, Plan, FastLeapfrog]]
 _ALLOWANCE = 100.0
 _NO_STATE = (
     "The fast path that -wave_accuracy takes has no {} to show. Add -wave_stepping corrected."
@@ -41,12 +42,14 @@ class FastRun(RunState):
 
     is_watched = True
 
-    def __init__(self, build: Build, grid: Grid, design: Design) -> None:
-        self._build, self.grid = build, grid
+    def __init__(
+        self, build: Build, grid: Grid, design: Design, map_interval: float | None
+    ) -> None:
+        self._build, self.grid, self._map_interval = build, grid, map_interval
         self._field = grid.vector()
         self._field.setName("u")
         self._is_held = False
-        self._begin(design, *build(design, None))
+        self._begin(*build(design, None))
 
     def _begin(self, design: Design, plan: Plan, integrator: FastLeapfrog) -> None:
         self._design, self.plan, self.integrator, self.record = design, plan, integrator, Record()
@@ -54,8 +57,30 @@ class FastRun(RunState):
         self.steps_at_once = max(_NODES_AT_ONCE * self.grid.comm.size // math.prod(design.shape), 2)
         self._top = design.top_frequency * plan.schedule.largest_step
         self._shown: tuple[int, int] | None = None  # the step in `_field`, and that Vec's version
+        self._resampling = Resampling(
+            design.axes, design.window_shape, integrator.patch.boxes, self.grid
+        )
+        self._unmapped: dict[int, float] = {}  # the levels that the maps lack, and their durations
+        if self._map_interval:
+            self._plan_maps(self._map_interval)
         size, slope = integrator.initial_norm
         self._bounds = size + np.cumsum(slope + np.cumsum(integrator.supplied))
+
+    def _plan_maps(self, interval: float) -> None:
+        schedule, grid = self.plan.schedule, self.grid
+        stride = max(int(interval / schedule.largest_step), 1)
+        steps = np.union1d(np.arange(0, schedule.steps, stride), schedule.steps)
+        shares = np.convolve(np.diff(schedule.times[steps]), [0.5, 0.5])
+        self._unmapped = dict(
+            zip((self.integrator.lead + steps).tolist(), shares.tolist(), strict=True)
+        )
+        self.maps = Maps(Part(grid.mesh.shape, grid.box, np.empty(0)))
+
+    def _add_to_maps(self) -> None:
+        integrator, field = self.integrator, np.empty(self.grid.shape)
+        self._resampling.read(integrator.as_field(), field)
+        assert self.maps is not None
+        self.maps.add(field * integrator.scale, self._unmapped.pop(integrator.level))
 
     @property
     def shown(self) -> RunState:
@@ -74,7 +99,7 @@ class FastRun(RunState):
         if (design, steps) != (self._design, self.plan.schedule.steps):
             built = self._build(design, steps)
             self.integrator.patch.destroy()
-            self._begin(design, *built)
+            self._begin(*built)
 
     def step(self, size: float | None = None) -> None:
         if size is not None and not math.isclose(size, self.next_step()[0], rel_tol=1e-9):
@@ -105,14 +130,18 @@ class FastRun(RunState):
             self.field()
 
     def _go_to(self, level: int, weighted: Sum | None = None) -> None:
-        integrator = self.integrator
+        """On the way, the maps take the levels that are due, unless we will come back."""
+        integrator, maps = self.integrator, weighted is None or self.is_over
         if integrator.level > level:
             integrator.restart()
         while integrator.level < level:
             start = integrator.level
-            integrator.advance(min(level, start + self.steps_at_once), weighted)
+            if maps and start in self._unmapped:
+                self._add_to_maps()
+            due = next(iter(self._unmapped), level) if maps else level
+            integrator.advance(min(level, due, start + self.steps_at_once), weighted)
             is_due = start // self.steps_at_once != integrator.level // self.steps_at_once
-            if is_due or weighted:
+            if is_due or (weighted and integrator.level == level):
                 self._check_growth()
 
     def _check_growth(self) -> None:
@@ -135,9 +164,9 @@ class FastRun(RunState):
             integrator.restore(saved)
         if self.plan.problem.u1 is not None and first_level(step, self._top) == 0:
             weighted.values[:] += integrator.odd_part(odd_weights(step))[1]
-        patch, design = integrator.patch, self._design
-        source = Source(design.axes, design.window_shape, patch.boxes, patch.nodal(weighted.values))
-        read_onto(self.grid, self._field, source)
+        self._resampling.read(
+            integrator.as_field(weighted.values), self.grid.nodal(writing(self._field))
+        )
         self._field.scale(integrator.scale)
         self._shown = step, self._field.stateGet()
         return self._field
@@ -177,7 +206,10 @@ class FastRun(RunState):
 
     def _gathered(self, shares: np.ndarray) -> np.ndarray:
         traces = np.zeros((len(self.plan.problem.receivers), shares.shape[1]))
-        traces[self.integrator.heard] = shares
+        if self.plan.problem.periodic:  # a window may be in pieces
+            np.add.at(traces, self.integrator.heard, shares)
+        else:
+            traces[self.integrator.heard] = shares
         self.grid.comm.Allreduce(MPI.IN_PLACE, traces)
         return traces
 
@@ -216,8 +248,12 @@ class FastRun(RunState):
         firsts[integrator.heard] = self.grid.comm.rank
         self.grid.comm.Allreduce(MPI.IN_PLACE, firsts, op=MPI.MIN)
         is_first = firsts[integrator.heard] == self.grid.comm.rank
+        is_first &= np.isin(
+            np.arange(is_first.size), np.unique(integrator.heard, return_index=True)[1]
+        )
         integrator.traces[: recorded.shape[1]] = recorded[integrator.heard].T * is_first
         integrator.settle(recorded.shape[1] - 1)
+        self._unmapped = {k: v for k, v in self._unmapped.items() if k >= integrator.level}
         if self._is_held:
             self.field()
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import math
 
@@ -13,15 +14,16 @@ from ..grid.team import Ranks
 from ..integrators.fast import FastLeapfrog
 from ..planning.choices import Choices
 from ..planning.design import Design, make_design
-from ..planning.filtering import filtered_rho
+from ..planning.map_times import map_interval, map_step
+from ..planning.nodal import Nodal, filtered_nodal, held_nodes, point_rho, point_values
 from ..planning.outlook import Outlook
 from ..planning.plan import Plan, trace_bytes
 from ..planning.reach import plan_reach
+from ..planning.relaxation import settle
 from ..planning.sampling import quadratures
 from ..planning.schedule import plan_schedule
 from ..planning.sharing import share_nodes
 from ..problem import checks
-from ..problem.boxes import extent
 from ..runtime import MPI
 from .fast_run import FastRun
 from .workspace import Workspace
@@ -35,8 +37,9 @@ def start_fast_run(outlook: Outlook, choices: Choices, workspace: Workspace) -> 
     design = make_design(outlook, choices)
     _check_fits(workspace.comm, outlook, design)
     grid = workspace.bare_grid(outlook.problem.mesh)
+    build = functools.partial(_build, outlook, choices, grid.comm)
     try:
-        return FastRun(functools.partial(_build, outlook, choices, grid.comm), grid, design)
+        return FastRun(build, grid, design, map_interval(outlook) if choices.makes_maps else None)
     except BaseException:
         grid.destroy()
         raise
@@ -44,23 +47,34 @@ def start_fast_run(outlook: Outlook, choices: Choices, workspace: Workspace) -> 
 
 def _build(
     outlook: Outlook, choices: Choices, comm: MPI.Comm, design: Design, steps: int | None
-) -> tuple[Plan, FastLeapfrog]:
+) -> tuple[Design, Plan, FastLeapfrog]:
     problem, reach = outlook.problem, plan_reach(outlook, design)
     patch = Patch(comm, design, share_nodes(design, reach, problem.end_time, comm.size))
     try:
-        integrator = FastLeapfrog(patch, outlook, design, _rho(outlook, design, choices, patch))
-        plan = _plan(outlook, design, choices, integrator.find_limit(), steps)
+        integrator = FastLeapfrog(patch, outlook, design, *_medium(outlook, design, choices, patch))
+        limit = integrator.find_limit()
+
+        def plan_for(mass: float) -> Plan:
+            return _plan(outlook, design, choices, limit * math.sqrt(mass), steps)
+
+        plan = plan_for(1.0)
+        if target := outlook.loss_target(is_warped=True):
+            plan, relaxation = settle(target, plan, plan_for, design.relaxation)
+            design, steps = dataclasses.replace(design, relaxation=relaxation), plan.schedule.steps
+            plan = plan_for(relaxation.least_mass)
         check_traces_fit(comm, len(problem.receivers), plan.schedule.steps)
-        integrator.set_up(plan.schedule.largest_step, plan.schedule.steps, reach)
+        integrator.set_up(plan.schedule.largest_step, plan.schedule.steps, reach, design.relaxation)
     except BaseException:
         patch.destroy()
         raise
-    return plan, integrator
+    return design, plan, integrator
 
 
 def _bytes(outlook: Outlook, design: Design) -> float:
+    lossy, dense = outlook.given.is_lossy, outlook.given.has_uneven_density
     layers = sum(sum(axis.layers) / axis.count for axis in design.axes)
-    per_node = np.dtype(design.precision).itemsize * (_ARRAYS + 4 * layers) + _SET_UP_BYTES
+    per_node = np.dtype(design.precision).itemsize * (_ARRAYS + 4 * layers + 6 * lossy + 2 * dense)
+    per_node += _SET_UP_BYTES * (1 + lossy + 7 * dense)
     return per_node * math.prod(design.shape) + _RESULT_BYTES * math.prod(outlook.given.mesh.shape)
 
 
@@ -73,23 +87,34 @@ def _check_fits(comm: MPI.Comm, outlook: Outlook, design: Design) -> None:
     require_memory(comm, size / comm.size, what, remedy)
 
 
-def _rho(outlook: Outlook, design: Design, choices: Choices, patch: Patch) -> np.ndarray:
-    team, medium = Ranks(patch.comm), outlook.medium
-    if choices.sampling != "point":
-        rules = quadratures(medium, outlook.probes, outlook.accuracy)
-        least = outlook.speeds.range[1] ** -2
-        return filtered_rho(medium, design.axes, rules, patch.box, least, team)
+def _medium(
+    outlook: Outlook, design: Design, choices: Choices, patch: Patch
+) -> tuple[Nodal, np.ndarray | None]:
+    """And the nodes that are held at zero."""
+    team, medium, problem = Ranks(patch.comm), outlook.medium, outlook.problem
     places = [
-        axis.position(axis.xi(part)).clip(x[0], x[-1])
-        for axis, part, x in zip(design.axes, patch.box, medium.mesh.nodes, strict=True)
+        axis.position(np.arange(axis.cells + 1.0)).clip(x[0], x[-1])
+        for axis, x in zip(design.axes, problem.mesh.nodes, strict=True)
     ]
-    return team.each(lambda: np.ones(extent(patch.box)) if patch.is_idle else medium.rho(places))
+    where = problem, places, np.array([axis.layers for axis in design.axes]), patch.box
+    held = None if problem.mask is None else team.each(lambda: held_nodes(*where))
+    if choices.sampling == "point":
+        return team.each(lambda: Nodal(point_rho(*where), *point_values(*where))), held
+    rules, least = (
+        quadratures(medium, outlook.probes, outlook.accuracy),
+        outlook.speeds.range[1] ** -2,
+    )
+    return filtered_nodal(
+        medium, design.axes, rules, patch.box, least, team, design.weights[-1]
+    ), held
 
 
 def _plan(
     outlook: Outlook, design: Design, choices: Choices, limit: float, steps: int | None
 ) -> Plan:
     step = FastLeapfrog.default_step(limit, design.top_frequency)
+    if choices.makes_maps:
+        step = min(step, map_step(outlook))
     times = choices.times if steps is None else None
     sizes = [axis.spacing * axis.size(np.arange(axis.cells + 1.0)) for axis in design.axes]
     problem = outlook.given

@@ -12,8 +12,8 @@ from ..grid.grid import Grid
 from ..grid.redistribution import Redistribution
 from ..grid.vectors import reading, writing
 from ..planning.domain import Domain
-from ..problem.boxes import Box, relative, whole
-from ..runtime import PETSc, petsc_errors_as
+from ..problem.boxes import Box, Part, relative, whole
+from ..runtime import MPI, PETSc, petsc_errors_as
 from .state import RunState
 
 
@@ -29,6 +29,13 @@ def gather_field(state: RunState) -> np.ndarray:
     values = np.empty(math.prod(shape))
     _moved(grid, domain, [whole(shape)] * grid.comm.size).forward(reading(vector), values)
     return values.reshape(shape, order="F")
+
+
+def gather_part(comm: MPI.Comm, part: Part) -> np.ndarray:
+    values = np.zeros(part.shape)
+    values[part.box] = part.values
+    comm.Allreduce(MPI.IN_PLACE, values)
+    return values
 
 
 def view_field(state: RunState, viewer: PETSc.Viewer | None, prefix: str) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..grid.dmda import create_dmda, partition
 from ..grid.grid import Grid
-from ..grid.vectors import reading
+from ..grid.vectors import reading, writing
 from ..planning.axis import plain_axes
 from ..planning.choices import Pinned
 from ..planning.domain import Domain
@@ -17,7 +17,7 @@ from ..planning.plan import Plan
 from ..problem.boxes import Part
 from ..problem.problem import Problem
 from ..runtime import MPI, PETSc
-from .resampling import Source, read_onto
+from .resampling import Resampling
 from .scheme_state import SchemeState
 from .state import Record, RunState, Summary
 
@@ -31,6 +31,8 @@ class ResampledState(RunState):
         self.grid, self.domain = Grid(dm, problem.mesh), Domain(problem, 0 * inner.plan.layers)
         dm.destroy()
         self._field = self.grid.vector()
+        axes, boxes = plain_axes(inner.domain), partition(inner.grid.counts)
+        self._resampling = Resampling(axes, _WINDOW_SHAPE, boxes, self.grid)
         self._plans: tuple[Plan, Plan] | None = None  # the inner one, and ours
 
     @property
@@ -49,11 +51,8 @@ class ResampledState(RunState):
         return self.inner.is_watched
 
     def field(self) -> PETSc.Vec:
-        grid, values = self.inner.grid, self.inner.grid.nodal(reading(self.inner.field()))
-        source = Source(
-            plain_axes(self.inner.domain), _WINDOW_SHAPE, partition(grid.counts), values
-        )
-        read_onto(self.grid, self._field, source)
+        values = self.inner.grid.nodal(reading(self.inner.field()))
+        self._resampling.read(values, self.grid.nodal(writing(self._field)))
         return self._field
 
     def traces(self) -> np.ndarray:
@@ -67,7 +66,9 @@ class ResampledState(RunState):
 
     def pinned(self) -> Pinned:
         plan = self.inner.plan
-        return Pinned(super().pinned().layers, plan.problem.mesh.cells, plan.schedule.steps)
+        return Pinned(
+            super().pinned().layers, plan.problem.mesh.cells, plan.schedule.steps, plan.relaxation
+        )
 
     def expected_seconds(self) -> float:
         return self.inner.expected_seconds()

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -12,68 +12,67 @@ from ..grid.dmda import partition
 from ..grid.grid import Grid
 from ..grid.log import logged
 from ..grid.redistribution import Redistribution
-from ..grid.vectors import writing
 from ..planning.axis import WINDOW, Axis
 from ..problem.boxes import Box, extent
 from ..problem.interpolation import along_axis
-from ..runtime import PETSc
 
 _NODES_AT_ONCE = 2**20
 _MOST_DENSE = 12 * WINDOW  # columns, up to which BLAS beats a sparse product
 
 
-class Source(NamedTuple):
-    """A field on the axes that it was computed on, whose nodes the ranks hold in `boxes`."""
+class Resampling:
+    """From axes whose nodes the ranks hold in `boxes`, onto a grid."""
 
-    axes: Sequence[Axis]
-    window_shape: float
-    boxes: list[Box]
-    values: np.ndarray  # this rank's
+    def __init__(
+        self, axes: Sequence[Axis], window_shape: float, boxes: list[Box], grid: Grid
+    ) -> None:
+        self._grid = grid
+        self._windows = [
+            axis.windows(x, window_shape) for axis, x in zip(axes, grid.mesh.nodes, strict=True)
+        ]
+        needed = [
+            tuple(
+                slice(int(nodes[part].min()), int(nodes[part].max()) + 1)
+                for (nodes, _), part in zip(self._windows, box, strict=True)
+            )
+            for box in partition(grid.counts)
+        ]
+        self._own = needed[grid.comm.rank]
+        self._move = Redistribution(grid.comm, boxes, needed) if grid.comm.size > 1 else None
+        self._matrices: dict[tuple[int, int], tuple[slice, Any]] = {}
 
+    def _matrix(self, axis: int, part: slice, dtype: np.dtype) -> tuple[slice, Any]:
+        """For some of the grid's nodes: the part of the needed box that they read, and how."""
+        from scipy.sparse import csr_array
 
-def read_onto(grid: Grid, field: PETSc.Vec, source: Source) -> None:
-    """Fill a vector of the grid. Collective."""
-    with logged("WaveResample"):
-        _read_onto(grid, grid.nodal(writing(field)), source)
+        if (key := (axis, part.start)) not in self._matrices:
+            nodes, weights = (some[part] for some in self._windows[axis])
+            first, count = int(nodes.min()), int(np.ptp(nodes)) + 1
+            rows = WINDOW * np.arange(len(nodes) + 1)
+            entries = weights.ravel().astype(dtype), nodes.ravel() - first, rows
+            sparse, start = csr_array(entries, (len(nodes), count)), first - self._own[axis].start
+            matrix = sparse.toarray() if count <= _MOST_DENSE else sparse
+            self._matrices[key] = slice(start, start + count), matrix
+        return self._matrices[key]
 
-
-def _read_onto(grid: Grid, out: np.ndarray, source: Source) -> None:
-    from scipy.sparse import csr_array
-
-    windows = [
-        axis.windows(x, source.window_shape)
-        for axis, x in zip(source.axes, grid.mesh.nodes, strict=True)
-    ]
-    needed = [
-        tuple(
-            slice(int(nodes[part].min()), int(nodes[part].max()) + 1)
-            for (nodes, _), part in zip(windows, box, strict=True)
-        )
-        for box in partition(grid.counts)
-    ]
-    own, values = needed[grid.comm.rank], source.values
-    if grid.comm.size > 1:
-        sent, values = values.astype(float, order="F"), np.zeros(extent(own), order="F")
-        Redistribution(grid.comm, source.boxes, needed).forward(sent.ravel("F"), values.ravel("F"))
-    else:
-        values = values[own]
-
-    def matrix(axis: int, part: slice, first: int, count: int) -> Any:
-        nodes, weights = (some[part] for some in windows[axis])
-        rows = WINDOW * np.arange(len(nodes) + 1)
-        entries = weights.ravel().astype(source.values.dtype), nodes.ravel() - first, rows
-        sparse = csr_array(entries, (len(nodes), count))
-        return sparse.toarray() if count <= _MOST_DENSE else sparse
-
-    *across, down = range(out.ndim)
-    matrices = [matrix(k, grid.box[k], own[k].start, values.shape[k]) for k in across]
-    thickness = max(_NODES_AT_ONCE // math.prod(out.shape[:-1]), WINDOW)
-    for start in range(0, out.shape[-1], thickness):
-        piece = out[..., start : start + thickness]
-        part = slice(grid.box[down].start + start, grid.box[down].start + start + piece.shape[-1])
-        first, last = windows[down][0][part].min(), windows[down][0][part].max()
-        slabs = values[..., first - own[down].start : last + 1 - own[down].start]
-        slabs = along_axis(matrix(down, part, first, slabs.shape[-1]), slabs, down)
-        for k in across:
-            slabs = along_axis(matrices[k], slabs, k)
-        piece[...] = slabs
+    def read(self, values: np.ndarray, out: np.ndarray) -> None:
+        """From this rank's values into its nodes of the grid. Collective."""
+        with logged("WaveResample"):
+            box, dtype = self._grid.box, values.dtype
+            if self._move:
+                sent, values = (
+                    values.astype(float, order="F"),
+                    np.zeros(extent(self._own), order="F"),
+                )
+                self._move.forward(sent.ravel("F"), values.ravel("F"))
+            else:
+                values = values[self._own]
+            *across, down = range(out.ndim)
+            thickness = max(_NODES_AT_ONCE // math.prod(out.shape[:-1]), WINDOW)
+            for start in range(0, out.shape[-1], thickness):
+                piece, first = out[..., start : start + thickness], box[down].start + start
+                read, matrix = self._matrix(down, slice(first, first + piece.shape[-1]), dtype)
+                slabs = along_axis(matrix, values[..., read], down)
+                for k in across:
+                    slabs = along_axis(self._matrix(k, box[k], dtype)[1], slabs, k)
+                piece[...] = slabs

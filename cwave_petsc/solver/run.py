@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
+
 from ..errors import InputError, SolveError, warn
 from ..grid.grid import Grid
 from ..grid.points import Points
@@ -21,7 +23,13 @@ from .start import fill_initial_data, fit_to_boundary
 from .state import RunState
 from .unwarping import Unwarping
 
-_UNPROVEN = {Feature.ABSORBING, Feature.UNEVEN_MESH, Feature.UNEVEN_STEPS}
+_UNPROVEN = {
+    Feature.DENSITY,
+    Feature.LOSSES,
+    Feature.ABSORBING,
+    Feature.UNEVEN_MESH,
+    Feature.UNEVEN_STEPS,
+}
 
 
 class Run:
@@ -35,16 +43,22 @@ class Run:
         self._watch: GrowthWatch | None = None
         self._balance: EnergyBalance | None = None
         self._checked_size: float | None = None
-        system.shift = system.scheme.sigma * plan.schedule.largest_step**2
+        step = plan.schedule.largest_step
+        stage.matter.follow(system.scheme.sigma * step**2, step)
         fill_initial_data(self.state)
         self._begin()
         self._take_up(integrator)
         if plan.is_warped:
-            self.state.unwarping = Unwarping(self.state, self._receivers, stage.vectors)
+            self.state.unwarping = Unwarping(self.state, self._read, stage.vectors)
+
+    def _read(self) -> np.ndarray:
+        if not self._receivers.count:
+            return np.zeros(0)
+        return self._receivers.read(self._stage.matter.unscaled(self.state.levels.field))
 
     def _begin(self) -> None:
         fit_to_boundary(self.state)
-        self.state.shares = [self._receivers.read(self.state.levels.field)]
+        self.state.shares = [self._read()]
         if self.state.unwarping:
             self.state.unwarping.begin()
 
@@ -91,6 +105,7 @@ class Run:
             new_time = state.time + size
             size = record.last_size if math.isclose(size, record.last_size, rel_tol=1e-9) else size
         self._admit(size)
+        state.unscaling.take_changes()
         if not state.level:
             self._begin()  # again, as the caller may have set the state by hand
             self._start_early(size)
@@ -101,8 +116,15 @@ class Run:
                 "out, and the results are 2nd order in time. Use -wave_stepping corrected."
             )
         before = record.times[-2] if state.step_number else -record.last_size
+        self._add_to_maps(size / 2)
         record.iterations.append(self._take((before, state.time, new_time), size))
         record.times.append(new_time)
+        state.unscaling.give_changes()
+        self._add_to_maps(size / 2)
+
+    def _add_to_maps(self, duration: float) -> None:
+        if self.shown.maps:
+            self.shown.maps.add(self.shown.own_part().values, duration)
 
     def _start_early(self, size: float) -> None:
         state, lead = self.state, self.state.plan.lead_time
@@ -130,7 +152,7 @@ class Run:
                 f"{rule.where}, the field is no longer finite. Take a smaller step, and check the "
                 "size of the data."
             )
-        state.shares.append(self._receivers.read(state.levels.field))
+        state.shares.append(self._read())
         record.last_size = size
         if state.unwarping:
             state.unwarping.after_step()
@@ -149,10 +171,10 @@ class Run:
         return self.state.system.grid
 
     def solution(self) -> PETSc.Vec:
-        return self.state.levels.field
+        return self.state.unscaling.lend("field")
 
     def velocity(self) -> PETSc.Vec:
-        return self.state.levels.velocity
+        return self.state.unscaling.lend("velocity")
 
     def _admit(self, size: float) -> None:
         """Refuse a step that cannot be taken, and watch from the first that no theorem covers."""
@@ -172,6 +194,7 @@ class Run:
             self._watch, state.is_watched = GrowthWatch(state), True
 
     def destroy(self) -> None:
+        self.state.unscaling.destroy()
         self._stage.vectors.destroy()
         if self.shown is not self.state:
             self.shown.grid.destroy()

@@ -11,6 +11,7 @@ from ..grid.points import Points
 from ..grid.timing import seconds_for
 from ..grid.vectors import reading
 from ..integrators.integrator import Integrator
+from ..planning.choices import Pinned
 from ..planning.plan import SchemePlan
 from ..planning.rule import Rule
 from ..problem.boxes import Part
@@ -18,6 +19,7 @@ from ..runtime import MPI, PETSc
 from ..terms.table import make_terms
 from ..terms.term import Stage
 from .state import Record, RunState, Summary
+from .unscaling import Unscaling
 from .unwarping import Unwarping
 
 _SECONDS_IN_PYTHON = 3e-4  # of a step
@@ -29,7 +31,8 @@ class SchemeState(RunState):
 
     def __init__(self, stage: Stage, integrator: Integrator) -> None:
         self.plan, self.system, self.levels = stage.plan, stage.system, stage.levels
-        self.grid, self.domain = stage.system.grid, stage.plan.domain
+        self.stage, self.unscaling = stage, Unscaling(stage)
+        self.grid, self.domain = self.unscaling.grid, stage.plan.domain
         self.terms, self.integrator, self.record = make_terms(stage), integrator, Record()
         self.shares: list[np.ndarray] = []  # this rank's, of the traces at each time level
         self.unwarping: Unwarping | None = None
@@ -49,17 +52,20 @@ class SchemeState(RunState):
     def expected_seconds(self) -> float:
         comm, levels, problem = self.grid.comm, self.levels, self.plan.problem
         sweep = seconds_for(comm, lambda: self.system.apply(levels.field, levels.rhs))
-        points = Points(self.grid, self.domain, problem.receivers, as_delta=False)
-        seconds = _SECONDS_IN_PYTHON + seconds_for(comm, lambda: points.read(levels.field))
+        grid = self.system.grid
+        points = Points(grid, self.domain, problem.receivers, as_delta=False)
+        seconds = _SECONDS_IN_PYTHON + seconds_for(comm, lambda: points.read(reading(levels.field)))
         if problem.f is not None:
-            sample = functools.partial(self.grid.sample, self.domain, "f", levels.rhs, 0.0)
+            sample = functools.partial(grid.sample, self.domain, "f", levels.rhs, 0.0)
             seconds += seconds_for(comm, sample) + 4 * sweep
         in_layers = np.sum(self.plan.layers.sum(axis=1) / self.grid.mesh.shape)
         seconds += sweep * (self.integrator.expected_sweeps() + 2 * in_layers)
         return seconds * self.plan.schedule.steps * (1 + self.plan.lead_time / problem.end_time)
 
     def field(self) -> PETSc.Vec:
-        return self.unwarping.field() if self.unwarping and self.level else self.levels.field
+        self.unscaling.take_changes()
+        level = self.unwarping.field() if self.unwarping and self.level else self.levels.field
+        return self.unscaling.shown(level)
 
     def traces(self) -> np.ndarray:
         if self.unwarping and self.level and len(self.plan.problem.receivers):
@@ -86,6 +92,11 @@ class SchemeState(RunState):
             sampling=self.plan.choices.sampling or "point",
         )
 
+    def pinned(self) -> Pinned:
+        relaxation = self.plan.relaxation
+        steps = self.plan.schedule.steps if relaxation else None
+        return Pinned(super().pinned().layers, None, steps, relaxation)
+
     def ksp(self) -> PETSc.KSP | None:
         return self.integrator.krylov.ksp if self.integrator.krylov.shell else None
 
@@ -97,9 +108,10 @@ class SchemeState(RunState):
         return [scheme.name, repr(float(scheme.sigma)), self.integrator.label, *more]
 
     def kept(self, access: Callable[[PETSc.Vec], np.ndarray] = reading) -> dict[str, Part]:
-        grid = self.grid
+        grid = self.system.grid
+        self.unscaling.take_changes()
         parts = {
-            name: Part(grid.mesh.shape, grid.box, grid.nodal(access(getattr(self.levels, name))))
+            name: Part(grid.sizes, grid.box, grid.nodal(access(getattr(self.levels, name))))
             for name in _STORED_LEVELS
         }
         for term in self.terms:
@@ -109,6 +121,7 @@ class SchemeState(RunState):
     def resume(self, record: Record, recorded: np.ndarray) -> None:
         # Each rank records its share of a trace, so the earlier ones go to the first alone.
         self.record, self.shares = record, list(np.array(recorded.T) * (self.grid.comm.rank == 0))
+        self.unscaling.give_changes()
         self.lead = len(self.shares) - len(record.times)
         if self.unwarping:
             self.unwarping.note_resumed()

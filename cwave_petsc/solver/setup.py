@@ -10,33 +10,40 @@ import numpy as np
 from ..errors import InputError, warn
 from ..grid.memory import check_traces_fit
 from ..grid.team import Ranks
-from ..grid.vectors import Vectors, reading
+from ..grid.vectors import Vectors
 from ..integrators.leapfrog import Leapfrog
 from ..integrators.table import current_integrator, weight_for
 from ..krylov.krylov import Krylov
 from ..planning.choices import Choices, Pinned
+from ..planning.contrast import require_moderate
 from ..planning.domain import check_positions
 from ..planning.lead import lead_time
-from ..planning.outlook import look_ahead
-from ..planning.plan import make_plan
+from ..planning.masks import without_masked_values
+from ..planning.outlook import Outlook, look_ahead
+from ..planning.plan import SchemePlan, make_plan
 from ..planning.refining import refine_for_scheme
+from ..planning.relaxation import LossTarget, settle, target_for, usual_band
 from ..planning.rough_media import roughness_squares, warn_of_rough_medium
 from ..planning.sampling import warn_of_oblique_jumps
 from ..planning.space import plan_space
 from ..problem import checks
+from ..problem.medium import Medium
 from ..problem.problem import Problem
 from ..runtime import together
 from ..settings.table import SolverSettings
+from ..terms.matter import Matter
 from ..terms.term import Stage
 from ..terms.walls import check_initial_data
 from ..units import Measure
 from .fast_run import FastRun
 from .fast_setup import start_fast_run
+from .maps import Maps
 from .resampled_state import ResampledState
 from .run import Run
 from .scheme_state import SchemeState
 from .workspace import Workspace
 
+_USUAL_ACCURACY = 3e-3  # of the fit to a law of attenuation, where none is asked
 _OF_SCHEMES = (
     "scheme",
     "sigma",
@@ -56,6 +63,8 @@ def changed_problem(problem: Problem, settings: SolverSettings) -> Problem:
         "end_time": settings.end_time,
         "absorb": settings.absorb,
         "absorb_cells": settings.absorb_cells,
+        "rigid": settings.rigid,
+        "periodic": settings.periodic,
     }
     changes = {name: value for name, value in changes.items() if value is not None}
     if isinstance(settings.end_time, Measure):
@@ -67,7 +76,9 @@ def with_pinned(choices: Choices, pinned: Pinned | None) -> Choices:
     if pinned is None:
         return choices
     steps = choices.steps if choices.fixes_steps else pinned.steps
-    return dataclasses.replace(choices, layers=pinned.layers, cells=pinned.cells, steps=steps)
+    return dataclasses.replace(
+        choices, layers=pinned.layers, cells=pinned.cells, steps=steps, relaxation=pinned.relaxation
+    )
 
 
 def make_choices(
@@ -98,6 +109,7 @@ def make_choices(
         guess=settings.guess,
         is_assembled=settings.assemble,
         tracks_energy=settings.energy_monitor,
+        makes_maps=settings.maps,
         needs_scheme=_needs_scheme(settings, named, krylov, times),
     )
 
@@ -120,6 +132,13 @@ def _needs_scheme(
 
 
 def start_run(problem: Problem, choices: Choices, workspace: Workspace) -> Run | FastRun:
+    run = _start(without_masked_values(problem, Ranks(workspace.comm)), choices, workspace)
+    if choices.makes_maps and isinstance(run, Run):
+        run.shown.maps = Maps(run.shown.own_part())
+    return run
+
+
+def _start(problem: Problem, choices: Choices, workspace: Workspace) -> Run | FastRun:
     if choices.accuracy is None:
         run = start_scheme_run(problem, choices, workspace)
         try:
@@ -132,11 +151,17 @@ def start_run(problem: Problem, choices: Choices, workspace: Workspace) -> Run |
     outlook = look_ahead(problem, choices.accuracy, Ranks(workspace.comm), choices.fixes_steps)
     if choices.sampling == "point" and not outlook.medium.is_uniform:
         warn("With -wave_sampling point, the accuracy holds only if the medium is smooth.")
+    require_moderate(outlook.probes)
     warn_of_oblique_jumps(outlook.probes, choices.accuracy)
+    if problem.mask is not None:
+        warn(
+            "A mask's edge is a staircase, which is placed only to within a part of a cell, so the "
+            "accuracy does not hold for waves that meet it. Refine the problem's mesh to do better."
+        )
     if not choices.needs_scheme:
         return start_fast_run(outlook, choices, workspace)
     refined, choices = refine_for_scheme(outlook, choices)
-    run = start_scheme_run(refined, choices, workspace)
+    run = start_scheme_run(refined, choices, workspace, outlook)
     run.shown = ResampledState(run.state, problem, workspace.comm)
     return run
 
@@ -144,25 +169,47 @@ def start_run(problem: Problem, choices: Choices, workspace: Workspace) -> Run |
 def _grid_roughness(state: SchemeState) -> float:
     if state.plan.problem.highest_frequency is None or state.plan.choices.sampling == "filtered":
         return 0.0
-    grid = state.grid
-    squares = roughness_squares(grid.nodal(reading(state.system.rho)), grid.mesh.shape)
+    grid = state.system.grid
+    squares = roughness_squares(grid.nodal(state.stage.matter.rho), grid.mesh.shape)
     return math.sqrt(max(grid.add_up(*squares)))
 
 
-def start_scheme_run(problem: Problem, choices: Choices, workspace: Workspace) -> Run:
+def start_scheme_run(
+    problem: Problem, choices: Choices, workspace: Workspace, outlook: Outlook | None = None
+) -> Run:
     comm, krylov = workspace.comm, workspace.krylov
     with together(comm):
-        space = plan_space(problem, choices)
-    system, levels = workspace.fit(space, choices)
-    integrator = current_integrator(system, choices, krylov)
-    with together(comm):
-        lead = lead_time(problem, choices.accuracy)
-    plan = make_plan(space, choices, integrator, system.rho_range, lead)
-    check_initial_data(system, plan)
-    check_traces_fit(comm, len(problem.receivers), plan.schedule.steps)
+        space, lead = plan_space(problem, choices), lead_time(problem, choices.accuracy)
+    system, levels, nodal = workspace.fit(space, choices)
     vectors = Vectors(system.grid.dm)
     try:
-        return Run(Stage(plan, system, levels, vectors), krylov, integrator)
+        matter = Matter(system, space.domain, nodal, vectors)
+        integrator, least_rho = current_integrator(system, choices, krylov), matter.least_rho()
+
+        def plan_for(mass: float) -> SchemePlan:
+            return make_plan(space, choices, integrator, matter.rho_range, lead, mass * least_rho)
+
+        plan = plan_for(1.0)
+        if target := _loss_target(plan, outlook, Ranks(comm)):
+            plan, fit = settle(target, plan, plan_for, choices.relaxation)
+            plan = dataclasses.replace(plan, relaxation=fit, least_rho=fit.least_mass * least_rho)
+            plan, matter.relaxation = plan.amended(integrator), fit
+        check_initial_data(system, plan)
+        check_traces_fit(comm, len(problem.receivers), plan.schedule.steps)
+        return Run(Stage(plan, system, levels, vectors, matter), krylov, integrator)
     except BaseException:
         vectors.destroy()
         raise
+
+
+def _loss_target(plan: SchemePlan, outlook: Outlook | None, team: Ranks) -> LossTarget | None:
+    if not plan.problem.is_lossy:
+        return None
+    if outlook is not None:
+        return outlook.loss_target(plan.is_warped)
+    medium, problem = Medium(plan.problem), plan.problem
+    peak = (problem.highest_frequency or 0) / 2.5 or problem.reference_frequency
+    assert peak is not None
+    return target_for(
+        medium, usual_band(peak), problem.end_time, _USUAL_ACCURACY, plan.is_warped, team
+    )

@@ -196,7 +196,7 @@ class WaveSolver:
 
     def getProblem(self) -> Problem:
         """The problem as the options have changed it."""
-        if self._run is not None:
+        if self._run is not None and self._problem.mask is None:
             return self._run.shown.plan.problem
         return changed_problem(self._problem, self._settings)
 
@@ -208,7 +208,7 @@ class WaveSolver:
         return self._workspace.krylov.ksp
 
     def getDM(self) -> PETSc.DMDA:
-        """The DMDA over all nodes of `getMesh`."""
+        """The DMDA over all nodes of `getMesh`, but for the last of a periodic axis."""
         return self._ready.solution_grid.dm
 
     def getMesh(self) -> Mesh:

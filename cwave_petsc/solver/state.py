@@ -17,6 +17,7 @@ from ..planning.domain import Domain
 from ..planning.plan import Plan
 from ..problem.boxes import Part, intersect, relative
 from ..runtime import PETSc
+from .maps import Maps
 
 
 @dataclass
@@ -49,6 +50,7 @@ class RunState:
     domain: Domain  # where the problem's mesh lies in that grid
     is_watched = False  # for growth, as no theorem covers it
     steps_at_once = 1  # that are worth taking between two looks at the clock
+    maps: Maps | None = None  # with -wave_maps
     measured_error: float | None = None  # by -wave_verify
     # Has the solver start anew with a checkpoint's defaults, or with its own, and gives that state.
     start_with: Callable[[Pinned | None], RunState]
@@ -87,6 +89,9 @@ class RunState:
     def expected_seconds(self) -> float:
         """For all steps, from a few turns of their kernels on this machine."""
         raise NotImplementedError
+
+    def map_parts(self) -> dict[str, Part]:
+        return self.maps.parts(self.time) if self.maps else {}
 
     def summary(self) -> Summary:
         raise NotImplementedError

@@ -11,7 +11,6 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from ..grid.grid import Grid
-from ..grid.points import Points
 from ..grid.vectors import Vectors, reading
 from ..integrators.integrator import Integrator
 from ..kernels.denormals import denormals_flushed
@@ -67,8 +66,9 @@ class Unwarping:
     made again, from the last mark before them.
     """
 
-    def __init__(self, state: Stepped, receivers: Points, vectors: Vectors) -> None:
-        self._state, self._receivers, self._sum = state, receivers, vectors.new()
+    def __init__(self, state: Stepped, read: Callable[[], np.ndarray], vectors: Vectors) -> None:
+        """`read` gives this rank's share of the receivers' values on the level in place."""
+        self._state, self._read, self._sum = state, read, vectors.new()
         self._vectors = vectors
         self._summed: int | None = None  # the last level in the sum for the end
         self.begin()
@@ -149,12 +149,12 @@ class Unwarping:
 
     def traces(self, shares: Sequence[np.ndarray]) -> np.ndarray:
         """This rank's share, as [receiver, time], from its shares of the levels' so far."""
-        step, field = self._state.level, self._state.levels.field
+        step = self._state.level
         with self._away():
-            ahead = [self._receivers.read(field) for _ in self._levels(step, last_level(step))]
-            odd = np.zeros((ODD_LEVELS + 1, self._receivers.count))
+            ahead = [self._read() for _ in self._levels(step, last_level(step))]
+            odd = np.zeros((ODD_LEVELS + 1, ahead[0].size))
             for level, share in self._odd_levels():
-                odd[level] += share * self._receivers.read(field)
+                odd[level] += share * self._read()
         return unwarp_traces(np.array([*shares, *ahead[1:]]), step, odd if self._has_u1 else None)
 
     def _odd_levels(self) -> Iterator[tuple[int, float]]:

@@ -37,6 +37,8 @@ def verify(state: RunState, workspace: Workspace) -> None:
         choices = dataclasses.replace(
             choices,
             layers=None,
+            relaxation=None,
+            makes_maps=False,
             steps=None,
             times=_halved(times),
             stepping=stepping,

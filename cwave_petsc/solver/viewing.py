@@ -73,6 +73,8 @@ def view_run(state: RunState, prefix: str, viewer: PETSc.Viewer | None) -> None:
         f"computed on: {format_shape(method.nodes)} nodes, with a {method.sampling} medium",
         f"absorbing sides: {', '.join(problem.absorb) or 'none'}, "
         f"with layers of {plan.layers.max()} cells",
+        f"rigid sides: {', '.join(problem.rigid) or 'none'}, "
+        f"periodic axes: {', '.join(problem.periodic) or 'none'}",
         f"steps: {state.step_number} taken of {plan.schedule.steps}, "
         f"time step {plan.schedule.largest_step:g}, stability limit {plan.limit:g}",
         f"sources: {len(problem.sources)}, receivers: {len(problem.receivers)}",

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from ..grid.dmda import create_dmda
@@ -15,9 +17,12 @@ from ..operators.operators import Operators
 from ..operators.system import System
 from ..planning.choices import Choices
 from ..planning.domain import Domain
+from ..planning.nodal import Nodal, point_values
+from ..planning.rigid_walls import correct_at_rigid_walls
 from ..planning.sampling import filtered_on
 from ..planning.space import Space
 from ..problem.mesh import Mesh
+from ..problem.sides import PERIODIC, Ends
 from ..runtime import MPI, PETSc, together
 from ..terms.term import Levels
 
@@ -32,32 +37,42 @@ class Workspace:
         self._grid: Grid | None = None
         self._built: tuple[tuple, System, Levels] | None = None
 
-    def fit(self, space: Space, choices: Choices) -> tuple[System, Levels]:
-        """The system and the vectors for a problem, rebuilt only as far as it has changed."""
+    def fit(self, space: Space, choices: Choices) -> tuple[System, Levels, Nodal | None]:
+        """The system and the vectors for a problem, rebuilt only as far as it has changed, and what
+        its medium has besides ρ."""
         domain = space.domain
-        key = (domain.mesh, domain.problem.a, space.scheme.name, choices.parameters, space.inverse)
+        key = (
+            domain.mesh,
+            domain.problem.ends,
+            domain.problem.a,
+            space.scheme.name,
+            choices.parameters,
+            space.inverse,
+        )
         if self._built and self._built[0] == key:
             _, system, levels = self._built
-            self._fill_rho(system.grid, domain, choices, levels.rhs)
+            nodal = self._fill_rho(system.grid, domain, choices, levels.rhs)
             if self.comm.allreduce(not np.array_equal(reading(levels.rhs), reading(system.rho))):
                 levels.rhs.copy(system.rho)
                 system.note_new_rho()
             system.shift = 0.0
-            return system, levels
+            return system, levels, nodal
 
         self.krylov.release_operator()
         self._drop_grid()
         assembled = choices.is_assembled or self.krylov.inspect().wants_entries
         matrix = assembled * _BYTES_PER_ENTRY * 3**domain.mesh.dim
         check_nodes_fit(self.comm, domain.mesh.shape, space.bytes_per_node + matrix)
-        self._grid = grid = Grid(self._dmda(domain.mesh), domain.mesh)
+        self._grid = grid = Grid(
+            self._dmda(domain.mesh, domain.problem.ends), domain.mesh, domain.problem.ends
+        )
         rho = grid.vector()
-        self._fill_rho(grid, domain, choices, rho)
+        nodal = self._fill_rho(grid, domain, choices, rho)
         system = make_system(Operators(grid, space.scheme, space.inverse), rho)
         levels = Levels(*(grid.vector() for _ in range(4)))
         levels.field.setName("u")
         self._built = key, system, levels
-        return system, levels
+        return system, levels, nodal
 
     def bare_grid(self, mesh: Mesh) -> Grid:
         """A grid that is the caller's to destroy, in place of all that was built."""
@@ -65,19 +80,30 @@ class Workspace:
         self._drop_grid()
         return Grid(self._dmda(mesh), mesh)
 
-    def _dmda(self, mesh: Mesh) -> PETSc.DMDA:
-        if self._dm is None or self._dm.getSizes() != mesh.shape:
+    def _dmda(self, mesh: Mesh, ends: Sequence[Ends] = ()) -> PETSc.DMDA:
+        wraps = [PERIODIC in pair for pair in ends] or [False] * mesh.dim
+        sizes, dm = tuple(n - wrap for n, wrap in zip(mesh.shape, wraps, strict=True)), self._dm
+        if dm is None or (dm.getSizes(), list(map(bool, dm.getBoundaryType()))) != (sizes, wraps):
             self._drop_dm()
-            self._dm = create_dmda(mesh.shape, self.comm, self.dm_prefix)
+            self._dm = create_dmda(sizes, self.comm, self.dm_prefix, wraps)
         return self._dm
 
     @staticmethod
-    def _fill_rho(grid: Grid, domain: Domain, choices: Choices, rho: PETSc.Vec) -> None:
+    def _fill_rho(grid: Grid, domain: Domain, choices: Choices, rho: PETSc.Vec) -> Nodal | None:
+        problem = domain.problem
         if choices.sampling == "filtered":
-            grid.nodal(writing(rho))[...] = filtered_on(domain, grid.box, Ranks(grid.comm))
-            return
+            nodal = filtered_on(domain, grid.box, Ranks(grid.comm))
+            grid.nodal(writing(rho))[...] = nodal.rho
+            return nodal
         with together(grid.comm):
             domain.fill_rho(grid.box, grid.nodal(writing(rho)))
+            correct_at_rigid_walls(
+                domain, domain.fill_rho, grid.box, grid.nodal(writing(rho)), True
+            )
+            if not (problem.has_uneven_density or problem.is_lossy):
+                return None
+            others = point_values(problem, problem.mesh.nodes, domain.layers, grid.box)
+        return Nodal(grid.nodal(reading(rho)).copy(), *others)
 
     def _drop_grid(self) -> None:
         if self._grid is not None:

@@ -33,6 +33,13 @@ def boundary_values(grid: Grid, domain: Domain, time: float) -> np.ndarray:
     return values
 
 
+def scaled_boundary_values(stage: Stage, time: float) -> np.ndarray:
+    """Those of the levels."""
+    grid, scale = stage.system.grid, stage.matter.scale
+    values = boundary_values(grid, stage.plan.domain, time)
+    return values if scale is None else values * scale[grid.boundary]
+
+
 class BoundaryData(Term):
     """g gives w on the boundary, so that its part of B(ρw) + στ²A′w is known."""
 
@@ -48,7 +55,7 @@ class BoundaryData(Term):
 
     def prepare(self, rule: Rule) -> None:
         levels, boundary = self.stage.levels, self.grid.boundary
-        self._values = boundary_values(self.grid, self.stage.plan.domain, rule.new_time)
+        self._values = scaled_boundary_values(self.stage, rule.new_time)
         self._slope = (self._values - reading(levels.field)[boundary]) / rule.size
         before = 0 if rule.is_first else reading(levels.velocity)[boundary]
         self._change = (self._slope - before) / rule.kick

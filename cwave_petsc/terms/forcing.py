@@ -1,8 +1,16 @@
 """The forcing f."""
 
+from __future__ import annotations
+
+import functools
+
+import numpy as np
+
+from ..grid.vectors import writing
 from ..planning.plan import SchemePlan
+from ..planning.rigid_walls import correct_at_rigid_walls
 from ..planning.rule import Rule
-from ..runtime import PETSc
+from ..runtime import PETSc, together
 from .term import Stage, Supply, Target, Term
 from .walls import watch_forcing
 
@@ -29,8 +37,22 @@ class Forcing(Term):
                 vector = self.stage.vectors.new() if stale is None else self._levels.pop(stale)
                 self.grid.sample(self.stage.plan.domain, "f", vector, time)
                 self._levels[time] = vector
+                if self.stage.matter.unscale is not None:
+                    self._weigh(vector, time)
                 if self._walls:
                     self._walls.warn_at(vector, time)
+
+    def _weigh(self, vector: PETSc.Vec, time: float) -> None:
+        """From f to the forcing of w."""
+        grid, domain = self.grid, self.stage.plan.domain
+        with together(grid.comm):
+            fill = functools.partial(domain.fill, "f", time=time)
+            correct_at_rigid_walls(domain, fill, grid.box, grid.nodal(writing(vector)))
+        writing(vector)[:] *= self._factors
+
+    @functools.cached_property
+    def _factors(self) -> np.ndarray:
+        return self.stage.matter.unscale * self.grid.root_shares() ** 2
 
     def add(self, rule: Rule, target: Target) -> None:
         scheme, system = self.stage.plan.scheme, self.stage.system

@@ -66,7 +66,7 @@ class Layers(Term):
         mesh, cells, a = self.grid.mesh, int(domain.layers[axis, end]), domain.problem.a[axis]
         edge = mesh.cells[axis] - cells if end else cells
         along = slice(edge, edge + cells) if end else slice(1, edge + 1)
-        whole = tuple(along if k == axis else slice(1, n) for k, n in enumerate(mesh.cells))
+        whole = tuple(along if k == axis else free for k, free in enumerate(self.grid.free))
         box = intersect(whole, self.grid.box)
         places = np.arange(box[axis].start, box[axis].stop) + np.array([[-0.5], [0.5], [0]])
         depth = np.maximum(places - edge if end else edge - places, 0) / cells

@@ -29,6 +29,8 @@ class Sources(Term):
         self._columns = distinct_wavelets(problem)[1]
         points = Points(self.grid, stage.plan.domain, source_positions(problem), as_delta=True)
         self._points, nodes, self._weights = points.entries()
+        if stage.matter.unscale is not None:
+            self._weights *= stage.matter.unscale[nodes]
         self._nodes, self._slots = np.unique(nodes, return_inverse=True)
         squares = np.bincount(self._points, self._weights**2, len(sources))
         self._norms = np.sqrt(self.grid.comm.allreduce(squares))  # of each source's δ

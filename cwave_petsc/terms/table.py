@@ -1,12 +1,22 @@
 """Every kind of term."""
 
+from .attenuation import Attenuation
 from .boundary import BoundaryData
+from .density import Density
 from .forcing import Forcing
 from .layers import Layers
 from .sources import Sources, WarpedSources
 from .term import Stage, Term
 
-TERMS: list[type[Term]] = [Forcing, BoundaryData, Sources, WarpedSources, Layers]
+TERMS: list[type[Term]] = [
+    Forcing,
+    BoundaryData,
+    Sources,
+    WarpedSources,
+    Layers,
+    Density,
+    Attenuation,
+]
 
 
 def make_terms(stage: Stage) -> list[Term]:

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
-from ..grid.vectors import Vectors
+import numpy as np
+
+from ..grid.vectors import Vectors, reading, writing
 from ..operators.system import System
 from ..planning.plan import SchemePlan
 from ..planning.rule import Rule
 from ..problem.boxes import Part
 from ..runtime import PETSc
+from .matter import Matter
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,7 @@ class Stage:
     system: System
     levels: Levels
     vectors: Vectors
+    matter: Matter
 
 
 class Target(NamedTuple):
@@ -57,7 +61,7 @@ class Term:
     """Something that a step's right-hand side has besides −Av. All methods are collective."""
 
     # Whether it is part of f_N, to which B⁻¹ is still to be applied. Its target is then plain.
-    is_averaged: ClassVar[bool] = False
+    is_averaged = False
 
     def __init__(self, stage: Stage) -> None:
         self.stage, self.grid = stage, stage.system.grid
@@ -84,3 +88,20 @@ class Term:
     def kept(self) -> dict[str, Part]:
         """The arrays that a checkpoint must keep, as views that can be written."""
         return {}
+
+
+class NodalTerm(Term):
+    """A multiple of the field at each node. Only boundary data give it a part that B must read."""
+
+    def __init__(self, stage: Stage) -> None:
+        super().__init__(stage)
+        self.is_averaged = stage.plan.problem.g is not None
+
+    def add_nodal(self, values: np.ndarray, target: Target) -> None:
+        system = self.stage.system
+        if self.is_averaged:
+            writing(system.work)[:] = values
+            stencils = system.operators.boundary_stencils
+            return stencils.apply(system.scheme.average, system.work, target.vector, add=True)
+        values *= target.factor if target.weight is None else target.factor * reading(target.weight)
+        writing(target.vector)[:] += values

@@ -1,36 +1,56 @@
 """Sources and receivers on the fast path's mesh."""
 
+import itertools
+
 import numpy as np
 
 from ..grid.patch import Patch, kernel_order
 from ..kernels.leap import POINT_WIDTH
+from ..planning.axis import Axis
 from ..planning.design import Design
+from ..problem.sides import PERIODIC, volume_shares
 
 
 def make_windows(
-    patch: Patch, design: Design, positions: np.ndarray, columns: np.ndarray | None = None
-) -> tuple[np.ndarray, np.ndarray]:
-    """The `places` and the `weights` of the kernel's windows that meet a patch.
+    patch: Patch, design: Design, positions: np.ndarray, columns: np.ndarray | None = None,
+    softness: np.ndarray | None = None,
+) -> tuple[np.ndarray, np.ndarray]:  # fmt: skip
+    """The `places` and the `weights` of the kernel's windows that meet a patch. One that crosses
+    the end of a periodic axis is cut in two.
 
     With `columns`, they are sources: δ functions that are fed from those columns. Their weights
     are the receivers' over the cells' volumes in w's equation, which makes the two reciprocal.
     """
-    count, starts, counts, tables = len(positions), [], [], []
+    pieces: list[list[tuple[np.ndarray, ...]]] = []
+    ones = np.ones(len(positions), np.int64)
     for axis, own, x in zip(design.axes, patch.box, positions.T, strict=True):
-        nodes, weights = axis.windows(x, design.window_shape)
+        nodes, weights = axis.windows(x, design.window_shape, wraps=False)
         if columns is not None:
-            sizes = axis.size(axis.xi(slice(0, axis.count)))
-            weights = weights / (axis.spacing * sizes[nodes] ** 2)
-        start = nodes.min(axis=1).clip(own.start)
-        weights = weights * ((nodes >= own.start) & (nodes < own.stop))
-        slots = np.arange(count)[:, None] * POINT_WIDTH + (nodes - start[:, None]).clip(0)
-        table = np.bincount(slots.ravel(), weights.ravel(), count * POINT_WIDTH)
-        tables.append(table.reshape(count, POINT_WIDTH))
-        starts.append(start - own.start)
-        counts.append(np.minimum(nodes.max(axis=1) + 1, own.stop) - start)
-    is_own = np.all(np.array(counts) > 0, axis=0)
-    ones = np.ones(count, dtype=np.int64)
-    first = patch.frame.first + np.dot(patch.frame.strides, kernel_order(starts, 0 * ones))
-    columns = np.arange(count) if columns is None else columns
-    places = np.stack([first, *kernel_order(counts, ones)[:2], columns], axis=1)
-    return places[is_own], np.stack(kernel_order(tables, np.ones_like(tables[0])), axis=1)[is_own]
+            is_soft = softness is not None and len(pieces) == len(design.axes) - 1
+            weights = weights / (_volumes(axis) * (softness if is_soft else 1))[nodes % axis.count]
+        turns = (-1, 0, 1) if PERIODIC in axis.ends else (0,)
+        pieces.append([_inside(nodes + turn * axis.cells, weights, own) for turn in turns])
+    numbers, places, tables = np.arange(len(positions)) if columns is None else columns, [], []
+    for windows in itertools.product(*pieces):
+        starts, counts, rows = zip(*windows, strict=True)
+        is_own = np.all(np.array(counts) > 0, axis=0)
+        first = patch.frame.first + np.dot(patch.frame.strides, kernel_order(starts, 0 * ones))
+        places.append(np.stack([first, *kernel_order(counts, ones)[:2], numbers], axis=1)[is_own])
+        kept = [some[is_own] for some in rows]
+        tables.append(np.stack(kernel_order(kept, np.ones_like(kept[0])), axis=1))
+    return np.concatenate(places), np.concatenate(tables)
+
+
+def _volumes(axis: Axis) -> np.ndarray:
+    xi = axis.xi(slice(0, axis.count))
+    return axis.spacing * axis.size(xi) ** 2 * volume_shares(xi, axis.cells, axis.ends)
+
+
+def _inside(nodes: np.ndarray, weights: np.ndarray, own: slice) -> tuple[np.ndarray, ...]:
+    """Each window's first node, its count and its weights."""
+    count, start = len(nodes), nodes.min(axis=1).clip(own.start)
+    weights = weights * ((nodes >= own.start) & (nodes < own.stop))
+    slots = np.arange(count)[:, None] * POINT_WIDTH + (nodes - start[:, None]).clip(0)
+    table = np.bincount(slots.ravel(), weights.ravel(), count * POINT_WIDTH)
+    counts = np.minimum(nodes.max(axis=1) + 1, own.stop) - start
+    return start - own.start, counts, table.reshape(count, POINT_WIDTH)

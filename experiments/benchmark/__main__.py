@@ -2,7 +2,7 @@ import argparse
 import functools
 from pathlib import Path
 
-from . import fast_path, one_core, processes
+from . import fast_path, media, one_core, processes
 from .contenders import CONTENDERS as RIVALS
 from .problems import TASKS
 from .race import race
@@ -23,7 +23,7 @@ PARTS = {
 
 parser = argparse.ArgumentParser(description="Measure speed and memory. Keep the machine idle.")
 parser.add_argument(
-    "parts", nargs="*", help=f"some of {', '.join(PARTS)}, fast, race, shots; or all"
+    "parts", nargs="*", help=f"some of {', '.join(PARTS)}, fast, media, race, shots; or all"
 )
 tasks, words = [*TASKS, *TASK_NAMES], [contender.word for contender in CONTENDERS]
 parser.add_argument("--tasks", nargs="+", choices=tasks, default=tasks, help="for race and shots")
@@ -36,6 +36,7 @@ arguments = parser.parse_args()
 race_tasks = [name for name in arguments.tasks if name in TASKS]
 shot_tasks = [name for name in arguments.tasks if name in TASK_NAMES]
 PARTS["fast"] = functools.partial(fast_path.fast_path, arguments.data)
+PARTS["media"] = functools.partial(media.media, arguments.data)
 PARTS["race"] = functools.partial(race, race_tasks, arguments.rivals)
 PARTS["shots"] = functools.partial(shots, shot_tasks, arguments.contenders, arguments.data)
 if unknown := set(arguments.parts) - set(PARTS):

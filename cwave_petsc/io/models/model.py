@@ -13,7 +13,7 @@ from ...problem.boxes import Box, whole
 from ...problem.interpolation import interpolate_linearly
 from ...problem.mesh import Mesh
 from ...runtime import mpi_comm, together
-from . import raw
+from .quantities import SPEEDS
 
 _SCAN_NODES = 2**22  # read at a time
 
@@ -23,6 +23,8 @@ class Model:
     and reads only the nodes around them, so it serves as a Problem's `speed` on any mesh inside.
     """
 
+    _quantity = SPEEDS
+
     def __init__(self, name: str, stored: Any, order: list[int], mesh: Mesh, factor: float) -> None:
         """`order` gives the mesh's axis for each of the stored array's."""
         self._name, self._stored, self._order, self._factor = name, stored, order, factor
@@ -31,15 +33,15 @@ class Model:
     def _block(self, box: Box) -> np.ndarray:
         values = np.asarray(self._stored[tuple(box[axis] for axis in self._order)])
         values = values.transpose(np.argsort(self._order))
-        least, most = raw.PLAUSIBLE_SPEEDS
+        least, most = self._quantity.bounds
         if not (float(values.min()) > least and float(values.max()) < most):
             index = np.unravel_index(np.argmin((values > least) & (values < most)), values.shape)
             node = [int(i) + part.start for i, part in zip(index, box, strict=True)]
             position = checks.format_point(x[i] for x, i in zip(self.mesh.nodes, node, strict=True))
             raise InputError(
-                f"The speed in {self._name} is {values[index]:g} at node {node}, position "
-                f"{position}. Every speed must be finite and positive, from {least:g} to {most:g}: "
-                "fill in gaps and air, or check the file's format."
+                f"The {self._quantity.name} in {self._name} is {values[index]:g} at node {node}, "
+                f"position {position}. Every value must be {self._quantity.rule}: fill in gaps and "
+                "air, or check the file's format."
             )
         return values
 

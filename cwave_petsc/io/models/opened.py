@@ -7,6 +7,7 @@ from ...problem.boxes import Box
 from ...units import Unit, Units
 from .layout import Layout
 from .model import Model
+from .quantities import Property
 from .stored import Stored
 from .watch import FileWatch
 
@@ -31,8 +32,9 @@ class _Oriented:
 class OpenedModel(Model):
     def __init__(
         self, name: str, stored: Stored, layout: Layout, speed_unit: Unit | None,
-        watch: FileWatch | None,
+        watch: FileWatch | None, quantity: Property,
     ) -> None:  # fmt: skip
+        self._quantity = quantity
         super().__init__(name, _Oriented(stored, layout, watch), layout.order, layout.mesh, 1.0)
         self.length_unit = layout.length_unit.symbol if layout.length_unit else None
         self.speed_unit = speed_unit  # of the file's numbers

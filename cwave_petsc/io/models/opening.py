@@ -18,6 +18,7 @@ from . import doubts, raw
 from .labelled import open_labelled
 from .layout import Layout, choose_order, parse_axes, place
 from .opened import OpenedModel
+from .quantities import QUANTITIES, SPEEDS
 from .stored import Request, Stored, StoredAxis
 from .table import FORMATS, detect_format
 from .watch import FileWatch
@@ -32,6 +33,7 @@ def read_model(
     axes: str | None = None, format: str | None = None, dtype: str | None = None,
     byte_order: str | None = None, key: str | None = None,
     length_unit: str | None = None, speed_unit: str | None = None, time_unit: str = "s",
+    quantity: str = "speed",
 ) -> OpenedModel:  # fmt: skip
     """Open a file, or take an xarray. The arguments mean what the -wave_model_ and the unit options
     do, and win over what the file states.
@@ -50,7 +52,8 @@ def read_model(
             checks.count("A model's number of nodes", n, 3) for n in checks.as_tuple(shape)
         )
     stored_shape = shape and tuple(shape[k] for k in _order(name, (), axes, len(shape), format))
-    request = Request(file, shape, stored_shape, dtype, byte_order, key)
+    held = QUANTITIES[one_of("The quantity", quantity, QUANTITIES)]
+    request = Request(file, shape, stored_shape, dtype, byte_order, key, held)
     stored = open_labelled(request, path) if is_labelled else FORMATS[format].open(request)
     stored = _reshaped(stored, request, format)
 
@@ -58,7 +61,14 @@ def read_model(
     places = np.argsort(order)
     found = tuple(int(stored.values.shape[k]) for k in places)
     _check_shape(name, found, shape)
-    speeds_in = _speed_unit(name, stored.unit, speed_unit)
+    speeds_in = None
+    if held is SPEEDS:
+        speeds_in = _speed_unit(name, stored.unit, speed_unit)
+    elif speed_unit:
+        raise InputError(f"A model of the {quantity} has no speed unit. Drop it.")
+    elif stored.unit:
+        _check_other_unit(name, quantity, stored.unit)
+        stored.notes.append(f"in {stored.unit}, which is kept")
     mesh, backwards, lengths_in = place(
         name, [stored.axes[k] if stored.axes else StoredAxis() for k in places], found, spacing,
         origin, require_unit(length_unit, LENGTH, "The length unit") if length_unit else None,
@@ -66,9 +76,11 @@ def read_model(
     )  # fmt: skip
     watch = None if stored.is_loaded else FileWatch(stored.data_path or file, stored.is_mapped)
     layout = Layout(order, backwards, mesh, lengths_in or length_unit_for(speeds_in))
-    model = OpenedModel(name, stored, layout, speeds_in, watch)
+    model = OpenedModel(name, stored, layout, speeds_in, watch, held)
     model.use_time_unit(time_unit)
 
+    if held is not SPEEDS:  # which need not look like the earth
+        return model
     is_described = order_by_names([axis.name for axis in stored.axes]) is not None
     is_shaped = format in _SHAPED_BY_THE_USER and shape is not None
     if not (is_shaped and doubts.warn_if_scrambled(name, stored.values)) and (
@@ -128,6 +140,14 @@ def _check_shape(name: str, found: tuple[int, ...], shape: tuple[int, ...] | Non
             f"{name} holds {checks.format_shape(found)} nodes, {rule}. Check -wave_model_shape, "
             "and the order of its axes, -wave_model_axes."
         )
+
+
+def _check_other_unit(name: str, quantity: str, stated: str) -> None:
+    """That of a density or a pressure only scales the field."""
+    if quantity == "attenuation" and not all(
+        word in stated.lower() for word in ("db", "cm", "mhz")
+    ):
+        raise InputError(f"{name} is in {stated}. Convert it to dB/(cm·MHzʸ).")
 
 
 def _speed_unit(name: str, stated: str | None, given: str | None) -> Unit | None:

@@ -29,7 +29,7 @@ def open_raw(request: Request) -> Stored:
     if not fitting:
         raise InputError(_misfit(path, size, shape, kinds))
     values = np.memmap(path, fitting[0], "r")
-    share = plausible_share(values)
+    share = plausible_share(values) if request.quantity.bounds[0] > 0 else 1.0  # zeros are fine
     if share < 1 and plausible_share(values.view(values.dtype.newbyteorder())) > max(share, 0.9):
         given, other = ("big", "little") if mark == ">" else ("little", "big")
         raise InputError(

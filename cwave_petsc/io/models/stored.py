@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError
+from .quantities import SPEEDS, Property
 
 
 @dataclass(frozen=True)
@@ -18,6 +19,7 @@ class Request:
     dtype: str | None = None
     byte_order: str | None = None
     key: str | None = None
+    quantity: Property = SPEEDS
 
 
 @dataclass(frozen=True)

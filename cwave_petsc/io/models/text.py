@@ -11,6 +11,7 @@ from ...units import LENGTH, SPEED
 from ..text.cells import as_float, is_number, split_unit
 from ..text.columns import COORDINATES, LABEL, Column, words_of
 from ..text.table import Table, listed
+from .quantities import SPEEDS
 from .stored import Request, Stored, StoredAxis
 
 
@@ -18,13 +19,13 @@ def open_text(request: Request) -> Stored:
     table = Table(request.path, "model", matrix=True)
     coordinates = table.named(*COORDINATES)
     others = [c for c in table.columns if c not in coordinates and c.role != LABEL]
-    named = [column for column in others if column.role == "speed"]
+    named = [column for column in others if request.quantity.is_called(column.title)]
     if request.key is not None:
         named = [c for c in others if request.key.lower() in (c.title.lower(), *words_of(c.title))]
         if len(named) != 1:
             raise InputError(f"{request.path} has the columns {listed(others)}, not {request.key}.")
     if table.has_header and len(named or others) == 1 and (coordinates or table.width > 1):
-        return _listed(table, coordinates, (named or others)[0])
+        return _listed(table, coordinates, (named or others)[0], request.quantity.name)
     if len(coordinates) > 1 and all(column.place < 3 for column in coordinates):
         raise InputError(
             f"Cannot tell the speeds among {listed(others)} of {table.name}. Choose them with "
@@ -40,11 +41,15 @@ def _axis(table: Table, column: Column) -> tuple[StoredAxis, np.ndarray]:
     return StoredAxis(column.role or "", nodes, unit.symbol if unit else None), places
 
 
-def _listed(table: Table, coordinates: list[Column], column: Column) -> Stored:
-    speeds, unit = table.measured(column, SPEED)
+def _listed(table: Table, coordinates: list[Column], column: Column, name: str) -> Stored:
+    if name == "speed":
+        speeds, unit = table.measured(column, SPEED)
+        symbol = unit.symbol if unit else None
+    else:
+        speeds, symbol = table.numbers([column.place])[:, 0], column.unit
     found = {one: _axis(table, one) for one in coordinates}
     found = {one: pair for one, pair in found.items() if pair[1].any()}
-    table.skip_others([*found, column], coordinates)
+    table.skip_others([*found, column], coordinates if name == "speed" else table.columns)
     shape = [int(places.max()) + 1 for _, places in found.values()]
     values = speeds
     if found:
@@ -60,7 +65,7 @@ def _listed(table: Table, coordinates: list[Column], column: Column) -> Stored:
         values = speeds[np.argsort(flat)].reshape(shape)
     axes = tuple(axis for axis, _ in found.values())
     return Stored(
-        values, f"text, speeds from {column}", axes, unit.symbol if unit else None,
+        values, f"text, {name} from {column}", axes, symbol,
         is_loaded=True, notes=table.notes,
     )  # fmt: skip
 
@@ -108,7 +113,8 @@ def _matrix(table: Table, request: Request) -> Stored:
         _warn_of_bare_coordinates(table, values)
     if shape and len(shape) == 3 and values.shape == (shape[0] * shape[1], shape[2]):
         values, axes = values.ravel(), ()
-    unit = table.unit(table.columns[-1] if table.width == 1 else Column(1), SPEED)
+    titled = table.columns[-1] if table.width == 1 else Column(1)
+    unit = table.unit(titled, SPEED) if request.quantity is SPEEDS else None
     description = "text, a matrix" + " with coordinates" * bool(axes)
     return Stored(
         values if axes else values.squeeze(), description, axes, unit.symbol if unit else None,

@@ -12,6 +12,7 @@ from ...problem.axis_names import axis_letter, order_by_names
 from ...problem.boxes import Box
 from ...problem.checks import format_shape
 from ..text.columns import read_title
+from .quantities import SPEEDS
 from .stored import Request, Stored, StoredAxis, even_nodes
 
 
@@ -60,7 +61,7 @@ def _short(name: str) -> str:
 
 
 def _choose(request: Request, variables: Mapping[str, Variable]) -> str:
-    path, key = request.path, request.key
+    path, key, wanted_name = request.path, request.key, request.quantity.name
     arrays = {name: one for name, one in variables.items() if 1 <= len(one.long_axes) <= 3}
     listed = ", ".join(f"{name} ({format_shape(one.shape)})" for name, one in arrays.items())
     if key is not None:
@@ -71,16 +72,19 @@ def _choose(request: Request, variables: Mapping[str, Variable]) -> str:
         models = {name: one for name, one in arrays.items() if not axis_letter(_short(name))}
         most = max((len(one.long_axes) for one in models.values()), default=0)
         largest = [name for name, one in models.items() if len(one.long_axes) == most]
-        roles = {name: read_title(0, _short(name)).role for name in largest}
-        found = [name for name in largest if roles[name] == "speed"] or largest or list(arrays)
-        if len(found) == 1 and (others := [name for name in largest if name not in found]):
-            warn(f"We take {found[0]} of {path}, and skip {', '.join(others)}.")
-        elif len(found) == 1 and roles.get(found[0]) == "other":
-            warn(f"{path} has only {found[0]}, which is not named like a speed. We take it.")
+        called = [name for name in largest if request.quantity.is_called(_short(name))]
+        found = called or largest or list(arrays)
+        others = [name for name in largest if name not in found]
+        if len(found) == 1 and others and request.quantity is SPEEDS:
+            warn(f"We take {found[0]} of {path} for the speed, and skip {', '.join(others)}.")
+        role = read_title(0, _short(found[0])).role if len(found) == 1 else None
+        if not called and role in ("other", "speed"):
+            warn(f"{path} has only {found[0]}, which is not named like a {wanted_name}.")
     if len(found) != 1:
+        way = "-wave_model_key" if request.quantity is SPEEDS else "FILE:NAME"
         raise InputError(
-            f"{path} holds the arrays {listed or '(none)'}. Choose the speeds with "
-            f"-wave_model_key.{suggestion(key, arrays) if key else ''}"
+            f"{path} holds the arrays {listed or '(none)'}. Choose the {wanted_name} with "
+            f"{way}.{suggestion(key, arrays) if key else ''}"
         )
     return found[0]
 

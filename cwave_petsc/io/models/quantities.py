@@ -1,0 +1,30 @@
+"""What a model may be of."""
+
+from typing import NamedTuple
+
+from ..text.columns import read_title, words_of
+
+
+class Property(NamedTuple):
+    name: str
+    words: str  # that its arrays and columns go by
+    bounds: tuple[float, float] = (1e-9, 1e9)  # which its values lie strictly between
+    rule: str = "finite and positive, from 1e-09 to 1e+09"
+
+    def is_called(self, title: str) -> bool:
+        if self.name == "speed":
+            return read_title(0, title).role == "speed"
+        return bool(set(self.words.split()) & set(words_of(title)))
+
+
+QUANTITIES = {
+    one.name: one
+    for one in (
+        Property("speed", ""),
+        Property("density", "density dens rho rho0 rhob"),
+        Property("quality", "q qp quality"),
+        Property("attenuation", "attenuation alpha alpha0 absorption", (-1e-30, 1e9), "0 or more"),
+        Property("pressure", "pressure p p0 u0 initial", (-1e30, 1e30), "finite"),
+    )
+}
+SPEEDS = QUANTITIES["speed"]

@@ -1,0 +1,60 @@
+"""The two laws of attenuation, each with the dispersion that makes it causal.
+
+A place's loss is η = αc/ω at the reference frequency ω₀, where c is the phase speed. With the time
+factor exp(iωt), its ρ is multiplied by (kc/ω)².
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..units import METRES, SECONDS, Units
+from .problem import Problem
+
+_NEPERS_PER_DECIBEL = math.log(10) / 20
+
+
+@dataclass(frozen=True)
+class Law:
+    """Kjartansson's constant Q or, with a `power`, α ∝ ωʸ."""
+
+    reference: float  # ω₀
+    power: float | None = None
+    factor: float = 1.0  # η over the speed, for 1 dB/(cm·MHzʸ)
+
+    def loss(self, values: Any, speed: Any) -> np.ndarray:
+        if self.power is None:
+            return np.tan(np.arctan(1 / values) / 2)
+        return self.factor * values * speed
+
+    def rho_factor(self, omega: np.ndarray, loss: float) -> np.ndarray:
+        x = omega / self.reference
+        if self.power is None:
+            return (x ** (-2 / np.pi * math.atan(loss)) * (1 - 1j * loss)) ** 2
+        y = self.power
+        if abs(y - 1) < 1e-6:
+            slowing = -2 / np.pi * np.log(x)
+        else:
+            slowing = math.tan(np.pi * y / 2) * (x ** (y - 1) - 1)
+        return (1 + loss * (slowing - 1j * x ** (y - 1))) ** 2
+
+
+def law_of(problem: Problem) -> Law | None:
+    if problem.quality is None and problem.attenuation is None:
+        return None
+    frequency = problem.reference_frequency or (problem.highest_frequency or 0) / 2.5
+    if not frequency:
+        raise InputError(
+            "With attenuation, the speed depends on the frequency. Say at which one it holds: "
+            "reference_frequency=, or -wave_reference_frequency."
+        )
+    omega, power = 2 * np.pi * frequency, problem.attenuation_power
+    if power is None:
+        return Law(omega)
+    units = Units(*problem.units)
+    megahertz = frequency / SECONDS[units.time] / 1e6
+    nepers = _NEPERS_PER_DECIBEL * megahertz**power * METRES[units.length] / METRES["cm"]
+    return Law(omega, power, nepers / omega)

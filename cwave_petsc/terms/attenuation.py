@@ -1,0 +1,47 @@
+"""Attenuation, by the mechanisms of `planning.relaxation`."""
+
+import numpy as np
+
+from ..grid.vectors import reading
+from ..planning.plan import SchemePlan
+from ..planning.relaxation import trapezoid
+from ..planning.rule import Rule
+from ..problem.boxes import Part
+from .term import NodalTerm, Stage, Target
+
+
+class Attenuation(NodalTerm):
+    """Each mechanism's ρa_l·y_l is its memory, and a multiple of w that is in the system."""
+
+    def __init__(self, stage: Stage) -> None:
+        super().__init__(stage)
+        assert stage.plan.relaxation is not None
+        self._frequencies = np.array(stage.plan.relaxation.frequencies)
+        self._strengths = stage.matter.strengths()
+        self._memory = np.zeros(self._strengths.shape)
+
+    @staticmethod
+    def is_in(plan: SchemePlan) -> bool:
+        return plan.relaxation is not None
+
+    def prepare(self, rule: Rule) -> None:
+        self._velocity = reading(self.stage.levels.velocity).copy()
+
+    def add(self, rule: Rule, target: Target) -> None:
+        self.add_nodal(-self._memory.sum(axis=0), target)
+
+    def finish(self, rule: Rule) -> None:
+        """The change of z is τw, and half of that in the first step, as the rule wants it."""
+        change = (reading(self.stage.levels.velocity) - self._velocity) / rule.size
+        rates = trapezoid(self._frequencies, rule.size)
+        for memory, strength, decay, gain in zip(
+            self._memory, self._strengths, *rates, strict=True
+        ):
+            memory *= decay
+            memory += (1 + decay) * gain * strength * change
+
+    def kept(self) -> dict[str, Part]:
+        return {
+            f"mechanism {number}": Part(self.grid.sizes, self.grid.box, self.grid.nodal(memory))
+            for number, memory in enumerate(self._memory, 1)
+        }
