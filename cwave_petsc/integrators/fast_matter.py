@@ -22,8 +22,8 @@ class FastMatter:
     ) -> None:
         self._patch, self._shape, self._loss = patch, design.shape, nodal.loss
         nothing, table = np.zeros(0, patch.dtype), np.zeros((0, DEGREE + 2), patch.dtype)
-        is_there = nodal.buoyancy is not None or problem.is_lossy
-        self.arrays = Matter((0,) * is_there, nothing, nothing, nothing, table, nothing)
+        flags = (0,) * (nodal.buoyancy is not None), (0,) * problem.is_lossy
+        self.arrays = Matter(*flags, nothing, nothing, nothing, table, nothing)
         self.density = problem.uniform_density
         if nodal.buoyancy is not None:
             team, weights = Ranks(patch.comm), list(map(np.array, design.weights))

@@ -52,7 +52,8 @@ class Windows(NamedTuple):
 class Matter(NamedTuple):
     """Density and losses. The arrays are laid out as a level is, or are empty."""
 
-    is_there: Any  # a tuple with or without an entry, so that a plain medium's kernel lacks it all
+    has_density: Any  # tuples with or without an entry, so that a kernel lacks what it needs not
+    has_losses: Any
     potential: np.ndarray
     unscale: np.ndarray  # from a level's value to u, and from a source to its forcing
     loss: np.ndarray
@@ -164,10 +165,10 @@ def _row(
                 place = 4 * (slot_z * frame.shape[1] + j) * pitch + i
                 term = _absorb(term, here, slab, k, False, place, pitch)
             change = change + scale_z * term
-        if len(matter.is_there) and matter.potential.size:
+        if len(matter.has_density):
             change = change + get(matter.potential, at + i) * here
         change = get(loop.factors, at + i) * change
-        if len(matter.is_there) and matter.memory.size:
+        if len(matter.has_losses) and matter.memory.size:
             change = _relax(matter, frame.size, at + i, change)
         put(u, then + at + i, here + ((here - get(u, then + at + i)) + change))
 
@@ -197,8 +198,7 @@ def _sweep(loop: Loop, now: int, then: int, box: Any) -> None:
 
 @inlined
 def _unscaled(matter: Matter, at: int, value: Any) -> Any:
-    is_scaled = len(matter.is_there) and matter.unscale.size
-    return get(matter.unscale, at) * value if is_scaled else value
+    return get(matter.unscale, at) * value if len(matter.has_density) else value
 
 
 @inlined
@@ -221,8 +221,8 @@ def _inject(loop: Loop, level: int, then: int) -> None:
                 at = first + k * strides[0] + j * strides[1]
                 for i in range(0, POINT_WIDTH, width_of(u)):
                     added = share * get(weights, 2 * POINT_WIDTH + i) * get(loop.factors, at + i)
-                    if len(loop.matter.is_there):
-                        added = _unscaled(loop.matter, at + i, added)
+                    added = _unscaled(loop.matter, at + i, added)
+                    if len(loop.matter.has_losses):
                         _remember(loop.matter, loop.frame.size, at + i, added)
                     put(u, then + at + i, get(u, then + at + i) + added)
 

@@ -19,7 +19,8 @@ from .relaxation import Relaxation
 from .stretching import plan_stretch
 
 _RADII = {1: (8,), 2: (4, 6, 8), 3: (4, 6, 8)}  # each takes a kernel of its own to compile
-_COST_OFFSET = 4.0  # a node's time goes as this plus the radius
+# A node's time goes as the radius plus the first, and with losses plus the second too.
+_COST_OFFSET, _COST_OF_LOSSES = 4.0, 8.0
 AIM = 0.95  # the share of the accuracy that the spacing may use
 _LEAST_CELLS = 10
 _LANES = 16
@@ -92,9 +93,10 @@ def make_design(outlook: Outlook, choices: Choices) -> Design:
 
     radii = _RADII[mesh.dim] if choices.order is None else (choices.order // 2,)
     options = {radius: np.array([widest(model, radius) for model in models]) for radius in radii}
+    offset = _COST_OFFSET + _COST_OF_LOSSES * problem.is_lossy
     radius = min(
         options,
-        key=lambda r: (_COST_OFFSET + r) * np.linalg.norm(1 / options[r]) / options[r].prod(),
+        key=lambda r: (offset + r) * np.linalg.norm(1 / options[r]) / options[r].prod(),
     )
     spacings = options[radius]
 
