@@ -20,18 +20,25 @@ from .krylov.standalone import create_operator
 from .krylov.steepest_descent import SteepestDescentKSP
 from .problem.mesh import Mesh
 from .problem.problem import Problem
+from .problem.shots import Shot
 from .problem.sources import PointSource, Ricker, SampledWavelet
 from .settings.files import options_folder
 from .solver.easy import Result, gather, solve
 from .solver.solver import WaveSolver
 from .solver.ts import WaveTS, create_ts
+from .surveys.inversion import Inversion, invert
+from .surveys.migration import Image, migrate
+from .surveys.survey import Survey
+from .surveys.time_reversal import reverse_time
 
 __version__ = "0.1.0"
 __all__ = [
     "FFTPC",
     "Energy",
     "FusedKSP",
+    "Image",
     "InputError",
+    "Inversion",
     "LinePC",
     "Mesh",
     "Model",
@@ -41,8 +48,10 @@ __all__ = [
     "Result",
     "Ricker",
     "SampledWavelet",
+    "Shot",
     "SolveError",
     "SteepestDescentKSP",
+    "Survey",
     "WaveError",
     "WaveSolver",
     "WaveTS",
@@ -50,12 +59,15 @@ __all__ = [
     "create_operator",
     "create_ts",
     "gather",
+    "invert",
     "load_checkpoint",
+    "migrate",
     "options_folder",
     "read_model",
     "read_positions",
     "read_wavelet",
     "resample",
+    "reverse_time",
     "save_checkpoint",
     "solve",
     "write_snapshot",

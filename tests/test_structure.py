@@ -12,9 +12,9 @@ import cwave_petsc as cw
 
 PACKAGE = ROOT / "cwave_petsc"
 FROM_THE_TOP = [
-    ["__main__"], ["cli"], ["__init__"], ["io", "plots"], ["solver"], ["integrators"], ["terms"],
-    ["krylov"], ["operators"], ["grid"], ["settings"], ["runtime"], ["planning"], ["schemes"],
-    ["problem"], ["kernels"], ["text", "units"], ["errors"],
+    ["__main__"], ["cli"], ["__init__"], ["surveys"], ["io", "plots"], ["solver"], ["integrators"],
+    ["terms"], ["krylov"], ["operators"], ["grid"], ["settings"], ["runtime"], ["planning"],
+    ["schemes"], ["problem"], ["kernels"], ["text", "units"], ["errors"],
 ]  # fmt: skip
 DEPTH = {name: depth for depth, names in enumerate(FROM_THE_TOP) for name in names}
 TREES = {

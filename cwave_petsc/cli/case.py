@@ -25,7 +25,7 @@ from ..settings.table import OPTIONS, Settings
 from ..solver.solver import WaveSolver
 from ..units import LENGTH, SECONDS, TIME, Measure, Units, find_unit
 from .media import MediaReader, one_or_all, read_speeds
-from .survey import SurveyReader, focused
+from .points import PointReader, focused
 from .units import Scale, check_scales, choose_units, converted, in_units, stated_length_unit
 
 # The options that mean nothing without another.
@@ -100,7 +100,7 @@ def _built_in(name: str, settings: Settings, comm: MPI.Comm) -> Case:
     units = Units(example.length_unit) if example.length_unit else None
     settings = in_units(settings, units)
     problem = build(_mesh(settings, Mesh(example.lengths, example.cells), None, units, comm))
-    survey = SurveyReader(settings, len(example.lengths), units, comm)
+    survey = PointReader(settings, len(example.lengths), units, comm)
     problem = problem.replace(sources=survey.sources(), receivers=survey.receivers())
     media = MediaReader(settings, units, problem.mesh, comm)
     problem, survey.readings = media.added_to(problem), media.readings | survey.readings
@@ -145,7 +145,7 @@ def _survey(settings: Settings, comm: MPI.Comm) -> Case:
         model.use_time_unit(units.time)
         readings["model"] = str(model)
 
-    survey = SurveyReader(settings, mesh.dim, units, comm)
+    survey = PointReader(settings, mesh.dim, units, comm)
     media = MediaReader(settings, units, mesh if model else None, comm)
     if not ((sources := survey.sources()) or media.initial):
         raise InputError(

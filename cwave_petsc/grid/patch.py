@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from ..kernels.leap import Frame
+from ..kernels.loop import Frame
 from ..kernels.messages import Messages
 from ..planning.design import Design
 from ..problem.boxes import extent, whole
@@ -64,6 +64,7 @@ class Patch:
         )
         self._requests: list[MPI.Request] = []
         self._datatypes: list[MPI.Datatype] = []
+        self._buffers: list[Any] = []  # whose addresses the kernel has
 
     def zeros(self, levels: int = 1) -> np.ndarray:
         return aligned_zeros(levels * self.frame.size, self.dtype)
@@ -78,6 +79,7 @@ class Patch:
 
     def messages(self, levels: np.ndarray) -> Messages:
         """Persistent requests that fill the ghosts of either level from the neighbours."""
+        first = len(self._requests)
         for parity in (0, 1):
             level = levels[parity * self.frame.size :]
             for axis, end, rank in self._neighbours():
@@ -88,16 +90,18 @@ class Patch:
                 self._requests.append(
                     self.comm.Send_init([level[edge[0] :], 1, edge[1]], rank, 1 - end)
                 )
-        handles = b"".join(map(mpi_handle, self._requests))
-        self._handles = ctypes.create_string_buffer(handles)
-        self._statuses = ctypes.create_string_buffer(_STATUS_BYTES * len(self._requests) + 1)
+        made = self._requests[first:]
+        handles = b"".join(map(mpi_handle, made))
+        requests = ctypes.create_string_buffer(handles)
+        statuses = ctypes.create_string_buffer(_STATUS_BYTES * len(made) + 1)
+        self._buffers += requests, statuses
         return Messages(
-            number=len(self._requests) // 2,
+            number=len(made) // 2,
             start_all=mpi_function("MPI_Startall"),
             wait_all=mpi_function("MPI_Waitall"),
-            requests=ctypes.addressof(self._handles),
+            requests=ctypes.addressof(requests),
             stride=len(handles) // 2,
-            statuses=ctypes.addressof(self._statuses),
+            statuses=ctypes.addressof(statuses),
         )
 
     def _neighbours(self) -> Iterator[tuple[int, int, int]]:

@@ -41,3 +41,13 @@ def aligned_zeros(size: int, dtype: Any = float) -> np.ndarray:
     padded = np.zeros(size + 16, dtype)
     start = -padded.ctypes.data % 64 // padded.itemsize
     return padded[start : start + size]
+
+
+def gathered(vector: PETSc.Vec) -> np.ndarray:
+    """Whole, on every rank."""
+    return np.concatenate(vector.getComm().tompi4py().allgather(reading(vector)))
+
+
+def put_own(values: np.ndarray, vector: PETSc.Vec) -> None:
+    """This rank's part of a whole array."""
+    writing(vector)[:] = values.ravel()[slice(*vector.getOwnershipRange())]

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..grid.patch import Patch
 from ..grid.team import Ranks
-from ..kernels.leap import Matter
+from ..kernels.loop import Matter
 from ..operators.wide import WideLaplacian
 from ..planning.contrast import require_definite
 from ..planning.design import Design

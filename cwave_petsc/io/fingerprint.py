@@ -20,7 +20,7 @@ _OF_MATTER = ("density", "quality", "attenuation", "mask")
 _RATES = (0.0, 0.7548776662466927, 2.0943951)  # of the weights cos(rate·index + 1); any would do
 
 
-def _digest(values: Any, starts: tuple[int, ...] | None = None) -> np.ndarray:
+def digest(values: Any, starts: tuple[int, ...] | None = None) -> np.ndarray:
     """Σ|values|, then sums under oscillating weights. The digests of an array's parts add up."""
     values = np.asarray(values, dtype=float)
     sums = [np.abs(values).sum()]
@@ -35,7 +35,7 @@ def _digest(values: Any, starts: tuple[int, ...] | None = None) -> np.ndarray:
 
 def _field_digest(grid: Grid, vector: PETSc.Vec) -> list[float]:
     starts = tuple(part.start for part in grid.box)
-    return grid.comm.allreduce(_digest(grid.nodal(reading(vector)).T, starts[::-1])).tolist()
+    return grid.comm.allreduce(digest(grid.nodal(reading(vector)).T, starts[::-1])).tolist()
 
 
 def fingerprint(state: RunState) -> dict[str, list]:
@@ -73,7 +73,7 @@ def _digests(state: RunState, scratch: PETSc.Vec) -> dict[str, list]:
     numbers, places = distinct_wavelets(problem)
     with together(grid.comm):
         signals = [problem.sources[number].signal for number in numbers]
-        digests = [_digest([w(t) for t in some_times]).tolist() for w in signals]
+        digests = [digest([w(t) for t in some_times]).tolist() for w in signals]
     more: dict[str, list] = {
         name: [sampled(name)] for name in _OF_MATTER if getattr(problem, name) is not None
     }
@@ -81,36 +81,40 @@ def _digests(state: RunState, scratch: PETSc.Vec) -> dict[str, list]:
         more["rigid or periodic sides"] = [str(problem.ends)]
     if law := law_of(problem):
         more["law of attenuation"] = [
-            _digest([law.reference]).tolist(),
+            digest([law.reference]).tolist(),
             str((law.power, problem.units)),
         ]
     if state.maps:
         more["maps"] = ["peak, rms"]
     return more | {
-        "mesh": [str(problem.mesh.shape), *(_digest(x).tolist() for x in problem.mesh.nodes)],
+        "mesh": [str(problem.mesh.shape), *(digest(x).tolist() for x in problem.mesh.nodes)],
         "absorbing sides": [layers],
-        "medium": [medium(), _digest(problem.a).tolist()],
+        "medium": [medium(), digest(problem.a).tolist()],
         "scheme": state.label(),
-        "time levels": [str(times.size), _digest(times).tolist()],
+        "time levels": [str(times.size), digest(times).tolist()],
         "initial data": [sampled("u0"), sampled("u1")],
         "forcing": [sampled("f", t) for t in probes if problem.f is not None],
         "boundary data": [on_boundary(t) for t in probes if problem.g is not None],
-        "sources": [_digest(source.position).tolist() for source in problem.sources],
+        "sources": [digest(source.position).tolist() for source in problem.sources],
         "wavelets": [digests[place] for place in places],
-        "receivers": [str(len(problem.receivers)), _digest(problem.receivers).tolist()],
+        "receivers": [str(len(problem.receivers)), digest(problem.receivers).tolist()],
     }
 
 
 def differences(first: dict[str, list], second: dict[str, list]) -> list[str]:
+    if first["scheme"][1] == "0.0":  # with σ = 0, a count of corrections that is stored did nothing
+        first = first | {
+            "scheme": [*first["scheme"][:2], second["scheme"][2], *first["scheme"][3:]]
+        }
+    return differing_parts(first, second)
+
+
+def differing_parts(first: dict[str, list], second: dict[str, list]) -> list[str]:
     def agree(one: Any, other: Any) -> bool:
         if isinstance(one, str) or isinstance(other, str):
             return bool(one == other)
         return bool(np.abs(np.subtract(one, other)).max() <= _ROUNDING * one[0])
 
-    if first["scheme"][1] == "0.0":  # with σ = 0, a count of corrections that is stored did nothing
-        first = first | {
-            "scheme": [*first["scheme"][:2], second["scheme"][2], *first["scheme"][3:]]
-        }
     return [
         part
         for part in first | second

@@ -1,143 +1,27 @@
 """Whole leapfrog steps with a wide stencil: the sweep, layers, sources, walls, messages, receivers.
 
-The axes are (slab, row, x), and those that the mesh lacks have one node and no weights. Each
-variant is compiled for its floating type and its radius, which the tuples of weights carry.
+Each variant is compiled for its floating type and its radius, which the tuples of weights carry.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from .compiler import inlined
 from .lanes import get, put, splat_at, star, total, width_of
-from .messages import Messages, trade
-
-POINT_WIDTH = 16
-STEPS_PER_BOX = 4
-
-
-class Frame(NamedTuple):
-    """Where this rank's nodes lie in the flat array of one level, which has ghosts around them."""
-
-    shape: tuple[int, int, int]
-    strides: tuple[int, int, int]
-    first: int
-    size: int  # of a level; the other one follows
-    rows_at_once: int  # so that a block's slabs stay in the cache
-    walls: np.ndarray  # [axis, end]: the sign with which the ghosts mirror the field, or 0
-
-
-class Direction(NamedTuple):
-    """The second difference along an axis, and its layers (`schemes.matched_layer`)."""
-
-    weights: Any
-    centres: np.ndarray  # the centre's weight at each node
-    scales: np.ndarray  # of the whole difference
-    slots: np.ndarray  # of each node's memory, or along x of each vector's; −1 outside the layers
-    slot_count: int
-    table: np.ndarray  # [5, node]
-    memory: np.ndarray
-
-
-class Windows(NamedTuple):
-    """Tensor-product windows."""
-
-    places: (
-        np.ndarray
-    )  # [point, 4]: the first node, the slabs, the rows, and the column of `values`
-    weights: np.ndarray  # [point, axis, POINT_WIDTH]
-    values: np.ndarray  # [level, column]
-
-
-class Matter(NamedTuple):
-    """Density and losses. The arrays are laid out as a level is, or are empty."""
-
-    has_density: Any  # tuples with or without an entry, so that a kernel lacks what it needs not
-    has_losses: Any
-    potential: np.ndarray
-    unscale: np.ndarray  # from a level's value to u, and from a source to its forcing
-    loss: np.ndarray
-    mechanisms: np.ndarray  # [mechanism, 4]: the decay, and the gain over the loss as a polynomial
-    memory: np.ndarray  # of one mechanism after another
-
-
-class Loop(NamedTuple):
-    frame: Frame
-    levels: np.ndarray  # the even one, then the odd one
-    factors: np.ndarray  # τ²/ρ, times the scale along x; 0 on walls and ghosts
-    slab: Direction
-    row: Direction
-    x: Direction
-    boxes: np.ndarray  # [step // STEPS_PER_BOX, axis, end]: the nodes to compute
-    sources: Windows
-    receivers: Windows
-    messages: Messages
-    matter: Matter
-
-
-class Sum(NamedTuple):
-    """values += weights[level − first]·(each new level)"""
-
-    first: int
-    weights: np.ndarray
-    values: np.ndarray
-
-
-@inlined
-def _filter(memory: Any, at: int, decay: Any, gain: Any, signal: Any) -> Any:
-    share = gain * signal
-    value = get(memory, at) + share
-    put(memory, at, decay * value + share)
-    return value
-
-
-@inlined
-def _entry(table: Any, row: int, node: int, varies: bool) -> Any:
-    at = row * table.shape[1] + node
-    return get(table, at) if varies else splat_at(table, at)
-
-
-@inlined
-def _absorb(
-    term: Any, here: Any, along: Direction, node: int, varies: bool, at: int, apart: int
-) -> Any:
-    table, memory = along.table, along.memory
-    decay, gain = _entry(table, 0, node, varies), _entry(table, 1, node, varies)
-    damping = _entry(table, 2, node, varies)
-    once = _filter(memory, at, decay, gain, here)
-    twice = _filter(memory, at + apart, decay, gain, once)
-    term = term + _entry(table, 3, node, varies) * once + _entry(table, 4, node, varies) * twice
-    term = term - damping * _filter(memory, at + 2 * apart, decay, gain, term)
-    return term - damping * _filter(memory, at + 3 * apart, decay, gain, term)
-
-
-@inlined
-def _gain(mechanisms: Any, at: int, loss: Any) -> Any:
-    higher = splat_at(mechanisms, at + 2) + loss * splat_at(mechanisms, at + 3)
-    return splat_at(mechanisms, at + 1) + loss * higher
-
-
-@inlined
-def _relax(matter: Matter, size: int, at: int, change: Any) -> Any:
-    """The second difference in time, from what it would be without the memory."""
-    memory, table = matter.memory, matter.mechanisms
-    for number in range(len(table)):
-        change = change - get(memory, number * size + at)
-    loss = get(matter.loss, at)
-    drive = loss * change
-    for number in range(len(table)):
-        kept = splat_at(table, 4 * number) * get(memory, number * size + at)
-        put(memory, number * size + at, kept + _gain(table, 4 * number, loss) * drive)
-    return change
+from .loop import POINT_WIDTH, STEPS_PER_BOX, Loop, Matter, Sum
+from .memories import absorb, relax, remember
+from .messages import trade
+from .tape import is_kept, play, stage
 
 
 @inlined
 def _row(
-    loop: Loop, now: int, then: int, k: int, j: int, start: int, stop: int, absorbs: bool
+    loop: Loop, then: int, k: int, j: int, start: int, stop: int, absorbs: bool, keeps: bool
 ) -> None:
     frame, u, slab, row, x = loop.frame, loop.levels, loop.slab, loop.row, loop.x
     width, at = width_of(u), frame.first + k * frame.strides[0] + j * frame.strides[1]
-    pitch, matter = x.slots.size * width, loop.matter
+    now, pitch, matter = frame.size - then, x.slots.size * width, loop.matter
     centre_x, centre_y, centre_z = (
         splat_at(x.centres, 0),
         splat_at(row.centres, j),
@@ -152,29 +36,30 @@ def _row(
         if absorbs and x.slots[i // width] >= 0:
             apart = x.slot_count * width
             place = 4 * (k * frame.shape[1] + j) * apart + x.slots[i // width] * width
-            change = _absorb(change, here, x, i, True, place, apart)
+            change = absorb(change, here, x, i, True, place, apart)
         if len(row.weights):
             term = star(centre_y * here, u, node, frame.strides[1], row.weights)
             if absorbs and slot_y >= 0:
                 place = 4 * (k * row.slot_count + slot_y) * pitch + i
-                term = _absorb(term, here, row, j, False, place, pitch)
+                term = absorb(term, here, row, j, False, place, pitch)
             change = change + scale_y * term
         if len(slab.weights):
             term = star(centre_z * here, u, node, frame.strides[0], slab.weights)
             if absorbs and slot_z >= 0:
                 place = 4 * (slot_z * frame.shape[1] + j) * pitch + i
-                term = _absorb(term, here, slab, k, False, place, pitch)
+                term = absorb(term, here, slab, k, False, place, pitch)
             change = change + scale_z * term
         if len(matter.has_density):
             change = change + get(matter.potential, at + i) * here
         change = get(loop.factors, at + i) * change
+        stage(loop.tape, keeps, at + i, change, False)
         if len(matter.has_losses) and matter.memory.size:
-            change = _relax(matter, frame.size, at + i, change)
+            change = relax(matter, frame.size, at + i, change)
         put(u, then + at + i, here + ((here - get(u, then + at + i)) + change))
 
 
 @inlined
-def _sweep(loop: Loop, now: int, then: int, box: Any) -> None:
+def _sweep(loop: Loop, then: int, box: Any, keeps: bool) -> None:
     width, slots = width_of(loop.levels), loop.x.slots
     start, stop = box[2, 0] // width * width, box[2, 1]
     plain_start = start
@@ -187,13 +72,13 @@ def _sweep(loop: Loop, now: int, then: int, box: Any) -> None:
         for k in range(box[0, 0], box[0, 1]):
             for j in range(block, min(block + loop.frame.rows_at_once, box[1, 1])):
                 if loop.slab.slots[k] < 0 and loop.row.slots[j] < 0:
-                    _row(loop, now, then, k, j, plain_start, plain_stop, False)
+                    _row(loop, then, k, j, plain_start, plain_stop, False, keeps)
                     ends = (start, plain_start, plain_stop, stop)
                 else:
                     ends = (start, stop, stop, stop)
                 for side in range(0, 4, 2):
                     if ends[side] < ends[side + 1]:
-                        _row(loop, now, then, k, j, ends[side], ends[side + 1], True)
+                        _row(loop, then, k, j, ends[side], ends[side + 1], True, keeps)
 
 
 @inlined
@@ -202,15 +87,7 @@ def _unscaled(matter: Matter, at: int, value: Any) -> Any:
 
 
 @inlined
-def _remember(matter: Matter, size: int, at: int, change: Any) -> None:
-    for number in range(len(matter.mechanisms)):
-        loss, place = get(matter.loss, at), number * size + at
-        added = _gain(matter.mechanisms, 4 * number, loss) * (loss * change)
-        put(matter.memory, place, get(matter.memory, place) + added)
-
-
-@inlined
-def _inject(loop: Loop, level: int, then: int) -> None:
+def _inject(loop: Loop, level: int, then: int, keeps: bool) -> None:
     u, points, strides = loop.levels, loop.sources, loop.frame.strides
     for number in range(len(points.places) if level < len(points.values) else 0):
         first, slabs, rows, column = points.places[number]
@@ -222,8 +99,9 @@ def _inject(loop: Loop, level: int, then: int) -> None:
                 for i in range(0, POINT_WIDTH, width_of(u)):
                     added = share * get(weights, 2 * POINT_WIDTH + i) * get(loop.factors, at + i)
                     added = _unscaled(loop.matter, at + i, added)
+                    stage(loop.tape, keeps, at + i, added, True)
                     if len(loop.matter.has_losses):
-                        _remember(loop.matter, loop.frame.size, at + i, added)
+                        remember(loop.matter, loop.frame.size, at + i, added)
                     put(u, then + at + i, get(u, then + at + i) + added)
 
 
@@ -288,8 +166,10 @@ def leap(loop: Loop, first: int, last: int, steps: bool, weighted: Sum) -> int:
         then = (level & 1) * loop.frame.size
         box = loop.boxes[min(max(level, 0) // STEPS_PER_BOX, len(loop.boxes) - 1)]
         if steps:
-            _sweep(loop, loop.frame.size - then, then, box)
-            _inject(loop, level - 1, then)
+            keeps = is_kept(loop.tape, level)
+            _sweep(loop, then, box, keeps)
+            _inject(loop, level - 1, then, keeps)
+            play(loop, loop.tape, level, then, box)
         _mirror(loop, then, box)
         code = trade(loop.messages, level & 1)
         if code:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..grid.patch import Patch, kernel_order
 from ..grid.vectors import aligned_zeros
-from ..kernels.leap import Direction
+from ..kernels.loop import Direction
 from ..planning.design import Design
 from ..planning.nodal import MARGIN, lines_along
 from ..problem.boxes import Part, extent, intersect, relative, whole
@@ -65,7 +65,7 @@ class WideLaplacian:
                 for start in (MARGIN + j, MARGIN - j):
                     sums += float(weight) * lines[..., start : start + count]
             xi, shares = axis.xi(part), along.scales[:count].astype(float)
-            for depth, cells in zip((-xi, xi - axis.cells), axis.layers, strict=True):
+            for depth, cells in axis.depths(xi):
                 shares *= static_share(depth, cells) if cells else 1.0
             sums /= lines[..., MARGIN:-MARGIN]
             np.moveaxis(total, k, -1)[...] -= shares * (sums + along.centres[:count])
@@ -87,9 +87,7 @@ class WideLaplacian:
         for k, (axis, plain) in enumerate(zip(self._design.axes, self.plain, strict=True)):
             xi, lanes = axis.xi(patch.box[k]), patch.width if k == 0 else 1
             table = np.zeros((5, -(-xi.size // lanes) * lanes), patch.dtype)
-            for depth, cells, total in zip(
-                (-xi, xi - axis.cells), axis.layers, self._design.damping[k], strict=True
-            ):
+            for (depth, cells), total in zip(axis.depths(xi), self._design.damping[k], strict=True):
                 if cells:
                     table[:, : xi.size] += recurrences(depth, cells, total * step)
             is_layer = table[1].reshape(-1, lanes).any(axis=1)

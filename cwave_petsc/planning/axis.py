@@ -59,6 +59,7 @@ class Axis:
     layers: tuple[int, int] = (0, 0)
     stretch: Stretch = Stretch()
     ends: Ends = BOTH_FIXED
+    undamped: tuple[int, int] = (0, 0)  # the first of each layer's cells
 
     @property
     def count(self) -> int:
@@ -79,6 +80,15 @@ class Axis:
 
     def xi(self, nodes: slice) -> np.ndarray:
         return np.arange(nodes.start, nodes.stop, dtype=float) - self.layers[0]
+
+    def depths(self, xi: np.ndarray) -> list[tuple[np.ndarray, int]]:
+        """For each end: how far the nodes lie in the damped cells, and how many those are."""
+        return [
+            (depth - plain, cells - plain)
+            for depth, cells, plain in zip(
+                (-xi, xi - self.cells), self.layers, self.undamped, strict=True
+            )
+        ]
 
     def size(self, xi: np.ndarray) -> np.ndarray:
         return self.stretch.derivatives(xi / self.cells)[1]

@@ -74,7 +74,7 @@ def _stencil(
     return errors.error(spacing, functools.partial(speed_error, weights)), weights
 
 
-def make_design(outlook: Outlook, choices: Choices) -> Design:
+def make_design(outlook: Outlook, choices: Choices, for_adjoint: bool = False) -> Design:
     problem, accuracy = outlook.problem, outlook.accuracy
     mesh, budget = problem.mesh, AIM * accuracy
     stretches = [Stretch()] * mesh.dim
@@ -113,6 +113,8 @@ def make_design(outlook: Outlook, choices: Choices) -> Design:
             *(plan_layer(outlook, k, end, axis, fit) for end in (0, 1)), strict=True
         )
         axis = dataclasses.replace(axis, layers=layers)
+        if for_adjoint:
+            axis = _clear_of_receivers(axis, problem.receivers[:, k])
         if k == 0 and problem.absorb_cells is None and problem.mask is None:
             axis = _in_whole_lanes(axis)
         error, fit = stencil(model, radius, axis.spacing)
@@ -132,6 +134,17 @@ def make_design(outlook: Outlook, choices: Choices) -> Design:
         expected_error=max(errors),
         lead_time=outlook.lead_time,
     )
+
+
+def _clear_of_receivers(axis: Axis, x: np.ndarray) -> Axis:
+    """With no damping under a receiver's window, its transpose is a plain source."""
+    first, last = axis.locate(np.array([x.min(), x.max()]))
+    low, high = (
+        max(math.ceil(WINDOW / 2 - apart), 0) * bool(cells)
+        for apart, cells in zip((first, axis.cells - last), axis.layers, strict=True)
+    )
+    layers = axis.layers[0] + low, axis.layers[1] + high
+    return dataclasses.replace(axis, layers=layers, undamped=(low, high))
 
 
 def _in_whole_lanes(axis: Axis) -> Axis:

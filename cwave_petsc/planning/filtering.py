@@ -11,17 +11,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..problem.boxes import Box, extent, intersect, relative, whole
+from ..problem.boxes import Box, extent
 from ..problem.medium import Medium, Values
 from ..problem.sides import PERIODIC
 from .axis import Axis
 from .jumps import locate_jumps
-from .team import Team
 
 _WIDTH, _RADIUS = 4.0, 16  # of the Gaussian and of the kernel, in cells
-_MOST_SAMPLES, _ROWS_AT_ONCE = 2**20, 48
-LEAST_SHARE = 0.3  # of the medium's least ρ, under which ringing may not take it
-_LIFTS, _LIFT_RADIUS = 10, 4
+SAMPLES_AT_ONCE, _ROWS_AT_ONCE = 2**20, 48
 
 
 def lost_gain(wavenumber: np.ndarray) -> np.ndarray:
@@ -41,7 +38,7 @@ class Quadrature:
     locates_jumps: bool = False
 
 
-class _AxisFilter:
+class AxisFilter:
     """The filter for some nodes of an axis, as dense blocks of a banded matrix on `positions`."""
 
     def __init__(self, axis: Axis, nodes: slice, rule: Quadrature) -> None:
@@ -83,6 +80,17 @@ class _AxisFilter:
                     matrix[:, start - column : stop - column] @ lines[start - first : stop - first]
                 )
                 out[row : row + len(part)] += part.reshape(-1, *values.shape[1:])
+
+    def spread(self, values: np.ndarray, first: int, count: int) -> np.ndarray:
+        """The transpose of `add`, at so many positions."""
+        lines = values.reshape(len(values), -1)
+        out = np.zeros((count, lines.shape[1]))
+        for row, column, matrix in self._blocks:
+            start, stop = max(column, first), min(column + matrix.shape[1], first + count)
+            if start < stop:
+                part = matrix[:, start - column : stop - column]
+                out[start - first : stop - first] += part.T @ lines[row : row + len(part)]
+        return out.reshape(count, *values.shape[1:])
 
 
 def _samples(axis: Axis, rule: Quadrature) -> tuple[np.ndarray, np.ndarray]:
@@ -129,10 +137,10 @@ def filtered(
     outs = [np.zeros(extent(box)) for _ in corner]
     if medium.is_uniform or not all(extent(box)):
         return [out + value for out, value in zip(outs, corner, strict=True)]
-    first, *others = (_AxisFilter(*given) for given in zip(axes, box, rules, strict=True))
+    first, *others = (AxisFilter(*given) for given in zip(axes, box, rules, strict=True))
     across = [other.positions for other in others]
     located = next((k for k, rule in enumerate(rules) if rule.locates_jumps), None)
-    thickness = max(_MOST_SAMPLES // math.prod(x.size for x in across), 1)
+    thickness = max(SAMPLES_AT_ONCE // math.prod(x.size for x in across), 1)
     waiting: list[list[np.ndarray]] = []
     for start in range(0, first.positions.size, thickness):
         low = max(start - 2 * (located == 0), 0)  # a jump is told from its neighbours
@@ -142,7 +150,9 @@ def filtered(
             edges = (first.edges[low:], *(other.edges for other in others))[located]
             if jumps := locate_jumps(medium, values.blend(), places, located, edges):
                 samples = list(map(jumps.averaged, samples))
-        waiting.append([_across(some[start - low :][:thickness], others) for some in samples])
+        waiting.append(
+            [filtered_across(some[start - low :][:thickness], others) for some in samples]
+        )
         done, held = min(start + thickness, first.positions.size), sum(len(w[0]) for w in waiting)
         if held >= _RADIUS or done == first.positions.size:  # thin slabs would crawl
             for out, slabs in zip(outs, zip(*waiting, strict=True), strict=True):
@@ -151,7 +161,7 @@ def filtered(
     return outs
 
 
-def _across(values: np.ndarray, filters: Sequence[_AxisFilter]) -> np.ndarray:
+def filtered_across(values: np.ndarray, filters: Sequence[AxisFilter]) -> np.ndarray:
     """Filtered along all axes but the first."""
     for one in reversed(filters):  # each turn brings the last axis to the front
         lines = np.moveaxis(values, -1, 0)
@@ -160,31 +170,8 @@ def _across(values: np.ndarray, filters: Sequence[_AxisFilter]) -> np.ndarray:
     return np.moveaxis(values, -1, 0)
 
 
-def _lift(rho: np.ndarray, floor: float) -> None:
-    """Raise ρ to the floor, and take back nearby the long waves in what was added."""
-    from scipy.ndimage import convolve1d
-
-    places = np.arange(-_LIFT_RADIUS, _LIFT_RADIUS + 1)
-    kernel = np.sinc(0.6 * places) * np.exp(-((places / 3) ** 2))
-    for _ in range(_LIFTS):
-        smooth = lacking = 1.8 * np.maximum(1.5 * floor - rho, 0)
-        for axis in range(rho.ndim):
-            smooth = convolve1d(smooth, kernel / kernel.sum(), axis, mode="mirror")
-        rho += lacking - smooth
-    np.maximum(rho, floor, out=rho)
-
-
-def positive(
-    rho: np.ndarray, rho_in: Callable[[Box], np.ndarray], axes: Sequence[Axis], box: Box,
-    least_rho: float, team: Team,
-) -> np.ndarray:  # fmt: skip
-    """The filtered ρ on a box, lifted where a strong contrast makes it ring too low."""
-    floor = LEAST_SHARE * least_rho
-    if not team.greatest(lambda: np.array([float(rho.min(initial=np.inf) < floor)]))[0]:
-        return rho
-    reach = _LIFTS * _LIFT_RADIUS * (rho.size > 0)
-    wide = tuple(slice(part.start - reach, part.stop + reach) for part in box)
-    wide = intersect(wide, whole([axis.count for axis in axes]))
-    rho = rho.copy() if team.size == 1 and wide == box else rho_in(wide)
-    _lift(rho, floor)
-    return rho[relative(box, wide)]
+def spread_across(values: np.ndarray, filters: Sequence[AxisFilter]) -> np.ndarray:
+    """The transpose of `filtered_across`."""
+    for one in reversed(filters):
+        values = one.spread(np.moveaxis(values, -1, 0), 0, one.positions.size)
+    return np.moveaxis(values, -1, 0)

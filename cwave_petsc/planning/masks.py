@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, warn
 from ..problem import checks, fields
 from ..problem.boxes import whole
 from ..problem.medium import Quantity
@@ -71,3 +71,11 @@ def without_masked_values(problem: Problem, team: Team) -> Problem:
         field, bounds = getattr(problem, name), (-low, high)
         changes[name] = _Clipped(field, bounds) if callable(field) else np.clip(field, *bounds)
     return problem.replace(**changes)
+
+
+def warn_of_staircase(problem: Problem) -> None:
+    if problem.mask is not None:
+        warn(
+            "A mask's edge is a staircase, which is placed only to within a part of a cell, so the "
+            "accuracy does not hold for waves that meet it. Refine the problem's mesh to do better."
+        )

@@ -9,6 +9,7 @@ within a small periodic box.
 import itertools
 import math
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -102,11 +103,21 @@ def _images(axes: Sequence[Axis], xi: np.ndarray) -> Iterator[tuple[float, np.nd
         yield signs.prod(), place
 
 
+class NearTerm(NamedTuple):
+    """polynomials.T @ series is added to the traces of some receivers. Row j goes as 1/speed^2j."""
+
+    source: int
+    speed: float
+    receivers: np.ndarray
+    polynomials: np.ndarray  # [power, receiver]
+    series: np.ndarray  # [power, time]
+
+
 class NearField:
-    def __init__(self, outlook: Outlook, design: Design) -> None:
+    def __init__(self, outlook: Outlook, design: Design, warns: bool = True) -> None:
         self._problem = problem = outlook.problem
-        # For each source: its number, its receivers, the top of the band, and the polynomials.
-        self._parts: list[tuple[int, np.ndarray, float, np.ndarray]] = []
+        # For each source: its number, its speed, its receivers, the band's top, the polynomials.
+        self._parts: list[tuple[int, float, np.ndarray, float, np.ndarray]] = []
         self._differences: dict[tuple[float, ...], _Difference] = {}
         if not (problem.sources and len(problem.receivers)):
             return
@@ -119,7 +130,7 @@ class NearField:
         for number, xi in enumerate(sources):
             apart = np.abs(receivers - xi)
             apart = np.minimum(apart, np.abs(periods - apart)).max(axis=1)
-            if problem.mesh.dim > 1 and apart.min() < _COINCIDENT:
+            if warns and problem.mesh.dim > 1 and apart.min() < _COINCIDENT:
                 warn(
                     f"Receiver {apart.argmin() + 1} lies on a source, where the field is infinite. "
                     "Its trace depends on the mesh, and has no accuracy."
@@ -127,10 +138,10 @@ class NearField:
             near = np.flatnonzero((apart < _NEAR_CELLS) & ((apart >= _COINCIDENT) | (xi.size == 1)))
             if near.size:
                 rho, density, _ = outlook.medium.values(list(positions[number, :, None]))
-                top = outlook.bands[0].top(outlook.accuracy)
-                top, polynomials = self._fit(design, xi, receivers[near], rho.item() ** -0.5, top)
+                top, speed = outlook.bands[0].top(outlook.accuracy), rho.item() ** -0.5
+                top, polynomials = self._fit(design, xi, receivers[near], speed, top)
                 factor = problem.uniform_density if density is None else density.item()
-                self._parts.append((number, near, top, polynomials * factor))
+                self._parts.append((number, speed, near, top, polynomials * factor))
 
     def _fit(
         self, design: Design, xi: np.ndarray, receivers: np.ndarray, speed: float, top: float
@@ -156,15 +167,19 @@ class NearField:
                 total[:, is_near] += sign * difference.polynomials(image, receivers[is_near])
         return difference.top * speed / cells[0], total * cells[0] ** (2 - xi.size) / math.prod(a)
 
-    def add_to(self, traces: np.ndarray, step: float, problem: Problem) -> None:
-        """The traces are [receiver, time level], from the start of a problem with our points."""
+    def terms(self, step: float, samples: int, problem: Problem) -> Iterator[NearTerm]:
+        """From the start of a problem with our points."""
         from scipy.fft import irfft, next_fast_len, rfft
 
         count = next_fast_len(math.ceil(1.5 * problem.end_time / step), real=True)
         omega = 2 * np.pi * np.fft.rfftfreq(count, step)
-        for number, receivers, top, polynomials in self._parts:
+        for number, speed, receivers, top, polynomials in self._parts:
             spectrum = rfft(faded_wavelet(problem, number, step * np.arange(count)))
             powers = np.vander(np.minimum(omega / top, 1) ** 2, _DEGREE + 1, increasing=True)
-            traces[receivers] += (
-                polynomials.T @ irfft(powers.T * spectrum, count)[:, : traces.shape[1]]
-            )
+            series = irfft(powers.T * spectrum, count)[:, :samples]
+            yield NearTerm(number, speed, receivers, polynomials, series)
+
+    def add_to(self, traces: np.ndarray, step: float, problem: Problem) -> None:
+        """The traces are [receiver, time level]."""
+        for term in self.terms(step, traces.shape[1], problem):
+            traces[term.receivers] += term.polynomials.T @ term.series

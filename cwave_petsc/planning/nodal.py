@@ -17,7 +17,8 @@ from ..problem.medium import Medium, Quantity, Values
 from ..problem.problem import Problem
 from ..problem.sides import Ends, fold, mirrored
 from .axis import Axis
-from .filtering import LEAST_SHARE, Quadrature, filtered, mass_and_loss, positive
+from .filtering import Quadrature, filtered, mass_and_loss
+from .lifting import LEAST_SHARE, positive
 from .team import Team
 
 MARGIN = 16  # of the density around a box: a stencil's radius, and as much again
@@ -29,6 +30,7 @@ class Nodal:
     buoyancy: np.ndarray | None = None  # b = density^(−1/2), with the margin
     loss: np.ndarray | None = None  # where it varies
     softness: np.ndarray | None = None  # at every node of the depth axis
+    per_mass: np.ndarray | None = None  # ρ over the filtered ρ/density, if it is asked for
 
     @property
     def own_buoyancy(self) -> np.ndarray:
@@ -47,6 +49,17 @@ def _around(part: slice, cells: int, layers: Sequence[int], ends: Ends) -> np.nd
     numbers = np.arange(part.start - MARGIN, part.stop + MARGIN)
     numbers = fold(numbers, cells + sum(layers), mirrored(ends))[0]
     return numbers.clip(layers[0], layers[0] + cells)
+
+
+def node_places(
+    problem: Problem, axes: Sequence[Axis], box: Box
+) -> tuple[Problem, list[np.ndarray], np.ndarray, Box]:
+    """The arguments of the functions below, for a box of the fast path's mesh."""
+    places = [
+        axis.position(np.arange(axis.cells + 1.0)).clip(x[0], x[-1])
+        for axis, x in zip(axes, problem.mesh.nodes, strict=True)
+    ]
+    return problem, places, np.array([axis.layers for axis in axes]), box
 
 
 def point_values(
@@ -91,7 +104,7 @@ def held_nodes(
 
 def filtered_nodal(
     medium: Medium, axes: Sequence[Axis], rules: Sequence[Quadrature], box: Box, least_rho: float,
-    team: Team, weights: Sequence[float] | None = None,
+    team: Team, weights: Sequence[float] | None = None, with_per_mass: bool = False,
 ) -> Nodal:  # fmt: skip
     """Whoever gives the depth axis's `weights` applies the softness. 1D needs none."""
 
@@ -132,7 +145,8 @@ def filtered_nodal(
     rho = positive(rho_of(logs, mass, box), rho_in, axes, box, least_rho, team)
     loss = rho_of(logs, lossy[0], box) / rho if lossy else None
     buoyancy = np.exp(-(log + across[around[-1]]) / 2)
-    return Nodal(rho, buoyancy, loss, np.exp(across + along) if is_soft else None)
+    per_mass = rho_of(logs, np.ones(1), box) if with_per_mass else None
+    return Nodal(rho, buoyancy, loss, np.exp(across + along) if is_soft else None, per_mass)
 
 
 def _stiffening(buoyancy: np.ndarray, weights: np.ndarray) -> np.ndarray:

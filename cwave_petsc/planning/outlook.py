@@ -37,6 +37,7 @@ class Outlook:
     bands: list[Band]  # of the results, along each axis
     probes: list[Probes]
     team: Team
+    expects_echoes: bool = False  # even from a medium that has none
 
     @property
     def top_frequency(self) -> float:
@@ -53,6 +54,8 @@ class Outlook:
 
     @functools.cached_property
     def _paths(self) -> Paths | None:
+        if self.expects_echoes:
+            return None
         return direct_paths(
             self.problem, self.speeds, self.probes, self.excitations, self.wavelength
         )

@@ -22,18 +22,20 @@ class Reach:
 
 
 def plan_reach(outlook: Outlook, design: Design) -> Reach:
-    """Each face of the box moves at the greatest speed just ahead of it."""
+    corners = np.array([corner for one in outlook.excitations for corner in (one.low, one.high)])
+    onset = min(one.onset for one in outlook.excitations)
+    return reach_from(corners, (onset, 1.25 * outlook.problem.end_time), outlook, design)
+
+
+def reach_from(
+    points: np.ndarray, span: tuple[float, float], outlook: Outlook, design: Design
+) -> Reach:
+    """In a span of time. Each face of the box moves at the greatest speed just ahead of it."""
     problem, speeds, dim = outlook.problem, outlook.speeds, len(design.axes)
-    low = np.min([one.low for one in outlook.excitations], axis=0).tolist()
-    high = np.max([one.high for one in outlook.excitations], axis=0).tolist()
+    low, high = points.min(axis=0).tolist(), points.max(axis=0).tolist()
     for k in (k for k, ends in enumerate(problem.ends) if PERIODIC in ends):
         low[k], high[k] = problem.mesh.nodes[k][[0, -1]].tolist()
-    times, interval = np.linspace(
-        min(one.onset for one in outlook.excitations),
-        1.25 * problem.end_time,
-        _STAGES,
-        retstep=True,
-    )
+    times, interval = np.linspace(*span, _STAGES, retstep=True)
     corners = [(low, high)]
     farthest = [a * speeds.range[1] * interval for a in problem.a]
     for _ in times[1:]:

@@ -141,3 +141,40 @@ def unwarp_traces(levels: np.ndarray, step: int, odd: np.ndarray | None = None) 
             cosines = cosines - 2 * (turns * _odd_fade()) @ odd[:, start : start + width]
         traces[start : start + width] = sums.real_adjoint(cosines / count).T
     return traces
+
+
+class TraceMap:
+    """`unwarp_traces` for a run from rest, at any equal intervals, and with its transpose."""
+
+    def __init__(self, levels: int, samples: int, interval: float) -> None:
+        """The interval is in steps."""
+        from scipy.fft import next_fast_len
+
+        self._levels, self._samples = levels, samples
+        self._count = count = next_fast_len(levels + 16, real=True)
+        angles = np.pi * (np.arange(count) + 0.5) / (2 * count)
+        self._sums = _Sums(samples, 2 * interval * np.sin(angles))
+
+    def _pieces(self, receivers: int) -> list[slice]:
+        width = max(_COLUMNS_AT_ONCE // max(self._count, self._samples) // 8, 1)
+        return [slice(start, start + width) for start in range(0, receivers, width)]
+
+    def traces(self, levels: np.ndarray) -> np.ndarray:
+        """From [level, receiver] to [receiver, time]."""
+        from scipy.fft import dct
+
+        traces = np.empty((levels.shape[1], self._samples))
+        for some in self._pieces(len(traces)):
+            cosines = dct(levels[:, some], 3, self._count, axis=0)
+            traces[some] = self._sums.real_adjoint(cosines / self._count).T
+        return traces
+
+    def transposed(self, traces: np.ndarray) -> np.ndarray:
+        from scipy.fft import dct
+
+        levels = np.empty((self._levels, len(traces)))
+        for some in self._pieces(len(traces)):
+            cosines = self._sums.forward(traces[some].T).real / self._count
+            levels[:, some] = dct(cosines, 2, axis=0)[: self._levels]
+        levels[0] /= 2
+        return levels

@@ -9,9 +9,9 @@ from collections.abc import Iterable, Iterator
 from typing import Any, TypeVar
 
 from ..errors import InputError, suggestion, warn
-from ..runtime import PETSc, call_petsc
+from ..runtime import PETSc, call_petsc, on_first_rank
 from . import values
-from .files import Options
+from .files import Options, parse_options, split_words
 from .table import OPTIONS, SolverSettings
 
 AnySettings = TypeVar("AnySettings", bound=SolverSettings)
@@ -71,6 +71,15 @@ class Database:
             if name not in OPTIONS:
                 hint = suggestion(name, OPTIONS).replace("mean ", f"mean {start}")
                 raise InputError(f"There is no option {start}{name}.{hint} -help lists them all.")
+
+
+def parsed_line(text: str, comm: Any) -> Options:
+    """The options that a program gives as a string."""
+    if not isinstance(text, str):
+        raise InputError('options must be a string, such as "-ksp_type cg".')
+    where = "The options string"
+    words = [word for line in text.splitlines() for word in split_words(line, where)]
+    return on_first_rank(comm, lambda: parse_options(words, where))
 
 
 @contextlib.contextmanager

@@ -87,6 +87,15 @@ class _Watching:
 
 
 @dataclass(frozen=True)
+class _Sharing:
+    title = "Ranks and memory of a survey, which cw.Survey reads too"
+
+    shot_ranks: int | None = _option(v.COUNT, "The ranks that compute one shot together; by default 1, or more if there are too few shots.")
+    storage: str = _option(v.choice("sampled", "exact"), "How often an adjoint keeps the forward field: as the band needs, or at every step and in float64.", "sampled")
+    memory: float | None = _option(v.BYTES, "The budget of each rank. What does not fit is recomputed from checkpoints. By default, half of the rank's share of the free memory.")
+
+
+@dataclass(frozen=True)
 class _BuiltIn:
     title = "Built-in problems"
 
@@ -134,7 +143,7 @@ class _Units:
 
 @dataclass(frozen=True)
 class _Survey:
-    title = "Survey"
+    title = "Sources and receivers"
 
     source: tuple[tuple[float, ...], ...] | None = _option(v.measure(v.POINTS, LENGTH), "The position of a source, or of several that fire together.")
     sources: str | None = _option(v.PATH, "A table of sources: their positions and perhaps their delays, amplitudes and shots.")
@@ -149,6 +158,44 @@ class _Survey:
     wavelet_interval: float | None = _option(v.measure(v.POSITIVE, TIME), "The time between its samples, if it holds amplitudes alone.")
     receivers: str | None = _option(v.PATH, "A table of receiver positions.")
     receiver_line: tuple[tuple[float, ...], ...] | None = _option(v.measure(v.POINTS, LENGTH), "FIRST:LAST:COUNT, as in 100,40:900,40:81. More lines may follow, after a colon.")
+
+
+@dataclass(frozen=True)
+class _Shots:
+    title = "Many shots"
+
+    shots: str | None = _option(v.PATH, "A survey's geometry: a SEG-Y file, a table of traces, or a table of sources that share the receivers of the other options.")
+    streamer: bool = _option(v.FLAG, "Those receivers move with the source: their horizontal positions are offsets from it.", False)
+    source_depth: float | None = _option(v.measure(v.NUMBER, LENGTH), "The depth of all sources, in place of the one in SEG-Y headers.")
+    receiver_depth: float | None = _option(v.measure(v.NUMBER, LENGTH), "The same for the receivers.")
+
+
+@dataclass(frozen=True)
+class _Imaging:
+    title = "cwave migrate and cwave invert"
+
+    data: str | None = _option(v.PATH, "The observed traces: SEG-Y, whose headers give the geometry unless -wave_shots does, or .npy as [trace, time].")
+    precondition: str = _option(v.choice("illumination", "depth", "none"), "What evens out the strength of the image or of the update.", "illumination")
+    water_depth: float | None = _option(v.measure(v.NUMBER, LENGTH), "Leave the model as it is down to this depth.")
+    water_speed: float | None = _option(v.measure(v.POSITIVE, SPEED), "Leave it as it is, from the top down, while it is no faster than this.")
+
+
+@dataclass(frozen=True)
+class _Migration:
+    title = "cwave migrate"
+
+    subtract: bool = _option(v.FLAG, "Take the model's own traces, such as the direct wave, from the data first.", True)
+    time_reversal: bool = _option(v.FLAG, "Find the initial pressure that the traces came from. There are no sources.", False)
+
+
+@dataclass(frozen=True)
+class _Inversion:
+    title = "cwave invert"
+
+    speed_bounds: tuple[float, ...] | None = _option(v.measure(v.POSITIVES, SPEED), "The least and the greatest speed; by default 0.8 and 1.25 times those of the start.")
+    bands: tuple[float, ...] | None = _option(v.measure(v.POSITIVES, FREQUENCY), "Invert the data under each of these frequencies in turn. One above the wavelet's band takes all of it, as is the default.")
+    smoothing: float | None = _option(v.measure(v.POSITIVE, LENGTH), "Smooth the change of the model by a Gaussian of this width.")
+    estimate_wavelet: bool = _option(v.FLAG, "Fit each shot's wavelet to its data, at every evaluation.", False)
 
 
 @dataclass(frozen=True)
@@ -195,9 +242,15 @@ class SolverSettings(_Accuracy, _Scheme, _Time, _Solve, _Watching):
 
 
 @dataclass(frozen=True)
+class SurveySettings(SolverSettings, _Sharing):
+    """What a Survey reads."""
+
+
+@dataclass(frozen=True)
 class Settings(
-    SolverSettings, _BuiltIn, _Medium, _Matter, _Units, _Survey, _Mesh, _Output, _Compare
-):
+    SolverSettings, _BuiltIn, _Medium, _Matter, _Units, _Survey, _Mesh, _Output, _Compare,
+    _Shots, _Sharing, _Imaging, _Migration, _Inversion,
+):  # fmt: skip
     """What the command reads."""
 
     def has(self, name: str) -> bool:
@@ -220,3 +273,12 @@ SOLVER_GROUPS = {_title(group): _options(group) for group in SolverSettings.__ba
 COMMAND_GROUPS = {_title(group): _options(group) for group in Settings.__bases__[1:]}
 SOLVER_OPTIONS = {option.name: option for option in _options(SolverSettings)}
 OPTIONS = {option.name: option for option in _options(Settings)}
+_OF_SURVEYS = _options(_Shots) + _options(_Sharing)
+# Those that only some commands take; None stands for plain `cwave`.
+OWN_OPTIONS = {
+    None: _OF_SURVEYS,
+    "check": _OF_SURVEYS + _options(_Imaging) + _options(_Migration) + _options(_Inversion),
+    "compare": _options(_Compare),
+    "migrate": _OF_SURVEYS + _options(_Imaging) + _options(_Migration),
+    "invert": _OF_SURVEYS + _options(_Imaging) + _options(_Inversion),
+}

@@ -45,6 +45,12 @@ def _count(text: str) -> int:
     return int(_positive(text))
 
 
+def _bytes(text: str) -> float:
+    if not (found := re.fullmatch(r"([\d.e+]+) *([kmgt])(i?)b?", text.lower())):
+        raise ValueError(text)
+    return _positive(found[1]) * (1024 if found[3] else 1000) ** ("kmgt".index(found[2]) + 1)
+
+
 def _word(text: str) -> str:
     if not text:
         raise ValueError(text)
@@ -121,6 +127,7 @@ NUMBERS = Kind("X,…", "numbers with commas and no spaces between", _several(_n
 POSITIVES = Kind("X,…", "positive numbers with commas and no spaces between", _several(_positive))
 COUNTS = Kind("N,…", "positive whole numbers, such as 500,174", _several(_count, "[,x×]"))
 POINTS = Kind("X,Z:…", "positions such as 100,40 or 100,40:300,40", _several(NUMBERS.parse, "[:;]"))
+BYTES = Kind("SIZE", "a size with its unit, such as 4GiB or 500MB", _bytes)
 WORD = Kind("NAME", "a name", _word)
 WORDS = Kind("NAME,…", "names with commas between", _several(_word))
 PATH = Kind("PATH", "a path", _word)

@@ -8,13 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, warn
+from ..errors import warn
 from ..grid.memory import require_memory
 from ..problem.mesh import Mesh
 from ..problem.problem import Problem
-from ..runtime import mpi_comm, on_first_rank
-from ..settings.database import lent, unused, unused_message
-from ..settings.files import parse_options, split_words
+from ..runtime import mpi_comm
+from ..settings.database import lent, parsed_line, unused, unused_message
 from .gathering import gather_field, gather_part
 from .solver import WaveSolver
 
@@ -40,11 +39,8 @@ def solve(
     Without `steps` or `times`, a stable step is chosen. `options` is a command line; it wins over
     PETSc's options database, which is read too and left as it was.
     """
-    if not isinstance(options, str):
-        raise InputError('options must be a string, such as "-ksp_type cg".')
-    comm, where = mpi_comm(comm), "The options string"
-    words = [word for line in options.splitlines() for word in split_words(line, where)]
-    given = on_first_rank(comm, lambda: parse_options(words, where))
+    comm = mpi_comm(comm)
+    given = parsed_line(options, comm)
     with lent(given), WaveSolver(problem, steps=steps, times=times, comm=comm) as solver:
         solver.setFromOptions()
         solver.setUp()

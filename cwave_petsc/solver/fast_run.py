@@ -13,7 +13,7 @@ from ..grid.log import logged
 from ..grid.vectors import reading, writing
 from ..integrators.energy import Energy
 from ..integrators.fast import FastLeapfrog
-from ..kernels.leap import Sum
+from ..kernels.loop import Sum
 from ..planning.design import Design
 from ..planning.domain import Domain
 from ..planning.plan import Plan

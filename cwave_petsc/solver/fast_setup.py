@@ -12,10 +12,11 @@ from ..grid.memory import check_traces_fit, require_memory
 from ..grid.patch import Patch
 from ..grid.team import Ranks
 from ..integrators.fast import FastLeapfrog
+from ..integrators.fast_operator import default_step
 from ..planning.choices import Choices
 from ..planning.design import Design, make_design
 from ..planning.map_times import map_interval, map_step
-from ..planning.nodal import Nodal, filtered_nodal, held_nodes, point_rho, point_values
+from ..planning.nodal import Nodal, filtered_nodal, held_nodes, node_places, point_rho, point_values
 from ..planning.outlook import Outlook
 from ..planning.plan import Plan, trace_bytes
 from ..planning.reach import plan_reach
@@ -52,7 +53,7 @@ def _build(
     patch = Patch(comm, design, share_nodes(design, reach, problem.end_time, comm.size))
     try:
         integrator = FastLeapfrog(patch, outlook, design, *_medium(outlook, design, choices, patch))
-        limit = integrator.find_limit()
+        limit = integrator.operator.find_limit()
 
         def plan_for(mass: float) -> Plan:
             return _plan(outlook, design, choices, limit * math.sqrt(mass), steps)
@@ -70,7 +71,7 @@ def _build(
     return design, plan, integrator
 
 
-def _bytes(outlook: Outlook, design: Design) -> float:
+def run_bytes(outlook: Outlook, design: Design) -> float:
     lossy, dense = outlook.given.is_lossy, outlook.given.has_uneven_density
     layers = sum(sum(axis.layers) / axis.count for axis in design.axes)
     per_node = np.dtype(design.precision).itemsize * (_ARRAYS + 4 * layers + 6 * lossy + 2 * dense)
@@ -79,7 +80,7 @@ def _bytes(outlook: Outlook, design: Design) -> float:
 
 
 def _check_fits(comm: MPI.Comm, outlook: Outlook, design: Design) -> None:
-    size = _bytes(outlook, design)
+    size = run_bytes(outlook, design)
     what = (
         f"The accuracy {outlook.accuracy:g} takes {checks.format_shape(design.shape)} nodes, and so"
     )
@@ -92,11 +93,7 @@ def _medium(
 ) -> tuple[Nodal, np.ndarray | None]:
     """And the nodes that are held at zero."""
     team, medium, problem = Ranks(patch.comm), outlook.medium, outlook.problem
-    places = [
-        axis.position(np.arange(axis.cells + 1.0)).clip(x[0], x[-1])
-        for axis, x in zip(design.axes, problem.mesh.nodes, strict=True)
-    ]
-    where = problem, places, np.array([axis.layers for axis in design.axes]), patch.box
+    where = node_places(problem, design.axes, patch.box)
     held = None if problem.mask is None else team.each(lambda: held_nodes(*where))
     if choices.sampling == "point":
         return team.each(lambda: Nodal(point_rho(*where), *point_values(*where))), held
@@ -112,7 +109,7 @@ def _medium(
 def _plan(
     outlook: Outlook, design: Design, choices: Choices, limit: float, steps: int | None
 ) -> Plan:
-    step = FastLeapfrog.default_step(limit, design.top_frequency)
+    step = default_step(limit, design.top_frequency)
     if choices.makes_maps:
         step = min(step, map_step(outlook))
     times = choices.times if steps is None else None
@@ -127,7 +124,7 @@ def _plan(
         spacings=tuple((float(h.min()), float(h.max())) for h in sizes),
         schedule=schedule,
         limit=limit,
-        memory=_bytes(outlook, design) + trace_bytes(len(problem.receivers), schedule.steps),
+        memory=run_bytes(outlook, design) + trace_bytes(len(problem.receivers), schedule.steps),
     )
     plan.check_step(plan.schedule.largest_step)
     return plan

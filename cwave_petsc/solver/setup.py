@@ -18,7 +18,7 @@ from ..planning.choices import Choices, Pinned
 from ..planning.contrast import require_moderate
 from ..planning.domain import check_positions
 from ..planning.lead import lead_time
-from ..planning.masks import without_masked_values
+from ..planning.masks import warn_of_staircase, without_masked_values
 from ..planning.outlook import Outlook, look_ahead
 from ..planning.plan import SchemePlan, make_plan
 from ..planning.refining import refine_for_scheme
@@ -153,11 +153,7 @@ def _start(problem: Problem, choices: Choices, workspace: Workspace) -> Run | Fa
         warn("With -wave_sampling point, the accuracy holds only if the medium is smooth.")
     require_moderate(outlook.probes)
     warn_of_oblique_jumps(outlook.probes, choices.accuracy)
-    if problem.mask is not None:
-        warn(
-            "A mask's edge is a staircase, which is placed only to within a part of a cell, so the "
-            "accuracy does not hold for waves that meet it. Refine the problem's mesh to do better."
-        )
+    warn_of_staircase(problem)
     if not choices.needs_scheme:
         return start_fast_run(outlook, choices, workspace)
     refined, choices = refine_for_scheme(outlook, choices)

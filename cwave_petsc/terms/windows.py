@@ -5,8 +5,7 @@ import itertools
 import numpy as np
 
 from ..grid.patch import Patch, kernel_order
-from ..kernels.leap import POINT_WIDTH
-from ..planning.axis import Axis
+from ..kernels.loop import POINT_WIDTH
 from ..planning.design import Design
 from ..problem.sides import PERIODIC, volume_shares
 
@@ -26,8 +25,7 @@ def make_windows(
     for axis, own, x in zip(design.axes, patch.box, positions.T, strict=True):
         nodes, weights = axis.windows(x, design.window_shape, wraps=False)
         if columns is not None:
-            is_soft = softness is not None and len(pieces) == len(design.axes) - 1
-            weights = weights / (_volumes(axis) * (softness if is_soft else 1))[nodes % axis.count]
+            weights = weights / volumes(design, softness)[len(pieces)][nodes % axis.count]
         turns = (-1, 0, 1) if PERIODIC in axis.ends else (0,)
         pieces.append([_inside(nodes + turn * axis.cells, weights, own) for turn in turns])
     numbers, places, tables = np.arange(len(positions)) if columns is None else columns, [], []
@@ -41,9 +39,13 @@ def make_windows(
     return np.concatenate(places), np.concatenate(tables)
 
 
-def _volumes(axis: Axis) -> np.ndarray:
-    xi = axis.xi(slice(0, axis.count))
-    return axis.spacing * axis.size(xi) ** 2 * volume_shares(xi, axis.cells, axis.ends)
+def volumes(design: Design, softness: np.ndarray | None) -> list[np.ndarray]:
+    """Along each axis, the weights under which w's equation is symmetric."""
+    found = []
+    for axis in design.axes:
+        xi = axis.xi(slice(0, axis.count))
+        found.append(axis.spacing * axis.size(xi) ** 2 * volume_shares(xi, axis.cells, axis.ends))
+    return found if softness is None else [*found[:-1], found[-1] * softness]
 
 
 def _inside(nodes: np.ndarray, weights: np.ndarray, own: slice) -> tuple[np.ndarray, ...]:

@@ -27,7 +27,7 @@ _POSITIONS = ((181, 185), (81, 85), (73, 77))  # of the midpoint, the group and 
 Opener = Callable[[], contextlib.AbstractContextManager[Any]]
 
 
-def _segy_code(head: bytes) -> tuple[str, int]:
+def segy_code(head: bytes) -> tuple[str, int]:
     """The format code is under 256, so its bytes tell their order."""
     code = head[3224:3226].ljust(2, b"\0")
     order = "<" if code[0] and not code[1] else ">"
@@ -35,7 +35,7 @@ def _segy_code(head: bytes) -> tuple[str, int]:
 
 
 def is_segy(head: bytes, size: int) -> bool:
-    order, code = _segy_code(head)
+    order, code = segy_code(head)
     if size < 3840 or code not in _SAMPLE_BYTES:
         return False
     samples, extended = (struct.unpack_from(order + "H", head, at)[0] for at in (3220, 3504))
@@ -61,7 +61,7 @@ def su_order(path: Path, head: bytes, size: int) -> str | None:
 
 
 @contextlib.contextmanager
-def _opened(path: Path, order: str, kind: str) -> Iterator[Any]:
+def opened(path: Path, order: str, kind: str) -> Iterator[Any]:
     import segyio
 
     with reading_as(path, kind):
@@ -182,7 +182,7 @@ def _open(request: Request, opener: Opener, kind: str) -> Stored:
 
 def open_segy(request: Request) -> Stored:
     with request.path.open("rb") as file:
-        order, code = _segy_code(file.read(3600))
+        order, code = segy_code(file.read(3600))
     if code in _REFUSED:
         raise InputError(
             f"{request.path} is SEG-Y of the sample format {code}, {_REFUSED[code]}, which segyio "
@@ -193,7 +193,7 @@ def open_segy(request: Request) -> Stored:
             f"Cannot read {request.path} as SEG-Y: there is no sample format {code}. It may be in "
             "another format (-wave_model_format)."
         )
-    return _open(request, functools.partial(_opened, request.path, order, "SEG-Y"), "SEG-Y")
+    return _open(request, functools.partial(opened, request.path, order, "SEG-Y"), "SEG-Y")
 
 
 def open_su(request: Request) -> Stored:
@@ -204,7 +204,7 @@ def open_su(request: Request) -> Stored:
         raise InputError(
             f"Cannot read {path} as SU: its size is no whole number of traces. It may be cut short."
         )
-    stored = _open(request, functools.partial(_opened, path, order, "SU"), "SU")
+    stored = _open(request, functools.partial(opened, path, order, "SU"), "SU")
     # SU's own fields, d1, f1, d2 and f2, give the steps and the origins of data that is no time.
     given, axes = np.frombuffer(head, order + "f4", 4, 180).reshape(2, 2), list(stored.axes)
     for place, (step, first) in zip((-1, 0)[: 1 + (len(axes) == 2)], given, strict=False):

@@ -23,7 +23,7 @@ MOST_POINTS = 10**6
 _POINTS_ON_A_RAY = 256
 
 
-class SurveyReader:
+class PointReader:
     """`readings` says how each of its files was read."""
 
     def __init__(self, settings: Settings, dim: int, units: Units | None, comm: MPI.Comm) -> None:

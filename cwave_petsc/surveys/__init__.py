@@ -1,0 +1,1 @@
+"""Many shots, their Jacobian, migration and inversion."""

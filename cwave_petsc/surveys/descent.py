@@ -1,0 +1,86 @@
+"""TAO, on whole arrays that every rank holds."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from ..errors import InputError
+from ..grid.vectors import gathered, put_own
+from ..runtime import MPI, PETSc, keep_communicator, petsc_errors_as
+from ..settings.database import Database, lent
+
+_ITERATIONS = 20
+Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
+
+
+def limits() -> tuple[int, float]:
+    """On the iterations and on the evaluations."""
+    iterations, evaluations = (
+        Database().number(f"tao_max_{name}", None) for name in ("it", "funcs")
+    )
+    is_free = evaluations is None or evaluations < 0
+    if iterations is None:
+        iterations = _ITERATIONS if is_free else evaluations
+    return int(iterations or 0), math.inf if is_free else evaluations or 0
+
+
+class Descent:
+    """From x = 0, within bounds. TAO sees the objective over its first value, as it would take a
+    small one for converged."""
+
+    def __init__(self, objective: Objective, comm: MPI.Comm) -> None:
+        self._objective, self._comm, self.evaluations = objective, comm, 0
+        self._unit: float | None = None
+
+    def run(
+        self, lower: np.ndarray, upper: np.ndarray, limits: tuple[int, float],
+        monitor: Callable[[int, float, np.ndarray], None],
+    ) -> None:  # fmt: skip
+        """The monitor hears of the start, and of each iteration that has lowered the objective."""
+        keep_communicator(self._comm)
+        iterations, self._most = limits
+        x = PETSc.Vec().createMPI(lower.size, comm=self._comm)
+        vectors, tao = [x, *(x.duplicate() for _ in range(3))], PETSc.TAO().create(self._comm)
+        best = [math.inf]
+
+        def watch(tao: PETSc.TAO) -> None:
+            step, value = tao.getSolutionStatus()[:2]
+            if value < best[0]:
+                best[0] = value
+                monitor(step, value * (self._unit or 1), gathered(tao.getSolution()))
+
+        try:
+            x.zeroEntries()
+            put_own(lower, vectors[1])
+            put_own(upper, vectors[2])
+            with petsc_errors_as(InputError, "TAO cannot run as the -tao_ options say"):
+                tao.setType("blmvm")
+                tao.setSolution(x)
+                tao.setVariableBounds(*vectors[1:3])
+                tao.setObjectiveGradient(self._evaluate, vectors[3])
+                tao.setTolerances(0.0, 0.0, 1e-8)
+                tao.setMonitor(watch)
+                most = {
+                    "tao_max_it": str(iterations),
+                    "tao_max_funcs": str(int(min(self._most, 1e9))),
+                }
+                with lent(_DEFAULTS | most):
+                    tao.setFromOptions()
+                    tao.solve()
+        finally:
+            for owned in (tao, *vectors):
+                owned.destroy()
+
+    def _evaluate(self, tao: PETSc.TAO, x: PETSc.Vec, gradient: PETSc.Vec) -> float:
+        if self.evaluations >= max(self._most, 1):  # a line search would go on past the limit
+            return math.inf
+        value, slope = self._objective(gathered(x))
+        self.evaluations, self._unit = self.evaluations + 1, self._unit or value or 1.0
+        put_own(slope / self._unit, gradient)
+        return value / self._unit
+
+
+_DEFAULTS: dict[str, str | None] = {}

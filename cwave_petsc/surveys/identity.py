@@ -1,0 +1,60 @@
+"""What tells one survey from another, so that stored work goes on only with its own inputs."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import numpy as np
+
+from ..errors import InputError
+from ..io.fingerprint import differing_parts, digest
+from ..planning.surveying import with_all_shots
+from ..planning.wavelets import distinct_wavelets, faded_wavelet
+from ..problem import fields
+from ..problem.boxes import whole
+from ..problem.losses import law_of
+from ..problem.problem import source_positions
+from ..runtime import together
+from .survey import Survey
+
+_WAVELET_SAMPLES = 2000
+
+
+def identity(survey: Survey) -> dict[str, list]:
+    """As `io.fingerprint` has it. The plan is no part of it, as a later release may choose
+    another."""
+    problem, shots = with_all_shots(survey.problem, survey.shots), survey.shots
+    mesh, times = problem.mesh, np.linspace(0, problem.end_time, _WAVELET_SAMPLES)
+    numbers, places = distinct_wavelets(problem)
+    with together(survey.comm):
+        wavelets = [digest(faded_wavelet(problem, number, times)) for number in numbers]
+        medium = [
+            digest(fields.sample(name, field, mesh, whole(mesh.shape))).tolist()
+            for name in fields.MEDIUM_NAMES
+            if (field := getattr(problem, name)) is not None
+        ]
+    law = law_of(problem)
+    counts = [(len(shot.sources), len(shot.receivers)) for shot in shots]
+    return {
+        "mesh": [str(mesh.shape), *(digest(x).tolist() for x in mesh.nodes)],
+        "medium": [
+            *medium,
+            digest([*problem.a, *([law.reference, law.power or 0] if law else [])]).tolist(),
+        ],
+        "sides": [str((problem.absorb, problem.absorb_cells, problem.ends))],
+        "accuracy": [str(survey.plan()["accuracy"])],
+        "times": [str(survey.times.size), digest(survey.times).tolist()],
+        "geometry": [
+            digest(values).tolist()
+            for values in (counts, source_positions(problem), [digest(x.receivers) for x in shots])
+        ],
+        "wavelets": [digest(np.array(wavelets)[places]).tolist()],
+    }
+
+
+def require_same(stored: dict[str, list], own: dict[str, list], folder: Path) -> None:
+    if parts := differing_parts(stored, own):
+        raise InputError(
+            f"What {folder} holds was begun with other inputs: it differs in the "
+            f"{' and the '.join(parts)}. Give the same ones again, or choose another folder."
+        )
