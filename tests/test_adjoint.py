@@ -75,7 +75,7 @@ def test_the_transpose_is_exact_and_the_remainder_is_quadratic(dim, matter, rng)
 VARIETY = {
     "rigid and periodic": {"absorb": "bottom", "rigid": "top", "periodic": "x"},
     "open": {"absorb": "all"},
-    "closed": {"absorb": (), "rigid": "left"},
+    "closed": {"absorb": (), "rigid": "right"},
     "anisotropic": {"a": (1.0, 0.8), "density": 2.5},
 }
 
@@ -163,7 +163,6 @@ def test_the_sampled_gradient_is_within_the_accuracy(dim, accuracy, matter, rng)
             found[storage] = survey.gradient(data)[1]
             assert (survey.plan()["steps_per_record"] > 1) == (storage == "sampled")
     error = np.linalg.norm(found["sampled"] - found["exact"]) / np.linalg.norm(found["exact"])
-    print(error)
     assert error < accuracy
 
 

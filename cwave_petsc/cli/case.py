@@ -48,6 +48,7 @@ class Case:
     readings: dict[str, str]  # how each file was read, and what was taken for granted
     exact: Callable[..., Any] | None = None
     highest_frequency: float | None = None
+    points: Any = None  # the reader of its sources and receivers
 
     @property
     def labels(self) -> tuple[str, str]:
@@ -62,7 +63,7 @@ def _only_one(settings: Settings, *names: str) -> str | None:
     return given[0] if given else None
 
 
-def make_case(settings: Settings, comm: MPI.Comm) -> Case:
+def make_case(settings: Settings, comm: MPI.Comm, reader: type[PointReader] = PointReader) -> Case:
     for name, needed in _NEEDS.items():
         if settings.has(name) and not settings.has(needed):
             raise InputError(f"-wave_{name} needs -wave_{needed}. See cwave -help.")
@@ -77,7 +78,11 @@ def make_case(settings: Settings, comm: MPI.Comm) -> Case:
             f"{' | '.join(EXAMPLES)}), a velocity file (-wave_model), or -wave_speed."
         )
     example = settings.problem
-    case = _survey(settings, comm) if example is None else _built_in(example, settings, comm)
+    case = (
+        _from_medium(settings, comm, reader)
+        if example is None
+        else _built_in(example, settings, comm)
+    )
     if case.settings.focus is not None:
         with together(comm):
             case.problem = focused(case.problem, case.settings.focus)
@@ -100,14 +105,14 @@ def _built_in(name: str, settings: Settings, comm: MPI.Comm) -> Case:
     units = Units(example.length_unit) if example.length_unit else None
     settings = in_units(settings, units)
     problem = build(_mesh(settings, Mesh(example.lengths, example.cells), None, units, comm))
-    survey = PointReader(settings, len(example.lengths), units, comm)
-    problem = problem.replace(sources=survey.sources(), receivers=survey.receivers())
+    points = PointReader(settings, len(example.lengths), units, comm)
+    problem = problem.replace(sources=points.sources(), receivers=points.receivers())
     media = MediaReader(settings, units, problem.mesh, comm)
-    problem, survey.readings = media.added_to(problem), media.readings | survey.readings
+    problem, points.readings = media.added_to(problem), media.readings | points.readings
     is_changed = any(getattr(settings, name) not in (None, ("none",)) for name in _CHANGES)
     exact = None if problem.sources or is_changed else example.exact
     frequency = problem.highest_frequency or example.highest_frequency
-    return Case(name, problem, settings, units, survey.readings, exact, frequency)
+    return Case(name, problem, settings, units, points.readings, exact, frequency)
 
 
 def _uniform_scale(settings: Settings) -> tuple[Mesh, Scale]:
@@ -122,7 +127,7 @@ def _uniform_scale(settings: Settings) -> tuple[Mesh, Scale]:
     return mesh, Scale(max(mesh.lengths), (speed, speed), length, unit)
 
 
-def _survey(settings: Settings, comm: MPI.Comm) -> Case:
+def _from_medium(settings: Settings, comm: MPI.Comm, reader: type[PointReader]) -> Case:
     given, model = settings, None
     has_mesh = _only_one(settings, "cells", "nodes_per_wavelength", "nodes") is not None
     if settings.model is not None:
@@ -135,7 +140,8 @@ def _survey(settings: Settings, comm: MPI.Comm) -> Case:
             raise InputError(
                 "A uniform medium needs -wave_accuracy, -wave_cells or -wave_nodes_per_wavelength."
             )
-        return _survey(dataclasses.replace(settings, nodes_per_wavelength=_SHOWN_NODES), comm)
+        shown = dataclasses.replace(settings, nodes_per_wavelength=_SHOWN_NODES)
+        return _from_medium(shown, comm, reader)
     else:
         mesh, scale = _uniform_scale(settings)
     units, words = choose_units(settings, scale)
@@ -145,9 +151,9 @@ def _survey(settings: Settings, comm: MPI.Comm) -> Case:
         model.use_time_unit(units.time)
         readings["model"] = str(model)
 
-    survey = PointReader(settings, mesh.dim, units, comm)
+    points = reader(settings, mesh.dim, units, comm)
     media = MediaReader(settings, units, mesh if model else None, comm)
-    if not ((sources := survey.sources()) or media.initial):
+    if not ((sources := points.sources()) or media.initial):
         raise InputError(
             "Nothing would make a wave. Give -wave_source and -wave_frequency, or -wave_initial."
         )
@@ -155,6 +161,7 @@ def _survey(settings: Settings, comm: MPI.Comm) -> Case:
         spacing = checks.per_axis("-wave_initial", media.initial.mesh.spacing, mesh.dim)
         cells = np.rint(np.divide(mesh.lengths, spacing)).astype(int)
         settings = dataclasses.replace(settings, cells=tuple(cells.tolist()))
+    settings = dataclasses.replace(settings, end_time=settings.end_time or points.end_time)
     if settings.end_time is None and settings.times is None:
         raise InputError(f"Give the time to stop at, in {units.time}: -wave_end_time.")
     frequency = sources[0].wavelet.highest_frequency if sources else None  # type: ignore[attr-defined]
@@ -165,11 +172,11 @@ def _survey(settings: Settings, comm: MPI.Comm) -> Case:
     mesh = _mesh(settings, mesh, frequency and slowest / frequency, units, comm)
     problem = Problem(
         mesh, settings.end_time or 1.0,
-        speed=model or slowest, sources=sources, receivers=survey.receivers(),
+        speed=model or slowest, sources=sources, receivers=points.receivers(),
     )  # fmt: skip
     name = settings.model or "uniform medium"
     problem, readings = media.added_to(problem), readings | media.readings
-    return Case(name, problem, settings, units, readings | survey.readings, None, frequency)
+    return Case(name, problem, settings, units, readings | points.readings, None, frequency, points)
 
 
 def _mesh(

@@ -7,26 +7,34 @@ from pathlib import Path
 from ..errors import InputError, warn
 from ..io.blocks import replacing
 from ..io.checkpoint import load_checkpoint
+from ..planning.surveying import with_all_shots
+from ..problem.problem import Problem
 from ..runtime import MPI, on_first_rank
 from ..settings.files import Options
 from ..settings.table import Settings
 from ..solver.solver import WaveSolver
 from .case import Case, make_case, set_up
 from .folder import CHECKPOINT, RUN_FILES, make_folder, refuse_earlier
+from .invert import bounded_survey
 from .output import result_bytes, trace_formats
 from .report import format_rows, plan_rows, summarise_plan
+from .shots import refuse
+from .survey import usual_survey
+from .survey_job import SurveyJob
 
 _PICTURE, _FOLDER = "check.png", "cwave-check"
 
 
 def check(settings: Settings, options: Options, comm: MPI.Comm) -> int:
+    if settings.shots or settings.data:
+        return _check_survey(settings, options, comm)
     case = make_case(settings, comm)
     with WaveSolver(case.problem, comm=comm) as solver:
         set_up(solver, case, comm)
         trace_formats(case, solver.getState().plan)
         if restart := on_first_rank(comm, lambda: _checkpoint(settings)):
             load_checkpoint(solver, restart)
-        picture = on_first_rank(comm, lambda: _draw(case, solver))
+        picture = on_first_rank(comm, lambda: _draw(case, solver.getProblem()))
         state = solver.getState()
         left = 1 - state.step_number / state.plan.schedule.steps
         seconds = comm.allreduce(state.expected_seconds(), op=MPI.MAX) * left
@@ -35,6 +43,33 @@ def check(settings: Settings, options: Options, comm: MPI.Comm) -> int:
             "memory": f"about {_size(state.plan.memory)} of arrays, over all ranks",
             "disk": f"about {_size(result_bytes(case, state.plan))}",
             "time": f"roughly {_duration(seconds)} of steps, on {ranks} of this machine",
+            "picture": str(picture),
+        }
+    if comm.rank == 0:
+        print(format_rows(rows), flush=True)
+    return 0
+
+
+def _check_survey(settings: Settings, options: Options, comm: MPI.Comm) -> int:
+    refuse(settings, ["time_reversal"], "in cwave check")
+    job = SurveyJob("check", settings, options, comm)
+    is_inverted = settings.speed_bounds or settings.bands
+    with (
+        bounded_survey(job)
+        if is_inverted
+        else job.survey()
+        if settings.data
+        else usual_survey(job)[0] as survey
+    ):
+        if settings.data:
+            survey.checked(job.points.data.gathers)
+            job.water()
+        problem = with_all_shots(survey.problem, survey.shots)
+        picture, plan = on_first_rank(comm, lambda: _draw(job.case, problem)), survey.plan()
+        rows = job.rows(survey) | {
+            "memory": f"about {_size(plan['array_bytes'])} of arrays on each rank, and up to "
+            f"{_size(plan['budget_bytes'])} with an adjoint's tape",
+            "time": f"at most roughly {_duration(survey.expected_seconds())} to record it once",
             "picture": str(picture),
         }
     if comm.rank == 0:
@@ -56,12 +91,12 @@ def _checkpoint(settings: Settings) -> Path | None:
     return None
 
 
-def _draw(case: Case, solver: WaveSolver) -> Path:
+def _draw(case: Case, problem: Problem) -> Path:
     from ..plots.pictures import plot_model
 
     picture = make_folder(case.settings.output or _FOLDER) / _PICTURE
     with replacing(picture) as path:
-        plot_model(solver.getProblem(), *case.labels).savefig(path)
+        plot_model(problem, *case.labels).savefig(path)
     return picture
 
 

@@ -20,9 +20,11 @@ def earlier_files(folder: Path, patterns: tuple[str, ...]) -> list[Path]:
     return [file for pattern in patterns for file in sorted(folder.glob(pattern))]
 
 
-def refuse_earlier(folder: Path, patterns: tuple[str, ...]) -> None:
+def refuse_earlier(
+    folder: Path, patterns: tuple[str, ...], resumable: tuple[str, ...] = (CHECKPOINT,)
+) -> None:
     if found := earlier_files(folder, patterns):
-        restart = ", or go on with -wave_restart" if found[0].name == CHECKPOINT else ""
+        restart = ", or go on with -wave_restart" if any(map(found[0].match, resumable)) else ""
         raise InputError(
             f"{folder} holds earlier results, such as {found[0].name}. Choose another "
             f"-wave_output, or replace them with -wave_overwrite{restart}."

@@ -2,6 +2,7 @@
 
 import io
 import sys
+import time
 import warnings
 from typing import Any
 
@@ -11,23 +12,36 @@ from ..runtime import mpi_comm
 from ..settings.database import Database, unused, unused_message
 from ..settings.files import Options, as_words, options_folder, parse_options
 from ..settings.reference import EQUATION, help_text
-from ..settings.table import COMMAND_GROUPS, SOLVER_GROUPS, Settings
+from ..settings.table import COMMAND_GROUPS, OWN_OPTIONS, SOLVER_GROUPS, Settings
 from . import pipe
 from .check import check
 from .compare import compare
+from .invert import invert
+from .migrate import migrate
 from .simulate import simulate
+from .survey import run_survey
+from .survey_job import Stopped
 
 _USAGE = """
   cwave -options_file three_layer.opts
   cwave -wave_model vp.bin -wave_model_shape 500,174 -wave_model_spacing 20 \\
         -wave_source 5000,40 -wave_frequency 5 -wave_end_time 2 -wave_output shot
   cwave check -options_file shot.opts      reads and plans all, and takes no step
+  cwave -options_file model.opts -wave_shots geometry.csv -wave_output survey
+  cwave migrate -options_file model.opts -wave_data survey/traces.sgy
+  cwave invert -options_file model.opts -wave_data survey/traces.sgy -tao_max_it 10
   cwave compare -wave_problem example1 -wave_compare richardson,chebyshev,cg
   cwave options      lists the options files that come with the package
 
 PETSc's options work too: -ksp_type, -pc_type, -ksp_monitor, -log_view, … To list them, add
 -help to a run."""
-_COMMANDS = {None: simulate, "check": check, "compare": compare}
+_COMMANDS = {
+    None: simulate,
+    "check": check,
+    "compare": compare,
+    "migrate": migrate,
+    "invert": invert,
+}
 # PETSc reads these as it ends.
 _READ_LATER = (
     "options_",
@@ -74,6 +88,13 @@ def main() -> int:
     except BrokenPipeError:
         pipe.silence()
         return pipe.STATUS
+    except Stopped as stop:  # the ranks may be anywhere in their shots
+        if str(stop):
+            print(f"cwave: {stop}", file=sys.stderr, flush=True)
+        if comm is not None and comm.size > 1:
+            time.sleep(0 if str(stop) else 1)  # for the first rank's message
+            comm.Abort(stop.status)
+        return stop.status
     except (Exception, KeyboardInterrupt) as error:  # perhaps on this rank alone
         if pipe.is_closed():
             return pipe.STATUS
@@ -123,13 +144,27 @@ def _run(action: str | None, options: Options, comm: Any) -> int:
     database = Database()
     database.refuse_misspelt()
     settings = database.read(Settings())
-    if action != "compare" and settings.compare:
-        raise InputError("-wave_compare belongs to the command `cwave compare`.")
-    status = _COMMANDS[action](settings, options, comm)
+    _refuse_strangers(action, settings)
+    command = run_survey if action is None and settings.shots else _COMMANDS[action]
+    status = command(settings, options, comm)
     names = unused(name for name in options if not name.startswith(_READ_LATER))
     if names and status == 0:
         warnings.warn(unused_message(names), WaveWarning, stacklevel=1)
     return status
+
+
+def _refuse_strangers(action: str | None, settings: Settings) -> None:
+    """Options of another command, and those of surveys in a single run."""
+    is_survey = settings.shots or settings.data or action in ("migrate", "invert")
+    for owner, options in OWN_OPTIONS.items():
+        for option in options:
+            if not settings.has(option.name):
+                continue
+            if option not in OWN_OPTIONS[action]:
+                command = f"cwave {owner or '-wave_shots'}"
+                raise InputError(f"-wave_{option.name} belongs to the command `{command}`.")
+            if not (is_survey or action == "compare"):
+                raise InputError(f"-wave_{option.name} belongs to a survey. Add -wave_shots.")
 
 
 def _show_warnings_once(rank: int) -> None:

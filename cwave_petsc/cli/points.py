@@ -26,6 +26,8 @@ _POINTS_ON_A_RAY = 256
 class PointReader:
     """`readings` says how each of its files was read."""
 
+    end_time: float | None = None  # if they imply one
+
     def __init__(self, settings: Settings, dim: int, units: Units | None, comm: MPI.Comm) -> None:
         self._settings, self._dim, self._units, self._comm = settings, dim, units, comm
         self.readings: dict[str, str] = {}
@@ -90,7 +92,7 @@ class PointReader:
             raise InputError(f"-wave_{given} needs a position to fire at: -wave_source.")
         if not rows:
             return []
-        wavelet = self._wavelet()
+        wavelet = self.wavelet()
         delays = self._for_each("source_delays", 0.0, len(rows))
         amplitudes = self._for_each("source_amplitudes", 1.0, len(rows))
         return [
@@ -107,7 +109,7 @@ class PointReader:
             )
         return values * (count // len(values))
 
-    def _wavelet(self) -> Any:
+    def wavelet(self) -> Any:
         settings = self._settings
         if (settings.frequency is None) == (settings.wavelet is None):
             raise InputError(

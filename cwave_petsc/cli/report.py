@@ -120,7 +120,6 @@ def summarise(
     solver: WaveSolver, case: Case, options: Options, seconds: dict[str, float]
 ) -> dict[str, Any]:
     state, problem, iterations = solver.getState(), solver.getProblem(), solver.getIterations()
-    repeated = {name: value for name, value in options.items() if name not in _NOT_REPEATED}
     return summarise_plan(solver, case) | {
         "measured_error": state.measured_error,
         "iterations": {
@@ -135,9 +134,14 @@ def summarise(
         "source_delays": [source.delay for source in problem.sources],
         "source_amplitudes": [source.amplitude for source in problem.sources],
         "receivers": problem.receivers.tolist(),
-        "options": repeated,
-        "command": shlex.join(["cwave", *as_words(repeated)]),
+        **repeatable(options),
     }
+
+
+def repeatable(options: Options, action: str | None = None) -> dict[str, Any]:
+    repeated = {name: value for name, value in options.items() if name not in _NOT_REPEATED}
+    words = ["cwave", *filter(None, [action]), *as_words(repeated)]
+    return {"options": repeated, "command": shlex.join(words)}
 
 
 def versions() -> dict[str, str]:

@@ -17,6 +17,7 @@ from . import pipe
 from .case import make_case, set_up
 from .clock import Clock
 from .output import Output
+from .progress import ProgressLine
 from .report import format_report, summarise, versions
 
 _FILE_OPTIONS = (
@@ -27,32 +28,6 @@ _FILE_OPTIONS = (
 
 class _Stopped(Exception):
     """A signal has come, and all ranks know it."""
-
-
-class _Progress:
-    """One line that rewrites itself, on a terminal only."""
-
-    def __init__(self, solver: WaveSolver, is_shown: bool) -> None:
-        self._steps, self._first = solver.getState().plan.schedule.steps, solver.getStepNumber()
-        self._is_shown = is_shown and sys.stderr.isatty()
-        self._start = self._drawn = time.monotonic()
-
-    def __call__(self, solver: WaveSolver) -> None:
-        now, step = time.monotonic(), solver.getStepNumber()
-        if self._is_shown and now - self._drawn > 0.1 and step > self._first:
-            self._drawn, filled = now, 30 * step // self._steps
-            left = (now - self._start) * (self._steps - step) / (step - self._first)
-            bar = "#" * filled + "-" * (30 - filled)
-            print(
-                f"\r[{bar}] step {step} of {self._steps}, {left:.0f} s left\033[K",
-                end="",
-                file=sys.stderr,
-                flush=True,
-            )
-
-    def clear(self) -> None:
-        if self._is_shown:
-            print("\r\033[K", end="", file=sys.stderr, flush=True)
 
 
 class _Keeper:
@@ -107,15 +82,14 @@ def simulate(settings: Settings, options: Options, comm: MPI.Comm) -> int:
         is_asked = any(map(settings.has, _FILE_OPTIONS))
         output = Output(solver, case) if is_asked or case.exact is None else None
         is_quiet = not any("monitor" in name or "reason" in name for name in options)
-        progress, keeper = (
-            _Progress(solver, comm.rank == 0 and is_quiet),
-            _Keeper(output, settings, comm),
-        )
+        steps = solver.getState().plan.schedule.steps
+        progress = ProgressLine("step", solver.getStepNumber(), steps, comm.rank == 0 and is_quiet)
+        keeper = _Keeper(output, settings, comm)
         clock.begin_steps()
         try:
             while not solver.getState().is_over:
                 solver.solve(keeper.steps_to_take(solver.getState()))
-                progress(solver)
+                progress(solver.getStepNumber())
                 keeper(solver)
             if not keeper.has_stepped:  # the checkpoint was of the last step
                 solver.solve()

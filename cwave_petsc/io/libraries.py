@@ -31,5 +31,5 @@ def reading_as(path: Path, kind: str) -> Iterator[None]:
     except Exception as error:
         raise InputError(
             f"Cannot read {path} as {kind}: {error or type(error).__name__}. It may be cut short, "
-            "open in another program, or in another format (-wave_model_format)."
+            "open in another program, or in another format (for a model, see -wave_model_format)."
         ) from None

@@ -1,15 +1,18 @@
 """Traces as SEG-Y."""
 
+import functools
 import math
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from ..errors import InputError
-from ..problem.problem import Problem
 from ..units import METRES
 
 MOST_SAMPLES = MOST_MICROSECONDS = 2**15 - 1  # the headers' signed 16-bit fields
+COORDINATES = {1: [0], 2: [0, 2], 3: [0, 1, 2]}  # of x, y and depth, by the dimension
 _SAMPLES_AT_ONCE = 2**22
 
 
@@ -33,26 +36,23 @@ def segy_interval(interval: float | None, step: float, duration: float) -> float
     return interval
 
 
+class Layout(NamedTuple):
+    """Of a shot's traces."""
+
+    number: int
+    source: Sequence[float]
+    receivers: np.ndarray
+
+
 def write_segy(
-    path: Path, traces: np.ndarray, interval: float, problem: Problem, length_unit: str
-) -> None:
-    """Revision 1, in IEEE floats. The last coordinate is depth, and the first source is named."""
+    path: Path, layouts: Sequence[Layout], gathers: Iterable[np.ndarray], samples: int,
+    interval: float, length_unit: str,
+) -> None:  # fmt: skip
+    """Revision 1, in IEEE floats, a shot at a time. The last coordinate is depth."""
     import segyio
 
-    field = segyio.TraceField
-    source = problem.sources[0].position if problem.sources else problem.mesh.origin
-    points = np.zeros((len(traces) + 1, 3))
-    points[:, [[0], [0, 2], [0, 1, 2]][problem.mesh.dim - 1]] = [source, *problem.receivers]
-    points *= 1 if length_unit == "ft" else METRES[length_unit]
-    scalar = _scalar(points)
-    (source_x, source_y, source_z), groups = (
-        np.rint(points[0] * scalar),
-        np.rint(points[1:] * scalar),
-    )
-    apart = points[1:, :2] - points[0, :2]
-    offsets = np.hypot(*apart.T) if problem.mesh.dim == 3 else apart[:, 0]
-    microseconds, samples = round(interval * 1e6), traces.shape[1]
-
+    microseconds, most = round(interval * 1e6), max(len(one.receivers) for one in layouts)
+    scalar = _scalar(functools.partial(_points, length_unit=length_unit), layouts)
     specification = segyio.spec()
     specification.format, specification.tracecount = 5, 1
     specification.samples = np.arange(samples) * microseconds / 1000
@@ -65,13 +65,45 @@ def write_segy(
         file.text[0] = segyio.tools.create_text_header(lines)
         file.bin.update(
             hdt=microseconds, dto=microseconds, tsort=1, mfeet=2 if length_unit == "ft" else 1,
-            ntrpr=min(len(traces), MOST_SAMPLES), nart=0, trflag=1,
+            ntrpr=min(most, MOST_SAMPLES), nart=0, trflag=1,
         )  # fmt: skip
-    numbers = np.arange(1, len(traces) + 1)
+    with path.open("r+b") as raw:
+        raw.seek(3500)
+        raw.write(b"\x01\x00")  # segyio's versions disagree on the revision's width
+        raw.seek(3600)
+        before = 0
+        for layout, traces in zip(layouts, gathers, strict=True):
+            points = _points(layout, length_unit)
+            headers = _headers(layout, points, scalar, before, samples, microseconds)
+            for start in range(0, len(traces), count := _SAMPLES_AT_ONCE // samples):
+                some = np.ascontiguousarray(traces[start : start + count], ">f4").view(np.uint8)
+                raw.write(np.hstack([headers[start : start + count], some]).tobytes())
+            before += len(traces)
+
+
+def _points(layout: Layout, length_unit: str) -> np.ndarray:
+    """The source and then the receivers, as x, y and depth, in metres or feet."""
+    points = np.zeros((len(layout.receivers) + 1, 3))
+    points[:, COORDINATES[len(layout.source)]] = np.vstack([layout.source, layout.receivers])
+    return points * (1 if length_unit == "ft" else METRES[length_unit])
+
+
+def _headers(
+    layout: Layout, points: np.ndarray, scalar: int, before: int, samples: int, microseconds: int
+) -> np.ndarray:
+    """segyio writes a header at a time, which takes minutes for a large spread."""
+    from segyio import TraceField as field
+
+    (source_x, source_y, source_z), groups = (
+        np.rint(points[0] * scalar),
+        np.rint(points[1:] * scalar),
+    )
+    apart, numbers = points[1:, :2] - points[0, :2], np.arange(1, len(points))
+    offsets = np.hypot(*apart.T) if len(layout.source) == 3 else apart[:, 0]
     long_fields = {
-        field.TRACE_SEQUENCE_LINE: numbers,
-        field.TRACE_SEQUENCE_FILE: numbers,
-        field.FieldRecord: 1,
+        field.TRACE_SEQUENCE_LINE: before + numbers,
+        field.TRACE_SEQUENCE_FILE: before + numbers,
+        field.FieldRecord: layout.number,
         field.TraceNumber: numbers,
         field.offset: np.rint(offsets),
         field.ReceiverGroupElevation: -groups[:, 2],
@@ -89,22 +121,19 @@ def write_segy(
         field.TRACE_SAMPLE_COUNT: samples,
         field.TRACE_SAMPLE_INTERVAL: microseconds,
     }
-    # segyio writes a header at a time, which takes minutes for a large spread.
-    headers = np.zeros((len(traces), 240), np.uint8)
+    headers = np.zeros((numbers.size, 240), np.uint8)
     for kind, fields in ((">i4", long_fields), (">i2", short_fields)):
         for first_byte, values in fields.items():
-            np.ndarray(len(traces), kind, headers, first_byte - 1, (240,))[:] = values
-    with path.open("r+b") as raw:
-        raw.seek(3500)
-        raw.write(b"\x01\x00")  # segyio's versions disagree on the revision's width
-        raw.seek(3600)
-        for start in range(0, len(traces), count := _SAMPLES_AT_ONCE // samples):
-            some = np.ascontiguousarray(traces[start : start + count], ">f4").view(np.uint8)
-            raw.write(np.hstack([headers[start : start + count], some]).tobytes())
+            np.ndarray(numbers.size, kind, headers, first_byte - 1, (240,))[:] = values
+    return headers
 
 
-def _scalar(points: np.ndarray) -> int:
+def _scalar(points_of: Callable[[Layout], np.ndarray], layouts: Sequence[Layout]) -> int:
     """The least power of ten that makes the coordinates whole, as far as 32 bits allow."""
-    fitting = [s for s in (1, 10, 100, 1000, 10000) if np.abs(points).max() * s < 2**31] or [1]
-    exact = (s for s in fitting if np.allclose(points * s, np.rint(points * s), rtol=0, atol=1e-6))
-    return next(exact, fitting[-1])
+    scalars = 10 ** np.arange(5)
+    fits, is_exact = np.ones((2, scalars.size), bool)
+    for points in map(points_of, layouts):
+        scaled = np.outer(scalars, points)
+        fits &= np.abs(scaled).max(axis=1) < 2**31
+        is_exact &= np.abs(scaled - np.rint(scaled)).max(axis=1) <= 1e-6
+    return int(min(scalars[fits & is_exact], default=max(scalars[fits], default=1)))

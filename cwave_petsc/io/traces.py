@@ -11,7 +11,7 @@ from ..problem.problem import Problem
 from ..units import SECONDS, Units
 from .blocks import replacing
 from .hdf5 import write_hdf5
-from .segy import segy_interval, write_segy
+from .segy import Layout, segy_interval, write_segy
 
 
 def resample(
@@ -53,7 +53,9 @@ def write_traces(
             write_hdf5(partial, problem, units, times, traces)
         else:
             assert interval is not None
-            write_segy(partial, traces, interval * seconds, problem, units.length)
+            source = problem.sources[0].position if problem.sources else problem.mesh.origin
+            layouts = [Layout(1, source, problem.receivers)]
+            write_segy(partial, layouts, [traces], times.size, interval * seconds, units.length)
 
 
 def _write_csv(path: Path, times: np.ndarray, traces: np.ndarray, time_unit: str) -> None:

@@ -225,6 +225,12 @@ def star(typer: Any, start: Any, array: Any, index: Any, stride: Any, weights: A
     return start(start, array, types.int64, types.int64, weights), emit
 
 
+@intrinsic
+def unfused_product(typer: Any, left: Any, right: Any) -> Any:
+    """One that is rounded before it is added to anything."""
+    return left(left, right), lambda _, builder, __, values: builder.fmul(*values)
+
+
 def _define(operation: Any, instruction: str) -> None:
     """Let `operation` take lanes on both sides, or a number of their type on one."""
 

@@ -12,7 +12,7 @@ from .lanes import get, put, splat_at, star, total, width_of
 from .loop import POINT_WIDTH, STEPS_PER_BOX, Loop, Matter, Sum
 from .memories import absorb, relax, remember
 from .messages import trade
-from .tape import is_kept, play, stage
+from .tape import is_kept, play, staged
 
 
 @inlined
@@ -51,8 +51,7 @@ def _row(
             change = change + scale_z * term
         if len(matter.has_density):
             change = change + get(matter.potential, at + i) * here
-        change = get(loop.factors, at + i) * change
-        stage(loop.tape, keeps, at + i, change, False)
+        change = staged(loop.tape, keeps, at + i, get(loop.factors, at + i), change, False)
         if len(matter.has_losses) and matter.memory.size:
             change = relax(matter, frame.size, at + i, change)
         put(u, then + at + i, here + ((here - get(u, then + at + i)) + change))
@@ -97,9 +96,8 @@ def _inject(loop: Loop, level: int, then: int, keeps: bool) -> None:
                 share = points.values[level, column] * weights[0, k] * weights[1, j]
                 at = first + k * strides[0] + j * strides[1]
                 for i in range(0, POINT_WIDTH, width_of(u)):
-                    added = share * get(weights, 2 * POINT_WIDTH + i) * get(loop.factors, at + i)
-                    added = _unscaled(loop.matter, at + i, added)
-                    stage(loop.tape, keeps, at + i, added, True)
+                    term = _unscaled(loop.matter, at + i, share * get(weights, 2 * POINT_WIDTH + i))
+                    added = staged(loop.tape, keeps, at + i, get(loop.factors, at + i), term, True)
                     if len(loop.matter.has_losses):
                         remember(loop.matter, loop.frame.size, at + i, added)
                     put(u, then + at + i, get(u, then + at + i) + added)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .compiler import inlined
-from .lanes import get, put, width_of
+from .lanes import get, put, unfused_product, width_of
 from .loop import Loop
 from .memories import entry, filtered, remember
 
@@ -45,11 +45,14 @@ def is_kept(tape: Any, level: int) -> bool:
 
 
 @inlined
-def stage(tape: Any, keeps: bool, at: int, change: Any, adds: bool) -> None:
+def staged(tape: Any, keeps: bool, at: int, factor: Any, term: Any, adds: bool) -> Any:
+    """The change factor·term, which is rounded alike whether it is kept or not."""
     if tape is None:
-        return
+        return factor * term
+    change = unfused_product(factor, term)
     if keeps:
         put(tape.field, at, get(tape.field, at) + change if adds else change)
+    return change
 
 
 @inlined

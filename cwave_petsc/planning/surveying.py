@@ -93,7 +93,7 @@ def _with_interface(lines: Probes, bounds: tuple[float, float], wavelength: floa
     """With as many lines again, on which the least speed jumps."""
     ends = lines.positions[[0, -1]]
     count = max(lines.positions.size, math.ceil(min(48 * np.ptp(ends) / wavelength, 2**16)))
-    x = lines.positions if lines.positions.size > 3 else np.linspace(*ends, count)
+    x = lines.positions if lines.positions.size > 3 else np.linspace(ends[0], ends[1], count)
 
     def resampled(values: np.ndarray) -> np.ndarray:
         return np.array([np.interp(x, lines.positions, line) for line in values])

@@ -1,5 +1,14 @@
 """Pictures, as Matplotlib figures. They stand apart because Matplotlib is slow to import."""
 
+from .imaging import plot_image, plot_speeds
 from .pictures import animate, plot_field, plot_gather, plot_map, plot_model
 
-__all__ = ["animate", "plot_field", "plot_gather", "plot_map", "plot_model"]
+__all__ = [
+    "animate",
+    "plot_field",
+    "plot_gather",
+    "plot_image",
+    "plot_map",
+    "plot_model",
+    "plot_speeds",
+]

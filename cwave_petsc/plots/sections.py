@@ -28,7 +28,10 @@ def symmetric_limit(values: Sequence[np.ndarray], percentile: float = 99.7) -> f
 class Sections:
     """A figure with one panel for each plane. In 3D, the planes meet at the point `through`."""
 
-    def __init__(self, mesh: Mesh, unit: str, through: Sequence[float] | None = None) -> None:
+    def __init__(
+        self, mesh: Mesh, unit: str, through: Sequence[float] | None = None, within: Any = None
+    ) -> None:
+        """It makes its own figure, unless it lies `within` a part of one."""
         self.mesh = mesh
         self.pairs = _PLANES[mesh.dim]
         middle = [x[x.size // 2] for x in mesh.nodes]
@@ -40,7 +43,7 @@ class Sections:
         ratio = 0.4 if mesh.dim == 1 else mesh.lengths[-1] / mesh.lengths[0]
         width = 13 if mesh.dim == 3 else 9 if ratio < 0.7 else 7
         height = 4.4 if mesh.dim == 3 else (width - 1.9) * min(max(ratio, 0.2), 1.2) + 1
-        self.figure = Figure(figsize=(width, height), dpi=120, layout="compressed")
+        self.figure = within or Figure(figsize=(width, height), dpi=120, layout="compressed")
         self.panels = self.figure.subplots(1, len(self.pairs), squeeze=False)[0]
         for panel, pair in zip(self.panels, self.pairs, strict=True):
             panel.set_xlabel(labelled(names[pair[0]], unit))

@@ -277,8 +277,8 @@ _OF_SURVEYS = _options(_Shots) + _options(_Sharing)
 # Those that only some commands take; None stands for plain `cwave`.
 OWN_OPTIONS = {
     None: _OF_SURVEYS,
-    "check": _OF_SURVEYS + _options(_Imaging) + _options(_Migration) + _options(_Inversion),
     "compare": _options(_Compare),
     "migrate": _OF_SURVEYS + _options(_Imaging) + _options(_Migration),
     "invert": _OF_SURVEYS + _options(_Imaging) + _options(_Inversion),
+    "check": _OF_SURVEYS + _options(_Imaging) + _options(_Migration) + _options(_Inversion),
 }

@@ -11,6 +11,7 @@ from ..errors import InputError
 from ..grid.vectors import gathered, put_own
 from ..runtime import MPI, PETSc, keep_communicator, petsc_errors_as
 from ..settings.database import Database, lent
+from ..settings.files import Options
 
 _ITERATIONS = 20
 Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
@@ -63,11 +64,11 @@ class Descent:
                 tao.setObjectiveGradient(self._evaluate, vectors[3])
                 tao.setTolerances(0.0, 0.0, 1e-8)
                 tao.setMonitor(watch)
-                most = {
+                most: Options = {
                     "tao_max_it": str(iterations),
                     "tao_max_funcs": str(int(min(self._most, 1e9))),
                 }
-                with lent(_DEFAULTS | most):
+                with lent(most):
                     tao.setFromOptions()
                     tao.solve()
         finally:
@@ -81,6 +82,3 @@ class Descent:
         self.evaluations, self._unit = self.evaluations + 1, self._unit or value or 1.0
         put_own(slope / self._unit, gradient)
         return value / self._unit
-
-
-_DEFAULTS: dict[str, str | None] = {}

@@ -207,7 +207,7 @@ class Engine:
         along = [
             (xi >= 0) & (xi <= x.cells) for xi, x in zip(places, self.design.axes, strict=True)
         ]
-        return functools.reduce(np.logical_and, np.ix_(*along))
+        return functools.reduce(np.logical_and.outer, along)
 
     def destroy(self) -> None:
         self.patch.destroy()

@@ -60,7 +60,8 @@ class Planner:
 
         problem = team.each(checked)
         last = self._last[0] if self._last else base
-        is_same = isinstance(last.speed, np.ndarray) and np.array_equal(last.speed, problem.speed)
+        old, new = last.speed, problem.speed
+        is_same = isinstance(old, np.ndarray) and np.array_equal(old, np.asarray(new))
         is_same = self.main.groups.world.allreduce(int(is_same and last is not base)) == team.size
         return last if is_same else problem
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..errors import InputError, warn
 from ..grid.memory import check_traces_fit, require_memory
+from ..grid.timing import seconds_for
 from ..planning.surveying import checked_bounds, checked_shots, with_all_shots
 from ..problem import checks
 from ..problem.problem import Problem
@@ -215,6 +216,13 @@ class Survey:
             "budget_bytes": engine.budget.total,
             "steps_taken": engine.wavefields.steps_taken,
         }
+
+    def expected_seconds(self) -> float:
+        """Of a `record`'s steps, from a few sweeps over the whole mesh."""
+        wavefields, main = self._planner.main.wavefields, self._planner.main
+        loop = wavefields.at_rest(wavefields.first, main.operator.bare.boxes, None, None)
+        sweep = seconds_for(self.comm, lambda: main.operator.leap(loop, 1, 4, True)) / 4
+        return sweep * main.timeline.last * math.ceil(len(self.shots) / self._groups.count)
 
     def destroy(self) -> None:
         if self._live_planner is not None:

@@ -14,10 +14,12 @@ from ..errors import InputError
 from ..grid.team import Ranks
 from ..grid.vectors import gathered, put_own, reading, writing
 from ..integrators.fast_operator import power_of_two
+from ..planning.axis import WINDOW
 from ..planning.masks import without_masked_values
 from ..planning.probing import map_speeds
 from ..planning.surveying import checked_shots, with_all_shots
 from ..problem import checks
+from ..problem.interpolation import along_axis
 from ..problem.losses import law_of
 from ..problem.medium import Medium
 from ..problem.problem import Problem
@@ -132,6 +134,8 @@ def _usual_frequency(problem: Problem, traces: Any, interval: float, team: Ranks
 
 
 def _solve(engine: Engine, shot: Shot, observed: Observed) -> Image:
+    from scipy.sparse import csr_array
+
     comm, design, data = engine.groups.world, engine.design, observed[0]
     rows = np.ones(data.shape)
     rows[observed.left_out(0)] = 0
@@ -152,8 +156,7 @@ def _solve(engine: Engine, shot: Shot, observed: Observed) -> Image:
     field = engine.whole(part.reshape(columns.shape) * (1 if unscale is None else unscale))
     for k, (axis, x) in enumerate(zip(design.axes, engine.problem.mesh.nodes, strict=True)):
         nodes, shares = axis.windows(x, design.window_shape)
-        lines = np.moveaxis(field, k, -1)
-        field = np.moveaxis(
-            sum(lines[..., n] * w for n, w in zip(nodes.T, shares.T, strict=True)), -1, k
-        )
+        rows = WINDOW * np.arange(x.size + 1)
+        matrix = csr_array((shares.ravel(), nodes.ravel(), rows), (x.size, axis.count))
+        field = along_axis(matrix, field, k)
     return Image(field, norms)

@@ -30,17 +30,14 @@ def checked_mask(survey: Survey, mask: Any) -> np.ndarray:
 
 
 def weights(survey: Survey, speed: Any, free: np.ndarray, kind: str) -> np.ndarray:
-    """A change δc scatters as (2δc/c³)·u_tt, and on its way back to the receivers it spreads about
-    as it did on its way there. They are at most 1."""
+    """A change δc scatters as (2δc/c³)·u_tt, whose square is the pseudo-Hessian of Shin, Jang and
+    Min (2001). Without the illumination, depth stands for the spreading. They are at most 1."""
     found, mesh, nodal = np.ones(free.shape), survey.problem.mesh, survey.nodal(speed)
     if kind == "illumination":
-        light = survey.illumination(speed) / nodal ** POWER[0]
-        found = (light + _DARKEST * (np.median(light[free]) or light.max() or 1)) ** -POWER[1]
+        light = survey.illumination(speed) / nodal**6
+        found = (light + _DARKEST * (np.median(light[free]) or light.max() or 1)) ** -1
     elif kind == "depth":
         level = np.mean([shot.sources[0].position[-1] for shot in survey.shots])
         depths = np.abs(mesh.nodes[-1] - level) / mesh.lengths[-1] + 0.02
         found = nodal**2 * depths ** (mesh.dim - 1)
     return (found / found[free].max()).clip(max=1)
-
-
-POWER = [4, 1.0]

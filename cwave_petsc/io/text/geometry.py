@@ -27,6 +27,7 @@ class Geometry:
     amplitudes: np.ndarray
     shots: np.ndarray | None  # each point's, by its name
     reading: str  # how the file was read, for the report
+    is_of_traces: bool  # whether the table has both sources and receivers
 
 
 def read_positions(path: str | Path, dim: int, length_unit: str | None = None) -> np.ndarray:
@@ -73,11 +74,14 @@ def read_geometry(
         keys = np.column_stack([positions, delays, amplitudes, *names])[rows]
         rows = rows[np.sort(np.unique(keys, axis=0, return_index=True)[1])]
     others = [c for c in table.named(*COORDINATES) if c.owner not in (None, owner)]
+    others += table.named("delay", "time", "amplitude") if _has_both(table) else []
     table.skip_others(columns, [*others, *_spare(table, columns)])
     count = f"{rows.size:,} {owner}{'s' * (rows.size > 1)}"
     reading = f"{path}: {count}; " + "; ".join([", ".join(words), *table.notes])
     shots = None if shots is None else shots[rows]
-    return Geometry(positions[rows], delays[rows], amplitudes[rows], shots, reading)
+    return Geometry(
+        positions[rows], delays[rows], amplitudes[rows], shots, reading, _has_both(table)
+    )
 
 
 def require_one_shot(geometry: Geometry, path: str) -> None:

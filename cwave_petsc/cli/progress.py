@@ -1,0 +1,32 @@
+"""One line that rewrites itself, on a terminal only."""
+
+import sys
+import time
+
+
+class ProgressLine:
+    """It counts steps or shots, from the `first` on."""
+
+    def __init__(self, what: str, first: int, total: int, is_shown: bool) -> None:
+        self._what, self._first, self._total = what, first, total
+        self._is_shown = is_shown and sys.stderr.isatty()
+        self._start = self._drawn = time.monotonic()
+
+    def __call__(self, done: int) -> None:
+        now = time.monotonic()
+        if self._is_shown and now - self._drawn > 0.1 and done > self._first:
+            self._drawn, filled = now, 30 * done // self._total
+            left = (now - self._start) * (self._total - done) / (done - self._first)
+            bar = "#" * filled + "-" * (30 - filled)
+            line = f"\r[{bar}] {self._what} {done} of {self._total}, {left:.0f} s left\033[K"
+            print(line, end="", file=sys.stderr, flush=True)
+
+    def __enter__(self) -> "ProgressLine":
+        return self
+
+    def __exit__(self, *details: object) -> None:
+        self.clear()
+
+    def clear(self) -> None:
+        if self._is_shown:
+            print("\r\033[K", end="", file=sys.stderr, flush=True)

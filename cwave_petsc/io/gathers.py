@@ -1,0 +1,181 @@
+"""A survey's traces in a file, which stay there until a shot is asked for."""
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from ..errors import InputError
+from ..text import existing_file
+from ..units import METRES, SECONDS, Units
+from .models.seismic import is_segy, opened, segy_code, su_order
+from .segy import COORDINATES, Layout
+
+_LIVE_CODES = (-1, 0, 1, 11)  # other, unknown, seismic, and a pressure sensor
+_ANGLES = {2: "seconds of arc", 3: "degrees", 4: "degrees, minutes and seconds"}
+# The first bytes of fields in a trace's header.
+_RECORD, _CODE, _ELEVATION, _SURFACE, _DEPTH, _Z_SCALAR, _XY_SCALAR = 9, 29, 41, 45, 49, 69, 71
+_SOURCE, _GROUP, _UNITS, _DELAY, _INTERVAL = (73, 77), (81, 85), 89, 109, 117
+
+
+def seismic_format(path: str) -> tuple[str, str] | None:
+    """The byte order and the name, if it is SEG-Y or SU."""
+    file = existing_file(path, "file of traces or shots")
+    with file.open("rb") as stream:
+        head, size = stream.read(4096), file.stat().st_size
+    if is_segy(head, size):
+        return segy_code(head)[0], "SEG-Y"
+    return (
+        (order, "SU")
+        if not head.startswith(b"\x93NUMPY") and (order := su_order(file, head, size))
+        else None
+    )
+
+
+class SeismicFile:
+    """Its headers, in our units. A shot is a field record with one source position."""
+
+    def __init__(self, path: str, form: tuple[str, str], dim: int, units: Units) -> None:
+        self.name, self._opening, self._dim = path, (Path(path).expanduser(), *form), dim
+        with opened(*self._opening) as file:
+            firsts = (
+                _RECORD,
+                _CODE,
+                _ELEVATION,
+                _SURFACE,
+                _DEPTH,
+                _Z_SCALAR,
+                _XY_SCALAR,
+                _UNITS,
+                _DELAY,
+            )
+            words = {at: file.attributes(at)[:] for at in (*firsts, *_SOURCE, *_GROUP, _INTERVAL)}
+            binary = dict(file.bin) if form[1] == "SEG-Y" else {}
+            self.samples = len(file.samples)
+        binary = {int(key): value for key, value in binary.items()}
+        self._is_dead, self._delays = ~np.isin(words[_CODE], _LIVE_CODES), words[_DELAY]
+        stated = np.append(words[_INTERVAL], binary.get(3217, 0)) & 0xFFFF
+        self._intervals = np.unique(stated[stated > 0]) / 1e6 / SECONDS[units.time]
+        self._angles = _ANGLES.get(int(words[_UNITS].max()))
+        # Without a word from the file, its lengths are the run's.
+        self.length_unit = {1: "m", 2: "ft"}.get(binary.get(3255, 0), units.length)
+        factor = METRES[self.length_unit] / METRES[units.length]
+        across, down = (factor * _scales(words[at]) for at in (_XY_SCALAR, _Z_SCALAR))
+        self.resolution = float(max(across.max(), down.max()))
+        depths = words[_DEPTH].astype(float) - words[_SURFACE], 0.0 - words[_ELEVATION]
+        self._sources, self._receivers = (
+            np.column_stack([words[x] * across, words[y] * across, depth * down])
+            for (x, y), depth in zip((_SOURCE, _GROUP), depths, strict=True)
+        )
+        keys = np.column_stack([words[_RECORD], self._sources])
+        _, firsts_seen, shots = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+        rows = np.split(
+            np.argsort(shots.ravel(), kind="stable"), np.bincount(shots.ravel()).cumsum()[:-1]
+        )
+        self.rows = [rows[k] for k in np.lexsort([firsts_seen, words[_RECORD][firsts_seen]])]
+        self._records = shot_numbers([str(words[_RECORD][some[0]]) for some in self.rows])
+
+    @property
+    def count(self) -> int:
+        return len(self._sources)
+
+    @property
+    def has_geometry(self) -> bool:
+        return bool(self._sources.any() or self._receivers.any())
+
+    def interval(self) -> float:
+        if self._intervals.size != 1:
+            found = " and ".join(f"{x:g}" for x in self._intervals[:3]) or "none"
+            raise InputError(
+                f"{self.name} must state one sample interval, and has {found}. Mend its headers."
+            )
+        if self._delays.any():
+            raise InputError(
+                f"The traces of {self.name} begin {self._delays[self._delays != 0][0]} ms after "
+                "their shot. Pad or cut them, so that they begin with it."
+            )
+        return float(self._intervals[0])
+
+    def layouts(self, source_depth: float | None, receiver_depth: float | None) -> list[Layout]:
+        if not self.has_geometry or self._angles:
+            found = f"positions in {self._angles}" if self._angles else "no positions"
+            raise InputError(
+                f"The headers of {self.name} have {found}. Give the geometry as a table: "
+                f"-wave_shots."
+            )
+        own, points = COORDINATES[self._dim], np.array([self._sources, self._receivers])
+        for k in {1, 2} - set(own):
+            if np.ptp(points[:, :, k]) > 0.01 * np.ptp(points[:, :, 0]) + self.resolution:
+                raise InputError(
+                    f"In {self.name}, {('y', 'the depth')[k - 1]} varies by "
+                    f"{np.ptp(points[:, :, k]):g}, which a "
+                    f"{self._dim}D model lacks. Project the positions onto the line, and give them "
+                    f"as a table: -wave_shots."
+                )
+        sources, receivers = points[:, :, own]
+        for positions, depth in ((sources, source_depth), (receivers, receiver_depth)):
+            if depth is not None:
+                positions[:, -1] = depth
+        return [
+            Layout(number, tuple(sources[rows[0]].tolist()), receivers[rows])
+            for number, rows in zip(self._records, self.rows, strict=True)
+        ]
+
+    def read(self, rows: np.ndarray) -> np.ndarray:
+        """With zeros for the traces that are marked as dead or auxiliary."""
+        runs = np.split(rows, np.flatnonzero(np.diff(rows) != 1) + 1)
+        with opened(*self._opening) as file:
+            traces = np.vstack([file.trace.raw[int(some[0]) : int(some[-1]) + 1] for some in runs])
+        traces[self._is_dead[rows]] = 0
+        return traces
+
+
+def _scales(scalars: np.ndarray) -> np.ndarray:
+    """A negative one divides, and 0 stands for 1."""
+    sizes = np.abs(scalars.astype(float)).clip(1)
+    return np.where(scalars < 0, 1 / sizes, sizes)
+
+
+def shot_numbers(names: Sequence[str]) -> list[int]:
+    """The names, if they are distinct numbers that a header can hold; or else 1, 2, …"""
+    numbers = [int(name) if name.isascii() and name.isdigit() else -1 for name in names]
+    fit = len(set(numbers)) == len(numbers) and min(numbers) >= 0 and 0 < max(numbers) < 2**31
+    return numbers if fit else list(range(1, len(names) + 1))
+
+
+class ArrayFile:
+    """NumPy's, as [trace, time] or [shot, receiver, time]."""
+
+    def __init__(self, path: str) -> None:
+        self.name, self._path = path, existing_file(path, "file of traces")
+        shape = self._opened().shape
+        self.count, self.samples = math.prod(shape[:-1]), shape[-1]
+
+    def _opened(self) -> np.ndarray:
+        try:
+            array = np.load(self._path, mmap_mode="r")
+            if array.ndim in (2, 3) and array.dtype.kind in "iuf" and array.size:
+                return array
+        except (ValueError, OSError, EOFError, AttributeError):
+            pass
+        raise InputError(
+            f"{self.name} is no SEG-Y, no SU, and no whole .npy of real numbers as [trace, time]."
+        )
+
+    def read(self, rows: np.ndarray) -> np.ndarray:
+        array = self._opened()
+        return array[np.unravel_index(rows, array.shape[:-1])]
+
+
+class Gathers:
+    """As [shot][receiver, time], up to so many samples."""
+
+    def __init__(self, file: SeismicFile | ArrayFile, rows: list[np.ndarray], samples: int) -> None:
+        self._file, self._rows, self._samples = file, rows, samples
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def __getitem__(self, number: int) -> np.ndarray:
+        return self._file.read(self._rows[number])[:, : self._samples]

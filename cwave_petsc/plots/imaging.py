@@ -1,0 +1,65 @@
+"""Images, and the models, the misfits and the data of an inversion."""
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from ..problem.problem import Problem
+from .sections import Sections, labelled, symmetric_limit
+
+
+def plot_image(
+    problem: Problem, values: np.ndarray, title: str = "", length_unit: str = ""
+) -> Figure:
+    """A field of either sign, in grey; in 3D, three slices through the middle."""
+    sections = Sections(problem.mesh, length_unit)
+    planes = sections.planes(values.__getitem__)
+    limit = symmetric_limit(planes, 99.5)
+    sections.draw(planes, "amplitude", cmap="gray", vmin=-limit, vmax=limit)
+    sections.figure.suptitle(title)
+    return sections.figure
+
+
+def plot_speeds(
+    problem: Problem, speeds: dict[str, np.ndarray], length_unit: str = "", time_unit: str = "s"
+) -> Figure:
+    """Named arrays of speeds, one under the other and on one scale."""
+    label = labelled("speed", length_unit and f"{length_unit}/{time_unit}")
+    width, height = Sections(problem.mesh, length_unit).figure.get_size_inches()
+    figure = Figure(figsize=(width, height * len(speeds)), dpi=100, layout="constrained")
+    scale = {"vmin": min(map(np.min, speeds.values())), "vmax": max(map(np.max, speeds.values()))}
+    parts = figure.subfigures(len(speeds), squeeze=False)[:, 0]
+    for part, (title, values) in zip(parts, speeds.items(), strict=True):
+        sections = Sections(problem.mesh, length_unit, within=part)
+        sections.draw(sections.planes(values.__getitem__), label, **scale)
+        part.suptitle(title)
+    return figure
+
+
+def plot_misfits(misfits: np.ndarray, bands: np.ndarray) -> Figure:
+    figure = Figure(figsize=(7, 4), dpi=120, layout="constrained")
+    panel = figure.subplots()
+    for band in np.unique(bands):
+        own = np.flatnonzero(bands == band)
+        shares = misfits[own] / misfits[own[0]] if misfits[own[0]] else np.ones(own.size)
+        panel.semilogy(own, shares, ".-", label=f"band {band + 1}")
+    panel.set(xlabel="saved iteration", ylabel="misfit, over the band's first", title="Misfit")
+    panel.legend()
+    return figure
+
+
+def plot_fit(
+    times: np.ndarray, observed: np.ndarray, modelled: np.ndarray, shot: int, time_unit: str
+) -> Figure:
+    figure = Figure(figsize=(11, 5), dpi=120, layout="constrained")
+    panels, limit = figure.subplots(1, 3, sharey=True), symmetric_limit([observed], 98)
+    gathers = {"Observed": observed, "Modelled": modelled, "Difference": modelled - observed}
+    for panel, (title, traces) in zip(panels, gathers.items(), strict=True):
+        image = panel.imshow(
+            traces.T, cmap="gray_r", vmin=-limit, vmax=limit, aspect="auto",
+            extent=(0.5, len(traces) + 0.5, times[-1], times[0]),
+        )  # fmt: skip
+        panel.set(title=title, xlabel="receiver number")
+    panels[0].set_ylabel(labelled("time", time_unit))
+    figure.colorbar(image, ax=panels, label="u")
+    figure.suptitle(f"Shot {shot}")
+    return figure
