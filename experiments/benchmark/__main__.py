@@ -9,6 +9,7 @@ from .race import race
 from .shots.contenders import CONTENDERS
 from .shots.tasks import TASK_NAMES
 from .shots.timed import shots
+from .surveys import costs, inversion
 
 PARTS = {
     "operator": one_core.operator,
@@ -19,11 +20,19 @@ PARTS = {
     "start": processes.start_up,
     "receivers": processes.receivers,
     "stencils": fast_path.stencils,
+    "budget": costs.survey_memory,
+}
+WITH_DATA = {
+    "fast": fast_path.fast_path,
+    "media": media.media,
+    "gradients": costs.gradients,
+    "groups": costs.survey_ranks,
+    "inversion": inversion.inversion,
 }
 
 parser = argparse.ArgumentParser(description="Measure speed and memory. Keep the machine idle.")
 parser.add_argument(
-    "parts", nargs="*", help=f"some of {', '.join(PARTS)}, fast, media, race, shots; or all"
+    "parts", nargs="*", help=f"some of {', '.join([*PARTS, *WITH_DATA])}, race, shots; or all"
 )
 tasks, words = [*TASKS, *TASK_NAMES], [contender.word for contender in CONTENDERS]
 parser.add_argument("--tasks", nargs="+", choices=tasks, default=tasks, help="for race and shots")
@@ -35,8 +44,7 @@ parser.add_argument("--output", type=Path, default=Path("results/benchmark"))
 arguments = parser.parse_args()
 race_tasks = [name for name in arguments.tasks if name in TASKS]
 shot_tasks = [name for name in arguments.tasks if name in TASK_NAMES]
-PARTS["fast"] = functools.partial(fast_path.fast_path, arguments.data)
-PARTS["media"] = functools.partial(media.media, arguments.data)
+PARTS |= {name: functools.partial(part, arguments.data) for name, part in WITH_DATA.items()}
 PARTS["race"] = functools.partial(race, race_tasks, arguments.rivals)
 PARTS["shots"] = functools.partial(shots, shot_tasks, arguments.contenders, arguments.data)
 if unknown := set(arguments.parts) - set(PARTS):

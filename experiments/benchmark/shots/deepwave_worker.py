@@ -41,6 +41,11 @@ def shoot(task: Task, settings: Settings, is_timed: bool) -> Shot:
     source, receivers = sinc_points(task.source[None]), sinc_points(task.receivers)
     amplitudes = source.source(correct_source(wavelet[None, None], step).float())
 
+    # A gradient keeps the field at twice the top of the band, and wants whole records.
+    stride = int(1 / (6 * task.frequency * step)) if settings.with_gradient else 1
+    amplitudes = torch.nn.functional.pad(amplitudes, (0, -times.size % stride))
+    speeds.requires_grad_(settings.with_gradient)
+
     start = time.perf_counter()
     output = deepwave.scalar(
         speeds, spacing, step, source_amplitudes=amplitudes,
@@ -48,10 +53,15 @@ def shoot(task: Task, settings: Settings, is_timed: bool) -> Shot:
         accuracy=order, pml_width=layers, pml_freq=task.frequency,
         boundary=["free" if free else "pml" for free in is_free],
         courant_number=(1 + _SAFETY) / 2 * limit, check_output_finite=False,
+        model_gradient_sampling_interval=stride,
     )  # fmt: skip
+    if settings.with_gradient:
+        output.receiver_amplitudes.square().sum().backward()
     seconds = time.perf_counter() - start
 
-    recorded = receivers.receiver(output.receiver_amplitudes)[0].double().numpy()
+    recorded = (
+        receivers.receiver(output.receiver_amplitudes.detach())[0, :, : times.size].double().numpy()
+    )
     corrected = correct_receivers(torch.tensor(warp.tapered(task, step, recorded)), step)
     traces = make_interp_spline(times, corrected.numpy(), k=5, axis=1)(task.times)
     nodes = math.prod(np.array(speeds.shape) + np.reshape(layers, (-1, 2)).sum(1))

@@ -16,6 +16,7 @@ class Settings:
     floor_cells: int
     damping: float = 0.0  # a sponge takes exp(−damping) off a wave that crosses it and returns
     band: float = 0.0  # the expert's stencil is fitted on θ < band
+    with_gradient: bool = False  # Deepwave then also runs backwards
 
     def __str__(self) -> str:
         stencil = f"order {2 * self.radius}"

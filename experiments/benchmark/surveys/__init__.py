@@ -1,0 +1,1 @@
+"""Gradients, ranks, memory, and an inversion."""

@@ -1,0 +1,170 @@
+"""What a gradient costs, what a second rank gains, and the memory."""
+
+import contextlib
+import dataclasses
+import itertools
+import json
+import sys
+import tempfile
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import cwave_petsc as cw
+from cwave_petsc.cli.main import main
+from cwave_petsc.runtime import mpi_comm
+
+from ...accuracy import gather_error
+from ...markdown import table
+from ...salt_dome import speeds
+from ..processes import launch, peak_bytes
+from ..shots import choices, peers, references
+from ..shots.ours import our_problem
+from ..shots.settings import DEEPWAVE
+from ..shots.tasks import Task, load
+from ..timing import best_seconds
+
+_BUDGET = "4GiB"
+
+
+def _survey(task: Task, sources: np.ndarray) -> cw.Survey:
+    shots = [cw.Shot(cw.PointSource(x, cw.Ricker(task.frequency)), task.receivers) for x in sources]
+    return cw.Survey(our_problem(task).replace(sources=()), shots, interval=task.sample_interval)
+
+
+def _reference(task: Task) -> np.ndarray:
+    if task.name == "marmousi-8":
+        return references.reference(task)
+    run = cw.solve(our_problem(task), options="-wave_accuracy 0.001")
+    return cw.resample(run.times, run.traces, task.sample_interval)[1]
+
+
+def _gradient_row(task: Task) -> list[str]:
+    """A speed that is new to the survey must be filtered first, and a gradient always passes back
+    through the filter. Each happens once, however many the shots."""
+    with _survey(task, task.source[None]) as survey:
+        data, factors = survey.record(1.01 * task.speeds), itertools.count(1, 1e-6)
+        actions = {
+            "record": lambda: survey.record(next(factors) * task.speeds),
+            "gradient": lambda: survey.gradient(data, next(factors) * task.speeds),
+            "solve": lambda: cw.solve(our_problem(task), options="-wave_accuracy 0.01"),
+        }
+        seconds = best_seconds(actions, 5 if task.frequency * task.dim < 20 else 2)
+        error = gather_error(survey.record()[0], true := _reference(task))
+    ratios = (f"{seconds['gradient'] / seconds[name]:.2f}" for name in ("record", "solve"))
+    row = [task.name, f"{error:.1e}", f"{seconds['gradient']:.2f}", *ratios]
+    if task.name != "marmousi-8":  # where alone Deepwave reaches 1e-2 on a mesh that we have run
+        return [*row, "", ""]
+    tried = [
+        peers.shoot(task, dataclasses.replace(one.settings, with_gradient=True))
+        for one in 2 * choices.chosen(task.name, 0.01, DEEPWAVE)
+    ]
+    best = min(tried, key=lambda shot: shot.seconds)
+    return [
+        *row,
+        f"{gather_error(best.traces, true):.1e}",
+        f"{best.seconds / seconds['gradient']:.0f}",
+    ]
+
+
+def gradients(data: Path | None) -> str:
+    tasks = filter(None, (load(name, data) for name in ("marmousi-8", "marmousi-20", "salt-3d")))
+    header = [
+        "shot",
+        "our error",
+        "gradient, seconds",
+        "÷ `record`",
+        "÷ `solve`",
+        "Deepwave's error",
+        "Deepwave ÷ ours",
+    ]
+    return table(header, map(_gradient_row, tasks))
+
+
+def _sixteen_shots(data: str) -> list[float]:
+    task = load("marmousi-8", Path(data))
+    with _survey(task, np.linspace((510, 47), (9510, 47), 16)) as survey:
+        traces, factors = survey.record(), itertools.count(1, 1e-6)
+        actions = {
+            "record": lambda: survey.record(next(factors) * task.speeds),
+            "gradient": lambda: survey.gradient(traces, next(factors) * task.speeds),
+        }
+        return list(best_seconds(actions, 3).values())
+
+
+def _cube(options: str) -> list[object]:
+    mesh = cw.Mesh((3980,) * 3, 199)
+    x, y, z = np.ix_(*mesh.nodes)
+    speed = 2000 + 0.1 * z + 100 * np.sin(x / 300) * np.sin(y / 400) * np.sin(z / 100)
+    problem = cw.Problem(mesh, 2.5, speed=speed, absorb="left,right,front,back,bottom")
+    spread = [(a, b, 50) for a in np.linspace(150, 3850, 12) for b in np.linspace(150, 3850, 12)]
+    shots, start = (
+        [cw.Shot(cw.PointSource((2000, 2000, 40), cw.Ricker(15)), spread)],
+        time.perf_counter(),
+    )
+    with cw.Survey(problem, shots, options=options) as survey:
+        survey.gradient([np.zeros((len(spread), survey.times.size))], speed)
+        plan = survey.plan()
+    runs = plan["steps_taken"] / plan["steps"]
+    return [plan["computed_nodes"], peak_bytes() / 2**30, runs, time.perf_counter() - start]
+
+
+def _command(*words: str) -> float:
+    sys.argv[1:] = words
+    with contextlib.redirect_stdout(None):
+        assert main() == 0
+    return peak_bytes() / 2**20
+
+
+def _worker(name: str, *words: object, ranks: int = 1) -> Any:
+    return json.loads(launch("-m", __spec__.name, name, *words, ranks=ranks).splitlines()[0])
+
+
+def _peaks(shots: int, folder: Path) -> list[str]:
+    np.save(folder / "v.npy", speeds()[::2, ::2])
+    np.savetxt(folder / "s.txt", np.linspace((103, 15), (5903, 15), shots))
+    words = (
+        f"-wave_model {folder}/v.npy -wave_model_spacing 20 -wave_frequency 5 -wave_end_time 3 "
+        "-wave_absorb left,right,bottom -wave_pictures false -wave_overwrite -wave_output"
+    ).split()
+    spread = "-wave_shots", folder / "s.txt", "-wave_receiver_line", "0,20:6000,20:301"
+    peaks = [
+        _worker("command", *words, folder / "a", *spread),
+        _worker("command", "migrate", *words, folder / "b", "-wave_data", folder / "a/traces.sgy"),
+    ]
+    return [f"{shots} shots", *(f"{peak:.0f}" for peak in peaks)]
+
+
+def survey_memory() -> str:
+    with tempfile.TemporaryDirectory() as folder:
+        rows = [_peaks(shots, Path(folder)) for shots in (2, 20, 200)][1:]  # the first compiles
+    text = table(["peak, MiB", "`cwave -wave_shots`", "`cwave migrate`"], rows)
+    nodes, peak, runs, seconds = _worker("cube", f"-wave_memory {_BUDGET}")
+    return (
+        f"{text}\nWith a budget of {_BUDGET}, a gradient of 200³ speeds, on {nodes} nodes, peaks "
+        f"at "
+        f"{peak:.2f} GiB, and takes the steps of {runs:.2f} runs, in {seconds:.0f} s.\n"
+    )
+
+
+def survey_ranks(data: Path | None) -> str:
+    if load("marmousi-8", data) is None:
+        return "This needs the Marmousi files: give their folder as --data.\n"
+    one, two = np.min(
+        [[_worker("sixteen", data, ranks=n) for n in (1, 2)] for _ in range(2)], axis=0
+    )
+    rows = [
+        [name, f"{a:.2f}", f"{a / b:.2f}"]
+        for name, a, b in zip(("record", "gradient"), one, two, strict=True)
+    ]
+    return table(["16 shots", "seconds on one rank", "÷ on two"], rows)
+
+
+if __name__ == "__main__":
+    found = {"sixteen": _sixteen_shots, "cube": _cube, "command": _command}[sys.argv[1]](
+        *sys.argv[2:]
+    )
+    if mpi_comm().rank == 0:
+        print(json.dumps(found), flush=True)
