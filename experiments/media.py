@@ -27,10 +27,8 @@ def jump_error(dim: int, ratio: float, options: str) -> float:
     """With equal speeds, the reflection coefficient is the same at every angle."""
     problem = open_space(dim, density=lambda *x: np.where(x[-1] < _INTERFACE, 2.0, 2 * ratio))
     result, source = cw.solve(problem, options=options), np.array(problem.sources[0].position)
-    image, reflected = (
-        np.append(source[:-1], 2 * _INTERFACE - source[-1]),
-        (ratio - 1) / (ratio + 1),
-    )
+    image = np.append(source[:-1], 2 * _INTERFACE - source[-1])
+    reflected = (ratio - 1) / (ratio + 1)
     exact = [
         sum(
             2 * share * exact_trace(dim, np.linalg.norm(x - start), result.times)

@@ -51,10 +51,8 @@ class Reference:
             beta = 0
         self.s_n, self.laplace = one + sums(range(dim), 1), stiffness(lambda k: one)
         if scheme == "product":
-            self.B, self.A = (
-                product(average),
-                stiffness(lambda k: product(average[j] for j in others(k))),
-            )
+            self.B = product(average)
+            self.A = stiffness(lambda k: product(average[j] for j in others(k)))
         elif scheme == "explicit2":
             self.B, self.A = one, self.laplace
         else:

@@ -39,10 +39,8 @@ def test_long_waves_pass_and_short_ones_do_not(cells):
 
         return rho
 
-    long, short = (
-        waves([n // 3 for n in cells]),
-        waves([3 * cells[0] // 2, *[1] * (len(cells) - 1)]),
-    )
+    long = waves([n // 3 for n in cells])
+    short = waves([3 * cells[0] // 2, *[1] * (len(cells) - 1)])
     assert gap(filtered(cw.Problem(mesh, 0.1, rho=long)), long(*np.ix_(*mesh.nodes))) < 1e-4
     assert gap(filtered(cw.Problem(mesh, 0.1, rho=short)), np.full(mesh.shape, 2)) < 5e-3
 

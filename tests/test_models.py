@@ -20,10 +20,8 @@ def earth(shape):
 def write_segy(path, speeds, endian):
     specification = segyio.spec()
     specification.format, specification.endian = 1, endian
-    specification.samples, specification.tracecount = (
-        range(speeds.shape[-1]),
-        speeds.size // speeds.shape[-1],
-    )
+    specification.samples = range(speeds.shape[-1])
+    specification.tracecount = speeds.size // speeds.shape[-1]
     with segyio.create(str(path), specification) as file:
         file.trace = speeds.reshape(-1, speeds.shape[-1])
 
@@ -79,10 +77,8 @@ def test_resampling_is_linear_and_stays_inside(tmp_path):
         return 1500 + 0.1 * x + 2 * z + 1e-3 * x * z
 
     np.save(tmp_path / "a.npy", plane(*np.ix_(20.0 * np.arange(9), 10.0 * np.arange(7))))
-    model, nodes = (
-        cw.read_model(tmp_path / "a.npy", (20, 10)),
-        np.ix_(*cw.Mesh((160, 55), (31, 17)).nodes),
-    )
+    model = cw.read_model(tmp_path / "a.npy", (20, 10))
+    nodes = np.ix_(*cw.Mesh((160, 55), (31, 17)).nodes)
     assert gap(model(*nodes), plane(*nodes)) < 1e-14
     with pytest.raises(cw.InputError, match="x runs from 0 to 160"):
         model([161], [0])

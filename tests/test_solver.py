@@ -205,10 +205,8 @@ def test_what_petscs_habits_print(text, expected, capfd):
 @pytest.mark.parametrize("kind", ["binary:u.bin", "vtk:u.vts", "hdf5:u.h5"])
 def test_viewers_show_the_users_domain_alone(kind, shared_folder):
     kind, name = kind.split(":")
-    path, problem = (
-        shared_folder / name,
-        EXAMPLE.problem(7, 9).replace(g=None, u0=None, absorb="left"),
-    )
+    path = shared_folder / name
+    problem = EXAMPLE.problem(7, 9).replace(g=None, u0=None, absorb="left")
     if kind == "hdf5" and not PETSc.Sys.hasExternalPackage("hdf5"):
         with pytest.raises(cw.InputError, match="cannot use the viewer 'hdf5'"):
             cw.solve(problem, options=f"-wave_view_solution {kind}:{path}")

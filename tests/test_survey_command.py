@@ -102,12 +102,10 @@ def test_tables_of_traces_of_spreads_and_of_streamers(tmp_path):
 
 def write_headers(path, rows, endian="big", feet=False, **shared):
     spec = segyio.spec()
-    spec.format, spec.tracecount, spec.samples, spec.endian = (
-        1,
-        len(rows),
-        2.0 * np.arange(6),
-        endian,
-    )
+    spec.format = 1
+    spec.tracecount = len(rows)
+    spec.samples = 2.0 * np.arange(6)
+    spec.endian = endian
     with segyio.create(str(path), spec) as file:
         file.bin.update(mfeet=2 if feet else 0)
         for k, row in enumerate(rows):
@@ -244,7 +242,7 @@ def test_the_command_reverses_time_in_millimetres(tmp_path):
     )
     cwave(
         f"migrate {text} -wave_time_reversal -wave_data run/traces.npy -ksp_max_it 6 -wave_output "
-        f"back",
+        "back",
         tmp_path,
     )
     assert gap(np.load(tmp_path / "back/image.npy"), pressure) < 0.05
@@ -261,7 +259,7 @@ def test_the_command_reverses_time_in_millimetres(tmp_path):
         (f"migrate {IMAGING} -wave_output one", "holds earlier results"),
         (
             f"{SURVEY.split('-wave_shots')[0]} -wave_shots one/traces.sgy -wave_output one "
-            f"-wave_overwrite",
+            "-wave_overwrite",
             "would replace the input",
         ),
     ],

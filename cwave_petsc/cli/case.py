@@ -227,11 +227,9 @@ def set_up(solver: WaveSolver, case: Case, comm: MPI.Comm) -> None:
         times = on_first_rank(comm, lambda: read_levels(path, "file of times", TIME, case.units))
         solver.setProblem(case.problem.replace(end_time=float(times[-1])), times=times)
     elif settings.time_grading is not None:
-        ratio, end, steps = (
-            settings.time_grading,
-            solver.getProblem().end_time,
-            settings.steps,
-        )
+        ratio = settings.time_grading
+        end = solver.getProblem().end_time
+        steps = settings.steps
         if steps is None:  # so many that the longest is the step that would be chosen
             stretch = np.diff(graded(0, 1000, 1000, ratio)).max()
             steps = math.ceil(stretch * end / solver.getTimeStep())

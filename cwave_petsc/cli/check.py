@@ -13,6 +13,7 @@ from ..runtime import MPI, on_first_rank
 from ..settings.files import Options
 from ..settings.table import Settings
 from ..solver.solver import WaveSolver
+from ..surveys.survey import Survey
 from .case import Case, make_case, set_up
 from .folder import CHECKPOINT, RUN_FILES, make_folder, refuse_earlier
 from .invert import bounded_survey
@@ -53,14 +54,7 @@ def check(settings: Settings, options: Options, comm: MPI.Comm) -> int:
 def _check_survey(settings: Settings, options: Options, comm: MPI.Comm) -> int:
     refuse(settings, ["time_reversal"], "in cwave check")
     job = SurveyJob("check", settings, options, comm)
-    is_inverted = settings.speed_bounds or settings.bands
-    with (
-        bounded_survey(job)
-        if is_inverted
-        else job.survey()
-        if settings.data
-        else usual_survey(job)[0] as survey
-    ):
+    with _planned_survey(job) as survey:
         if settings.data:
             survey.checked(job.points.data.gathers)
             job.water()
@@ -75,6 +69,13 @@ def _check_survey(settings: Settings, options: Options, comm: MPI.Comm) -> int:
     if comm.rank == 0:
         print(format_rows(rows), flush=True)
     return 0
+
+
+def _planned_survey(job: SurveyJob) -> Survey:
+    """That of the command to which the options belong."""
+    if job.settings.speed_bounds or job.settings.bands:
+        return bounded_survey(job)
+    return job.survey() if job.settings.data else usual_survey(job)[0]
 
 
 def _checkpoint(settings: Settings) -> Path | None:

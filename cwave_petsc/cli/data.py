@@ -29,7 +29,7 @@ class DataReader:
         if given and not math.isclose(given, self.interval, rel_tol=1e-6):
             raise InputError(
                 f"{path} has the interval {self.interval:g}, and the survey takes that. Drop "
-                f"-wave_trace_interval."
+                "-wave_trace_interval."
             )
         self.end_time = self.interval * (file.samples - 1)
         if not 0 < (settings.end_time or self.end_time) <= self.end_time * (1 + 1e-6):
@@ -72,7 +72,7 @@ class DataReader:
         except InputError:
             warn(
                 f"The headers of {file.name} cannot be compared with the geometry. We take its "
-                f"traces shot by shot."
+                "traces shot by shot."
             )
             return
 

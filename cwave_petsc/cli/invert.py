@@ -45,9 +45,8 @@ def invert(settings: Settings, options: Options, comm: MPI.Comm) -> int:
 
     with bounded_survey(job) as survey:
         observed, water = survey.checked(job.points.data.gathers), job.water()
-        size = (
-            8 * math.prod(job.problem.mesh.shape) * (2 + limits()[0]) * len(settings.bands or [0])
-        )
+        files = (2 + limits()[0]) * len(settings.bands or [0])
+        size = 8 * math.prod(job.problem.mesh.shape) * files
         folder = job.take_folder(_RESULTS, (f"{_FOLDER}/{iterations.PATTERN}",), size)
         found = inversion.invert(
             survey, observed, bands=settings.bands or (), mask=water,

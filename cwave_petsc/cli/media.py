@@ -117,10 +117,8 @@ class MediaReader:
             (x >= y[0] - 1e-6 * h) & (x <= y[-1] + 1e-6 * h)
             for x, y, h in zip(mesh.nodes, own.nodes, own.spacing, strict=True)
         ]
-        field, places = (
-            np.zeros(mesh.shape),
-            [x[some] for x, some in zip(mesh.nodes, inside, strict=True)],
-        )
+        field = np.zeros(mesh.shape)
+        places = [x[some] for x, some in zip(mesh.nodes, inside, strict=True)]
         field[np.ix_(*inside)] = interpolate_smoothly(values, own.nodes, places)
         return field
 

@@ -25,10 +25,8 @@ def migrate(settings: Settings, options: Options, comm: MPI.Comm) -> int:
         names = ("subtract", "precondition", "water_depth", "water_speed", "shot_ranks")
         refuse(settings, names, "in time reversal")
         job.take_folder(_RESULTS, (), size)
-        problem, peak = (
-            job.problem.replace(receivers=job.points.shots[0].receivers),
-            job.settings.frequency,
-        )
+        problem = job.problem.replace(receivers=job.points.shots[0].receivers)
+        peak = job.settings.frequency
         traces = on_first_rank(comm, lambda: data[0])
         image = reverse_time(
             problem, traces, job.points.interval, frequency=peak and 2.5 * peak, comm=comm
@@ -57,8 +55,6 @@ def _finish(job: SurveyJob, survey: Survey | None, image: migration.Image, title
 
     on_first_rank(job.comm, write)
     norms = image.residuals.tolist()
-    words = (
-        norms
-        and f"{norms[-1] / (norms[0] or 1):.3g} of the first, after iteration {len(norms) - 1}"
-    )
+    share = norms and norms[-1] / (norms[0] or 1)
+    words = norms and f"{share:.3g} of the first, after iteration {len(norms) - 1}"
     job.finish(survey, {"residuals": norms}, {"residual": words})

@@ -31,10 +31,8 @@ class PointReader:
     def __init__(self, settings: Settings, dim: int, units: Units | None, comm: MPI.Comm) -> None:
         self._settings, self._dim, self._units, self._comm = settings, dim, units, comm
         self.readings: dict[str, str] = {}
-        self._sources, self._receivers = (
-            self._table(settings.sources, SOURCE),
-            self._table(settings.receivers, RECEIVER),
-        )
+        self._sources = self._table(settings.sources, SOURCE)
+        self._receivers = self._table(settings.receivers, RECEIVER)
         tables = [table for table in (self._sources, self._receivers) if table]
         if settings.shot is not None and all(table.shots is None for table in tables):
             raise InputError("-wave_shot needs a table of sources or receivers with shots in it.")

@@ -73,12 +73,10 @@ def _losses(state: RunState, problem: Problem) -> dict[str, Any] | None:
 def summarise_plan(solver: WaveSolver, case: Case) -> dict[str, Any]:
     """What is known before the first step."""
     state, problem = solver.getState(), solver.getProblem()
-    plan, method, mesh, frequency = (
-        state.plan,
-        state.summary(),
-        problem.mesh,
-        case.highest_frequency,
-    )
+    plan = state.plan
+    method = state.summary()
+    mesh = problem.mesh
+    frequency = case.highest_frequency
     slowest, fastest = plan.speed_range
     return {
         "format_version": FORMAT_VERSION,

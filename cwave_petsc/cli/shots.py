@@ -95,12 +95,8 @@ class ShotReader(PointReader):
         table, wavelet = self._table(path, SOURCE), self.wavelet()
         assert table is not None
         self.readings["shots"] = self.readings.pop("sources")
-        names = (
-            np.arange(1, len(table.positions) + 1).astype(str)
-            if table.shots is None
-            else table.shots
-        )
-        rows = _rows_by_shot(names)
+        counted = np.arange(1, len(table.positions) + 1).astype(str)
+        rows = _rows_by_shot(counted if table.shots is None else table.shots)
         self.numbers = shot_numbers(list(rows))
         spreads = self._spreads(table, list(rows), path)
         shots = []
@@ -132,7 +128,7 @@ class ShotReader(PointReader):
         if lone := sorted(set(rows) ^ set(names)):
             raise InputError(
                 f"Shot {lone[0]} is in only one of the tables of sources and receivers. Make them "
-                f"agree."
+                "agree."
             )
         return [table.positions[rows[name]] for name in names]
 

@@ -19,6 +19,7 @@ from ..runtime import MPI, PETSc, on_first_rank, together
 from ..settings.files import Options
 from ..settings.table import Settings
 from ..solver.setup import changed_problem
+from ..surveys.options import USUAL_ACCURACY
 from ..surveys.speeds import nodal_speed
 from ..surveys.survey import Survey
 from .case import make_case
@@ -27,7 +28,6 @@ from .report import format_rows, repeatable, versions
 from .shots import ReversalReader, ShotReader, refuse
 
 FORMAT_VERSION = 1
-_USUAL_ACCURACY = 0.01
 _OF_ONE_RUN = (
     "problem", "source", "sources", "source_line", "source_delays", "source_amplitudes", "focus",
     "shot", "initial", "times", "time_grading", "hdf5", "snapshots", "animation",
@@ -54,7 +54,7 @@ class SurveyJob:
             refuse(settings, ["trace_formats"], f"in cwave {name}")
         if settings.restart or (settings.restart == "" and settings.output is None):
             raise InputError("Here -wave_restart takes no path, but the first run's -wave_output.")
-        settings = dataclasses.replace(settings, accuracy=settings.accuracy or _USUAL_ACCURACY)
+        settings = dataclasses.replace(settings, accuracy=settings.accuracy or USUAL_ACCURACY)
         self.case = make_case(
             settings, comm, ReversalReader if settings.time_reversal else ShotReader
         )
@@ -66,16 +66,13 @@ class SurveyJob:
 
     def _trim_streamers(self) -> None:
         low, high = np.array([x[[0, -1]] for x in self.problem.mesh.nodes]).T
-        shots, slack, lost = self.points.shots, 1e-9 * (high - low), 0
+        low, high = low - 1e-9 * (high - low), high + 1e-9 * (high - low)
+        shots, lost = self.points.shots, 0
         for number, shot in enumerate(shots):
-            is_inside = ((shot.receivers >= low - slack) & (shot.receivers <= high + slack)).all(
-                axis=1
-            )
+            is_inside = np.all((shot.receivers >= low) & (shot.receivers <= high), axis=1)
             if is_inside.any():
-                shots[number], lost = (
-                    Shot(shot.sources, shot.receivers[is_inside]),
-                    lost + int(np.sum(~is_inside)),
-                )
+                shots[number] = Shot(shot.sources, shot.receivers[is_inside])
+                lost += int(np.sum(~is_inside))
         if lost:
             warn(f"We leave out the {lost:,} receivers that the streamer has outside the model.")
 

@@ -17,6 +17,10 @@ _ANGLES = {2: "seconds of arc", 3: "degrees", 4: "degrees, minutes and seconds"}
 # The first bytes of fields in a trace's header.
 _RECORD, _CODE, _ELEVATION, _SURFACE, _DEPTH, _Z_SCALAR, _XY_SCALAR = 9, 29, 41, 45, 49, 69, 71
 _SOURCE, _GROUP, _UNITS, _DELAY, _INTERVAL = (73, 77), (81, 85), 89, 109, 117
+_FIELDS = (
+    _RECORD, _CODE, _ELEVATION, _SURFACE, _DEPTH, _Z_SCALAR, _XY_SCALAR, *_SOURCE, *_GROUP, _UNITS,
+    _DELAY, _INTERVAL,
+)  # fmt: skip
 
 
 def seismic_format(path: str) -> tuple[str, str] | None:
@@ -26,11 +30,8 @@ def seismic_format(path: str) -> tuple[str, str] | None:
         head, size = stream.read(4096), file.stat().st_size
     if is_segy(head, size):
         return segy_code(head)[0], "SEG-Y"
-    return (
-        (order, "SU")
-        if not head.startswith(b"\x93NUMPY") and (order := su_order(file, head, size))
-        else None
-    )
+    order = None if head.startswith(b"\x93NUMPY") else su_order(file, head, size)
+    return (order, "SU") if order else None
 
 
 class SeismicFile:
@@ -39,18 +40,7 @@ class SeismicFile:
     def __init__(self, path: str, form: tuple[str, str], dim: int, units: Units) -> None:
         self.name, self._opening, self._dim = path, (Path(path).expanduser(), *form), dim
         with opened(*self._opening) as file:
-            firsts = (
-                _RECORD,
-                _CODE,
-                _ELEVATION,
-                _SURFACE,
-                _DEPTH,
-                _Z_SCALAR,
-                _XY_SCALAR,
-                _UNITS,
-                _DELAY,
-            )
-            words = {at: file.attributes(at)[:] for at in (*firsts, *_SOURCE, *_GROUP, _INTERVAL)}
+            words = {at: file.attributes(at)[:] for at in _FIELDS}
             binary = dict(file.bin) if form[1] == "SEG-Y" else {}
             self.samples = len(file.samples)
         binary = {int(key): value for key, value in binary.items()}
@@ -102,7 +92,7 @@ class SeismicFile:
             found = f"positions in {self._angles}" if self._angles else "no positions"
             raise InputError(
                 f"The headers of {self.name} have {found}. Give the geometry as a table: "
-                f"-wave_shots."
+                "-wave_shots."
             )
         own, points = COORDINATES[self._dim], np.array([self._sources, self._receivers])
         for k in {1, 2} - set(own):
@@ -111,7 +101,7 @@ class SeismicFile:
                     f"In {self.name}, {('y', 'the depth')[k - 1]} varies by "
                     f"{np.ptp(points[:, :, k]):g}, which a "
                     f"{self._dim}D model lacks. Project the positions onto the line, and give them "
-                    f"as a table: -wave_shots."
+                    "as a table: -wave_shots."
                 )
         sources, receivers = points[:, :, own]
         for positions, depth in ((sources, source_depth), (receivers, receiver_depth)):

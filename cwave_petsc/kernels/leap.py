@@ -22,11 +22,9 @@ def _row(
     frame, u, slab, row, x = loop.frame, loop.levels, loop.slab, loop.row, loop.x
     width, at = width_of(u), frame.first + k * frame.strides[0] + j * frame.strides[1]
     now, pitch, matter = frame.size - then, x.slots.size * width, loop.matter
-    centre_x, centre_y, centre_z = (
-        splat_at(x.centres, 0),
-        splat_at(row.centres, j),
-        splat_at(slab.centres, k),
-    )
+    centre_x = splat_at(x.centres, 0)
+    centre_y = splat_at(row.centres, j)
+    centre_z = splat_at(slab.centres, k)
     scale_y, scale_z = splat_at(row.scales, j), splat_at(slab.scales, k)
     slot_y, slot_z = row.slots[j], slab.slots[k]
     for i in range(start, stop, width):

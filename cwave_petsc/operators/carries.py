@@ -165,10 +165,8 @@ class SplitLines:
         s[1, s[1] == 0] = 1.0  # on a fixed end
         edges = [0, *itertools.accumulate(grid.counts[axis])]
         is_ring = grid.is_periodic[axis]
-        pieces, place = (
-            (cut_ring if is_ring else cut_line)(s, t, edges),
-            edges.index(grid.box[axis].start),
-        )
+        pieces = (cut_ring if is_ring else cut_line)(s, t, edges)
+        place = edges.index(grid.box[axis].start)
         self.piece = pieces[place]
         self.table = line_table(self.piece.s, self.piece.t)
         self.reach = reach(self.table[1 : grid.shape[axis], tridiagonal.UPPER])

@@ -117,10 +117,8 @@ class FFTInverse:
             stage.move.forward(given, values)
         if axis < len(self._cells):
             lines = np.moveaxis(values.reshape(extent(stage.box), order="F"), axis, 0)
-            last, padding = (
-                self._grid.mesh.cells[axis],
-                self._cells[axis] - self._grid.mesh.cells[axis],
-            )
+            last = self._grid.mesh.cells[axis]
+            padding = self._cells[axis] - self._grid.mesh.cells[axis]
             if padding:
                 lines[last] = lines[-1] = 0.0
                 np.negative(lines[last - 1 : last - padding : -1], out=lines[last + 1 : -1])

@@ -16,9 +16,10 @@ from ..problem.medium import Medium, Values
 from ..problem.sides import PERIODIC
 from .axis import Axis
 from .jumps import locate_jumps
+from .products import product
 
 _WIDTH, _RADIUS = 4.0, 16  # of the Gaussian and of the kernel, in cells
-SAMPLES_AT_ONCE, _ROWS_AT_ONCE = 2**20, 48
+SAMPLES_AT_ONCE, _ROWS_AT_ONCE = 2**20, 32
 
 
 def lost_gain(wavenumber: np.ndarray) -> np.ndarray:
@@ -76,9 +77,8 @@ class AxisFilter:
         for row, column, matrix in self._blocks:
             start, stop = max(column, first), min(column + matrix.shape[1], first + len(lines))
             if start < stop:
-                part = (
-                    matrix[:, start - column : stop - column] @ lines[start - first : stop - first]
-                )
+                weights = matrix[:, start - column : stop - column]
+                part = product(weights, lines[start - first : stop - first])
                 out[row : row + len(part)] += part.reshape(-1, *values.shape[1:])
 
     def spread(self, values: np.ndarray, first: int, count: int) -> np.ndarray:
@@ -88,8 +88,10 @@ class AxisFilter:
         for row, column, matrix in self._blocks:
             start, stop = max(column, first), min(column + matrix.shape[1], first + count)
             if start < stop:
-                part = matrix[:, start - column : stop - column]
-                out[start - first : stop - first] += part.T @ lines[row : row + len(part)]
+                weights = matrix[:, start - column : stop - column]
+                out[start - first : stop - first] += product(
+                    weights.T, lines[row : row + len(weights)]
+                )
         return out.reshape(count, *values.shape[1:])
 
 

@@ -150,10 +150,8 @@ def probe(medium: Medium, axis: int, spacing: float) -> Probes:
 
 def probe_around(medium: Medium, points: np.ndarray, axis: int, spacing: float) -> np.ndarray:
     """ρ and the density on a short line through each point, as [either, point, position]."""
-    offsets, ends = (
-        spacing * np.arange(-_NEAR_SAMPLES, _NEAR_SAMPLES),
-        medium.mesh.nodes[axis][[0, -1]],
-    )
+    offsets = spacing * np.arange(-_NEAR_SAMPLES, _NEAR_SAMPLES)
+    ends = medium.mesh.nodes[axis][[0, -1]]
     lines = []
     for point in () if medium.is_uniform else points:
         coordinates = list(point[:, None])

@@ -43,10 +43,8 @@ def reach_from(
         around, inside = speeds.bins(*outer), speeds.bins(low, high)
         low, high = list(low), list(high)
         for k in range(dim):
-            before, after = (
-                slice(around[k].start, inside[k].start + 1),
-                slice(inside[k].stop - 1, around[k].stop),
-            )
+            before = slice(around[k].start, inside[k].start + 1)
+            after = slice(inside[k].stop - 1, around[k].stop)
             for corner, sign, ahead in ((low, -1, before), (high, 1, after)):
                 speed = speeds.fastest[(*around[:k], ahead, *around[k + 1 :])].max()
                 corner[k] += sign * problem.a[k] * speed * interval

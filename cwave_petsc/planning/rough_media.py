@@ -36,7 +36,7 @@ def warn_of_rough_medium(plan: Plan, roughness: float) -> None:
     error = _ERROR_PER_ROUGHNESS * roughness * theta
     if error > _WORTH_A_WORD:
         warn(
-            f"The medium is rough on this mesh, so expect the traces to be off by roughly "
+            "The medium is rough on this mesh, so expect the traces to be off by roughly "
             f"{100 * min(float(f'{error:.1g}'), 1):g}%, or more where waves disperse, whatever the "
             "scheme's order. Ask for the error that you want: -wave_accuracy 0.01."
         )

@@ -48,7 +48,7 @@ def warn_of_oblique_jumps(probes: Sequence[Probes], accuracy: float) -> None:
     best = _BEST_WITH_OBLIQUE_JUMPS.get(len(probes), 0)
     if accuracy < best and any(lines.other_jumps for lines in probes):
         warn(
-            f"The speed jumps across a surface that follows no axis, so the error may stay near "
+            "The speed jumps across a surface that follows no axis, so the error may stay near "
             f"{best:g}. Ask for no less, or give the medium as an array, or as a smooth function."
         )
 

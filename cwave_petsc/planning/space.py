@@ -64,7 +64,7 @@ def choose_inverse(scheme: Scheme, kind: str | None) -> str:
         require_compatible({Feature.FFT, Feature.UNEVEN_MESH})
     if kind == "lines" and not has_lines:
         raise InputError(
-            f"Line solves invert only a B_h that is a product over the axes, and that of the "
+            "Line solves invert only a B_h that is a product over the axes, and that of the "
             f"scheme {scheme.name} is none. Use the FFT (-wave_inverse fft, or cwave_petsc.FFTPC), "
             "or -wave_scheme product."
         )

@@ -97,10 +97,8 @@ def _medium(
     held = None if problem.mask is None else team.each(lambda: held_nodes(*where))
     if choices.sampling == "point":
         return team.each(lambda: Nodal(point_rho(*where), *point_values(*where))), held
-    rules, least = (
-        quadratures(medium, outlook.probes, outlook.accuracy),
-        outlook.speeds.range[1] ** -2,
-    )
+    rules = quadratures(medium, outlook.probes, outlook.accuracy)
+    least = outlook.speeds.range[1] ** -2
     return filtered_nodal(
         medium, design.axes, rules, patch.box, least, team, design.weights[-1]
     ), held

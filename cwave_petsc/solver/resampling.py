@@ -60,10 +60,8 @@ class Resampling:
         with logged("WaveResample"):
             box, dtype = self._grid.box, values.dtype
             if self._move:
-                sent, values = (
-                    values.astype(float, order="F"),
-                    np.zeros(extent(self._own), order="F"),
-                )
+                sent = values.astype(float, order="F")
+                values = np.zeros(extent(self._own), order="F")
                 self._move.forward(sent.ravel("F"), values.ravel("F"))
             else:
                 values = values[self._own]

@@ -71,10 +71,8 @@ class Run:
         state.plan, state.integrator = plan, integrator
         self._iteration, self._checked_size = krylov.inspect(), None
         if Feature.ENERGY in plan.features:
-            earlier, self._balance = (
-                self._balance,
-                EnergyBalance(integrator, state.record.last_size),
-            )
+            earlier = self._balance
+            self._balance = EnergyBalance(integrator, state.record.last_size)
             if earlier and not is_other:
                 self._balance.supplied = earlier.supplied
 

@@ -136,10 +136,8 @@ class Unwarping:
 
     @contextlib.contextmanager
     def _away(self) -> Iterator[None]:
-        present, is_untouched = (
-            self._mark(self._state.level),
-            self._seen == self._state.levels.versions(),
-        )
+        present = self._mark(self._state.level)
+        is_untouched = self._seen == self._state.levels.versions()
         try:
             yield
         finally:

@@ -38,7 +38,7 @@ def checked_bands(survey: Survey, bands: Any) -> list[float | None]:
     if given and given[0] * survey.problem.end_time < 2:
         raise InputError(
             f"The band under {given[0]:g} has not two periods in the run. Raise it, or check its "
-            f"unit."
+            "unit."
         )
     own = with_all_shots(survey.problem, survey.shots).highest_frequency
     top = min(own or math.inf, 0.45 / survey.interval)
@@ -47,10 +47,8 @@ def checked_bands(survey: Survey, bands: Any) -> list[float | None]:
 
 def filtered_shots(survey: Survey, frequency: float) -> list[Shot]:
     """Every so many samples of a wavelet go through the data's own filter."""
-    problem, action = (
-        with_all_shots(survey.problem, survey.shots),
-        low_pass(frequency, survey.interval),
-    )
+    problem = with_all_shots(survey.problem, survey.shots)
+    action = low_pass(frequency, survey.interval)
     fine = math.ceil(_SAMPLES_PER_PERIOD * 2 * frequency * survey.interval)
     numbers, places = distinct_wavelets(problem)
     wavelets = []

@@ -33,9 +33,8 @@ class Budget:
         wholes = (_WHOLE_ARRAYS + problem.has_uneven_density) * math.prod(design.shape)
         wholes += _MODEL_ARRAYS * math.prod(problem.mesh.shape)
         # Two wavefields, the second one's weighting, and two fields for the tape.
-        self.arrays = self._record * (2 * state + 2 * layers + 2 + medium) + 8 * (
-            2 * padded + wholes
-        )
+        fields = 2 * state + 2 * layers + 2 + medium
+        self.arrays = self._record * fields + 8 * (2 * padded + wholes)
         self._what = f"The survey, on {checks.format_shape(design.shape)} nodes,"
         remedy = "Ask for less, give each shot more ranks (-wave_shot_ranks), or check the units."
         least = (self.arrays + 2 * self._record) / (1 - _FOR_THE_PROGRAM)

@@ -185,14 +185,10 @@ class Engine:
 
     def weights(self) -> np.ndarray:
         """From an image on the patch to the derivative by the `factors`' logarithm."""
+        sizes = volumes(self.design, self.operator.softness)
         along = [
             some[part] / axis.spacing
-            for some, part, axis in zip(
-                volumes(self.design, self.operator.softness),
-                self.patch.box,
-                self.design.axes,
-                strict=True,
-            )
+            for some, part, axis in zip(sizes, self.patch.box, self.design.axes, strict=True)
         ]
         weights = functools.reduce(np.multiply, np.ix_(*along))
         return np.divide(

@@ -122,10 +122,8 @@ def invert(
     """
     mesh, start = survey.problem.mesh, survey.nodal(speed)
     free, kind = checked_mask(survey, mask), one_of("precondition", precondition, KINDS)
-    frequencies, bounds = (
-        checked_bands(survey, bands),
-        survey.speed_bounds or usual_bounds(start.min(), start.max()),
-    )
+    frequencies = checked_bands(survey, bands)
+    bounds = survey.speed_bounds or usual_bounds(start.min(), start.max())
     require_within((start.min(), start.max()), bounds)
     if not 0 <= checks.finite("The smoothing", smoothing) < max(mesh.lengths):
         raise InputError(

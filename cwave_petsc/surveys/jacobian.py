@@ -24,12 +24,8 @@ class Jacobian(LinearOperator):
         self, derivative: Callable[[], Derivative], groups: Groups,
         gathers: list[tuple[int, int]], nodes: tuple[int, ...],
     ) -> None:  # fmt: skip
-        self._derivative, self._groups, self._gathers, self._nodes = (
-            derivative,
-            groups,
-            gathers,
-            nodes,
-        )
+        self._derivative, self._groups = derivative, groups
+        self._gathers, self._nodes = gathers, nodes
         self._starts = np.append(0, np.cumsum([math.prod(shape) for shape in gathers]))
         self._own = groups.in_blocks(len(gathers))
         self.own_shots = self._own if groups.is_leader else range(0)  # whose rows this rank has
@@ -50,11 +46,8 @@ class Jacobian(LinearOperator):
         return rows if self._groups.is_leader else rows[:0]
 
     def _image(self, rows: np.ndarray) -> np.ndarray:
-        return (
-            self._derivative()
-            .transposed(self._own, lambda number, _: self._gather(rows, number))
-            .ravel()
-        )
+        image = self._derivative().transposed(self._own, lambda n, _: self._gather(rows, n))
+        return image.ravel()
 
     def _matvec(self, change: np.ndarray) -> np.ndarray:
         rows, data = self._scatter(change), np.zeros(self.shape[0])

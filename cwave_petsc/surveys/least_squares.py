@@ -44,10 +44,8 @@ def solve_least_squares(
     The arrays are this rank's parts. Without a -ksp_ option that asks for more, it takes one step.
     """
     scaled, comm, norms = _Scaled(mat, rows, columns), mat.getComm(), []
-    shell, ksp = (
-        PETSc.Mat().createPython(mat.getSizes(), scaled, comm=comm),
-        PETSc.KSP().create(comm),
-    )
+    shell = PETSc.Mat().createPython(mat.getSizes(), scaled, comm=comm)
+    ksp = PETSc.KSP().create(comm)
     solution, right_side = mat.createVecs()
     try:
         shell.setUp()
@@ -76,8 +74,5 @@ def _by_residual(ksp: PETSc.KSP, iteration: int, norm: float) -> int:
     if not iteration:
         ksp.setAttr("first", norm)
     rtol, atol, *_ = ksp.getTolerances()
-    return (
-        PETSc.KSP.ConvergedReason.CONVERGED_RTOL
-        if norm <= max(rtol * ksp.getAttr("first"), atol)
-        else 0
-    )
+    is_small = norm <= max(rtol * ksp.getAttr("first"), atol)
+    return PETSc.KSP.ConvergedReason.CONVERGED_RTOL if is_small else 0

@@ -49,10 +49,8 @@ def migrate(
 def _iterated(
     survey: Survey, observed: Observed, speed: Any, columns: np.ndarray, subtract: bool
 ) -> Image:
-    jacobian, own_traces = (
-        survey.jacobian(speed, layers=False),
-        survey.record(speed) if subtract else None,
-    )
+    jacobian = survey.jacobian(speed, layers=False)
+    own_traces = survey.record(speed) if subtract else None
     data, rows = [np.zeros(0)], [np.zeros(0, bool)]
     with together(survey.comm):
         for number in jacobian.own_shots:

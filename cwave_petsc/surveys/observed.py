@@ -22,8 +22,8 @@ class Observed:
 
     def __init__(self, data: Any, shots: Sequence[Shot], engine: Engine) -> None:
         self._data, self._shots, self._times = data, shots, engine.timeline.times
-        self._left_out: Receivers = {}
-        self._filter: Callable[[np.ndarray], np.ndarray] = np.asarray
+        self._left_out: Receivers = {}  # replaced, never changed, as copies share it
+        self.filter: Callable[[np.ndarray], np.ndarray] = np.asarray
         broken: Receivers = {}
         dead: Receivers = {}
         with together(world := engine.groups.world):
@@ -85,8 +85,8 @@ class Observed:
     def leave_out(self, receivers: Receivers, reason: str) -> None:
         if not (count := _count(receivers)):
             return
-        for number, some in receivers.items():
-            self._left_out[number] = np.union1d(self.left_out(number), some)
+        more = {n: np.union1d(self.left_out(n), some) for n, some in receivers.items()}
+        self._left_out = self._left_out | more
         if _count(self._left_out) == self._total:
             raise InputError(f"No trace is left of the data, as {count:,} of them {reason}.")
         first = min(number for number, some in receivers.items() if some.size)
@@ -105,19 +105,19 @@ class Observed:
         """With zeros for the traces that are left out."""
         traces = self._read(number)
         traces[self.left_out(number)] = 0.0
-        return self._filter(traces)
+        return self.filter(traces)
 
     def through(self, action: Callable[[np.ndarray], np.ndarray]) -> Observed:
         """A copy whose traces are filtered."""
         other = copy.copy(self)
-        vars(other).update(_filter=action, _left_out=dict(self._left_out))
+        other.filter = action
         return other
 
     def for_imaging(self, spacing: float) -> Observed:
         """A copy without the traces on a source, which would swamp the rest."""
         if self.is_silent:
             raise InputError("All traces of the data are zero. Check that it is the right data.")
-        other = self.through(self._filter)
+        other = copy.copy(self)
         found = [np.flatnonzero(shot.lies_on_source(spacing)) for shot in self._shots]
         other.leave_out(dict(enumerate(found)), "lie on a source")
         return other

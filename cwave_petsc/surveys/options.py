@@ -11,7 +11,7 @@ from ..settings.database import Database, lent, parsed_line, unused, unused_mess
 from ..settings.files import Options
 from ..settings.table import SOLVER_OPTIONS, SurveySettings
 
-_USUAL_ACCURACY = 0.01
+USUAL_ACCURACY = 0.01
 _READ = ("accuracy", "order", "steps", "end_time", "absorb", "absorb_cells", "rigid", "periodic")
 _IMPLIED = {"stepping": "leapfrog", "sampling": "filtered"}
 FOR_LATER = ("tao_", "ksp_", "pc_")  # which migration and inversion read
@@ -20,14 +20,14 @@ FOR_LATER = ("tao_", "ksp_", "pc_")  # which migration and inversion read
 def read_settings() -> SurveySettings:
     database = Database()
     database.refuse_misspelt()
-    settings = database.read(SurveySettings(accuracy=_USUAL_ACCURACY))
+    settings = database.read(SurveySettings(accuracy=USUAL_ACCURACY))
     for name in SOLVER_OPTIONS:
         is_implied = name in _IMPLIED and getattr(settings, name) == _IMPLIED[name]
         if name not in _READ and database.has(f"wave_{name}") and not is_implied:
+            words = f"-wave_{name} {database.text(f'wave_{name}') or ''}".rstrip()
             raise InputError(
-                f"A survey runs on the fast path alone, and has no use for -wave_{name} "
-                f"{database.text(f'wave_{name}')}".rstrip()
-                + ". Drop it, or run one shot at a time."
+                f"A survey runs on the fast path alone, and has no use for {words}. Drop it, or "
+                "run one shot at a time."
             )
     return settings
 

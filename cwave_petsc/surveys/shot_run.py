@@ -65,10 +65,8 @@ class ShotRun:
         self._timeline = timeline = engine.timeline
         operator, team = engine.operator, Ranks(engine.groups.comm)
         boxes, self._audible = engine.boxes_of(shot, number)
-        self._boxes, self._shape = (
-            operator.own_boxes(boxes),
-            (len(shot.receivers), timeline.times.size),
-        )
+        self._boxes = operator.own_boxes(boxes)
+        self._shape = (len(shot.receivers), timeline.times.size)
         self._levels = range(1, timeline.last + 1)
         self._spread = Spread(engine, shot.receivers[self._audible if self._audible.size else [0]])
 
@@ -127,19 +125,14 @@ class ShotRun:
         before, records = np.append(0, self._sizes.cumsum()), self._timeline.records
         places = np.full(self._levels.stop + 1, -1)
         places[records] = before[:-1] - np.repeat(before[cuts[:-1]], np.diff(cuts))
-        return (
-            [*records[cuts[:-1]].tolist(), self._levels.stop],
-            places,
-            int(np.diff(before[cuts]).max()),
-        )
+        starts = [*records[cuts[:-1]].tolist(), self._levels.stop]
+        return starts, places, int(np.diff(before[cuts]).max())
 
     def scattered(self, ratios: np.ndarray, change: np.ndarray) -> np.ndarray:
         """The traces' derivative along a `change` of the speed, which changes the logarithm of
         the factors by these `ratios` on the patch."""
-        wavefields, scale = (
-            self._wavefields,
-            power_of_two(self._engine.operator.greatest(np.abs(ratios))),
-        )
+        wavefields = self._wavefields
+        scale = power_of_two(self._engine.operator.greatest(np.abs(ratios)))
         room = min(_RECORDS_AT_ONCE * int(self._sizes.max()), self._engine.budget.room)
         starts, places, size = self._segments(replay.cut(self._sizes, room))
         wavefields.arena(size)

@@ -60,12 +60,11 @@ class Survey:
             self.problem = changed_problem(problem, settings)
             self.shots = checked_shots(self.problem, shots)
         self.speed_bounds = None if speed_bounds is None else checked_bounds(speed_bounds)
-        if (
-            interval is not None
-            and checks.positive("The interval", interval) > self.problem.end_time
-        ):
-            raise InputError(f"The interval {interval:g} is longer than the run. Check its unit.")
         if interval is not None:
+            if checks.positive("The interval", interval) > self.problem.end_time:
+                raise InputError(
+                    f"The interval {interval:g} is longer than the run. Check its unit."
+                )
             receivers = max(len(shot.receivers) for shot in self.shots)
             check_traces_fit(self.comm, receivers, round(self.problem.end_time / interval))
         self._groups = Groups(self.comm, settings.shot_ranks, len(self.shots))
@@ -150,9 +149,9 @@ class Survey:
 
     def checked(self, data: Any) -> Observed:
         """The data as the misfit sees it. Passing that on saves checking it again."""
-        return (
-            data if isinstance(data, Observed) else Observed(data, self.shots, self._planner.main)
-        )
+        if isinstance(data, Observed):
+            return data
+        return Observed(data, self.shots, self._planner.main)
 
     def gradient(
         self, data: Any, speed: Any = None, *, misfit: Misfit = least_squares, layers: bool = True,

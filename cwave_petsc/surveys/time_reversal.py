@@ -56,7 +56,8 @@ class _FromInitialData:
     def mult(self, mat: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         engine, wavefields = self._engine, self._wavefields
         kick = reading(x).reshape(self._kick.shape) * self._kick
-        scale, wavefields.field[:] = power_of_two(engine.operator.greatest(np.abs(kick))), 0
+        scale = power_of_two(engine.operator.greatest(np.abs(kick)))
+        wavefields.field[:] = 0
         engine.patch.nodal(wavefields.field)[...] = kick / scale
         loop = wavefields.at_rest(wavefields.second, self._boxes, None, self._spread.windows)
         wavefields.scatter(loop, self._levels, self._places)
@@ -71,10 +72,8 @@ class _FromInitialData:
         levels[0] *= 2
         levels = np.pad(levels, [(1, 1), (0, 0)])
         sources, scale = self._spread.reversed_sources((levels[:-2] - levels[2:]) / 2)
-        loop, wavefields.field[:] = (
-            wavefields.at_rest(wavefields.second, self._boxes, sources, None),
-            0,
-        )
+        loop = wavefields.at_rest(wavefields.second, self._boxes, sources, None)
+        wavefields.field[:] = 0
         wavefields.correlate(loop, self._levels, self._places[::-1].copy())
         image = engine.patch.nodal(wavefields.field) * engine.weights()
         writing(x)[:] = (image * self._kick * scale).ravel()

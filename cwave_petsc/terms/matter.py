@@ -118,10 +118,8 @@ def _potential(system: System, nodal: Nodal, vectors: Vectors) -> np.ndarray:
         Operators(even, scheme, "lines").update(SCALE, given, image, 1.0)
         even.destroy()
         return reading(image) / reading(given)
-    scale, stencils = (
-        nodal.own_buoyancy.ravel("F") * grid.root_shares(),
-        system.operators.boundary_stencils,
-    )
+    scale = nodal.own_buoyancy.ravel("F") * grid.root_shares()
+    stencils = system.operators.boundary_stencils
     on_walls = (_plain_stiffness(system, nodal).ravel("F") * grid.root_shares())[grid.boundary]
     writing(given)[:] = scale
     stencils.apply(scheme.stiffness, given, image)

@@ -100,10 +100,8 @@ def _cube(options: str) -> list[object]:
     speed = 2000 + 0.1 * z + 100 * np.sin(x / 300) * np.sin(y / 400) * np.sin(z / 100)
     problem = cw.Problem(mesh, 2.5, speed=speed, absorb="left,right,front,back,bottom")
     spread = [(a, b, 50) for a in np.linspace(150, 3850, 12) for b in np.linspace(150, 3850, 12)]
-    shots, start = (
-        [cw.Shot(cw.PointSource((2000, 2000, 40), cw.Ricker(15)), spread)],
-        time.perf_counter(),
-    )
+    shots = [cw.Shot(cw.PointSource((2000, 2000, 40), cw.Ricker(15)), spread)]
+    start = time.perf_counter()
     with cw.Survey(problem, shots, options=options) as survey:
         survey.gradient([np.zeros((len(spread), survey.times.size))], speed)
         plan = survey.plan()
@@ -144,7 +142,7 @@ def survey_memory() -> str:
     nodes, peak, runs, seconds = _worker("cube", f"-wave_memory {_BUDGET}")
     return (
         f"{text}\nWith a budget of {_BUDGET}, a gradient of 200³ speeds, on {nodes} nodes, peaks "
-        f"at "
+        "at "
         f"{peak:.2f} GiB, and takes the steps of {runs:.2f} runs, in {seconds:.0f} s.\n"
     )
 

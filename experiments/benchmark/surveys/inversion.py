@@ -24,10 +24,10 @@ def _survey(speed: np.ndarray, spacing: float, frequency: float, **more: Any) ->
     return cw.Survey(problem, shots, interval=m.INTERVAL, **more)
 
 
-def _ours(fine: np.ndarray, observed: list, accuracy: float) -> list[object]:
+def _ours(fine: np.ndarray, observed: list, accuracy: float, most: int) -> list[object]:
     (_, speed, water), evaluations, start = m.models(fine), 0, time.perf_counter()
     for frequency, data in zip(m.FREQUENCIES, observed, strict=True):
-        options = f"-wave_accuracy {accuracy} -tao_max_funcs {m.EVALUATIONS}"
+        options = f"-wave_accuracy {accuracy} -tao_max_funcs {most}"
         with _survey(speed, m.SPACING, frequency, speed_bounds=m.BOUNDS, options=options) as survey:
             found = cw.invert(survey, data, mask=water)
         speed, evaluations = found.speed, evaluations + found.evaluations
@@ -41,7 +41,10 @@ def inversion(data: Path | None) -> str:
     for frequency in m.FREQUENCIES:
         with _survey(fine, 20.0, frequency, options="-wave_accuracy 0.001") as survey:
             observed.append(survey.record())
-    found = {f"ours, asked {x}": _ours(fine, observed, x) for x in (0.01, 0.1)}
+    found = {}
+    for accuracy in (0.01, 0.1):
+        _ours(fine, observed, accuracy, 1)  # which compiles
+        found[f"ours, asked {accuracy}"] = _ours(fine, observed, accuracy, m.EVALUATIONS)
     with tempfile.TemporaryDirectory() as folder:
         np.save(path := f"{folder}/observed.npy", observed)
         worker = start_worker(
