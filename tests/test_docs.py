@@ -12,7 +12,7 @@ from cwave_petsc.integrators.table import INTEGRATORS
 from cwave_petsc.planning.features import markdown_table
 from cwave_petsc.settings.reference import markdown
 from cwave_petsc.settings.table import OPTIONS
-from experiments import salt_dome, skull
+from experiments import faulted_basin, salt_dome, skull
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
@@ -57,6 +57,23 @@ def test_the_tutorials_array_focuses_under_the_bone(tmp_path):
     assert (abs(x - 30) < 0.5, abs(z - 45) < 3) == (True, True)
 
 
+@pytest.mark.slow
+def test_the_imaging_tutorial_runs(tmp_path):
+    """With a fifth of the shots, and a few iterations."""
+    page, models = ROOT / "docs/imaging-tutorial.md", faulted_basin.arrays()
+    np.savez(tmp_path / "basin.npz", **models)
+    np.savetxt(tmp_path / "shots.csv", np.linspace((510, 20), (4510, 20), 5), delimiter=",")
+    (tmp_path / "basin.opts").write_text(blocks(page, "text")[0])
+    *commands, drawing = blocks(page, "sh")[1:]
+    for command, limit in zip(commands, ("", "-ksp_max_it 1", "-tao_max_it 3"), strict=True):
+        words = [word for word in command.split(" cwave ")[1].split() if word != "\\"]
+        done = launch("-m", "cwave_petsc", *words, *limit.split(), cwd=tmp_path)
+        assert (done.returncode, done.stderr) == (0, "")
+    assert launch("-c", "\n".join(drawing.splitlines()[1:-1]), cwd=tmp_path).returncode == 0
+    found, true = np.load(tmp_path / "fit/speed.npy"), models["true"]
+    assert np.linalg.norm(found - true) < 0.9 * np.linalg.norm(models["start"] - true)
+
+
 def test_the_options_page_is_the_parsers_table():
     assert (ROOT / "docs/options.md").read_text() == markdown()
 
@@ -79,5 +96,5 @@ def test_links_and_options_exist(page):
 
 def test_every_public_name_is_documented():
     text = "".join(page.read_text() for page in PAGES)
-    methods = [name for name in vars(cw.WaveSolver) if not name.startswith("_")]
+    methods = [name for name in vars(cw.WaveSolver) | vars(cw.Survey) if not name.startswith("_")]
     assert [name for name in [*cw.__all__, *methods] if name not in text] == []
