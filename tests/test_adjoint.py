@@ -7,7 +7,8 @@ import pytest
 from support import gap, slow, world
 
 import cwave_petsc as cw
-from cwave_petsc.planning import replay
+from cwave_petsc.planning import replay, sensitivity
+from cwave_petsc.planning.lifting import Lift
 
 CELLS = {1: (61,), 2: (37, 29), 3: (11, 9, 10)}
 LENGTHS = {1: (1200,), 2: (900, 700), 3: (330, 290, 310)}
@@ -92,16 +93,18 @@ def test_any_sides_within_bounds(name, rng):
 
 
 @pytest.mark.slow
-def test_through_a_stretched_axis_and_a_lifted_filter(rng):
+def test_through_a_stretched_axis_and_a_lifted_filter(rng, monkeypatch):
+    lifts = []
+    monkeypatch.setattr(sensitivity, "Lift", lambda *given: lifts.append(1) or Lift(*given))
     mesh = cw.Mesh((400, 3000), (20, 300))
     speed = np.where(mesh.nodes[1] < 1300, 1500.0, 6500) + 20 * rng.random(mesh.shape)
     problem = cw.Problem(mesh, 1.9, speed=speed, absorb="left,right,bottom")
     shots = [cw.Shot(cw.PointSource((130, 900), cw.Ricker(8)), [(300, 40), (200, 2700)])]
     with cw.Survey(problem, shots, options=f"{EXACT} -wave_order 8") as survey:
-        nodes = survey.plan()["computed_nodes"]
-        assert (nodes[1] - sum(survey.plan()["layers"][1])) / 3000 < 0.8 * (
-            nodes[0] - sum(survey.plan()["layers"][0])
-        ) / 400
+        plan = survey.plan()
+        across, down = (plan["computed_nodes"] - np.sum(plan["layers"], axis=1)) / mesh.lengths
+        assert down < 0.8 * across
+        assert lifts
         assert dot_error(survey, speed, rng) < 1e-11
         assert taylor_slopes(survey, speed, rng) == pytest.approx(2, abs=0.05)
 

@@ -33,7 +33,9 @@ def error_share(speed):
 
 
 @pytest.mark.parallel
-@pytest.mark.parametrize("options", ["", slow("-ksp_type lsqr -ksp_max_it 5")])
+@pytest.mark.parametrize(
+    "options", ["", *(slow(f"-ksp_type {x} -ksp_max_it 5") for x in ("lsqr", "cgls"))]
+)
 def test_a_flat_reflector_is_imaged_at_its_depth(options):
     mesh, depth = cw.Mesh((1000, 600), (50, 120)), 385
     problem = cw.Problem(mesh, 0.8, speed=2000, absorb="all")
@@ -92,7 +94,8 @@ def test_an_inversion_finds_a_lens_and_keeps_its_bounds_and_mask():
     "choices",
     [
         {"bands": (7, 100)},
-        {"smoothing": 40, "precondition": "depth"},
+        {"smoothing": 40},
+        {"precondition": "depth"},
         {"precondition": "none", "options": "-tao_type bqnls -tao_max_it 8"},
     ],
 )

@@ -157,6 +157,14 @@ def test_a_file_that_does_not_fit_is_refused(shared, given, words, tmp_path):
         read(data=path, **given)
 
 
+@pytest.mark.slow
+def test_a_streamer_is_cut_at_the_models_edge(folder):
+    text = f"{SURVEY} -wave_streamer -wave_receiver_line 150,30:250,30:2 -wave_output towed"
+    assert "shots that then have none: 8." in cwave(text, folder).stderr
+    with segyio.open(folder / "towed/traces.sgy", ignore_geometry=True) as file:
+        assert file.attributes(FIELD.offset)[:].tolist() == [150, 250] * 6 + [150]
+
+
 def killed_when(text, folder, ranks, pattern, count):
     """The files that there are after SIGKILL, which comes once there are so many."""
     command = [*python_on(ranks), "-m", "cwave_petsc", *text.split()]

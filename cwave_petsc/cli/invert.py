@@ -63,7 +63,7 @@ def invert(settings: Settings, options: Options, comm: MPI.Comm) -> int:
             "evaluations": found.evaluations,
         }
         share = last[-1] / (last[0] or 1)
-        words = f"{share:.3g} of the last band's first, after {found.evaluations} evaluations"
+        words = f"{share:.3g} of the last band's first, at evaluation {found.evaluations}"
         job.finish(survey, facts | {"speed_bounds": survey.speed_bounds}, {"misfit": words})
     return 0
 

@@ -67,14 +67,22 @@ class SurveyJob:
     def _trim_streamers(self) -> None:
         low, high = np.array([x[[0, -1]] for x in self.problem.mesh.nodes]).T
         low, high = low - 1e-9 * (high - low), high + 1e-9 * (high - low)
-        shots, lost = self.points.shots, 0
-        for number, shot in enumerate(shots):
+        kept, lost = {}, 0
+        for number, shot in zip(self.points.numbers, self.points.shots, strict=True):
             is_inside = np.all((shot.receivers >= low) & (shot.receivers <= high), axis=1)
+            lost += int(np.sum(~is_inside))
             if is_inside.any():
-                shots[number] = Shot(shot.sources, shot.receivers[is_inside])
-                lost += int(np.sum(~is_inside))
+                kept[number] = Shot(shot.sources, shot.receivers[is_inside])
+        if not kept:
+            raise InputError(
+                "The streamer is outside the model in every shot. Its horizontal positions are "
+                "offsets from the source, and its last one is the depth."
+            )
         if lost:
             warn(f"We leave out the {lost:,} receivers that the streamer has outside the model.")
+        if empty := [str(number) for number in self.points.numbers if number not in kept]:
+            warn(f"We leave out the shots that then have none: {', '.join(empty)}.")
+        self.points.numbers, self.points.shots = list(kept), list(kept.values())
 
     def survey(self, interval: float | None = None, bounds: Any = None) -> Survey:
         return Survey(

@@ -42,7 +42,8 @@ class Budget:
         if given is not None and given < least:
             raise InputError(
                 f"{self._what} needs at least {least / 2**20:,.1f} MiB on each rank, and "
-                f"-wave_memory allows {given / 2**20:,.1f}. Raise that. {remedy}"
+                f"-wave_memory allows {given / 2**20:,.1f}. Raise that, ask for less, or give each "
+                "shot more ranks (-wave_shot_ranks)."
             )
         host = groups.world.Split_type(MPI.COMM_TYPE_SHARED)
         free = groups.world.allreduce(available_memory() / host.size, op=MPI.MIN)

@@ -47,10 +47,14 @@ class _Update:
     """
 
     def __init__(
-        self, start: np.ndarray, free: np.ndarray, scales: np.ndarray, widths: np.ndarray,
+        self, start: np.ndarray, free: np.ndarray, weights: np.ndarray, widths: np.ndarray,
         bounds: tuple[float, float],
     ) -> None:  # fmt: skip
-        self._start, self._free, self._scales, self._widths = start, free, scales * free, widths
+        self._start, self._free, self._widths = start, free, widths
+        # A dark node's large scale must not be smeared over a bright neighbour.
+        curvature = np.where(free, self._smoothed(free / weights), 1)
+        scales = (bounds[1] - bounds[0]) / np.sqrt(curvature)
+        self._scales = scales * free
         self._bounds = np.minimum(bounds[0], start), np.maximum(bounds[1], start)
         self.lower, self.upper = ((bound - start) / scales for bound in self._bounds)
 
@@ -151,8 +155,8 @@ def invert(
         steps, evaluations = before or (0, 0)
         if before and (steps >= most[0] or evaluations + 1 >= most[1]):
             return
-        scales = np.sqrt(weights(own, history.speed, free, kind)) * (bounds[1] - bounds[0])
-        update = _Update(history.speed, free, scales, smoothing / np.array(mesh.spacing), bounds)
+        evening = weights(own, history.speed, free, kind)
+        update = _Update(history.speed, free, evening, smoothing / np.array(mesh.spacing), bounds)
 
         def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
             value, gradient = own.gradient(traces, update.speed(x), misfit=chosen)

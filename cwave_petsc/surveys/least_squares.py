@@ -18,6 +18,7 @@ class _Scaled:
     def __init__(self, mat: PETSc.Mat, rows: np.ndarray, columns: np.ndarray) -> None:
         self._mat, self._rows, self._columns = mat, rows, columns
         self.x, self.y = mat.createVecs()
+        self.norms: list[float] = []  # of what the transpose was applied to
 
     def mult(self, mat: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         writing(self.x)[:] = reading(x) * self._columns
@@ -25,6 +26,7 @@ class _Scaled:
         writing(y)[:] *= self._rows
 
     def multTranspose(self, mat: PETSc.Mat, y: PETSc.Vec, x: PETSc.Vec) -> None:
+        self.norms.append(y.norm())
         writing(self.y)[:] = reading(y) * self._rows
         self._mat.multTranspose(self.y, x)
         writing(x)[:] *= self._columns
@@ -63,7 +65,10 @@ def solve_least_squares(
                     f"The Jacobian is not square, which -ksp_type {ksp.getType()} needs. Use lsqr."
                 )
             ksp.solve(right_side, solution)
-        return reading(solution) * columns, np.array(norms)
+        # CGLS tells its monitor |Aᵀr|, which it finds once in each iteration.
+        return reading(solution) * columns, np.array(
+            norms if ksp.getType() == "lsqr" else scaled.norms
+        )
     finally:
         for owned in (ksp, shell, solution, right_side, scaled.x, scaled.y):
             owned.destroy()
