@@ -95,7 +95,7 @@ def test_an_inversion_finds_a_lens_and_keeps_its_bounds_and_mask():
     [
         {"bands": (7, 100)},
         {"smoothing": 40},
-        {"precondition": "depth"},
+        {"smoothing": 40, "precondition": "depth"},
         {"precondition": "none", "options": "-tao_type bqnls -tao_max_it 8"},
     ],
 )

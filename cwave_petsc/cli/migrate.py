@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 
+from ..problem.sources import TOP_OVER_PEAK
 from ..runtime import MPI, on_first_rank
 from ..settings.files import Options
 from ..settings.table import Settings
@@ -29,7 +30,7 @@ def migrate(settings: Settings, options: Options, comm: MPI.Comm) -> int:
         peak = job.settings.frequency
         traces = on_first_rank(comm, lambda: data[0])
         image = reverse_time(
-            problem, traces, job.points.interval, frequency=peak and 2.5 * peak, comm=comm
+            problem, traces, job.points.interval, frequency=peak and TOP_OVER_PEAK * peak, comm=comm
         )
         _finish(job, None, image, "Initial pressure")
         return 0

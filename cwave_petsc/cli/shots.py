@@ -12,7 +12,7 @@ from ..io.segy import Layout
 from ..io.text.columns import RECEIVER, SOURCE
 from ..io.text.geometry import Geometry
 from ..problem.shots import Shot
-from ..problem.sources import PointSource, Ricker
+from ..problem.sources import TOP_OVER_PEAK, PointSource, Ricker
 from ..runtime import MPI, on_first_rank
 from ..settings.table import Settings
 from ..surveys.time_reversal import band_of
@@ -152,6 +152,6 @@ class ReversalReader(ShotReader):
                 [x.receivers for x in data.file.layouts(None, settings.receiver_depth)]
             )
         traces = on_first_rank(self._comm, lambda: data.file.read(np.arange(data.file.count)))
-        peak = settings.frequency or band_of(traces, data.interval) / 2.5
+        peak = settings.frequency or band_of(traces, data.interval) / TOP_OVER_PEAK
         self.numbers = [1]
         return [Shot([PointSource(receivers[0], Ricker(peak))], receivers)]

@@ -125,11 +125,8 @@ class Patch:
         is_whole = all(len(along) == 1 for along in self._counts[:-1])
         if axis == 0 and is_whole and not any(self._is_periodic[:-1]):
             # Whole slabs with their padding, which MPI need not pack.
-            made = [
-                number.Create_contiguous(
-                    (radius - 1) * strides[0] + (shape[1] - 1) * strides[1] + shape[2]
-                )
-            ]
+            length = (radius - 1) * strides[0] + (shape[1] - 1) * strides[1] + shape[2]
+            made = [number.Create_contiguous(length)]
         else:
             made = [number.Create_vector(shape[1], shape[2], strides[1])]
             made.append(made[0].Create_hvector(shape[0], 1, strides[0] * self.dtype.itemsize))

@@ -56,9 +56,8 @@ class FastOperator:
             patch.nodal(factors)[held] = 0.0
         for k, axis in enumerate(design.axes):
             xi = axis.xi(patch.box[k])
-            is_wall = (xi == 0) & (axis.parities[0] < 0) | (xi == axis.cells) & (
-                axis.parities[1] < 0
-            )
+            low, high = (parity < 0 for parity in axis.parities)
+            is_wall = (xi == 0) & low | (xi == axis.cells) & high
             np.moveaxis(patch.nodal(factors), k, 0)[is_wall] = 0.0
 
         levels, dtype = patch.zeros(2), patch.dtype

@@ -94,7 +94,7 @@ def _headers(
     """segyio writes a header at a time, which takes minutes for a large spread."""
     from segyio import TraceField as field
 
-    (source_x, source_y, source_z) = np.rint(points[0] * scalar)
+    source_x, source_y, source_z = np.rint(points[0] * scalar)
     groups = np.rint(points[1:] * scalar)
     apart, numbers = points[1:, :2] - points[0, :2], np.arange(1, len(points))
     offsets = np.hypot(*apart.T) if len(layout.source) == 3 else apart[:, 0]

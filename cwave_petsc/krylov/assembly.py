@@ -8,7 +8,7 @@ from ..operators.entries import make_room, row_offsets, set_entries
 from ..runtime import PETSc, petsc_errors_as
 from .matrices import SHELL_KEY, CompactMat, Shell
 
-_BYTES_PER_ENTRY = 40  # with the arrays that fill the matrix
+BYTES_PER_ENTRY = 40  # with the arrays that fill the matrix
 
 
 def create_assembled(shell: Shell) -> PETSc.Mat:
@@ -19,7 +19,7 @@ def create_assembled(shell: Shell) -> PETSc.Mat:
             system, grid = shell.system, shell.system.grid
             mat = grid.stencil_dm.createMat()
             if halo := system.operators.stencils.halo:
-                size = _BYTES_PER_ENTRY * len(row_offsets(system))
+                size = BYTES_PER_ENTRY * len(row_offsets(system))
                 check_nodes_fit(grid.comm, grid.mesh.shape, size)
                 make_room(mat, system, halo)
             mat.compose(SHELL_KEY, shell_mat)

@@ -154,9 +154,8 @@ def _along(
                 np.array_split(x, pieces)[number] if k == other else x for k, x in enumerate(places)
             ]
             if some[other].size:
-                lines = np.moveaxis(initial_values(problem, name, some), axis, -1).reshape(
-                    -1, count
-                )
+                values = initial_values(problem, name, some)
+                lines = np.moveaxis(values, axis, -1).reshape(-1, count)
                 power[:] += _mode_power(lines.astype(float), problem.ends[axis])
                 np.maximum(sizes, np.abs(lines).max(axis=0), out=sizes)
         return power
@@ -186,8 +185,7 @@ def of_initial_data(
             raise InputError(
                 f"{name} is too rough to judge at the accuracy {accuracy:g}. It must be smooth, "
                 "vanish on every free or open side and, as an array, be resolved by its mesh. "
-                "Smooth it, or "
-                "drop -wave_accuracy."
+                "Smooth it, or drop -wave_accuracy."
             )
 
     def corners(share: float) -> np.ndarray:

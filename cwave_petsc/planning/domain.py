@@ -23,13 +23,10 @@ def check_positions(problem: Problem) -> None:
 def _check_free(problem: Problem, name: str, positions: np.ndarray) -> None:
     for axis, nodes in enumerate(problem.mesh.nodes if len(positions) else ()):
         for end, inside in ((0, 1), (-1, -2)):
-            is_fixed = abs(positions[:, axis] - nodes[end]) <= 1e-9 * abs(
-                nodes[inside] - nodes[end]
-            )
-            is_wall = problem.ends[axis][end] == FIXED and (axis, -end) not in absorbing_sides(
-                problem
-            )
-            if is_fixed.any() and is_wall:
+            slack = 1e-9 * abs(nodes[inside] - nodes[end])
+            is_fixed = abs(positions[:, axis] - nodes[end]) <= slack
+            is_open = (axis, -end) in absorbing_sides(problem)
+            if is_fixed.any() and problem.ends[axis][end] == FIXED and not is_open:
                 position = positions[is_fixed.argmax()]
                 raise InputError(
                     f"{name} {is_fixed.argmax() + 1} at {checks.format_point(position)} lies on "

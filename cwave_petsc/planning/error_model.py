@@ -131,9 +131,8 @@ class DensityErrors:
         self._step = step = probes.positions[1] - probes.positions[0]
         changes = np.diff(np.log(probes.densities))
         self._size = float(np.average(sizes[1:], weights=np.sum(changes**2, axis=0) + 1e-300))
-        spectra = np.fft.rfft(changes / np.sqrt(a * probes.speeds[:, 1:]), 2 * changes.shape[1])[
-            :, 1:
-        ]
+        weighted = changes / np.sqrt(a * probes.speeds[:, 1:])
+        spectra = np.fft.rfft(weighted, 2 * changes.shape[1])[:, 1:]
         power = np.mean(np.abs(spectra) ** 2, axis=0)
         if is_softened:
             left = _LEFT_BY_SOFTENING * (1 + float(np.abs(changes).max()) ** 2)

@@ -9,6 +9,7 @@ from ..problem import fields
 from ..problem.medium import Medium
 from ..problem.problem import Problem, absorbing_sides, source_positions
 from ..problem.sides import FIXED, Side
+from ..problem.sources import TOP_OVER_PEAK
 
 _LAYER_CELLS, _LAYER_CELLS_WITHOUT_WAVELET = (20, 80), 30
 # The echo is exp(−cells·cos θ). From the first exponent down, a layer grows to give the second.
@@ -71,5 +72,5 @@ def _usual_cells(problem: Problem) -> int:
             box = tuple(slice(i, i + 1) for i in node)
             value = fields.sample(name, getattr(problem, name), mesh, box).item()
             speed = problem.a[axis] * (value if name == "speed" else value**-0.5)
-            longest = max(longest, 2.5 * speed / frequency / mesh.steps(axis)[-end])
+            longest = max(longest, TOP_OVER_PEAK * speed / frequency / mesh.steps(axis)[-end])
     return int(np.clip(round(4.5 * math.sqrt(longest)), *_LAYER_CELLS))

@@ -33,11 +33,8 @@ def without_masked_values(problem: Problem, team: Team) -> Problem:
     if problem.mask is None:
         return problem
     mesh, mask = problem.mesh, Quantity(problem, "mask")
-    names = [
-        n
-        for n in fields.MEDIUM_NAMES
-        if n != "mask" and np.ndim(v := getattr(problem, n)) + callable(v)
-    ]
+    given = {name: getattr(problem, name) for name in fields.MEDIUM_NAMES if name != "mask"}
+    names = [name for name, field in given.items() if callable(field) or np.ndim(field)]
 
     def scan() -> np.ndarray:
         extremes = np.full((len(names) + 1, 2), -np.inf)

@@ -147,15 +147,8 @@ class NearField:
         self, design: Design, xi: np.ndarray, receivers: np.ndarray, speed: float, top: float
     ) -> tuple[float, np.ndarray]:
         a = self._problem.a
-        cells = (
-            np.array(
-                [
-                    axis.spacing * axis.size(x[None])[0]
-                    for axis, x in zip(design.axes, xi, strict=True)
-                ]
-            )
-            / a
-        )
+        along = zip(design.axes, xi, strict=True)
+        cells = np.array([axis.spacing * axis.size(x[None])[0] for axis, x in along]) / a
         sizes = cells / cells[0]
         key = (*np.round(np.log(sizes), 2), round(math.log(top * cells[0] / speed), 1))
         if key not in self._differences:

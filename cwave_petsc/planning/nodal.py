@@ -159,12 +159,10 @@ def _stiffening(buoyancy: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
     kappa, j = np.pi * (np.arange(128) + 0.5) / 128, np.arange(1, weights.size + 1)
     cosines, sines = (wave(np.outer(kappa, j)) for wave in (np.cos, np.sin))
-    gain = (3 + cosines) @ (weights * j * j) - 2 * (sines @ (weights * j)) ** 2 / (
-        (1 - cosines) @ weights
-    )
-    taps = (
-        np.cos(np.outer(np.arange(-12, 13), kappa)) @ (gain / (2 - 2 * np.cos(kappa))) / kappa.size
-    )
+    symbol, slope = (1 - cosines) @ weights, sines @ (weights * j)
+    gain = (3 + cosines) @ (weights * j * j) - 2 * slope**2 / symbol
+    waves = np.cos(np.outer(np.arange(-12, 13), kappa))
+    taps = waves @ (gain / (2 - 2 * np.cos(kappa))) / kappa.size
     changes = np.diff(np.log(lines_along(buoyancy, buoyancy.ndim - 1)))
     shares = convolve1d(changes * convolve1d(changes, taps), np.array([1, 3, 3, 1]) / 8, origin=-1)
     return shares[..., MARGIN : 1 - MARGIN]

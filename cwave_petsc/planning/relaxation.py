@@ -223,8 +223,7 @@ def fit_relaxation(target: LossTarget, step: float, like: Relaxation | None = No
     if best.error > max(target.accuracy, 1e-3):
         warn(
             "The attenuation follows its law only so far that traces may be off by "
-            f"{best.error:.1g}. "
-            "A shorter run, a narrower band or less loss would do better."
+            f"{best.error:.1g}. A shorter run, a narrower band or less loss would do better."
         )
     return best
 

@@ -70,9 +70,8 @@ def check_resolution(
     frequency = problem.highest_frequency
     if frequency is None or not check_units(problem, slowest, steps_are_given):
         return
-    if round(nodes_per_wavelength(problem, slowest, frequency), 2) < (
-        fewest := fewest_nodes(formula)
-    ):
+    fewest = fewest_nodes(formula)
+    if round(nodes_per_wavelength(problem, slowest, frequency), 2) < fewest:
         warn(
             f"{_facts(problem, slowest, frequency)} With under {fewest:g} nodes per wavelength, "
             "the waves disperse. Ask for an accuracy (-wave_accuracy 0.01), refine the mesh "

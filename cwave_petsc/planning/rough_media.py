@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..errors import warn
+from ..problem.sources import TOP_OVER_PEAK
 from .plan import Plan
 from .resolution import nodes_per_wavelength
 
@@ -30,9 +31,11 @@ def roughness_squares(rho: np.ndarray, shape: Sequence[int]) -> list[float]:
 def warn_of_rough_medium(plan: Plan, roughness: float) -> None:
     """Sampling moves each interface by a part of a cell, and so shifts its reflection's phase."""
     problem, frequency = plan.problem, plan.problem.highest_frequency
-    if frequency is None or frequency / 2.5 * problem.end_time < _LEAST_PERIODS:
+    if frequency is None or frequency / TOP_OVER_PEAK * problem.end_time < _LEAST_PERIODS:
         return
-    theta = 2 * np.pi / 2.5 / nodes_per_wavelength(problem, plan.speed_range[0], frequency)
+    theta = (
+        2 * np.pi / TOP_OVER_PEAK / nodes_per_wavelength(problem, plan.speed_range[0], frequency)
+    )
     error = _ERROR_PER_ROUGHNESS * roughness * theta
     if error > _WORTH_A_WORD:
         warn(

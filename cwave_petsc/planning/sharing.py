@@ -23,10 +23,8 @@ def share_nodes(design: Design, reach: Reach, end_time: float, ranks: int) -> li
     for factor in _prime_factors(ranks):
         fitting = [k for k, n in enumerate(shape) if n >= least * parts[k] * factor]
         if fitting:
-            parts[
-                max(fitting, key=lambda k: shape[k] / parts[k] / (_X_PENALTY if k == 0 else 1))
-            ] *= factor
-
+            longest = max(fitting, key=lambda k: shape[k] / parts[k] / (1 if k else _X_PENALTY))
+            parts[longest] *= factor
     boxes, counts = reach.at(np.linspace(0, end_time, 64)), []
     sizes = boxes[:, :, 1] - boxes[:, :, 0]
     for k, (axis, count) in enumerate(zip(design.axes, parts, strict=True)):

@@ -169,11 +169,8 @@ def animate(
     sections = _sections(problem, length_unit)
     sections.figure.set_dpi(80)
     planes = [sections.planes(u.__getitem__) for _, u in frames]
-    limit = float(
-        np.percentile(
-            [symmetric_limit(some) for some in planes if any(map(np.any, some))] or [1], 50
-        )
-    )
+    limits = [symmetric_limit(some) for some in planes if any(map(np.any, some))]
+    limit = float(np.median(limits or [1]))
     artists = _draw_field(sections, problem, planes[0], limit)
     if problem.mesh.dim == 1:
         sections.panels[0].set_ylim(np.array([-1.05, 1.05]) * (np.abs(planes).max() or 1))

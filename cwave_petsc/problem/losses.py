@@ -13,6 +13,7 @@ import numpy as np
 from ..errors import InputError
 from ..units import METRES, SECONDS, Units
 from .problem import Problem
+from .sources import TOP_OVER_PEAK
 
 _NEPERS_PER_DECIBEL = math.log(10) / 20
 
@@ -45,7 +46,7 @@ class Law:
 def law_of(problem: Problem) -> Law | None:
     if problem.quality is None and problem.attenuation is None:
         return None
-    frequency = problem.reference_frequency or (problem.highest_frequency or 0) / 2.5
+    frequency = problem.reference_frequency or (problem.highest_frequency or 0) / TOP_OVER_PEAK
     if not frequency:
         raise InputError(
             "With attenuation, the speed depends on the frequency. Say at which one it holds: "

@@ -10,8 +10,9 @@ import numpy as np
 from ..errors import InputError
 from . import checks, fields
 
-# A wavelet's band ends where its spectrum falls to this share of its peak: 2.5 f for a Ricker.
-_BAND_EDGE = 2.5**2 * np.exp(1 - 2.5**2)
+TOP_OVER_PEAK = 2.5  # a Ricker wavelet's highest frequency, over that of its peak
+# Any wavelet's band ends where its spectrum has fallen as far as the Ricker's has there.
+_BAND_EDGE = TOP_OVER_PEAK**2 * np.exp(1 - TOP_OVER_PEAK**2)
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,7 @@ class Ricker:
 
     @property
     def highest_frequency(self) -> float:
-        return 2.5 * self.frequency
+        return TOP_OVER_PEAK * self.frequency
 
     @property
     def start(self) -> float:

@@ -113,11 +113,7 @@ class FastRun(RunState):
         schedule, record, first = self.plan.schedule, self.record, self.step_number
         if first + count > schedule.steps:
             raise InputError("A run with -wave_accuracy ends at its end time. Give a later one.")
-        if (
-            self._is_held
-            and self._shown
-            and self.grid.add_up(self._shown[1] != self._field.stateGet())[0]
-        ):
+        if self._is_held and self._was_changed():
             raise InputError(
                 "With -wave_accuracy, the solution is a result and not the state, so a change to "
                 "it would be lost. Give the initial data in the Problem."
@@ -128,6 +124,11 @@ class FastRun(RunState):
         record.last_size = schedule.largest_step
         if self._is_held or self.is_over:
             self.field()
+
+    def _was_changed(self) -> bool:
+        if self._shown is None:
+            return False
+        return bool(self.grid.add_up(self._shown[1] != self._field.stateGet())[0])
 
     def _go_to(self, level: int, weighted: Sum | None = None) -> None:
         """On the way, the maps take the levels that are due, unless we will come back."""

@@ -99,9 +99,8 @@ def _medium(
         return team.each(lambda: Nodal(point_rho(*where), *point_values(*where))), held
     rules = quadratures(medium, outlook.probes, outlook.accuracy)
     least = outlook.speeds.range[1] ** -2
-    return filtered_nodal(
-        medium, design.axes, rules, patch.box, least, team, design.weights[-1]
-    ), held
+    nodal = filtered_nodal(medium, design.axes, rules, patch.box, least, team, design.weights[-1])
+    return nodal, held
 
 
 def _plan(

@@ -102,9 +102,11 @@ class SchemeState(RunState):
 
     def label(self) -> list[str]:
         scheme = self.system.scheme
-        more = ["filtered"] * (self.plan.choices.sampling == "filtered") + [
-            "warped"
-        ] * self.plan.is_warped
+        flags = {
+            "filtered": self.plan.choices.sampling == "filtered",
+            "warped": self.plan.is_warped,
+        }
+        more = [word for word, is_set in flags.items() if is_set]
         return [scheme.name, repr(float(scheme.sigma)), self.integrator.label, *more]
 
     def kept(self, access: Callable[[PETSc.Vec], np.ndarray] = reading) -> dict[str, Part]:

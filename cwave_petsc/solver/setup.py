@@ -29,6 +29,7 @@ from ..planning.space import plan_space
 from ..problem import checks
 from ..problem.medium import Medium
 from ..problem.problem import Problem
+from ..problem.sources import TOP_OVER_PEAK
 from ..runtime import together
 from ..settings.table import SolverSettings
 from ..terms.matter import Matter
@@ -45,17 +46,9 @@ from .workspace import Workspace
 
 _USUAL_ACCURACY = 3e-3  # of the fit to a law of attenuation, where none is asked
 _OF_SCHEMES = (
-    "scheme",
-    "sigma",
-    "beta",
-    "gamma",
-    "theta",
-    "kappa",
-    "fit",
-    "inverse",
-    "guess",
+    "scheme", "sigma", "beta", "gamma", "theta", "kappa", "fit", "inverse", "guess",
     "start_forcing",
-)
+)  # fmt: skip
 
 
 def changed_problem(problem: Problem, settings: SolverSettings) -> Problem:
@@ -121,13 +114,10 @@ def _needs_scheme(
         return True
     iteration = krylov.inspect()
     has_own_ksp = bool(krylov.options.given) or not (iteration.is_fused and iteration.has_own_pc)
-    is_uneven = times is not None and not checks.evenly_spaced(
-        checks.increasing("The time levels", times, 2)
-    )
-    is_named = any(name in named for name in _OF_SCHEMES) or settings.stepping not in (
-        None,
-        Leapfrog.name,
-    )
+    levels = None if times is None else checks.increasing("The time levels", times, 2)
+    is_uneven = levels is not None and not checks.evenly_spaced(levels)
+    has_own_stepping = settings.stepping not in (None, Leapfrog.name)
+    is_named = has_own_stepping or any(name in named for name in _OF_SCHEMES)
     return is_named or has_own_ksp or is_uneven or settings.assemble or settings.energy_monitor
 
 
@@ -204,7 +194,7 @@ def _loss_target(plan: SchemePlan, outlook: Outlook | None, team: Ranks) -> Loss
     if outlook is not None:
         return outlook.loss_target(plan.is_warped)
     medium, problem = Medium(plan.problem), plan.problem
-    peak = (problem.highest_frequency or 0) / 2.5 or problem.reference_frequency
+    peak = (problem.highest_frequency or 0) / TOP_OVER_PEAK or problem.reference_frequency
     assert peak is not None
     return target_for(
         medium, usual_band(peak), problem.end_time, _USUAL_ACCURACY, plan.is_warped, team

@@ -82,11 +82,8 @@ class Unwarping:
         tops = [
             getattr(source.wavelet, "highest_frequency", math.inf) for source in problem.sources
         ]
-        return (
-            min(2 * math.pi * _BAND_MARGIN * max(tops, default=0) * size, 2)
-            if self._from_rest
-            else 2
-        )
+        top = 2 * math.pi * _BAND_MARGIN * max(tops, default=0) * size
+        return min(top, 2) if self._from_rest else 2
 
     def _mark(self, level: int) -> _Mark:
         return _Mark(level, {name: part.values.copy() for name, part in self._state.kept().items()})

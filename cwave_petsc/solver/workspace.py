@@ -11,6 +11,7 @@ from ..grid.grid import Grid
 from ..grid.memory import check_nodes_fit
 from ..grid.team import Ranks
 from ..grid.vectors import reading, writing
+from ..krylov.assembly import BYTES_PER_ENTRY
 from ..krylov.krylov import Krylov
 from ..operators.cubic import make_system
 from ..operators.operators import Operators
@@ -25,8 +26,6 @@ from ..problem.mesh import Mesh
 from ..problem.sides import PERIODIC, Ends
 from ..runtime import MPI, PETSc, together
 from ..terms.term import Levels
-
-_BYTES_PER_ENTRY = 40  # of an assembled matrix, with the arrays that fill it
 
 
 class Workspace:
@@ -61,7 +60,7 @@ class Workspace:
         self.krylov.release_operator()
         self._drop_grid()
         assembled = choices.is_assembled or self.krylov.inspect().wants_entries
-        matrix = assembled * _BYTES_PER_ENTRY * 3**domain.mesh.dim
+        matrix = assembled * BYTES_PER_ENTRY * 3**domain.mesh.dim
         check_nodes_fit(self.comm, domain.mesh.shape, space.bytes_per_node + matrix)
         self._grid = grid = Grid(
             self._dmda(domain.mesh, domain.problem.ends), domain.mesh, domain.problem.ends

@@ -24,7 +24,7 @@ from ..problem.losses import law_of
 from ..problem.medium import Medium
 from ..problem.problem import Problem
 from ..problem.shots import Shot
-from ..problem.sources import PointSource, Ricker
+from ..problem.sources import TOP_OVER_PEAK, PointSource, Ricker
 from ..runtime import PETSc, mpi_comm
 from ..solver.setup import changed_problem
 from .engine import Engine
@@ -107,7 +107,10 @@ def reverse_time(
         if frequency is None:
             frequency = _usual_frequency(problem, traces, interval, Ranks(comm))
         # The plan is made as for a shot that has this band.
-        mesh, wavelet = problem.mesh, Ricker(checks.positive("The frequency", frequency) / 2.5)
+        mesh, wavelet = (
+            problem.mesh,
+            Ricker(checks.positive("The frequency", frequency) / TOP_OVER_PEAK),
+        )
         places = np.add(mesh.origin, np.outer([0.2, 0.8], mesh.lengths))
         shots = checked_shots(
             problem, [Shot([PointSource(x, wavelet) for x in places], problem.receivers)]

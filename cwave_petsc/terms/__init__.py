@@ -1,1 +1,1 @@
-"""What is added to a step: f, g, sources and absorbing layers."""
+"""What is added to a step: f, g, sources, absorbing layers, density and losses."""

@@ -53,9 +53,8 @@ class Matter:
             self.potential = _potential(system, nodal, vectors)
         if problem.mask is not None:
             with together(grid.comm):
-                self._held = held_nodes(problem, problem.mesh.nodes, domain.layers, grid.box).ravel(
-                    "F"
-                )
+                held = held_nodes(problem, problem.mesh.nodes, domain.layers, grid.box)
+            self._held = held.ravel("F")
         if problem.density is not None or problem.rigid or problem.mask is not None:
             self.scale = buoyancy * grid.root_shares()
             self.unscale = 1 / self.scale

@@ -90,6 +90,22 @@ def _own_unit(name: str, axis: StoredAxis, is_needed: bool) -> Unit | None:
     return None
 
 
+def _unit_of_file(
+    nodes: list[np.ndarray | None], units: list[Unit | None], steps: Any, heeds_file: bool
+) -> Unit | None:
+    """A given spacing is in the file's unit only if it is the file's own, and otherwise in m."""
+    own = next(filter(None, units), None)
+    if own is None or steps is None:
+        return own
+    if not heeds_file:
+        return None
+    agrees = all(
+        x is None or unit != own or math.isclose(h, x[1] - x[0], rel_tol=1e-3)
+        for h, x, unit in zip(steps, nodes, units, strict=True)
+    )
+    return own if agrees else find_unit("m")
+
+
 def place(
     name: str, axes: list[StoredAxis], shape: tuple[int, ...], spacing: Any, origin: Any,
     unit: Unit | None, heeds_file: bool,
@@ -112,14 +128,8 @@ def place(
                 raise
             warn(f"The coordinates of {name} are out of order. We take -wave_model_spacing.")
             found.append((None, False))
-    own_unit = next(filter(None, units), None)
-    if unit is None and own_unit:
-        agrees = steps is None or all(
-            x is None or one != own_unit or math.isclose(h, x[1] - x[0], rel_tol=1e-3)
-            for h, (x, _), one in zip(steps, found, units, strict=True)
-        )
-        unit = own_unit if steps is None or (agrees and heeds_file) else find_unit("m")
-        unit = None if steps and not heeds_file else unit
+    unit = unit or _unit_of_file([own for own, _ in found], units, steps, heeds_file)
+
     nodes, is_heeded = [], heeds_file or steps is None
     for k, (axis, count, (own, _), one) in enumerate(zip(axes, shape, found, units, strict=True)):
         called, factor = checks.axis_name(k, dim), ratio(one, unit) if one and unit else 1.0

@@ -19,9 +19,8 @@ _BROKEN = (ValueError, OverflowError, EOFError, SyntaxError, TypeError, tokenize
 def _header(file: object) -> tuple[tuple[int, ...], bool, np.dtype]:
     formats = np.lib.format
     is_first_version = formats.read_magic(file) == (1, 0)
-    return (formats.read_array_header_1_0 if is_first_version else formats.read_array_header_2_0)(
-        file
-    )
+    read = formats.read_array_header_1_0 if is_first_version else formats.read_array_header_2_0
+    return read(file)
 
 
 def _mapped(path: Path, start: int = 0) -> np.ndarray:

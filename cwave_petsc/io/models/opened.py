@@ -38,9 +38,8 @@ class OpenedModel(Model):
         super().__init__(name, _Oriented(stored, layout, watch), layout.order, layout.mesh, 1.0)
         self.length_unit = layout.length_unit.symbol if layout.length_unit else None
         self.speed_unit = speed_unit  # of the file's numbers
-        self._reversed_axes, self._kind, self._notes = (
-            layout.reversed_axes, stored.description, stored.notes
-        )  # fmt: skip
+        self._reversed_axes = layout.reversed_axes
+        self._kind, self._notes = stored.description, stored.notes
 
     def use_time_unit(self, time_unit: str) -> None:
         if self.speed_unit:

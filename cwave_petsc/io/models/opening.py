@@ -83,9 +83,11 @@ def read_model(
         return model
     is_described = order_by_names([axis.name for axis in stored.axes]) is not None
     is_shaped = format in _SHAPED_BY_THE_USER and shape is not None
-    if not (is_shaped and doubts.warn_if_scrambled(name, stored.values)) and (
-        (axes is None or format == "raw") and (format in ("segy", "su") or not is_described)
-    ):
+    is_scrambled = is_shaped and doubts.warn_if_scrambled(name, stored.values)
+    is_order_open = (axes is None or format == "raw") and (
+        format in ("segy", "su") or not is_described
+    )
+    if is_order_open and not is_scrambled:
         doubts.warn_if_on_its_side(name, model)
     return model
 
