@@ -7,6 +7,7 @@ import json
 import sys
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -142,22 +143,27 @@ def survey_memory() -> str:
     nodes, peak, runs, seconds = _worker("cube", f"-wave_memory {_BUDGET}")
     return (
         f"{text}\nWith a budget of {_BUDGET}, a gradient of 200³ speeds, on {nodes} nodes, peaks "
-        "at "
-        f"{peak:.2f} GiB, and takes the steps of {runs:.2f} runs, in {seconds:.0f} s.\n"
+        f"at {peak:.2f} GiB, and takes the steps of {runs:.2f} runs, in {seconds:.0f} s.\n"
     )
 
 
 def survey_ranks(data: Path | None) -> str:
     if load("marmousi-8", data) is None:
         return "This needs the Marmousi files: give their folder as --data.\n"
-    one, two = np.min(
-        [[_worker("sixteen", data, ranks=n) for n in (1, 2)] for _ in range(2)], axis=0
-    )
-    rows = [
-        [name, f"{a:.2f}", f"{a / b:.2f}"]
-        for name, a, b in zip(("record", "gradient"), one, two, strict=True)
+
+    def two_copies() -> np.ndarray:
+        with ThreadPoolExecutor(2) as pool:
+            return np.max(list(pool.map(_worker, ["sixteen"] * 2, [data] * 2)), axis=0)
+
+    turns = [
+        [_worker("sixteen", data), _worker("sixteen", data, ranks=2), two_copies()]
+        for _ in range(4)
     ]
-    return table(["16 shots", "seconds on one rank", "÷ on two"], rows)
+    rows = [
+        [name, f"{one:.2f}", f"{one / two:.2f}", f"{2 * one / both:.2f}"]
+        for name, (one, two, both) in zip(("record", "gradient"), np.min(turns, 0).T, strict=True)
+    ]
+    return table(["16 shots", "seconds on one rank", "speed-up on two", "of two copies"], rows)
 
 
 if __name__ == "__main__":
