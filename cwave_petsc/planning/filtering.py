@@ -13,10 +13,10 @@ import numpy as np
 
 from ..problem.boxes import Box, extent
 from ..problem.medium import Medium, Values
+from ..problem.products import product
 from ..problem.sides import PERIODIC
 from .axis import Axis
 from .jumps import locate_jumps
-from .products import product
 
 _WIDTH, _RADIUS = 4.0, 16  # of the Gaussian and of the kernel, in cells
 SAMPLES_AT_ONCE, _ROWS_AT_ONCE = 2**20, 32

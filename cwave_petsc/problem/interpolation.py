@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 
 from .boxes import Box
+from .products import product
 from .sides import BOTH_FIXED, PERIODIC, Ends, fold
 
 
@@ -134,7 +135,8 @@ def interpolate_linearly(
 def along_axis(matrix: Any, values: np.ndarray, axis: int) -> np.ndarray:
     """A dense or sparse matrix applied along one axis of an array."""
     lines = np.moveaxis(values, axis, 0)
-    result = matrix @ lines.reshape(len(lines), -1)
+    flat = lines.reshape(len(lines), -1)
+    result = product(matrix, flat) if isinstance(matrix, np.ndarray) else matrix @ flat
     return np.moveaxis(result.reshape(-1, *lines.shape[1:]), 0, axis)
 
 

@@ -6,11 +6,12 @@ import numpy as np
 
 def product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """left @ right, in C's order. BLAS computes its transpose, in Fortran's."""
-    from scipy.linalg.blas import dgemm
+    from scipy.linalg.blas import get_blas_funcs
 
     first, turns_first = _transposed(right)
     second, turns_second = _transposed(left)
-    return dgemm(1.0, first, second, trans_a=turns_first, trans_b=turns_second).T
+    multiply = get_blas_funcs("gemm", (left, right))
+    return multiply(1.0, first, second, trans_a=turns_first, trans_b=turns_second).T
 
 
 def _transposed(matrix: np.ndarray) -> tuple[np.ndarray, bool]:
