@@ -75,7 +75,6 @@ class _Sums:
         from scipy.sparse import csr_array
         from scipy.special import i0
 
-        self._count = count
         self._length = next_fast_len(_OVERSAMPLING * count + 2 * _GRIDDING_RADIUS)
         radius, middle = _GRIDDING_RADIUS, count // 2
         shape = np.pi * radius * (2 - 1 / _OVERSAMPLING)

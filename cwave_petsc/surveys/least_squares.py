@@ -66,9 +66,8 @@ def solve_least_squares(
                 )
             ksp.solve(right_side, solution)
         # CGLS tells its monitor |Aᵀr|, which it finds once in each iteration.
-        return reading(solution) * columns, np.array(
-            norms if ksp.getType() == "lsqr" else scaled.norms
-        )
+        residuals = norms if ksp.getType() == "lsqr" else scaled.norms
+        return reading(solution) * columns, np.array(residuals)
     finally:
         for owned in (ksp, shell, solution, right_side, scaled.x, scaled.y):
             owned.destroy()

@@ -107,11 +107,8 @@ def reverse_time(
         if frequency is None:
             frequency = _usual_frequency(problem, traces, interval, Ranks(comm))
         # The plan is made as for a shot that has this band.
-        mesh, wavelet = (
-            problem.mesh,
-            Ricker(checks.positive("The frequency", frequency) / TOP_OVER_PEAK),
-        )
-        places = np.add(mesh.origin, np.outer([0.2, 0.8], mesh.lengths))
+        wavelet = Ricker(checks.positive("The frequency", frequency) / TOP_OVER_PEAK)
+        places = np.add(problem.mesh.origin, np.outer([0.2, 0.8], problem.mesh.lengths))
         shots = checked_shots(
             problem, [Shot([PointSource(x, wavelet) for x in places], problem.receivers)]
         )

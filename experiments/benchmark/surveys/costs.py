@@ -17,14 +17,13 @@ import cwave_petsc as cw
 from cwave_petsc.cli.main import main
 from cwave_petsc.runtime import mpi_comm
 
-from ...accuracy import gather_error
 from ...markdown import table
 from ...salt_dome import speeds
 from ..processes import launch, peak_bytes
 from ..shots import choices, peers, references
 from ..shots.ours import our_problem
 from ..shots.settings import DEEPWAVE
-from ..shots.tasks import Task, load
+from ..shots.tasks import Task, gather_error, load
 from ..timing import best_seconds
 
 _BUDGET = "4GiB"
@@ -33,13 +32,6 @@ _BUDGET = "4GiB"
 def _survey(task: Task, sources: np.ndarray) -> cw.Survey:
     shots = [cw.Shot(cw.PointSource(x, cw.Ricker(task.frequency)), task.receivers) for x in sources]
     return cw.Survey(our_problem(task).replace(sources=()), shots, interval=task.sample_interval)
-
-
-def _reference(task: Task) -> np.ndarray:
-    if task.name == "marmousi-8":
-        return references.reference(task)
-    run = cw.solve(our_problem(task), options="-wave_accuracy 0.001")
-    return cw.resample(run.times, run.traces, task.sample_interval)[1]
 
 
 def _gradient_row(task: Task) -> list[str]:
@@ -53,7 +45,7 @@ def _gradient_row(task: Task) -> list[str]:
             "solve": lambda: cw.solve(our_problem(task), options="-wave_accuracy 0.01"),
         }
         seconds = best_seconds(actions, 5 if task.frequency * task.dim < 20 else 2)
-        error = gather_error(survey.record()[0], true := _reference(task))
+        error = gather_error(survey.record()[0], true := references.reference(task))
     ratios = (f"{seconds['gradient'] / seconds[name]:.2f}" for name in ("record", "solve"))
     row = [task.name, f"{error:.1e}", f"{seconds['gradient']:.2f}", *ratios]
     if task.name != "marmousi-8":  # where alone Deepwave reaches 1e-2 on a mesh that we have run
