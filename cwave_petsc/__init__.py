@@ -5,6 +5,9 @@ neither PETSc nor MPI.
 """
 
 from .errors import InputError, SolveError, WaveError, WaveWarning
+from .imaging.fwi import Inversion, invert
+from .imaging.rtm import Image, migrate
+from .imaging.time_reversal import reverse_time
 from .integrators.energy import Energy
 from .io.checkpoint import load_checkpoint, save_checkpoint
 from .io.models.model import Model
@@ -23,13 +26,10 @@ from .problem.problem import Problem
 from .problem.shots import Shot
 from .problem.sources import PointSource, Ricker, SampledWavelet
 from .settings.files import options_folder
-from .solver.easy import Result, gather, solve
+from .solver.solve import Result, gather, solve
 from .solver.solver import WaveSolver
 from .solver.ts import WaveTS, create_ts
-from .surveys.inversion import Inversion, invert
-from .surveys.migration import Image, migrate
 from .surveys.survey import Survey
-from .surveys.time_reversal import reverse_time
 
 __version__ = "0.1.0"
 __all__ = [

@@ -8,7 +8,7 @@ import pickle
 import sys
 import time
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -58,6 +58,7 @@ class _OnFirstUse:
 
 PETSc: Any = _OnFirstUse(_petsc)
 MPI: Any = _OnFirstUse(_mpi)
+AnyComm: TypeAlias = "PETSc.Comm | MPI.Comm | None"  # None stands for the world
 
 
 def mpi_comm(comm: Any = None) -> Any:

@@ -88,7 +88,11 @@ def streamer_error(
     )  # fmt: skip
     with set_up(problem, options) as solver:
         solver.solve()
-        traces, times, layers = solver.getTraces(), solver.getTimes(), solver.getState().plan.layers
+        traces, times, layers = (
+            solver.getTraces(),
+            solver.getTimes(),
+            solver.getState().plan.pml_cells,
+        )
     if "accuracy" in options:
         reference = np.array([exact_trace(2, offset, times) for offset in offsets])
     else:

@@ -5,7 +5,6 @@ import shlex
 
 import numpy as np
 import pytest
-from support import ROOT, launch
 
 import cwave_petsc as cw
 from cwave_petsc.integrators.table import INTEGRATORS
@@ -13,6 +12,7 @@ from cwave_petsc.planning.features import markdown_table
 from cwave_petsc.settings.reference import markdown
 from cwave_petsc.settings.table import OPTIONS
 from experiments import faulted_basin, salt_dome, skull
+from tests.support import ROOT, launch
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 

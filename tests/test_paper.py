@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-from support import ROOT, launch, slow
 
 from experiments.paper import figures, published, runs
+from tests.support import ROOT, launch, slow
 
 
 @pytest.mark.parametrize(

@@ -6,15 +6,16 @@ import shutil
 import sys
 
 import pytest
-from support import ROOT, launch, solver_for
 
 import cwave_petsc as cw
+from tests.support import ROOT, launch, solver_for
 
 PACKAGE = ROOT / "cwave_petsc"
 FROM_THE_TOP = [
-    ["__main__"], ["cli"], ["__init__"], ["surveys"], ["io", "plots"], ["solver"], ["integrators"],
-    ["terms"], ["krylov"], ["operators"], ["grid"], ["settings"], ["runtime"], ["planning"],
-    ["schemes"], ["problem"], ["kernels"], ["text", "units"], ["errors"],
+    ["__main__"], ["cli"], ["__init__"], ["imaging"], ["surveys"], ["io", "plots"], ["solver"],
+    ["propagator"], ["integrators"], ["terms"], ["krylov"], ["operators"], ["grid"],
+    ["settings"], ["runtime"], ["planning"], ["schemes"], ["problem"], ["kernels"],
+    ["text", "units"], ["errors"],
 ]  # fmt: skip
 DEPTH = {name: depth for depth, names in enumerate(FROM_THE_TOP) for name in names}
 TREES = {
@@ -62,7 +63,7 @@ def test_nothing_outside_a_class_or_module_reads_its_private_names():
         for child in ast.iter_child_nodes(node):
             yield from strangers(child, own)
 
-    files = [*PACKAGE.rglob("*.py"), *ROOT.glob("experiments/**/*.py"), *ROOT.glob("tests/*.py")]
+    files = [*PACKAGE.rglob("*.py"), *ROOT.glob("experiments/**/*.py"), *ROOT.glob("tests/**/*.py")]
     found = [(f.name, name) for f in files for name in strangers(ast.parse(f.read_text()), set())]
     assert found == []
 
@@ -73,8 +74,8 @@ def test_every_import_and_folder_is_declared():
     foreign = {name[0] for parts in TREES for is_ours, name in imports(parts) if not is_ours}
     needed = {"pillow" if name == "PIL" else name for name in foreign - sys.stdlib_module_names}
     assert needed - declared == set()
-    folders = {parts[0] for parts in TREES if len(parts) > 1}
-    assert folders <= set(re.findall(r'"cwave_petsc\.(\w+)"', project))
+    folders = {".".join(parts[:-1]) for parts in TREES if len(parts) > 1}
+    assert folders <= set(re.findall(r'"cwave_petsc\.([\w.]+)"', project))
 
 
 def test_a_plan_is_made_without_petsc():
@@ -82,7 +83,8 @@ def test_a_plan_is_made_without_petsc():
     program = f"""if True:
         import sys, cwave_petsc as cw
         from cwave_petsc.integrators.corrected import Corrected
-        from cwave_petsc.planning import choices, plan, space
+        from cwave_petsc.planning import choices
+        from cwave_petsc.planning.compact import plan, space
         asked = choices.Choices()
         made = plan.make_plan(space.plan_space({problem}, asked), asked, Corrected(), (0.25, 0.25))
         assert not {{'petsc4py.PETSc', 'mpi4py.MPI'}} & set(sys.modules)

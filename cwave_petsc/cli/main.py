@@ -13,14 +13,14 @@ from ..settings.database import Database, unused, unused_message
 from ..settings.files import Options, as_words, options_folder, parse_options
 from ..settings.reference import EQUATION, help_text
 from ..settings.table import COMMAND_GROUPS, OWN_OPTIONS, SOLVER_GROUPS, Settings
-from . import pipe
-from .check import check
-from .compare import compare
-from .invert import invert
-from .migrate import migrate
-from .simulate import simulate
-from .survey import run_survey
-from .survey_job import Stopped
+from .commands.check import check
+from .commands.compare import compare
+from .commands.invert import invert
+from .commands.migrate import migrate
+from .commands.simulate import simulate
+from .commands.survey import run_survey
+from .commands.survey_job import Stopped
+from .outputs import pipe
 
 _USAGE = """
   cwave -options_file three_layer.opts

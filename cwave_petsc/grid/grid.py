@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..planning.domain import Domain
+from ..planning.mesh.domain import Domain
 from ..problem.boxes import Box, extent, intersect, relative
 from ..problem.mesh import Mesh
 from ..problem.sides import BOTH_FIXED, FIXED, PERIODIC, Ends, free_nodes, node_count, volume_shares

@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError
+from ..planning.compact.space import BYTES_PER_NODE
 from ..planning.plan import trace_bytes
-from ..planning.space import BYTES_PER_NODE
 from ..problem.checks import format_shape
 from ..runtime import MPI, PETSc, together
 

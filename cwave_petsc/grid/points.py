@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from ..kernels.points import read_points
-from ..planning.domain import Domain
+from ..planning.mesh.domain import Domain
 from ..problem.interpolation import point_weights
 from .grid import Grid, triple
 

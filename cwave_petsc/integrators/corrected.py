@@ -13,8 +13,8 @@ from ..errors import SolveError
 from ..grid.log import logged
 from ..kernels import updates
 from ..krylov.audit import warn_of_fixed_count
+from ..planning.compact.step_coefficients import StepCoefficients
 from ..planning.features import Feature
-from ..planning.rule import Rule
 from ..runtime import PETSc
 from ..schemes.scheme import Scheme
 from ..schemes.stability import corrected_step_limit
@@ -77,34 +77,34 @@ class Corrected(Integrator):
         self._checks_left = 3
         self._needs_ksp = is_watched or not iteration.is_fused
 
-    def _step(self, rule: Rule) -> Outcome:
+    def _step(self, step: StepCoefficients) -> Outcome:
         is_plain = self.count == 1 and not (self.from_zero or self._needs_ksp or self.keeps_load)
-        if is_plain and self.right_side.is_sparse(rule):
-            return self._sweep_twice(rule)
+        if is_plain and self.right_side.is_sparse(step):
+            return self._sweep_twice(step)
         rhs, change = self.levels.rhs, self.levels.change
         with logged("WaveRHS"):
-            self.right_side.assemble(rule, rhs)
-            self._take_sigma0_guess(rule, is_refined=True)
-            self.right_side.add_upper(rule, rhs)
+            self.right_side.assemble(step, rhs)
+            self._take_sigma0_guess(step, is_refined=True)
+            self.right_side.add_upper(step, rhs)
             if self.from_zero:
                 change.zeroEntries()
             if self._needs_ksp or self.keeps_load:
                 change.copy(self._guess)
         if self._needs_ksp:
-            self._let_ksp_correct(rule)
+            self._let_ksp_correct(step)
         else:
             self._correct(change, self.count)
             self.krylov.note_done(self.count)
-        return Outcome(self._update(rule), self.count)
+        return Outcome(self._update(step), self.count)
 
-    def _sweep_twice(self, rule: Rule) -> Outcome:
+    def _sweep_twice(self, step: StepCoefficients) -> Outcome:
         """The guess; then the correction, fused with the update of z and v."""
         levels, update, weight = self.levels, self.system.operators.update, self.system.inverse_rho
         with logged("WaveRHS"):
             update(updates.WEIGHT, levels.field, levels.change, -1.0, weight=weight)
-            self.right_side.add_direct(rule, Target(levels.change, weight))
+            self.right_side.add_direct(step, Target(levels.change, weight))
         squares, _ = update(
-            updates.CORRECT, levels.change, levels.field, rule.shift, rule.size,
+            updates.CORRECT, levels.change, levels.field, step.shift, step.size,
             weight=weight, other=levels.velocity, upper=True,
         )  # fmt: skip
         self.krylov.note_done(1)
@@ -118,17 +118,17 @@ class Corrected(Integrator):
         for _ in range(count):
             self.system.relax(self.levels.rhs, w, 1.0)
 
-    def _let_ksp_correct(self, rule: Rule) -> None:
+    def _let_ksp_correct(self, step: StepCoefficients) -> None:
         """For the sake of its monitors. At first, see that it does just what we would."""
         change, expected = self.levels.change, self.system.work
-        self.krylov.solve(self.levels.rhs, change, rule.where)
+        self.krylov.solve(self.levels.rhs, change, step.where)
         if self._checks_left:
             self._checks_left -= 1
             self._guess.copy(expected)
             self._correct(expected, self.count)
             expected.axpy(-1.0, change)
             if expected.norm() > 1e-8 * change.norm() + 1e-100:
-                raise SolveError(f"{rule.where}: {NOT_CORRECTIONS}")
+                raise SolveError(f"{step.where}: {NOT_CORRECTIONS}")
 
     def mass(self, x: PETSc.Vec, out: PETSc.Vec) -> None:
         out.pointwiseMult(x, self.system.rho)

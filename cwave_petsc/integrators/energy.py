@@ -6,7 +6,7 @@ import math
 from dataclasses import dataclass
 
 from ..grid.vectors import writing
-from ..planning.rule import Rule
+from ..planning.compact.step_coefficients import StepCoefficients
 from .integrator import Integrator
 
 
@@ -50,19 +50,19 @@ class EnergyBalance:
         potential = image.dot(field) - last_size * image.dot(velocity)
         return float(self._volume * (kinetic + potential))
 
-    def before(self, rule: Rule) -> None:
-        self._integrator.system.shift = rule.shift
+    def before(self, step: StepCoefficients) -> None:
+        self._integrator.system.shift = step.shift
         self._integrator.stiffness(self._levels.field, self._force)
         self._levels.velocity.copy(self._older)
-        if rule.is_first:
+        if step.is_first:
             self.supplied = self._volume * self._force.dot(self._levels.field)
 
-    def after(self, rule: Rule) -> None:
+    def after(self, step: StepCoefficients) -> None:
         velocity = self._levels.velocity
         self._integrator.load(self._image)
-        if rule.is_first:
+        if step.is_first:
             work = (self._image.dot(velocity) + 2 * self._force.dot(velocity)) / 2
         else:
             self._force.axpy(1.0, self._image)
             work = self._force.dot(velocity) + self._force.dot(self._older)
-        self.supplied += self._volume * rule.size * work
+        self.supplied += self._volume * step.size * work

@@ -7,7 +7,7 @@ import numpy as np
 from ..grid.log import logged
 from ..grid.vectors import writing
 from ..krylov.audit import Audit
-from ..planning.rule import Rule
+from ..planning.compact.step_coefficients import StepCoefficients
 from ..schemes.scheme import FOURTH_ORDER_SIGMA
 from ..schemes.stability import contraction_rates
 from .integrator import Integrator, Outcome
@@ -37,26 +37,26 @@ class Implicit(Integrator):
     def _is_fourth_order(self) -> bool:
         return bool(np.isclose(self.system.scheme.sigma, FOURTH_ORDER_SIGMA))
 
-    def _step(self, rule: Rule) -> Outcome:
+    def _step(self, step: StepCoefficients) -> Outcome:
         rhs, change = self.levels.rhs, self.levels.change
         with logged("WaveRHS"):
-            self._assemble(rule)
-            self._guess(rule, self.stage.plan.choices.guess)
-            self.right_side.add_upper(rule, rhs)
-        iterations = self.krylov.solve(rhs, change, rule.where)
-        self._audit.check(rhs, change, rule, self.stage.plan.schedule.is_over(rule.new_time))
-        return Outcome(self._update(rule), iterations)
+            self._assemble(step)
+            self._guess(step, self.stage.plan.choices.guess)
+            self.right_side.add_upper(step, rhs)
+        iterations = self.krylov.solve(rhs, change, step.where)
+        self._audit.check(rhs, change, step, self.stage.plan.schedule.is_over(step.new_time))
+        return Outcome(self._update(step), iterations)
 
-    def _assemble(self, rule: Rule) -> None:
-        self.right_side.assemble(rule, self.levels.rhs)
+    def _assemble(self, step: StepCoefficients) -> None:
+        self.right_side.assemble(step, self.levels.rhs)
 
-    def _guess(self, rule: Rule, guess: str) -> None:
+    def _guess(self, step: StepCoefficients, guess: str) -> None:
         change = self.levels.change
         if guess == "sigma0":
-            return self._take_sigma0_guess(rule, is_refined=not self.krylov.iteration.is_exact)
-        if guess == "extrapolated" or rule.is_first:
+            return self._take_sigma0_guess(step, is_refined=not self.krylov.iteration.is_exact)
+        if guess == "extrapolated" or step.is_first:
             change.zeroEntries()
         elif guess == "previous":
             self.levels.velocity.copy(change)
-            change.scale(-1 / rule.kick)
+            change.scale(-1 / step.kick)
         writing(change)[self.system.grid.boundary] = 0.0

@@ -12,8 +12,8 @@ from ..grid.vectors import reading, writing
 from ..kernels import updates
 from ..kernels.denormals import denormals_flushed
 from ..krylov.krylov import Krylov
+from ..planning.compact.step_coefficients import StepCoefficients, first_step, later_step
 from ..planning.features import Feature
-from ..planning.rule import Rule, first_rule, later_rule
 from ..runtime import PETSc
 from ..schemes.scheme import Scheme
 from ..schemes.stability import step_limit
@@ -71,57 +71,57 @@ class Integrator:
     def _bind(self, assembled: bool) -> None:
         self.krylov.bind(self.system, assembled)
 
-    def rule(
+    def coefficients(
         self, number: int, times: tuple[float, float, float], last_size: float, size: float
-    ) -> Rule:
+    ) -> StepCoefficients:
         """That of the step with this number, from the middle one of the times to the last."""
         scheme, choices = self.stage.plan.scheme, self.stage.plan.choices
         if number == 1:
-            rule = first_rule(size, scheme.sigma, choices.start_forcing)
+            step = first_step(size, scheme.sigma, choices.start_forcing)
         else:
-            rule = later_rule(number, times, last_size, size, scheme.sigma)
+            step = later_step(number, times, last_size, size, scheme.sigma)
         if scheme.corrects_in_time:
-            return rule
-        return dataclasses.replace(rule, samples=[(rule.time, 1.0)])
+            return step
+        return dataclasses.replace(step, samples=[(step.time, 1.0)])
 
-    def advance(self, rule: Rule) -> Outcome:
-        self.stage.matter.follow(rule.shift, rule.size)
+    def advance(self, step: StepCoefficients) -> Outcome:
+        self.stage.medium_terms.follow(step.shift, step.size)
         with logged("WaveStep"):
             for term in self.terms:
-                term.prepare(rule)
+                term.prepare(step)
             with denormals_flushed():
-                outcome = self._step(rule)
+                outcome = self._step(step)
             for term in self.terms:
-                term.finish(rule)
+                term.finish(step)
         return outcome
 
-    def _step(self, rule: Rule) -> Outcome:
+    def _step(self, step: StepCoefficients) -> Outcome:
         raise NotImplementedError
 
-    def _take_sigma0_guess(self, rule: Rule, is_refined: bool) -> None:
+    def _take_sigma0_guess(self, step: StepCoefficients, is_refined: bool) -> None:
         """w = ρ⁻¹r. If refined, the first lacks the (2/τ)·στ²ρ⁻¹B⁻¹A′u1 that this leaves in it.
 
         A fixed count of corrections cannot remove that near the boundary, and would be 3rd order.
         """
         system, levels = self.system, self.levels
         levels.change.pointwiseMult(levels.rhs, system.inverse_rho)
-        if is_refined and rule.is_first and levels.velocity.norm() > 0:
+        if is_refined and step.is_first and levels.velocity.norm() > 0:
             stencils, work = system.operators.boundary_stencils, system.work
             stencils.apply(system.scheme.upper, levels.velocity, work)
             system.operators.inverse().solve(work)
             work.pointwiseMult(work, system.inverse_rho)
-            levels.change.axpy(-rule.shift / rule.kick, work)
+            levels.change.axpy(-step.shift / step.kick, work)
 
-    def _update(self, rule: Rule) -> float:
+    def _update(self, step: StepCoefficients) -> float:
         """z += kick·w and v += size·z. Returns this rank's Σv²."""
         levels, grid = self.levels, self.system.grid
         with logged("WaveUpdate"):
-            if rule.is_first:
+            if step.is_first:
                 levels.velocity.zeroEntries()
             writing(levels.change)[grid.boundary] = 0.0
             count_flops(6 * grid.size)
             field, velocity = writing(levels.field), writing(levels.velocity)
-            return updates.advance(field, velocity, rule.kick, reading(levels.change), rule.size)
+            return updates.advance(field, velocity, step.kick, reading(levels.change), step.size)
 
     def mass(self, x: PETSc.Vec, out: PETSc.Vec) -> None:
         """out = Mx"""
@@ -130,7 +130,7 @@ class Integrator:
     def stiffness(self, x: PETSc.Vec, out: PETSc.Vec) -> None:
         """out = Sx"""
         self.system.apply_stiffness(x, out)
-        if (potential := self.stage.matter.potential) is not None:
+        if (potential := self.stage.medium_terms.potential) is not None:
             values = potential * reading(x)
             values[self.system.grid.boundary] = 0.0
             writing(out)[:] -= values

@@ -6,8 +6,8 @@ from typing import ClassVar
 from ..errors import warn
 from ..grid.log import logged
 from ..kernels import updates
+from ..planning.compact.step_coefficients import StepCoefficients
 from ..planning.features import Feature
-from ..planning.rule import Rule
 from ..schemes.warp import u1_series
 from ..terms.term import Target
 from .integrator import Integrator, Outcome
@@ -35,18 +35,18 @@ class Leapfrog(Integrator):
         if names := self.krylov.options.needing_a_system():
             warn(f"With σ = 0 there is no system to solve, so -{names[0]} has no effect. Drop it.")
 
-    def _step(self, rule: Rule) -> Outcome:
+    def _step(self, step: StepCoefficients) -> Outcome:
         levels, weight = self.levels, self.system.inverse_rho
-        if rule.is_first and self.stage.plan.is_warped and levels.velocity.norm() > 0:
-            self._warp_u1(rule.size)
-        if self.keeps_load or not self.right_side.is_sparse(rule):
+        if step.is_first and self.stage.plan.is_warped and levels.velocity.norm() > 0:
+            self._warp_u1(step.size)
+        if self.keeps_load or not self.right_side.is_sparse(step):
             with logged("WaveRHS"):
-                self.right_side.assemble(rule, levels.rhs)
-                self._take_sigma0_guess(rule, is_refined=False)
-            return Outcome(self._update(rule), 0)
-        self.right_side.add_direct(rule, Target(levels.velocity, weight, rule.kick))
+                self.right_side.assemble(step, levels.rhs)
+                self._take_sigma0_guess(step, is_refined=False)
+            return Outcome(self._update(step), 0)
+        self.right_side.add_direct(step, Target(levels.velocity, weight, step.kick))
         squares, _ = self.system.operators.update(
-            updates.LEAP, levels.field, levels.field, rule.kick / rule.size, rule.size,
+            updates.LEAP, levels.field, levels.field, step.kick / step.size, step.size,
             weight=weight, other=levels.velocity,
         )  # fmt: skip
         return Outcome(squares, 0)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Sequence
 
-from ..planning.rule import Rule
+from ..planning.compact.step_coefficients import StepCoefficients
 from ..runtime import PETSc
 from ..terms.term import Stage, Target, Term
 
@@ -18,44 +18,44 @@ class RightSide:
         self._averaged = [term for term in terms if term.is_averaged]
         self._direct = [term for term in terms if not term.is_averaged]
 
-    def is_sparse(self, rule: Rule) -> bool:
+    def is_sparse(self, step: StepCoefficients) -> bool:
         """Whether r is −B⁻¹Av but for terms that touch few nodes."""
-        return not (self._averaged or rule.lag or rule.is_first)
+        return not (self._averaged or step.lag or step.is_first)
 
-    def assemble(self, rule: Rule, out: PETSc.Vec) -> None:
+    def assemble(self, step: StepCoefficients, out: PETSc.Vec) -> None:
         """All of r but `add_upper`."""
         system, scheme, levels = self._stage.system, self._stage.plan.scheme, self._stage.levels
-        has_u1 = rule.is_first and levels.velocity.norm(PETSc.NormType.INFINITY) > 0
-        if not (self._averaged or rule.lag or has_u1):
+        has_u1 = step.is_first and levels.velocity.norm(PETSc.NormType.INFINITY) > 0
+        if not (self._averaged or step.lag or has_u1):
             system.apply_stiffness(levels.field, out, -1.0)
-            return self.add_direct(rule, Target(out))
+            return self.add_direct(step, Target(out))
         add = functools.partial(system.operators.boundary_stencils.apply, out=out, add=True)
         add(-scheme.stiffness, levels.field, add=False)
-        if rule.lag:
-            add(-rule.lag * scheme.upper, levels.velocity)
+        if step.lag:
+            add(-step.lag * scheme.upper, levels.velocity)
         if has_u1:
             system.work.pointwiseMult(levels.velocity, system.rho)
-            add(2 / rule.size * scheme.average, system.work)
-            add(-rule.size / 6 * scheme.start_stiffness, levels.velocity)
-        self._complete(rule, out)
+            add(2 / step.size * scheme.average, system.work)
+            add(-step.size / 6 * scheme.start_stiffness, levels.velocity)
+        self._complete(step, out)
 
-    def assemble_terms(self, rule: Rule, out: PETSc.Vec) -> None:
+    def assemble_terms(self, step: StepCoefficients, out: PETSc.Vec) -> None:
         """The terms alone."""
         out.zeroEntries()
         if self._averaged:
-            return self._complete(rule, out)
-        self.add_direct(rule, Target(out))
+            return self._complete(step, out)
+        self.add_direct(step, Target(out))
 
-    def _complete(self, rule: Rule, out: PETSc.Vec) -> None:
+    def _complete(self, step: StepCoefficients, out: PETSc.Vec) -> None:
         for term in self._averaged:
-            term.add(rule, Target(out))
+            term.add(step, Target(out))
         self._stage.system.operators.inverse().solve(out)
-        self.add_direct(rule, Target(out))
+        self.add_direct(step, Target(out))
 
-    def add_direct(self, rule: Rule, target: Target) -> None:
+    def add_direct(self, step: StepCoefficients, target: Target) -> None:
         for term in self._direct:
-            term.add(rule, target)
+            term.add(step, target)
 
-    def add_upper(self, rule: Rule, out: PETSc.Vec) -> None:
+    def add_upper(self, step: StepCoefficients, out: PETSc.Vec) -> None:
         for term in self._terms:
-            term.add_upper(rule, out)
+            term.add_upper(step, out)

@@ -8,8 +8,8 @@ from collections.abc import Mapping, Sequence
 from typing import ClassVar
 
 from ..operators.cubic import CubicSystem
+from ..planning.compact.step_coefficients import StepCoefficients
 from ..planning.features import Feature
-from ..planning.rule import Rule
 from ..runtime import PETSc
 from .implicit import Implicit
 
@@ -50,41 +50,43 @@ class Unconditional(Implicit):
     def _is_fourth_order(self) -> bool:
         return True
 
-    def rule(
+    def coefficients(
         self, number: int, times: tuple[float, float, float], last_size: float, size: float
-    ) -> Rule:
-        rule = super().rule(number, times, last_size, size)
-        if not rule.is_first:
-            return rule
-        return dataclasses.replace(rule, samples=[(0.0, 1 / 2), (size / 2, 0.0), (size, 1 / 2)])
+    ) -> StepCoefficients:
+        step = super().coefficients(number, times, last_size, size)
+        if not step.is_first:
+            return step
+        return dataclasses.replace(step, samples=[(0.0, 1 / 2), (size / 2, 0.0), (size, 1 / 2)])
 
-    def _guess(self, rule: Rule, guess: str) -> None:
+    def _guess(self, step: StepCoefficients, guess: str) -> None:
         # The σ = 0 scheme is far off at the steps that this one takes.
-        super()._guess(rule, "previous_w" if guess == "sigma0" else guess)
+        super()._guess(step, "previous_w" if guess == "sigma0" else guess)
 
     @functools.cached_property
     def _term(self) -> PETSc.Vec:
         return self.stage.vectors.new()
 
-    def _assemble(self, rule: Rule) -> None:
+    def _assemble(self, step: StepCoefficients) -> None:
         """r = Cᵀ(Cᵀ·mean − inner + (2/τ)ρu1) − outer − A_h v, for three sums of F over time."""
         system, levels, out = self.system, self.levels, self.levels.rhs
-        if not (self.terms or rule.is_first):
+        if not (self.terms or step.is_first):
             return system.apply_stiffness(levels.field, out, -1.0)
-        term, (mean, inner, outer) = self._term, _FIRST_STEP if rule.is_first else _LATER_STEPS
-        self._sum_in_time(rule, mean, out)
+        term, (mean, inner, outer) = self._term, _FIRST_STEP if step.is_first else _LATER_STEPS
+        self._sum_in_time(step, mean, out)
         system.apply_factor(out)
-        self._sum_in_time(rule, inner, term)
+        self._sum_in_time(step, inner, term)
         out.axpy(-1.0, term)
-        if rule.is_first:
+        if step.is_first:
             term.pointwiseMult(levels.velocity, system.rho)
-            out.axpy(2 / rule.size, term)
-            self._sum_in_time(rule, outer, term)
+            out.axpy(2 / step.size, term)
+            self._sum_in_time(step, outer, term)
         system.apply_factor(out)
         out.axpy(-1.0, term)
         system.apply_stiffness(levels.field, term)
         out.axpy(-1.0, term)
 
-    def _sum_in_time(self, rule: Rule, weights: Sequence[float], out: PETSc.Vec) -> None:
-        samples = [(time, weight) for (time, _), weight in zip(rule.samples, weights, strict=True)]
-        self.right_side.assemble_terms(dataclasses.replace(rule, samples=samples), out)
+    def _sum_in_time(
+        self, step: StepCoefficients, weights: Sequence[float], out: PETSc.Vec
+    ) -> None:
+        samples = [(time, weight) for (time, _), weight in zip(step.samples, weights, strict=True)]
+        self.right_side.assemble_terms(dataclasses.replace(step, samples=samples), out)

@@ -15,13 +15,13 @@ import numpy as np
 
 from ..errors import InputError
 from ..planning.choices import Pinned
-from ..planning.design import Design, as_tuples
-from ..planning.relaxation import Relaxation
+from ..planning.explicit.discretization import Discretization, as_tuples
+from ..planning.medium.attenuation import Relaxation
 from ..problem.boxes import Box, Part, whole
 from ..runtime import MPI, mpi_comm, together
-from ..solver.fast_run import FastRun
+from ..solver.explicit.run import ExplicitRun
+from ..solver.results.state import Record, RunState
 from ..solver.solver import WaveSolver
-from ..solver.state import Record, RunState
 from ..text import existing_file
 from .blocks import Block, write_together
 from .fingerprint import differences, fingerprint
@@ -72,11 +72,11 @@ def save_checkpoint(solver: WaveSolver, path: str | Path) -> None:
         "last_step": state.record.last_size,
         "arrays": arrays,
     }
-    if design := state.design():
-        contents |= {"design": dataclasses.asdict(design), "steps": state.plan.schedule.steps}
+    if discretization := state.discretization():
+        contents |= {"design": discretization.to_stored(), "steps": state.plan.schedule.steps}
     else:
         pinned = dataclasses.asdict(state.pinned())
-        contents |= {name: value for name, value in pinned.items() if value and name != "layers"}
+        contents |= {name: value for name, value in pinned.items() if value and name != "pml_cells"}
     header = comm.bcast(json.dumps(contents).encode())
     head = _PREAMBLE.pack(_MAGIC, FORMAT_VERSION, len(header), zlib.crc32(header)) + header
     blocks = [block._replace(offset=block.offset + len(head)) for block in blocks]
@@ -98,8 +98,8 @@ def load_checkpoint(solver: WaveSolver, path: str | Path) -> None:
             f"The checkpoint {path} is of another problem: it differs in its {', '.join(changed)}. "
             "Restart with the options of the first run, or start anew without -wave_restart."
         )
-    if isinstance(state, FastRun):
-        state.adopt(Design.from_stored(header["design"]), header["steps"])
+    if isinstance(state, ExplicitRun):
+        state.adopt(Discretization.from_stored(header["design"]), header["steps"])
     boxes = {name: part.box for name, part in (state.kept() | _maps(state)).items()}
     _verify(comm, path, header, stored, boxes)
 
@@ -115,15 +115,19 @@ def load_checkpoint(solver: WaveSolver, path: str | Path) -> None:
 def _other_defaults(header: dict[str, Any], state: RunState) -> Pinned | None:
     """The checkpoint's layers and mesh, if we would choose others for what may be its problem."""
     stored, ours = header["problem"], state.pinned()
-    if "design" in header or state.design() or stored["mesh"][0] != _fingerprint(state)["mesh"][0]:
+    if (
+        "design" in header
+        or state.discretization()
+        or stored["mesh"][0] != _fingerprint(state)["mesh"][0]
+    ):
         return None
-    layers = json.loads(stored["absorbing sides"][0])
+    pml_cells = json.loads(stored["absorbing sides"][0])
     fit = header.get("relaxation")
     fit = fit and Relaxation(**{name: as_tuples(value) for name, value in fit.items()})
-    pinned = Pinned(as_tuples(layers), as_tuples(header.get("cells")), header.get("steps"), fit)
+    pinned = Pinned(as_tuples(pml_cells), as_tuples(header.get("cells")), header.get("steps"), fit)
     if state.plan.problem.absorb_cells is not None:
-        pinned = dataclasses.replace(pinned, layers=ours.layers)
-    is_alike = np.array_equal(np.sign(layers), np.sign(ours.layers))
+        pinned = dataclasses.replace(pinned, pml_cells=ours.pml_cells)
+    is_alike = np.array_equal(np.sign(pml_cells), np.sign(ours.pml_cells))
     is_alike = is_alike and bool(fit) == bool(ours.relaxation)
     return (
         pinned if is_alike and bool(pinned.cells) == bool(ours.cells) and pinned != ours else None

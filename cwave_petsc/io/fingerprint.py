@@ -8,15 +8,15 @@ import numpy as np
 
 from ..grid.grid import Grid
 from ..grid.vectors import reading, writing
-from ..planning.wavelets import distinct_wavelets
+from ..planning.signals.wavelets import distinct_wavelets
 from ..problem.losses import law_of
 from ..runtime import PETSc, together
-from ..solver.state import RunState
+from ..solver.results.state import RunState
 from ..terms.boundary import boundary_values
 
 _ROUNDING = 1e-12  # functions may round otherwise on another machine
 _MOST_WAVELET_SAMPLES = 2000
-_OF_MATTER = ("density", "quality", "attenuation", "mask")
+_MEDIUM_FIELDS = ("density", "quality", "attenuation", "mask")
 _RATES = (0.0, 0.7548776662466927, 2.0943951)  # of the weights cos(rate·index + 1); any would do
 
 
@@ -49,10 +49,10 @@ def fingerprint(state: RunState) -> dict[str, list]:
 
 def _digests(state: RunState, scratch: PETSc.Vec) -> dict[str, list]:
     grid, domain, problem = state.grid, state.domain, state.plan.problem
-    times, layers = state.plan.schedule.times, str(state.plan.layers.tolist())
-    if state.design():  # the checkpoint brings its own steps and layers
+    times, pml_cells = state.plan.schedule.times, str(state.plan.pml_cells.tolist())
+    if state.discretization():  # the checkpoint brings its own steps and layers
         times = np.linspace(0, problem.end_time, _MOST_WAVELET_SAMPLES)
-        layers = f"{problem.absorb}, {problem.absorb_cells}"
+        pml_cells = f"{problem.absorb}, {problem.absorb_cells}"
 
     def medium() -> list[float]:
         with together(grid.comm):
@@ -75,7 +75,7 @@ def _digests(state: RunState, scratch: PETSc.Vec) -> dict[str, list]:
         signals = [problem.sources[number].signal for number in numbers]
         digests = [digest([w(t) for t in some_times]).tolist() for w in signals]
     more: dict[str, list] = {
-        name: [sampled(name)] for name in _OF_MATTER if getattr(problem, name) is not None
+        name: [sampled(name)] for name in _MEDIUM_FIELDS if getattr(problem, name) is not None
     }
     if problem.rigid or problem.periodic:
         more["rigid or periodic sides"] = [str(problem.ends)]
@@ -88,7 +88,7 @@ def _digests(state: RunState, scratch: PETSc.Vec) -> dict[str, list]:
         more["maps"] = ["peak, rms"]
     return more | {
         "mesh": [str(problem.mesh.shape), *(digest(x).tolist() for x in problem.mesh.nodes)],
-        "absorbing sides": [layers],
+        "absorbing sides": [pml_cells],
         "medium": [medium(), digest(problem.a).tolist()],
         "scheme": state.label(),
         "time levels": [str(times.size), digest(times).tolist()],

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from .compiler import inlined
+from .halo_exchange import exchange_halos
 from .lanes import get, put, splat_at, star, total, width_of
-from .loop import POINT_WIDTH, STEPS_PER_BOX, Loop, Matter, Sum
-from .memories import absorb, relax, remember
-from .messages import trade
-from .tape import is_kept, play, staged
+from .loop import POINT_WIDTH, STEPS_PER_BOX, Loop, MediumTerms, Sum
+from .memory_variables import absorb, relax, remember
+from .stored_wavefield import is_kept, play, staged
 
 
 @inlined
@@ -21,7 +21,7 @@ def _row(
 ) -> None:
     frame, u, slab, row, x = loop.frame, loop.levels, loop.slab, loop.row, loop.x
     width, at = width_of(u), frame.first + k * frame.strides[0] + j * frame.strides[1]
-    now, pitch, matter = frame.size - then, x.slots.size * width, loop.matter
+    now, pitch, medium_terms = frame.size - then, x.slots.size * width, loop.medium_terms
     centre_x = splat_at(x.centres, 0)
     centre_y = splat_at(row.centres, j)
     centre_z = splat_at(slab.centres, k)
@@ -47,11 +47,11 @@ def _row(
                 place = 4 * (slot_z * frame.shape[1] + j) * pitch + i
                 term = absorb(term, here, slab, k, False, place, pitch)
             change = change + scale_z * term
-        if len(matter.has_density):
-            change = change + get(matter.potential, at + i) * here
-        change = staged(loop.tape, keeps, at + i, get(loop.factors, at + i), change, False)
-        if len(matter.has_losses) and matter.memory.size:
-            change = relax(matter, frame.size, at + i, change)
+        if len(medium_terms.has_density):
+            change = change + get(medium_terms.potential, at + i) * here
+        change = staged(loop.storage, keeps, at + i, get(loop.factors, at + i), change, False)
+        if len(medium_terms.has_losses) and medium_terms.memory.size:
+            change = relax(medium_terms, frame.size, at + i, change)
         put(u, then + at + i, here + ((here - get(u, then + at + i)) + change))
 
 
@@ -79,8 +79,8 @@ def _sweep(loop: Loop, then: int, box: Any, keeps: bool) -> None:
 
 
 @inlined
-def _unscaled(matter: Matter, at: int, value: Any) -> Any:
-    return get(matter.unscale, at) * value if len(matter.has_density) else value
+def _unscaled(medium_terms: MediumTerms, at: int, value: Any) -> Any:
+    return get(medium_terms.unscale, at) * value if len(medium_terms.has_density) else value
 
 
 @inlined
@@ -94,10 +94,14 @@ def _inject(loop: Loop, level: int, then: int, keeps: bool) -> None:
                 share = points.values[level, column] * weights[0, k] * weights[1, j]
                 at = first + k * strides[0] + j * strides[1]
                 for i in range(0, POINT_WIDTH, width_of(u)):
-                    term = _unscaled(loop.matter, at + i, share * get(weights, 2 * POINT_WIDTH + i))
-                    added = staged(loop.tape, keeps, at + i, get(loop.factors, at + i), term, True)
-                    if len(loop.matter.has_losses):
-                        remember(loop.matter, loop.frame.size, at + i, added)
+                    term = _unscaled(
+                        loop.medium_terms, at + i, share * get(weights, 2 * POINT_WIDTH + i)
+                    )
+                    added = staged(
+                        loop.storage, keeps, at + i, get(loop.factors, at + i), term, True
+                    )
+                    if len(loop.medium_terms.has_losses):
+                        remember(loop.medium_terms, loop.frame.size, at + i, added)
                     put(u, then + at + i, get(u, then + at + i) + added)
 
 
@@ -113,7 +117,7 @@ def _record(loop: Loop, level: int, then: int) -> None:
             for k in range(slabs):
                 for j in range(rows):
                     at = first + k * strides[0] + j * strides[1] + i
-                    found = _unscaled(loop.matter, at, get(u, then + at))
+                    found = _unscaled(loop.medium_terms, at, get(u, then + at))
                     sums = sums + (weights[0, k] * weights[1, j]) * found
             value += total(sums * across)
         points.values[level, column] = value
@@ -162,12 +166,12 @@ def leap(loop: Loop, first: int, last: int, steps: bool, weighted: Sum) -> int:
         then = (level & 1) * loop.frame.size
         box = loop.boxes[min(max(level, 0) // STEPS_PER_BOX, len(loop.boxes) - 1)]
         if steps:
-            keeps = is_kept(loop.tape, level)
+            keeps = is_kept(loop.storage, level)
             _sweep(loop, then, box, keeps)
             _inject(loop, level - 1, then, keeps)
-            play(loop, loop.tape, level, then, box)
+            play(loop, loop.storage, level, then, box)
         _mirror(loop, then, box)
-        code = trade(loop.messages, level & 1)
+        code = exchange_halos(loop.halo_exchange, level & 1)
         if code:
             return code
         _record(loop, level, then)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .messages import Messages
+from .halo_exchange import HaloExchange
 
 POINT_WIDTH = 16
 STEPS_PER_BOX = 4
@@ -34,7 +34,7 @@ class Direction(NamedTuple):
     memory: np.ndarray
 
 
-class Windows(NamedTuple):
+class InterpolationWeights(NamedTuple):
     """Tensor-product windows."""
 
     places: np.ndarray  # [point, 4]: the first node, the slabs, the rows, the column of `values`
@@ -42,7 +42,7 @@ class Windows(NamedTuple):
     values: np.ndarray  # [level, column]
 
 
-class Matter(NamedTuple):
+class MediumTerms(NamedTuple):
     """Density and losses. The arrays are laid out as a level is, or are empty."""
 
     has_density: Any  # tuples with or without an entry, so that a kernel lacks what it needs not
@@ -62,11 +62,11 @@ class Loop(NamedTuple):
     row: Direction
     x: Direction
     boxes: np.ndarray  # [step // STEPS_PER_BOX, axis, end]: the nodes to compute
-    sources: Windows
-    receivers: Windows
-    messages: Messages
-    matter: Matter
-    tape: Any = None  # a `tape.Tape`, in the kernels of surveys alone
+    sources: InterpolationWeights
+    receivers: InterpolationWeights
+    halo_exchange: HaloExchange
+    medium_terms: MediumTerms
+    storage: Any = None  # a `tape.Tape`, in the kernels of surveys alone
 
 
 class Sum(NamedTuple):

@@ -52,7 +52,7 @@ class Line(NamedTuple):
     """The solves along one axis; see `tridiagonal`."""
 
     table: OutTable
-    carries: Out
+    interface_sums: Out
 
 
 class Lines(NamedTuple):
@@ -84,7 +84,7 @@ def _make_sweep(is_wide: bool) -> Callable[..., tuple[float, float]]:
     ) -> tuple[float, float]:
         """See `updates` for the arguments after the plan, and for the result."""
         (slabs, rows, length), stride, is_3d, interior, inside_x, strip, reach = plan.layout
-        (line_x, carries_x), (line_y, carries_y), (line_slab, carries_slab) = plan.lines
+        (line_x, sums_x), (line_y, sums_y), (line_slab, sums_slab) = plan.lines
         ring, back, plane, scratch = plan.work
         pitch = (length + WIDTH - 1) // WIDTH * WIDTH
         slab_stride, slab_pitch = rows * stride, rows * pitch
@@ -93,7 +93,7 @@ def _make_sweep(is_wide: bool) -> Callable[..., tuple[float, float]]:
         wanted = (weight, other, x) if mode == RELAX else (out, other, weight)  # RELAX is in place
         fields, sums = (x, weight, other, out), (splat(0.0), splat(0.0))
 
-        _copy_rows(carries_slab, 0, rows, length, ring[(ring_slabs - 1) * slab_pitch :], pitch)
+        _copy_rows(sums_slab, 0, rows, length, ring[(ring_slabs - 1) * slab_pitch :], pitch)
         eliminated = 0
         for start in range(0, slabs, strip):
             stop = min(start + strip, slabs)
@@ -107,7 +107,7 @@ def _make_sweep(is_wide: bool) -> Callable[..., tuple[float, float]]:
                         eliminate_wide_row(
                             line_slab, slab, slabs, x, at, slab_stride, length,
                             ring, previous + row * pitch, ring, here + row * pitch,
-                            carries_slab, row * length,
+                            sums_slab, row * length,
                         )  # fmt: skip
                     else:
                         eliminate_row(
@@ -117,7 +117,7 @@ def _make_sweep(is_wide: bool) -> Callable[..., tuple[float, float]]:
             eliminated = horizon
 
             if horizon == slabs:
-                _copy_rows(carries_slab, rows * length, rows, length, back, pitch)
+                _copy_rows(sums_slab, rows * length, rows, length, back, pitch)
             else:
                 _clear(back, 0, slab_pitch)
             for slab in range(horizon - 1, stop - 1, -1):
@@ -131,29 +131,29 @@ def _make_sweep(is_wide: bool) -> Callable[..., tuple[float, float]]:
                 bottom = floor + (top - 1 - floor) // WIDTH * WIDTH
                 if is_3d and top == floor + rows:
                     slab = floor // rows
-                    _copy_rows(carries_y, slab * length, 1, length, plane, pitch)
+                    _copy_rows(sums_y, slab * length, 1, length, plane, pitch)
                     for row in range(rows):
                         if is_wide:
                             eliminate_wide_row(
                                 line_y, row, rows, x, (floor + row) * stride, stride, length,
                                 plane, row * pitch, plane, (row + 1) * pitch,
-                                carries_y, slab * length,
+                                sums_y, slab * length,
                             )  # fmt: skip
                         else:
                             eliminate_row(
                                 line_y, row, rows, x, (floor + row) * stride, stride, length,
                                 plane, row * pitch, plane, (row + 1) * pitch,
                             )  # fmt: skip
-                    _copy_rows(carries_y, (slabs + slab) * length, 1, length, plane, pitch)
+                    _copy_rows(sums_y, (slabs + slab) * length, 1, length, plane, pitch)
 
                 if is_wide:
                     solve_wide_rows(
-                        line_x, x, bottom * stride, stride, top - bottom, length, carries_x,
+                        line_x, x, bottom * stride, stride, top - bottom, length, sums_x,
                         bottom, scratch, wanted,
                     )  # fmt: skip
                 else:
                     solve_rows(
-                        line_x, x, bottom * stride, stride, top - bottom, length, carries_x,
+                        line_x, x, bottom * stride, stride, top - bottom, length, sums_x,
                         bottom, scratch, wanted,
                     )  # fmt: skip
 

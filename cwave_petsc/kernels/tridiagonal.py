@@ -5,7 +5,7 @@ Row j + 1 of a `line` table holds the factors of node j in the two recurrences
     F_j = BEFORE·x_{j−1} + HERE·x_j + AFTER·x_{j+1} − LOWER·F_{j−1},
     X_j = F_j − UPPER·X_{j+1}.
 
-They start from F_{−1} and X_n, the `carries`: two planes that stand for the rest of the line,
+They start from F_{−1} and X_n, the interface sums: two planes that stand for the rest of the line,
 on other ranks. The table's other rows pass a carry on unchanged.
 """
 
@@ -54,7 +54,7 @@ def eliminate_row(
 
 @inlined
 def solve_rows(
-    line: Table, x: In, at: int, stride: int, rows: int, length: int, carries: In, first_row: int,
+    line: Table, x: In, at: int, stride: int, rows: int, length: int, sums: In, first_row: int,
     scratch: Out, wanted_next: Any,
 ) -> None:  # fmt: skip
     """Solve along up to 8 contiguous rows at once, one in each lane, through transposed tiles.
@@ -62,7 +62,7 @@ def solve_rows(
     The result stays in the scratch. As this needs little from memory, it meanwhile fetches the
     same rows of three other arrays.
     """
-    value = load(carries, first_row, rows)
+    value = load(sums, first_row, rows)
     behind = current = splat(0.0)
     for i in range(0, length + 1, WIDTH):
         # Written out, since the compiler would look each column up through a jump table.
@@ -80,7 +80,7 @@ def solve_rows(
             prefetch(wanted_next[0], at + k * stride + i)
     store(scratch, (length // WIDTH + 1) * WIDTH * WIDTH, WIDTH, splat(0.0))
 
-    last = load(carries, carries.size // 2 + first_row, rows)
+    last = load(sums, sums.size // 2 + first_row, rows)
     substitute_rows(line, _COLUMNS, last, at, stride, length, scratch, wanted_next)
 
 
@@ -109,25 +109,25 @@ def solved_at(row: int, column: int) -> int:
 
 
 @kernel
-def solve_in_place(line: Table, x: Out, shape: Triple, carries: In, scratch: Out) -> None:
+def solve_in_place(line: Table, x: Out, shape: Triple, sums: In, scratch: Out) -> None:
     """x ← s⁻¹T x along the middle axis of `shape`, for a diagonal T."""
     outer, nodes, inner = shape
     if inner == 1:
         for row in range(0, outer, WIDTH):
             at, rows = row * nodes, min(WIDTH, outer - row)
-            solve_rows(line, x, at, nodes, rows, nodes, carries, row, scratch, (x, x, x))
+            solve_rows(line, x, at, nodes, rows, nodes, sums, row, scratch, (x, x, x))
             for k in range(rows):
                 for i in range(0, nodes, WIDTH):
                     store(x, at + k * nodes + i, nodes - i, load(scratch, solved_at(k, i), WIDTH))
         return
     for block in range(outer):
         at = block * nodes * inner
-        eliminate_row(line, 0, nodes, x, at, 0, inner, carries, block * inner, x, at)
+        eliminate_row(line, 0, nodes, x, at, 0, inner, sums, block * inner, x, at)
         for node in range(1, nodes):
             at += inner
             eliminate_row(line, node, nodes, x, at, 0, inner, x, at - inner, x, at)
         for i in range(inner):
-            x[at + i] -= line[nodes, UPPER] * carries[(outer + block) * inner + i]
+            x[at + i] -= line[nodes, UPPER] * sums[(outer + block) * inner + i]
         for node in range(nodes - 2, -1, -1):
             at -= inner
             upper = line[node + 1, UPPER]

@@ -24,16 +24,16 @@ def _factor(line: Table, row: int, column: int) -> Any:
 @inlined
 def eliminate_wide_row(
     line: Table, node: int, nodes: int, x: In, at: int, stride: int, length: int,
-    previous: In, previous_at: int, out: Out, out_at: int, carries: In, carries_at: int,
+    previous: In, previous_at: int, out: Out, out_at: int, sums: In, sums_at: int,
 ) -> None:  # fmt: skip
-    """F_j for `length` neighbouring lines, which begin at `carries_at` in a plane of carries."""
-    row, remaining, plane = node + 1, nodes - 1 - node, carries.size // _PLANES
+    """F_j for `length` neighbouring lines, which begin at `sums_at` in a plane of carries."""
+    row, remaining, plane = node + 1, nodes - 1 - node, sums.size // _PLANES
     first, first_at = x, at - RADIUS * stride
     if node < RADIUS:
-        first, first_at = carries, 2 * node * plane + carries_at
+        first, first_at = sums, 2 * node * plane + sums_at
     last, last_at = x, at + RADIUS * stride
     if remaining < RADIUS:
-        last, last_at = carries, (2 * remaining + 1) * plane + carries_at
+        last, last_at = sums, (2 * remaining + 1) * plane + sums_at
     # The other bands are zero past an end, so any node will do there.
     back, far_back = at - min(node, 1) * stride, at - min(node, 2) * stride
     ahead, far_ahead = at + min(remaining, 1) * stride, at + min(remaining, 2) * stride
@@ -69,15 +69,15 @@ def _eliminate(line: Table, row: int, state: Any, g: Any, scratch: Out) -> Any:
 
 @inlined
 def solve_wide_rows(
-    line: Table, x: In, at: int, stride: int, rows: int, length: int, carries: In, first_row: int,
+    line: Table, x: In, at: int, stride: int, rows: int, length: int, sums: In, first_row: int,
     scratch: Out, wanted_next: Any,
 ) -> None:  # fmt: skip
     """See `tridiagonal.solve_rows`."""
-    plane = carries.size // _PLANES
+    plane = sums.size // _PLANES
     head = load_columns(x, at, stride, rows, length)
     state = (
-        load(carries, first_row, rows), splat(0.0),
-        load(carries, 2 * plane + first_row, rows), load(carries, 4 * plane + first_row, rows),
+        load(sums, first_row, rows), splat(0.0),
+        load(sums, 2 * plane + first_row, rows), load(sums, 4 * plane + first_row, rows),
         head[0], head[1], head[2],
     )  # fmt: skip
     for i in range(0, length, WIDTH):
@@ -96,9 +96,14 @@ def solve_wide_rows(
     # The tiles had zeros past the end. F is linear, so what the carries add there can follow.
     change = splat(0.0)
     for depth in range(min(RADIUS, length) - 1, -1, -1):
-        row, carry = length - depth, load(carries, (2 * depth + 1) * plane + first_row, rows)
-        change = _factor(line, row, THIRD_AFTER) * carry - _factor(line, row, LOWER) * change
+        row, interface_sum = (
+            length - depth,
+            load(sums, (2 * depth + 1) * plane + first_row, rows),
+        )
+        change = (
+            _factor(line, row, THIRD_AFTER) * interface_sum - _factor(line, row, LOWER) * change
+        )
         store(scratch, row * WIDTH, WIDTH, load(scratch, row * WIDTH, WIDTH) + change)
 
-    last = load(carries, plane + first_row, rows)
+    last = load(sums, plane + first_row, rows)
     substitute_rows(line, COLUMNS, last, at, stride, length, scratch, wanted_next)

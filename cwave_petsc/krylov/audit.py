@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from ..errors import warn
 from ..operators.system import System
-from ..planning.rule import Rule
+from ..planning.compact.step_coefficients import StepCoefficients
 from ..runtime import PETSc
 from .iteration import PC_ONLY, Iteration
 from .krylov import Krylov
@@ -62,7 +62,7 @@ class Audit:
             warn_of_fixed_count(iteration)
         return is_short
 
-    def check(self, rhs: PETSc.Vec, w: PETSc.Vec, rule: Rule, is_last: bool) -> None:
+    def check(self, rhs: PETSc.Vec, w: PETSc.Vec, step: StepCoefficients, is_last: bool) -> None:
         self._solves += 1
         is_due = self._solves <= _ALWAYS_CHECKED or self._solves % _CHECK_PERIOD == 0 or is_last
         if self._has_warned or not is_due:
@@ -78,7 +78,7 @@ class Audit:
         if is_last or self._krylov.ksp.getConvergedReason() != reasons.CONVERGED_ATOL:
             self._has_warned = True
             warn(
-                f"{rule.where}, {self._krylov.iteration.description} has left a true residual of "
+                f"{step.where}, {self._krylov.iteration.description} has left a true residual of "
                 f"{self._worst / self._largest:.1g} of the right-hand side, which can cost the "
                 "scheme its order. Drop the -ksp_ and -pc_ options that loosen or change the solve."
             )

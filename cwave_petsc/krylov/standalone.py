@@ -12,8 +12,8 @@ from ..grid.grid import Grid
 from ..grid.vectors import reading
 from ..operators.cubic import make_system
 from ..operators.operators import Operators
-from ..planning.orders import choose_formula
-from ..planning.space import choose_inverse, require_fitting_sides
+from ..planning.compact.orders import choose_formula
+from ..planning.compact.space import choose_inverse, require_fitting_sides
 from ..problem import checks
 from ..problem.mesh import Mesh
 from ..problem.sides import checked_sides, ends_of, node_count

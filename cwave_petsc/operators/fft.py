@@ -23,7 +23,7 @@ from ..problem.sides import BOTH_FIXED, node_count
 from ..runtime import PETSc
 from ..schemes.formulas import PAPER, Formula
 from ..schemes.terms import LIMITS, mode_values, symbol
-from .carries import ROUND_OFF
+from .interface_sums import ROUND_OFF
 from .transforms import transform, transform_name
 
 

@@ -17,7 +17,7 @@ from ..problem.boxes import relative
 from ..runtime import PETSc
 from ..schemes import bands
 from ..schemes.formulas import WIDEST_RADIUS, Formula
-from .carries import Piece, SplitLines, cut_line, exchange, line_table
+from .interface_sums import Piece, SplitLines, cut_line, exchange, line_table
 
 # A longer strip repeats less of the look-ahead, and a shorter one stays in the cache.
 _STRIP = {1: WIDTH, 2: 16, 3: 32}  # slabs, by the dimension
@@ -68,7 +68,7 @@ class LineInverse:
                 exchange([lines], values)
             with logged("WaveLineSolve"):
                 tridiagonal.solve_in_place(
-                    lines.table, values, lines.shape, lines.carries, self._scratch
+                    lines.table, values, lines.shape, lines.interface_sums, self._scratch
                 )
                 count_flops(5 * values.size)
 
@@ -82,21 +82,25 @@ class _Panel:
     def __init__(self, start: int, piece: Piece, along_x: SplitLines, along_y: SplitLines) -> None:
         self.columns = slice(start, start + piece.s.shape[1])
         self.table = line_table(piece.s, piece.t)
-        self.carries_x = np.zeros_like(along_x.carries)
-        self.carries_y = np.zeros(len(piece.carries) * piece.s.shape[1])
-        self._cuts, self._along_x, self._along_y = piece.carries, along_x, along_y
+        self.sums_x = np.zeros_like(along_x.interface_sums)
+        self.sums_y = np.zeros(len(piece.interface_sums) * piece.s.shape[1])
+        self._cuts, self._along_x, self._along_y = piece.interface_sums, along_x, along_y
 
-    def fill_carries(self, x: np.ndarray) -> None:
+    def fill_interface_sums(self, x: np.ndarray) -> None:
         planes = len(self._cuts), -1
-        of_rank = self._along_x.carries.reshape(planes)
-        for cut, carry, outer in zip(
-            self._cuts, self.carries_x.reshape(planes), of_rank, strict=True
+        of_rank = self._along_x.interface_sums.reshape(planes)
+        for cut, interface_sum, outer in zip(
+            self._cuts, self.sums_x.reshape(planes), of_rank, strict=True
         ):
             if cut.weights.size:
-                tridiagonal.combine_planes(x, self._along_x.shape, cut.first, cut.weights, carry)
+                tridiagonal.combine_planes(
+                    x, self._along_x.shape, cut.first, cut.weights, interface_sum
+                )
             else:
-                carry[:] = outer
-        self.carries_y.reshape(planes)[:] = self._along_y.carries.reshape(planes)[:, self.columns]
+                interface_sum[:] = outer
+        self.sums_y.reshape(planes)[:] = self._along_y.interface_sums.reshape(planes)[
+            :, self.columns
+        ]
 
 
 class LineLaplacian:
@@ -120,11 +124,11 @@ class LineLaplacian:
         idle_table = line_table(np.array([[0.0], [1], [0]]), np.zeros((span, 1)))
         idle = Line(idle_table, np.zeros((span - 1) * grid.shape[0]))
         along_x, along_slabs, along_rows = (
-            idle if k is None else Line(self._axes[k].table, self._axes[k].carries)
+            idle if k is None else Line(self._axes[k].table, self._axes[k].interface_sums)
             for k in (0, *roles)
         )
         parts = [
-            (p.columns, Line(p.table, p.carries_x), Line(along_slabs.table, p.carries_y))
+            (p.columns, Line(p.table, p.sums_x), Line(along_slabs.table, p.sums_y))
             for p in self._panels
         ] or [(slice(0, grid.shape[0]), along_x, along_slabs)]
 
@@ -172,7 +176,7 @@ class LineLaplacian:
         first = second = 0.0
         with logged("WaveLineSweep"):
             for panel in self._panels:
-                panel.fill_carries(fields[0])
+                panel.fill_interface_sums(fields[0])
             for start, plan in self._plans.items():
                 shifted = [field[start:] for field in fields] if start else fields
                 sums = self._sweep(plan, mode, s, t, *shifted)

@@ -9,7 +9,7 @@ from ..grid.grid import Grid
 from ..grid.log import count_flops, logged
 from ..grid.vectors import reading, writing
 from ..kernels import updates
-from ..planning.space import choose_inverse
+from ..planning.compact.space import choose_inverse
 from ..runtime import PETSc
 from ..schemes.scheme import Scheme
 from .fft import FFTInverse

@@ -6,14 +6,14 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from .relaxation import Relaxation
+from .medium.attenuation import Relaxation
 
 
 @dataclass(frozen=True)
 class Pinned:
     """What a checkpoint's run was given by default, where today's defaults may differ."""
 
-    layers: tuple[tuple[int, int], ...]
+    pml_cells: tuple[tuple[int, int], ...]
     cells: tuple[int, ...] | None = None  # of a mesh that was chosen for an accuracy
     steps: int | None = None  # on that mesh, or with losses
     relaxation: Relaxation | None = None
@@ -34,7 +34,7 @@ class Choices:
     steps: int | None = None
     times: Any = None
     longest_step: float = math.inf  # of those that we choose
-    layers: Any = None  # of a scheme, as [axis, end]
+    pml_cells: Any = None  # of a scheme, as [axis, end]
     cells: tuple[int, ...] | None = None  # of a scheme with an accuracy
     relaxation: Relaxation | None = None  # of a scheme
     makes_maps: bool = False

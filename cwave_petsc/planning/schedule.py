@@ -86,7 +86,7 @@ def plan_schedule(end_time: float, steps: Any, times: Any, default_step: float) 
     return Schedule(np.linspace(0, end_time, steps + 1), True)
 
 
-def require_stable(step: float, limit: float, end_time: float) -> None:
+def require_cfl(step: float, limit: float, end_time: float) -> None:
     if step >= limit:
         digits = 10.0 ** (math.floor(math.log10(limit)) - 5)
         raise InputError(

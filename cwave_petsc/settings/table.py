@@ -7,8 +7,8 @@ import dataclasses
 from dataclasses import dataclass
 from typing import Any
 
-from ..planning.rule import START_FORCING
-from ..planning.space import INVERSES
+from ..planning.compact.space import INVERSES
+from ..planning.compact.step_coefficients import START_FORCING
 from ..problem.examples import EXAMPLES
 from ..schemes.table import SCHEMES
 from ..units import FREQUENCY, LENGTH, SPEED, TIME
@@ -121,7 +121,7 @@ class _Medium:
 
 
 @dataclass(frozen=True)
-class _Matter:
+class _DensityAndLosses:
     title = "Density, losses and initial pressure"
     density: float | str | None = _option(v.NUMBER_OR_PATH, "The density. A file is laid out as it states, or else as the model is; FILE:NAME picks an array.")
     quality: float | str | None = _option(v.NUMBER_OR_PATH, "Q, which is constant over the band.")
@@ -248,7 +248,7 @@ class SurveySettings(SolverSettings, _Sharing):
 
 @dataclass(frozen=True)
 class Settings(
-    SolverSettings, _BuiltIn, _Medium, _Matter, _Units, _Survey, _Mesh, _Output, _Compare,
+    SolverSettings, _BuiltIn, _Medium, _DensityAndLosses, _Units, _Survey, _Mesh, _Output, _Compare,
     _Shots, _Sharing, _Imaging, _Migration, _Inversion,
 ):  # fmt: skip
     """What the command reads."""

@@ -1,50 +1,33 @@
 """From settings to a run: the plan, the operators, the integrator."""
 
 import dataclasses
-import math
 from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 
 from ..errors import InputError, warn
-from ..grid.memory import check_traces_fit
-from ..grid.team import Ranks
-from ..grid.vectors import Vectors
+from ..grid.communicator import MPICommunicator
 from ..integrators.leapfrog import Leapfrog
-from ..integrators.table import current_integrator, weight_for
+from ..integrators.table import weight_for
 from ..krylov.krylov import Krylov
+from ..planning.accuracy.analysis import analyse_problem
 from ..planning.choices import Choices, Pinned
-from ..planning.contrast import require_moderate
-from ..planning.domain import check_positions
-from ..planning.lead import lead_time
-from ..planning.masks import warn_of_staircase, without_masked_values
-from ..planning.outlook import Outlook, look_ahead
-from ..planning.plan import SchemePlan, make_plan
-from ..planning.refining import refine_for_scheme
-from ..planning.relaxation import LossTarget, settle, target_for, usual_band
-from ..planning.rough_media import roughness_squares, warn_of_rough_medium
-from ..planning.sampling import warn_of_oblique_jumps
-from ..planning.space import plan_space
+from ..planning.medium.contrast import require_moderate
+from ..planning.medium.masks import warn_of_staircase, without_masked_values
+from ..planning.medium.quadrature import warn_of_oblique_jumps
+from ..planning.mesh.domain import check_positions
 from ..problem import checks
-from ..problem.medium import Medium
 from ..problem.problem import Problem
-from ..problem.sources import TOP_OVER_PEAK
-from ..runtime import together
 from ..settings.table import SolverSettings
-from ..terms.matter import Matter
-from ..terms.term import Stage
-from ..terms.walls import check_initial_data
 from ..units import Measure
-from .fast_run import FastRun
-from .fast_setup import start_fast_run
-from .maps import Maps
-from .resampled_state import ResampledState
-from .run import Run
-from .scheme_state import SchemeState
-from .workspace import Workspace
+from .compact.run import CompactRun
+from .compact.setup import start_on_given_mesh, start_with_accuracy
+from .compact.workspace import Workspace
+from .explicit.run import ExplicitRun
+from .explicit.setup import start_explicit_run
+from .results.maps import Maps
 
-_USUAL_ACCURACY = 3e-3  # of the fit to a law of attenuation, where none is asked
 _OF_SCHEMES = (
     "scheme", "sigma", "beta", "gamma", "theta", "kappa", "fit", "inverse", "guess",
     "start_forcing",
@@ -70,7 +53,11 @@ def with_pinned(choices: Choices, pinned: Pinned | None) -> Choices:
         return choices
     steps = choices.steps if choices.fixes_steps else pinned.steps
     return dataclasses.replace(
-        choices, layers=pinned.layers, cells=pinned.cells, steps=steps, relaxation=pinned.relaxation
+        choices,
+        pml_cells=pinned.pml_cells,
+        cells=pinned.cells,
+        steps=steps,
+        relaxation=pinned.relaxation,
     )
 
 
@@ -121,81 +108,27 @@ def _needs_scheme(
     return is_named or has_own_ksp or is_uneven or settings.assemble or settings.energy_monitor
 
 
-def start_run(problem: Problem, choices: Choices, workspace: Workspace) -> Run | FastRun:
-    run = _start(without_masked_values(problem, Ranks(workspace.comm)), choices, workspace)
-    if choices.makes_maps and isinstance(run, Run):
+def start_run(problem: Problem, choices: Choices, workspace: Workspace) -> CompactRun | ExplicitRun:
+    run = _start(
+        without_masked_values(problem, MPICommunicator(workspace.comm)), choices, workspace
+    )
+    if choices.makes_maps and isinstance(run, CompactRun):
         run.shown.maps = Maps(run.shown.own_part())
     return run
 
 
-def _start(problem: Problem, choices: Choices, workspace: Workspace) -> Run | FastRun:
+def _start(problem: Problem, choices: Choices, workspace: Workspace) -> CompactRun | ExplicitRun:
     if choices.accuracy is None:
-        run = start_scheme_run(problem, choices, workspace)
-        try:
-            warn_of_rough_medium(run.state.plan, _grid_roughness(run.state))
-        except BaseException:
-            run.destroy()
-            raise
-        return run
+        return start_on_given_mesh(problem, choices, workspace)
     check_positions(problem)
-    outlook = look_ahead(problem, choices.accuracy, Ranks(workspace.comm), choices.fixes_steps)
-    if choices.sampling == "point" and not outlook.medium.is_uniform:
+    analysis = analyse_problem(
+        problem, choices.accuracy, MPICommunicator(workspace.comm), choices.fixes_steps
+    )
+    if choices.sampling == "point" and not analysis.medium.is_uniform:
         warn("With -wave_sampling point, the accuracy holds only if the medium is smooth.")
-    require_moderate(outlook.probes)
-    warn_of_oblique_jumps(outlook.probes, choices.accuracy)
+    require_moderate(analysis.probes)
+    warn_of_oblique_jumps(analysis.probes, choices.accuracy)
     warn_of_staircase(problem)
     if not choices.needs_scheme:
-        return start_fast_run(outlook, choices, workspace)
-    refined, choices = refine_for_scheme(outlook, choices)
-    run = start_scheme_run(refined, choices, workspace, outlook)
-    run.shown = ResampledState(run.state, problem, workspace.comm)
-    return run
-
-
-def _grid_roughness(state: SchemeState) -> float:
-    if state.plan.problem.highest_frequency is None or state.plan.choices.sampling == "filtered":
-        return 0.0
-    grid = state.system.grid
-    squares = roughness_squares(grid.nodal(state.stage.matter.rho), grid.mesh.shape)
-    return math.sqrt(max(grid.add_up(*squares)))
-
-
-def start_scheme_run(
-    problem: Problem, choices: Choices, workspace: Workspace, outlook: Outlook | None = None
-) -> Run:
-    comm, krylov = workspace.comm, workspace.krylov
-    with together(comm):
-        space, lead = plan_space(problem, choices), lead_time(problem, choices.accuracy)
-    system, levels, nodal = workspace.fit(space, choices)
-    vectors = Vectors(system.grid.dm)
-    try:
-        matter = Matter(system, space.domain, nodal, vectors)
-        integrator, least_rho = current_integrator(system, choices, krylov), matter.least_rho()
-
-        def plan_for(mass: float) -> SchemePlan:
-            return make_plan(space, choices, integrator, matter.rho_range, lead, mass * least_rho)
-
-        plan = plan_for(1.0)
-        if target := _loss_target(plan, outlook, Ranks(comm)):
-            plan, fit = settle(target, plan, plan_for, choices.relaxation)
-            plan = dataclasses.replace(plan, relaxation=fit, least_rho=fit.least_mass * least_rho)
-            plan, matter.relaxation = plan.amended(integrator), fit
-        check_initial_data(system, plan)
-        check_traces_fit(comm, len(problem.receivers), plan.schedule.steps)
-        return Run(Stage(plan, system, levels, vectors, matter), krylov, integrator)
-    except BaseException:
-        vectors.destroy()
-        raise
-
-
-def _loss_target(plan: SchemePlan, outlook: Outlook | None, team: Ranks) -> LossTarget | None:
-    if not plan.problem.is_lossy:
-        return None
-    if outlook is not None:
-        return outlook.loss_target(plan.is_warped)
-    medium, problem = Medium(plan.problem), plan.problem
-    peak = (problem.highest_frequency or 0) / TOP_OVER_PEAK or problem.reference_frequency
-    assert peak is not None
-    return target_for(
-        medium, usual_band(peak), problem.end_time, _USUAL_ACCURACY, plan.is_warped, team
-    )
+        return start_explicit_run(analysis, choices, workspace)
+    return start_with_accuracy(analysis, choices, workspace)

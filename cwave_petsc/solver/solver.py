@@ -21,14 +21,14 @@ from ..runtime import PETSc, keep_communicator, mpi_comm, together
 from ..settings.database import Database, warn_of_lost_command_line
 from ..settings.reference import EQUATION, help_text
 from ..settings.table import SOLVER_GROUPS, SolverSettings
-from . import viewing
-from .fast_run import FastRun
-from .gathering import view_field
-from .run import Run
+from .compact.run import CompactRun
+from .compact.workspace import Workspace
+from .explicit.run import ExplicitRun
+from .results import viewing
+from .results.gathering import view_field
+from .results.state import RunState
 from .setup import changed_problem, make_choices, start_run, with_pinned
-from .state import RunState
 from .verifying import verify
-from .workspace import Workspace
 
 Monitor = Callable[["WaveSolver"], object]
 
@@ -50,7 +50,7 @@ class WaveSolver:
             keep_communicator(self._comm)
         self._settings = SolverSettings()
         self._monitors: list[Monitor] = []
-        self._run: Run | FastRun | None = None
+        self._run: CompactRun | ExplicitRun | None = None
         self._reads_options = False
         self._named: frozenset[str] = frozenset()  # the -wave_ options that were given
         self.setProblem(problem, steps=steps, times=times)
@@ -72,7 +72,7 @@ class WaveSolver:
         return self._live_workspace
 
     @property
-    def _ready(self) -> Run | FastRun:
+    def _ready(self) -> CompactRun | ExplicitRun:
         if self._run is None:
             self.setUp()
         assert self._run is not None

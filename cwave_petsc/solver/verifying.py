@@ -9,10 +9,10 @@ from ..errors import InputError, WaveWarning, warn
 from ..planning.choices import Choices
 from ..problem.medium import on_mesh
 from ..problem.mesh import Mesh
-from .gathering import gather_field
+from .compact.workspace import Workspace
+from .results.gathering import gather_field
+from .results.state import RunState
 from .setup import start_run
-from .state import RunState
-from .workspace import Workspace
 
 _FINER = 10  # the second run's accuracy is the first's over this
 _FINEST = 1e-6
@@ -31,12 +31,12 @@ def verify(state: RunState, workspace: Workspace) -> None:
     else:
         finer = on_mesh(problem, Mesh.from_nodes(*map(_halved, problem.mesh.nodes)))
         finer = finer.replace(
-            end_time=state.time, absorb_cells=2 * int(state.plan.layers.max()) or None
+            end_time=state.time, absorb_cells=2 * int(state.plan.pml_cells.max()) or None
         )
         stepping = "corrected" if state.summary().stepping == "corrected" else choices.stepping
         choices = dataclasses.replace(
             choices,
-            layers=None,
+            pml_cells=None,
             relaxation=None,
             makes_maps=False,
             steps=None,

@@ -1,1 +1,1 @@
-"""Many shots, their Jacobian, migration and inversion."""
+"""Many shots in one medium: their modelling, their data and their groups of ranks."""

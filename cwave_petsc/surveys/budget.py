@@ -8,8 +8,8 @@ import numpy as np
 
 from ..errors import InputError
 from ..grid.memory import available_memory, require_memory
-from ..planning.design import Design
-from ..planning.outlook import Outlook
+from ..planning.accuracy.analysis import ProblemAnalysis
+from ..planning.explicit.discretization import Discretization
 from ..problem import checks
 from ..runtime import MPI
 from .groups import Groups
@@ -22,20 +22,27 @@ class Budget:
     """By default, it is half of the rank's share of the free memory."""
 
     def __init__(
-        self, outlook: Outlook, design: Design, given: float | None, groups: Groups
+        self,
+        analysis: ProblemAnalysis,
+        discretization: Discretization,
+        given: float | None,
+        groups: Groups,
     ) -> None:
-        problem, self._item = outlook.given, np.dtype(design.precision).itemsize
-        padded = math.prod(n + 2 * design.radius for n in design.shape) / groups.comm.size
-        layers = sum(sum(axis.layers) / axis.count for axis in design.axes)
-        state = 2 + 4 * layers + 5 * problem.is_lossy
+        problem, self._item = analysis.given, np.dtype(discretization.precision).itemsize
+        padded = (
+            math.prod(n + 2 * discretization.radius for n in discretization.shape)
+            / groups.comm.size
+        )
+        pml_cells = sum(sum(axis.pml_cells) / axis.count for axis in discretization.axes)
+        state = 2 + 4 * pml_cells + 5 * problem.is_lossy
         medium = 1 + problem.is_lossy + 2 * problem.has_uneven_density
         self._record = padded * self._item
-        wholes = (_WHOLE_ARRAYS + problem.has_uneven_density) * math.prod(design.shape)
+        wholes = (_WHOLE_ARRAYS + problem.has_uneven_density) * math.prod(discretization.shape)
         wholes += _MODEL_ARRAYS * math.prod(problem.mesh.shape)
         # Two wavefields, the second one's weighting, and two fields for the tape.
-        fields = 2 * state + 2 * layers + 2 + medium
+        fields = 2 * state + 2 * pml_cells + 2 + medium
         self.arrays = self._record * fields + 8 * (2 * padded + wholes)
-        self._what = f"The survey, on {checks.format_shape(design.shape)} nodes,"
+        self._what = f"The survey, on {checks.format_shape(discretization.shape)} nodes,"
         remedy = "Ask for less, give each shot more ranks (-wave_shot_ranks), or check the units."
         least = (self.arrays + 2 * self._record) / (1 - _FOR_THE_PROGRAM)
         require_memory(groups.world, least, self._what, remedy)

@@ -8,8 +8,8 @@ import numpy as np
 
 from ..errors import InputError
 from ..io.fingerprint import differing_parts, digest
-from ..planning.surveying import with_all_shots
-from ..planning.wavelets import distinct_wavelets, faded_wavelet
+from ..planning.accuracy.survey_analysis import with_all_shots
+from ..planning.signals.wavelets import distinct_wavelets, faded_wavelet
 from ..problem import fields
 from ..problem.boxes import whole
 from ..problem.losses import law_of

@@ -28,7 +28,7 @@ class Observed:
         dead: Receivers = {}
         with together(world := engine.groups.world):
             self._check_count()
-            for number in engine.team.share(len(shots)):
+            for number in engine.ranks.share(len(shots)):
                 traces = self._read(number)
                 broken[number] = np.flatnonzero(~np.isfinite(traces).all(axis=1))
                 dead[number] = np.flatnonzero(~traces.any(axis=1))

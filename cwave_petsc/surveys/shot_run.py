@@ -9,18 +9,18 @@ from collections.abc import Callable
 import numpy as np
 
 from ..errors import SolveError
+from ..grid.communicator import MPICommunicator
 from ..grid.log import logged
-from ..grid.team import Ranks
-from ..integrators.fast_operator import power_of_two
-from ..kernels.loop import STEPS_PER_BOX, Loop, Windows
-from ..planning import replay
-from ..planning.lead import started_early
-from ..planning.wavelets import distinct_wavelets, warped_wavelets
+from ..kernels.loop import STEPS_PER_BOX, InterpolationWeights, Loop
+from ..planning.explicit import checkpoint_schedule
+from ..planning.signals.early_start import started_early
+from ..planning.signals.wavelets import distinct_wavelets, warped_wavelets
 from ..problem.problem import source_positions
 from ..problem.shots import Shot, without_fields
+from ..propagator.operator import power_of_two
 from ..runtime import MPI
 from .engine import Engine
-from .near_traces import NearTraces
+from .near_field import NearTraces
 
 _ALLOWANCE = 100.0
 _RECORDS_AT_ONCE = 2  # between the two wavefields of Born's scattering, so that they stay cached
@@ -33,11 +33,11 @@ class Spread:
         self._engine, self._positions = engine, positions
 
     @functools.cached_property
-    def _reading(self) -> tuple[Windows, np.ndarray]:
+    def _reading(self) -> tuple[InterpolationWeights, np.ndarray]:
         return self._engine.operator.receivers(self._positions, self._engine.timeline.last + 1)
 
     @property
-    def windows(self) -> Windows:
+    def windows(self) -> InterpolationWeights:
         return self._reading[0]
 
     def levels(self) -> np.ndarray:
@@ -51,7 +51,7 @@ class Spread:
         self._engine.groups.comm.Allreduce(MPI.IN_PLACE, levels)
         return levels
 
-    def reversed_sources(self, levels: np.ndarray) -> tuple[Windows, float]:
+    def reversed_sources(self, levels: np.ndarray) -> tuple[InterpolationWeights, float]:
         """And the scale that they are divided by."""
         scale, columns = power_of_two(np.abs(levels).max()), np.arange(len(self._positions))
         return self._engine.operator.sources(self._positions, columns, levels[::-1] / scale), scale
@@ -63,7 +63,7 @@ class ShotRun:
     def __init__(self, engine: Engine, shot: Shot, number: int) -> None:
         self._engine, self._wavefields, self._number = engine, engine.wavefields, number
         self._timeline = timeline = engine.timeline
-        operator, team = engine.operator, Ranks(engine.groups.comm)
+        operator, ranks = engine.operator, MPICommunicator(engine.groups.comm)
         boxes, self._audible = engine.boxes_of(shot, number)
         self._boxes = operator.own_boxes(boxes)
         self._shape = (len(shot.receivers), timeline.times.size)
@@ -73,17 +73,17 @@ class ShotRun:
         problem = without_fields(engine.problem).replace(
             sources=shot.sources, receivers=shot.receivers
         )
-        problem = started_early(problem, timeline.lead * timeline.interval)
-        self.near = team.each(lambda: NearTraces(engine, problem))
+        problem = started_early(problem, timeline.early_steps * timeline.interval)
+        self.near = ranks.each(lambda: NearTraces(engine, problem))
         values = (
-            warped_wavelets(problem, timeline.step, timeline.last, team) * operator.source_factor
+            warped_wavelets(problem, timeline.step, timeline.last, ranks) * operator.source_factor
         )
         self._scale, columns = power_of_two(np.abs(values).max()), distinct_wavelets(problem)[1]
         values /= self._scale
         self._bound = _ALLOWANCE * np.cumsum(np.abs(values) @ np.bincount(columns)).sum()
         self._sources = operator.sources(source_positions(problem), columns, values)
 
-    def _first(self, receivers: Windows | None) -> Loop:
+    def _first(self, receivers: InterpolationWeights | None) -> Loop:
         return self._wavefields.at_rest(
             self._wavefields.first, self._boxes, self._sources, receivers
         )
@@ -113,7 +113,7 @@ class ShotRun:
         wavefields, places = self._wavefields, np.full(self._levels.stop, -1)
         places[self._timeline.records], wavefields.field[:] = 0, 0
         wavefields.shine(self._first(None), self._levels, places)
-        light = self._engine.patch.nodal(wavefields.field).astype(float)
+        light = self._engine.subdomain.nodal(wavefields.field).astype(float)
         return light * (self._timeline.stride * self._scale**2)
 
     @functools.cached_property
@@ -134,10 +134,10 @@ class ShotRun:
         wavefields = self._wavefields
         scale = power_of_two(self._engine.operator.greatest(np.abs(ratios)))
         room = min(_RECORDS_AT_ONCE * int(self._sizes.max()), self._engine.budget.room)
-        starts, places, size = self._segments(replay.cut(self._sizes, room))
+        starts, places, size = self._segments(checkpoint_schedule.cut(self._sizes, room))
         wavefields.arena(size)
         wavefields.field[:] = 0
-        self._engine.patch.nodal(wavefields.field)[...] = ratios / scale
+        self._engine.subdomain.nodal(wavefields.field)[...] = ratios / scale
         first = self._first(None)
         second = wavefields.at_rest(wavefields.second, self._boxes, None, self._spread.windows)
         for levels in map(range, starts, starts[1:]):
@@ -154,13 +154,15 @@ class ShotRun:
         applied to may depend on the recorded traces."""
         wavefields, timeline, end = self._wavefields, self._timeline, self._levels.stop
         state = self._engine.groups.comm.allreduce(wavefields.state_size, op=MPI.MAX)
-        cuts, checkpoints = replay.share_room(self._sizes, state, self._engine.budget.room)
+        cuts, checkpoints = checkpoint_schedule.share_room(
+            self._sizes, state, self._engine.budget.room
+        )
         starts, places, size = self._segments(cuts)
         wavefields.arena(size + checkpoints * state)
         wavefields.field[:] = 0
         first, second, scale = self._first(self._spread.windows), None, 1.0
         reversed_places = np.ascontiguousarray(places[::-1])
-        for held, stops, segment in replay.turns(cuts.size - 1, checkpoints):
+        for held, stops, segment in checkpoint_schedule.turns(cuts.size - 1, checkpoints):
             if second is not None:
                 wavefields.restore(size + (held - 1) * state if held else None)
             for shelf, (start, stop) in enumerate(itertools.pairwise(stops), held):
@@ -181,5 +183,5 @@ class ShotRun:
             backwards = range(end + 1 - starts[segment + 1], end + 1 - starts[segment])
             wavefields.correlate(second, backwards, reversed_places)
         return np.multiply(
-            self._engine.patch.nodal(wavefields.field), scale * self._scale, dtype=float
+            self._engine.subdomain.nodal(wavefields.field), scale * self._scale, dtype=float
         )

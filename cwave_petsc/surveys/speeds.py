@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from ..errors import warn
-from ..planning.masks import without_masked_values
-from ..planning.probing import SpeedMap, map_speeds
-from ..planning.surveying import is_near, require_within
+from ..planning.accuracy.survey_analysis import is_near, require_within
+from ..planning.medium.masks import without_masked_values
+from ..planning.medium.probing import SpeedMap, map_speeds
 from ..problem import fields
 from ..problem.boxes import whole
 from ..problem.medium import Medium
@@ -44,11 +44,11 @@ class Planner:
 
     def with_speed(self, speed: Any) -> Problem:
         """The survey's problem. An array is copied, as its owner may change it."""
-        base, team = self.main.problem, self.main.team
+        base, ranks = self.main.problem, self.main.ranks
         if speed is None:
             return base
         if callable(speed):
-            return without_masked_values(team.each(lambda: base.replace(speed=speed)), team)
+            return without_masked_values(ranks.each(lambda: base.replace(speed=speed)), ranks)
 
         def checked() -> Problem:
             is_flat = np.shape(speed) == (math.prod(base.mesh.shape),)
@@ -58,11 +58,11 @@ class Planner:
                 values = np.where(held_at_zero(base), nodal_speed(base), values)
             return base.replace(speed=values)
 
-        problem = team.each(checked)
+        problem = ranks.each(checked)
         last = self._last[0] if self._last else base
         old, new = last.speed, problem.speed
         is_same = isinstance(old, np.ndarray) and np.array_equal(old, np.asarray(new))
-        is_same = self.main.groups.world.allreduce(int(is_same and last is not base)) == team.size
+        is_same = self.main.groups.world.allreduce(int(is_same and last is not base)) == ranks.size
         return last if is_same else problem
 
     def engine_for(self, problem: Problem, is_differentiated: bool) -> Engine:
@@ -78,11 +78,11 @@ class Planner:
         return self._last[1]
 
     def _choose(self, problem: Problem) -> Engine:
-        main, team, fits = self.main, self.main.team, True
+        main, ranks, fits = self.main, self.main.ranks, True
         if problem is not main.problem:
             self._warn_of_held_loss(problem)
             if main.bounds:
-                require_within(map_speeds(Medium(problem), team).range, main.bounds)
+                require_within(map_speeds(Medium(problem), ranks).range, main.bounds)
             else:
                 fits = is_near(*map(self._map, (problem, main.problem)))
         if fits and main.load(problem):
@@ -95,13 +95,13 @@ class Planner:
 
     def _map(self, problem: Problem) -> SpeedMap:
         """From the nodes, so that all have the same boxes."""
-        speed = self.main.team.each(lambda: nodal_speed(problem))
-        return map_speeds(Medium(without_fields(problem).replace(speed=speed)), self.main.team)
+        speed = self.main.ranks.each(lambda: nodal_speed(problem))
+        return map_speeds(Medium(without_fields(problem).replace(speed=speed)), self.main.ranks)
 
     def _warn_of_held_loss(self, problem: Problem) -> None:
         if problem.attenuation is None:
             return
-        ratios = self.main.team.each(lambda: nodal_speed(problem) / nodal_speed(self.main.problem))
+        ratios = self.main.ranks.each(lambda: nodal_speed(problem) / nodal_speed(self.main.problem))
         if np.abs(ratios - 1).max() > _HELD_LOSS:
             warn(
                 "A survey holds the loss in a wavelength as its problem has it, so the attenuation "

@@ -11,13 +11,13 @@ import numpy as np
 from ..errors import InputError, warn
 from ..grid.memory import check_traces_fit, require_memory
 from ..grid.timing import seconds_for
-from ..planning.surveying import checked_bounds, checked_shots, with_all_shots
+from ..imaging.derivative import Derivative, illumination
+from ..planning.accuracy.survey_analysis import checked_bounds, checked_shots, with_all_shots
 from ..problem import checks
 from ..problem.problem import Problem
 from ..problem.shots import Shot
 from ..runtime import MPI, mpi_comm, together
 from ..solver.setup import changed_problem
-from .derivative import Derivative, illumination
 from .engine import Engine
 from .groups import Groups
 from .observed import Observed
@@ -26,7 +26,7 @@ from .shot_run import ShotRun
 from .speeds import Planner, nodal_speed
 
 if TYPE_CHECKING:
-    from .jacobian import Jacobian
+    from ..imaging.jacobian import Jacobian
 
 Misfit = Callable[[np.ndarray, np.ndarray], tuple[float, np.ndarray]]
 Progress = Callable[[int], object]
@@ -181,7 +181,7 @@ class Survey:
 
     def jacobian(self, speed: Any = None, *, layers: bool = True) -> Jacobian:
         """From a change of speed.ravel() to that of all samples, shot after shot."""
-        from .jacobian import Jacobian
+        from ..imaging.jacobian import Jacobian
 
         problem = self._planner.with_speed(speed)
 
@@ -199,13 +199,13 @@ class Survey:
     def plan(self) -> dict[str, Any]:
         """What was chosen, and the steps that this rank has taken."""
         engine = self._planner.main
-        design, timeline = engine.design, engine.timeline
+        discretization, timeline = engine.discretization, engine.timeline
         return {
-            "accuracy": engine.outlook.accuracy,
-            "computed_nodes": design.shape,
-            "layers": [axis.layers for axis in design.axes],
-            "radius": design.radius,
-            "precision": design.precision,
+            "accuracy": engine.analysis.accuracy,
+            "computed_nodes": discretization.shape,
+            "layers": [axis.pml_cells for axis in discretization.axes],
+            "radius": discretization.radius,
+            "precision": discretization.precision,
             "time_step": timeline.step,
             "steps": timeline.last,
             "steps_per_record": timeline.stride,

@@ -3,9 +3,9 @@
 import numpy as np
 
 from ..grid.vectors import reading
-from ..planning.plan import SchemePlan
-from ..planning.relaxation import trapezoid
-from ..planning.rule import Rule
+from ..planning.compact.plan import CompactPlan
+from ..planning.compact.step_coefficients import StepCoefficients
+from ..planning.medium.attenuation import trapezoid
 from ..problem.boxes import Part
 from .term import NodalTerm, Stage, Target
 
@@ -17,23 +17,23 @@ class Attenuation(NodalTerm):
         super().__init__(stage)
         assert stage.plan.relaxation is not None
         self._frequencies = np.array(stage.plan.relaxation.frequencies)
-        self._strengths = stage.matter.strengths()
+        self._strengths = stage.medium_terms.strengths()
         self._memory = np.zeros(self._strengths.shape)
 
     @staticmethod
-    def is_in(plan: SchemePlan) -> bool:
+    def is_in(plan: CompactPlan) -> bool:
         return plan.relaxation is not None
 
-    def prepare(self, rule: Rule) -> None:
+    def prepare(self, step: StepCoefficients) -> None:
         self._velocity = reading(self.stage.levels.velocity).copy()
 
-    def add(self, rule: Rule, target: Target) -> None:
+    def add(self, step: StepCoefficients, target: Target) -> None:
         self.add_nodal(-self._memory.sum(axis=0), target)
 
-    def finish(self, rule: Rule) -> None:
+    def finish(self, step: StepCoefficients) -> None:
         """The change of z is τw, and half of that in the first step, as the rule wants it."""
-        change = (reading(self.stage.levels.velocity) - self._velocity) / rule.size
-        rates = trapezoid(self._frequencies, rule.size)
+        change = (reading(self.stage.levels.velocity) - self._velocity) / step.size
+        rates = trapezoid(self._frequencies, step.size)
         for memory, strength, decay, gain in zip(
             self._memory, self._strengths, *rates, strict=True
         ):

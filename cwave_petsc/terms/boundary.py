@@ -8,9 +8,9 @@ import numpy as np
 
 from ..grid.grid import Grid
 from ..grid.vectors import reading, writing
-from ..planning.domain import Domain
-from ..planning.plan import SchemePlan
-from ..planning.rule import Rule
+from ..planning.compact.plan import CompactPlan
+from ..planning.compact.step_coefficients import StepCoefficients
+from ..planning.mesh.domain import Domain
 from ..problem.boxes import extent, relative
 from ..runtime import MPI, PETSc, together
 from .term import Stage, Supply, Target, Term
@@ -23,10 +23,10 @@ def boundary_values(grid: Grid, domain: Domain, time: float) -> np.ndarray:
         return values
     with together(grid.comm):
         # Absorbing sides come last, so that their zeros hold on the edges.
-        for side in sorted(grid.faces, key=lambda side: domain.layers[side]):
+        for side in sorted(grid.faces, key=lambda side: domain.pml_cells[side]):
             face = grid.faces[side]
             on_face = np.zeros(extent(face))
-            if not domain.layers[side]:
+            if not domain.pml_cells[side]:
                 domain.fill("g", face, on_face, time)
             numbers = grid.numbers(relative(face, grid.box))
             values[np.searchsorted(grid.boundary, numbers)] = on_face
@@ -35,7 +35,7 @@ def boundary_values(grid: Grid, domain: Domain, time: float) -> np.ndarray:
 
 def scaled_boundary_values(stage: Stage, time: float) -> np.ndarray:
     """Those of the levels."""
-    grid, scale = stage.system.grid, stage.matter.scale
+    grid, scale = stage.system.grid, stage.medium_terms.scale
     values = boundary_values(grid, stage.plan.domain, time)
     return values if scale is None else values * scale[grid.boundary]
 
@@ -50,31 +50,31 @@ class BoundaryData(Term):
         self._on_boundary = stage.vectors.new()
 
     @staticmethod
-    def is_in(plan: SchemePlan) -> bool:
+    def is_in(plan: CompactPlan) -> bool:
         return plan.problem.g is not None
 
-    def prepare(self, rule: Rule) -> None:
+    def prepare(self, step: StepCoefficients) -> None:
         levels, boundary = self.stage.levels, self.grid.boundary
-        self._values = scaled_boundary_values(self.stage, rule.new_time)
-        self._slope = (self._values - reading(levels.field)[boundary]) / rule.size
-        before = 0 if rule.is_first else reading(levels.velocity)[boundary]
-        self._change = (self._slope - before) / rule.kick
+        self._values = scaled_boundary_values(self.stage, step.new_time)
+        self._slope = (self._values - reading(levels.field)[boundary]) / step.size
+        before = 0 if step.is_first else reading(levels.velocity)[boundary]
+        self._change = (self._slope - before) / step.kick
 
     def _apply(self, weights: np.ndarray, values: np.ndarray, out: PETSc.Vec, add: bool) -> None:
         writing(self._on_boundary)[self.grid.boundary] = values
         self.stage.system.operators.boundary_stencils.apply(weights, self._on_boundary, out, add)
 
-    def add(self, rule: Rule, target: Target) -> None:
+    def add(self, step: StepCoefficients, target: Target) -> None:
         rho = reading(self.stage.system.rho)[self.grid.boundary]
         self._apply(-self.stage.plan.scheme.average, rho * self._change, target.vector, add=True)
 
-    def add_upper(self, rule: Rule, out: PETSc.Vec) -> None:
+    def add_upper(self, step: StepCoefficients, out: PETSc.Vec) -> None:
         system = self.stage.system
         self._apply(system.scheme.upper, self._change, system.work, add=False)
         system.operators.inverse().solve(system.work)
-        out.axpy(-rule.shift, system.work)
+        out.axpy(-step.shift, system.work)
 
-    def finish(self, rule: Rule) -> None:
+    def finish(self, step: StepCoefficients) -> None:
         writing(self.stage.levels.field)[self.grid.boundary] = self._values
         writing(self.stage.levels.velocity)[self.grid.boundary] = self._slope
 

@@ -7,9 +7,9 @@ import functools
 import numpy as np
 
 from ..grid.vectors import writing
-from ..planning.plan import SchemePlan
-from ..planning.rigid_walls import correct_at_rigid_walls
-from ..planning.rule import Rule
+from ..planning.compact.plan import CompactPlan
+from ..planning.compact.rigid_walls import correct_at_rigid_walls
+from ..planning.compact.step_coefficients import StepCoefficients
 from ..runtime import PETSc, together
 from .term import Stage, Supply, Target, Term
 from .walls import watch_forcing
@@ -26,18 +26,18 @@ class Forcing(Term):
         self._walls = watch_forcing(stage.system, stage.plan)
 
     @staticmethod
-    def is_in(plan: SchemePlan) -> bool:
+    def is_in(plan: CompactPlan) -> bool:
         return plan.problem.f is not None
 
-    def prepare(self, rule: Rule) -> None:
-        times = [time for time, _ in rule.samples]
+    def prepare(self, step: StepCoefficients) -> None:
+        times = [time for time, _ in step.samples]
         for time in times:
             if time not in self._levels:
                 stale = next((known for known in self._levels if known not in times), None)
                 vector = self.stage.vectors.new() if stale is None else self._levels.pop(stale)
                 self.grid.sample(self.stage.plan.domain, "f", vector, time)
                 self._levels[time] = vector
-                if self.stage.matter.unscale is not None:
+                if self.stage.medium_terms.unscale is not None:
                     self._weigh(vector, time)
                 if self._walls:
                     self._walls.warn_at(vector, time)
@@ -52,18 +52,18 @@ class Forcing(Term):
 
     @functools.cached_property
     def _factors(self) -> np.ndarray:
-        return self.stage.matter.unscale * self.grid.root_shares() ** 2
+        return self.stage.medium_terms.unscale * self.grid.root_shares() ** 2
 
-    def add(self, rule: Rule, target: Target) -> None:
+    def add(self, step: StepCoefficients, target: Target) -> None:
         scheme, system = self.stage.plan.scheme, self.stage.system
         stencils, mean = system.operators.boundary_stencils, system.work
         if scheme.corrects_in_time:
             mean.zeroEntries()
-            mean.maxpy([w for _, w in rule.samples], [self._levels[t] for t, _ in rule.samples])
+            mean.maxpy([w for _, w in step.samples], [self._levels[t] for t, _ in step.samples])
             stencils.apply(scheme.forcing_correction, mean, target.vector, add=True)
         rest = scheme.forcing_average - scheme.forcing_correction
         if rest.any():
-            stencils.apply(rest, self._levels[rule.time], target.vector, add=True)
+            stencils.apply(rest, self._levels[step.time], target.vector, add=True)
 
     def supply(self) -> Supply:
         return Supply(force=max(float(vector.norm()) for vector in self._levels.values()))

@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
+from ..grid.communicator import MPICommunicator
 from ..grid.points import Points
-from ..grid.team import Ranks
 from ..grid.vectors import reading, writing
-from ..planning.lead import started_early
-from ..planning.plan import SchemePlan
-from ..planning.rule import Rule
-from ..planning.wavelets import distinct_wavelets, warped_wavelets
+from ..planning.compact.plan import CompactPlan
+from ..planning.compact.step_coefficients import StepCoefficients
+from ..planning.signals.early_start import started_early
+from ..planning.signals.wavelets import distinct_wavelets, warped_wavelets
 from ..problem.problem import source_positions
 from ..problem.sources import wavelet_value
 from ..runtime import together
@@ -29,27 +29,27 @@ class Sources(Term):
         self._columns = distinct_wavelets(problem)[1]
         points = Points(self.grid, stage.plan.domain, source_positions(problem), as_delta=True)
         self._points, nodes, self._weights = points.entries()
-        if stage.matter.unscale is not None:
-            self._weights *= stage.matter.unscale[nodes]
+        if stage.medium_terms.unscale is not None:
+            self._weights *= stage.medium_terms.unscale[nodes]
         self._nodes, self._slots = np.unique(nodes, return_inverse=True)
         squares = np.bincount(self._points, self._weights**2, len(sources))
         self._norms = np.sqrt(self.grid.comm.allreduce(squares))  # of each source's δ
         self._known: dict[float, np.ndarray] = {}
 
     @staticmethod
-    def is_in(plan: SchemePlan) -> bool:
+    def is_in(plan: CompactPlan) -> bool:
         return bool(plan.problem.sources) and not plan.is_warped
 
     def _amplitudes(self, time: float) -> np.ndarray:
         return np.array([wavelet_value(w, time, n) for w, n in self._wavelets])[self._columns]
 
-    def prepare(self, rule: Rule) -> None:
-        known, times = self._known, [time for time, _ in rule.samples]
+    def prepare(self, step: StepCoefficients) -> None:
+        known, times = self._known, [time for time, _ in step.samples]
         with together(self.grid.comm):
             self._known = {t: known[t] if t in known else self._amplitudes(t) for t in times}
 
-    def add(self, rule: Rule, target: Target) -> None:
-        amplitudes = sum((share * self._known[t] for t, share in rule.samples), np.zeros(1))
+    def add(self, step: StepCoefficients, target: Target) -> None:
+        amplitudes = sum((share * self._known[t] for t, share in step.samples), np.zeros(1))
         shares = self._weights * (target.factor * amplitudes)[self._points]
         values = np.bincount(self._slots, shares, self._nodes.size)
         if target.weight is not None:
@@ -68,20 +68,24 @@ class WarpedSources(Sources):
         self._step, self._table = 0.0, np.empty((0, 0))
 
     @staticmethod
-    def is_in(plan: SchemePlan) -> bool:
+    def is_in(plan: CompactPlan) -> bool:
         return bool(plan.problem.sources) and plan.is_warped
 
-    def prepare(self, rule: Rule) -> None:
-        level, problem = rule.number - 1, self.stage.plan.problem
-        if not math.isclose(rule.time + rule.lead * rule.size, level * rule.size, rel_tol=1e-7):
-            return super().prepare(rule)
-        if rule.size != self._step or level >= len(self._table):
-            problem = started_early(problem.replace(receivers=()), rule.lead * rule.size)
-            steps = round(problem.end_time / rule.size)
+    def prepare(self, step: StepCoefficients) -> None:
+        level, problem = step.number - 1, self.stage.plan.problem
+        if not math.isclose(
+            step.time + step.early_steps * step.size, level * step.size, rel_tol=1e-7
+        ):
+            return super().prepare(step)
+        if step.size != self._step or level >= len(self._table):
+            problem = started_early(problem.replace(receivers=()), step.early_steps * step.size)
+            steps = round(problem.end_time / step.size)
             steps = 2 * level if level > last_level(steps) else steps
             count = last_level(steps) + 1
-            problem = problem.replace(end_time=rule.size * steps)
-            self._step = rule.size
-            self._table = warped_wavelets(problem, rule.size, count, Ranks(self.grid.comm))
+            problem = problem.replace(end_time=step.size * steps)
+            self._step = step.size
+            self._table = warped_wavelets(
+                problem, step.size, count, MPICommunicator(self.grid.comm)
+            )
         # The table counts the first level half, and the first kick does so again.
-        self._known = {rule.time: self._table[level, self._columns] * (1 + rule.is_first)}
+        self._known = {step.time: self._table[level, self._columns] * (1 + step.is_first)}

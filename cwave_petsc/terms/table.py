@@ -4,7 +4,7 @@ from .attenuation import Attenuation
 from .boundary import BoundaryData
 from .density import Density
 from .forcing import Forcing
-from .layers import Layers
+from .pml import PML
 from .sources import Sources, WarpedSources
 from .term import Stage, Term
 
@@ -13,7 +13,7 @@ TERMS: list[type[Term]] = [
     BoundaryData,
     Sources,
     WarpedSources,
-    Layers,
+    PML,
     Density,
     Attenuation,
 ]

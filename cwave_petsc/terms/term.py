@@ -9,11 +9,11 @@ import numpy as np
 
 from ..grid.vectors import Vectors, reading, writing
 from ..operators.system import System
-from ..planning.plan import SchemePlan
-from ..planning.rule import Rule
+from ..planning.compact.plan import CompactPlan
+from ..planning.compact.step_coefficients import StepCoefficients
 from ..problem.boxes import Part
 from ..runtime import PETSc
-from .matter import Matter
+from .medium_terms import MediumTerms
 
 
 @dataclass(frozen=True)
@@ -35,11 +35,11 @@ class Levels:
 class Stage:
     """What terms and integrators work on. `vectors` hands out those that go with the run."""
 
-    plan: SchemePlan
+    plan: CompactPlan
     system: System
     levels: Levels
     vectors: Vectors
-    matter: Matter
+    medium_terms: MediumTerms
 
 
 class Target(NamedTuple):
@@ -67,19 +67,19 @@ class Term:
         self.stage, self.grid = stage, stage.system.grid
 
     @staticmethod
-    def is_in(plan: SchemePlan) -> bool:
+    def is_in(plan: CompactPlan) -> bool:
         raise NotImplementedError
 
-    def prepare(self, rule: Rule) -> None:
+    def prepare(self, step: StepCoefficients) -> None:
         """Call the user's functions. Only here is the arithmetic the usual one."""
 
-    def add(self, rule: Rule, target: Target) -> None:
+    def add(self, step: StepCoefficients, target: Target) -> None:
         raise NotImplementedError
 
-    def add_upper(self, rule: Rule, out: PETSc.Vec) -> None:
+    def add_upper(self, step: StepCoefficients, out: PETSc.Vec) -> None:
         """Add a known part of −στ²B⁻¹A′w, which the σ = 0 guess must not have."""
 
-    def finish(self, rule: Rule) -> None:
+    def finish(self, step: StepCoefficients) -> None:
         """Put right the new level."""
 
     def supply(self) -> Supply:

@@ -7,7 +7,7 @@ import numpy as np
 from ..errors import InputError, warn
 from ..grid.vectors import reading
 from ..operators.system import System
-from ..planning.plan import SchemePlan
+from ..planning.compact.plan import CompactPlan
 from ..runtime import MPI, PETSc
 
 _NEGLIGIBLE = 1e-6  # of a field's largest value
@@ -22,7 +22,7 @@ class WallWatch:
         self._on_wall = self._largest = 0.0
         self._has_warned = False
 
-    def refuse_at(self, plan: SchemePlan, times: list[float] | list[None]) -> None:
+    def refuse_at(self, plan: CompactPlan, times: list[float] | list[None]) -> None:
         for time in times:
             self._system.grid.sample(plan.domain, self._name, self._system.work, time)
             self._measure(self._system.work)
@@ -56,13 +56,13 @@ class WallWatch:
         )
 
 
-def check_initial_data(system: System, plan: SchemePlan) -> None:
+def check_initial_data(system: System, plan: CompactPlan) -> None:
     for name in ("u0", "u1"):
         if plan.scheme.terms.formula.is_wide and getattr(plan.problem, name) is not None:
             WallWatch(system, name).refuse_at(plan, [None])
 
 
-def watch_forcing(system: System, plan: SchemePlan) -> WallWatch | None:
+def watch_forcing(system: System, plan: CompactPlan) -> WallWatch | None:
     """Refuses an f that a few times show to be wrong. The watch is for all the other times."""
     if not plan.scheme.terms.formula.is_wide:
         return None

@@ -15,7 +15,7 @@ import numpy as np
 import psutil
 
 import cwave_petsc as cw
-from cwave_petsc.planning.axis import Axis
+from cwave_petsc.planning.mesh.axis import Axis
 from cwave_petsc.runtime import mpi_comm
 from cwave_petsc.schemes import explicit, formulas
 
@@ -66,7 +66,7 @@ def _explicit_steps(
     smooth = problem.replace(u0=lambda *x: math.prod(np.sin(5 * np.pi * x_k) for x_k in x))
     state = stack.enter_context(set_up(smooth, "-wave_accuracy 0.01")).getState()
     design = dataclasses.replace(
-        state.design(),
+        state.discretization(),
         axes=tuple(Axis(0.0, 1.0, n) for n in mesh.cells),
         weights=(tuple(explicit.fitted_weights(6, thetas, np.ones(thetas.size))),) * mesh.dim,
         precision=precision,
@@ -110,7 +110,7 @@ def _bytes_per_node(data: Path) -> float:
     with set_up(problem, "-wave_accuracy 0.01") as solver:
         solver.solve()
         cw.gather(solver)
-        return (peak_bytes() - before) / math.prod(solver.getState().design().shape)
+        return (peak_bytes() - before) / math.prod(solver.getState().discretization().shape)
 
 
 def fast_path(data: Path | None) -> str:

@@ -35,7 +35,7 @@ def _seconds(problem: cw.Problem) -> tuple[float, float, str]:
         ready = time.perf_counter()
         solver.solve()
         solver.getTraces()
-        end, design = time.perf_counter(), solver.getState().design()
+        end, design = time.perf_counter(), solver.getState().discretization()
         words = f"{format_shape(design.shape)} nodes, {solver.getStepNumber()} steps"
     return end - ready, end - start, words
 

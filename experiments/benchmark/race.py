@@ -112,7 +112,7 @@ def _run_fast_path(name: str, accuracy: float) -> Entry:
         solver.solve()
         seconds, state = time.perf_counter() - start, solver.getState()
         error = np.linalg.norm(cw.gather(solver).u - exact) / np.linalg.norm(exact)
-        plan, cells = state.plan, state.design().axes[0].cells
+        plan, cells = state.plan, state.discretization().axes[0].cells
         return Entry(cells, plan.schedule.steps, plan.courant_number, float(error), seconds)
 
 

@@ -14,7 +14,7 @@ from ...problem import checks
 from ...problem.axis_names import order_by_names
 from ...text import existing_file
 from ...units import LENGTH, SPEED, Unit, find_unit, require_unit
-from . import doubts, raw
+from . import layout_warnings, raw
 from .labelled import open_labelled
 from .layout import Layout, choose_order, parse_axes, place
 from .opened import OpenedModel
@@ -83,12 +83,12 @@ def read_model(
         return model
     is_described = order_by_names([axis.name for axis in stored.axes]) is not None
     is_shaped = format in _SHAPED_BY_THE_USER and shape is not None
-    is_scrambled = is_shaped and doubts.warn_if_scrambled(name, stored.values)
+    is_scrambled = is_shaped and layout_warnings.warn_if_scrambled(name, stored.values)
     is_order_open = (axes is None or format == "raw") and (
         format in ("segy", "su") or not is_described
     )
     if is_order_open and not is_scrambled:
-        doubts.warn_if_on_its_side(name, model)
+        layout_warnings.warn_if_on_its_side(name, model)
     return model
 
 

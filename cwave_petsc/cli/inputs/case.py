@@ -1,0 +1,237 @@
+"""From the command's options to a problem."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ...errors import InputError
+from ...grid.memory import check_nodes_fit
+from ...io.models.opening import length_unit_for
+from ...io.text.series import read_levels
+from ...planning.schedule import MOST_STEPS
+from ...problem import checks
+from ...problem.examples import EXAMPLES, three_layer
+from ...problem.mesh import Mesh, graded
+from ...problem.problem import Problem
+from ...runtime import MPI, PETSc, on_first_rank, together
+from ...settings.table import OPTIONS, Settings
+from ...solver.solver import WaveSolver
+from ...units import LENGTH, SECONDS, TIME, Measure, Units, find_unit
+from .media import MediaReader, one_or_all, read_speeds
+from .points import PointReader, focused
+from .units import Scale, check_scales, choose_units, converted, in_units, stated_length_unit
+
+# The options that mean nothing without another.
+_NEEDS = {
+    "model_key": "model", "model_format": "model", "initial_smoothing": "initial",
+    "speed": "lengths", "lengths": "speed",
+    "wavelet_interval": "wavelet", "delay": "frequency", "layer_speeds": "problem",
+}  # fmt: skip
+_MODEL_FILES = ("model", "density", "quality", "attenuation", "initial")
+_CHANGES = ("absorb", "rigid", "periodic", *_MODEL_FILES)  # to a built-in problem
+_SHOWN_NODES = 4.0  # in the shortest wavelength, of a mesh that only results come on
+
+
+@dataclass
+class Case:
+    name: str
+    problem: Problem
+    settings: Settings  # with all numbers in the `units`
+    units: Units | None
+    readings: dict[str, str]  # how each file was read, and what was taken for granted
+    exact: Callable[..., Any] | None = None
+    highest_frequency: float | None = None
+    points: Any = None  # the reader of its sources and receivers
+
+    @property
+    def labels(self) -> tuple[str, str]:
+        """The length unit and the time unit, if it has any."""
+        return (self.units.length, self.units.time) if self.units else ("", "")
+
+
+def _only_one(settings: Settings, *names: str) -> str | None:
+    given = [name for name in names if settings.has(name)]
+    if len(given) > 1:
+        raise InputError(f"-wave_{given[0]} and -wave_{given[1]} exclude each other. Give one.")
+    return given[0] if given else None
+
+
+def make_case(settings: Settings, comm: MPI.Comm, reader: type[PointReader] = PointReader) -> Case:
+    for name, needed in _NEEDS.items():
+        if settings.has(name) and not settings.has(needed):
+            raise InputError(f"-wave_{name} needs -wave_{needed}. See cwave -help.")
+    has_file = any(isinstance(getattr(settings, name), str) for name in _MODEL_FILES)
+    for name in OPTIONS:
+        if name.startswith("model_") and settings.has(name) and not has_file:
+            raise InputError(f"-wave_{name} needs -wave_model. See cwave -help.")
+    kind = _only_one(settings, "problem", "model", "speed")
+    if kind is None:
+        raise InputError(
+            "There is nothing to solve. Give a built-in problem (-wave_problem "
+            f"{' | '.join(EXAMPLES)}), a velocity file (-wave_model), or -wave_speed."
+        )
+    example = settings.problem
+    case = (
+        _from_medium(settings, comm, reader)
+        if example is None
+        else _built_in(example, settings, comm)
+    )
+    if case.settings.focus is not None:
+        with together(comm):
+            case.problem = focused(case.problem, case.settings.focus)
+    return case
+
+
+def _built_in(name: str, settings: Settings, comm: MPI.Comm) -> Case:
+    example, speeds = EXAMPLES[name], settings.layer_speeds
+    build = example.build
+    if speeds is not None and name == "three_layer":
+        build = functools.partial(
+            three_layer, speeds=checks.per_axis("-wave_layer_speeds", speeds, 3)
+        )
+    elif speeds is not None:
+        raise InputError(f"-wave_layer_speeds is for three_layer, not for {name}. Drop it.")
+    if any(map(settings.has, ("nodes_per_wavelength", "length_unit", "time_unit", "speed_unit"))):
+        raise InputError(
+            "A built-in problem has its own units, and takes its mesh from -wave_cells."
+        )
+    units = Units(example.length_unit) if example.length_unit else None
+    settings = in_units(settings, units)
+    problem = build(_mesh(settings, Mesh(example.lengths, example.cells), None, units, comm))
+    points = PointReader(settings, len(example.lengths), units, comm)
+    problem = problem.replace(sources=points.sources(), receivers=points.receivers())
+    media = MediaReader(settings, units, problem.mesh, comm)
+    problem, points.readings = media.added_to(problem), media.readings | points.readings
+    is_changed = any(getattr(settings, name) not in (None, ("none",)) for name in _CHANGES)
+    exact = None if problem.sources or is_changed else example.exact
+    frequency = problem.highest_frequency or example.highest_frequency
+    return Case(name, problem, settings, units, points.readings, exact, frequency)
+
+
+def _uniform_scale(settings: Settings) -> tuple[Mesh, Scale]:
+    speed: Any = settings.speed
+    unit = speed.unit if isinstance(speed, Measure) else find_unit(settings.speed_unit or "")
+    if settings.speed_unit and unit != find_unit(settings.speed_unit):
+        raise InputError("-wave_speed has a unit of its own. Drop -wave_speed_unit.")
+    implied = length_unit_for(unit)
+    length = stated_length_unit(settings) or (implied.symbol if implied else None)
+    mesh = Mesh(converted(settings.lengths, Units(length or "m")), 2)
+    speed = speed * (Units(length or "m").factor(unit) if unit else 1.0)
+    return mesh, Scale(max(mesh.lengths), (speed, speed), length, unit)
+
+
+def _from_medium(settings: Settings, comm: MPI.Comm, reader: type[PointReader]) -> Case:
+    given, model = settings, None
+    has_mesh = _only_one(settings, "cells", "nodes_per_wavelength", "nodes") is not None
+    if settings.model is not None:
+        with together(comm):
+            model = read_speeds(settings.model, settings)
+        mesh, speeds = model.mesh, model.speed_range(comm)
+        scale = Scale(max(mesh.lengths), speeds, model.length_unit, model.speed_unit)
+    elif not (has_mesh or settings.initial):
+        if settings.accuracy is None:
+            raise InputError(
+                "A uniform medium needs -wave_accuracy, -wave_cells or -wave_nodes_per_wavelength."
+            )
+        shown = dataclasses.replace(settings, nodes_per_wavelength=_SHOWN_NODES)
+        return _from_medium(shown, comm, reader)
+    else:
+        mesh, scale = _uniform_scale(settings)
+    units, words = choose_units(settings, scale)
+    settings, readings = in_units(settings, units), {"units": words}
+    slowest = scale.speeds[0] * (SECONDS[units.time] if scale.speed_unit else 1)
+    if model:
+        model.use_time_unit(units.time)
+        readings["model"] = str(model)
+
+    points = reader(settings, mesh.dim, units, comm)
+    media = MediaReader(settings, units, mesh if model else None, comm)
+    if not ((sources := points.sources()) or media.initial):
+        raise InputError(
+            "Nothing would make a wave. Give -wave_source and -wave_frequency, or -wave_initial."
+        )
+    if media.initial and not (model or has_mesh):
+        spacing = checks.per_axis("-wave_initial", media.initial.mesh.spacing, mesh.dim)
+        cells = np.rint(np.divide(mesh.lengths, spacing)).astype(int)
+        settings = dataclasses.replace(settings, cells=tuple(cells.tolist()))
+    settings = dataclasses.replace(settings, end_time=settings.end_time or points.end_time)
+    if settings.end_time is None and settings.times is None:
+        raise InputError(f"Give the time to stop at, in {units.time}: -wave_end_time.")
+    frequency = sources[0].wavelet.highest_frequency if sources else None  # type: ignore[attr-defined]
+    if frequency:
+        check_scales(given, scale, units, mesh if model else None, slowest, frequency)
+    elif settings.nodes_per_wavelength:
+        raise InputError("Without a wavelet there is no wavelength. Give -wave_cells.")
+    mesh = _mesh(settings, mesh, frequency and slowest / frequency, units, comm)
+    problem = Problem(
+        mesh, settings.end_time or 1.0,
+        speed=model or slowest, sources=sources, receivers=points.receivers(),
+    )  # fmt: skip
+    name = settings.model or "uniform medium"
+    problem, readings = media.added_to(problem), readings | media.readings
+    return Case(name, problem, settings, units, readings | points.readings, None, frequency, points)
+
+
+def _mesh(
+    settings: Settings, given: Mesh, wavelength: float | None, units: Units | None, comm: MPI.Comm
+) -> Mesh:
+    """The options' mesh over the box of the given one."""
+    if _only_one(settings, "cells", "nodes_per_wavelength", "nodes") == "nodes":
+        _only_one(settings, "nodes", "grading", "refine")
+        paths = checks.per_axis("-wave_nodes", settings.nodes, given.dim)
+        mesh = Mesh.from_nodes(
+            *on_first_rank(
+                comm, lambda: [read_levels(p, "file of nodes", LENGTH, units) for p in paths]
+            )
+        )
+        if settings.model is None and not np.allclose(
+            [mesh.origin, mesh.lengths], [given.origin, given.lengths], 1e-9, 0
+        ):
+            raise InputError(f"The nodes must run from 0 to {checks.format_point(given.lengths)}.")
+        return mesh
+    cells: Sequence[int] = settings.cells or given.cells
+    if len(cells) == 1:
+        proportions = given.lengths if settings.speed else given.cells
+        cells = [max(2, round(cells[0] * n / proportions[0])) for n in proportions]
+    if wavelength and settings.nodes_per_wavelength:
+        cells = [
+            max(2, math.ceil(size * settings.nodes_per_wavelength / wavelength - 1e-6))
+            for size in given.lengths
+        ]
+    cells = [n * (settings.refine or 1) for n in checks.per_axis("-wave_cells", cells, given.dim)]
+    check_nodes_fit(comm, [n + 1 for n in cells])
+    mesh = Mesh(given.lengths, cells, given.origin)
+    if settings.grading is None:
+        return mesh
+    ratios = checks.per_axis("-wave_grading", one_or_all(settings.grading), given.dim)
+    return Mesh.from_nodes(
+        *(graded(x[0], x[-1], x.size - 1, r) for x, r in zip(mesh.nodes, ratios, strict=True))
+    )
+
+
+def set_up(solver: WaveSolver, case: Case, comm: MPI.Comm) -> None:
+    """Apply the options to a solver of the case, those for the time levels included."""
+    settings = case.settings
+    if settings.end_time is not None:  # the solver takes no units
+        PETSc.Options().setValue("wave_end_time", repr(settings.end_time))
+    solver.setFromOptions()
+    _only_one(settings, "times", "time_grading")
+    if (path := settings.times) is not None:
+        times = on_first_rank(comm, lambda: read_levels(path, "file of times", TIME, case.units))
+        solver.setProblem(case.problem.replace(end_time=float(times[-1])), times=times)
+    elif settings.time_grading is not None:
+        ratio = settings.time_grading
+        end = solver.getProblem().end_time
+        steps = settings.steps
+        if steps is None:  # so many that the longest is the step that would be chosen
+            stretch = np.diff(graded(0, 1000, 1000, ratio)).max()
+            steps = math.ceil(stretch * end / solver.getTimeStep())
+        solver.setProblem(case.problem, times=graded(0, end, min(steps, MOST_STEPS + 1), ratio))
+    solver.setUp()

@@ -1,0 +1,148 @@
+"""From the command's options to the fields that go with the speed."""
+
+from __future__ import annotations
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...errors import InputError
+from ...io.models.opened import OpenedModel
+from ...io.models.opening import read_model
+from ...problem.interpolation import interpolate_smoothly
+from ...problem.mesh import Mesh
+from ...problem.problem import Problem
+from ...runtime import MPI, together
+from ...settings.table import Settings
+from ...units import Units
+from .units import converted, stated_length_unit
+
+
+def one_or_all(values: tuple[float, ...] | None) -> Any:
+    """One number serves every axis."""
+    return values[0] if values and len(values) == 1 else values
+
+
+def _layout(settings: Settings, unit: str | None) -> dict[str, Any]:
+    spacing, origin = converted((settings.model_spacing, settings.model_origin), Units(unit or "m"))
+    return {
+        "spacing": one_or_all(spacing),
+        "shape": settings.model_shape,
+        "origin": one_or_all(origin),
+        "axes": settings.model_axes,
+        "dtype": settings.model_dtype,
+        "byte_order": settings.model_byte_order,
+        "length_unit": unit,
+    }
+
+
+def read_speeds(path: str, settings: Settings) -> OpenedModel:
+    path, key = _path_and_key(path)
+    if key and settings.model_key:
+        raise InputError("-wave_model names its array already. Drop -wave_model_key.")
+    return read_model(
+        path, **_layout(settings, stated_length_unit(settings)), format=settings.model_format,
+        key=key or settings.model_key, speed_unit=settings.speed_unit,
+    )  # fmt: skip
+
+
+def _path_and_key(text: str) -> tuple[str, str | None]:
+    """FILE:NAME picks an array."""
+    path, _, key = text.rpartition(":")
+    return (path, key) if Path(path).is_file() and not Path(text).exists() else (text, None)
+
+
+class MediaReader:
+    """A file that does not state its layout has that of the -wave_model_ options, or of `like`."""
+
+    def __init__(
+        self, settings: Settings, units: Units | None, like: Mesh | None, comm: MPI.Comm
+    ) -> None:
+        self._settings, self._units, self._like, self._comm = settings, units, like, comm
+        self.readings: dict[str, str] = {}
+        self.initial = self._model(settings.initial, "pressure") if settings.initial else None
+
+    def _model(self, text: str, quantity: str) -> OpenedModel:
+        given = _layout(self._settings, self._units.length if self._units else None)
+        bare = {name: given[name] for name in ("spacing", "shape", "origin", "axes", "length_unit")}
+        tries = [{"length_unit": given["length_unit"]}] * bool(self._settings.model) + [given, bare]
+        if like := self._like:
+            shared = {"spacing": like.spacing, "origin": like.origin, "shape": like.shape}
+            tries += [layout | shared for layout in (given, bare)]
+        with together(self._comm):
+            model = _first_that_works(*_path_and_key(text), quantity, tries)
+        model.speed_range(self._comm)  # which checks every value
+        self.readings[quantity] = str(model)
+        return model
+
+    def _field(self, name: str) -> Any:
+        given = getattr(self._settings, name)
+        return self._model(given, name) if isinstance(given, str) else given
+
+    def added_to(self, problem: Problem) -> Problem:
+        settings, units = self._settings, self._units
+        changes = {name: self._field(name) for name in ("density", "quality", "attenuation")}
+        changes |= {
+            name: getattr(settings, name) for name in ("reference_frequency", "attenuation_power")
+        }
+        if settings.attenuation is not None:
+            if units is None:
+                raise InputError("This problem has no units, so dB/(cm·MHzʸ) mean nothing. Use Q.")
+            changes["units"] = units.length, units.time
+        if settings.air is not None:
+            if not callable(speed := problem.speed):
+                raise InputError("-wave_air needs a model of the speed.")
+            changes["mask"] = _Slower(speed, settings.air)
+        if self.initial:
+            changes["u0"] = self._initial_field(self.initial, problem.mesh)
+        return problem.replace(
+            **{name: value for name, value in changes.items() if value is not None}
+        )
+
+    def _initial_field(self, model: OpenedModel, mesh: Mesh) -> np.ndarray:
+        """Smooth between its nodes, and zero outside them."""
+        values, own = model(*model.mesh.nodes), model.mesh
+        if own.dim != mesh.dim or any(
+            x[0] < y[0] - 1e-6 * h or x[-1] > y[-1] + 1e-6 * h
+            for x, y, h in zip(own.nodes, mesh.nodes, own.spacing, strict=False)
+        ):
+            raise InputError(f"The initial pressure lies on {own}, which is not inside {mesh}.")
+        if width := self._settings.initial_smoothing:
+            from scipy.ndimage import gaussian_filter
+
+            values = gaussian_filter(values, width / np.array(own.spacing), truncate=6)
+        inside = [
+            (x >= y[0] - 1e-6 * h) & (x <= y[-1] + 1e-6 * h)
+            for x, y, h in zip(mesh.nodes, own.nodes, own.spacing, strict=True)
+        ]
+        field = np.zeros(mesh.shape)
+        places = [x[some] for x, some in zip(mesh.nodes, inside, strict=True)]
+        field[np.ix_(*inside)] = interpolate_smoothly(values, own.nodes, places)
+        return field
+
+
+def _first_that_works(
+    path: str, key: str | None, quantity: str, layouts: list[dict[str, Any]]
+) -> OpenedModel:
+    """Only its warnings are shown."""
+    errors = []
+    for layout in layouts:
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                read_model(path, **layout, key=key, quantity=quantity)
+        except InputError as error:
+            errors.append(error)
+        else:
+            return read_model(path, **layout, key=key, quantity=quantity)
+    raise errors[-1]
+
+
+class _Slower:
+    def __init__(self, speed: Any, limit: float) -> None:
+        self._speed, self._limit = speed, limit
+
+    def __call__(self, *coordinates: Any) -> np.ndarray:
+        return self._speed(*coordinates) < self._limit

@@ -1,0 +1,157 @@
+"""From the command's options to a survey's shots."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from ...errors import InputError
+from ...imaging.time_reversal import band_of
+from ...io.gathers import SeismicFile, seismic_format, shot_numbers
+from ...io.segy import Layout
+from ...io.text.columns import RECEIVER, SOURCE
+from ...io.text.geometry import Geometry
+from ...problem.shots import Shot
+from ...problem.sources import TOP_OVER_PEAK, PointSource, Ricker
+from ...runtime import MPI, on_first_rank
+from ...settings.table import Settings
+from ...units import Units
+from .data import DataReader
+from .points import PointReader
+
+_OF_RECEIVERS = ("receivers", "receiver_line", "streamer")
+_OF_DEPTHS = ("source_depth", "receiver_depth")
+
+
+def refuse(settings: Settings, names: Iterable[str], reason: str) -> None:
+    if given := next(filter(settings.has, names), None):
+        raise InputError(f"-wave_{given} has no use {reason}. Drop it.")
+
+
+def _rows_by_shot(names: np.ndarray) -> dict[str, np.ndarray]:
+    """By their numbers if they have such, or else as they come."""
+    distinct, firsts, slots = np.unique(names, return_index=True, return_inverse=True)
+    rows = np.split(np.argsort(slots, kind="stable"), np.bincount(slots).cumsum()[:-1])
+    order = np.argsort(firsts)
+    order = order[np.argsort(shot_numbers(distinct[order].tolist()))]
+    return {str(distinct[k]): rows[k] for k in order}
+
+
+class ShotReader(PointReader):
+    """The case is made with the first shot's sources. `data` is None unless it is given."""
+
+    def __init__(self, settings: Settings, dim: int, units: Units | None, comm: MPI.Comm) -> None:
+        super().__init__(settings, dim, units, comm)
+        assert units is not None
+        self._known_units, self.interval = units, settings.trace_interval
+        self.numbers: list[int] = []
+        self.data: DataReader | None = None
+        if settings.data is not None:
+            self.data = on_first_rank(comm, lambda: DataReader(settings, dim, units))
+            self.interval, self.end_time = self.data.interval, self.data.end_time
+            self.readings["data"] = self.data.reading
+        self.shots = self._read_shots()
+        if self.data:
+            self.data.match(self.layouts())
+
+    def sources(self) -> list[PointSource]:
+        return list(self.shots[0].sources)
+
+    def receivers(self) -> np.ndarray:
+        return np.empty((0, self._dim))
+
+    def layouts(self) -> list[Layout]:
+        return [
+            Layout(number, shot.sources[0].position, shot.receivers)
+            for number, shot in zip(self.numbers, self.shots, strict=True)
+        ]
+
+    def _read_shots(self) -> list[Shot]:
+        path = str(self._settings.shots or self._settings.data)
+        if form := on_first_rank(self._comm, lambda: seismic_format(path)):
+            return self._from_headers(path, form)
+        if self._settings.shots is None:
+            raise InputError(f"{path} has no headers. Give its geometry: -wave_shots.")
+        refuse(self._settings, _OF_DEPTHS, "beside a table, which has its own depths")
+        return self._from_table(path)
+
+    def _from_headers(self, path: str, form: tuple[str, str]) -> list[Shot]:
+        settings, wavelet = self._settings, self.wavelet()
+        refuse(settings, _OF_RECEIVERS, f"beside {path}, whose headers give the receivers")
+        file = on_first_rank(
+            self._comm, lambda: SeismicFile(path, form, self._dim, self._known_units)
+        )
+        layouts = file.layouts(settings.source_depth, settings.receiver_depth)
+        self.numbers = [one.number for one in layouts]
+        self.readings["shots"] = f"{path}: {form[1]} headers, in {file.length_unit}"
+        if self.data is None and settings.end_time is None:
+            self.end_time = file.interval() * (file.samples - 1)
+            self.interval = self.interval or file.interval()
+        return [Shot([PointSource(one.source, wavelet)], one.receivers) for one in layouts]
+
+    def _from_table(self, path: str) -> list[Shot]:
+        """Without a column of shots, each source is one."""
+        table, wavelet = self._table(path, SOURCE), self.wavelet()
+        assert table is not None
+        self.readings["shots"] = self.readings.pop("sources")
+        counted = np.arange(1, len(table.positions) + 1).astype(str)
+        rows = _rows_by_shot(counted if table.shots is None else table.shots)
+        self.numbers = shot_numbers(list(rows))
+        spreads = self._spreads(table, list(rows), path)
+        shots = []
+        for some, receivers in zip(rows.values(), spreads, strict=True):
+            fired = zip(
+                table.positions[some], table.delays[some], table.amplitudes[some], strict=True
+            )
+            sources = [PointSource(x, wavelet, delay, factor) for x, delay, factor in fired]
+            if self._settings.streamer:
+                receivers = receivers + np.pad(
+                    sources[0].position[: max(self._dim - 1, 1)], (0, int(self._dim > 1))
+                )
+            shots.append(Shot(sources, receivers))
+        return shots
+
+    def _spreads(self, sources: Geometry, names: list[str], path: str) -> list[np.ndarray]:
+        table = self._receivers
+        if sources.is_of_traces:
+            refuse(self._settings, _OF_RECEIVERS, f"beside {path}, which gives the receivers")
+            table = self._table(path, RECEIVER)
+        if table is None or table.shots is None:
+            if not len(shared := super().receivers()):
+                raise InputError(
+                    f"{path} has sources alone. Add -wave_receivers or -wave_receiver_line."
+                )
+            return [shared] * len(names)
+        refuse(self._settings, ["receiver_line"], "beside a table with each shot's receivers")
+        rows = _rows_by_shot(table.shots)
+        if lone := sorted(set(rows) ^ set(names)):
+            raise InputError(
+                f"Shot {lone[0]} is in only one of the tables of sources and receivers. Make them "
+                "agree."
+            )
+        return [table.positions[rows[name]] for name in names]
+
+
+class ReversalReader(ShotReader):
+    """For time reversal. The case is made with a source that stands for the data's band."""
+
+    def _read_shots(self) -> list[Shot]:
+        settings, data = self._settings, self.data
+        assert data is not None
+        refuse(
+            settings, ("shots", "wavelet", "delay", "streamer", "source_depth"), "in time reversal"
+        )
+        receivers = PointReader.receivers(self)
+        if not len(receivers):
+            if not isinstance(data.file, SeismicFile):
+                raise InputError(
+                    "Give the traces' positions: -wave_receivers or -wave_receiver_line."
+                )
+            receivers = np.vstack(
+                [x.receivers for x in data.file.layouts(None, settings.receiver_depth)]
+            )
+        traces = on_first_rank(self._comm, lambda: data.file.read(np.arange(data.file.count)))
+        peak = settings.frequency or band_of(traces, data.interval) / TOP_OVER_PEAK
+        self.numbers = [1]
+        return [Shot([PointSource(receivers[0], Ricker(peak))], receivers)]

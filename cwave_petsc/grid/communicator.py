@@ -1,0 +1,30 @@
+"""The ranks of a communicator, as the team that a plan is made by."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..planning.communicator import Communicator, Found
+from ..runtime import MPI, together
+
+
+class MPICommunicator(Communicator):
+    def __init__(self, comm: MPI.Comm) -> None:
+        self._comm, self.rank, self.size = comm, comm.rank, comm.size
+
+    def each(self, action: Callable[[], Found]) -> Found:
+        with together(self._comm):
+            return action()
+
+    def _reduced(self, find: Callable[[], np.ndarray], operation: MPI.Op) -> np.ndarray:
+        values = np.array(self.each(find), dtype=float, order="C")
+        self._comm.Allreduce(MPI.IN_PLACE, values, op=operation)
+        return values
+
+    def greatest(self, find: Callable[[], np.ndarray]) -> np.ndarray:
+        return self._reduced(find, MPI.MAX)
+
+    def total(self, find: Callable[[], np.ndarray]) -> np.ndarray:
+        return self._reduced(find, MPI.SUM)

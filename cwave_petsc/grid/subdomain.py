@@ -1,0 +1,141 @@
+"""A rank's box of the fast path's mesh, in arrays with ghosts.
+
+A DMDA's vectors are float64 and unpadded, so these are our own, and MPI trades their faces.
+"""
+
+from __future__ import annotations
+
+import ctypes
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..kernels.halo_exchange import HaloExchange
+from ..kernels.loop import Frame
+from ..planning.explicit.discretization import Discretization
+from ..problem.boxes import extent, whole
+from ..problem.sides import PERIODIC
+from ..runtime import MPI, mpi_function, mpi_handle
+from .dmda import partition
+from .vectors import aligned_zeros
+
+_PAD = 16  # between rows: the ghosts of both, and whole cache lines
+_CACHE_BYTES = 400_000  # for the slabs around a block of rows
+_STATUS_BYTES = 64
+
+
+def kernel_order(values: Sequence[Any], missing: Any) -> tuple[Any, Any, Any]:
+    """Values for the mesh's axes as (slab, row, x). The last of two axes is the slabs'."""
+    x, *others = values
+    return (others[-1] if others else missing), (others[0] if len(others) == 2 else missing), x
+
+
+class Subdomain:
+    def __init__(
+        self, comm: MPI.Comm, discretization: Discretization, counts: list[list[int]]
+    ) -> None:
+        self.comm, self.dtype, self._counts = comm, np.dtype(discretization.precision), counts
+        self.boxes = partition(counts)
+        self.is_idle = comm.rank >= len(self.boxes)
+        self.boxes += [whole([0] * len(counts))] * (comm.size - len(self.boxes))
+        self.box, self._radius = self.boxes[comm.rank], discretization.radius
+        self.width = 64 // self.dtype.itemsize
+        self.vectors = -(-extent(self.box)[0] // self.width)  # in a row
+
+        slabs, rows, length = kernel_order(extent(self.box), 1)
+        self._ghosts = (*kernel_order([discretization.radius] * len(counts), 0)[:2], _PAD)
+        pitch = self.vectors * self.width + _PAD
+        pitch += _PAD * (pitch * self.dtype.itemsize % 1024 == 0)  # or rows would share cache sets
+        self._padded = (slabs + 2 * self._ghosts[0], rows + 2 * self._ghosts[1], pitch)
+        strides = (self._padded[1] * pitch, pitch, 1)
+        walls = [
+            tuple(np.multiply(axis.parities, (part.start == 0, part.stop == axis.count)))
+            for part, axis in zip(self.box, discretization.axes, strict=True)
+        ]
+        self._is_periodic = [PERIODIC in axis.ends for axis in discretization.axes]
+        slab_bytes = (2 * discretization.radius + 1) * pitch * self.dtype.itemsize
+        self.frame = Frame(
+            shape=(slabs, rows, length),
+            strides=strides,
+            first=int(np.dot(self._ghosts, strides)),
+            size=math.prod(self._padded) + 5 * _PAD,
+            rows_at_once=max(_CACHE_BYTES // slab_bytes - 2 * discretization.radius, 8),
+            walls=np.array(kernel_order(walls, (0, 0)), dtype=np.int64) * (not self.is_idle),
+        )
+        self._requests: list[MPI.Request] = []
+        self._datatypes: list[MPI.Datatype] = []
+        self._buffers: list[Any] = []  # whose addresses the kernel has
+
+    def zeros(self, levels: int = 1) -> np.ndarray:
+        return aligned_zeros(levels * self.frame.size, self.dtype)
+
+    def nodal(self, values: np.ndarray, level: int = 0) -> np.ndarray:
+        """A view of this rank's nodes as [ix, iy, iz]."""
+        start = (level & 1) * self.frame.size + self.frame.first
+        strides = np.array(self.frame.strides) * self.dtype.itemsize
+        dim = len(self.box)
+        along = [strides[2], *strides[1::-1][3 - dim :]]
+        return np.lib.stride_tricks.as_strided(values[start:], extent(self.box), along)
+
+    def halo_exchange(self, levels: np.ndarray) -> HaloExchange:
+        """Persistent requests that fill the ghosts of either level from the neighbours."""
+        first = len(self._requests)
+        for parity in (0, 1):
+            level = levels[parity * self.frame.size :]
+            for axis, end, rank in self._neighbours():
+                ghosts, edge = (self._face(axis, end, is_ghost) for is_ghost in (True, False))
+                self._requests.append(
+                    self.comm.Recv_init([level[ghosts[0] :], 1, ghosts[1]], rank, end)
+                )
+                self._requests.append(
+                    self.comm.Send_init([level[edge[0] :], 1, edge[1]], rank, 1 - end)
+                )
+        made = self._requests[first:]
+        handles = b"".join(map(mpi_handle, made))
+        requests = ctypes.create_string_buffer(handles)
+        statuses = ctypes.create_string_buffer(_STATUS_BYTES * len(made) + 1)
+        self._buffers += requests, statuses
+        return HaloExchange(
+            number=len(made) // 2,
+            start_all=mpi_function("MPI_Startall"),
+            wait_all=mpi_function("MPI_Waitall"),
+            requests=ctypes.addressof(requests),
+            stride=len(handles) // 2,
+            statuses=ctypes.addressof(statuses),
+        )
+
+    def _neighbours(self) -> Iterator[tuple[int, int, int]]:
+        """The kernel's axis, the end, and the rank there."""
+        dim = len(self._counts)
+        for axis in range(dim * (not self.is_idle)):
+            stride = math.prod(len(along) for along in self._counts[:axis])
+            place = self.comm.rank // stride % len(self._counts[axis])
+            for end in (0, 1):
+                other, count = place + 2 * end - 1, len(self._counts[axis])
+                if 0 <= other < count or self._is_periodic[axis]:
+                    rank = self.comm.rank + (other % count - place) * stride
+                    yield kernel_order(range(dim), -1).index(axis), end, rank
+
+    def _face(self, axis: int, end: int, is_ghost: bool) -> tuple[int, MPI.Datatype]:
+        """Where a face begins in a level, and its layout."""
+        shape, strides, radius = list(self.frame.shape), self.frame.strides, self._radius
+        place = shape[axis] - radius * (not is_ghost) if end else -radius * is_ghost
+        shape[axis] = radius
+        number = MPI.FLOAT if self.dtype == np.float32 else MPI.DOUBLE
+        is_whole = all(len(along) == 1 for along in self._counts[:-1])
+        if axis == 0 and is_whole and not any(self._is_periodic[:-1]):
+            # Whole slabs with their padding, which MPI need not pack.
+            length = (radius - 1) * strides[0] + (shape[1] - 1) * strides[1] + shape[2]
+            made = [number.Create_contiguous(length)]
+        else:
+            made = [number.Create_vector(shape[1], shape[2], strides[1])]
+            made.append(made[0].Create_hvector(shape[0], 1, strides[0] * self.dtype.itemsize))
+        self._datatypes += made
+        return self.frame.first + place * strides[axis], made[-1].Commit()
+
+    def destroy(self) -> None:
+        for owned in (self._requests, self._datatypes):
+            while owned:
+                owned.pop().Free()

@@ -1,0 +1,1 @@
+"""Gradients, reverse-time migration (RTM), full-waveform inversion (FWI) and time reversal."""

@@ -1,0 +1,65 @@
+"""A survey and its data under a frequency, where a coarser mesh serves.
+
+The filter is Butterworth's. As it is causal, it commutes with the run even though that ends.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..planning.accuracy.survey_analysis import with_all_shots
+from ..planning.signals.wavelets import distinct_wavelets
+from ..problem import checks
+from ..problem.shots import Shot
+from ..problem.sources import PointSource, SampledWavelet, sample_wavelet, start_of
+from ..surveys.survey import Survey
+
+_ORDER, _SAMPLES_PER_PERIOD = 8, 16
+
+
+def low_pass(frequency: float, interval: float) -> Callable[[np.ndarray], np.ndarray]:
+    """Along the last axis."""
+    from scipy.signal import butter, sosfilt
+
+    return functools.partial(sosfilt, butter(_ORDER, frequency, fs=1 / interval, output="sos"))
+
+
+def checked_bands(survey: Survey, bands: Any) -> list[float | None]:
+    """None stands for one that holds all of the wavelets."""
+    given = [checks.positive("A band's frequency", x) for x in checks.as_tuple(bands)]
+    if (np.diff(given) <= 0).any():
+        raise InputError("The bands' frequencies must rise. Sort them, and drop the repeats.")
+    if given and given[0] * survey.problem.end_time < 2:
+        raise InputError(
+            f"The band under {given[0]:g} has not two periods in the run. Raise it, or check its "
+            "unit."
+        )
+    own = with_all_shots(survey.problem, survey.shots).highest_frequency
+    top = min(own or math.inf, 0.45 / survey.interval)
+    return [x if x < top else None for x in given] or [None]
+
+
+def filtered_shots(survey: Survey, frequency: float) -> list[Shot]:
+    """Every so many samples of a wavelet go through the data's own filter."""
+    problem = with_all_shots(survey.problem, survey.shots)
+    action = low_pass(frequency, survey.interval)
+    fine = math.ceil(_SAMPLES_PER_PERIOD * 2 * frequency * survey.interval)
+    numbers, places = distinct_wavelets(problem)
+    wavelets = []
+    for number in numbers:
+        signal = problem.sources[number].signal
+        first = math.floor(min(start_of(signal) or 0, 0) / survey.interval)
+        times = survey.interval / fine * np.arange(first * fine, 2 * survey.times.size * fine)
+        samples = action(sample_wavelet(signal, times, number + 1).reshape(-1, fine).T).T.ravel()
+        wavelets.append(SampledWavelet(times, samples) if samples.any() else signal)
+    own = (wavelets[place] for place in places)
+    return [
+        Shot([PointSource(x.position, next(own)) for x in shot.sources], shot.receivers)
+        for shot in survey.shots
+    ]

@@ -1,0 +1,43 @@
+"""Diagonal guesses at the inverse of JᵀJ, which even out an image or an update."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..problem.shots import without_fields
+from ..runtime import together
+from ..surveys.speeds import held_at_zero
+from ..surveys.survey import Survey
+
+KINDS = ("illumination", "depth", "none")
+_DARKEST = 1e-2  # of the median illumination, which is added to it
+
+
+def checked_mask(survey: Survey, mask: Any) -> np.ndarray:
+    """The nodes that may change. The problem's own mask is held too."""
+    bare, held = without_fields(survey.problem), np.zeros(survey.problem.mesh.shape, bool)
+    with together(survey.comm):
+        for problem in (survey.problem, bare.replace(mask=mask)):
+            held |= False if problem.mask is None else held_at_zero(problem)
+    if held.all():
+        raise InputError(
+            "The mask holds every node. It must be true only where nothing may change."
+        )
+    return ~held
+
+
+def weights(survey: Survey, speed: Any, free: np.ndarray, kind: str) -> np.ndarray:
+    """A change δc scatters as (2δc/c³)·u_tt, whose square is the pseudo-Hessian of Shin, Jang and
+    Min (2001). Without the illumination, depth stands for the spreading. They are at most 1."""
+    found, mesh, nodal = np.ones(free.shape), survey.problem.mesh, survey.nodal(speed)
+    if kind == "illumination":
+        light = survey.illumination(speed) / nodal**6
+        found = (light + _DARKEST * (np.median(light[free]) or light.max() or 1)) ** -1
+    elif kind == "depth":
+        level = np.mean([shot.sources[0].position[-1] for shot in survey.shots])
+        depths = np.abs(mesh.nodes[-1] - level) / mesh.lengths[-1] + 0.02
+        found = nodal**2 * depths ** (mesh.dim - 1)
+    return (found / found[free].max()).clip(max=1)

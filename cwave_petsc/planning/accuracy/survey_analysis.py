@@ -1,0 +1,125 @@
+"""What is learnt of a survey as a whole, so that one plan serves all its shots and speeds."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ...errors import InputError, warn
+from ...problem import checks
+from ...problem.problem import Problem
+from ...problem.shots import Shot, without_fields
+from ..communicator import Communicator
+from ..medium.contrast import require_moderate
+from ..medium.masks import warn_of_staircase
+from ..medium.probing import Probes, SpeedMap
+from ..medium.quadrature import warn_of_oblique_jumps
+from ..mesh.domain import check_positions
+from .analysis import ProblemAnalysis, analyse_problem
+
+FASTER, SLOWER = 1.1, 1.05  # than its problem's, the speeds that a plan without bounds serves
+_ASSUMED_JUMP = 1.5
+
+
+def checked_shots(problem: Problem, shots: Any) -> list[Shot]:
+    """With their receivers as arrays."""
+    for name in ("u0", "u1", "f", "g"):
+        if getattr(problem, name) is not None:
+            raise InputError(f"A survey's shots start from rest. Take {name} out of its problem.")
+    shots, bare, found = checks.as_tuple(shots), without_fields(problem), list[Shot]()
+    if not shots or not all(isinstance(shot, Shot) for shot in shots):
+        raise InputError("A survey needs a list of one or more Shot(sources, receivers).")
+    for number, shot in enumerate(shots, 1):
+        try:
+            own = bare.replace(sources=shot.sources, receivers=shot.receivers)
+            check_positions(own)
+            if not len(own.receivers):
+                raise InputError("It has no receivers. Give it some, or leave it out.")
+        except InputError as error:
+            raise InputError(f"Shot {number}: {error}") from None
+        is_fixed = found and np.array_equal(own.receivers, found[-1].receivers)
+        found.append(Shot(own.sources, found[-1].receivers if is_fixed else own.receivers))
+    _warn_of_own_points(problem, found)
+    return found
+
+
+def _warn_of_own_points(problem: Problem, shots: list[Shot]) -> None:
+    has_sources = not problem.sources or any(problem.sources == one.sources for one in shots)
+    has_receivers = not len(problem.receivers) or any(
+        np.array_equal(problem.receivers, one.receivers) for one in shots
+    )
+    if not (has_sources and has_receivers):
+        warn(
+            f"A survey takes its {'receivers' if has_sources else 'sources'} from its shots, and "
+            "the problem's own are those of none. Take them out, or put them into a Shot."
+        )
+
+
+def checked_bounds(bounds: Any) -> tuple[float, float]:
+    values = [checks.positive("A bound of the speed", x) for x in checks.as_tuple(bounds)]
+    if len(values) != 2 or values[0] >= values[1]:
+        raise InputError("The bounds of the speed are two numbers: the least, then the greatest.")
+    return values[0], values[1]
+
+
+def with_all_shots(problem: Problem, shots: Sequence[Shot]) -> Problem:
+    spreads = {id(shot.receivers): shot.receivers for shot in shots}
+    receivers = np.unique(np.vstack(list(spreads.values())), axis=0)
+    return problem.replace(sources=[x for shot in shots for x in shot.sources], receivers=receivers)
+
+
+def analyse_survey(
+    problem: Problem, accuracy: float, bounds: tuple[float, float] | None, comm: Communicator
+) -> ProblemAnalysis:
+    """Within bounds, any place may be as slow or as fast as they allow, and may reflect."""
+    analysis = analyse_problem(problem, accuracy, comm)
+    require_moderate(analysis.probes)
+    warn_of_oblique_jumps(analysis.probes, accuracy)
+    warn_of_staircase(problem)
+    speeds, probes = analysis.speeds, analysis.probes
+    if bounds is None:
+        speeds = dataclasses.replace(speeds, fastest=FASTER * speeds.fastest)
+    else:
+        require_within(speeds.range, bounds)
+        speeds = SpeedMap(speeds.edges, *(np.full(speeds.slowest.shape, x) for x in bounds))
+        analysis = dataclasses.replace(analysis, speeds=speeds)
+        probes = [_with_interface(lines, bounds, analysis.wavelength) for lines in probes]
+    return dataclasses.replace(analysis, speeds=speeds, probes=probes, expects_echoes=True)
+
+
+def _with_interface(lines: Probes, bounds: tuple[float, float], wavelength: float) -> Probes:
+    """With as many lines again, on which the least speed jumps."""
+    ends = lines.positions[[0, -1]]
+    count = max(lines.positions.size, math.ceil(min(48 * np.ptp(ends) / wavelength, 2**16)))
+    x = lines.positions if lines.positions.size > 3 else np.linspace(ends[0], ends[1], count)
+
+    def resampled(values: np.ndarray) -> np.ndarray:
+        return np.array([np.interp(x, lines.positions, line) for line in values])
+
+    jump = np.where(x < ends.mean(), bounds[0], min(bounds[1], _ASSUMED_JUMP * bounds[0]))
+    return dataclasses.replace(
+        lines,
+        positions=x,
+        speeds=np.vstack([resampled(lines.speeds), np.tile(jump, (len(lines.speeds), 1))]),
+        densities=None if lines.densities is None else np.tile(resampled(lines.densities), (2, 1)),
+    )
+
+
+def require_within(speeds: tuple[float, float], bounds: tuple[float, float]) -> None:
+    """A little slack lets a speed on a bound be perturbed."""
+    if speeds[0] < 0.99 * bounds[0] or speeds[1] > 1.01 * bounds[1]:
+        raise InputError(
+            f"The speed runs from {speeds[0]:g} to {speeds[1]:g}, and the survey is planned for "
+            f"{bounds[0]:g} to {bounds[1]:g}. Widen its speed bounds, or check the units."
+        )
+
+
+def is_near(speeds: SpeedMap, planned: SpeedMap) -> bool:
+    """The mesh follows the least speed at each depth, and the reach the greatest in each box."""
+    least = planned.slowest.reshape(-1, planned.slowest.shape[-1]).min(axis=0)
+    return bool(
+        (speeds.slowest * SLOWER >= least).all()
+        and (speeds.fastest <= FASTER * planned.fastest).all()
+    )

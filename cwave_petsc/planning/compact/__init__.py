@@ -1,0 +1,1 @@
+"""The plan for one of the paper's compact schemes."""

@@ -1,0 +1,128 @@
+"""The plan of a run of one of the paper's schemes: its CFL limit, its steps and its features."""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+
+from ...problem.problem import Problem
+from ...schemes.scheme import FOURTH_ORDER_SIGMA, Scheme
+from ...schemes.stability import step_limit
+from ..choices import Choices
+from ..features import Feature, Method, require_compatible, warn_of_ignored
+from ..medium.attenuation import Relaxation
+from ..mesh.domain import Domain
+from ..mesh.resolution import check_resolution, warn_of_rough_mesh
+from ..plan import Plan, trace_bytes
+from ..schedule import SAFETY, Schedule, plan_schedule
+from .space import Space
+
+
+@dataclass(frozen=True, eq=False)
+class CompactPlan(Plan):
+    """For one of the paper's schemes."""
+
+    domain: Domain
+    scheme: Scheme
+    rho_range: tuple[float, float]  # over the interior nodes
+    least_rho: float  # that sets the step: less than that, with a density or losses
+    relaxation: Relaxation | None
+    features: frozenset[Feature]
+    early_start: float  # by which the run starts early
+    is_warped: bool  # whether leapfrog's time error is taken out
+
+    def amended(self, method: Method, *features: Feature) -> "CompactPlan":
+        """The same time levels for another method, or with more features."""
+        all_features = self.features.union(features)
+        require_compatible(all_features, method)
+        limit = _limit(method, self.problem, self.scheme, self.least_rho)
+        return dataclasses.replace(self, limit=limit, features=all_features)
+
+
+def make_plan(
+    space: Space,
+    choices: Choices,
+    method: Method,
+    rho_range: tuple[float, float],
+    early_start: float = 0.0,
+    least_rho: float | None = None,
+) -> CompactPlan:
+    """The range of ρ is the caller's to measure, so that the medium is sampled only once."""
+    problem, scheme = space.domain.problem, space.scheme
+    warn_of_rough_mesh(scheme)
+    if choices.accuracy is None:
+        check_resolution(problem, rho_range[1] ** -0.5, choices.fixes_steps, scheme.terms.formula)
+    least_rho = least_rho or rho_range[0]
+    limit = _limit(method, problem, scheme, least_rho)
+    step = min(_default_step(scheme, least_rho, limit), choices.longest_step)
+    schedule = plan_schedule(problem.end_time, choices.steps, choices.times, step)
+    features = _features(space, choices, schedule)
+    scheme = scheme if schedule.is_uniform else scheme.with_averaged_data()
+    is_warped = choices.stepping == "leapfrog" and schedule.is_uniform
+    if is_warped := is_warped and problem.f is None and problem.g is None:
+        zero = 0 * scheme.start_stiffness  # the warp does in full what these do to 4th order
+        scheme = dataclasses.replace(scheme, forcing_correction=zero, start_stiffness=zero)
+    steps = [problem.mesh.steps(k) for k in range(problem.mesh.dim)]
+    plan = CompactPlan(
+        choices=choices,
+        problem=problem,
+        speed_range=(rho_range[1] ** -0.5, rho_range[0] ** -0.5),
+        pml_cells=space.domain.pml_cells,
+        spacings=tuple((float(h.min()), float(h.max())) for h in steps),
+        schedule=schedule,
+        limit=limit,
+        memory=space.bytes_per_node * math.prod(space.domain.mesh.shape)
+        + trace_bytes(len(problem.receivers), schedule.steps),
+        early_start=early_start,
+        domain=space.domain,
+        scheme=scheme,
+        rho_range=rho_range,
+        least_rho=least_rho,
+        relaxation=None,
+        features=features,
+        is_warped=is_warped,
+    )
+    plan.check_step(schedule.largest_step)
+    require_compatible(features, method)
+    warn_of_ignored(features, method)
+    return plan
+
+
+def _features(space: Space, choices: Choices, schedule: Schedule) -> frozenset[Feature]:
+    problem = space.domain.problem
+    present = {
+        Feature.BOUNDARY_DATA: problem.g is not None,
+        Feature.ABSORBING: bool(problem.absorb),
+        Feature.UNEVEN_MESH: not problem.mesh.is_uniform,
+        Feature.UNEVEN_STEPS: not schedule.is_uniform,
+        Feature.HIGH_ORDER: space.scheme.terms.formula.is_wide,
+        Feature.RIGID: bool(problem.rigid),
+        Feature.PERIODIC: bool(problem.periodic),
+        Feature.DENSITY: problem.has_uneven_density,
+        Feature.LOSSES: problem.is_lossy,
+        Feature.MASK: problem.mask is not None,
+        Feature.MAPS: choices.makes_maps,
+        Feature.ENERGY: choices.tracks_energy,
+        Feature.FILTERED: choices.sampling == "filtered",
+        Feature.FFT: space.inverse == "fft",
+        Feature.ASSEMBLED: choices.is_assembled,
+        Feature.GUESS: choices.guess != Choices.guess,
+        Feature.START_FORCING: choices.start_forcing != Choices.start_forcing,
+    }
+    return frozenset(feature for feature, is_there in present.items() if is_there)
+
+
+def _limit(method: Method, problem: Problem, scheme: Scheme, least_rho: float) -> float:
+    limit = method.limit(scheme, least_rho)
+    if problem.has_uneven_density or problem.is_lossy:
+        # Corrections leave out the diagonal terms, and are then only as stable as the solve.
+        limit = min(limit, step_limit(scheme, least_rho))
+    if problem.absorb and scheme.sigma > FOURTH_ORDER_SIGMA:
+        # The layers' terms are explicit, so a larger σ buys no larger step.
+        return min(limit, math.sqrt(6 * least_rho / scheme.largest_ratio(1, 0)))
+    return limit
+
+
+def _default_step(scheme: Scheme, least_rho: float, limit: float) -> float:
+    """Where stability allows more, accuracy still asks for about the 4th-order scheme's step."""
+    accurate = math.sqrt(12 * least_rho / scheme.largest_ratio(1, 0))
+    return SAFETY * (min(limit, accurate) if math.isfinite(limit) else accurate / math.sqrt(2))

@@ -1,0 +1,110 @@
+"""The mesh, the step and the layers with which one of the paper's schemes reaches an accuracy."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from ...errors import warn
+from ...problem.medium import on_mesh
+from ...problem.mesh import Mesh
+from ...problem.problem import Problem, absorbing_sides
+from ...schemes import unconditional
+from ...schemes.explicit import speed_error, taylor_weights
+from ...schemes.scheme import FOURTH_ORDER_SIGMA, Scheme
+from ...schemes.table import make_scheme
+from ..accuracy.analysis import ProblemAnalysis
+from ..accuracy.error_model import AxisErrors
+from ..accuracy.map_times import map_interval
+from ..choices import Choices
+from ..mesh.axis import Stretch
+from .orders import choose_formula
+from .pml import grazing_paths, plan_pml, thickness_for
+
+_IN_SPACE, _IN_TIME, _IN_PML = 0.55, 0.3, 0.1  # shares of the accuracy
+_LEAST_CELLS = 10
+_NEAR_CELLS, _MOST_NEAR_REFINEMENT = 10.0, 1.5
+
+
+def refine_for_scheme(analysis: ProblemAnalysis, choices: Choices) -> tuple[Problem, Choices]:
+    """The problem on that mesh, and the choices with their gaps filled."""
+    problem, mesh, accuracy = analysis.problem, analysis.problem.mesh, analysis.accuracy
+    plain = Mesh(mesh.lengths, _LEAST_CELLS, mesh.origin)
+    formula = choose_formula(choices.order, choices.fit, choices.scheme, plain)
+    scheme = make_scheme(choices.scheme, plain, problem.a, formula, **choices.parameters)
+    speed_errors: Callable[[np.ndarray], np.ndarray] = formula.phase_error
+    if scheme.has_no_average:
+        speed_errors = functools.partial(speed_error, taylor_weights(1))
+
+    models = [analysis.errors(axis, Stretch()) for axis in range(mesh.dim)]
+    spacings = [
+        model.widest_spacing(
+            functools.partial(model.error, speed_errors=speed_errors), _IN_SPACE * accuracy
+        )
+        for model in models
+    ]
+    widest = np.minimum(spacings, _near_field_spacing(problem, max(spacings)))
+    cells = np.maximum(np.ceil(np.divide(mesh.lengths, widest)), _LEAST_CELLS)
+    if problem.mask is not None:  # whose edges then lie on nodes
+        cells = np.ceil(cells / mesh.cells) * mesh.cells
+    refined = on_mesh(analysis.given, Mesh(mesh.lengths, choices.cells or cells, mesh.origin))
+    if problem.absorb and problem.absorb_cells is None and choices.pml_cells is None:
+        choices = dataclasses.replace(choices, pml_cells=_pml_cells(analysis, refined))
+    step = 1.2 / analysis.top_frequency
+    if choices.stepping != "leapfrog":
+        step = min(_longest_step(model, scheme, _IN_TIME * accuracy) for model in models)
+    if choices.makes_maps:
+        step = min(step, map_interval(analysis))
+    sampling = choices.sampling or "filtered"
+    return refined, dataclasses.replace(choices, sampling=sampling, longest_step=step)
+
+
+def _longest_step(model: AxisErrors, scheme: Scheme, budget: float) -> float:
+    """The frequency's relative error is |σ − 1/12|(ωτ)²/2 + (ωτ)⁴/480 at most."""
+    is_fourth_order = scheme.kind == unconditional.NAME
+    bias, omega = 0 if is_fourth_order else abs(scheme.sigma - FOURTH_ORDER_SIGMA), model.band.omega
+    step = 1.2 / omega[-1]
+    while True:
+        phases = (
+            omega * model.duration * (bias * (omega * step) ** 2 / 2 + (omega * step) ** 4 / 480)
+        )
+        if np.minimum(phases**2, 2) @ model.band.power <= budget**2:
+            return float(step)
+        step *= 0.95
+
+
+def _pml_cells(analysis: ProblemAnalysis, refined: Problem) -> np.ndarray:
+    """As measured, a layer of d wavelengths sends back exp(−9·d·cos θ) at most."""
+    problem, pml_cells = analysis.problem, plan_pml(refined)
+    wavelength = 2 * np.pi * max(problem.a) * analysis.speeds.range[1] / analysis.bands[0].middle
+    exponent = -math.log(_IN_PML * analysis.accuracy) / 9
+    has_paths = len(problem.receivers) and problem.u0 is None and problem.u1 is None
+    anywhere = np.array([[math.hypot(*problem.mesh.lengths) * (problem.mesh.dim > 1)], [0]])
+    for side in absorbing_sides(problem):
+        along, across = grazing_paths(problem, side) if has_paths else anywhere
+        thickness = thickness_for(along / wavelength, across / wavelength, exponent)
+        cells = max(thickness, 1.3 * exponent) * wavelength / refined.mesh.spacing[side[0]]
+        pml_cells[side] = max(pml_cells[side], math.ceil(cells))
+    return pml_cells
+
+
+def _near_field_spacing(problem: Problem, spacing: float) -> float:
+    """A point source is a sinc some cells wide, so receivers must lie beyond that."""
+    if not (problem.sources and len(problem.receivers)):
+        return spacing
+    from scipy.spatial import cKDTree
+
+    tree = cKDTree([source.position for source in problem.sources])
+    distances = tree.query(problem.receivers, p=np.inf)[0]
+    least = spacing / _MOST_NEAR_REFINEMENT
+    if near := np.count_nonzero(distances < _NEAR_CELLS * least):
+        warn(
+            f"The accuracy does not hold for the {near} receiver{'s' * (near > 1)} within "
+            f"{_NEAR_CELLS * least:.3g} of a source, where the field is not smooth. "
+            f"Receiver {distances.argmin() + 1} is the nearest."
+        )
+    return min(
+        spacing, distances[distances >= _NEAR_CELLS * least].min(initial=np.inf) / _NEAR_CELLS
+    )

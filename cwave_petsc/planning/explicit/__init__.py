@@ -1,0 +1,1 @@
+"""The plan for the explicit path: mesh, stencil, PML, active region and time levels."""

@@ -1,0 +1,170 @@
+"""The mesh, the stencils and the layers that reach an accuracy soonest."""
+
+import dataclasses
+import functools
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ...problem.sides import FIXED, PERIODIC
+from ...schemes.explicit import speed_error, taylor_weights
+from ..accuracy.analysis import ProblemAnalysis
+from ..accuracy.error_model import AxisErrors
+from ..choices import Choices
+from ..medium.attenuation import Relaxation
+from ..mesh.axis import Axis, Stretch
+from ..mesh.sinc import WINDOW, window_shape
+from ..mesh.stretching import plan_stretch
+from .pml import plan_pml_side
+
+_RADII = {1: (8,), 2: (4, 6, 8), 3: (4, 6, 8)}  # each takes a kernel of its own to compile
+# A node's time goes as the radius plus the first, and with losses plus the second too.
+_COST_OFFSET, _COST_OF_LOSSES = 4.0, 8.0
+AIM = 0.95  # the share of the accuracy that the spacing may use
+_LEAST_CELLS = 10
+_LANES = 16
+_STORED_KEYS = {"pml_cells": "layers", "early_start": "lead_time"}  # in a checkpoint
+_LEAST_SINGLE_ACCURACY = 3e-4
+
+
+@dataclass(frozen=True)
+class Discretization:
+    """All that is chosen for an accuracy. A checkpoint keeps it, so the choices may change."""
+
+    axes: tuple[Axis, ...]
+    weights: tuple[tuple[float, ...], ...]  # the c_j of `schemes.explicit`, along each axis
+    damping: tuple[tuple[float, float], ...]  # each layer's ∫d, in cells for a unit of time
+    window_shape: float
+    top_frequency: float
+    precision: str
+    expected_error: float
+    early_start: float = 0.0
+    relaxation: Relaxation | None = None  # once the step is known
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(axis.count for axis in self.axes)
+
+    @property
+    def radius(self) -> int:
+        return len(self.weights[0])
+
+    def to_stored(self) -> dict[str, Any]:
+        """As a checkpoint's header has it."""
+        return dataclasses.asdict(
+            self, dict_factory=lambda items: {_STORED_KEYS.get(k, k): v for k, v in items}
+        )
+
+    @classmethod
+    def from_stored(cls, stored: dict[str, Any]) -> "Discretization":
+        """The inverse of `to_stored`, after JSON has made lists of its tuples."""
+        names = {key: name for name, key in _STORED_KEYS.items()}
+
+        def fields(given: dict[str, Any], **parts: object) -> dict[str, Any]:
+            return {names.get(key, key): as_tuples(value) for key, value in given.items()} | parts
+
+        axes = (Axis(**fields(a, stretch=Stretch(**fields(a["stretch"])))) for a in stored["axes"])
+        relaxation = stored.get("relaxation") and Relaxation(**fields(stored["relaxation"]))
+        return cls(**fields(stored, axes=tuple(axes), relaxation=relaxation))
+
+
+def as_tuples(value: Any) -> Any:
+    return tuple(map(as_tuples, value)) if isinstance(value, list) else value
+
+
+def _stencil(
+    errors: AxisErrors, radius: int, budget: float, is_fitted: bool, spacing: float
+) -> tuple[float, np.ndarray]:
+    if is_fitted:
+        return errors.best_fit(spacing, radius, budget)
+    weights = taylor_weights(radius)
+    return errors.error(spacing, functools.partial(speed_error, weights)), weights
+
+
+def discretize(
+    analysis: ProblemAnalysis, choices: Choices, for_adjoint: bool = False
+) -> Discretization:
+    problem, accuracy = analysis.problem, analysis.accuracy
+    mesh, budget = problem.mesh, AIM * accuracy
+    stretches = [Stretch()] * mesh.dim
+    if mesh.dim > 1 and PERIODIC not in problem.ends[-1] and problem.mask is None:
+        first_guess = (
+            2 * problem.a[-1] * analysis.speeds.range[0] / analysis.bands[-1].top(accuracy / 2)
+        )
+        stretches[-1] = plan_stretch(analysis.speeds, first_guess)
+    models = [
+        analysis.errors(axis, stretch, softens=True) for axis, stretch in enumerate(stretches)
+    ]
+
+    def stencil(model: AxisErrors, radius: int, spacing: float) -> tuple[float, np.ndarray]:
+        return _stencil(model, radius, budget, choices.order is None, spacing)
+
+    def widest(model: AxisErrors, radius: int) -> float:
+        return model.widest_spacing(lambda spacing: stencil(model, radius, spacing)[0], budget)
+
+    radii = _RADII[mesh.dim] if choices.order is None else (choices.order // 2,)
+    options = {radius: np.array([widest(model, radius) for model in models]) for radius in radii}
+    offset = _COST_OFFSET + _COST_OF_LOSSES * problem.is_lossy
+    radius = min(
+        options,
+        key=lambda r: (offset + r) * np.linalg.norm(1 / options[r]) / options[r].prod(),
+    )
+    spacings = options[radius]
+
+    axes, weights, damping, errors = [], [], [], []
+    for k, (model, stretch) in enumerate(zip(models, stretches, strict=True)):
+        cells = max(math.ceil(mesh.lengths[k] / stretch.mean / spacings[k]), _LEAST_CELLS)
+        if problem.mask is not None:  # whose edges then lie on nodes
+            cells = mesh.cells[k] * math.ceil(cells / mesh.cells[k])
+        if PERIODIC in problem.ends[k]:  # a window must fit, and the top mode's signs alternate
+            cells = max(cells + cells % 2, WINDOW)
+        axis = Axis(mesh.origin[k], mesh.lengths[k], cells, stretch=stretch, ends=problem.ends[k])
+        fit = stencil(model, radius, axis.spacing)[1]
+        pml_cells, totals = zip(
+            *(plan_pml_side(analysis, k, end, axis, fit) for end in (0, 1)), strict=True
+        )
+        axis = dataclasses.replace(axis, pml_cells=pml_cells)
+        if for_adjoint:
+            axis = _clear_of_receivers(axis, problem.receivers[:, k])
+        if k == 0 and problem.absorb_cells is None and problem.mask is None:
+            axis = _in_whole_lanes(axis)
+        error, fit = stencil(model, radius, axis.spacing)
+        axes.append(axis)
+        weights.append(tuple(fit.tolist()))
+        damping.append(tuple(total * axis.cells / cells for total in totals))
+        errors.append(error)
+    is_single = accuracy >= _LEAST_SINGLE_ACCURACY and mesh.dim > 1  # in 1D, round-off drifts
+    is_single = is_single and any(FIXED in ends for ends in problem.ends)  # as a free mean does
+    return Discretization(
+        axes=tuple(axes),
+        weights=tuple(weights),
+        damping=tuple(damping),  # type: ignore[arg-type]
+        window_shape=window_shape(accuracy),
+        top_frequency=analysis.top_frequency,
+        precision="float32" if is_single else "float64",
+        expected_error=max(errors),
+        early_start=analysis.early_start,
+    )
+
+
+def _clear_of_receivers(axis: Axis, x: np.ndarray) -> Axis:
+    """With no damping under a receiver's window, its transpose is a plain source."""
+    first, last = axis.locate(np.array([x.min(), x.max()]))
+    low, high = (
+        max(math.ceil(WINDOW / 2 - apart), 0) * bool(cells)
+        for apart, cells in zip((first, axis.cells - last), axis.pml_cells, strict=True)
+    )
+    pml_cells = axis.pml_cells[0] + low, axis.pml_cells[1] + high
+    return dataclasses.replace(axis, pml_cells=pml_cells, undamped=(low, high))
+
+
+def _in_whole_lanes(axis: Axis) -> Axis:
+    """The kernel computes whole vectors along x anyway, so their spare nodes go to the layers."""
+    spare, pml_cells = -axis.count % _LANES, list(axis.pml_cells)
+    for end in (0, 1):
+        more = min(spare, -pml_cells[end] % _LANES)
+        pml_cells[end], spare = pml_cells[end] + more, spare - more
+    cells = axis.cells + spare * bool(pml_cells[1])
+    return dataclasses.replace(axis, pml_cells=(pml_cells[0], pml_cells[1]), cells=cells)

@@ -1,0 +1,242 @@
+"""As few relaxation mechanisms as follow a law of attenuation over a band; not the paper's.
+
+ρu_tt becomes ρ(m·u_tt + Σ_l a_l·y_l), where y_l′ = ω_l(u_tt − y_l) by the trapezoidal rule. With
+all a_l ≥ 0 that only takes energy out, and the step's limit is that of ρm. It is the discrete
+filter that is fitted, so the rule leaves no error of its own.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol, TypeVar
+
+import numpy as np
+
+from ...errors import InputError, warn
+from ...problem.losses import Law
+from ...problem.medium import Medium
+from ..communicator import Communicator
+from ..schedule import Schedule
+from ..signals.bands import Band
+from .probing import map_speeds
+
+_MOST_MECHANISMS = 7
+_HEADROOMS = (1, 4, 16)  # for the highest frequency; each shortens the step
+_LEAST_MASS = 0.15
+_SHARE = 0.5  # of the accuracy; the errors add as squares
+_LEAST_EXPOSURE = 0.5
+_MOST_LOSS = 0.3  # Q is then 1.5
+_RINGING = 0.12  # of the filter, beyond the range of the loss
+DEGREE = 2  # of a mechanism's strength over the loss, as a polynomial in the loss
+
+
+class _Scheduled(Protocol):
+    @property
+    def schedule(self) -> Schedule: ...
+
+
+AnyPlan = TypeVar("AnyPlan", bound=_Scheduled)
+
+
+def trapezoid(frequencies: np.ndarray, step: float) -> tuple[np.ndarray, np.ndarray]:
+    """λ and g of y = s + g·u_tt, after which s becomes λs + (1 + λ)g·u_tt."""
+    half = np.asarray(frequencies) * step / 2
+    return (1 - half) / (1 + half), half / (1 + half)
+
+
+@dataclass(frozen=True)
+class Relaxation:
+    """Its functions take e, a place's loss over the greatest one.
+
+    They are of the form in which a step of its own size solves for u_tt: `mass` is m + Σa_l·g_l,
+    and the `strengths` are the a_l over that.
+    """
+
+    step: float
+    losses: tuple[float, float]  # the least and the greatest
+    frequencies: tuple[float, ...]
+    polynomials: tuple[tuple[float, ...], ...]  # of each strength over e, from the power 0 on
+    masses: tuple[float, ...]  # a polynomial too
+    error: float
+
+    def share(self, loss: np.ndarray | None) -> np.ndarray:
+        return np.ones(1) if loss is None else loss.clip(*self.losses) / self.losses[1]
+
+    def mass(self, e: np.ndarray) -> np.ndarray:
+        return np.polynomial.polynomial.polyval(e, self.masses)
+
+    def strengths(self, e: np.ndarray) -> np.ndarray:
+        """As [mechanism, place]."""
+        return e * np.polynomial.polynomial.polyval(e, np.transpose(self.polynomials))
+
+    def unrelaxed(self, e: np.ndarray) -> np.ndarray:
+        """m"""
+        return self.mass(e) * (
+            1 - trapezoid(np.array(self.frequencies), self.step)[1] @ self.strengths(e)
+        )
+
+    @property
+    def least_mass(self) -> float:
+        return min(float(self.unrelaxed(self.share(np.linspace(*self.losses, 33))).min()), 1.0)
+
+
+class LossTarget(NamedTuple):
+    """What a fit must follow."""
+
+    law: Law
+    losses: tuple[float, float]
+    band: Band
+    duration: float
+    accuracy: float
+    is_warped: bool
+
+
+def target_for(
+    medium: Medium,
+    band: Band,
+    duration: float,
+    accuracy: float,
+    is_warped: bool,
+    comm: Communicator,
+) -> LossTarget | None:
+    if medium.law is None:
+        return None
+    losses = map_speeds(medium, comm, read=medium.loss)
+    least, greatest = losses.range
+    if greatest > _MOST_LOSS:
+        raise InputError(
+            f"The medium damps a wave by up to {2 * np.pi * 8.686 * greatest:.3g} dB a wavelength, "
+            "which leaves no wave. Check Q, or the attenuation and the units."
+        )
+    if greatest < 1e-12:
+        return None
+    if medium.has_uneven_loss:  # waves spend only a part of their time in the greatest
+        duration *= max(math.sqrt(losses.fastest.mean() / greatest), _LEAST_EXPOSURE)
+        margin = _RINGING * (greatest - least) + 1e-3 * greatest
+        least, greatest = max(least - margin, 0.0), greatest + margin
+    return LossTarget(medium.law, (least, greatest), band, duration, accuracy, is_warped)
+
+
+def usual_band(frequency: float) -> Band:
+    """Around a Ricker wavelet's peak, with more at low frequencies than that has."""
+    x = np.geomspace(0.03, 3.2, 48)
+    return Band(2 * np.pi * frequency * x, x**3 * np.exp(-2 * x * x))
+
+
+class _Fit:
+    def __init__(self, target: LossTarget, step: float) -> None:
+        least, greatest = target.losses
+        omega, count = target.band.omega, 1 if least == greatest else 6
+        self._target, self._step, self._degree = target, step, DEGREE * (count > 1)
+        self._places = np.cos(np.linspace(0, np.pi / 2, count)) ** 2  # from the greatest loss down
+        self._shares = (least + self._places * (greatest - least)) / greatest
+        half = omega * step / 2
+        half = np.arcsin(half.clip(max=0.95)) if target.is_warped else half.clip(max=1.4)
+        self._seen = 2 / step * np.tan(half)  # the frequency that the rule takes each for
+        self._factors = [target.law.rho_factor(omega, e * greatest) for e in self._shares]
+        self._weights = list(map(self._weight, self._factors))
+
+    def _weight(self, factor: np.ndarray) -> np.ndarray:
+        """From an error in the factor to one in a trace, early or late. The band moves down."""
+        band, squares = self._target.band, 0.0
+        for time in self._target.duration * np.array([0.1, 0.35, 1]):
+            exponents = 2 * np.sqrt(factor).imag * band.omega * time
+            power = band.power * np.exp(exponents - exponents.max())
+            squares = np.maximum(squares, power / power.sum() * (0.5 + band.omega * time / 2) ** 2)
+        return np.sqrt(squares)
+
+    def _solve(self, frequencies: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray, float]:
+        """For the first few losses: the strengths in Bernstein's basis, whose coefficients must
+        only be positive for the polynomial to be; the masses; and the error."""
+        from scipy.optimize import nnls
+
+        responses = frequencies / (frequencies + 1j * self._seen[:, None])
+        responses -= trapezoid(frequencies, self._step)[1]
+        powers, rows, wanted = np.arange(self._degree * (count > 1) + 1), [], []
+        for e, t, factor, weight in zip(
+            self._shares[:count], self._places, self._factors, self._weights, strict=False
+        ):
+            basis = e * t**powers * (1 - t) ** powers[::-1]
+            columns = np.column_stack([np.kron(responses, basis), np.ones(weight.size), factor])
+            columns = np.vstack([part * weight[:, None] for part in (columns.real, columns.imag)])
+            # The mass is free, so what the factor spans is taken out.
+            wanted.append(columns[:, -1] @ columns[:, :-1] / (columns[:, -1] @ columns[:, -1]))
+            rows.append(columns[:, :-1] - np.outer(columns[:, -1], wanted[-1]))
+        matrix = np.vstack(rows)
+        strengths = nnls(matrix[:, :-1], -matrix[:, -1], maxiter=1000)[0]
+        solution = np.append(strengths, 1)
+        error = max(float(np.linalg.norm(some @ solution)) for some in rows)
+        return strengths.reshape(frequencies.size, -1), 1 / (np.array(wanted) @ solution), error
+
+    def best_frequencies(self, count: int, headroom: float) -> np.ndarray:
+        """On a parabola in their logarithm. One that is too high would shorten the step."""
+        from scipy.optimize import minimize
+
+        target = self._target
+        highest = math.log(headroom) + math.log(
+            max(0.1 * target.law.reference / target.losses[1], 1.5 * target.band.top(0.01))
+        )
+
+        def spread(x: np.ndarray) -> np.ndarray:
+            t = np.linspace(0, 1, count)
+            t += np.tanh(x[2]) * t * (1 - t)
+            return np.exp((1 - t) * min(x[1], highest) + t * min(x[0], highest - 0.1))
+
+        def cost(x: np.ndarray) -> float:
+            return math.log(self._solve(spread(x), 1)[2] + 1e-14)
+
+        start = math.log(target.band.middle) + 0.55 * (count - 1) * np.array([-1, 0.8])
+        start = np.append(np.minimum(start, highest), 0)
+        simplex = start - np.vstack([np.zeros(3), np.diag([0.8, 0.6, -0.3])])
+        options = {"initial_simplex": simplex, "xatol": 0.1, "fatol": 0.03, "maxfev": 70}
+        return spread(minimize(cost, start, method="Nelder-Mead", options=options).x)
+
+    def relaxation(self, frequencies: np.ndarray) -> Relaxation:
+        from numpy.polynomial import Polynomial
+
+        strengths, masses, error = self._solve(frequencies, self._shares.size)
+        least = self._shares[-1]
+        t = Polynomial([-least, 1]) / (1 - least or 1)
+        basis = [t**k * (1 - t) ** (self._degree - k) for k in range(self._degree + 1)]
+        table = strengths @ [np.pad(one.coef, (0, DEGREE + 1 - one.coef.size)) for one in basis]
+        series = (
+            Polynomial.fit(self._shares, masses, 3).convert().coef if masses[1:].size else masses
+        )
+        return Relaxation(
+            self._step, self._target.losses, tuple(frequencies.tolist()),
+            tuple(map(tuple, table.tolist())), tuple(series.tolist()), error,
+        )  # fmt: skip
+
+
+def fit_relaxation(target: LossTarget, step: float, like: Relaxation | None = None) -> Relaxation:
+    """With the frequencies of another fit, if it is `like` that."""
+    fit, found = _Fit(target, step), list[Relaxation]()
+    if like is not None:
+        return fit.relaxation(np.array(like.frequencies))
+    for headroom in _HEADROOMS:
+        errors = [math.inf] * 2
+        for count in range(1, _MOST_MECHANISMS + 1):
+            one = fit.relaxation(fit.best_frequencies(count, headroom))
+            if one.least_mass > _LEAST_MASS or not found:
+                found.append(one)
+            if found[-1].error <= _SHARE * target.accuracy:
+                return found[-1]
+            errors.append(one.error)
+            if one.error > 0.8 * errors[-3]:
+                break
+    best = min(found, key=lambda one: one.error * 1.2 ** len(one.frequencies))
+    if best.error > max(target.accuracy, 1e-3):
+        warn(
+            "The attenuation follows its law only so far that traces may be off by "
+            f"{best.error:.1g}. A shorter run, a narrower band or less loss would do better."
+        )
+    return best
+
+
+def settle(
+    target: LossTarget, plan: AnyPlan, plan_for: Callable[[float], AnyPlan], kept: Relaxation | None
+) -> tuple[AnyPlan, Relaxation]:
+    """The step depends on the least mass, and the fit on the step. A checkpoint's fit is `kept`."""
+    first = kept or fit_relaxation(target, plan.schedule.largest_step)
+    plan = plan_for(first.least_mass)
+    return plan, kept or fit_relaxation(target, plan.schedule.largest_step, first)

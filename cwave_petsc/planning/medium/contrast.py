@@ -1,0 +1,79 @@
+"""Whether a density leaves the operator definite.
+
+Along a line, b(L − q)b is the form Σ_j c_j Σ_i b_i b_{i+j}(u_{i+j} − u_i)². Some c_j are negative,
+so a strong contrast can make it indefinite. In the differences of neighbours it is a banded matrix,
+which Cholesky's factorisation tests.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...errors import InputError
+from ...schemes.formulas import Formula
+from ..communicator import Communicator
+from .discrete import MARGIN, lines_along
+from .probing import Probes
+
+_LEAST_SHARE = 0.01  # of the 2nd-order form, that must be left
+_NODES_AT_ONCE = 2**19
+_MOST_RATIO, _ABRUPT_SAMPLES = 50, 4  # over a quarter of the shortest wavelength
+
+
+def explicit_weights(formula: Formula) -> np.ndarray:
+    """The first c_j of a compact formula, which soon die out."""
+    average, difference = formula.symbols(np.sin(np.pi * np.arange(65) / 128) ** 2 / 3)
+    return -np.fft.irfft(12 * difference / average)[1 : MARGIN // 2 + 1]
+
+
+def _is_definite(lines: np.ndarray, weights: np.ndarray) -> bool:
+    from scipy.linalg.lapack import dpbtrf
+
+    radius, edges = weights.size, lines.shape[1] - weights.size
+    bands, longer = np.zeros((radius, len(lines), edges)), 0.0
+    for j in range(radius, 0, -1):  # band j − 1 sums over the differences that span both edges
+        longer = longer + weights[j - 1] * lines[:, :edges] * lines[:, j : j + edges]
+        bands[j - 1] = longer
+        if j < radius:
+            bands[j - 1, :, 1:] += bands[j, :, :-1]
+    bands[0] -= _LEAST_SHARE * lines[:, :edges] * lines[:, 1 : edges + 1]
+    for apart in range(1, radius):
+        bands[apart, :, -apart:] = 0.0
+    return dpbtrf(bands[:, :, radius - 1 :].reshape(radius, -1), lower=1)[1] == 0
+
+
+def _worst_ratio(buoyancy: np.ndarray, weights: Sequence[np.ndarray]) -> float:
+    """Of the densities on a line that fails, or 0."""
+    for axis, some in enumerate(weights):
+        lines = lines_along(buoyancy, axis).reshape(-1, buoyancy.shape[axis])
+        ratios = (lines.max(axis=1) / lines.min(axis=1)) ** 2
+        spread = np.abs(some) @ np.arange(1, some.size + 1) ** 2
+        doubtful = np.flatnonzero((ratios - 1) * spread > 0.9)
+        for rows in np.array_split(doubtful, doubtful.size * lines.shape[1] // _NODES_AT_ONCE + 1):
+            if rows.size and not _is_definite(lines[rows], some):
+                return float(ratios[rows].max())
+    return 0.0
+
+
+def require_definite(
+    buoyancy: np.ndarray, weights: Sequence[np.ndarray], comm: Communicator
+) -> None:
+    """The weights are the c_j of each axis."""
+    if ratio := comm.greatest(lambda: np.array([_worst_ratio(buoyancy, weights)]))[0]:
+        raise _too_abrupt(ratio)
+
+
+def require_moderate(probes: Sequence[Probes]) -> None:
+    """Before a mesh is chosen for an accuracy, as none would do."""
+    for densities in (lines.densities for lines in probes if lines.densities is not None):
+        ratios = densities[:, _ABRUPT_SAMPLES:] / densities[:, :-_ABRUPT_SAMPLES]
+        if (ratio := max(ratios.max(), 1 / ratios.min())) > _MOST_RATIO:
+            raise _too_abrupt(ratio)
+
+
+def _too_abrupt(ratio: float) -> InputError:
+    return InputError(
+        f"The density changes by a factor of up to {ratio:.3g}, and so abruptly that the "
+        "operator would be indefinite and the run would grow. Hold air at zero with a mask "
+        "(mask=, or -wave_air), or smooth the density over a few cells."
+    )

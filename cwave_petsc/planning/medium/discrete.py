@@ -1,0 +1,198 @@
+"""The medium on a rank's box of the computed mesh: its point values, or filtered ones.
+
+ρ/density is filtered, and so is s = ln(density). The filter F takes the variance v = F(s²) − F(s)²
+from an interface. Across it, waves feel the mean density, exp(Fs + v/2), and along it the mean of
+its inverse. A single density can only be exp(Fs), which leaves an error in proportion to the
+spacing. But the part that is the same all along a depth can be put right, by a `softness` of the
+depth axis.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...problem.boxes import Box, extent, intersect, relative
+from ...problem.medium import Medium, Quantity, Values
+from ...problem.problem import Problem
+from ...problem.sides import Ends, fold, mirrored
+from ..communicator import Communicator
+from ..mesh.axis import Axis
+from .filtering import Quadrature, filtered, mass_and_loss
+from .positivity import LEAST_SHARE, positive
+
+MARGIN = 16  # of the density around a box: a stencil's radius, and as much again
+
+
+@dataclass(frozen=True)
+class DiscreteMedium:
+    rho: np.ndarray
+    buoyancy: np.ndarray | None = None  # b = density^(−1/2), with the margin
+    loss: np.ndarray | None = None  # where it varies
+    softness: np.ndarray | None = None  # at every node of the depth axis
+    per_mass: np.ndarray | None = None  # ρ over the filtered ρ/density, if it is asked for
+
+    @property
+    def own_buoyancy(self) -> np.ndarray:
+        assert self.buoyancy is not None
+        return self.buoyancy[(slice(MARGIN, -MARGIN),) * self.rho.ndim]
+
+
+def lines_along(buoyancy: np.ndarray, axis: int) -> np.ndarray:
+    """With that axis last, and with the margin along it alone."""
+    own = tuple(slice(None) if k == axis else slice(MARGIN, -MARGIN) for k in range(buoyancy.ndim))
+    return np.moveaxis(buoyancy[own], axis, -1)
+
+
+def _around(part: slice, cells: int, pml_cells: Sequence[int], ends: Ends) -> np.ndarray:
+    """The nodes whose density those around a part have. It stays as it is through a layer."""
+    numbers = np.arange(part.start - MARGIN, part.stop + MARGIN)
+    numbers = fold(numbers, cells + sum(pml_cells), mirrored(ends))[0]
+    return numbers.clip(pml_cells[0], pml_cells[0] + cells)
+
+
+def node_places(
+    problem: Problem, axes: Sequence[Axis], box: Box
+) -> tuple[Problem, list[np.ndarray], np.ndarray, Box]:
+    """The arguments of the functions below, for a box of the fast path's mesh."""
+    places = [
+        axis.position(np.arange(axis.cells + 1.0)).clip(x[0], x[-1])
+        for axis, x in zip(axes, problem.mesh.nodes, strict=True)
+    ]
+    return problem, places, np.array([axis.pml_cells for axis in axes]), box
+
+
+def point_values(
+    problem: Problem, places: Sequence[np.ndarray], pml_cells: np.ndarray, box: Box
+) -> tuple[np.ndarray | None, np.ndarray | None]:
+    """The buoyancy and the loss. `places` are those of the nodes between the layers."""
+    medium, buoyancy, loss = Medium(problem), None, None
+    if medium.has_density:
+        wanted = [
+            x[_around(part, x.size - 1, cells, ends) - cells[0]]
+            for x, part, cells, ends in zip(places, box, pml_cells, problem.ends, strict=True)
+        ]
+        buoyancy = Quantity(problem, "density").on(wanted) ** -0.5
+    if medium.has_uneven_loss:
+        loss = _on_box(medium.loss, places, pml_cells, box)
+    return buoyancy, loss
+
+
+def _on_box(
+    read: Callable[[list[np.ndarray]], np.ndarray], places: Sequence[np.ndarray],
+    pml_cells: np.ndarray, box: Box,
+) -> np.ndarray:  # fmt: skip
+    wanted = [
+        x[(np.arange(part.start, part.stop) - cells[0]).clip(0, x.size - 1)]
+        for x, part, cells in zip(places, box, pml_cells, strict=True)
+    ]
+    return read(wanted) if all(extent(box)) else np.ones(extent(box))
+
+
+def point_rho(
+    problem: Problem, places: Sequence[np.ndarray], pml_cells: np.ndarray, box: Box
+) -> np.ndarray:
+    return _on_box(Medium(problem).rho, places, pml_cells, box)
+
+
+def held_nodes(
+    problem: Problem, places: Sequence[np.ndarray], pml_cells: np.ndarray, box: Box
+) -> np.ndarray:
+    """Between an array's nodes, a place is held only if all around it are."""
+    return _on_box(Quantity(problem, "mask").on, places, pml_cells, box) > 1 - 1e-6
+
+
+def filtered_medium(
+    medium: Medium, axes: Sequence[Axis], rules: Sequence[Quadrature], box: Box, least_rho: float,
+    comm: Communicator, weights: Sequence[float] | None = None, with_per_mass: bool = False,
+) -> DiscreteMedium:  # fmt: skip
+    """Whoever gives the depth axis's `weights` applies the softness. 1D needs none."""
+
+    def filtered_in(box: Box, take: Callable[[Values], list[np.ndarray]]) -> list[np.ndarray]:
+        return comm.each(lambda: filtered(medium, axes, rules, box, take))
+
+    if not medium.has_density:
+        mass, *lossy = filtered_in(box, mass_and_loss)
+        rho = positive(
+            mass, lambda wide: filtered_in(wide, mass_and_loss)[0], axes, box, least_rho, comm
+        )
+        return DiscreteMedium(rho, loss=lossy[0] / rho if lossy else None)
+
+    around = [
+        _around(part, x.cells, x.pml_cells, x.ends) for x, part in zip(axes, box, strict=True)
+    ]
+    wide = tuple(
+        slice(min(part.start, int(numbers.min())), max(part.stop, int(numbers.max()) + 1))
+        for part, numbers in zip(box, around, strict=True)
+    )
+    own, moments = relative(box, wide), filtered_in(wide, _moments)
+    log = moments[0][np.ix_(*(n - part.start for n, part in zip(around, wide, strict=True)))]
+    logs, squares, inverse, mass, *lossy = (values[own] for values in moments)
+    across, along = np.zeros((2, axes[-1].count))  # what the two means' logarithms need more
+    if weights or len(axes) == 1:
+        across = _smoothed(_flat_part(squares - logs * logs, axes, box, comm), axes[-1]) / 2
+    if weights:
+        excess = _stiffening(np.exp(-(log + across[around[-1]]) / 2), np.array(weights))
+        across += _smoothed(_flat_part(excess, axes, box, comm), axes[-1])
+    if is_soft := bool(weights) and len(axes) > 1:
+        along = np.log(_flat_part(inverse * np.exp(logs), axes, box, comm).clip(LEAST_SHARE))
+
+    def rho_of(logs: np.ndarray, mass: np.ndarray, box: Box) -> np.ndarray:
+        return mass * np.exp(logs + (-along if is_soft else across)[box[-1]])
+
+    def rho_in(box: Box) -> np.ndarray:
+        logs, _, _, mass, *_ = filtered_in(box, _moments)
+        return rho_of(logs, mass, box)
+
+    rho = positive(rho_of(logs, mass, box), rho_in, axes, box, least_rho, comm)
+    loss = rho_of(logs, lossy[0], box) / rho if lossy else None
+    buoyancy = np.exp(-(log + across[around[-1]]) / 2)
+    per_mass = rho_of(logs, np.ones(1), box) if with_per_mass else None
+    return DiscreteMedium(
+        rho, buoyancy, loss, np.exp(across + along) if is_soft else None, per_mass
+    )
+
+
+def _stiffening(buoyancy: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """By what share a stencil with the symbol L is too stiff for long waves along the last axis.
+
+    A ripple in ln b at the wavenumber κ adds its mean square times 3 + L″/2 − L′²/L, which vanishes
+    for L = κ². So it comes from near the mesh's limit.
+    """
+    from scipy.ndimage import convolve1d
+
+    kappa, j = np.pi * (np.arange(128) + 0.5) / 128, np.arange(1, weights.size + 1)
+    cosines, sines = (wave(np.outer(kappa, j)) for wave in (np.cos, np.sin))
+    symbol, slope = (1 - cosines) @ weights, sines @ (weights * j)
+    gain = (3 + cosines) @ (weights * j * j) - 2 * slope**2 / symbol
+    waves = np.cos(np.outer(np.arange(-12, 13), kappa))
+    taps = waves @ (gain / (2 - 2 * np.cos(kappa))) / kappa.size
+    changes = np.diff(np.log(lines_along(buoyancy, buoyancy.ndim - 1)))
+    shares = convolve1d(changes * convolve1d(changes, taps), np.array([1, 3, 3, 1]) / 8, origin=-1)
+    return shares[..., MARGIN : 1 - MARGIN]
+
+
+def _moments(values: Values) -> list[np.ndarray]:
+    assert values.density is not None
+    log = np.log(values.density)
+    return [log, log * log, 1 / values.density, *mass_and_loss(values)]
+
+
+def _smoothed(profile: np.ndarray, axis: Axis) -> np.ndarray:
+    """A spike would meet the filter's ripples, and the two would reflect."""
+    around = _around(slice(0, axis.count), axis.cells, axis.pml_cells, axis.ends)
+    return np.convolve(profile[around[MARGIN - 1 : 1 - MARGIN]], [0.25, 0.5, 0.25], "valid")
+
+
+def _flat_part(
+    values: np.ndarray, axes: Sequence[Axis], box: Box, comm: Communicator
+) -> np.ndarray:
+    """The mean over each depth, between the layers and continued through them."""
+    inner = tuple(slice(x.pml_cells[0], x.pml_cells[0] + x.cells + 1) for x in axes)
+    part, sums = intersect(box, inner), np.zeros((2, axes[-1].count))
+    if all(extent(part)):
+        planes = values[relative(part, box)].reshape(-1, extent(part)[-1])
+        sums[0, part[-1]], sums[1, part[-1]] = planes.sum(axis=0), len(planes)
+    totals, counts = comm.total(lambda: sums)
+    nearest = np.arange(totals.size).clip(inner[-1].start, inner[-1].stop - 1)
+    return totals[nearest] / counts[nearest]

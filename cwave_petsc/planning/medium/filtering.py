@@ -1,0 +1,179 @@
+"""ρ at the nodes, without the wavenumbers that the mesh cannot carry.
+
+Point samples fold those onto the ones that it can, which holds any scheme to about 2nd order at an
+interface. The filter is a sinc under a Gaussian, so its gain is flat for smooth media.
+It acts on the medium as goes on: unchanged into the layers, mirrored in a wall, or repeated.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...problem.boxes import Box, extent
+from ...problem.medium import Medium, Values
+from ...problem.products import product
+from ...problem.sides import PERIODIC
+from ..mesh.axis import Axis
+from .jumps import locate_jumps
+
+_WIDTH, _RADIUS = 4.0, 16  # of the Gaussian and of the kernel, in cells
+SAMPLES_AT_ONCE, _ROWS_AT_ONCE = 2**20, 32
+
+
+def lost_gain(wavenumber: np.ndarray) -> np.ndarray:
+    """1 − the filter's gain, at a wavenumber in radians a cell."""
+    from scipy.special import ndtr
+
+    return ndtr((wavenumber - np.pi) * _WIDTH)
+
+
+@dataclass(frozen=True)
+class Quadrature:
+    """Gauss's rule of `points` points, on pieces of 1/`pieces` cell or less between the breaks."""
+
+    breaks: np.ndarray
+    pieces: int
+    points: int
+    locates_jumps: bool = False
+
+
+class AxisFilter:
+    """The filter for some nodes of an axis, as dense blocks of a banded matrix on `positions`."""
+
+    def __init__(self, axis: Axis, nodes: slice, rule: Quadrature) -> None:
+        xi, weights = _samples(axis, rule)
+        images, columns = _with_mirror_images(axis, xi)
+        inside, slots = np.unique(xi.clip(0, axis.cells), return_inverse=True)
+        own, blocks = axis.xi(nodes), []
+        for start in range(0, own.size, _ROWS_AT_ONCE):
+            rows = own[start : start + _ROWS_AT_ONCE]
+            near = slice(*np.searchsorted(images, [rows[0] - _RADIUS, rows[-1] + _RADIUS]))
+            apart = images[near] - rows[:, None]
+            kernel = np.sinc(apart) * np.exp(-0.5 * (apart / _WIDTH) ** 2) * (abs(apart) < _RADIUS)
+            kernel *= weights[columns[near]]
+            targets = slots[columns[near]]
+            first, span = targets.min(), np.ptp(targets) + 1
+            places = (np.arange(rows.size)[:, None] * span + targets - first).ravel()
+            matrix = np.bincount(places, kernel.ravel(), rows.size * span).reshape(-1, span)
+            blocks.append((start, first, matrix / matrix.sum(axis=1, keepdims=True)))
+        low = min(first for _, first, _ in blocks)
+        high = max(first + matrix.shape[1] for _, first, matrix in blocks)
+        self._blocks = [(start, first - low, matrix) for start, first, matrix in blocks]
+        self.positions = axis.position(inside[low:high]).clip(
+            axis.origin, axis.origin + axis.length
+        )
+        self.count = own.size
+        # Each sample stands for an interval, as long as its weight.
+        ends = np.append(0, np.bincount(slots, weights).cumsum()) - (
+            axis.pml_cells[0] and axis.pml_cells[0] + _RADIUS
+        )
+        self.edges = axis.position(ends[low : high + 1])
+
+    def add(self, values: np.ndarray, first: int, out: np.ndarray) -> None:
+        """Filter along the first axis the values at the positions from `first` on."""
+        lines = values.reshape(len(values), -1)
+        for row, column, matrix in self._blocks:
+            start, stop = max(column, first), min(column + matrix.shape[1], first + len(lines))
+            if start < stop:
+                weights = matrix[:, start - column : stop - column]
+                part = product(weights, lines[start - first : stop - first])
+                out[row : row + len(part)] += part.reshape(-1, *values.shape[1:])
+
+    def spread(self, values: np.ndarray, first: int, count: int) -> np.ndarray:
+        """The transpose of `add`, at so many positions."""
+        lines = values.reshape(len(values), -1)
+        out = np.zeros((count, lines.shape[1]))
+        for row, column, matrix in self._blocks:
+            start, stop = max(column, first), min(column + matrix.shape[1], first + count)
+            if start < stop:
+                weights = matrix[:, start - column : stop - column]
+                out[start - first : stop - first] += product(
+                    weights.T, lines[row : row + len(weights)]
+                )
+        return out.reshape(count, *values.shape[1:])
+
+
+def _samples(axis: Axis, rule: Quadrature) -> tuple[np.ndarray, np.ndarray]:
+    """The rule's ξ and weights, as far into the layers as any node sees."""
+    beyond = [layer and layer + _RADIUS for layer in axis.pml_cells]
+    breaks = np.union1d(
+        axis.locate(rule.breaks), [-beyond[0], 0, axis.cells, axis.cells + beyond[1]]
+    )
+    breaks = breaks[np.append(np.diff(breaks) > 1e-9, True)]
+    counts = np.ceil(np.diff(breaks) * rule.pieces - 1e-9).astype(int).clip(1)
+    edges = np.interp(np.arange(counts.sum() + 1), np.append(0, counts.cumsum()), breaks)
+    roots, weights = np.polynomial.legendre.leggauss(rule.points)
+    halves = np.diff(edges)[:, None] / 2
+    return (edges[:-1, None] + halves * (1 + roots)).ravel(), (halves * weights).ravel()
+
+
+def _with_mirror_images(axis: Axis, xi: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """In order, the samples and their images in the walls; and whose image each one is."""
+    images, period = [xi], 2 * axis.cells
+    if PERIODIC in axis.ends:
+        reach = _RADIUS // axis.cells + 1
+        images = [xi + axis.cells * turn for turn in range(-reach, reach + 1)]
+    elif not any(axis.pml_cells):
+        turns = range(-(_RADIUS // period) - 1, _RADIUS // period + 2)
+        images = [sign * xi + period * turn for sign in (1, -1) for turn in turns]
+    elif not all(axis.pml_cells):
+        images.append(period - xi if axis.pml_cells[0] else -xi)
+    order = np.argsort(np.concatenate(images), kind="stable")
+    return np.concatenate(images)[order], order % xi.size
+
+
+def mass_and_loss(values: Values) -> list[np.ndarray]:
+    """ρ/density and, where the loss varies, that times the loss."""
+    mass = values.rho if values.density is None else values.rho / values.density
+    return [mass] if values.loss is None else [mass, mass * values.loss]
+
+
+def filtered(
+    medium: Medium, axes: Sequence[Axis], rules: Sequence[Quadrature], box: Box,
+    take: Callable[[Values], list[np.ndarray]] = mass_and_loss,
+) -> list[np.ndarray]:  # fmt: skip
+    """On a box of nodes, the filter of each array that is taken from the medium's values."""
+    corner = take(medium.values([np.array([axis.origin]) for axis in axes]))
+    outs = [np.zeros(extent(box)) for _ in corner]
+    if medium.is_uniform or not all(extent(box)):
+        return [out + value for out, value in zip(outs, corner, strict=True)]
+    first, *others = (AxisFilter(*given) for given in zip(axes, box, rules, strict=True))
+    across = [other.positions for other in others]
+    located = next((k for k, rule in enumerate(rules) if rule.locates_jumps), None)
+    thickness = max(SAMPLES_AT_ONCE // math.prod(x.size for x in across), 1)
+    waiting: list[list[np.ndarray]] = []
+    for start in range(0, first.positions.size, thickness):
+        low = max(start - 2 * (located == 0), 0)  # a jump is told from its neighbours
+        places = [first.positions[low : start + thickness + 2 * (located == 0)], *across]
+        samples = take(values := medium.values(places))
+        if located is not None:
+            edges = (first.edges[low:], *(other.edges for other in others))[located]
+            if jumps := locate_jumps(medium, values.blend(), places, located, edges):
+                samples = list(map(jumps.averaged, samples))
+        waiting.append(
+            [filtered_across(some[start - low :][:thickness], others) for some in samples]
+        )
+        done, held = min(start + thickness, first.positions.size), sum(len(w[0]) for w in waiting)
+        if held >= _RADIUS or done == first.positions.size:  # thin slabs would crawl
+            for out, slabs in zip(outs, zip(*waiting, strict=True), strict=True):
+                first.add(np.concatenate(slabs), done - held, out)
+            waiting.clear()
+    return outs
+
+
+def filtered_across(values: np.ndarray, filters: Sequence[AxisFilter]) -> np.ndarray:
+    """Filtered along all axes but the first."""
+    for one in reversed(filters):  # each turn brings the last axis to the front
+        lines = np.moveaxis(values, -1, 0)
+        values = np.zeros((one.count, *lines.shape[1:]))
+        one.add(lines, 0, values)
+    return np.moveaxis(values, -1, 0)
+
+
+def spread_across(values: np.ndarray, filters: Sequence[AxisFilter]) -> np.ndarray:
+    """The transpose of `filtered_across`."""
+    for one in reversed(filters):
+        values = one.spread(np.moveaxis(values, -1, 0), 0, one.positions.size)
+    return np.moveaxis(values, -1, 0)

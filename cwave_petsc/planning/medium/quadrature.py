@@ -1,0 +1,64 @@
+"""The quadrature that the filter takes a medium by."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...errors import warn
+from ...problem.boxes import Box
+from ...problem.medium import Medium
+from ..communicator import Communicator
+from ..features import Feature, require_compatible
+from ..mesh.axis import plain_axes
+from ..mesh.domain import Domain
+from .discrete import DiscreteMedium, filtered_medium
+from .filtering import Quadrature
+from .probing import Probes, map_speeds, probe
+
+_MOST_PIECES = {1: 1, 2: 24, 3: 8}  # of a cell, by the dimension
+_BEST_WITH_OBLIQUE_JUMPS = {2: 3e-5, 3: 3e-4}
+
+
+def quadratures(medium: Medium, probes: Sequence[Probes], accuracy: float) -> list[Quadrature]:
+    """Rules that resolve a file's kinks or a function's jumps.
+
+    A jump that follows no axis falls anywhere in a piece, so the axis that crosses such jumps
+    most gets many pieces, and the jumps are located in them. If all axes cross them, the errors
+    average out along the jump, and fewer pieces serve.
+    """
+    if medium.kinks:
+        points = {1: 6, 2: 3, 3: 2}[medium.mesh.dim] + (accuracy < 5e-3) + (accuracy < 5e-4)
+        return [Quadrature(kinks, 1, points) for kinks in medium.kinks]
+    crossings, pieces = np.array([lines.other_jumps for lines in probes]), np.ones(len(probes))
+    if crossings.any():
+        most = min(0.4 / math.sqrt(accuracy), _MOST_PIECES[medium.mesh.dim])
+        pieces = np.maximum(most * crossings / crossings.max(), 1)
+        pieces /= max(pieces.prod() / (4 * most), 1) ** (1 / pieces.size)
+    points = 2 if medium.mesh.dim == 3 and crossings.any() else 3
+    located = int(crossings.argmax()) if crossings.any() else None
+    return [
+        Quadrature(np.union1d(lines.jumps, medium.breaks[k]), math.ceil(n), points, k == located)
+        for k, (lines, n) in enumerate(zip(probes, pieces, strict=True))
+    ]
+
+
+def warn_of_oblique_jumps(probes: Sequence[Probes], accuracy: float) -> None:
+    """The pieces are limited, and so is how well they place such a jump."""
+    best = _BEST_WITH_OBLIQUE_JUMPS.get(len(probes), 0)
+    if accuracy < best and any(lines.other_jumps for lines in probes):
+        warn(
+            "The speed jumps across a surface that follows no axis, so the error may stay near "
+            f"{best:g}. Ask for no less, or give the medium as an array, or as a smooth function."
+        )
+
+
+def filtered_on(domain: Domain, box: Box, comm: Communicator) -> DiscreteMedium:
+    """The filtered medium on a box of a scheme's mesh."""
+    mesh, medium = domain.problem.mesh, Medium(domain.problem)
+    if not mesh.is_uniform:
+        require_compatible({Feature.FILTERED, Feature.UNEVEN_MESH})
+    axes = plain_axes(domain)
+    probes = comm.each(lambda: [probe(medium, k, h / 8) for k, h in enumerate(mesh.spacing)])
+    rules, least = quadratures(medium, probes, 1e-4), map_speeds(medium, comm).range[1] ** -2
+    return filtered_medium(medium, axes, rules, box, least, comm)

@@ -1,0 +1,42 @@
+"""Interpolation weights for points between the nodes: a sinc under Kaiser's window."""
+
+import functools
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from ...problem.interpolation import kaiser_sinc
+
+_DEGREE = 16
+WINDOW = 16  # the nodes along an axis that a point reads
+
+
+def window_shape(accuracy: float) -> float:
+    """The β whose ripple is a small share of the accuracy."""
+    return 1.5 - math.log(accuracy)
+
+
+@functools.cache
+def window_errors(shape: float) -> Callable[[np.ndarray], np.ndarray]:
+    """The mean square error with which a window reads a wave, as a function of θ."""
+    thetas, places = np.linspace(0, np.pi, 129), (np.arange(8) + 0.5) / 8
+    nodes, weights = sinc_weights(places, shape)
+    waves = np.exp(1j * np.multiply.outer(thetas, nodes - places[:, None]))
+    squares = np.mean(np.abs(np.sum(waves * weights, axis=2) - 1) ** 2, axis=1)
+    return functools.partial(np.interp, xp=thetas, fp=squares)
+
+
+def sinc_weights(xi: np.ndarray, shape: float) -> tuple[np.ndarray, np.ndarray]:
+    """The whole numbers around each ξ, and their weights: a sinc under Kaiser's window."""
+    below, offsets = np.floor(xi), np.arange(1 - WINDOW // 2, WINDOW // 2 + 1)
+    basis = np.polynomial.chebyshev.chebvander(2 * (xi - below) - 1, _DEGREE)
+    return below.astype(int)[:, None] + offsets, basis @ _window_series(shape)
+
+
+@functools.cache
+def _window_series(shape: float) -> np.ndarray:
+    """The weights as polynomials in the place within a cell: as exact, and far quicker."""
+    places = np.polynomial.chebyshev.chebpts1(_DEGREE + 1)
+    apart = (places[:, None] + 1) / 2 - np.arange(1 - WINDOW // 2, WINDOW // 2 + 1)
+    return np.polynomial.chebyshev.chebfit(places, kaiser_sinc(apart, shape), _DEGREE)

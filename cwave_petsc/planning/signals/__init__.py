@@ -1,0 +1,1 @@
+"""The sources' wavelets: their samples, their frequency bands and their start times."""

@@ -1,0 +1,206 @@
+"""The frequencies that a problem's sources and initial data hold, and where those begin."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...errors import InputError
+from ...problem import fields
+from ...problem.interpolation import interpolate_smoothly
+from ...problem.problem import Problem, source_positions
+from ...problem.sides import BOTH_FIXED, FIXED, PERIODIC, Ends, fold
+from ..communicator import Communicator
+from ..medium.probing import SpeedMap
+from .wavelets import distinct_wavelets, faded_wavelet
+
+_FIRST_SAMPLES, _MOST_SAMPLES, _MOST_NODES = 256, 2**17, 2**25
+_BINS = 96
+_NEGLIGIBLE = 1e-3  # of the accuracy
+
+
+@dataclass(frozen=True)
+class Band:
+    """Shares of the power at increasing angular frequencies."""
+
+    omega: np.ndarray
+    power: np.ndarray
+
+    def top(self, share: float) -> float:
+        """The frequency above which lies this share of the norm."""
+        tails = np.sqrt(np.cumsum(self.power[::-1]) / self.power.sum())
+        return float(
+            np.exp(np.interp(np.log(share), np.log(tails + 1e-300), np.log(self.omega[::-1])))
+        )
+
+    @property
+    def middle(self) -> float:
+        return self.top(math.sqrt(0.5))
+
+    def coarse(self, count: int) -> "Band":
+        """In a few bins of equal ratio."""
+        bins = np.searchsorted(np.geomspace(self.omega[0], self.omega[-1], count)[1:], self.omega)
+        return _binned(self.omega, self.power / self.power.sum(), bins)
+
+    def tilted(self, exponent: float) -> "Band":
+        """With its amplitudes times ω^exponent."""
+        power = self.power * (self.omega / self.omega[-1]) ** (2 * exponent)
+        return Band(self.omega, power / power.sum())
+
+
+def mixed(bands: Sequence[Band], share: float) -> Band:
+    """One band in a few bins, in which each counts in full, up to where `share` is left."""
+    omega = np.concatenate([band.omega for band in bands])
+    power = np.concatenate([band.power / band.power.sum() for band in bands])
+    top = max(band.top(share) for band in bands)
+    bins = (np.minimum(omega / top, 1) ** 0.6 * _BINS).astype(int)  # narrower toward 0
+    return _binned(omega, power, bins)
+
+
+def _binned(omega: np.ndarray, power: np.ndarray, bins: np.ndarray) -> Band:
+    totals = np.bincount(bins, power)
+    is_used = totals > 0
+    return Band(np.bincount(bins, power * omega)[is_used] / totals[is_used], totals[is_used])
+
+
+def _is_resolved(power: np.ndarray, accuracy: float) -> bool:
+    return bool(power[3 * power.size // 4 :].sum() <= (0.1 * accuracy) ** 2 * power.sum())
+
+
+@dataclass(frozen=True)
+class Excitation:
+    """What sets waves going, inside the box between two corners and from a time on."""
+
+    bands: list[Band]  # along each axis
+    low: np.ndarray
+    high: np.ndarray
+    onset: float
+
+
+def _wavelet_band(problem: Problem, number: int, accuracy: float) -> tuple[Band, float] | None:
+    duration = 1.5 * problem.end_time
+    hint = getattr(problem.sources[number].wavelet, "highest_frequency", 0)
+    count = max(_FIRST_SAMPLES if hint else 8 * _FIRST_SAMPLES, math.ceil(6 * hint * duration))
+    while True:
+        times = np.arange(count) * (duration / count)
+        values = faded_wavelet(problem, number, times)
+        if not values.any():
+            return None
+        power = np.abs(np.fft.rfft(values / np.abs(values).max(), 2 * count)) ** 2
+        if _is_resolved(power, accuracy):
+            break
+        if (count := 2 * count) > _MOST_SAMPLES:
+            start = abs(values[0]) / np.abs(values).max()
+            raise InputError(
+                f"The wavelet of source {number + 1} holds frequencies without end, so no mesh "
+                f"reaches the accuracy {accuracy:g}. It is {start:.1g} of its peak at t = 0: let "
+                "it start and end smoothly, as with a longer delay."
+            )
+    is_on = np.abs(values) > _NEGLIGIBLE * 0.1 * accuracy * np.abs(values).max()
+    omega = np.pi / duration * np.arange(power.size).clip(1)
+    return Band(omega, power), float(times[max(is_on.argmax() - 1, 0)])
+
+
+def of_sources(problem: Problem, accuracy: float, comm: Communicator) -> list[Excitation]:
+    numbers, places = distinct_wavelets(problem)
+    found = comm.each(lambda: [_wavelet_band(problem, number, accuracy) for number in numbers])
+    positions = source_positions(problem)
+    return [
+        Excitation([one[0]] * problem.mesh.dim, own.min(axis=0), own.max(axis=0), one[1])
+        for place, one in enumerate(found)
+        if one is not None and len(own := positions[places == place])
+    ]
+
+
+def initial_values(problem: Problem, name: str, coordinates: Sequence[np.ndarray]) -> np.ndarray:
+    """u0 or u1 on the product of any coordinates in the box."""
+    field = getattr(problem, name)
+    if callable(field):
+        return fields.evaluate(name, field, coordinates)
+    if isinstance(field, np.ndarray):
+        return interpolate_smoothly(field, problem.mesh.nodes, coordinates)
+    return np.broadcast_to(field or 0.0, [x.size for x in coordinates])
+
+
+def _mode_power(lines: np.ndarray, ends: Ends) -> np.ndarray:
+    """At even steps of the wavenumber, up to the nodes' limit. The last is what breaks the ends."""
+    from scipy.fft import dst, rfft
+
+    cells = lines.shape[1] - 1
+    if ends == BOTH_FIXED:
+        modes, broken = dst(lines[:, 1:-1], 1), lines[:, [0, -1]]
+    else:
+        numbers, signs = fold(np.arange(4 * cells), cells, ends)
+        modes = np.abs(rfft(lines[:, numbers] * signs)) / 2
+        modes[:, 1] += modes[:, 0]  # the mean is as good as the longest wave
+        modes, broken = modes[:, 1:-1], lines[:, [0, -1]] * [end == FIXED for end in ends]
+        broken = lines[:, 0] - lines[:, -1] if PERIODIC in ends else broken
+    return np.append(np.square(modes).sum(axis=0), 2 * (cells + 1) * np.square(broken).sum())
+
+
+def _along(
+    problem: Problem, name: str, places: list[np.ndarray], axis: int, comm: Communicator
+) -> tuple[np.ndarray, np.ndarray]:
+    """The power of each mode along an axis, and the greatest size at each place on it."""
+
+    count, other = places[axis].size, (axis + 1) % len(places)
+    power, sizes = _mode_power(np.zeros((1, count)), problem.ends[axis]), np.zeros(count)
+
+    def scan() -> np.ndarray:
+        pieces = max(math.prod(x.size for x in places) // 2**21, comm.size) if other != axis else 1
+        for number in comm.share(pieces):
+            some = [
+                np.array_split(x, pieces)[number] if k == other else x for k, x in enumerate(places)
+            ]
+            if some[other].size:
+                values = initial_values(problem, name, some)
+                lines = np.moveaxis(values, axis, -1).reshape(-1, count)
+                power[:] += _mode_power(lines.astype(float), problem.ends[axis])
+                np.maximum(sizes, np.abs(lines).max(axis=0), out=sizes)
+        return power
+
+    return comm.total(scan), comm.greatest(lambda: sizes)
+
+
+def of_initial_data(
+    problem: Problem, name: str, speeds: SpeedMap, accuracy: float, comm: Communicator
+) -> list[Excitation]:
+    mesh, is_function = problem.mesh, callable(getattr(problem, name))
+    if getattr(problem, name) is None:
+        return []
+    cells = [max(n, 32) if is_function else n for n in mesh.cells]
+    while True:
+        places = [np.linspace(x[0], x[-1], n + 1) for x, n in zip(mesh.nodes, cells, strict=True)]
+        powers, sizes = zip(
+            *(_along(problem, name, places, k, comm) for k in range(mesh.dim)), strict=True
+        )
+        if not sizes[0].any():
+            return []
+        is_resolved = [_is_resolved(power, accuracy) for power in powers]
+        if all(is_resolved):
+            break
+        cells = [n if is_fine else 2 * n for n, is_fine in zip(cells, is_resolved, strict=True)]
+        if not is_function or math.prod(cells) > _MOST_NODES or max(cells) > _MOST_SAMPLES:
+            raise InputError(
+                f"{name} is too rough to judge at the accuracy {accuracy:g}. It must be smooth, "
+                "vanish on every free or open side and, as an array, be resolved by its mesh. "
+                "Smooth it, or drop -wave_accuracy."
+            )
+
+    def corners(share: float) -> np.ndarray:
+        inside = [
+            x[np.convolve(size > share * size.max(), np.ones(3), "same") > 0]
+            for x, size in zip(places, sizes, strict=True)
+        ]
+        return np.array([x[[0, -1]] for x in inside]).T
+
+    speed = speeds.fastest[speeds.bins(*corners(0.1))].max()
+    bands = [
+        Band(
+            a * speed * np.pi / length * n / power.size * np.arange(1, power.size + 1), power
+        ).tilted(-(name == "u1"))
+        for a, length, n, power in zip(problem.a, mesh.lengths, cells, powers, strict=True)
+    ]
+    low, high = corners(_NEGLIGIBLE * accuracy)
+    return [Excitation(bands, low, high, 0.0)]

@@ -1,0 +1,84 @@
+"""An early start, for wavelets that begin before t = 0. Results still begin at 0."""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from ...errors import InputError, warn
+from ...problem.problem import Problem
+from ...problem.sources import sample_wavelet, start_of
+from .wavelets import distinct_wavelets
+
+_NEGLIGIBLE = 2e-3  # of a wavelet's peak; a Ricker that peaks after one period stays under it
+_LONGEST = 100  # in units of the end time
+_SAMPLES = 64
+
+
+def early_start(problem: Problem, accuracy: float | None) -> float:
+    """How long before t = 0 the run must start."""
+    negligible, early = min(_NEGLIGIBLE, 0.01 * (accuracy or 1)), 0.0
+    for number in distinct_wavelets(problem)[0]:
+        signal = problem.sources[number].signal
+        if (start := start_of(signal)) is None:
+            _warn_if_cut(problem, number)
+        elif start < 0:
+            before, after = (
+                np.abs(sample_wavelet(signal, np.linspace(0, end, 8 * _SAMPLES), number + 1)).max()
+                for end in (start, min(problem.end_time, -4 * start))
+            )
+            if before > negligible * after and before > negligible * _peak(problem, number):
+                early = max(early, -start)
+    if early > _LONGEST * problem.end_time:
+        raise InputError(
+            f"A wavelet starts at t = {-early:g}, and the run ends at {problem.end_time:g}. Check "
+            "the units of its times and delays."
+        )
+    if early and any(getattr(problem, name) is not None for name in ("u0", "u1", "f", "g")):
+        warn_of_lost_start(early)
+        return 0.0
+    return early
+
+
+def warn_of_lost_start(early: float) -> None:
+    warn(
+        f"A wavelet starts at t = {-early:g}, but the other data fix the state at t = 0, so its "
+        f"part before that is lost. Delay it by {early:g}."
+    )
+
+
+def _peak(problem: Problem, number: int, count: int = 4096) -> float:
+    times = np.linspace(0, problem.end_time, count)
+    return float(np.abs(sample_wavelet(problem.sources[number].signal, times, number + 1)).max())
+
+
+def _warn_if_cut(problem: Problem, number: int) -> None:
+    """A function begins when it fires. That is meant, unless it is a pulse that is under way."""
+    wavelet = problem.sources[number].wavelet
+    first = abs(sample_wavelet(wavelet, np.zeros(1), number + 1)[0])
+    if not first or first <= _NEGLIGIBLE * _peak(problem, number, 4 * _SAMPLES):
+        return
+    try:
+        with np.errstate(all="ignore"):
+            times = -problem.end_time * np.geomspace(1e-4, 1, _SAMPLES)
+            earlier = np.abs([wavelet(time) for time in times.tolist()]).ravel()
+    except Exception:  # it need not be defined there
+        return
+    if earlier[0] > first / 2 and earlier[-4:].max() < _NEGLIGIBLE * first:
+        warn(
+            f"The wavelet of source {number + 1} is a pulse that is under way at t = 0, and its "
+            "earlier part is lost. Delay it, or give the function an attribute `start`: the time "
+            "at which it begins."
+        )
+
+
+def count_early_steps(early: float, step: float) -> int:
+    return math.ceil(early / step - 1e-9)
+
+
+def started_early(problem: Problem, early: float) -> Problem:
+    """The same problem with its clock put forward."""
+    if not early:
+        return problem
+    sources = [dataclasses.replace(one, delay=one.delay + early) for one in problem.sources]
+    return problem.replace(end_time=problem.end_time + early, sources=sources)

@@ -1,0 +1,34 @@
+"""The sources' wavelets, as the planner and the time warp sample them."""
+
+import numpy as np
+
+from ...problem.problem import Problem
+from ...problem.sources import Ricker, sample_wavelet
+from ...schemes.warp import last_level, warp_wavelets
+from ..communicator import Communicator
+
+
+def faded_wavelet(problem: Problem, number: int, times: np.ndarray) -> np.ndarray:
+    """A source's wavelet, faded out after the end time, where it no longer matters."""
+    from scipy.special import ndtr
+
+    values = sample_wavelet(problem.sources[number].signal, times, number + 1)
+    return values * ndtr((1.25 - times / problem.end_time) / 0.04)
+
+
+def distinct_wavelets(problem: Problem) -> tuple[list[int], np.ndarray]:
+    """A source for each wavelet that differs, and each source's place among those."""
+    keys = [
+        (s.wavelet if type(s.wavelet) is Ricker else id(s.wavelet), s.delay, s.amplitude)
+        for s in problem.sources
+    ]
+    numbers = {key: number for number, key in reversed(list(enumerate(keys)))}
+    places = {key: place for place, key in enumerate(numbers)}
+    return list(numbers.values()), np.array([places[key] for key in keys], dtype=np.int64)
+
+
+def warped_wavelets(problem: Problem, step: float, count: int, comm: Communicator) -> np.ndarray:
+    """Leapfrog's forcing at its first levels, as [level, each of `distinct_wavelets`]."""
+    times, numbers = step * np.arange(last_level(count) + 16), distinct_wavelets(problem)[0]
+    samples = comm.each(lambda: [faded_wavelet(problem, number, times) for number in numbers])
+    return warp_wavelets(np.array(samples).T)[:count]

@@ -1,0 +1,147 @@
+"""The fast path's second differences with their layers, as the kernel's tables."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..grid.subdomain import Subdomain, kernel_order
+from ..grid.vectors import aligned_zeros
+from ..kernels.loop import Direction
+from ..planning.explicit.discretization import Discretization
+from ..planning.medium.discrete import MARGIN, lines_along
+from ..problem.boxes import Part, extent, intersect, relative, whole
+from ..problem.sides import fold, mirrored
+from ..schemes.explicit import rounded_stencil, symbol_bound
+from ..schemes.pml import recurrences, static_share
+
+
+def _missing(dtype: np.dtype) -> Direction:
+    one, none = np.zeros(1, dtype), np.full(1, -1)
+    return Direction((), one, one, none, 0, np.zeros((5, 1), dtype), one)
+
+
+class WideLaplacian:
+    """Σ_k a_k²∂_k² on a patch, in units of `unit` = a_x²/h_x². It owns the layers' memory."""
+
+    def __init__(
+        self,
+        subdomain: Subdomain,
+        discretization: Discretization,
+        a: Sequence[float],
+        softness: np.ndarray | None,
+    ) -> None:
+        """The last axis's term is divided by the `softness` of `planning.nodal`."""
+        self._subdomain, self._discretization, self._softness = subdomain, discretization, softness
+        rates = [
+            (a_k / axis.spacing) ** 2 for a_k, axis in zip(a, discretization.axes, strict=True)
+        ]
+        self.unit = rates[0]
+        self._scales = [rate / self.unit for rate in rates]
+        self.plain = [self._plain(k) for k in range(len(a))]
+        self.absorbing = list(self.plain)
+
+    def _plain(self, k: int) -> Direction:
+        subdomain, axis = self._subdomain, self._discretization.axes[k]
+        xi = axis.xi(slice(subdomain.box[k].start, subdomain.box[k].stop + 1))
+        centre, *weights = rounded_stencil(
+            np.array(self._discretization.weights[k]), subdomain.dtype.type
+        )
+        scales = self._scales[k] / axis.size(xi) ** 2
+        if self._softness is not None and k == len(subdomain.box) - 1:
+            scales[:-1] /= self._softness[subdomain.box[k]]
+        return _missing(subdomain.dtype)._replace(
+            weights=tuple(weights),
+            centres=(centre + axis.half_schwarzian(xi)).astype(subdomain.dtype),
+            scales=scales.astype(subdomain.dtype),
+            slots=np.full(subdomain.vectors if k == 0 else xi.size, -1),
+        )
+
+    def potential(self, buoyancy: np.ndarray) -> np.ndarray:
+        """What must be added to the diagonal for a constant u to stay at rest: q of `terms.matter`.
+
+        A layer shrinks its axis's term at low frequencies, so that axis's share shrinks with it.
+        """
+        total = np.zeros(extent(self._subdomain.box))
+        for k, (axis, along) in enumerate(zip(self._discretization.axes, self.plain, strict=True)):
+            part, count = self._subdomain.box[k], total.shape[k]
+            numbers = np.arange(part.start - MARGIN, part.stop + MARGIN)
+            numbers = fold(numbers, axis.cells + sum(axis.pml_cells), mirrored(axis.ends))[0]
+            lines = lines_along(buoyancy, k) / np.sqrt(
+                axis.size(numbers - float(axis.pml_cells[0]))
+            )
+            sums = np.zeros(lines[..., :count].shape)
+            for j, weight in enumerate(along.weights, 1):
+                for start in (MARGIN + j, MARGIN - j):
+                    sums += float(weight) * lines[..., start : start + count]
+            xi, shares = axis.xi(part), along.scales[:count].astype(float)
+            for depth, cells in axis.depths(xi):
+                shares *= static_share(depth, cells) if cells else 1.0
+            sums /= lines[..., MARGIN:-MARGIN]
+            np.moveaxis(total, k, -1)[...] -= shares * (sums + along.centres[:count])
+        return total
+
+    def diagonals(self) -> list[np.ndarray]:
+        return [(along.scales * along.centres)[:-1] for along in self.plain]
+
+    def row_sums(self) -> list[np.ndarray]:
+        """Along each axis, bounds of the sum of the sizes in each node's row."""
+        sums = []
+        for along, weights in zip(
+            self.plain, map(np.array, self._discretization.weights), strict=True
+        ):
+            potential = np.abs(along.centres + 2 * weights.sum())
+            sums.append((along.scales * (symbol_bound(weights) + potential))[:-1])
+        return sums
+
+    def add_pml(self, step: float) -> None:
+        subdomain = self._subdomain
+        for k, (axis, plain) in enumerate(zip(self._discretization.axes, self.plain, strict=True)):
+            xi, lanes = axis.xi(subdomain.box[k]), subdomain.width if k == 0 else 1
+            table = np.zeros((5, -(-xi.size // lanes) * lanes), subdomain.dtype)
+            for (depth, cells), total in zip(
+                axis.depths(xi), self._discretization.damping[k], strict=True
+            ):
+                if cells:
+                    table[:, : xi.size] += recurrences(depth, cells, total * step)
+            is_pml = table[1].reshape(-1, lanes).any(axis=1)
+            count = int(is_pml.sum())
+            self.absorbing[k] = plain._replace(
+                slots=np.where(is_pml, is_pml.cumsum() - 1, -1),
+                slot_count=count,
+                table=table,
+                memory=aligned_zeros(math.prod(self._memory_shape(k, count)), subdomain.dtype),
+            )
+
+    def _memory_shape(self, k: int, slots: int) -> list[int]:
+        """As [iz, iy, which of the four, ix], with slots in place of the nodes along axis k."""
+        counts = [self._subdomain.vectors, *extent(self._subdomain.box)[1:]]
+        counts[k] = slots
+        return [*counts[:0:-1], 4, counts[0] * self._subdomain.width]
+
+    def directions(self, with_pml: bool) -> tuple[Direction, Direction, Direction]:
+        return kernel_order(
+            self.absorbing if with_pml else self.plain, _missing(self._subdomain.dtype)
+        )
+
+    def memory(self) -> dict[tuple[int, int], Part]:
+        """Views of each side's, as [ix, iy, iz, which of the four]."""
+        subdomain, parts = self._subdomain, {}
+        for k, (axis, along) in enumerate(
+            zip(self._discretization.axes, self.absorbing, strict=True)
+        ):
+            values = along.memory.reshape(self._memory_shape(k, along.slot_count))
+            values = np.moveaxis(values, -2, 0).T
+            for end, cells in enumerate(axis.pml_cells):
+                if not cells:
+                    continue
+                layer = list(whole(self._discretization.shape))
+                layer[k] = slice(axis.count - cells, axis.count) if end else slice(0, cells)
+                own = intersect(tuple(layer), subdomain.box)
+                inside, lanes = list(relative(own, subdomain.box)), subdomain.width if k == 0 else 1
+                first, count = inside[k].start, extent(own)[k]
+                first = along.slots[first // lanes] * lanes + first % lanes if count else 0
+                inside[k] = slice(first, first + count)
+                box = (*relative(own, tuple(layer)), slice(0, 4))
+                parts[k, end] = Part((*extent(tuple(layer)), 4), box, values[tuple(inside)])
+        return parts

@@ -1,0 +1,1 @@
+"""A run of one of the paper's compact schemes."""

@@ -1,0 +1,89 @@
+"""A scheme's run on a mesh that was chosen for an accuracy, shown on the problem's mesh."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable
+
+import numpy as np
+
+from ...grid.dmda import create_dmda, partition
+from ...grid.grid import Grid
+from ...grid.vectors import reading, writing
+from ...planning.choices import Pinned
+from ...planning.mesh.axis import plain_axes
+from ...planning.mesh.domain import Domain
+from ...planning.plan import Plan
+from ...problem.boxes import Part
+from ...problem.problem import Problem
+from ...runtime import MPI, PETSc
+from ..results.resampling import Resampling
+from ..results.state import Record, RunState, Summary
+from .state import CompactState
+
+_WINDOW_SHAPE = 14.0  # the paper's schemes need so many nodes that the window's band can be narrow
+
+
+class ResampledState(RunState):
+    def __init__(self, inner: CompactState, problem: Problem, comm: MPI.Comm) -> None:
+        self.inner, self._problem = inner, problem
+        dm = create_dmda(problem.mesh.shape, comm)
+        self.grid, self.domain = Grid(dm, problem.mesh), Domain(problem, 0 * inner.plan.pml_cells)
+        dm.destroy()
+        self._field = self.grid.vector()
+        axes, boxes = plain_axes(inner.domain), partition(inner.grid.counts)
+        self._resampling = Resampling(axes, _WINDOW_SHAPE, boxes, self.grid)
+        self._plans: tuple[Plan, Plan] | None = None  # the inner one, and ours
+
+    @property
+    def plan(self) -> Plan:  # type: ignore[override]
+        inner = self.inner.plan
+        if self._plans is None or self._plans[0] is not inner:
+            self._plans = inner, dataclasses.replace(inner, problem=self._problem)
+        return self._plans[1]
+
+    @property
+    def record(self) -> Record:  # type: ignore[override]
+        return self.inner.record
+
+    @property
+    def is_watched(self) -> bool:  # type: ignore[override]
+        return self.inner.is_watched
+
+    def field(self) -> PETSc.Vec:
+        values = self.inner.grid.nodal(reading(self.inner.field()))
+        self._resampling.read(values, self.grid.nodal(writing(self._field)))
+        return self._field
+
+    def traces(self) -> np.ndarray:
+        return self.inner.traces()
+
+    def summary(self) -> Summary:
+        return self.inner.summary()
+
+    def label(self) -> list[str]:
+        return [*self.inner.label(), str(self.inner.grid.mesh.shape)]
+
+    def pinned(self) -> Pinned:
+        plan = self.inner.plan
+        return Pinned(
+            super().pinned().pml_cells,
+            plan.problem.mesh.cells,
+            plan.schedule.steps,
+            plan.relaxation,
+        )
+
+    def expected_seconds(self) -> float:
+        return self.inner.expected_seconds()
+
+    def ksp(self) -> PETSc.KSP | None:
+        return self.inner.ksp()
+
+    def kept(self, access: Callable[[PETSc.Vec], np.ndarray] = reading) -> dict[str, Part]:
+        return self.inner.kept(access)
+
+    def recorded(self) -> np.ndarray:
+        return self.inner.recorded()
+
+    def resume(self, record: Record, recorded: np.ndarray) -> None:
+        self.inner.resume(record, recorded)

@@ -1,0 +1,108 @@
+"""From a problem to a run of one of the paper's schemes."""
+
+import dataclasses
+import math
+
+from ...grid.communicator import MPICommunicator
+from ...grid.memory import check_traces_fit
+from ...grid.vectors import Vectors
+from ...integrators.table import current_integrator
+from ...planning.accuracy.analysis import ProblemAnalysis
+from ...planning.choices import Choices
+from ...planning.compact.plan import CompactPlan, make_plan
+from ...planning.compact.refining import refine_for_scheme
+from ...planning.compact.rough_media import roughness_squares, warn_of_rough_medium
+from ...planning.compact.space import plan_space
+from ...planning.medium.attenuation import LossTarget, settle, target_for, usual_band
+from ...planning.signals.early_start import early_start
+from ...problem.medium import Medium
+from ...problem.problem import Problem
+from ...problem.sources import TOP_OVER_PEAK
+from ...runtime import together
+from ...terms.medium_terms import MediumTerms
+from ...terms.term import Stage
+from ...terms.walls import check_initial_data
+from .resampled_state import ResampledState
+from .run import CompactRun
+from .state import CompactState
+from .workspace import Workspace
+
+_USUAL_ACCURACY = 3e-3  # of the fit to a law of attenuation, where none is asked
+
+
+def start_on_given_mesh(problem: Problem, choices: Choices, workspace: Workspace) -> CompactRun:
+    run = _start(problem, choices, workspace)
+    try:
+        warn_of_rough_medium(run.state.plan, _grid_roughness(run.state))
+    except BaseException:
+        run.destroy()
+        raise
+    return run
+
+
+def start_with_accuracy(
+    analysis: ProblemAnalysis, choices: Choices, workspace: Workspace
+) -> CompactRun:
+    refined, choices = refine_for_scheme(analysis, choices)
+    run = _start(refined, choices, workspace, analysis)
+    run.shown = ResampledState(run.state, analysis.given, workspace.comm)
+    return run
+
+
+def _grid_roughness(state: CompactState) -> float:
+    if state.plan.problem.highest_frequency is None or state.plan.choices.sampling == "filtered":
+        return 0.0
+    grid = state.system.grid
+    squares = roughness_squares(grid.nodal(state.stage.medium_terms.rho), grid.mesh.shape)
+    return math.sqrt(max(grid.add_up(*squares)))
+
+
+def _start(
+    problem: Problem,
+    choices: Choices,
+    workspace: Workspace,
+    analysis: ProblemAnalysis | None = None,
+) -> CompactRun:
+    comm, krylov = workspace.comm, workspace.krylov
+    with together(comm):
+        space, earliness = plan_space(problem, choices), early_start(problem, choices.accuracy)
+    system, levels, nodal = workspace.fit(space, choices)
+    vectors = Vectors(system.grid.dm)
+    try:
+        medium_terms = MediumTerms(system, space.domain, nodal, vectors)
+        integrator, least_rho = (
+            current_integrator(system, choices, krylov),
+            medium_terms.least_rho(),
+        )
+
+        def plan_for(mass: float) -> CompactPlan:
+            return make_plan(
+                space, choices, integrator, medium_terms.rho_range, earliness, mass * least_rho
+            )
+
+        plan = plan_for(1.0)
+        if target := _loss_target(plan, analysis, MPICommunicator(comm)):
+            plan, fit = settle(target, plan, plan_for, choices.relaxation)
+            plan = dataclasses.replace(plan, relaxation=fit, least_rho=fit.least_mass * least_rho)
+            plan, medium_terms.relaxation = plan.amended(integrator), fit
+        check_initial_data(system, plan)
+        check_traces_fit(comm, len(problem.receivers), plan.schedule.steps)
+        return CompactRun(Stage(plan, system, levels, vectors, medium_terms), krylov, integrator)
+    except BaseException:
+        vectors.destroy()
+        raise
+
+
+def _loss_target(
+    plan: CompactPlan, analysis: ProblemAnalysis | None, ranks: MPICommunicator
+) -> LossTarget | None:
+    if not plan.problem.is_lossy:
+        return None
+    if analysis is not None:
+        return analysis.loss_target(plan.is_warped)
+    medium, problem = Medium(plan.problem), plan.problem
+    peak = (problem.highest_frequency or 0) / TOP_OVER_PEAK or problem.reference_frequency
+    assert peak is not None
+    return target_for(
+        medium, usual_band(peak), problem.end_time, _USUAL_ACCURACY, plan.is_warped, ranks
+    )

@@ -1,0 +1,129 @@
+"""The state of a run of one of the paper's schemes."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+
+from ...grid.points import Points
+from ...grid.timing import seconds_for
+from ...grid.vectors import reading
+from ...integrators.integrator import Integrator
+from ...planning.choices import Pinned
+from ...planning.compact.plan import CompactPlan
+from ...planning.compact.step_coefficients import StepCoefficients
+from ...problem.boxes import Part
+from ...runtime import MPI, PETSc
+from ...terms.table import make_terms
+from ...terms.term import Stage
+from ..results.state import Record, RunState, Summary
+from .unscaling import Unscaling
+from .unwarping import Unwarping
+
+_SECONDS_IN_PYTHON = 3e-4  # of a step
+_STORED_LEVELS = ("field", "velocity", "change")
+
+
+class CompactState(RunState):
+    plan: CompactPlan
+
+    def __init__(self, stage: Stage, integrator: Integrator) -> None:
+        self.plan, self.system, self.levels = stage.plan, stage.system, stage.levels
+        self.stage, self.unscaling = stage, Unscaling(stage)
+        self.grid, self.domain = self.unscaling.grid, stage.plan.domain
+        self.terms, self.integrator, self.record = make_terms(stage), integrator, Record()
+        self.shares: list[np.ndarray] = []  # this rank's, of the traces at each time level
+        self.unwarping: Unwarping | None = None
+        self.early_steps = 0  # the steps of an early start, whose levels `shares` has too
+
+    @property
+    def level(self) -> int:
+        return len(self.shares) - 1
+
+    def coefficients(
+        self, level: int, times: tuple[float, float, float], last_size: float, size: float
+    ) -> StepCoefficients:
+        """Of the step from a level, which is at the middle one of the times."""
+        step = self.integrator.coefficients(level + 1, times, last_size, size)
+        return step.with_early_start(self.early_steps) if self.early_steps else step
+
+    def expected_seconds(self) -> float:
+        comm, levels, problem = self.grid.comm, self.levels, self.plan.problem
+        sweep = seconds_for(comm, lambda: self.system.apply(levels.field, levels.rhs))
+        grid = self.system.grid
+        points = Points(grid, self.domain, problem.receivers, as_delta=False)
+        seconds = _SECONDS_IN_PYTHON + seconds_for(comm, lambda: points.read(reading(levels.field)))
+        if problem.f is not None:
+            sample = functools.partial(grid.sample, self.domain, "f", levels.rhs, 0.0)
+            seconds += seconds_for(comm, sample) + 4 * sweep
+        in_pml = np.sum(self.plan.pml_cells.sum(axis=1) / self.grid.mesh.shape)
+        seconds += sweep * (self.integrator.expected_sweeps() + 2 * in_pml)
+        return seconds * self.plan.schedule.steps * (1 + self.plan.early_start / problem.end_time)
+
+    def field(self) -> PETSc.Vec:
+        self.unscaling.take_changes()
+        level = self.unwarping.field() if self.unwarping and self.level else self.levels.field
+        return self.unscaling.shown(level)
+
+    def traces(self) -> np.ndarray:
+        if self.unwarping and self.level and len(self.plan.problem.receivers):
+            return self._added_up(self.unwarping.traces(self.shares))[:, self.early_steps :]
+        return self.recorded()[:, self.early_steps :]
+
+    def recorded(self) -> np.ndarray:
+        return self._added_up(np.array(self.shares).T)
+
+    def _added_up(self, shares: np.ndarray) -> np.ndarray:
+        traces = np.ascontiguousarray(shares)
+        self.grid.comm.Allreduce(MPI.IN_PLACE, traces)
+        return traces
+
+    def summary(self) -> Summary:
+        scheme, integrator = self.system.scheme, self.integrator
+        return Summary(
+            scheme=scheme.name,
+            sigma=scheme.sigma,
+            stepping="time-warped " * bool(self.unwarping) + integrator.name,
+            solver=integrator.description,
+            inverse=self.system.operators.inverse().description,
+            nodes=self.grid.mesh.shape,
+            sampling=self.plan.choices.sampling or "point",
+        )
+
+    def pinned(self) -> Pinned:
+        relaxation = self.plan.relaxation
+        steps = self.plan.schedule.steps if relaxation else None
+        return Pinned(super().pinned().pml_cells, None, steps, relaxation)
+
+    def ksp(self) -> PETSc.KSP | None:
+        return self.integrator.krylov.ksp if self.integrator.krylov.shell else None
+
+    def label(self) -> list[str]:
+        scheme = self.system.scheme
+        flags = {
+            "filtered": self.plan.choices.sampling == "filtered",
+            "warped": self.plan.is_warped,
+        }
+        more = [word for word, is_set in flags.items() if is_set]
+        return [scheme.name, repr(float(scheme.sigma)), self.integrator.label, *more]
+
+    def kept(self, access: Callable[[PETSc.Vec], np.ndarray] = reading) -> dict[str, Part]:
+        grid = self.system.grid
+        self.unscaling.take_changes()
+        parts = {
+            name: Part(grid.sizes, grid.box, grid.nodal(access(getattr(self.levels, name))))
+            for name in _STORED_LEVELS
+        }
+        for term in self.terms:
+            parts |= term.kept()
+        return parts
+
+    def resume(self, record: Record, recorded: np.ndarray) -> None:
+        # Each rank records its share of a trace, so the earlier ones go to the first alone.
+        self.record, self.shares = record, list(np.array(recorded.T) * (self.grid.comm.rank == 0))
+        self.unscaling.give_changes()
+        self.early_steps = len(self.shares) - len(record.times)
+        if self.unwarping:
+            self.unwarping.note_resumed()

@@ -1,0 +1,122 @@
+"""What outlives a run: the DMDA, the operators, the vectors and the KSP."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...grid.communicator import MPICommunicator
+from ...grid.dmda import create_dmda
+from ...grid.grid import Grid
+from ...grid.memory import check_nodes_fit
+from ...grid.vectors import reading, writing
+from ...krylov.assembly import BYTES_PER_ENTRY
+from ...krylov.krylov import Krylov
+from ...operators.cubic import make_system
+from ...operators.operators import Operators
+from ...operators.system import System
+from ...planning.choices import Choices
+from ...planning.compact.rigid_walls import correct_at_rigid_walls
+from ...planning.compact.space import Space
+from ...planning.medium.discrete import DiscreteMedium, point_values
+from ...planning.medium.quadrature import filtered_on
+from ...planning.mesh.domain import Domain
+from ...problem.mesh import Mesh
+from ...problem.sides import PERIODIC, Ends
+from ...runtime import MPI, PETSc, together
+from ...terms.term import Levels
+
+
+class Workspace:
+    def __init__(self, comm: MPI.Comm) -> None:
+        self.comm, self.krylov = comm, Krylov(comm)
+        self.dm_prefix: str | None = None  # None while the options are not to be read
+        self._dm: PETSc.DMDA | None = None
+        self._grid: Grid | None = None
+        self._built: tuple[tuple, System, Levels] | None = None
+
+    def fit(self, space: Space, choices: Choices) -> tuple[System, Levels, DiscreteMedium | None]:
+        """The system and the vectors for a problem, rebuilt only as far as it has changed, and what
+        its medium has besides ρ."""
+        domain = space.domain
+        key = (
+            domain.mesh,
+            domain.problem.ends,
+            domain.problem.a,
+            space.scheme.name,
+            choices.parameters,
+            space.inverse,
+        )
+        if self._built and self._built[0] == key:
+            _, system, levels = self._built
+            discrete = self._fill_rho(system.grid, domain, choices, levels.rhs)
+            if self.comm.allreduce(not np.array_equal(reading(levels.rhs), reading(system.rho))):
+                levels.rhs.copy(system.rho)
+                system.note_new_rho()
+            system.shift = 0.0
+            return system, levels, discrete
+
+        self.krylov.release_operator()
+        self._drop_grid()
+        assembled = choices.is_assembled or self.krylov.inspect().wants_entries
+        matrix = assembled * BYTES_PER_ENTRY * 3**domain.mesh.dim
+        check_nodes_fit(self.comm, domain.mesh.shape, space.bytes_per_node + matrix)
+        self._grid = grid = Grid(
+            self._dmda(domain.mesh, domain.problem.ends), domain.mesh, domain.problem.ends
+        )
+        rho = grid.vector()
+        discrete = self._fill_rho(grid, domain, choices, rho)
+        system = make_system(Operators(grid, space.scheme, space.inverse), rho)
+        levels = Levels(*(grid.vector() for _ in range(4)))
+        levels.field.setName("u")
+        self._built = key, system, levels
+        return system, levels, discrete
+
+    def bare_grid(self, mesh: Mesh) -> Grid:
+        """A grid that is the caller's to destroy, in place of all that was built."""
+        self.krylov.release_operator()
+        self._drop_grid()
+        return Grid(self._dmda(mesh), mesh)
+
+    def _dmda(self, mesh: Mesh, ends: Sequence[Ends] = ()) -> PETSc.DMDA:
+        wraps = [PERIODIC in pair for pair in ends] or [False] * mesh.dim
+        sizes, dm = tuple(n - wrap for n, wrap in zip(mesh.shape, wraps, strict=True)), self._dm
+        if dm is None or (dm.getSizes(), list(map(bool, dm.getBoundaryType()))) != (sizes, wraps):
+            self._drop_dm()
+            self._dm = create_dmda(sizes, self.comm, self.dm_prefix, wraps)
+        return self._dm
+
+    @staticmethod
+    def _fill_rho(
+        grid: Grid, domain: Domain, choices: Choices, rho: PETSc.Vec
+    ) -> DiscreteMedium | None:
+        problem = domain.problem
+        if choices.sampling == "filtered":
+            discrete = filtered_on(domain, grid.box, MPICommunicator(grid.comm))
+            grid.nodal(writing(rho))[...] = discrete.rho
+            return discrete
+        with together(grid.comm):
+            domain.fill_rho(grid.box, grid.nodal(writing(rho)))
+            correct_at_rigid_walls(
+                domain, domain.fill_rho, grid.box, grid.nodal(writing(rho)), True
+            )
+            if not (problem.has_uneven_density or problem.is_lossy):
+                return None
+            others = point_values(problem, problem.mesh.nodes, domain.pml_cells, grid.box)
+        return DiscreteMedium(grid.nodal(reading(rho)).copy(), *others)
+
+    def _drop_grid(self) -> None:
+        if self._grid is not None:
+            self._grid.destroy()
+        self._grid = self._built = None
+
+    def destroy(self) -> None:
+        self.krylov.destroy()
+        self._drop_grid()
+        self._drop_dm()
+
+    def _drop_dm(self) -> None:
+        if self._dm is not None:
+            self._dm.destroy()
+        self._dm = None

@@ -1,0 +1,1 @@
+"""A run on the explicit path, which -wave_accuracy takes."""

@@ -1,0 +1,77 @@
+"""A field on the mesh that was computed on, read at the nodes of the problem's."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ...grid.dmda import partition
+from ...grid.grid import Grid
+from ...grid.log import logged
+from ...grid.redistribution import Redistribution
+from ...planning.mesh.axis import Axis
+from ...planning.mesh.sinc import WINDOW
+from ...problem.boxes import Box, extent
+from ...problem.interpolation import along_axis
+
+_NODES_AT_ONCE = 2**20
+_MOST_DENSE = 12 * WINDOW  # columns, up to which BLAS beats a sparse product
+
+
+class Resampling:
+    """From axes whose nodes the ranks hold in `boxes`, onto a grid."""
+
+    def __init__(
+        self, axes: Sequence[Axis], window_shape: float, boxes: list[Box], grid: Grid
+    ) -> None:
+        self._grid = grid
+        self._windows = [
+            axis.windows(x, window_shape) for axis, x in zip(axes, grid.mesh.nodes, strict=True)
+        ]
+        needed = [
+            tuple(
+                slice(int(nodes[part].min()), int(nodes[part].max()) + 1)
+                for (nodes, _), part in zip(self._windows, box, strict=True)
+            )
+            for box in partition(grid.counts)
+        ]
+        self._own = needed[grid.comm.rank]
+        self._move = Redistribution(grid.comm, boxes, needed) if grid.comm.size > 1 else None
+        self._matrices: dict[tuple[int, int], tuple[slice, Any]] = {}
+
+    def _matrix(self, axis: int, part: slice, dtype: np.dtype) -> tuple[slice, Any]:
+        """For some of the grid's nodes: the part of the needed box that they read, and how."""
+        from scipy.sparse import csr_array
+
+        if (key := (axis, part.start)) not in self._matrices:
+            nodes, weights = (some[part] for some in self._windows[axis])
+            first, count = int(nodes.min()), int(np.ptp(nodes)) + 1
+            rows = WINDOW * np.arange(len(nodes) + 1)
+            entries = weights.ravel().astype(dtype), nodes.ravel() - first, rows
+            sparse, start = csr_array(entries, (len(nodes), count)), first - self._own[axis].start
+            matrix = sparse.toarray() if count <= _MOST_DENSE else sparse
+            self._matrices[key] = slice(start, start + count), matrix
+        return self._matrices[key]
+
+    def read(self, values: np.ndarray, out: np.ndarray) -> None:
+        """From this rank's values into its nodes of the grid. Collective."""
+        with logged("WaveResample"):
+            box, dtype = self._grid.box, values.dtype
+            if self._move:
+                sent = values.astype(float, order="F")
+                values = np.zeros(extent(self._own), order="F")
+                self._move.forward(sent.ravel("F"), values.ravel("F"))
+            else:
+                values = values[self._own]
+            *across, down = range(out.ndim)
+            thickness = max(_NODES_AT_ONCE // math.prod(out.shape[:-1]), WINDOW)
+            for start in range(0, out.shape[-1], thickness):
+                piece, first = out[..., start : start + thickness], box[down].start + start
+                read, matrix = self._matrix(down, slice(first, first + piece.shape[-1]), dtype)
+                slabs = along_axis(matrix, values[..., read], down)
+                for k in across:
+                    slabs = along_axis(self._matrix(k, box[k], dtype)[1], slabs, k)
+                piece[...] = slabs

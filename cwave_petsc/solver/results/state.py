@@ -1,0 +1,129 @@
+"""The state of a run, which checkpoints, snapshots and reports read."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ...grid.grid import Grid
+from ...grid.vectors import reading, writing
+from ...planning.choices import Pinned
+from ...planning.explicit.discretization import Discretization
+from ...planning.mesh.domain import Domain
+from ...planning.plan import Plan
+from ...problem.boxes import Part, intersect, relative
+from ...runtime import PETSc
+from .maps import Maps
+
+
+@dataclass
+class Record:
+    """The run so far."""
+
+    times: list[float] = dataclasses.field(default_factory=lambda: [0.0])
+    iterations: list[int] = dataclasses.field(default_factory=list)
+    last_size: float = 0.0
+
+
+class Summary(NamedTuple):
+    """Of the method, in words for a report."""
+
+    scheme: str
+    sigma: float
+    stepping: str
+    solver: str
+    inverse: str
+    nodes: tuple[int, ...]  # of the computed mesh, layers included
+    sampling: str
+
+
+class RunState:
+    """Its methods are collective."""
+
+    plan: Plan
+    record: Record
+    grid: Grid  # of `field`
+    domain: Domain  # where the problem's mesh lies in that grid
+    is_watched = False  # for growth, as no theorem covers it
+    steps_at_once = 1  # that are worth taking between two looks at the clock
+    maps: Maps | None = None  # with -wave_maps
+    measured_error: float | None = None  # by -wave_verify
+    # Has the solver start anew with a checkpoint's defaults, or with its own, and gives that state.
+    start_with: Callable[[Pinned | None], RunState]
+
+    @property
+    def time(self) -> float:
+        return self.record.times[-1]
+
+    @property
+    def step_number(self) -> int:
+        return len(self.record.iterations)
+
+    @property
+    def is_over(self) -> bool:
+        return self.plan.schedule.is_over(self.time)
+
+    def next_step(self) -> tuple[float, float]:
+        """The size of the next planned step, and the time that it reaches."""
+        return self.plan.schedule.next_step(self.step_number, self.time, self.record.last_size)
+
+    def field(self) -> PETSc.Vec:
+        """u at the present time."""
+        raise NotImplementedError
+
+    def traces(self) -> np.ndarray:
+        """u at the receivers so far, as [receiver, time level], on every rank."""
+        raise NotImplementedError
+
+    def own_part(self) -> Part:
+        """This rank's part of the field on the problem's mesh. It may be empty."""
+        grid, inner = self.grid, self.domain.inner
+        box = intersect(grid.box, inner)
+        values = grid.nodal(reading(self.field()))[relative(box, grid.box)]
+        return Part(self.plan.problem.mesh.shape, relative(box, inner), values)
+
+    def expected_seconds(self) -> float:
+        """For all steps, from a few turns of their kernels on this machine."""
+        raise NotImplementedError
+
+    def map_parts(self) -> dict[str, Part]:
+        return self.maps.parts(self.time) if self.maps else {}
+
+    def summary(self) -> Summary:
+        raise NotImplementedError
+
+    def label(self) -> list[str]:
+        """What tells the method's results from another's, in a checkpoint."""
+        raise NotImplementedError
+
+    def ksp(self) -> PETSc.KSP | None:
+        """The KSP, if the steps have a use for it."""
+        return None
+
+    def pinned(self) -> Pinned:
+        """What a checkpoint must say for a later release to plan the same run."""
+        return Pinned(tuple(map(tuple, self.plan.pml_cells.tolist())))
+
+    def discretization(self) -> Discretization | None:
+        """What was chosen for an accuracy."""
+        return None
+
+    def kept(self, access: Callable[[PETSc.Vec], np.ndarray] = reading) -> dict[str, Part]:
+        """The arrays that the ranks share and that the run needs to go on."""
+        raise NotImplementedError
+
+    def restore(self, arrays: Mapping[str, np.ndarray], is_whole: bool = False) -> None:
+        """Put back the `kept` arrays, from this rank's parts of them or from the whole ones."""
+        for name, part in self.kept(writing).items():
+            part.values[...] = arrays[name][part.box] if is_whole else arrays[name]
+
+    def recorded(self) -> np.ndarray:
+        """The traces as they must be kept to go on, on every rank."""
+        raise NotImplementedError
+
+    def resume(self, record: Record, recorded: np.ndarray) -> None:
+        raise NotImplementedError

@@ -1,0 +1,59 @@
+"""The part of a shot's traces that the mesh cannot carry, as a function of the speed."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ..planning.explicit.near_field import NearField
+from ..planning.medium.sensitivity import hats
+from ..problem.problem import Problem
+from .engine import Engine
+
+
+class NearTraces:
+    """`planning.near_field` is fitted once, and scaled to the speed at each source."""
+
+    def __init__(self, engine: Engine, problem: Problem) -> None:
+        """The problem has the shot's points, and starts early."""
+        analysis, timeline, self._nodes = engine.analysis, engine.timeline, problem.mesh.nodes
+        medium = engine.slowest_medium
+        near = NearField(
+            dataclasses.replace(analysis, problem=problem, medium=medium),
+            engine.discretization,
+            False,
+        )
+        fine = math.ceil(timeline.interval * engine.discretization.top_frequency / np.pi)
+        samples = fine * (timeline.early_steps + timeline.times.size - 1) + 1
+        self._terms = []  # with the speed and the position of each one's source
+        for term in near.terms(timeline.interval / fine, samples, problem):
+            position = np.array(problem.sources[term.source].position)
+            speed = engine.at.medium.along(position[None]).item()
+            scales = (term.speed / speed) ** (2 * np.arange(len(term.series)))
+            series = term.series[:, fine * timeline.early_steps :: fine] * scales[:, None]
+            self._terms.append((term._replace(speed=speed, series=series), position))
+
+    def add_to(self, traces: np.ndarray) -> None:
+        for term, _ in self._terms:
+            traces[term.receivers] += term.polynomials.T @ term.series
+
+    def _derivatives(self) -> Iterator[tuple[np.ndarray, np.ndarray, Any, np.ndarray]]:
+        """Some receivers, their traces' slope by the speed at a source, and the problem's nodes
+        around that, with their weights."""
+        for term, position in self._terms:
+            rates = -2 * np.arange(len(term.series)) / term.speed
+            rows = [hats(x, position[k, None]) for k, x in enumerate(self._nodes)]
+            weights = functools.reduce(np.multiply, np.ix_(*(row.data for row in rows)))
+            slope = (term.polynomials.T * rates) @ term.series
+            yield term.receivers, slope, np.ix_(*(row.indices for row in rows)), weights
+
+    def add_tangent(self, change: np.ndarray, traces: np.ndarray) -> None:
+        for receivers, slope, nodes, weights in self._derivatives():
+            traces[receivers] += slope * np.sum(change[nodes] * weights)
+
+    def add_transposed(self, traces: np.ndarray, gradient: np.ndarray) -> None:
+        for receivers, slope, nodes, weights in self._derivatives():
+            gradient[nodes] += weights * np.sum(slope * traces[receivers])

@@ -1,0 +1,150 @@
+"""What a scheme knows of its medium beyond ρ: density, losses, a mask, and rigid walls.
+
+With b = density^(−1/2), the equation u_tt/(density·c²) − ∇·(∇u/density) = f is ρw_tt + (L − q)w =
+f/b for w = b·u and q = Lb/b. On a rigid wall, w also takes the root of the node's share of a cell,
+which makes L symmetric. The upper level then has ρ − στ²q in the place of ρ, and nothing else
+changes.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..grid.communicator import MPICommunicator
+from ..grid.grid import Grid
+from ..grid.vectors import Vectors, reading, writing
+from ..kernels.updates import SCALE
+from ..operators.operators import Operators
+from ..operators.system import System
+from ..planning.medium.attenuation import Relaxation, trapezoid
+from ..planning.medium.contrast import explicit_weights, require_definite
+from ..planning.medium.discrete import MARGIN, DiscreteMedium, held_nodes, lines_along
+from ..planning.mesh.domain import Domain
+from ..problem.sides import FIXED, mirrored
+from ..runtime import MPI, PETSc, together
+
+_HELD = 1e20  # a node that is so much heavier stays at rest
+
+
+class MediumTerms:
+    """Its arrays are flat, over this rank's nodes; None stands for one without effect."""
+
+    def __init__(
+        self, system: System, domain: Domain, discrete: DiscreteMedium | None, vectors: Vectors
+    ) -> None:
+        self._system, grid, problem = system, system.grid, domain.problem
+        self.rho_range, self._made_for = system.rho_range, (math.nan, math.nan)
+        self.loss = None if discrete is None or discrete.loss is None else discrete.loss.ravel("F")
+        self.relaxation: Relaxation | None = None
+        self.potential: Any = None
+        self.scale: Any = None
+        self.unscale: Any = None
+        self._held: Any = None
+        buoyancy: Any = problem.uniform_density**-0.5
+        if discrete is not None and discrete.buoyancy is not None:
+            if not system.scheme.has_no_average:
+                weights = [explicit_weights(system.scheme.terms.formula)] * grid.mesh.dim
+                require_definite(discrete.buoyancy, weights, MPICommunicator(grid.comm))
+            buoyancy = discrete.own_buoyancy.ravel("F")
+            self.potential = _potential(system, discrete, vectors)
+        if problem.mask is not None:
+            with together(grid.comm):
+                held = held_nodes(problem, problem.mesh.nodes, domain.pml_cells, grid.box)
+            self._held = held.ravel("F")
+        if problem.density is not None or problem.rigid or problem.mask is not None:
+            self.scale = buoyancy * grid.root_shares()
+            self.unscale = 1 / self.scale
+            if self._held is not None:
+                self.scale[self._held] = self.unscale[self._held] = 0.0
+        is_changed = self.potential is not None or self._held is not None
+        self._rho = reading(system.rho).copy() if is_changed or problem.is_lossy else None
+
+    @property
+    def rho(self) -> np.ndarray:
+        return reading(self._system.rho) if self._rho is None else self._rho
+
+    def unscaled(self, level: PETSc.Vec) -> np.ndarray:
+        """u, from a level."""
+        return reading(level) if self.unscale is None else reading(level) * self.unscale
+
+    def least_rho(self) -> float:
+        """A uniform medium of this ρ, and without q, has no longer a stable step."""
+        if self.potential is None:
+            return self.rho_range[0]
+        largest, grid = self._system.scheme.largest_ratio(1, 0), self._system.grid
+        values = self.rho * largest / (largest + np.maximum(-self.potential, 0))
+        values[grid.boundary] = np.inf
+        return float(grid.comm.allreduce(values.min(), op=MPI.MIN))
+
+    def strengths(self) -> np.ndarray:
+        """ρ·a_l, as [mechanism, node]."""
+        assert self.relaxation is not None
+        shares = self.relaxation.share(self.loss)
+        return self.rho * self.relaxation.mass(shares) * self.relaxation.strengths(shares)
+
+    def follow(self, shift: float, size: float) -> None:
+        """Give the system the diagonal of a step."""
+        self._system.shift = shift
+        if self._rho is None or (shift, size) == self._made_for:
+            return
+        diagonal, self._made_for = self._rho.copy(), (shift, size)
+        if relaxation := self.relaxation:
+            diagonal *= relaxation.unrelaxed(relaxation.share(self.loss))
+            diagonal += trapezoid(np.array(relaxation.frequencies), size)[1] @ self.strengths()
+        if self.potential is not None:
+            diagonal -= shift * self.potential
+        if self._held is not None:
+            diagonal[self._held] = _HELD * self.rho_range[1]
+        writing(self._system.rho)[:] = diagonal
+        self._system.note_new_rho()
+        if self._system.rho_range[0] <= 0:
+            raise InputError(
+                f"The step {size:g} is too long for so abrupt a density: the paper's "
+                "preconditioner would be indefinite. Take more steps, or smooth the density."
+            )
+
+
+def _potential(system: System, discrete: DiscreteMedium, vectors: Vectors) -> np.ndarray:
+    """q, by the scheme's own L, so that a constant u stays at rest."""
+    grid, scheme, given, image = system.grid, system.scheme, vectors.new(), system.work
+    if scheme.terms.formula.is_wide:  # which knows a field past a wall only by reflection
+        even = Grid(grid.dm, grid.mesh, tuple(map(mirrored, grid.ends)))
+        writing(given)[:] = discrete.own_buoyancy.ravel("F") * even.root_shares()
+        Operators(even, scheme, "lines").update(SCALE, given, image, 1.0)
+        even.destroy()
+        return reading(image) / reading(given)
+    scale = discrete.own_buoyancy.ravel("F") * grid.root_shares()
+    stencils = system.operators.boundary_stencils
+    on_walls = (_plain_stiffness(system, discrete).ravel("F") * grid.root_shares())[grid.boundary]
+    writing(given)[:] = scale
+    stencils.apply(scheme.stiffness, given, image)
+    given.zeroEntries()
+    writing(given)[grid.boundary] = on_walls
+    stencils.apply(-scheme.average, given, image, add=True)
+    system.operators.inverse().solve(image)
+    writing(image)[grid.boundary] = on_walls
+    return reading(image) / scale
+
+
+def _plain_stiffness(system: System, discrete: DiscreteMedium) -> np.ndarray:
+    """−Σa_k²∂_k²b to 2nd order, with each term extrapolated to the fixed walls across it."""
+    grid, total = system.grid, np.zeros(system.grid.shape)
+    assert discrete.buoyancy is not None
+    for axis, (part, cells, ends) in enumerate(
+        zip(grid.box, grid.mesh.cells, grid.ends, strict=True)
+    ):
+        lines, numbers = lines_along(discrete.buoyancy, axis), np.arange(part.start, part.stop)
+        bounds = int(ends[0] == FIXED), cells - (ends[1] == FIXED)
+        near, steps = numbers.clip(*bounds), np.pad(grid.mesh.steps(axis), 1, "edge")
+        for weight, centres in ((2, near), (-1, (2 * near - numbers).clip(*bounds))):
+            before, here, after = (
+                lines[..., centres - part.start + MARGIN + d] for d in (-1, 0, 1)
+            )
+            left, right = steps[centres], steps[centres + 1]
+            second = 2 * ((after - here) / right - (here - before) / left) / (left + right)
+            np.moveaxis(total, axis, -1)[...] -= weight * system.scheme.terms.a[axis] ** 2 * second
+    return total

@@ -1,0 +1,41 @@
+"""The cwave command with -wave_accuracy."""
+
+import json
+
+import numpy as np
+import pytest
+
+from tests.cli.test_command import SHOT, SPEEDS, cwave
+from tests.support import gap
+
+pytestmark = pytest.mark.slow
+ASKED = f"{SHOT} -wave_accuracy 0.01 -wave_pictures false -wave_trace_interval 0.004"
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    path = tmp_path_factory.mktemp("accuracy")
+    np.save(path / "vp.npy", SPEEDS + 600.0 * (np.arange(31) > 14))
+    done = cwave(f"{ASKED} -wave_verify -wave_output one", path)
+    assert "0.01 asked" in done.stdout
+    assert not done.stderr
+    return path
+
+
+def test_the_summary_has_the_measured_error_and_the_field_has_the_users_mesh(folder):
+    summary = json.loads((folder / "one/summary.json").read_text())
+    assert 1e-3 < summary["measured_error"] < summary["accuracy"] == 0.01
+    assert np.load(folder / "one/field.npy").shape == SPEEDS.shape
+
+
+@pytest.mark.parametrize(("first", "then"), [(2, 3), (3, 1)])
+def test_snapshots_and_a_restart_change_nothing(first, then, folder):
+    out = folder / f"on{first}"
+    text = f"{ASKED} -wave_snapshots 5 -wave_checkpoint_steps 97 -wave_output {out}"
+    cwave(text, folder, first)
+    for name in ("summary.json", "traces.npy", "field.npy"):
+        (out / name).unlink()
+    assert not cwave(f"{text} -wave_restart", folder, then).stderr
+    assert (out / "snapshots.pvd").read_text().count("<DataSet") == 5
+    for name in ("traces.npy", "field.npy"):
+        assert gap(np.load(out / name), np.load(folder / "one" / name)) < 1e-4
