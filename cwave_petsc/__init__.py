@@ -7,6 +7,7 @@ neither PETSc nor MPI.
 from .errors import InputError, SolveError, WaveError, WaveWarning
 from .imaging.fwi import Inversion, invert
 from .imaging.rtm import Image, migrate
+from .imaging.survey import Survey
 from .imaging.time_reversal import reverse_time
 from .integrators.energy import Energy
 from .io.checkpoint import load_checkpoint, save_checkpoint
@@ -29,7 +30,6 @@ from .settings.files import options_folder
 from .solver.solve import Result, gather, solve
 from .solver.solver import WaveSolver
 from .solver.ts import WaveTS, create_ts
-from .surveys.survey import Survey
 
 __version__ = "0.1.0"
 __all__ = [

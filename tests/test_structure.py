@@ -86,7 +86,8 @@ def test_a_plan_is_made_without_petsc():
         from cwave_petsc.planning import choices
         from cwave_petsc.planning.compact import plan, space
         asked = choices.Choices()
-        made = plan.make_plan(space.plan_space({problem}, asked), asked, Corrected(), (0.25, 0.25))
+        medium = plan.SampledMedium((0.25, 0.25), 0.25)
+        made = plan.make_plan(space.plan_space({problem}, asked), asked, Corrected(), medium)
         assert not {{'petsc4py.PETSc', 'mpi4py.MPI'}} & set(sys.modules)
         print((made.domain.mesh.shape, made.limit, made.schedule.largest_step))
     """

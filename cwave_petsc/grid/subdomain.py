@@ -1,6 +1,6 @@
-"""A rank's box of the fast path's mesh, in arrays with ghosts.
+"""A rank's subdomain of the explicit path's mesh, in arrays with halos (ghost nodes).
 
-A DMDA's vectors are float64 and unpadded, so these are our own, and MPI trades their faces.
+A DMDA's vectors are float64 and unpadded, so these are our own, and MPI exchanges their halos.
 """
 
 from __future__ import annotations
@@ -8,7 +8,7 @@ from __future__ import annotations
 import ctypes
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
@@ -25,8 +25,10 @@ _PAD = 16  # between rows: the ghosts of both, and whole cache lines
 _CACHE_BYTES = 400_000  # for the slabs around a block of rows
 _STATUS_BYTES = 64
 
+Value = TypeVar("Value")
 
-def kernel_order(values: Sequence[Any], missing: Any) -> tuple[Any, Any, Any]:
+
+def kernel_order(values: Sequence[Value], missing: Value) -> tuple[Value, Value, Value]:
     """Values for the mesh's axes as (slab, row, x). The last of two axes is the slabs'."""
     x, *others = values
     return (others[-1] if others else missing), (others[0] if len(others) == 2 else missing), x
@@ -36,7 +38,10 @@ class Subdomain:
     def __init__(
         self, comm: MPI.Comm, discretization: Discretization, counts: list[list[int]]
     ) -> None:
-        self.comm, self.dtype, self._counts = comm, np.dtype(discretization.precision), counts
+        """`counts` are the nodes of each part along each axis. Making one is collective."""
+        self.comm = comm.Dup()  # so that our messages and the caller's never meet
+        self.discretization, self.dtype = discretization, np.dtype(discretization.precision)
+        self._counts = counts
         self.boxes = partition(counts)
         self.is_idle = comm.rank >= len(self.boxes)
         self.boxes += [whole([0] * len(counts))] * (comm.size - len(self.boxes))
@@ -54,7 +59,7 @@ class Subdomain:
             tuple(np.multiply(axis.parities, (part.start == 0, part.stop == axis.count)))
             for part, axis in zip(self.box, discretization.axes, strict=True)
         ]
-        self._is_periodic = [PERIODIC in axis.ends for axis in discretization.axes]
+        self.is_periodic = [PERIODIC in axis.ends for axis in discretization.axes]
         slab_bytes = (2 * discretization.radius + 1) * pitch * self.dtype.itemsize
         self.frame = Frame(
             shape=(slabs, rows, length),
@@ -66,7 +71,7 @@ class Subdomain:
         )
         self._requests: list[MPI.Request] = []
         self._datatypes: list[MPI.Datatype] = []
-        self._buffers: list[Any] = []  # whose addresses the kernel has
+        self._buffers: list[ctypes.Array] = []  # whose addresses the kernel has
 
     def zeros(self, levels: int = 1) -> np.ndarray:
         return aligned_zeros(levels * self.frame.size, self.dtype)
@@ -79,6 +84,15 @@ class Subdomain:
         along = [strides[2], *strides[1::-1][3 - dim :]]
         return np.lib.stride_tricks.as_strided(values[start:], extent(self.box), along)
 
+    def own_boxes(self, boxes: np.ndarray) -> np.ndarray:
+        """The kernel's form of this rank's part of some boxes, which are [box, axis, end]."""
+        own = [
+            (boxes[:, k] - part.start).clip(0, part.stop - part.start)
+            for k, part in enumerate(self.box)
+        ]
+        missing = np.tile([0, 1], (len(boxes), 1))
+        return np.ascontiguousarray(np.stack(kernel_order(own, missing), axis=1), np.int64)
+
     def halo_exchange(self, levels: np.ndarray) -> HaloExchange:
         """Persistent requests that fill the ghosts of either level from the neighbours."""
         first = len(self._requests)
@@ -86,12 +100,11 @@ class Subdomain:
             level = levels[parity * self.frame.size :]
             for axis, end, rank in self._neighbours():
                 ghosts, edge = (self._face(axis, end, is_ghost) for is_ghost in (True, False))
-                self._requests.append(
-                    self.comm.Recv_init([level[ghosts[0] :], 1, ghosts[1]], rank, end)
-                )
-                self._requests.append(
-                    self.comm.Send_init([level[edge[0] :], 1, edge[1]], rank, 1 - end)
-                )
+                # A tag names the halo, as one rank may be the neighbour on several sides.
+                self._requests += [
+                    self.comm.Recv_init([level[ghosts[0] :], 1, ghosts[1]], rank, 2 * axis + end),
+                    self.comm.Send_init([level[edge[0] :], 1, edge[1]], rank, 2 * axis + 1 - end),
+                ]
         made = self._requests[first:]
         handles = b"".join(map(mpi_handle, made))
         requests = ctypes.create_string_buffer(handles)
@@ -114,7 +127,7 @@ class Subdomain:
             place = self.comm.rank // stride % len(self._counts[axis])
             for end in (0, 1):
                 other, count = place + 2 * end - 1, len(self._counts[axis])
-                if 0 <= other < count or self._is_periodic[axis]:
+                if 0 <= other < count or self.is_periodic[axis]:
                     rank = self.comm.rank + (other % count - place) * stride
                     yield kernel_order(range(dim), -1).index(axis), end, rank
 
@@ -125,7 +138,7 @@ class Subdomain:
         shape[axis] = radius
         number = MPI.FLOAT if self.dtype == np.float32 else MPI.DOUBLE
         is_whole = all(len(along) == 1 for along in self._counts[:-1])
-        if axis == 0 and is_whole and not any(self._is_periodic[:-1]):
+        if axis == 0 and is_whole and not any(self.is_periodic[:-1]):
             # Whole slabs with their padding, which MPI need not pack.
             length = (radius - 1) * strides[0] + (shape[1] - 1) * strides[1] + shape[2]
             made = [number.Create_contiguous(length)]
@@ -139,3 +152,5 @@ class Subdomain:
         for owned in (self._requests, self._datatypes):
             while owned:
                 owned.pop().Free()
+        if self.comm != MPI.COMM_NULL:
+            self.comm.Free()

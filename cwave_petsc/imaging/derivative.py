@@ -1,4 +1,4 @@
-"""The derivative of a survey's traces by the speed at the problem's nodes, and its transpose."""
+"""The derivative of a survey's traces by the speed at the problem's nodes, and its adjoint."""
 
 from __future__ import annotations
 
@@ -6,79 +6,83 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ..planning.medium.sensitivity import hats
+from ..planning.medium.sensitivity import linear_interpolation
 from ..problem.interpolation import along_axis
 from ..problem.shots import Shot
 from ..runtime import MPI
-from ..surveys.engine import Engine
+from ..surveys.propagator import SurveyPropagator
 from ..surveys.shot_run import ShotRun
 from ..surveys.speeds import held_at_zero
+from ..surveys.survey import Progress
 
 
 class Derivative:
-    """At the speed that an engine has loaded. Without `layers`, a change stops at the box's
-    edge."""
+    """It is taken at the speed that the propagator has loaded. A change at an absorbing side goes
+    on through the PML only `with_pml`."""
 
-    def __init__(self, engine: Engine, shots: Sequence[Shot], layers: bool) -> None:
-        self._engine, self._shots = engine, shots
-        self._share = 1.0 if layers else engine.inside()
-        problem = engine.problem
-        self._is_free = (
-            True if problem.mask is None else engine.ranks.each(lambda: ~held_at_zero(problem))
+    def __init__(self, propagator: SurveyPropagator, shots: Sequence[Shot], with_pml: bool) -> None:
+        self._propagator, self._shots, problem = propagator, shots, propagator.problem
+        self._share = 1.0 if with_pml else propagator.outside_pml()
+        self._rho = propagator.sensitivity.rho[propagator.subdomain.box]
+        self._is_free = problem.mask is None or ~propagator.ranks.each(
+            lambda: held_at_zero(problem)
         )
 
-    def apply(
+    def born(
         self, change: np.ndarray, own: Sequence[int], take: Callable[[int, np.ndarray], object]
     ) -> None:
-        """Born's traces of this group's shots."""
-        engine, change, box = self._engine, change * self._is_free, self._engine.subdomain.box
-        ratios = -engine.at.tangent(change)[box] / engine.at.rho[box] * self._share
+        """Call take(number, traces) with the change of each of this group's shots."""
+        propagator, change = self._propagator, change * self._is_free
+        in_rho = propagator.sensitivity.tangent(change)[propagator.subdomain.box]
+        ratios = -in_rho / self._rho * self._share
 
         def scatter(number: int) -> None:
-            take(number, ShotRun(engine, self._shots[number], number).scattered(ratios, change))
+            run = ShotRun(propagator, self._shots[number], number)
+            traces = run.born(ratios)
+            run.near_field.add_tangent(change, traces)
+            take(number, traces)
 
-        engine.groups.each(own, scatter)
+        propagator.groups.each(own, scatter)
 
-    def transposed(
-        self, own: Sequence[int], adjoint_source: Callable[[int, np.ndarray], np.ndarray],
-        progress: Callable[[int], object] | None = None,
-    ) -> np.ndarray:  # fmt: skip
-        """Of the traces that each shot's number and its recorded traces give, summed over all
-        groups."""
-        engine, groups = self._engine, self._engine.groups
-        image, near = np.zeros(engine.factors.shape), np.zeros(engine.problem.mesh.shape)
+    def adjoint(
+        self,
+        own: Sequence[int],
+        adjoint_source: Callable[[int, np.ndarray], np.ndarray],
+        progress: Progress | None = None,
+    ) -> np.ndarray:
+        """The transpose of `born`, summed over all groups. It is applied to the traces that
+        adjoint_source(number, recorded traces) gives for each shot."""
+        propagator, groups = self._propagator, self._propagator.groups
+        image, near = np.zeros(self._rho.shape), np.zeros(propagator.problem.mesh.shape)
 
         def add(number: int) -> None:
-            run = ShotRun(engine, self._shots[number], number)
-
-            def noted(recorded: np.ndarray) -> np.ndarray:
-                traces = adjoint_source(number, recorded)
-                if groups.is_leader:
-                    run.near.add_transposed(traces, near)
-                return traces
-
-            image[...] += run.image(noted)
+            run = ShotRun(propagator, self._shots[number], number)
+            traces = adjoint_source(number, run.forward(for_adjoint=True))
+            image[...] += run.adjoint(traces)
+            if groups.is_leader:
+                run.near_field.add_transposed(traces, near)
 
         groups.each(own, add, progress)
         groups.world.Allreduce(MPI.IN_PLACE, near)
-        image *= engine.weights() * self._share
-        image /= -engine.at.rho[engine.subdomain.box]
-        image = engine.whole(image, groups.world)
-        return (engine.at.transposed(image) + near) * self._is_free
+        image *= propagator.adjoint_weights() * self._share
+        image /= -self._rho
+        image = propagator.whole(image, groups.world)
+        return (propagator.sensitivity.transposed(image) + near) * self._is_free
 
 
-def illumination(engine: Engine, shots: Sequence[Shot]) -> np.ndarray:
-    """Σ ∫u_tt² dt over the shots."""
-    light, groups, axes = np.zeros(engine.factors.shape), engine.groups, engine.discretization.axes
+def illumination(propagator: SurveyPropagator, shots: Sequence[Shot]) -> np.ndarray:
+    """Σ ∫u_tt² dt over the shots, at the problem's nodes."""
+    total, groups = np.zeros(propagator.operator.factors.shape), propagator.groups
 
     def add(number: int) -> None:
-        light[...] += ShotRun(engine, shots[number], number).illumination()
+        total[...] += ShotRun(propagator, shots[number], number).illumination()
 
     groups.each(groups.in_turns(range(len(shots))), add)
-    if (unscale := engine.operator.medium_terms.unscale) is not None:
-        light *= unscale**2
-    light = engine.whole(light, groups.world) / engine.timeline.step**3
-    for k, (axis, x) in enumerate(zip(axes, engine.problem.mesh.nodes, strict=True)):
+    if (unscale := propagator.operator.medium_terms.unscale) is not None:
+        total *= unscale**2
+    total = propagator.whole(total, groups.world) / propagator.step**3
+    for k, axis in enumerate(propagator.discretization.axes):
         xi = axis.xi(slice(0, axis.count))
-        light = along_axis(hats(axis.position(xi), x).multiply(axis.size(xi)).tocsr(), light, k)
-    return light
+        matrix = linear_interpolation(axis.position(xi), propagator.problem.mesh.nodes[k])
+        total = along_axis(matrix.multiply(axis.size(xi)).tocsr(), total, k)
+    return total

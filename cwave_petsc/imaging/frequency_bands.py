@@ -1,4 +1,4 @@
-"""A survey and its data under a frequency, where a coarser mesh serves.
+"""Multiscale FWI: a survey and its data under a frequency, where a coarser mesh serves.
 
 The filter is Butterworth's. As it is causal, it commutes with the run even though that ends.
 """
@@ -7,8 +7,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -18,20 +17,20 @@ from ..planning.signals.wavelets import distinct_wavelets
 from ..problem import checks
 from ..problem.shots import Shot
 from ..problem.sources import PointSource, SampledWavelet, sample_wavelet, start_of
-from ..surveys.survey import Survey
+from .survey import Survey
 
 _ORDER, _SAMPLES_PER_PERIOD = 8, 16
 
 
 def low_pass(frequency: float, interval: float) -> Callable[[np.ndarray], np.ndarray]:
-    """Along the last axis."""
+    """The filter, as a function that acts along an array's last axis."""
     from scipy.signal import butter, sosfilt
 
     return functools.partial(sosfilt, butter(_ORDER, frequency, fs=1 / interval, output="sos"))
 
 
-def checked_bands(survey: Survey, bands: Any) -> list[float | None]:
-    """None stands for one that holds all of the wavelets."""
+def checked_bands(survey: Survey, bands: float | Sequence[float]) -> list[float | None]:
+    """The bands' frequencies. None stands for a band that holds all of the wavelets."""
     given = [checks.positive("A band's frequency", x) for x in checks.as_tuple(bands)]
     if (np.diff(given) <= 0).any():
         raise InputError("The bands' frequencies must rise. Sort them, and drop the repeats.")
@@ -46,7 +45,8 @@ def checked_bands(survey: Survey, bands: Any) -> list[float | None]:
 
 
 def filtered_shots(survey: Survey, frequency: float) -> list[Shot]:
-    """Every so many samples of a wavelet go through the data's own filter."""
+    """The shots with filtered wavelets. These are sampled more finely than the data, as
+    interleaved series that each go through the data's own filter."""
     problem = with_all_shots(survey.problem, survey.shots)
     action = low_pass(frequency, survey.interval)
     fine = math.ceil(_SAMPLES_PER_PERIOD * 2 * frequency * survey.interval)

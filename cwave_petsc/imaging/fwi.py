@@ -1,9 +1,9 @@
-"""Waveform inversion for the speed."""
+"""Full-waveform inversion (FWI) for the speed."""
 
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -16,16 +16,19 @@ from ..io.fingerprint import digest
 from ..io.iterations import Iteration, read_iterations, write_iteration
 from ..planning.accuracy.survey_analysis import require_within, with_all_shots
 from ..problem import checks
+from ..problem.fields import Field
 from ..problem.losses import law_of
 from ..runtime import on_first_rank, together
 from ..surveys.identity import identity, require_same
-from ..surveys.observed import Observed
+from ..surveys.observed import Data, Observed
 from ..surveys.options import applied
-from ..surveys.survey import Misfit, Survey, least_squares
 from .frequency_bands import checked_bands, filtered_shots, low_pass
+from .misfits.l2 import least_squares
 from .misfits.matched_wavelet import estimated_wavelets, matched_misfit
-from .optimizer import Descent, limits
+from .misfits.misfit import Misfit
+from .optimizer import Optimizer, limits
 from .preconditioning import KINDS, checked_mask, weights
+from .survey import Survey
 
 _USUAL_BOUNDS = (0.8, 1.25)  # of the start's least and greatest speed
 Monitor = Callable[[Iteration, np.ndarray], object]
@@ -33,11 +36,21 @@ Monitor = Callable[[Iteration, np.ndarray], object]
 
 @dataclass(frozen=True, eq=False)
 class Inversion:
+    """What `invert` returns.
+
+    Attributes:
+        speed: The speed that was found, of the mesh's shape.
+        misfits: The misfit at the start of each band, and after each of its iterations.
+        bands: For each of the `misfits`, the number of its band, from 0.
+        evaluations: How many gradients were computed.
+        wavelets: Each shot's wavelet as [shot, time], if they were estimated.
+    """
+
     speed: np.ndarray
-    misfits: np.ndarray  # at each band's start, and after each iteration
-    bands: np.ndarray  # the number of each misfit's band
+    misfits: np.ndarray
+    bands: np.ndarray
     evaluations: int
-    wavelets: np.ndarray | None = None  # [shot, time], if they were estimated
+    wavelets: np.ndarray | None = None
 
 
 class _Update:
@@ -47,9 +60,13 @@ class _Update:
     """
 
     def __init__(
-        self, start: np.ndarray, free: np.ndarray, weights: np.ndarray, widths: np.ndarray,
+        self,
+        start: np.ndarray,
+        free: np.ndarray,
+        weights: np.ndarray,
+        widths: np.ndarray,
         bounds: tuple[float, float],
-    ) -> None:  # fmt: skip
+    ) -> None:
         self._start, self._free, self._widths = start, free, widths
         # A dark node's large scale must not be smeared over a bright neighbour.
         curvature = np.where(free, self._smoothed(free / weights), 1)
@@ -78,9 +95,13 @@ class _History:
     """The iterations so far, which a folder keeps."""
 
     def __init__(
-        self, survey: Survey, start: np.ndarray, folder: Path | None,
-        inputs: Callable[[], dict[str, list]], monitor: Monitor | None,
-    ) -> None:  # fmt: skip
+        self,
+        survey: Survey,
+        start: np.ndarray,
+        folder: Path | None,
+        inputs: Callable[[], dict[str, list]],
+        monitor: Monitor | None,
+    ) -> None:
         self._comm, self._folder, self._monitor = survey.comm, folder, monitor
         self.iterations: list[Iteration] = []
         self.speed = start
@@ -113,16 +134,48 @@ def _opened(folder: Path) -> tuple[list[Iteration], np.ndarray | None, dict[str,
 
 
 def invert(
-    survey: Survey, data: Any, speed: Any = None, *, bands: Any = (), mask: Any = None,
-    precondition: str = "illumination", smoothing: float = 0.0, estimate_wavelet: bool = False,
-    misfit: Misfit | None = None, folder: str | Path | None = None, monitor: Monitor | None = None,
+    survey: Survey,
+    data: Data,
+    speed: Field = None,
+    *,
+    bands: float | Sequence[float] = (),
+    mask: Field = None,
+    precondition: str = "illumination",
+    smoothing: float = 0.0,
+    estimate_wavelet: bool = False,
+    misfit: Misfit | None = None,
+    folder: str | Path | None = None,
+    monitor: Monitor | None = None,
     options: str = "",
-) -> Inversion:  # fmt: skip
-    """Lower the misfit from a starting speed, by TAO and within the survey's bounds.
+) -> Inversion:
+    """Full-waveform inversion (FWI) for the speed, by TAO's bounded L-BFGS or another of its types.
 
-    The data under each frequency of `bands` takes its turn. The speed stays as it is in the `mask`,
-    and its change is smoothed by a Gaussian of the width `smoothing`. Each iteration is saved in
-    the `folder`, and an inversion that finds its own there goes on from the last.
+    The speed stays within the survey's `speed_bounds`, or else within 0.8 times the start's least
+    and 1.25 times its greatest.
+
+    Args:
+        survey: The shots, on the explicit path.
+        data: An array [receiver, time] for each shot, at the survey's `times`.
+        speed: The speed to start from; by default the problem's.
+        bands: Rising frequencies. The data under each is inverted in turn (multiscale FWI). By
+            default there is one band, with all of the data.
+        mask: True at the nodes whose speed must stay as it is, such as the water's.
+        precondition: What evens out the update: "illumination", "depth" or "none".
+        smoothing: The standard deviation, a length, of a Gaussian that smooths the update.
+        estimate_wavelet: Fit each shot's wavelet to its data at every evaluation.
+        misfit: Your own, as for `Survey.gradient`; by default ½Σ(recorded − observed)².
+        folder: Where each iteration is saved. An inversion that finds its own there goes on.
+        monitor: Called as monitor(iteration, speed) at each band's start and after each iteration.
+            The iteration has `band`, `step`, `evaluations` and `misfit`.
+        options: A command line, such as "-tao_max_it 10". Limits hold for each band, and the
+            default is 20 iterations.
+
+    Returns:
+        The `Inversion`, on every rank.
+
+    Raises:
+        InputError: The data does not fit, the start is outside the bounds, or the folder is of
+            another inversion.
     """
     mesh, start = survey.problem.mesh, survey.nodal(speed)
     free, kind = checked_mask(survey, mask), one_of("precondition", precondition, KINDS)
@@ -155,8 +208,8 @@ def invert(
         steps, evaluations = before or (0, 0)
         if before and (steps >= most[0] or evaluations + 1 >= most[1]):
             return
-        evening = weights(own, history.speed, free, kind)
-        update = _Update(history.speed, free, evening, smoothing / np.array(mesh.spacing), bounds)
+        diagonal = weights(own, history.speed, free, kind)
+        update = _Update(history.speed, free, diagonal, smoothing / np.array(mesh.spacing), bounds)
 
         def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
             value, gradient = own.gradient(traces, update.speed(x), misfit=chosen)
@@ -164,12 +217,14 @@ def invert(
 
         def note(step: int, value: float, x: np.ndarray) -> None:
             if step or not before:
-                iteration = Iteration(band, steps + step, evaluations + descent.evaluations, value)
+                iteration = Iteration(
+                    band, steps + step, evaluations + optimizer.evaluations, value
+                )
                 history.add(iteration, update.speed(x))
 
-        descent = Descent(objective, survey.comm)
-        descent.run(update.lower, update.upper, (most[0] - steps, most[1] - evaluations), note)
-        counts[band] = evaluations + descent.evaluations
+        optimizer = Optimizer(objective, survey.comm)
+        optimizer.run(update.lower, update.upper, (most[0] - steps, most[1] - evaluations), note)
+        counts[band] = evaluations + optimizer.evaluations
 
     history = _History(
         survey, start, None if folder is None else Path(folder).expanduser(), inputs, monitor
@@ -203,6 +258,10 @@ def _band_survey(
         changes["reference_frequency"] = law.reference / (2 * np.pi)
     problem = survey.problem.replace(sources=(), receivers=(), **changes)
     return Survey(
-        problem, shots, interval=survey.interval, speed_bounds=bounds, options=survey.options,
+        problem,
+        shots,
+        interval=survey.interval,
+        speed_bounds=bounds,
+        options=survey.options,
         comm=survey.comm,
-    )  # fmt: skip
+    )

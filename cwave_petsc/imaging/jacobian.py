@@ -1,4 +1,4 @@
-"""Born modelling, as SciPy's operator and as PETSc's matrix."""
+"""Born modelling and its adjoint, as SciPy's operator and as PETSc's matrix."""
 
 from __future__ import annotations
 
@@ -21,9 +21,12 @@ class Jacobian(LinearOperator):
     rank owns the rows of the shots that the group computes."""
 
     def __init__(
-        self, derivative: Callable[[], Derivative], groups: Groups,
-        gathers: list[tuple[int, int]], nodes: tuple[int, ...],
-    ) -> None:  # fmt: skip
+        self,
+        derivative: Callable[[], Derivative],
+        groups: Groups,
+        gathers: list[tuple[int, int]],
+        nodes: tuple[int, ...],
+    ) -> None:
         self._derivative, self._groups = derivative, groups
         self._gathers, self._nodes = gathers, nodes
         self._starts = np.append(0, np.cumsum([math.prod(shape) for shape in gathers]))
@@ -39,14 +42,15 @@ class Jacobian(LinearOperator):
 
     def _scatter(self, change: np.ndarray) -> np.ndarray:
         rows = np.empty(self._rows.stop - self._rows.start)
-        self._derivative().apply(
-            _real(change).reshape(self._nodes), self._own,
+        self._derivative().born(
+            _real(change).reshape(self._nodes),
+            self._own,
             lambda number, traces: np.copyto(self._gather(rows, number), traces),
-        )  # fmt: skip
+        )
         return rows if self._groups.is_leader else rows[:0]
 
     def _image(self, rows: np.ndarray) -> np.ndarray:
-        image = self._derivative().transposed(self._own, lambda n, _: self._gather(rows, n))
+        image = self._derivative().adjoint(self._own, lambda n, _: self._gather(rows, n))
         return image.ravel()
 
     def _matvec(self, change: np.ndarray) -> np.ndarray:
@@ -60,6 +64,7 @@ class Jacobian(LinearOperator):
 
     @functools.cached_property
     def mat(self) -> PETSc.Mat:
+        """The same operator as a MatShell, for a KSP. The caller destroys it."""
         rows = (self._rows.stop - self._rows.start) * self._groups.is_leader
         sizes = (rows, self.shape[0]), (PETSc.DECIDE, self.shape[1])
         keep_communicator(self._groups.world)

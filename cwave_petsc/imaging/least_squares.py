@@ -1,4 +1,4 @@
-"""Linear least squares by a KSP."""
+"""Linear least squares by a KSP, for least-squares RTM and time reversal."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from ..errors import InputError
 from ..grid.vectors import reading, writing
 from ..runtime import PETSc, petsc_errors_as
 from ..settings.database import Database
+from ..surveys.options import LEAST_SQUARES_KSPS
 
 _ITERATIONS = 10
 
@@ -60,7 +61,7 @@ def solve_least_squares(
         ksp.setMonitor(lambda ksp, iteration, norm: norms.append(norm))
         with petsc_errors_as(InputError, "Least squares takes -ksp_type lsqr or cgls, with no PC"):
             ksp.setFromOptions()
-            if ksp.getType() not in ("lsqr", "cgls"):
+            if ksp.getType() not in LEAST_SQUARES_KSPS:
                 raise InputError(
                     f"The Jacobian is not square, which -ksp_type {ksp.getType()} needs. Use lsqr."
                 )

@@ -1,4 +1,4 @@
-"""TAO, on whole arrays that every rank holds."""
+"""The optimizer of FWI: TAO, on whole arrays that every rank holds."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
 
 def limits() -> tuple[int, float]:
-    """On the iterations and on the evaluations."""
+    """The most iterations and the most evaluations that the -tao_ options allow."""
     iterations, evaluations = (
         Database().number(f"tao_max_{name}", None) for name in ("it", "funcs")
     )
@@ -28,8 +28,8 @@ def limits() -> tuple[int, float]:
     return int(iterations or 0), math.inf if is_free else evaluations or 0
 
 
-class Descent:
-    """From x = 0, within bounds. TAO sees the objective over its first value, as it would take a
+class Optimizer:
+    """It starts from x = 0. TAO sees the objective over its first value, as it would take a
     small one for converged."""
 
     def __init__(self, objective: Objective, comm: MPI.Comm) -> None:
@@ -37,9 +37,12 @@ class Descent:
         self._unit: float | None = None
 
     def run(
-        self, lower: np.ndarray, upper: np.ndarray, limits: tuple[int, float],
+        self,
+        lower: np.ndarray,
+        upper: np.ndarray,
+        limits: tuple[int, float],
         monitor: Callable[[int, float, np.ndarray], None],
-    ) -> None:  # fmt: skip
+    ) -> None:
         """The monitor hears of the start, and of each iteration that has lowered the objective."""
         keep_communicator(self._comm)
         iterations, self._most = limits

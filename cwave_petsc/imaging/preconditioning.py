@@ -1,22 +1,21 @@
-"""Diagonal guesses at the inverse of JᵀJ, which even out an image or an update."""
+"""Diagonal preconditioners: estimates of (JᵀJ)⁻¹, which even out an image or an update."""
 
 from __future__ import annotations
-
-from typing import Any
 
 import numpy as np
 
 from ..errors import InputError
+from ..problem.fields import Field
 from ..problem.shots import without_fields
 from ..runtime import together
 from ..surveys.speeds import held_at_zero
-from ..surveys.survey import Survey
+from .survey import Survey
 
 KINDS = ("illumination", "depth", "none")
-_DARKEST = 1e-2  # of the median illumination, which is added to it
+_DARKEST = 1e-2  # the share of the median illumination that is added everywhere
 
 
-def checked_mask(survey: Survey, mask: Any) -> np.ndarray:
+def checked_mask(survey: Survey, mask: Field) -> np.ndarray:
     """The nodes that may change. The problem's own mask is held too."""
     bare, held = without_fields(survey.problem), np.zeros(survey.problem.mesh.shape, bool)
     with together(survey.comm):
@@ -29,9 +28,9 @@ def checked_mask(survey: Survey, mask: Any) -> np.ndarray:
     return ~held
 
 
-def weights(survey: Survey, speed: Any, free: np.ndarray, kind: str) -> np.ndarray:
+def weights(survey: Survey, speed: Field, free: np.ndarray, kind: str) -> np.ndarray:
     """A change δc scatters as (2δc/c³)·u_tt, whose square is the pseudo-Hessian of Shin, Jang and
-    Min (2001). Without the illumination, depth stands for the spreading. They are at most 1."""
+    Min (2001). Without the illumination, depth stands for the spreading. The greatest is 1."""
     found, mesh, nodal = np.ones(free.shape), survey.problem.mesh, survey.nodal(speed)
     if kind == "illumination":
         light = survey.illumination(speed) / nodal**6

@@ -1,36 +1,69 @@
-"""Images: reverse-time migration, and its least-squares form."""
+"""Reverse-time migration (RTM), and least-squares RTM (LSRTM)."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from ..errors import one_of
+from ..problem.fields import Field
 from ..runtime import together
-from ..surveys.observed import Observed
+from ..surveys.observed import Data, Observed
 from ..surveys.options import applied
-from ..surveys.survey import Progress, Survey, least_squares
+from ..surveys.survey import Progress
 from .least_squares import solve_least_squares, wants_iterations
+from .misfits.l2 import least_squares
 from .preconditioning import KINDS, checked_mask, weights
+from .survey import Survey
 
 
 @dataclass(frozen=True, eq=False)
 class Image:
-    values: np.ndarray  # at the problem's nodes
-    residuals: np.ndarray  # their norms before and after each iteration, if there were any
+    """What `migrate` and `reverse_time` return.
+
+    Attributes:
+        values: The image, of the mesh's shape.
+        residuals: The norm of the data's residual at the start and after each iteration of least
+            squares; empty for a plain RTM.
+    """
+
+    values: np.ndarray
+    residuals: np.ndarray
 
 
 def migrate(
-    survey: Survey, data: Any, speed: Any = None, *, mask: Any = None,
-    precondition: str = "illumination", subtract: bool = True, progress: Progress | None = None,
+    survey: Survey,
+    data: Data,
+    speed: Field = None,
+    *,
+    mask: Field = None,
+    precondition: str = "illumination",
+    subtract: bool = True,
+    progress: Progress | None = None,
     options: str = "",
-) -> Image:  # fmt: skip
-    """The weighted Jᵀr, which is the change of the speed up to a factor; or with `-ksp_type lsqr`,
-    the change that explains r best.
+) -> Image:
+    """Reverse-time migration (RTM) or, with `-ksp_type lsqr`, least-squares RTM.
 
-    r is the data, less the speed's own traces if we `subtract` them. The image is 0 in the `mask`.
+    For the residual r and the survey's Jacobian J, RTM's image is the preconditioned Jᵀr: the
+    change of the speed, up to a factor. Least squares gives the change δc that minimises |Jδc − r|.
+
+    Args:
+        survey: The shots, on the explicit path.
+        data: An array [receiver, time] for each shot, at the survey's `times`.
+        speed: The smooth speed to migrate in; by default the problem's.
+        mask: True at the nodes where the image is to be 0, such as in the water.
+        precondition: What evens out the image: "illumination", "depth" or "none".
+        subtract: Whether r is the data less the speed's own traces, such as the direct wave, or
+            the data as it is.
+        progress: Called with the count of shots that are done, in a plain RTM.
+        options: A command line, such as "-ksp_type lsqr -ksp_max_it 10".
+
+    Returns:
+        The `Image`, on every rank.
+
+    Raises:
+        InputError: The data does not fit the survey, or the KSP is not lsqr or cgls.
     """
     free, kind = checked_mask(survey, mask), one_of("precondition", precondition, KINDS)
     observed = survey.checked(data).for_imaging(min(survey.problem.mesh.spacing))
@@ -47,7 +80,7 @@ def migrate(
 
 
 def _iterated(
-    survey: Survey, observed: Observed, speed: Any, columns: np.ndarray, subtract: bool
+    survey: Survey, observed: Observed, speed: Field, columns: np.ndarray, subtract: bool
 ) -> Image:
     jacobian = survey.jacobian(speed, layers=False)
     own_traces = survey.record(speed) if subtract else None

@@ -1,14 +1,13 @@
-"""The initial pressure that traces came from, as photoacoustics needs it.
+"""Time reversal: the initial pressure that traces came from, as photoacoustics needs it.
 
-From u0 = v, leapfrog's levels are the central differences of those that follow a kick of v in the
+From u0 = v, leapfrog's levels are the central differences of those that follow an impulse v in the
 first step. So that is a Born run with one record of ones, and time reversal is its transpose.
 """
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..errors import InputError
 from ..grid.communicator import MPICommunicator
@@ -24,63 +23,51 @@ from ..problem.medium import Medium
 from ..problem.problem import Problem
 from ..problem.shots import Shot
 from ..problem.sources import TOP_OVER_PEAK, PointSource, Ricker
-from ..propagator.operator import power_of_two
-from ..runtime import PETSc, mpi_comm
+from ..propagator.points import Receivers
+from ..runtime import AnyComm, PETSc, mpi_comm
 from ..solver.setup import changed_problem
-from ..surveys.engine import Engine
 from ..surveys.groups import Groups
 from ..surveys.observed import Observed
 from ..surveys.options import applied, read_settings
-from ..surveys.shot_run import Spread
+from ..surveys.propagator import Request, SurveyPropagator
+from ..surveys.shot_run import adjoint_sources
 from .least_squares import solve_least_squares
 from .rtm import Image
 
-_LEFT_OVER = 0.02  # of the data's norm, above the band that is chosen for it
-_NODES_PER_WAVELENGTH = 2.5  # of the problem's mesh, in the shortest that is worth imaging
+_LEFT_OVER = 0.02  # the share of the data's norm that may lie above the band
+_NODES_PER_WAVELENGTH = 2.5  # the fewest on the problem's mesh, for a wave to be worth imaging
 
 
 class _FromInitialData:
-    """From w at t = 0, on the patches, to the samples, on the first rank."""
+    """From w at t = 0, on the subdomains, to the traces' samples, on the first rank."""
 
-    def __init__(self, engine: Engine, receivers: np.ndarray) -> None:
-        self._engine, self._wavefields, self._count = engine, engine.wavefields, len(receivers)
-        self._spread, self._levels = Spread(engine, receivers), range(1, engine.timeline.last + 1)
-        self._boxes = engine.operator.bare.boxes
-        size = int(self._wavefields.record_sizes(self._boxes)[0])
-        self._wavefields.arena(size)[:] = 1
-        self._places = np.where(np.arange(self._levels.stop + 1) == 1, 0, -1)
-        # The step divides a kick by the mass that the losses add.
-        kick = engine.factors * engine.at.rho[engine.subdomain.box]
-        self._kick = kick / (engine.timeline.step**2 * engine.operator.laplacian.unit)
+    def __init__(self, propagator: SurveyPropagator, positions: np.ndarray) -> None:
+        self._propagator, self._positions, operator = propagator, positions, propagator.operator
+        self._receivers = Receivers(propagator.subdomain, positions, propagator.timeline.last + 1)
+        # The step divides an impulse by the mass that the losses add.
+        gain = operator.factors * propagator.sensitivity.rho[propagator.subdomain.box]
+        self._gain = gain / (propagator.step**2 * operator.laplacian.unit)
 
     def mult(self, mat: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        engine, wavefields = self._engine, self._wavefields
-        kick = reading(x).reshape(self._kick.shape) * self._kick
-        scale = power_of_two(engine.operator.greatest(np.abs(kick)))
-        wavefields.field[:] = 0
-        engine.subdomain.nodal(wavefields.field)[...] = kick / scale
-        loop = wavefields.at_rest(wavefields.second, self._boxes, None, self._spread.windows)
-        wavefields.scatter(loop, self._levels, self._places)
-        levels = np.pad(self._spread.levels(), [(1, 1), (0, 0)])
+        impulse = reading(x).reshape(self._gain.shape) * self._gain
+        scale = self._propagator.stored.run_from_impulse(impulse, self._receivers.weights)
+        levels = np.pad(self._receivers.gathered(), [(1, 1), (0, 0)])
         levels = (levels[2:] - levels[:-2]) * (scale / 2)
         levels[0] *= 2
-        put_own(engine.timeline.traces(levels), y)
+        put_own(self._propagator.timeline.traces(levels), y)
 
     def multTranspose(self, mat: PETSc.Mat, y: PETSc.Vec, x: PETSc.Vec) -> None:
-        engine, wavefields = self._engine, self._wavefields
-        levels = engine.timeline.transposed(gathered(y).reshape(self._count, -1))
+        propagator = self._propagator
+        levels = propagator.timeline.transposed(gathered(y).reshape(len(self._positions), -1))
         levels[0] *= 2
         levels = np.pad(levels, [(1, 1), (0, 0)])
-        sources, scale = self._spread.reversed_sources((levels[:-2] - levels[2:]) / 2)
-        loop = wavefields.at_rest(wavefields.second, self._boxes, sources, None)
-        wavefields.field[:] = 0
-        wavefields.correlate(loop, self._levels, self._places[::-1].copy())
-        image = engine.subdomain.nodal(wavefields.field) * engine.weights()
-        writing(x)[:] = (image * self._kick * scale).ravel()
+        sources = adjoint_sources(propagator, self._positions, (levels[:-2] - levels[2:]) / 2)
+        image = propagator.stored.run_to_impulse(sources.weights) * propagator.adjoint_weights()
+        writing(x)[:] = (image * self._gain * sources.scale).ravel()
 
 
 def band_of(traces: np.ndarray, interval: float) -> float:
-    """The frequency under which nearly all of the traces lies."""
+    """The frequency under which nearly all of the traces' energy lies."""
     fade = np.sin(np.pi / 2 * np.minimum(np.linspace(10, 0, traces.shape[1]), 1)) ** 2
     live = traces[np.isfinite(traces).all(axis=1)] * fade
     power = np.square(np.abs(np.fft.rfft(np.hstack([live[:, :0:-1], live])))).sum(axis=0)
@@ -89,17 +76,36 @@ def band_of(traces: np.ndarray, interval: float) -> float:
 
 
 def reverse_time(
-    problem: Problem, traces: Any, interval: float, *, frequency: float | None = None,
-    options: str = "", comm: Any = None,
-) -> Image:  # fmt: skip
-    """The u0 of the problem's traces, as [receiver, time]: by time reversal at its best scale, or
-    with `-ksp_type lsqr` by least squares.
+    problem: Problem,
+    traces: ArrayLike,
+    interval: float,
+    *,
+    frequency: float | None = None,
+    options: str = "",
+    comm: AnyComm = None,
+) -> Image:
+    """Find the initial pressure u0 that traces came from, as in photoacoustic imaging.
 
-    `frequency` is the highest to image; by default the data's, as far as the mesh shows it.
+    This is time reversal at the scale that fits best or, with `-ksp_type lsqr`, least squares.
+
+    Args:
+        problem: The mesh, the medium, the sides and the receivers. It has no sources.
+        traces: u at the receivers, as [receiver, time], from 0 to the problem's end time.
+        interval: The time between their samples.
+        frequency: The highest frequency to image; by default the data's, as far as the mesh can
+            show it.
+        options: A command line, such as "-wave_accuracy 0.01 -ksp_type lsqr -ksp_max_it 5".
+        comm: An mpi4py or PETSc communicator; by default the world.
+
+    Returns:
+        An `Image` whose values are u0 on the problem's mesh.
+
+    Raises:
+        InputError: The problem has sources or no receivers, or the traces do not fit it.
     """
     comm, interval = mpi_comm(comm), checks.positive("The interval", interval)
     with applied(options, comm):
-        settings = read_settings()
+        settings = read_settings(allows_scheme=False)
         problem = changed_problem(problem, settings)
         if problem.sources or not len(problem.receivers):
             raise InputError("Time reversal takes a problem with receivers, and without sources.")
@@ -112,17 +118,16 @@ def reverse_time(
         shots = checked_shots(
             problem, [Shot([PointSource(x, wavelet) for x in places], problem.receivers)]
         )
-        engine = Engine(
-            with_all_shots(problem, shots), settings, None, interval, Groups(comm, comm.size, 1)
-        )
+        request = Request(settings, Groups(comm, comm.size, 1), interval)
+        propagator = SurveyPropagator(with_all_shots(problem, shots), request)
         try:
-            return _solve(engine, shots[0], Observed([traces], shots, engine))
+            return _solve(propagator, shots[0], Observed([traces], shots, propagator))
         finally:
-            engine.destroy()
+            propagator.destroy()
 
 
 def _usual_frequency(
-    problem: Problem, traces: Any, interval: float, ranks: MPICommunicator
+    problem: Problem, traces: ArrayLike, interval: float, ranks: MPICommunicator
 ) -> float:
     slowest = map_speeds(Medium(without_masked_values(problem, ranks)), ranks).range[0]
     shown = min(problem.a) * slowest / (_NODES_PER_WAVELENGTH * max(problem.mesh.spacing))
@@ -134,18 +139,18 @@ def _usual_frequency(
         ) from None
 
 
-def _solve(engine: Engine, shot: Shot, observed: Observed) -> Image:
+def _solve(propagator: SurveyPropagator, shot: Shot, observed: Observed) -> Image:
     from scipy.sparse import csr_array
 
-    comm, discretization, data = engine.groups.world, engine.discretization, observed[0]
+    comm, discretization, data = propagator.groups.world, propagator.discretization, observed[0]
     rows = np.ones(data.shape)
     rows[observed.left_out(0)] = 0
     # In the energy's norm, the transpose is the run with time reversed.
-    weights = engine.weights() * engine.inside()
+    weights = propagator.adjoint_weights() * propagator.outside_pml()
     columns = np.sqrt(np.divide(1, weights, np.zeros(weights.shape), where=weights > 0))
     own = slice(data.size * (comm.rank == 0))
     sizes = (own.stop, data.size), (columns.size, PETSc.DECIDE)
-    mat = PETSc.Mat().createPython(sizes, _FromInitialData(engine, shot.receivers), comm=comm)
+    mat = PETSc.Mat().createPython(sizes, _FromInitialData(propagator, shot.receivers), comm=comm)
     try:
         mat.setUp()
         part, norms = solve_least_squares(
@@ -153,9 +158,11 @@ def _solve(engine: Engine, shot: Shot, observed: Observed) -> Image:
         )
     finally:
         mat.destroy()
-    unscale = engine.operator.medium_terms.unscale
-    field = engine.whole(part.reshape(columns.shape) * (1 if unscale is None else unscale))
-    for k, (axis, x) in enumerate(zip(discretization.axes, engine.problem.mesh.nodes, strict=True)):
+    unscale = propagator.operator.medium_terms.unscale
+    field = propagator.whole(part.reshape(columns.shape) * (1 if unscale is None else unscale))
+    for k, (axis, x) in enumerate(
+        zip(discretization.axes, propagator.problem.mesh.nodes, strict=True)
+    ):
         nodes, shares = axis.windows(x, discretization.window_shape)
         rows = WINDOW * np.arange(x.size + 1)
         matrix = csr_array((shares.ravel(), nodes.ravel(), rows), (x.size, axis.count))

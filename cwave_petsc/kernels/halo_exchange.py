@@ -1,4 +1,4 @@
-"""MPI's persistent requests, started and awaited from compiled code."""
+"""The halo exchange: MPI's persistent requests, started and awaited from compiled code."""
 
 from typing import Any, NamedTuple
 

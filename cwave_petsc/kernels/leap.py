@@ -1,4 +1,4 @@
-"""Whole leapfrog steps with a wide stencil: the sweep, layers, sources, walls, messages, receivers.
+"""Whole leapfrog steps with a wide stencil: sweep, PML, sources, walls, halos and receivers.
 
 Each variant is compiled for its floating type and its radius, which the tuples of weights carry.
 """
@@ -12,12 +12,12 @@ from .halo_exchange import exchange_halos
 from .lanes import get, put, splat_at, star, total, width_of
 from .loop import POINT_WIDTH, STEPS_PER_BOX, Loop, MediumTerms, Sum
 from .memory_variables import absorb, relax, remember
-from .stored_wavefield import is_kept, play, staged
+from .stored_wavefield import is_stored, staged, use_record
 
 
 @inlined
 def _row(
-    loop: Loop, then: int, k: int, j: int, start: int, stop: int, absorbs: bool, keeps: bool
+    loop: Loop, then: int, k: int, j: int, start: int, stop: int, absorbs: bool, stores: bool
 ) -> None:
     frame, u, slab, row, x = loop.frame, loop.levels, loop.slab, loop.row, loop.x
     width, at = width_of(u), frame.first + k * frame.strides[0] + j * frame.strides[1]
@@ -49,14 +49,14 @@ def _row(
             change = change + scale_z * term
         if len(medium_terms.has_density):
             change = change + get(medium_terms.potential, at + i) * here
-        change = staged(loop.storage, keeps, at + i, get(loop.factors, at + i), change, False)
+        change = staged(loop.storage, stores, at + i, get(loop.factors, at + i), change, False)
         if len(medium_terms.has_losses) and medium_terms.memory.size:
             change = relax(medium_terms, frame.size, at + i, change)
         put(u, then + at + i, here + ((here - get(u, then + at + i)) + change))
 
 
 @inlined
-def _sweep(loop: Loop, then: int, box: Any, keeps: bool) -> None:
+def _sweep(loop: Loop, then: int, box: Any, stores: bool) -> None:
     width, slots = width_of(loop.levels), loop.x.slots
     start, stop = box[2, 0] // width * width, box[2, 1]
     plain_start = start
@@ -69,13 +69,13 @@ def _sweep(loop: Loop, then: int, box: Any, keeps: bool) -> None:
         for k in range(box[0, 0], box[0, 1]):
             for j in range(block, min(block + loop.frame.rows_at_once, box[1, 1])):
                 if loop.slab.slots[k] < 0 and loop.row.slots[j] < 0:
-                    _row(loop, then, k, j, plain_start, plain_stop, False, keeps)
+                    _row(loop, then, k, j, plain_start, plain_stop, False, stores)
                     ends = (start, plain_start, plain_stop, stop)
                 else:
                     ends = (start, stop, stop, stop)
                 for side in range(0, 4, 2):
                     if ends[side] < ends[side + 1]:
-                        _row(loop, then, k, j, ends[side], ends[side + 1], True, keeps)
+                        _row(loop, then, k, j, ends[side], ends[side + 1], True, stores)
 
 
 @inlined
@@ -84,7 +84,7 @@ def _unscaled(medium_terms: MediumTerms, at: int, value: Any) -> Any:
 
 
 @inlined
-def _inject(loop: Loop, level: int, then: int, keeps: bool) -> None:
+def _inject(loop: Loop, level: int, then: int, stores: bool) -> None:
     u, points, strides = loop.levels, loop.sources, loop.frame.strides
     for number in range(len(points.places) if level < len(points.values) else 0):
         first, slabs, rows, column = points.places[number]
@@ -98,7 +98,7 @@ def _inject(loop: Loop, level: int, then: int, keeps: bool) -> None:
                         loop.medium_terms, at + i, share * get(weights, 2 * POINT_WIDTH + i)
                     )
                     added = staged(
-                        loop.storage, keeps, at + i, get(loop.factors, at + i), term, True
+                        loop.storage, stores, at + i, get(loop.factors, at + i), term, True
                     )
                     if len(loop.medium_terms.has_losses):
                         remember(loop.medium_terms, loop.frame.size, at + i, added)
@@ -161,15 +161,15 @@ def _add_to_sum(loop: Loop, weighted: Sum, level: int, then: int, box: Any) -> N
 
 def leap(loop: Loop, first: int, last: int, steps: bool, weighted: Sum) -> int:
     """Make the levels from `first` to `last`. Unless it `steps`, their nodes are in place already,
-    and only their ghosts, their traces and their shares of the sum are due. Returns MPI's error."""
+    and only their halos, their traces and their shares of the sum are due. Returns MPI's error."""
     for level in range(first, last + 1):
         then = (level & 1) * loop.frame.size
         box = loop.boxes[min(max(level, 0) // STEPS_PER_BOX, len(loop.boxes) - 1)]
         if steps:
-            keeps = is_kept(loop.storage, level)
-            _sweep(loop, then, box, keeps)
-            _inject(loop, level - 1, then, keeps)
-            play(loop, loop.storage, level, then, box)
+            stores = is_stored(loop.storage, level)
+            _sweep(loop, then, box, stores)
+            _inject(loop, level - 1, then, stores)
+            use_record(loop, loop.storage, level, then, box)
         _mirror(loop, then, box)
         code = exchange_halos(loop.halo_exchange, level & 1)
         if code:

@@ -23,19 +23,19 @@ class Frame(NamedTuple):
 
 
 class Direction(NamedTuple):
-    """The second difference along an axis, and its layers (`schemes.matched_layer`)."""
+    """The second difference along an axis, and its PML (`schemes.pml`)."""
 
     weights: Any
     centres: np.ndarray  # the centre's weight at each node
     scales: np.ndarray  # of the whole difference
-    slots: np.ndarray  # of each node's memory, or along x of each vector's; −1 outside the layers
+    slots: np.ndarray  # of each node's memory, or along x of each vector's; −1 outside the PML
     slot_count: int
     table: np.ndarray  # [5, node]
     memory: np.ndarray
 
 
 class InterpolationWeights(NamedTuple):
-    """Tensor-product windows."""
+    """Those of sources or of receivers, as a product over the axes, with their values."""
 
     places: np.ndarray  # [point, 4]: the first node, the slabs, the rows, the column of `values`
     weights: np.ndarray  # [point, axis, POINT_WIDTH]
@@ -43,9 +43,9 @@ class InterpolationWeights(NamedTuple):
 
 
 class MediumTerms(NamedTuple):
-    """Density and losses. The arrays are laid out as a level is, or are empty."""
+    """Density and attenuation. The arrays are laid out as a level is, or are empty."""
 
-    has_density: Any  # tuples with or without an entry, so that a kernel lacks what it needs not
+    has_density: Any  # an empty tuple, or one of one entry: its length is known to the compiler
     has_losses: Any
     potential: np.ndarray
     unscale: np.ndarray  # from a level's value to u, and from a source to its forcing
@@ -61,12 +61,12 @@ class Loop(NamedTuple):
     slab: Direction
     row: Direction
     x: Direction
-    boxes: np.ndarray  # [step // STEPS_PER_BOX, axis, end]: the nodes to compute
+    boxes: np.ndarray  # [step // STEPS_PER_BOX, axis, end]: the active region
     sources: InterpolationWeights
     receivers: InterpolationWeights
     halo_exchange: HaloExchange
     medium_terms: MediumTerms
-    storage: Any = None  # a `tape.Tape`, in the kernels of surveys alone
+    storage: Any = None  # a `WavefieldStorage`, in the kernels of surveys alone
 
 
 class Sum(NamedTuple):

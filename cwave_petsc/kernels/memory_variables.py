@@ -1,4 +1,4 @@
-"""The recurrences in time that a node keeps: those of the layers, and those of the losses."""
+"""The recurrences in time of a node's memory variables: the PML's, and the attenuation's."""
 
 from typing import Any
 

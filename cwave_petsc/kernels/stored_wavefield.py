@@ -1,7 +1,7 @@
-"""A tape of a run's changes c = (τ²/ρ)·(Lw + f), and what a second wavefield does with it.
+"""Storing a run's changes c = (τ²/ρ)·(Lw + f), and what Born's or the adjoint run does with them.
 
-A step's record holds the whole vectors of its box, row by row. Without a tape, the compiler drops
-all of this.
+A step's record holds the whole vectors of its box, row by row. In a single run the loop's storage
+is None, and the compiler drops all of this.
 """
 
 from typing import Any, NamedTuple
@@ -13,44 +13,51 @@ from .lanes import get, put, unfused_product, width_of
 from .loop import Loop
 from .memory_variables import entry, filtered, remember
 
-KEEP, SCATTER, CORRELATE = range(3)
+STORE, SCATTER, CORRELATE = range(3)
 
 
 class Weighting(NamedTuple):
-    """The filter s² = (1 + d/p)² in an axis's layers, under which the step is symmetric."""
+    """The filter s² = (1 + d/p)² in an axis's PML, under which the step is symmetric."""
 
     table: np.ndarray  # [3, node]: the decay and the gain of 1/p, and d
-    memory: np.ndarray  # as the layers' own, with two numbers a node
+    memory: np.ndarray  # as the PML's own, with two numbers a node
 
 
 class WavefieldStorage(NamedTuple):
-    """KEEP writes the records, by way of `field`. SCATTER adds record·`field` to the step's change.
-    CORRELATE adds record·(the weighted new level) to `field`."""
+    """STORE writes the records, by way of `field`. SCATTER adds record·`field` to the step's
+    change. CORRELATE adds record·(the weighted new level) to `field`."""
 
     mode: int
     places: np.ndarray  # of each level's record in `values`, or −1
     values: np.ndarray
     field: np.ndarray
-    light: np.ndarray  # unless it is empty, KEEP adds c² to it and writes no records
+    illumination: np.ndarray  # if not empty, STORE adds c² to it, and stores nothing
     slab: Weighting
     row: Weighting
     x: Weighting
 
 
+def no_storage(dtype: np.dtype) -> WavefieldStorage:
+    """One that stores nothing, but has the kernel compiled with storage."""
+    nothing = np.zeros(0, dtype)
+    weightings = [Weighting(np.zeros((3, 0), dtype), nothing)] * 3
+    return WavefieldStorage(STORE, np.zeros(0, np.int64), nothing, nothing, nothing, *weightings)
+
+
 @inlined
-def is_kept(storage: Any, level: int) -> bool:
+def is_stored(storage: Any, level: int) -> bool:
     if storage is None:
         return False
-    return storage.mode == KEEP and level < storage.places.size and storage.places[level] >= 0
+    return storage.mode == STORE and level < storage.places.size and storage.places[level] >= 0
 
 
 @inlined
-def staged(storage: Any, keeps: bool, at: int, factor: Any, term: Any, adds: bool) -> Any:
-    """The change factor·term, which is rounded alike whether it is kept or not."""
+def staged(storage: Any, stores: bool, at: int, factor: Any, term: Any, adds: bool) -> Any:
+    """The change factor·term, which is rounded alike whether it is stored or not."""
     if storage is None:
         return factor * term
     change = unfused_product(factor, term)
-    if keeps:
+    if stores:
         put(storage.field, at, get(storage.field, at) + change if adds else change)
     return change
 
@@ -74,7 +81,7 @@ def _correlate(
     stop: int,
     place: int,
 ) -> None:
-    """The weighting must follow every step, so without a record this still visits the layers."""
+    """The weighting must follow every step, so without a record this still visits the PML."""
     frame, x, width = loop.frame, loop.x, width_of(loop.levels)
     at, pitch = frame.first + k * frame.strides[0] + j * frame.strides[1], x.slots.size * width
     slot_y, slot_z, apart = loop.row.slots[j], loop.slab.slots[k], x.slot_count * width
@@ -110,14 +117,14 @@ def _transfer(
             if len(loop.medium_terms.has_losses):
                 remember(loop.medium_terms, loop.frame.size, at + i, added)
             put(u, then + at + i, get(u, then + at + i) + added)
-        elif storage.light.size:
-            put(storage.light, at + i, get(storage.light, at + i) + value * value)
+        elif storage.illumination.size:
+            put(storage.illumination, at + i, get(storage.illumination, at + i) + value * value)
         else:
             put(storage.values, place + i, value)
 
 
 @inlined
-def play(loop: Loop, storage: Any, level: int, then: int, box: Any) -> None:
+def use_record(loop: Loop, storage: Any, level: int, then: int, box: Any) -> None:
     if storage is None:
         return
     frame, width = loop.frame, width_of(loop.levels)

@@ -4,7 +4,8 @@ import dataclasses
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+
+from numpy.typing import ArrayLike
 
 from .medium.attenuation import Relaxation
 
@@ -32,11 +33,11 @@ class Choices:
     stepping: str | None = None
     inverse: str | None = None
     steps: int | None = None
-    times: Any = None
-    longest_step: float = math.inf  # of those that we choose
-    pml_cells: Any = None  # of a scheme, as [axis, end]
-    cells: tuple[int, ...] | None = None  # of a scheme with an accuracy
-    relaxation: Relaxation | None = None  # of a scheme
+    times: ArrayLike | None = None
+    longest_step: float = math.inf  # a bound on a step that we choose
+    pml_cells: ArrayLike | None = None  # a compact scheme's, as [axis, end]
+    cells: tuple[int, ...] | None = None  # of a compact scheme's mesh, with an accuracy
+    relaxation: Relaxation | None = None  # a checkpoint's fit to the attenuation
     makes_maps: bool = False
     check_stability: bool = True
     start_forcing: str = "midpoint"

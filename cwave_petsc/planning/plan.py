@@ -6,7 +6,8 @@ import numpy as np
 
 from ..problem.problem import Problem
 from .choices import Choices
-from .schedule import Schedule, require_cfl
+from .schedule import Schedule
+from .time_steps import require_cfl
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,10 +17,10 @@ class Plan:
     choices: Choices
     problem: Problem  # on whose mesh the results come
     speed_range: tuple[float, float]
-    pml_cells: np.ndarray  # the cells of the computed mesh, as [axis, end]
-    spacings: tuple[tuple[float, float], ...]  # its least and its greatest, along each axis
+    pml_cells: np.ndarray  # the PML's thickness in cells, as [axis, end]
+    spacings: tuple[tuple[float, float], ...]  # the least and the greatest cell along each axis
     schedule: Schedule
-    limit: float  # the largest stable step
+    limit: float  # the CFL limit: the largest stable step
     memory: float  # the bytes of all ranks, roughly
 
     @property
@@ -30,9 +31,9 @@ class Plan:
 
     def check_step(self, size: float) -> None:
         if self.choices.check_stability:
-            require_cfl(size, self.limit, self.problem.end_time)
+            require_cfl(size, self.limit, self.problem)
 
 
 def trace_bytes(receivers: int, steps: int) -> float:
-    """As they are recorded, gathered and written."""
+    """The memory of the traces, as they are recorded, gathered and written."""
     return 24.0 * receivers * steps

@@ -1,17 +1,17 @@
-"""The time levels: chosen, or given and checked against the stability limit."""
+"""The time levels: equal steps, or those that the user gives."""
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..errors import InputError
 from ..problem import checks
 
-SAFETY = 0.9  # a chosen step's share of the limit
+SAFETY = 0.9  # a chosen step's share of the CFL limit
 MOST_STEPS = 10**7
 
 
@@ -51,8 +51,8 @@ class Schedule:
         return bool(time >= self.times[-1] * (1 - 1e-12))
 
 
-def without_rounding(times: Any, end_time: float, wants_equal_steps: bool) -> Any:
-    """Levels that float32 or a text file has rounded, where that would have them refused."""
+def without_rounding(times: ArrayLike, end_time: float, wants_equal_steps: bool) -> ArrayLike:
+    """Undo what float32 or a text file has rounded, where that would have the levels refused."""
     levels = checks.increasing("The time levels", times, 2)
     is_off = not math.isclose(levels[-1], end_time, rel_tol=1e-9)
     if not (is_off or wants_equal_steps) or not math.isclose(levels[-1], end_time, rel_tol=1e-6):
@@ -62,7 +62,9 @@ def without_rounding(times: Any, end_time: float, wants_equal_steps: bool) -> An
     return even if is_even else levels * (end_time / levels[-1])
 
 
-def plan_schedule(end_time: float, steps: Any, times: Any, default_step: float) -> Schedule:
+def plan_schedule(
+    end_time: float, steps: int | None, times: ArrayLike | None, default_step: float
+) -> Schedule:
     if times is not None:
         if steps is not None:
             raise InputError("Give the number of steps or the time levels, not both.")
@@ -84,14 +86,3 @@ def plan_schedule(end_time: float, steps: Any, times: Any, default_step: float) 
             "speeds, lengths and times are in matching units (m with m/s, or km with km/s)."
         )
     return Schedule(np.linspace(0, end_time, steps + 1), True)
-
-
-def require_cfl(step: float, limit: float, end_time: float) -> None:
-    if step >= limit:
-        digits = 10.0 ** (math.floor(math.log10(limit)) - 5)
-        raise InputError(
-            f"The time step {step:.6g} is unstable: the largest stable step is "
-            f"{math.floor(limit / digits) * digits:.6g}, which means at least "
-            f"{math.floor(end_time / limit) + 1} steps. Take that many, or leave the choice to us, "
-            "or use -wave_scheme unconditional."
-        )

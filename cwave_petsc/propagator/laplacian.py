@@ -1,4 +1,4 @@
-"""The fast path's second differences with their layers, as the kernel's tables."""
+"""The explicit stencil and its perfectly matched layer (PML), as the kernel's tables."""
 
 import math
 from collections.abc import Sequence
@@ -8,7 +8,6 @@ import numpy as np
 from ..grid.subdomain import Subdomain, kernel_order
 from ..grid.vectors import aligned_zeros
 from ..kernels.loop import Direction
-from ..planning.explicit.discretization import Discretization
 from ..planning.medium.discrete import MARGIN, lines_along
 from ..problem.boxes import Part, extent, intersect, relative, whole
 from ..problem.sides import fold, mirrored
@@ -22,31 +21,24 @@ def _missing(dtype: np.dtype) -> Direction:
 
 
 class WideLaplacian:
-    """Σ_k a_k²∂_k² on a patch, in units of `unit` = a_x²/h_x². It owns the layers' memory."""
+    """Σ_k a_k²∂_k² on a subdomain, in units of `unit` = a_x²/h_x². It owns the PML's memory."""
 
     def __init__(
-        self,
-        subdomain: Subdomain,
-        discretization: Discretization,
-        a: Sequence[float],
-        softness: np.ndarray | None,
+        self, subdomain: Subdomain, a: Sequence[float], softness: np.ndarray | None
     ) -> None:
-        """The last axis's term is divided by the `softness` of `planning.nodal`."""
-        self._subdomain, self._discretization, self._softness = subdomain, discretization, softness
-        rates = [
-            (a_k / axis.spacing) ** 2 for a_k, axis in zip(a, discretization.axes, strict=True)
-        ]
+        """The last axis's term is divided by the `softness` of `planning.medium.discrete`."""
+        self._subdomain, self._softness = subdomain, softness
+        self._axes, self._weights = subdomain.discretization.axes, subdomain.discretization.weights
+        rates = [(a_k / axis.spacing) ** 2 for a_k, axis in zip(a, self._axes, strict=True)]
         self.unit = rates[0]
         self._scales = [rate / self.unit for rate in rates]
         self.plain = [self._plain(k) for k in range(len(a))]
-        self.absorbing = list(self.plain)
+        self._with_pml = list(self.plain)
 
     def _plain(self, k: int) -> Direction:
-        subdomain, axis = self._subdomain, self._discretization.axes[k]
+        subdomain, axis = self._subdomain, self._axes[k]
         xi = axis.xi(slice(subdomain.box[k].start, subdomain.box[k].stop + 1))
-        centre, *weights = rounded_stencil(
-            np.array(self._discretization.weights[k]), subdomain.dtype.type
-        )
+        centre, *weights = rounded_stencil(np.array(self._weights[k]), subdomain.dtype.type)
         scales = self._scales[k] / axis.size(xi) ** 2
         if self._softness is not None and k == len(subdomain.box) - 1:
             scales[:-1] /= self._softness[subdomain.box[k]]
@@ -58,12 +50,12 @@ class WideLaplacian:
         )
 
     def potential(self, buoyancy: np.ndarray) -> np.ndarray:
-        """What must be added to the diagonal for a constant u to stay at rest: q of `terms.matter`.
+        """The density's term q on the diagonal, which keeps a constant u at rest.
 
-        A layer shrinks its axis's term at low frequencies, so that axis's share shrinks with it.
+        The PML shrinks its axis's term at low frequencies, so that axis's share shrinks with it.
         """
         total = np.zeros(extent(self._subdomain.box))
-        for k, (axis, along) in enumerate(zip(self._discretization.axes, self.plain, strict=True)):
+        for k, (axis, along) in enumerate(zip(self._axes, self.plain, strict=True)):
             part, count = self._subdomain.box[k], total.shape[k]
             numbers = np.arange(part.start - MARGIN, part.stop + MARGIN)
             numbers = fold(numbers, axis.cells + sum(axis.pml_cells), mirrored(axis.ends))[0]
@@ -85,28 +77,24 @@ class WideLaplacian:
         return [(along.scales * along.centres)[:-1] for along in self.plain]
 
     def row_sums(self) -> list[np.ndarray]:
-        """Along each axis, bounds of the sum of the sizes in each node's row."""
+        """Along each axis, a bound of the absolute sum of each node's row (Gershgorin's)."""
         sums = []
-        for along, weights in zip(
-            self.plain, map(np.array, self._discretization.weights), strict=True
-        ):
+        for along, weights in zip(self.plain, map(np.array, self._weights), strict=True):
             potential = np.abs(along.centres + 2 * weights.sum())
             sums.append((along.scales * (symbol_bound(weights) + potential))[:-1])
         return sums
 
     def add_pml(self, step: float) -> None:
-        subdomain = self._subdomain
-        for k, (axis, plain) in enumerate(zip(self._discretization.axes, self.plain, strict=True)):
+        subdomain, damping = self._subdomain, self._subdomain.discretization.damping
+        for k, (axis, plain) in enumerate(zip(self._axes, self.plain, strict=True)):
             xi, lanes = axis.xi(subdomain.box[k]), subdomain.width if k == 0 else 1
             table = np.zeros((5, -(-xi.size // lanes) * lanes), subdomain.dtype)
-            for (depth, cells), total in zip(
-                axis.depths(xi), self._discretization.damping[k], strict=True
-            ):
+            for (depth, cells), total in zip(axis.depths(xi), damping[k], strict=True):
                 if cells:
                     table[:, : xi.size] += recurrences(depth, cells, total * step)
             is_pml = table[1].reshape(-1, lanes).any(axis=1)
             count = int(is_pml.sum())
-            self.absorbing[k] = plain._replace(
+            self._with_pml[k] = plain._replace(
                 slots=np.where(is_pml, is_pml.cumsum() - 1, -1),
                 slot_count=count,
                 table=table,
@@ -121,27 +109,25 @@ class WideLaplacian:
 
     def directions(self, with_pml: bool) -> tuple[Direction, Direction, Direction]:
         return kernel_order(
-            self.absorbing if with_pml else self.plain, _missing(self._subdomain.dtype)
+            self._with_pml if with_pml else self.plain, _missing(self._subdomain.dtype)
         )
 
     def memory(self) -> dict[tuple[int, int], Part]:
-        """Views of each side's, as [ix, iy, iz, which of the four]."""
+        """Views of each side's PML memory variables, as [ix, iy, iz, which of the four]."""
         subdomain, parts = self._subdomain, {}
-        for k, (axis, along) in enumerate(
-            zip(self._discretization.axes, self.absorbing, strict=True)
-        ):
+        for k, (axis, along) in enumerate(zip(self._axes, self._with_pml, strict=True)):
             values = along.memory.reshape(self._memory_shape(k, along.slot_count))
             values = np.moveaxis(values, -2, 0).T
             for end, cells in enumerate(axis.pml_cells):
                 if not cells:
                     continue
-                layer = list(whole(self._discretization.shape))
-                layer[k] = slice(axis.count - cells, axis.count) if end else slice(0, cells)
-                own = intersect(tuple(layer), subdomain.box)
+                side = list(whole(subdomain.discretization.shape))
+                side[k] = slice(axis.count - cells, axis.count) if end else slice(0, cells)
+                own = intersect(tuple(side), subdomain.box)
                 inside, lanes = list(relative(own, subdomain.box)), subdomain.width if k == 0 else 1
                 first, count = inside[k].start, extent(own)[k]
                 first = along.slots[first // lanes] * lanes + first % lanes if count else 0
                 inside[k] = slice(first, first + count)
-                box = (*relative(own, tuple(layer)), slice(0, 4))
-                parts[k, end] = Part((*extent(tuple(layer)), 4), box, values[tuple(inside)])
+                box = (*relative(own, tuple(side)), slice(0, 4))
+                parts[k, end] = Part((*extent(tuple(side)), 4), box, values[tuple(inside)])
         return parts

@@ -1,11 +1,14 @@
-"""The fast path's arrays for density and losses; see `terms.matter` and `planning.relaxation`."""
+"""The explicit path's arrays for density and attenuation.
+
+`terms.medium_terms` has the equation with a density, and `planning.medium.attenuation` the
+relaxation mechanisms.
+"""
 
 import numpy as np
 
 from ..grid.communicator import MPICommunicator
 from ..grid.subdomain import Subdomain
 from ..kernels.loop import MediumTerms
-from ..planning.explicit.discretization import Discretization
 from ..planning.medium.attenuation import DEGREE, Relaxation, trapezoid
 from ..planning.medium.contrast import require_definite
 from ..planning.medium.discrete import DiscreteMedium
@@ -20,27 +23,23 @@ class ExplicitMediumTerms:
     def __init__(
         self,
         subdomain: Subdomain,
-        discretization: Discretization,
         problem: Problem,
-        discrete: DiscreteMedium,
+        medium: DiscreteMedium,
         laplacian: WideLaplacian,
     ) -> None:
-        self._subdomain, self._shape, self._loss = subdomain, discretization.shape, discrete.loss
+        self._subdomain, self._loss = subdomain, medium.loss
         nothing, table = np.zeros(0, subdomain.dtype), np.zeros((0, DEGREE + 2), subdomain.dtype)
-        flags = (0,) * (discrete.buoyancy is not None), (0,) * problem.is_lossy
+        flags = (0,) * (medium.buoyancy is not None), (0,) * problem.is_lossy
         self.arrays = MediumTerms(*flags, nothing, nothing, nothing, table, nothing)
         self.density = problem.uniform_density
-        if discrete.buoyancy is not None:
-            ranks, weights = (
-                MPICommunicator(subdomain.comm),
-                list(map(np.array, discretization.weights)),
-            )
-            require_definite(discrete.buoyancy, weights, ranks)
-            greatest = ranks.greatest(lambda: np.array([discrete.own_buoyancy.max(initial=0)]))[0]
+        if medium.buoyancy is not None:
+            ranks, weights = MPICommunicator(subdomain.comm), subdomain.discretization.weights
+            require_definite(medium.buoyancy, list(map(np.array, weights)), ranks)
+            greatest = ranks.greatest(lambda: np.array([medium.own_buoyancy.max(initial=0)]))[0]
             self.density = float(greatest**-2)
             self.arrays = self.arrays._replace(
-                potential=self._padded(laplacian.potential(discrete.buoyancy)),
-                unscale=self._padded(greatest / discrete.own_buoyancy),
+                potential=self._padded(laplacian.potential(medium.buoyancy)),
+                unscale=self._padded(greatest / medium.own_buoyancy),
             )
 
     def _padded(self, values: np.ndarray) -> np.ndarray:
@@ -54,7 +53,7 @@ class ExplicitMediumTerms:
 
     @property
     def unscale(self) -> np.ndarray | None:
-        """1/b"""
+        """√density, by which the levels are multiplied to give u; None if it is uniform."""
         return self._subdomain.nodal(self.arrays.unscale) if self.arrays.unscale.size else None
 
     def add_losses(self, relaxation: Relaxation, factors: np.ndarray) -> None:
@@ -71,11 +70,9 @@ class ExplicitMediumTerms:
         self._loss = None
 
     def kept(self) -> dict[str, Part]:
-        subdomain, memory = (
-            self._subdomain,
-            self.arrays.memory.reshape(-1, self._subdomain.frame.size),
-        )
+        subdomain, shape = self._subdomain, self._subdomain.discretization.shape
+        memory = self.arrays.memory.reshape(-1, subdomain.frame.size)
         return {
-            f"mechanism {number}": Part(self._shape, subdomain.box, subdomain.nodal(values))
+            f"mechanism {number}": Part(shape, subdomain.box, subdomain.nodal(values))
             for number, values in enumerate(memory, 1)
         }

@@ -1,33 +1,41 @@
-"""Two wavefields on the fast path, and a tape between them: Born's scattering and its transpose.
+"""The stored forward wavefield, and the second wavefield that reads it: Born's, or the adjoint.
 
 In the frequency domain, a step's matrix is symmetric once each node's row is multiplied by W, the
-product over the axes of the cell's volume and the layers' s². So the transpose of a run is the same
-run, with receivers as sources and time reversed, times W. This is not the paper's.
+product over the axes of the cell's volume and the PML's s². So the adjoint of a run is the same
+run, with receivers as sources and time reversed, times W. This method is not the paper's.
 """
 
+from __future__ import annotations
+
 import functools
-import math
-from collections.abc import Iterator
-from typing import Any
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from ..grid.communicator import MPICommunicator
 from ..grid.vectors import aligned_zeros
-from ..kernels.loop import Direction, InterpolationWeights, Loop
-from ..kernels.stored_wavefield import CORRELATE, KEEP, SCATTER, WavefieldStorage, Weighting
-from ..problem.boxes import extent
-from .operator import ExplicitOperator, state_arrays
+from ..kernels.loop import STEPS_PER_BOX, Direction, InterpolationWeights, MediumTerms
+from ..kernels.stored_wavefield import CORRELATE, SCATTER, STORE, WavefieldStorage, Weighting
+from ..planning.explicit import checkpoint_schedule
+from ..planning.explicit.timeline import Timeline
+from ..runtime import MPI
+from .points import power_of_two
+from .wavefield import Saved, Wavefield
 
-_NODES_AT_ONCE = 10**8  # between two returns to Python, where a signal can be heard
+_RECORDS_AT_ONCE = 2  # between the two wavefields of Born modelling, so that they stay cached
+
+Remembering = TypeVar("Remembering", Direction, MediumTerms)
 
 
-def no_storage(dtype: np.dtype) -> WavefieldStorage:
-    nothing = np.zeros(0, dtype)
-    none = Weighting(np.zeros((3, 0), dtype), nothing)
-    return WavefieldStorage(
-        KEEP, np.zeros(0, np.int64), nothing, nothing, nothing, none, none, none
-    )
+class _Segments(NamedTuple):
+    """The pieces of a run whose records are stored at one time."""
+
+    starts: list[int]  # the first level of each, and then the one after the run's last
+    places: np.ndarray  # of each level's record in the buffer, or −1
+    size: int  # of the largest
+
+
+def _with_own_memory(part: Remembering) -> Remembering:
+    return part._replace(memory=aligned_zeros(part.memory.size, part.memory.dtype))
 
 
 def _weighting(along: Direction) -> Weighting:
@@ -39,98 +47,161 @@ def _weighting(along: Direction) -> Weighting:
     return Weighting(table.astype(dtype), aligned_zeros(along.memory.size // 2, dtype))
 
 
-class TapedLeapfrog:
-    """The `first` wavefield writes the tape. The second one is scattered from it, or meets it."""
+class StoredWavefield:
+    """Records of the `forward` wavefield's second difference in time, at a timeline's levels.
 
-    def __init__(self, operator: ExplicitOperator, loop: Loop) -> None:
-        self._operator, self._subdomain, self.first = operator, operator.subdomain, loop
-        self._arena = np.empty(0, self._subdomain.dtype)
-        self._staged = self._subdomain.zeros()
-        self.field = self._subdomain.zeros()  # what scatters, or the image
-        self.state_size = sum(values.size for values in state_arrays(loop))
-        sizes = [math.prod(extent(box)) for box in self._subdomain.boxes]
-        self._steps_at_once = max(_NODES_AT_ONCE // max(sizes), 8)
-        self.steps_taken = 0
+    Its runs take the forward wavefield as `Wavefield.start` has left it. They are collective, and
+    their arrays are on this rank's subdomain.
+    """
+
+    def __init__(self, forward: Wavefield, timeline: Timeline, most_bytes: float) -> None:
+        self._forward, self._subdomain, self._timeline = forward, forward.subdomain, timeline
+        self._room = int(most_bytes / self._subdomain.dtype.itemsize)
+        self._buffer = np.empty(0, self._subdomain.dtype)  # kept, as fresh pages are slow
+        self._staged, self._field = self._subdomain.zeros(), self._subdomain.zeros()
 
     @functools.cached_property
-    def second(self) -> Loop:
-        first, subdomain = self.first, self._subdomain
+    def _second(self) -> Wavefield:
+        first, subdomain = self._forward.loop, self._subdomain
         levels, directions = subdomain.zeros(2), (first.slab, first.row, first.x)
-
-        def fresh(owner: Any) -> Any:
-            return owner._replace(memory=aligned_zeros(owner.memory.size, subdomain.dtype))
-
-        slab, row, x = map(fresh, directions)
-        return first._replace(
-            levels=levels, slab=slab, row=row, x=x, medium_terms=fresh(first.medium_terms),
+        slab, row, x = map(_with_own_memory, directions)
+        loop = first._replace(
+            levels=levels,
+            slab=slab,
+            row=row,
+            x=x,
+            medium_terms=_with_own_memory(first.medium_terms),
             halo_exchange=subdomain.halo_exchange(levels),
             storage=WavefieldStorage(*first.storage[:5], *map(_weighting, directions)),
-        )  # fmt: skip
+        )
+        return Wavefield(self._forward.operator, loop)
 
-    def at_rest(
-        self,
-        loop: Loop,
-        boxes: np.ndarray,
-        sources: InterpolationWeights | None,
-        receivers: InterpolationWeights | None,
-    ) -> Loop:
-        """One of the two wavefields, cleared for a run."""
-        for values in (*state_arrays(loop), *(along.memory for along in loop.storage[5:])):
-            values[:] = 0
-        none = self._operator.bare.sources
-        return loop._replace(boxes=boxes, sources=sources or none, receivers=receivers or none)
+    @property
+    def steps_taken(self) -> int:
+        """By both wavefields."""
+        second = vars(self).get("_second")
+        return self._forward.steps_taken + (second.steps_taken if second else 0)
 
-    def record_sizes(self, boxes: np.ndarray) -> np.ndarray:
-        """In each of the kernel's boxes, on the rank that has most."""
+    def _reserve(self, size: int) -> None:
+        if size > self._buffer.size:
+            self._buffer = np.empty(0)  # or both would be in memory
+            self._buffer = aligned_zeros(size, self._subdomain.dtype)
+
+    def _record_sizes(self, boxes: np.ndarray) -> np.ndarray:
+        """In each of the active region's boxes, on the rank that has most."""
         width, counts = self._subdomain.width, boxes[:, :, 1] - boxes[:, :, 0]
         counts[:, 2] = (-(-boxes[:, 2, 1] // width) - boxes[:, 2, 0] // width) * width
-        return (
-            MPICommunicator(self._subdomain.comm)
-            .greatest(lambda: counts.prod(axis=1))
-            .astype(np.int64)
+        return self._forward.operator.ranks.greatest(lambda: counts.prod(axis=1)).astype(np.int64)
+
+    def _sizes(self) -> np.ndarray:
+        return self._record_sizes(self._forward.loop.boxes)[self._timeline.records // STEPS_PER_BOX]
+
+    def _cut(self, sizes: np.ndarray, cuts: np.ndarray) -> _Segments:
+        before, records = np.append(0, sizes.cumsum()), self._timeline.records
+        places = np.full(self._timeline.last + 2, -1)
+        places[records] = before[:-1] - np.repeat(before[cuts[:-1]], np.diff(cuts))
+        starts = [*records[cuts[:-1]].tolist(), self._timeline.last + 1]
+        return _Segments(starts, places, int(np.diff(before[cuts]).max()))
+
+    def _run(self, wavefield: Wavefield, level: int, mode: int, places: np.ndarray) -> None:
+        field = self._staged if mode == STORE else self._field
+        storage = wavefield.loop.storage._replace(
+            mode=mode, places=places, values=self._buffer, field=field
         )
+        wavefield.advance(level, storage=storage)
 
-    def arena(self, size: int) -> np.ndarray:
-        """Room for records and checkpoints. It is kept, as fresh pages are slow."""
-        if size > self._arena.size:
-            self._arena = np.empty(0)
-            self._arena = aligned_zeros(size, self._subdomain.dtype)
-        return self._arena
+    def _start_scattering(
+        self, boxes: np.ndarray | None, field: np.ndarray, receivers: InterpolationWeights
+    ) -> float:
+        """Returns the scale of the second wavefield's levels."""
+        scale = power_of_two(self._forward.operator.greatest(np.abs(field)))
+        self._field[:] = 0
+        self._subdomain.nodal(self._field)[...] = field / scale
+        self._second.start(boxes, receivers=receivers)
+        return scale
 
-    def _run(self, loop: Loop, levels: range, **storage: Any) -> None:
-        loop = loop._replace(storage=loop.storage._replace(**storage))
-        for first in levels[:: self._steps_at_once]:
-            self._operator.leap(
-                loop, first, min(first + self._steps_at_once, levels.stop) - 1, True
-            )
-        self.steps_taken += len(levels)
+    def _start_adjoint(self, boxes: np.ndarray | None, sources: InterpolationWeights) -> None:
+        self._second.start(boxes, sources)
+        for values in (self._field, *(along.memory for along in self._second.loop.storage[5:])):
+            values[:] = 0
 
-    def advance(self, loop: Loop, levels: range) -> None:
-        self._run(loop, levels)
+    def _result(self) -> np.ndarray:
+        return self._subdomain.nodal(self._field).astype(float)
 
-    def keep(self, loop: Loop, levels: range, places: np.ndarray) -> None:
-        self._run(loop, levels, mode=KEEP, places=places, values=self._arena, field=self._staged)
+    def run_forward(self) -> None:
+        """Run to the end, and keep what `run_adjoint` needs: all records if they fit, or else the
+        last ones and checkpoints."""
+        sizes, own_size = self._sizes(), sum(values.size for values in self._forward.arrays)
+        self._state_size = self._subdomain.comm.allreduce(own_size, op=MPI.MAX)
+        cuts, count = checkpoint_schedule.share_room(sizes, self._state_size, self._room)
+        self._segments = self._cut(sizes, cuts)
+        self._checkpoints: list[Saved] = []
+        self._reserve(self._segments.size + count * self._state_size)
+        self._turns = list(checkpoint_schedule.turns(cuts.size - 1, count))
+        self._store_segment(self._turns[0])
 
-    def shine(self, loop: Loop, levels: range, places: np.ndarray) -> None:
-        """Add the squares of the records to the field."""
-        self._run(loop, levels, mode=KEEP, places=places, field=self._staged, light=self.field)
+    def _store_segment(self, turn: checkpoint_schedule.Turn) -> None:
+        forward, (starts, places, size) = self._forward, self._segments
+        for stop in turn.stops[1:]:
+            forward.advance(starts[stop] - 1)
+            room = self._buffer[size + len(self._checkpoints) * self._state_size :]
+            self._checkpoints.append(forward.save(room))
+        forward.advance(starts[turn.segment] - 1)
+        self._run(forward, starts[turn.segment + 1] - 1, STORE, places)
 
-    def scatter(self, loop: Loop, levels: range, places: np.ndarray) -> None:
-        self._run(loop, levels, mode=SCATTER, places=places, values=self._arena, field=self.field)
+    def run_adjoint(self, sources: InterpolationWeights) -> np.ndarray:
+        """Σ over the records of their product with the adjoint wavefield of these sources, whose
+        time runs backwards."""
+        forward, (starts, places, _) = self._forward, self._segments
+        self._start_adjoint(np.ascontiguousarray(forward.loop.boxes[::-1]), sources)
+        forward.loop = forward.loop._replace(receivers=forward.operator.bare.receivers)
+        reversed_places = np.ascontiguousarray(places[::-1])
+        for number, turn in enumerate(self._turns):
+            if number:
+                del self._checkpoints[turn.held :]
+                forward.restore(self._checkpoints[-1] if turn.held else None)
+                self._store_segment(turn)
+            self._run(self._second, starts[-1] - starts[turn.segment], CORRELATE, reversed_places)
+        self._checkpoints.clear()  # or they would keep the buffer alive when it grows
+        return self._result()
 
-    def correlate(self, loop: Loop, levels: range, places: np.ndarray) -> None:
-        self._run(loop, levels, mode=CORRELATE, places=places, values=self._arena, field=self.field)
+    def run_born(self, ratios: np.ndarray, receivers: InterpolationWeights) -> float:
+        """Record the wavefield whose source is the records times `ratios`. Returns its scale."""
+        sizes = self._sizes()
+        room = min(_RECORDS_AT_ONCE * int(sizes.max()), self._room)
+        starts, places, size = self._cut(sizes, checkpoint_schedule.cut(sizes, room))
+        self._reserve(size)
+        scale = self._start_scattering(self._forward.loop.boxes, ratios, receivers)
+        for start in starts[1:]:
+            self._run(self._forward, start - 1, STORE, places)
+            self._run(self._second, start - 1, SCATTER, places)
+        return scale
 
-    def _shelves(self, start: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        for values in state_arrays(self.first):
-            yield values, self._arena[start : (start := start + values.size)]
+    def run_illumination(self) -> np.ndarray:
+        """The sum of the records' squares."""
+        places = np.full(self._timeline.last + 1, -1)
+        places[self._timeline.records], self._field[:] = 0, 0
+        storage = self._forward.loop.storage._replace(
+            places=places, field=self._staged, illumination=self._field
+        )
+        self._forward.advance(self._timeline.last, storage=storage)
+        return self._result()
 
-    def save(self, start: int) -> None:
-        """Copy the first wavefield to that place in the arena."""
-        for values, kept in self._shelves(start):
-            kept[:] = values
+    def _store_impulse(self) -> np.ndarray:
+        """Store one record of ones, at level 1, and return the levels' places."""
+        size = int(self._record_sizes(self._forward.operator.bare.boxes)[0])
+        self._reserve(size)
+        self._buffer[:size] = 1
+        return np.where(np.arange(self._timeline.last + 2) == 1, 0, -1)
 
-    def restore(self, start: int | None) -> None:
-        """None stands for rest."""
-        for values, kept in self._shelves(start or 0):
-            values[:] = 0 if start is None else kept
+    def run_from_impulse(self, field: np.ndarray, receivers: InterpolationWeights) -> float:
+        """Record the wavefield that has this field added in its first step. Returns its scale."""
+        scale = self._start_scattering(None, field, receivers)
+        self._run(self._second, self._timeline.last, SCATTER, self._store_impulse())
+        return scale
+
+    def run_to_impulse(self, sources: InterpolationWeights) -> np.ndarray:
+        """The adjoint of `run_from_impulse`."""
+        self._start_adjoint(None, sources)
+        self._run(self._second, self._timeline.last, CORRELATE, self._store_impulse()[::-1].copy())
+        return self._result()

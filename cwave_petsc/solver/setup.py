@@ -1,10 +1,10 @@
-"""From settings to a run: the plan, the operators, the integrator."""
+"""From settings to a run, of one of the paper's schemes or on the explicit path."""
 
 import dataclasses
 from collections.abc import Collection
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..errors import InputError, warn
 from ..grid.communicator import MPICommunicator
@@ -13,9 +13,7 @@ from ..integrators.table import weight_for
 from ..krylov.krylov import Krylov
 from ..planning.accuracy.analysis import analyse_problem
 from ..planning.choices import Choices, Pinned
-from ..planning.medium.contrast import require_moderate
-from ..planning.medium.masks import warn_of_staircase, without_masked_values
-from ..planning.medium.quadrature import warn_of_oblique_jumps
+from ..planning.medium.masks import without_masked_values
 from ..planning.mesh.domain import check_positions
 from ..problem import checks
 from ..problem.problem import Problem
@@ -25,13 +23,12 @@ from .compact.run import CompactRun
 from .compact.setup import start_on_given_mesh, start_with_accuracy
 from .compact.workspace import Workspace
 from .explicit.run import ExplicitRun
-from .explicit.setup import start_explicit_run
 from .results.maps import Maps
 
-_OF_SCHEMES = (
+_OF_SCHEMES = {
     "scheme", "sigma", "beta", "gamma", "theta", "kappa", "fit", "inverse", "guess",
     "start_forcing",
-)  # fmt: skip
+}  # fmt: skip
 
 
 def changed_problem(problem: Problem, settings: SolverSettings) -> Problem:
@@ -62,7 +59,11 @@ def with_pinned(choices: Choices, pinned: Pinned | None) -> Choices:
 
 
 def make_choices(
-    settings: SolverSettings, named: Collection[str], krylov: Krylov, steps: Any, times: Any
+    settings: SolverSettings,
+    named: Collection[str],
+    krylov: Krylov,
+    steps: int | None,
+    times: ArrayLike | None,
 ) -> Choices:
     """`steps` and `times` are the program's, over which -wave_steps wins."""
     if settings.steps is not None and (times is None or np.size(times) - 1 != settings.steps):
@@ -94,8 +95,14 @@ def make_choices(
     )
 
 
+def names_scheme(settings: SolverSettings, named: Collection[str]) -> bool:
+    """Whether the -wave_ options, of which these are `named`, ask for a scheme of the paper's."""
+    is_named = settings.stepping not in (None, Leapfrog.name) or not _OF_SCHEMES.isdisjoint(named)
+    return is_named or settings.assemble or settings.energy_monitor
+
+
 def _needs_scheme(
-    settings: SolverSettings, named: Collection[str], krylov: Krylov, times: Any
+    settings: SolverSettings, named: Collection[str], krylov: Krylov, times: ArrayLike | None
 ) -> bool:
     if settings.accuracy is None:
         return True
@@ -103,9 +110,7 @@ def _needs_scheme(
     has_own_ksp = bool(krylov.options.given) or not (iteration.is_fused and iteration.has_own_pc)
     levels = None if times is None else checks.increasing("The time levels", times, 2)
     is_uneven = levels is not None and not checks.evenly_spaced(levels)
-    has_own_stepping = settings.stepping not in (None, Leapfrog.name)
-    is_named = has_own_stepping or any(name in named for name in _OF_SCHEMES)
-    return is_named or has_own_ksp or is_uneven or settings.assemble or settings.energy_monitor
+    return names_scheme(settings, named) or has_own_ksp or is_uneven
 
 
 def start_run(problem: Problem, choices: Choices, workspace: Workspace) -> CompactRun | ExplicitRun:
@@ -126,9 +131,6 @@ def _start(problem: Problem, choices: Choices, workspace: Workspace) -> CompactR
     )
     if choices.sampling == "point" and not analysis.medium.is_uniform:
         warn("With -wave_sampling point, the accuracy holds only if the medium is smooth.")
-    require_moderate(analysis.probes)
-    warn_of_oblique_jumps(analysis.probes, choices.accuracy)
-    warn_of_staircase(problem)
     if not choices.needs_scheme:
-        return start_explicit_run(analysis, choices, workspace)
+        return ExplicitRun(analysis, choices, workspace)
     return start_with_accuracy(analysis, choices, workspace)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import collections
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -14,7 +13,7 @@ from ..runtime import MPI, together
 
 class Groups:
     def __init__(self, world: MPI.Comm, size: int | None, shots: int) -> None:
-        """By default they are as small as leaves none without a shot."""
+        """By default, the groups are the smallest that leave none without a shot."""
         divisors = [n for n in range(1, world.size + 1) if world.size % n == 0]
         size = size or next(n for n in divisors if world.size // n <= shots)
         if size not in divisors:
@@ -45,7 +44,7 @@ class Groups:
         The groups hear of each other one shot late, so that they seldom wait.
         """
         failure, done = None, 0
-        pending: collections.deque[tuple[Any, np.ndarray]] = collections.deque()
+        pending: collections.deque[tuple[MPI.Request, np.ndarray]] = collections.deque()
 
         def have_failed(lag: int) -> bool:
             nonlocal done

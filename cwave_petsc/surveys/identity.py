@@ -15,14 +15,14 @@ from ..problem.boxes import whole
 from ..problem.losses import law_of
 from ..problem.problem import source_positions
 from ..runtime import together
-from .survey import Survey
+from .survey import ForwardSurvey
 
 _WAVELET_SAMPLES = 2000
 
 
-def identity(survey: Survey) -> dict[str, list]:
-    """As `io.fingerprint` has it. The plan is no part of it, as a later release may choose
-    another."""
+def identity(survey: ForwardSurvey) -> dict[str, list]:
+    """Digests of the inputs, in the form of `io.fingerprint`. The plan is no part of them, as a
+    later release may choose another."""
     problem, shots = with_all_shots(survey.problem, survey.shots), survey.shots
     mesh, times = problem.mesh, np.linspace(0, problem.end_time, _WAVELET_SAMPLES)
     numbers, places = distinct_wavelets(problem)
@@ -33,7 +33,8 @@ def identity(survey: Survey) -> dict[str, list]:
             for name in fields.MEDIUM_NAMES
             if (field := getattr(problem, name)) is not None
         ]
-    law = law_of(problem)
+    law, plan = law_of(problem), survey.plan()
+    method = [plan["scheme"], str(plan["accuracy"] or plan["steps"])] if "solver" in plan else []
     counts = [(len(shot.sources), len(shot.receivers)) for shot in shots]
     return {
         "mesh": [str(mesh.shape), *(digest(x).tolist() for x in mesh.nodes)],
@@ -42,7 +43,8 @@ def identity(survey: Survey) -> dict[str, list]:
             digest([*problem.a, *([law.reference, law.power or 0] if law else [])]).tolist(),
         ],
         "sides": [str((problem.absorb, problem.absorb_cells, problem.ends))],
-        "accuracy": [str(survey.plan()["accuracy"])],
+        "accuracy": [str(plan["accuracy"])],
+        **({"scheme": method} if method else {}),
         "times": [str(survey.times.size), digest(survey.times).tolist()],
         "geometry": [
             digest(values).tolist()

@@ -1,37 +1,36 @@
-"""The part of a shot's traces that the mesh cannot carry, as a function of the speed."""
+"""The near field that the mesh cannot carry into a shot's traces, as a function of the speed."""
 
 import dataclasses
 import functools
 import math
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
 from ..planning.explicit.near_field import NearField
-from ..planning.medium.sensitivity import hats
+from ..planning.medium.sensitivity import linear_interpolation
 from ..problem.problem import Problem
-from .engine import Engine
+from .propagator import SurveyPropagator
 
 
-class NearTraces:
-    """`planning.near_field` is fitted once, and scaled to the speed at each source."""
+class ShotNearField:
+    """`planning.explicit.near_field` is fitted once, and scaled to the speed at each source."""
 
-    def __init__(self, engine: Engine, problem: Problem) -> None:
+    def __init__(self, propagator: SurveyPropagator, problem: Problem) -> None:
         """The problem has the shot's points, and starts early."""
-        analysis, timeline, self._nodes = engine.analysis, engine.timeline, problem.mesh.nodes
-        medium = engine.slowest_medium
-        near = NearField(
-            dataclasses.replace(analysis, problem=problem, medium=medium),
-            engine.discretization,
-            False,
+        analysis, timeline, self._nodes = (
+            propagator.analysis,
+            propagator.timeline,
+            problem.mesh.nodes,
         )
-        fine = math.ceil(timeline.interval * engine.discretization.top_frequency / np.pi)
+        analysis = dataclasses.replace(analysis, problem=problem, medium=propagator.slowest_medium)
+        near = NearField(analysis, propagator.discretization, warns=False)
+        fine = math.ceil(timeline.interval * propagator.discretization.top_frequency / np.pi)
         samples = fine * (timeline.early_steps + timeline.times.size - 1) + 1
         self._terms = []  # with the speed and the position of each one's source
         for term in near.terms(timeline.interval / fine, samples, problem):
             position = np.array(problem.sources[term.source].position)
-            speed = engine.at.medium.along(position[None]).item()
+            speed = propagator.sensitivity.medium.along(position[None]).item()
             scales = (term.speed / speed) ** (2 * np.arange(len(term.series)))
             series = term.series[:, fine * timeline.early_steps :: fine] * scales[:, None]
             self._terms.append((term._replace(speed=speed, series=series), position))
@@ -40,12 +39,12 @@ class NearTraces:
         for term, _ in self._terms:
             traces[term.receivers] += term.polynomials.T @ term.series
 
-    def _derivatives(self) -> Iterator[tuple[np.ndarray, np.ndarray, Any, np.ndarray]]:
+    def _derivatives(self) -> Iterator[tuple[np.ndarray, np.ndarray, tuple, np.ndarray]]:
         """Some receivers, their traces' slope by the speed at a source, and the problem's nodes
         around that, with their weights."""
         for term, position in self._terms:
             rates = -2 * np.arange(len(term.series)) / term.speed
-            rows = [hats(x, position[k, None]) for k, x in enumerate(self._nodes)]
+            rows = [linear_interpolation(x, position[k, None]) for k, x in enumerate(self._nodes)]
             weights = functools.reduce(np.multiply, np.ix_(*(row.data for row in rows)))
             slope = (term.polynomials.T * rates) @ term.series
             yield term.receivers, slope, np.ix_(*(row.indices for row in rows)), weights

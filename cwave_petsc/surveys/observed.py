@@ -4,31 +4,39 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..errors import InputError, warn
 from ..problem.shots import Shot
 from ..runtime import together
-from .engine import Engine
+from .propagator import SurveyPropagator
 
-Receivers = dict[int, np.ndarray]  # some of each shot
+Receivers = dict[int, np.ndarray]  # some receivers' numbers, by their shot's
+
+
+class Data(Protocol):
+    """An array [receiver, time] for each shot: a list, or a sequence that reads them on demand."""
+
+    def __len__(self) -> int: ...
+    def __getitem__(self, number: int, /) -> ArrayLike: ...
 
 
 class Observed:
     """The data is read shot by shot, so it may stay in its file. Traces that are not finite, or
     that are dead among live ones, are left out."""
 
-    def __init__(self, data: Any, shots: Sequence[Shot], engine: Engine) -> None:
-        self._data, self._shots, self._times = data, shots, engine.timeline.times
+    def __init__(self, data: Data, shots: Sequence[Shot], propagator: SurveyPropagator) -> None:
+        self._data, self._shots, self._times = data, shots, propagator.timeline.times
         self._left_out: Receivers = {}  # replaced, never changed, as copies share it
         self.filter: Callable[[np.ndarray], np.ndarray] = np.asarray
         broken: Receivers = {}
         dead: Receivers = {}
-        with together(world := engine.groups.world):
+        with together(world := propagator.groups.world):
             self._check_count()
-            for number in engine.ranks.share(len(shots)):
+            for number in propagator.ranks.share(len(shots)):
                 traces = self._read(number)
                 broken[number] = np.flatnonzero(~np.isfinite(traces).all(axis=1))
                 dead[number] = np.flatnonzero(~traces.any(axis=1))
@@ -40,7 +48,8 @@ class Observed:
         self.leave_out(broken, "hold NaN or infinity")
         if not self.is_silent:
             heard = {
-                n: np.intersect1d(some, engine.boxes_of(shots[n], n)[1]) for n, some in dead.items()
+                n: np.intersect1d(some, propagator.boxes_of(shots[n], n)[1])
+                for n, some in dead.items()
             }
             self.leave_out(heard, "are dead")
 
@@ -102,7 +111,7 @@ class Observed:
         return len(self._shots)
 
     def __getitem__(self, number: int) -> np.ndarray:
-        """With zeros for the traces that are left out."""
+        """A shot's traces, with zeros for those that are left out."""
         traces = self._read(number)
         traces[self.left_out(number)] = 0.0
         return self.filter(traces)

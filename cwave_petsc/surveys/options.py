@@ -1,35 +1,71 @@
-"""A survey's options: those that it reads, and those that it refuses."""
+"""A survey's options: those that it reads, those that it refuses, and the path that they choose."""
 
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterator
+import dataclasses
+from collections.abc import Iterable, Iterator
 
 from ..errors import InputError, warn
 from ..runtime import MPI
 from ..settings.database import Database, lent, parsed_line, unused, unused_message
 from ..settings.files import Options
 from ..settings.table import SOLVER_OPTIONS, SurveySettings
+from ..solver.setup import names_scheme
 
 USUAL_ACCURACY = 0.01
-_READ = ("accuracy", "order", "steps", "end_time", "absorb", "absorb_cells", "rigid", "periodic")
-_IMPLIED = {"stepping": "leapfrog", "sampling": "filtered"}
-FOR_LATER = ("tao_", "ksp_", "pc_")  # which migration and inversion read
+FOR_IMAGING = ("tao_", "ksp_", "pc_")  # which migration and inversion read later
+LEAST_SQUARES_KSPS = ("lsqr", "cgls")
+_EXPLICIT = (
+    "accuracy",
+    "order",
+    "steps",
+    "end_time",
+    "absorb",
+    "absorb_cells",
+    "rigid",
+    "periodic",
+)
+_IMPLIED = {"stepping": "leapfrog", "sampling": "filtered"}  # by the explicit path
+_OF_ONE_RUN = ("verify", "maps", "view_solution")
 
 
-def read_settings() -> SurveySettings:
+def read_settings(allows_scheme: bool = True) -> SurveySettings:
+    """The accuracy is None only for one of the paper's schemes on the problem's own mesh."""
     database = Database()
     database.refuse_misspelt()
-    settings = database.read(SurveySettings(accuracy=USUAL_ACCURACY))
-    for name in SOLVER_OPTIONS:
-        is_implied = name in _IMPLIED and getattr(settings, name) == _IMPLIED[name]
-        if name not in _READ and database.has(f"wave_{name}") and not is_implied:
-            words = f"-wave_{name} {database.text(f'wave_{name}') or ''}".rstrip()
-            raise InputError(
-                f"A survey runs on the fast path alone, and has no use for {words}. Drop it, or "
-                "run one shot at a time."
-            )
-    return settings
+    settings = database.read(SurveySettings())
+    _refuse(_OF_ONE_RUN, "is for a single run. Drop it, or run one shot at a time.")
+    if allows_scheme and has_scheme(settings):
+        _refuse(
+            ("storage", "memory"), "is for the explicit path's adjoint. Drop it, or the scheme."
+        )
+        return settings
+    implied = [name for name, value in _IMPLIED.items() if getattr(settings, name) == value]
+    _refuse(
+        (name for name in SOLVER_OPTIONS if name not in (*_EXPLICIT, *implied)),
+        "has no use on the explicit path, which this runs on. Drop it"
+        + (", or name one of the paper's schemes: -wave_scheme product." if allows_scheme else "."),
+    )
+    return dataclasses.replace(settings, accuracy=settings.accuracy or USUAL_ACCURACY)
+
+
+def _refuse(names: Iterable[str], reason: str) -> None:
+    for name in names:
+        if (text := Database().text(f"wave_{name}")) is not None:
+            raise InputError(f"{f'-wave_{name} {text}'.rstrip()} {reason}")
+
+
+def has_scheme(settings: SurveySettings) -> bool:
+    """Whether the database's -wave_ options ask for one of the paper's schemes."""
+    return names_scheme(settings, [name.removeprefix("wave_") for name in Database().peek("wave_")])
+
+
+def has_step_solver(options: Options) -> bool:
+    """Whether they name a KSP or a PC for a scheme's steps, and not for least-squares migration."""
+    method = (options.get("ksp_type") or "").lower()
+    has_pc = (options.get("pc_type") or "none").lower() != "none"
+    return method not in LEAST_SQUARES_KSPS and (bool(method) or has_pc)
 
 
 @contextlib.contextmanager

@@ -1,72 +1,76 @@
-"""A speed that is given to a survey, and the plan that serves it."""
+"""A speed that is given to a survey, and the propagator whose plan serves it."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from ..errors import warn
+from ..grid.communicator import MPICommunicator
 from ..planning.accuracy.survey_analysis import is_near, require_within
 from ..planning.medium.masks import without_masked_values
 from ..planning.medium.probing import SpeedMap, map_speeds
 from ..problem import fields
 from ..problem.boxes import whole
+from ..problem.fields import Field
 from ..problem.medium import Medium
 from ..problem.problem import Problem
 from ..problem.shots import without_fields
-from .engine import Engine
+from .propagator import Request, SurveyPropagator
 
 _HELD_LOSS = 0.02  # the relative change of the speed, from which holding the loss is worth a word
 
 
 def nodal_speed(problem: Problem) -> np.ndarray:
-    medium = Medium(problem)
-    values = fields.sample(
-        medium.name, getattr(problem, medium.name), problem.mesh, whole(problem.mesh.shape)
-    )
-    return np.array(values if medium.name == "speed" else values**-0.5, dtype=float)
+    name, mesh = Medium(problem).name, problem.mesh
+    values = fields.sample(name, getattr(problem, name), mesh, whole(mesh.shape))
+    return np.array(values if name == "speed" else values**-0.5, dtype=float)
 
 
 def held_at_zero(problem: Problem) -> np.ndarray:
     return fields.sample("mask", problem.mask, problem.mesh, whole(problem.mesh.shape)) >= 0.5
 
 
-class Planner:
-    """It keeps the survey's engine, and one more for a speed that is too far from the plan."""
+def with_speed(base: Problem, speed: Field, ranks: MPICommunicator) -> Problem:
+    """The problem in another speed. An array is copied, as its owner may change it."""
+    if speed is None:
+        return base
+    if callable(speed):
+        return without_masked_values(ranks.each(lambda: base.replace(speed=speed)), ranks)
 
-    def __init__(self, build: Callable[[Problem], Engine], problem: Problem) -> None:
-        self._build, self.main = build, build(problem)
-        self._spare: Engine | None = None
-        self._last: tuple[Problem, Engine] | None = None
+    def checked() -> Problem:
+        is_flat = np.shape(speed) == (math.prod(base.mesh.shape),)
+        given = np.reshape(speed, base.mesh.shape) if is_flat else speed
+        values = nodal_speed(without_fields(base).replace(speed=given))
+        if base.mask is not None:
+            values = np.where(held_at_zero(base), nodal_speed(base), values)
+        return base.replace(speed=values)
 
-    def with_speed(self, speed: Any) -> Problem:
-        """The survey's problem. An array is copied, as its owner may change it."""
-        base, ranks = self.main.problem, self.main.ranks
-        if speed is None:
-            return base
-        if callable(speed):
-            return without_masked_values(ranks.each(lambda: base.replace(speed=speed)), ranks)
+    return ranks.each(checked)
 
-        def checked() -> Problem:
-            is_flat = np.shape(speed) == (math.prod(base.mesh.shape),)
-            given = np.reshape(speed, base.mesh.shape) if is_flat else speed
-            values = nodal_speed(without_fields(base).replace(speed=given))
-            if base.mask is not None:
-                values = np.where(held_at_zero(base), nodal_speed(base), values)
-            return base.replace(speed=values)
 
-        problem = ranks.each(checked)
-        last = self._last[0] if self._last else base
-        old, new = last.speed, problem.speed
-        is_same = isinstance(old, np.ndarray) and np.array_equal(old, np.asarray(new))
-        is_same = self.main.groups.world.allreduce(int(is_same and last is not base)) == ranks.size
-        return last if is_same else problem
+class Propagators:
+    """A survey's `main` propagator, and one more for a speed that is too far from its plan."""
 
-    def engine_for(self, problem: Problem, is_differentiated: bool) -> Engine:
-        """With that problem's speed loaded."""
+    def __init__(self, problem: Problem, request: Request) -> None:
+        self.main = SurveyPropagator(problem, request)
+        self._request = request._replace(interval=self.main.timeline.interval)
+        self._spare: SurveyPropagator | None = None
+        self._last: tuple[Problem, SurveyPropagator] | None = None
+
+    def with_speed(self, speed: Field) -> Problem:
+        """The survey's problem in that speed. It is the last one again if the values are."""
+        main = self.main
+        problem = with_speed(main.problem, speed, main.ranks)
+        if problem is main.problem or callable(speed):
+            return problem
+        last = self._last[0] if self._last else main.problem
+        is_same = last is not main.problem and isinstance(last.speed, np.ndarray)
+        is_same = is_same and np.array_equal(np.asarray(last.speed), np.asarray(problem.speed))
+        return last if main.groups.world.allreduce(int(is_same)) == main.ranks.size else problem
+
+    def loaded_with(self, problem: Problem, is_differentiated: bool = False) -> SurveyPropagator:
         if self._last is None or problem is not self._last[0]:
             self._last = None
             self._last = problem, self._choose(problem)
@@ -77,12 +81,12 @@ class Planner:
             )
         return self._last[1]
 
-    def _choose(self, problem: Problem) -> Engine:
-        main, ranks, fits = self.main, self.main.ranks, True
+    def _choose(self, problem: Problem) -> SurveyPropagator:
+        main, fits = self.main, True
         if problem is not main.problem:
             self._warn_of_held_loss(problem)
             if main.bounds:
-                require_within(map_speeds(Medium(problem), ranks).range, main.bounds)
+                require_within(map_speeds(Medium(problem), main.ranks).range, main.bounds)
             else:
                 fits = is_near(*map(self._map, (problem, main.problem)))
         if fits and main.load(problem):
@@ -90,11 +94,11 @@ class Planner:
         if self._spare:
             self._spare.destroy()
         self._spare = None
-        self._spare = self._build(problem)
+        self._spare = SurveyPropagator(problem, self._request)
         return self._spare
 
     def _map(self, problem: Problem) -> SpeedMap:
-        """From the nodes, so that all have the same boxes."""
+        """The map of the nodal speeds, so that all maps have the same boxes."""
         speed = self.main.ranks.each(lambda: nodal_speed(problem))
         return map_speeds(Medium(without_fields(problem).replace(speed=speed)), self.main.ranks)
 
@@ -110,5 +114,5 @@ class Planner:
             )
 
     def destroy(self) -> None:
-        for engine in filter(None, (self.main, self._spare)):
-            engine.destroy()
+        for propagator in filter(None, (self.main, self._spare)):
+            propagator.destroy()

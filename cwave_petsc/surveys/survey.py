@@ -1,90 +1,100 @@
-"""Many shots in one medium, on one plan."""
+"""Forward modelling of many shots in one medium. `imaging.survey` adds the derivatives."""
 
 from __future__ import annotations
 
+import contextlib
+import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from ..errors import InputError, warn
+from ..grid.communicator import MPICommunicator
 from ..grid.memory import check_traces_fit, require_memory
-from ..grid.timing import seconds_for
-from ..imaging.derivative import Derivative, illumination
-from ..planning.accuracy.survey_analysis import checked_bounds, checked_shots, with_all_shots
+from ..planning.accuracy.survey_analysis import (
+    checked_bounds,
+    checked_shots,
+    require_within,
+    with_all_shots,
+)
 from ..problem import checks
+from ..problem.fields import Field
 from ..problem.problem import Problem
 from ..problem.shots import Shot
-from ..runtime import MPI, mpi_comm, together
+from ..runtime import AnyComm, mpi_comm, together
 from ..solver.setup import changed_problem
-from .engine import Engine
+from .compact import CompactShots
 from .groups import Groups
-from .observed import Observed
-from .options import FOR_LATER, applied, read_settings
+from .observed import Data, Observed
+from .options import FOR_IMAGING, applied, has_scheme, has_step_solver, read_settings
+from .propagator import Request
 from .shot_run import ShotRun
-from .speeds import Planner, nodal_speed
+from .speeds import Propagators, nodal_speed, with_speed
 
-if TYPE_CHECKING:
-    from ..imaging.jacobian import Jacobian
-
-Misfit = Callable[[np.ndarray, np.ndarray], tuple[float, np.ndarray]]
 Progress = Callable[[int], object]
+AnySurvey = TypeVar("AnySurvey", bound="ForwardSurvey")
 
 
-def least_squares(recorded: np.ndarray, observed: np.ndarray) -> tuple[float, np.ndarray]:
-    residual = recorded - observed
-    return float(np.vdot(residual, residual)) / 2, residual
-
-
-class Survey:
-    """The shots of a problem, with traces at equal intervals from 0 to its end time.
-
-    It plans once, for any speed within `speed_bounds`, or else for speeds near the problem's. A
-    speed is an array of the problem's nodes, or any other field; None stands for the problem's.
-    All methods are collective, and give every rank the whole result.
-    """
+class ForwardSurvey:
+    """The part of `Survey` that models shots."""
 
     def __init__(
-        self, problem: Problem, shots: Sequence[Shot], *, interval: float | None = None,
-        speed_bounds: Any = None, options: str = "", comm: Any = None,
-    ) -> None:  # fmt: skip
+        self,
+        problem: Problem,
+        shots: Sequence[Shot],
+        *,
+        interval: float | None = None,
+        speed_bounds: Sequence[float] | None = None,
+        options: str = "",
+        comm: AnyComm = None,
+    ) -> None:
         if not isinstance(problem, Problem):
             raise InputError(
                 f"A survey's first argument is a Problem, not {type(problem).__name__}."
             )
         self.comm, self.options = mpi_comm(comm), options
-        with applied(options, self.comm, FOR_LATER):
+        with applied(options, self.comm, FOR_IMAGING) as given:
             settings = read_settings()
+            names_scheme = has_scheme(settings)
         with together(self.comm):
             self.problem = changed_problem(problem, settings)
             self.shots = checked_shots(self.problem, shots)
         self.speed_bounds = None if speed_bounds is None else checked_bounds(speed_bounds)
-        if interval is not None:
-            if checks.positive("The interval", interval) > self.problem.end_time:
-                raise InputError(
-                    f"The interval {interval:g} is longer than the run. Check its unit."
-                )
-            receivers = max(len(shot.receivers) for shot in self.shots)
-            check_traces_fit(self.comm, receivers, round(self.problem.end_time / interval))
-        self._groups = Groups(self.comm, settings.shot_ranks, len(self.shots))
+        self._check_interval(interval)
+        self._explicit: Propagators | None = None
+        self._compact: CompactShots | None = None
+        with contextlib.ExitStack() as owned:
+            self._groups = Groups(self.comm, settings.shot_ranks, len(self.shots))
+            owned.callback(self._groups.destroy)
+            request = Request(settings, self._groups, interval, self.speed_bounds)
+            if not names_scheme:
+                self._explicit = Propagators(with_all_shots(self.problem, self.shots), request)
+                owned.callback(self._explicit.destroy)
+                timeline = self._explicit.main.timeline
+                self.interval, self.times = timeline.interval, timeline.times
+                request = request._replace(interval=self.interval)
+                given = given | {"wave_accuracy": repr(settings.accuracy)}
+            if names_scheme or has_step_solver(given):
+                self._compact = CompactShots(self.problem, self.shots, request, given)
+                owned.callback(self._compact.destroy)
+                self.interval, self.times = self._compact.interval, self._compact.times
+            self._warn_of_doubtful_traces()
+            self._owned: contextlib.ExitStack | None = owned.pop_all()
 
-        def build(problem: Problem) -> Engine:
-            nonlocal interval
-            engine = Engine(problem, settings, self.speed_bounds, interval, self._groups)
-            interval = engine.timeline.interval
-            return engine
+    def _check_interval(self, interval: float | None) -> None:
+        if interval is None:
+            return
+        if checks.positive("The interval", interval) > self.problem.end_time:
+            raise InputError(f"The interval {interval:g} is longer than the run. Check its unit.")
+        receivers = max(len(shot.receivers) for shot in self.shots)
+        check_traces_fit(self.comm, receivers, round(self.problem.end_time / interval))
 
-        self._live_planner: Planner | None = Planner(
-            build, with_all_shots(self.problem, self.shots)
-        )
-        timeline = self._planner.main.timeline
-        self.interval, self.times = timeline.interval, timeline.times
-        self._warn_of_doubts()
-
-    def _warn_of_doubts(self) -> None:
-        frequency = self._planner.main.problem.highest_frequency
-        if frequency and 2 * frequency * self.interval > 1:
+    def _warn_of_doubtful_traces(self) -> None:
+        wavelets = (source.wavelet for shot in self.shots for source in shot.sources)
+        frequency = max(getattr(wavelet, "highest_frequency", 0) for wavelet in wavelets)
+        if 2 * frequency * self.interval > 1:
             warn(
                 f"Traces at intervals of {self.interval:g} alias the wavelet, which needs "
                 f"{0.5 / frequency:.3g} or less."
@@ -97,29 +107,51 @@ class Survey:
                 )
                 return
 
-    def __enter__(self) -> Survey:
+    def __enter__(self: AnySurvey) -> AnySurvey:
         return self
 
     def __exit__(self, *details: object) -> None:
         self.destroy()
 
-    @property
-    def _planner(self) -> Planner:
-        if self._live_planner is None:
+    def _require_alive(self) -> None:
+        if self._owned is None:
             raise InputError("This Survey has been destroyed. Make a new one.")
-        return self._live_planner
 
-    def _engine(self, speed: Any, is_differentiated: bool = False) -> Engine:
-        return self._planner.engine_for(self._planner.with_speed(speed), is_differentiated)
+    @property
+    def _propagators(self) -> Propagators:
+        self._require_alive()
+        if self._explicit is None:
+            raise InputError(
+                "The paper's schemes have no adjoint, so a survey that names one can only record. "
+                "For gradients, migration and inversion, drop the scheme's options."
+            )
+        return self._explicit
 
-    def nodal(self, speed: Any = None) -> np.ndarray:
-        """A speed at the problem's nodes."""
-        problem = self._planner.with_speed(speed)
+    def _with_speed(self, speed: Field) -> Problem:
+        self._require_alive()
+        ranks = MPICommunicator(self.comm)
+        base = self._explicit.main.problem if self._explicit else self.problem
+        return with_speed(base, speed, ranks)
+
+    def nodal(self, speed: Field = None) -> np.ndarray:
+        """A speed, by default the problem's, as an array of the mesh's shape."""
+        problem = self._with_speed(speed)
         with together(self.comm):
             return nodal_speed(problem)
 
-    def record(self, speed: Any = None) -> list[np.ndarray]:
-        """The traces, as [shot][receiver, time]."""
+    def record(self, speed: Field = None) -> list[np.ndarray]:
+        """Model all shots.
+
+        Args:
+            speed: The speed to model them in; by default the problem's.
+
+        Returns:
+            For each shot an array [receiver, time] of u at the survey's `times`.
+
+        Raises:
+            InputError: The speed is outside `speed_bounds`, or the data would not fit in memory.
+            SolveError: A shot blows up, or a scheme's KSP does not converge.
+        """
         shapes = [(len(shot.receivers), self.times.size) for shot in self.shots]
         size, remedy = 8 * sum(map(math.prod, shapes)), "Take it shot by shot, with `stream`."
         require_memory(self.comm, size, "The survey's data", remedy)
@@ -130,114 +162,86 @@ class Survey:
         return data
 
     def stream(
-        self, take: Callable[[int, np.ndarray], object], speed: Any = None, *,
-        numbers: Sequence[int] | None = None, progress: Progress | None = None,
-    ) -> None:  # fmt: skip
-        """Call take(number, traces) for these shots, or for all, on one rank that has computed
-        each. `progress` hears how many are done."""
-        engine, groups, all_numbers = self._engine(speed), self._groups, range(len(self.shots))
+        self,
+        take: Callable[[int, np.ndarray], object],
+        speed: Field = None,
+        *,
+        numbers: Sequence[int] | None = None,
+        progress: Progress | None = None,
+    ) -> None:
+        """Model shots as `record` does, and hand each over as soon as it is done.
+
+        Args:
+            take: Called as take(number, traces) on one of the ranks that computed the shot. The
+                traces are [receiver, time].
+            speed: The speed to model them in; by default the problem's.
+            numbers: The shots to model, counted from 0; by default all.
+            progress: Called on every rank with the count of shots that are done.
+        """
+        model, groups, all_numbers = self._modeller(speed), self._groups, range(len(self.shots))
         if numbers is not None and not all(number in all_numbers for number in numbers):
             raise InputError(f"The shots' numbers run from 0 to {all_numbers[-1]}.")
 
         def record(number: int) -> None:
-            traces = ShotRun(engine, self.shots[number], number).record()
+            traces = model(number)
             with together(groups.comm):
                 if groups.is_leader:
                     take(number, traces)
 
         groups.each(groups.in_turns(all_numbers if numbers is None else numbers), record, progress)
+        if self._compact:
+            self._compact.warn_of_unread_options()
 
-    def checked(self, data: Any) -> Observed:
-        """The data as the misfit sees it. Passing that on saves checking it again."""
+    def _modeller(self, speed: Field) -> Callable[[int], np.ndarray]:
+        """The function from a shot's number to its traces."""
+        if self._compact is None:
+            propagator = self._propagators.loaded_with(self._propagators.with_speed(speed))
+            return lambda number: ShotRun(propagator, self.shots[number], number).forward()
+        if self.speed_bounds:
+            values = self.nodal(speed)
+            require_within((values.min(), values.max()), self.speed_bounds)
+        return functools.partial(self._compact.record, self._with_speed(speed))
+
+    def checked(self, data: Data) -> Observed:
+        """Check observed data against the survey, once for all later calls that are given it.
+
+        Args:
+            data: An array [receiver, time] for each shot, in a sequence that may read lazily.
+
+        Returns:
+            The data as a misfit sees it. Traces that hold NaN or are dead are left out, with a
+            warning.
+
+        Raises:
+            InputError: The shapes do not fit the shots and the `times`, or no trace is left.
+        """
         if isinstance(data, Observed):
             return data
-        return Observed(data, self.shots, self._planner.main)
-
-    def gradient(
-        self, data: Any, speed: Any = None, *, misfit: Misfit = least_squares, layers: bool = True,
-        progress: Progress | None = None,
-    ) -> tuple[float, np.ndarray]:  # fmt: skip
-        """½Σ(recorded − data)², and its derivative by the speed at each node.
-
-        Another `misfit(recorded, observed)` returns a shot's value and its derivative by
-        `recorded`. Without `layers`, the edge's nodes lack the share of the absorbing layers.
-        """
-        observed, groups, values = self.checked(data), self._groups, np.zeros(len(self.shots))
-
-        def adjoint_source(number: int, recorded: np.ndarray) -> np.ndarray:
-            left_out = observed.left_out(number)
-            recorded[left_out] = 0.0
-            with together(groups.comm):
-                value, source = _checked_misfit(misfit(recorded, observed[number]), recorded.shape)
-            values[number], source[left_out] = value * groups.is_leader, 0.0
-            return source
-
-        derivative = Derivative(self._engine(speed, True), self.shots, layers)
-        gradient = derivative.transposed(
-            groups.in_turns(range(len(self.shots))), adjoint_source, progress
-        )
-        self.comm.Allreduce(MPI.IN_PLACE, values)
-        return float(values.sum()), gradient
-
-    def jacobian(self, speed: Any = None, *, layers: bool = True) -> Jacobian:
-        """From a change of speed.ravel() to that of all samples, shot after shot."""
-        from ..imaging.jacobian import Jacobian
-
-        problem = self._planner.with_speed(speed)
-
-        def derivative() -> Derivative:
-            return Derivative(self._planner.engine_for(problem, False), self.shots, layers)
-
-        self._planner.engine_for(problem, True)
-        shapes = [(len(shot.receivers), self.times.size) for shot in self.shots]
-        return Jacobian(derivative, self._groups, shapes, self.problem.mesh.shape)
-
-    def illumination(self, speed: Any = None) -> np.ndarray:
-        """The sum over the shots of ∫u_tt² dt, at each node."""
-        return illumination(self._engine(speed), self.shots)
+        return Observed(data, self.shots, self._propagators.main)
 
     def plan(self) -> dict[str, Any]:
-        """What was chosen, and the steps that this rank has taken."""
-        engine = self._planner.main
-        discretization, timeline = engine.discretization, engine.timeline
-        return {
-            "accuracy": engine.analysis.accuracy,
-            "computed_nodes": discretization.shape,
-            "layers": [axis.pml_cells for axis in discretization.axes],
-            "radius": discretization.radius,
-            "precision": discretization.precision,
-            "time_step": timeline.step,
-            "steps": timeline.last,
-            "steps_per_record": timeline.stride,
-            "groups": self._groups.count,
-            "ranks_per_shot": self._groups.comm.size,
-            "array_bytes": engine.budget.arrays,
-            "budget_bytes": engine.budget.total,
-            "steps_taken": engine.wavefields.steps_taken,
-        }
+        """What was chosen: the `scheme`, the `accuracy`, the `computed_nodes`, the PML's cells on
+        each side (`layers`), the `time_step`, the `steps` of a shot, the `groups` of ranks, and the
+        bytes of each rank. `steps_taken` counts this rank's steps so far."""
+        self._require_alive()
+        plan = {"groups": self._groups.count, "ranks_per_shot": self._groups.comm.size}
+        explicit = self._explicit.main.description() if self._explicit else {}
+        return explicit | plan | (self._compact.plan() if self._compact else {})
 
     def expected_seconds(self) -> float:
-        """Of a `record`'s steps, from a few sweeps over the whole mesh."""
-        wavefields, main = self._planner.main.wavefields, self._planner.main
-        loop = wavefields.at_rest(wavefields.first, main.operator.bare.boxes, None, None)
-        sweep = seconds_for(self.comm, lambda: main.operator.leap(loop, 1, 4, True)) / 4
-        return sweep * main.timeline.last * math.ceil(len(self.shots) / self._groups.count)
+        """A rough bound on the seconds that `record` will step for, from a few timed steps."""
+        if self._compact:
+            self._require_alive()
+            seconds = self._compact.seconds_per_shot()
+        else:
+            main = self._propagators.main
+            main.forward.start()
+            seconds = main.forward.seconds_per_step() * main.timeline.last
+        turns = math.ceil(len(self.shots) / self._groups.count)
+        return max(self.comm.allgather(seconds)) * turns
 
     def destroy(self) -> None:
-        if self._live_planner is not None:
-            self._live_planner.destroy()
-            self._groups.destroy()
-        self._live_planner = None
-
-
-def _checked_misfit(result: Any, shape: tuple[int, ...]) -> tuple[float, np.ndarray]:
-    try:
-        value, source = float(result[0]), np.array(result[1], dtype=float)
-        if len(result) == 2 and source.shape == shape and np.isfinite(value + source.sum()):
-            return value, source
-    except (TypeError, ValueError, IndexError):
-        pass
-    raise InputError(
-        "A misfit must return its value and its derivative by the recorded traces: a finite "
-        f"number, and a finite array of the shape {shape}."
-    )
+        """Free the survey's MPI and PETSc objects. The end of a `with` block does so too."""
+        if self._owned is not None:
+            self._owned.close()
+        self._owned = self._explicit = self._compact = None

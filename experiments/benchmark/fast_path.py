@@ -72,7 +72,7 @@ def _explicit_steps(
         precision=precision,
     )
     state.adopt(design, 20 * mesh.cells[0])
-    return lambda: state.integrator.advance(state.integrator.level + 20)
+    return lambda: state.wavefield.advance(state.wavefield.level + 20)
 
 
 def _share_outside(data: Path) -> float:

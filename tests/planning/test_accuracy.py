@@ -179,7 +179,7 @@ def test_skipping_saves_work_and_changes_nothing(monkeypatch):
         monkeypatch.setattr(active_region, "MARGIN", margin)
         with solver_for(shot(end_time=5.0), "-wave_accuracy 0.01") as solver:
             solver.solve()
-            found.append((cw.gather(solver).u, solver.getState().integrator.nodes_computed))
+            found.append((cw.gather(solver).u, solver.getState().wavefield.nodes_computed))
     assert gap(found[0][0], found[1][0]) < 1e-4
     assert found[0][1] < 0.85 * found[1][1]
 
@@ -307,7 +307,7 @@ def test_a_checkpoint_brings_its_own_design(tmp_path, monkeypatch):
     [
         ("-wave_order 8", "order 8 explicit"),
         ("-wave_steps 333", "333 taken of 333"),
-        ("-wave_absorb_cells 23", "layers of 23 cells"),
+        ("-wave_absorb_cells 23", "a PML of 23 cells"),
         ("-wave_stepping corrected", "stepping: corrected"),
         ("-options_file fast -wave_order 6", "stepping: corrected"),
         ("-ksp_type cg -wave_order 8", "type: cg"),

@@ -150,8 +150,8 @@ def test_data_that_does_not_fit_is_refused_before_a_step():
 @pytest.mark.parametrize(
     ("changes", "words"),
     [
-        ({"options": "-wave_stepping implicit"}, "fast path alone.*-wave_stepping implicit"),
-        ({"options": "-wave_scheme numerov"}, "fast path alone"),
+        ({"options": "-wave_sampling point"}, "-wave_sampling point has no use.*-wave_scheme"),
+        ({"options": "-wave_maps"}, "is for a single run"),
         ({"options": "-wave_shot_ranks 5"}, "no whole groups of 5"),
         ({"options": "-wave_memory 4"}, "size with its unit"),
         ({"options": "-wave_steps 20"}, "unstable"),

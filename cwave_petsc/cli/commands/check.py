@@ -5,6 +5,7 @@ from __future__ import annotations
 from pathlib import Path
 
 from ...errors import InputError, warn
+from ...imaging.survey import Survey
 from ...io.blocks import replacing
 from ...io.checkpoint import load_checkpoint
 from ...planning.accuracy.survey_analysis import with_all_shots
@@ -13,7 +14,6 @@ from ...runtime import MPI, on_first_rank
 from ...settings.files import Options
 from ...settings.table import Settings
 from ...solver.solver import WaveSolver
-from ...surveys.survey import Survey
 from ..inputs.case import Case, make_case, set_up
 from ..inputs.shots import refuse
 from ..outputs.folder import CHECKPOINT, RUN_FILES, make_folder, refuse_earlier

@@ -11,6 +11,7 @@ from ...imaging import fwi
 from ...imaging.frequency_bands import checked_bands, low_pass
 from ...imaging.misfits.matched_wavelet import matched_traces
 from ...imaging.optimizer import limits
+from ...imaging.survey import Survey
 from ...io import iterations
 from ...planning.medium.masks import without_masked_values
 from ...planning.medium.probing import map_speeds
@@ -19,7 +20,6 @@ from ...runtime import MPI, on_first_rank
 from ...settings.files import Options
 from ...settings.table import Settings
 from ...surveys.observed import Observed
-from ...surveys.survey import Survey
 from .survey_job import SurveyJob
 
 _FOLDER = "iterations"

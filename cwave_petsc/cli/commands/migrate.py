@@ -5,12 +5,12 @@ from __future__ import annotations
 import math
 
 from ...imaging import rtm
+from ...imaging.survey import Survey
 from ...imaging.time_reversal import reverse_time
 from ...problem.sources import TOP_OVER_PEAK
 from ...runtime import MPI, on_first_rank
 from ...settings.files import Options
 from ...settings.table import Settings
-from ...surveys.survey import Survey
 from ..inputs.shots import refuse
 from ..outputs.progress import ProgressLine
 from .survey_job import SurveyJob

@@ -7,6 +7,7 @@ import math
 import numpy as np
 
 from ...errors import InputError, warn
+from ...imaging.survey import Survey
 from ...io import shot_store
 from ...io.blocks import replacing
 from ...io.segy import segy_interval, write_segy
@@ -16,7 +17,6 @@ from ...runtime import MPI, on_first_rank
 from ...settings.files import Options
 from ...settings.table import Settings
 from ...surveys.identity import identity, require_same
-from ...surveys.survey import Survey
 from ...units import SECONDS
 from ..outputs.progress import ProgressLine
 from .survey_job import SurveyJob

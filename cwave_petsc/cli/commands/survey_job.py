@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError, warn
+from ...imaging.survey import Survey
 from ...io.blocks import replacing
 from ...problem.checks import format_shape
 from ...problem.shots import Shot
@@ -21,7 +22,6 @@ from ...settings.table import Settings
 from ...solver.setup import changed_problem
 from ...surveys.options import USUAL_ACCURACY
 from ...surveys.speeds import nodal_speed
-from ...surveys.survey import Survey
 from ..inputs.case import make_case
 from ..inputs.shots import ReversalReader, ShotReader, refuse
 from ..outputs.folder import SUMMARY, earlier_files, make_folder, refuse_earlier

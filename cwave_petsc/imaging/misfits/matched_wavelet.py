@@ -1,4 +1,4 @@
-"""An estimate of each shot's wavelet, by variable projection (Pratt, 1999).
+"""The misfit with each shot's wavelet estimated, by variable projection (Pratt, 1999).
 
 At each frequency, the best factor for the recorded traces y is h = Σ ȳd/(Σ|y|² + ε). The misfit is
 stationary in h, so its derivative is that with h held.
@@ -10,7 +10,7 @@ import numpy as np
 
 from ...problem.sources import sample_wavelet, start_of
 from ...surveys.observed import Observed
-from ...surveys.survey import Survey
+from ..survey import Survey
 
 _DAMPING = 1e-6  # ε, as a share of the greatest Σ|y|²
 
@@ -34,7 +34,7 @@ def matched_traces(recorded: np.ndarray, observed: np.ndarray) -> np.ndarray:
 
 
 def estimated_wavelets(survey: Survey, observed: Observed, speed: np.ndarray) -> np.ndarray:
-    """Of each shot's first source, as [shot, time]."""
+    """The wavelet of each shot's first source, as [shot, time]."""
     wavelets, count = np.zeros((len(survey.shots), survey.times.size)), 2 * survey.times.size
 
     def estimate(number: int, recorded: np.ndarray) -> None:

@@ -1,4 +1,4 @@
-"""What is learnt of a problem before any mesh is chosen for it."""
+"""The analysis of a problem: its band, its speeds and its reflectors, before any mesh is chosen."""
 
 import functools
 import math
@@ -13,7 +13,10 @@ from ...problem.problem import Problem, absorbing_sides, source_positions
 from ...problem.sides import FIXED
 from ..communicator import Communicator
 from ..medium.attenuation import LossTarget, target_for
+from ..medium.contrast import require_moderate
+from ..medium.masks import warn_of_staircase
 from ..medium.probing import Probes, SpeedMap, map_speeds, probe, probe_around
+from ..medium.quadrature import warn_of_oblique_jumps
 from ..mesh.axis import Axis, Stretch
 from ..mesh.resolution import check_units
 from ..mesh.sinc import window_errors, window_shape
@@ -29,16 +32,16 @@ _BEST_ACCURACY, _WORST_ACCURACY = 1e-6, 0.3
 @dataclass(frozen=True)
 class ProblemAnalysis:
     given: Problem
-    early_start: float  # by which it starts early
+    early_start: float  # the time by which the run begins before t = 0
     problem: Problem  # the given one, with its clock put forward by that
     accuracy: float
     medium: Medium
     speeds: SpeedMap
     excitations: list[Excitation]
-    bands: list[Band]  # of the results, along each axis
+    bands: list[Band]  # the spectrum of the results, along each axis
     probes: list[Probes]
     comm: Communicator
-    expects_echoes: bool = False  # even from a medium that has none
+    expects_echoes: bool = False  # plan for reflections, even if this medium has none
 
     @property
     def top_frequency(self) -> float:
@@ -49,7 +52,7 @@ class ProblemAnalysis:
 
     @property
     def wavelength(self) -> float:
-        """In the middle of the band and in the slowest medium."""
+        """The wavelength in the middle of the band, in the slowest medium."""
         slowest = min(self.problem.a) * self.speeds.range[0]
         return 2 * np.pi * slowest / max(band.middle for band in self.bands)
 
@@ -62,7 +65,7 @@ class ProblemAnalysis:
         )
 
     def strength(self, axis: int) -> float:
-        """Of the traces, beside what comes back along an axis."""
+        """The traces' amplitude relative to the reflections that come back along an axis."""
         lines = self.probes[axis]
         return strength_along_wall(self.problem, axis, lines, self.excitations, self.wavelength)
 
@@ -76,7 +79,7 @@ class ProblemAnalysis:
 
     @property
     def duration(self) -> float:
-        """For which the waves in the results have travelled."""
+        """The time for which the waves in the results have travelled."""
         run = self.problem.end_time - min(one.onset for one in self.excitations)
         return self._paths.duration if self._paths else run
 
@@ -87,7 +90,8 @@ class ProblemAnalysis:
         return target_for(self.medium, band, self.duration, self.accuracy, is_warped, self.comm)
 
     def errors(self, axis: int, stretch: Stretch, softens: bool = False) -> AxisErrors:
-        """Whether the method `softens` the depth axis, as `nodal` says."""
+        """The error model of one axis. A method that `softens` applies the depth axis's
+        anisotropic averaging of the density, as `medium.discrete` describes."""
         problem, lines, edges = self.problem, self.probes[axis], self.speeds.edges[axis]
         shape = Axis(edges[0], edges[-1] - edges[0], 256, stretch=stretch)
         nodes = np.arange(shape.cells + 1.0)
@@ -148,7 +152,7 @@ def _tilt(problem: Problem, wavelength: float) -> float:
 def analyse_problem(
     problem: Problem, accuracy: float, comm: Communicator, insists: bool = False
 ) -> ProblemAnalysis:
-    """Whoever `insists` is only warned of units that look mixed."""
+    """Units that look mixed are refused, but only warned of if the user `insists`."""
     if not _BEST_ACCURACY <= accuracy <= _WORST_ACCURACY:
         raise InputError(
             f"-wave_accuracy takes a relative error from {_BEST_ACCURACY:g} to "
@@ -160,8 +164,8 @@ def analyse_problem(
             "frequencies it cannot know. Use point sources, or choose the mesh yourself and "
             "measure the error with -wave_verify."
         )
-    given, earliness = problem, comm.each(lambda: early_start(problem, accuracy))
-    problem = started_early(given, earliness)
+    given, early = problem, comm.each(lambda: early_start(problem, accuracy))
+    problem = started_early(given, early)
     medium = Medium(problem)
     speeds = map_speeds(medium, comm)
     check_units(problem, speeds.range[0], insists, mesh_matters=medium.kinks is not None)
@@ -189,6 +193,9 @@ def analyse_problem(
         speeds = map_speeds(medium, comm, wavelength / 3)
     spacing = wavelength / _PROBES_PER_WAVELENGTH
     probes = comm.each(lambda: [probe(medium, axis, spacing) for axis in range(problem.mesh.dim)])
+    require_moderate(probes)
+    warn_of_oblique_jumps(probes, accuracy)
+    warn_of_staircase(problem)
     return ProblemAnalysis(
-        given, earliness, problem, accuracy, medium, speeds, fired + started, bands, probes, comm
+        given, early, problem, accuracy, medium, speeds, fired + started, bands, probes, comm
     )

@@ -1,9 +1,8 @@
-"""What is learnt of a survey as a whole, so that one plan serves all its shots and speeds."""
+"""The analysis of a survey as a whole, so that one plan serves all its shots and speeds."""
 
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -12,19 +11,16 @@ from ...problem import checks
 from ...problem.problem import Problem
 from ...problem.shots import Shot, without_fields
 from ..communicator import Communicator
-from ..medium.contrast import require_moderate
-from ..medium.masks import warn_of_staircase
 from ..medium.probing import Probes, SpeedMap
-from ..medium.quadrature import warn_of_oblique_jumps
 from ..mesh.domain import check_positions
 from .analysis import ProblemAnalysis, analyse_problem
 
-FASTER, SLOWER = 1.1, 1.05  # than its problem's, the speeds that a plan without bounds serves
+FASTER, SLOWER = 1.1, 1.05  # a plan without bounds serves speeds within these factors
 _ASSUMED_JUMP = 1.5
 
 
-def checked_shots(problem: Problem, shots: Any) -> list[Shot]:
-    """With their receivers as arrays."""
+def checked_shots(problem: Problem, shots: Sequence[Shot]) -> list[Shot]:
+    """The shots, with their receivers as arrays [receiver, axis]."""
     for name in ("u0", "u1", "f", "g"):
         if getattr(problem, name) is not None:
             raise InputError(f"A survey's shots start from rest. Take {name} out of its problem.")
@@ -57,7 +53,7 @@ def _warn_of_own_points(problem: Problem, shots: list[Shot]) -> None:
         )
 
 
-def checked_bounds(bounds: Any) -> tuple[float, float]:
+def checked_bounds(bounds: Sequence[float]) -> tuple[float, float]:
     values = [checks.positive("A bound of the speed", x) for x in checks.as_tuple(bounds)]
     if len(values) != 2 or values[0] >= values[1]:
         raise InputError("The bounds of the speed are two numbers: the least, then the greatest.")
@@ -75,9 +71,6 @@ def analyse_survey(
 ) -> ProblemAnalysis:
     """Within bounds, any place may be as slow or as fast as they allow, and may reflect."""
     analysis = analyse_problem(problem, accuracy, comm)
-    require_moderate(analysis.probes)
-    warn_of_oblique_jumps(analysis.probes, accuracy)
-    warn_of_staircase(problem)
     speeds, probes = analysis.speeds, analysis.probes
     if bounds is None:
         speeds = dataclasses.replace(speeds, fastest=FASTER * speeds.fastest)
@@ -90,7 +83,7 @@ def analyse_survey(
 
 
 def _with_interface(lines: Probes, bounds: tuple[float, float], wavelength: float) -> Probes:
-    """With as many lines again, on which the least speed jumps."""
+    """Add as many lines again, each with an interface at which the speed jumps from its least."""
     ends = lines.positions[[0, -1]]
     count = max(lines.positions.size, math.ceil(min(48 * np.ptp(ends) / wavelength, 2**16)))
     x = lines.positions if lines.positions.size > 3 else np.linspace(ends[0], ends[1], count)
@@ -117,7 +110,10 @@ def require_within(speeds: tuple[float, float], bounds: tuple[float, float]) -> 
 
 
 def is_near(speeds: SpeedMap, planned: SpeedMap) -> bool:
-    """The mesh follows the least speed at each depth, and the reach the greatest in each box."""
+    """Whether a plan for one speed serves another.
+
+    The mesh follows the least speed at each depth, and the active region the greatest.
+    """
     least = planned.slowest.reshape(-1, planned.slowest.shape[-1]).min(axis=0)
     return bool(
         (speeds.slowest * SLOWER >= least).all()

@@ -3,17 +3,19 @@
 import dataclasses
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from ...problem.problem import Problem
 from ...schemes.scheme import FOURTH_ORDER_SIGMA, Scheme
 from ...schemes.stability import step_limit
 from ..choices import Choices
 from ..features import Feature, Method, require_compatible, warn_of_ignored
-from ..medium.attenuation import Relaxation
+from ..medium.attenuation import LossTarget, Relaxation
 from ..mesh.domain import Domain
 from ..mesh.resolution import check_resolution, warn_of_rough_mesh
 from ..plan import Plan, trace_bytes
-from ..schedule import SAFETY, Schedule, plan_schedule
+from ..schedule import SAFETY, Schedule
+from ..time_steps import StepLimits, plan_time_steps
 from .space import Space
 
 
@@ -24,10 +26,10 @@ class CompactPlan(Plan):
     domain: Domain
     scheme: Scheme
     rho_range: tuple[float, float]  # over the interior nodes
-    least_rho: float  # that sets the step: less than that, with a density or losses
+    least_rho: float  # which sets the CFL limit; a density or attenuation lowers it
     relaxation: Relaxation | None
     features: frozenset[Feature]
-    early_start: float  # by which the run starts early
+    early_start: float  # the time by which the run begins before t = 0
     is_warped: bool  # whether leapfrog's time error is taken out
 
     def amended(self, method: Method, *features: Feature) -> "CompactPlan":
@@ -38,31 +40,42 @@ class CompactPlan(Plan):
         return dataclasses.replace(self, limit=limit, features=all_features)
 
 
+class SampledMedium(NamedTuple):
+    """What a plan needs of the medium. The caller measures it, so that it is sampled only once."""
+
+    rho_range: tuple[float, float]
+    least_rho: float  # which sets the CFL limit; a density that varies lowers it
+    losses: LossTarget | None = None
+
+
+def is_warped(problem: Problem, choices: Choices) -> bool:
+    """Whether the time dispersion is taken out of a run with equal steps."""
+    return choices.stepping == "leapfrog" and problem.f is None and problem.g is None
+
+
 def make_plan(
-    space: Space,
-    choices: Choices,
-    method: Method,
-    rho_range: tuple[float, float],
-    early_start: float = 0.0,
-    least_rho: float | None = None,
+    space: Space, choices: Choices, method: Method, medium: SampledMedium, early_start: float = 0.0
 ) -> CompactPlan:
-    """The range of ρ is the caller's to measure, so that the medium is sampled only once."""
-    problem, scheme = space.domain.problem, space.scheme
+    problem, scheme, rho_range = space.domain.problem, space.scheme, medium.rho_range
     warn_of_rough_mesh(scheme)
     if choices.accuracy is None:
         check_resolution(problem, rho_range[1] ** -0.5, choices.fixes_steps, scheme.terms.formula)
-    least_rho = least_rho or rho_range[0]
-    limit = _limit(method, problem, scheme, least_rho)
-    step = min(_default_step(scheme, least_rho, limit), choices.longest_step)
-    schedule = plan_schedule(problem.end_time, choices.steps, choices.times, step)
+
+    def limits(mass: float) -> StepLimits:
+        cfl = _limit(method, problem, space.scheme, mass * medium.least_rho)
+        step = _default_step(space.scheme, mass * medium.least_rho, cfl)
+        return StepLimits(cfl, min(step, choices.longest_step))
+
+    schedule, limit, relaxation = plan_time_steps(problem, choices, limits, medium.losses)
     features = _features(space, choices, schedule)
+    require_compatible(features, method)
+    warn_of_ignored(features, method)
     scheme = scheme if schedule.is_uniform else scheme.with_averaged_data()
-    is_warped = choices.stepping == "leapfrog" and schedule.is_uniform
-    if is_warped := is_warped and problem.f is None and problem.g is None:
+    if warps := is_warped(problem, choices) and schedule.is_uniform:
         zero = 0 * scheme.start_stiffness  # the warp does in full what these do to 4th order
         scheme = dataclasses.replace(scheme, forcing_correction=zero, start_stiffness=zero)
     steps = [problem.mesh.steps(k) for k in range(problem.mesh.dim)]
-    plan = CompactPlan(
+    return CompactPlan(
         choices=choices,
         problem=problem,
         speed_range=(rho_range[1] ** -0.5, rho_range[0] ** -0.5),
@@ -76,15 +89,11 @@ def make_plan(
         domain=space.domain,
         scheme=scheme,
         rho_range=rho_range,
-        least_rho=least_rho,
-        relaxation=None,
+        least_rho=(relaxation.least_mass if relaxation else 1) * medium.least_rho,
+        relaxation=relaxation,
         features=features,
-        is_warped=is_warped,
+        is_warped=warps,
     )
-    plan.check_step(schedule.largest_step)
-    require_compatible(features, method)
-    warn_of_ignored(features, method)
-    return plan
 
 
 def _features(space: Space, choices: Choices, schedule: Schedule) -> frozenset[Feature]:
@@ -117,7 +126,7 @@ def _limit(method: Method, problem: Problem, scheme: Scheme, least_rho: float) -
         # Corrections leave out the diagonal terms, and are then only as stable as the solve.
         limit = min(limit, step_limit(scheme, least_rho))
     if problem.absorb and scheme.sigma > FOURTH_ORDER_SIGMA:
-        # The layers' terms are explicit, so a larger σ buys no larger step.
+        # The PML's terms are explicit, so a larger σ buys no larger step.
         return min(limit, math.sqrt(6 * least_rho / scheme.largest_ratio(1, 0)))
     return limit
 

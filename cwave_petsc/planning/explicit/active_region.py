@@ -1,15 +1,20 @@
-"""The box that waves can have reached, outside which nothing need be computed."""
+"""The active region: the box that waves can have reached, outside which nothing is computed."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
+from ...kernels.loop import STEPS_PER_BOX
+from ...problem.shots import Shot
 from ...problem.sides import PERIODIC
 from ..accuracy.analysis import ProblemAnalysis
 from .discretization import Discretization
+from .timeline import Timeline
 
-MARGIN = 12  # cells: a source's window, and the stencil's forerunners
+MARGIN = 12  # cells: a source's interpolation weights, and the stencil's precursors
 _STAGES = 128
+_TOP_COURANT = 0.65  # (cτk/2)² at the stencil's shortest good wave, times the dimension
 
 
 @dataclass(frozen=True)
@@ -35,7 +40,8 @@ def region_around(
     analysis: ProblemAnalysis,
     discretization: Discretization,
 ) -> ActiveRegion:
-    """In a span of time. Each face of the box moves at the greatest speed just ahead of it."""
+    """The region of waves that leave the points in a span of time. Each face of the box moves at
+    the greatest speed just ahead of it."""
     problem, speeds, dim = analysis.problem, analysis.speeds, len(discretization.axes)
     low, high = points.min(axis=0).tolist(), points.max(axis=0).tolist()
     for k in (k for k, ends in enumerate(problem.ends) if PERIODIC in ends):
@@ -62,3 +68,50 @@ def region_around(
         boxes[:, k] = (ends + np.array([-MARGIN, MARGIN + 1])).clip(0, axis.count)
     boxes[-1] = [(0, count) for count in discretization.shape]  # for any later time
     return ActiveRegion(times, boxes)
+
+
+def box_times(
+    discretization: Discretization, step: float, count: int, least_square: float = 0.0
+) -> np.ndarray:
+    """The times at which to read the region, for each of the kernel's boxes of steps.
+
+    They run ahead of the clock, as leapfrog's waves outrun the true ones by 1/√(1 − (ωτ/2)²), and
+    with attenuation so do the shortest waves.
+    """
+    square = max(min(discretization.top_frequency * step / 2, 0.95) ** 2, least_square)
+    mass = discretization.relaxation.least_mass if discretization.relaxation else 1
+    return 1 / math.sqrt((1 - square) * mass) * step * STEPS_PER_BOX * np.arange(1, count + 1)
+
+
+def shot_boxes(
+    shot: Shot,
+    analysis: ProblemAnalysis,
+    discretization: Discretization,
+    timeline: Timeline,
+    is_fixed: bool,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The boxes that a shot's waves have reached and can still reach a receiver from, and the
+    receivers that they reach. A step is symmetric to the last digit only in a box that `is_fixed`.
+    """
+    axes = discretization.axes
+    # A box that shrinks sheds the shortest waves, whose speed must then count too.
+    times = box_times(discretization, timeline.step, timeline.box_count, _TOP_COURANT / len(axes))
+
+    def around(points: np.ndarray, start: float) -> np.ndarray:
+        return region_around(points, (start, 1.02 * times[-1]), analysis, discretization).at(times)
+
+    onset = min(one.onset for one in analysis.excitations)
+    reached = around(np.array([source.position for source in shot.sources]), onset)
+    nodes = np.array(
+        [x.locate(at) + x.pml_cells[0] for x, at in zip(axes, shot.receivers.T, strict=True)]
+    ).T
+    is_reached = (nodes >= reached[-1, :, 0]) & (nodes <= reached[-1, :, 1])
+    if not (live := np.flatnonzero(is_reached.all(axis=1))).size:
+        return 0 * reached, live
+    heard = around(shot.receivers[live], 0)
+    low = np.maximum(reached[:, :, 0], heard[::-1, :, 0])
+    boxes = np.stack([low, np.minimum(reached[:, :, 1], heard[::-1, :, 1]).clip(low)], axis=2)
+    if is_fixed:
+        some = np.vstack([boxes[(np.diff(boxes) > 0).all(axis=(1, 2))], reached[:1], heard[:1]])
+        boxes[:, :, 0], boxes[:, :, 1] = some[:, :, 0].min(axis=0), some[:, :, 1].max(axis=0)
+    return boxes.astype(np.int32), live

@@ -1,7 +1,7 @@
-"""Going through a tape backwards within a given room, from checkpoints where it does not fit.
+"""The checkpoint schedule by which an adjoint reads a forward run that does not fit in memory.
 
-The tape is cut into segments that fit. The checkpoints lie as in Griewank's binomial schedule,
-which recomputes the fewest of them.
+The run is cut into segments whose records fit. The checkpoints lie as in Griewank's binomial
+schedule, which recomputes the fewest of them.
 """
 
 import itertools
@@ -15,7 +15,7 @@ _MOST_CHECKPOINTS = 200
 
 
 class Turn(NamedTuple):
-    """Go back to a checkpoint, make new ones on the way, and tape a segment."""
+    """Go back to a checkpoint, make new ones on the way, and store a segment."""
 
     held: int  # the checkpoints that stay, of which the last is restored; 0 means the start
     stops: list[int]  # the first segment, and then those at which checkpoints are made
@@ -23,7 +23,7 @@ class Turn(NamedTuple):
 
 
 def _repeats(segments: int, checkpoints: int) -> int:
-    """The most times that one segment is run before it is taped."""
+    """The most times that one segment is run before it is stored."""
     return next(r for r in itertools.count() if math.comb(checkpoints + 1 + r, r) >= segments)
 
 
@@ -52,7 +52,7 @@ def share_room(sizes: np.ndarray, state: int, room: int) -> tuple[np.ndarray, in
 
 
 def cut(sizes: np.ndarray, room: int) -> np.ndarray:
-    """From the end on, as the last segment is never recomputed."""
+    """Segments that fit in the room, from the end on, as the last segment is never recomputed."""
     before, cuts = np.append(0, sizes.cumsum()), [sizes.size]
     while cuts[-1]:
         cuts.append(int(np.searchsorted(before, before[cuts[-1]] - room)))

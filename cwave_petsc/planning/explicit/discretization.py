@@ -1,4 +1,4 @@
-"""The mesh, the stencils and the layers that reach an accuracy soonest."""
+"""The explicit path's discretization: the cheapest mesh, stencil and PML for an accuracy."""
 
 import dataclasses
 import functools
@@ -35,9 +35,11 @@ class Discretization:
 
     axes: tuple[Axis, ...]
     weights: tuple[tuple[float, ...], ...]  # the c_j of `schemes.explicit`, along each axis
-    damping: tuple[tuple[float, float], ...]  # each layer's ∫d, in cells for a unit of time
-    window_shape: float
-    top_frequency: float
+    damping: tuple[
+        tuple[float, float], ...
+    ]  # the PML's ∫d on each side, in cells for a unit of time
+    window_shape: float  # Kaiser's β of the interpolation weights
+    top_frequency: float  # angular
     precision: str
     expected_error: float
     early_start: float = 0.0
@@ -118,7 +120,9 @@ def discretize(
         cells = max(math.ceil(mesh.lengths[k] / stretch.mean / spacings[k]), _LEAST_CELLS)
         if problem.mask is not None:  # whose edges then lie on nodes
             cells = mesh.cells[k] * math.ceil(cells / mesh.cells[k])
-        if PERIODIC in problem.ends[k]:  # a window must fit, and the top mode's signs alternate
+        if (
+            PERIODIC in problem.ends[k]
+        ):  # a point's weights must fit, and the top mode's signs alternate
             cells = max(cells + cells % 2, WINDOW)
         axis = Axis(mesh.origin[k], mesh.lengths[k], cells, stretch=stretch, ends=problem.ends[k])
         fit = stencil(model, radius, axis.spacing)[1]
@@ -150,7 +154,7 @@ def discretize(
 
 
 def _clear_of_receivers(axis: Axis, x: np.ndarray) -> Axis:
-    """With no damping under a receiver's window, its transpose is a plain source."""
+    """Keep the PML's damping off the receivers' weights, so that their adjoints are sources."""
     first, last = axis.locate(np.array([x.min(), x.max()]))
     low, high = (
         max(math.ceil(WINDOW / 2 - apart), 0) * bool(cells)
@@ -161,7 +165,7 @@ def _clear_of_receivers(axis: Axis, x: np.ndarray) -> Axis:
 
 
 def _in_whole_lanes(axis: Axis) -> Axis:
-    """The kernel computes whole vectors along x anyway, so their spare nodes go to the layers."""
+    """The kernel computes whole vectors along x anyway, so their spare nodes go to the PML."""
     spare, pml_cells = -axis.count % _LANES, list(axis.pml_cells)
     for end in (0, 1):
         more = min(spare, -pml_cells[end] % _LANES)

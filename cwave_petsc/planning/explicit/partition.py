@@ -1,4 +1,4 @@
-"""Boxes for the ranks of the fast path, with equal work rather than equal nodes."""
+"""The explicit path's subdomains, with equal work rather than equal nodes."""
 
 import math
 
@@ -8,7 +8,7 @@ from .active_region import ActiveRegion
 from .discretization import Discretization
 
 _X_PENALTY = 4  # a cut across the contiguous axis shortens every row and scatters its messages
-_PML_COST = 0.6  # of a node, for each layer that it lies in
+_PML_COST = 0.6  # what a node costs more, for each axis along which it is in the PML
 
 
 def _prime_factors(number: int) -> list[int]:

@@ -1,4 +1,4 @@
-"""A survey's times: leapfrog's levels, the records on its tape, and the traces' samples."""
+"""A survey's times: leapfrog's levels, the stored wavefield's records, and the traces' samples."""
 
 import math
 
@@ -13,7 +13,7 @@ _SAMPLING = 2.5  # records in the shortest period; the last half leaves room for
 
 
 def usual_interval(top_frequency: float) -> float:
-    """A round one that carries the angular frequency."""
+    """A round sample interval that does not alias this angular frequency."""
     longest = np.pi / top_frequency
     decade = 10.0 ** math.floor(math.log10(longest))
     return float(f"{max(n for n in (1, 2, 4) if n * decade <= longest * (1 + 1e-9)) * decade:.1g}")
@@ -24,8 +24,9 @@ def sample_times(end_time: float, interval: float) -> np.ndarray:
 
 
 class Timeline:
-    """A sampled tape has a record every `stride` steps. Two signals' product can be summed over
-    those alone if their bands add up to less than that rate, so the other one is low-passed."""
+    """A sampled wavefield is stored every `stride` steps. Two signals' product can be summed over
+    those alone if their bands add up to less than that rate, so the adjoint source is low-passed.
+    """
 
     def __init__(
         self, analysis: ProblemAnalysis, interval: float, step: float, is_sampled: bool
@@ -33,7 +34,7 @@ class Timeline:
         self.interval, self.step, accuracy = interval, step, analysis.accuracy
         self.times = sample_times(analysis.given.end_time, interval)
         self.early_steps = count_early_steps(analysis.early_start, interval)  # samples before t = 0
-        # The tape holds the second derivative of the field.
+        # The records hold the second derivative of the field.
         top = max(band.tilted(2).top(0.2 * accuracy) for band in analysis.bands)
         top = 2 * math.asin(min(top * step / 2, 1))
         self.stride = max(int(2 * np.pi / (_SAMPLING * top)), 1) if is_sampled else 1
@@ -59,7 +60,8 @@ class Timeline:
         return self._unwarping.transposed(np.pad(traces, [(0, 0), (self.early_steps, 0)]))
 
     def low_passed(self, levels: np.ndarray) -> np.ndarray:
-        """And times the stride, for the records that are missing. It is its own transpose."""
+        """The levels low-passed, and times the stride for the records that are missing. This is
+        its own transpose."""
         from scipy.fft import irfft, next_fast_len, rfft
 
         if self.stride == 1:

@@ -1,14 +1,13 @@
-"""As few relaxation mechanisms as follow a law of attenuation over a band; not the paper's.
+"""Attenuation by relaxation mechanisms, fitted to its law over the band. It is not the paper's.
 
 ρu_tt becomes ρ(m·u_tt + Σ_l a_l·y_l), where y_l′ = ω_l(u_tt − y_l) by the trapezoidal rule. With
-all a_l ≥ 0 that only takes energy out, and the step's limit is that of ρm. It is the discrete
+all a_l ≥ 0 that only takes energy out, and the CFL limit is that of ρm. It is the discrete
 filter that is fitted, so the rule leaves no error of its own.
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,26 +15,17 @@ from ...errors import InputError, warn
 from ...problem.losses import Law
 from ...problem.medium import Medium
 from ..communicator import Communicator
-from ..schedule import Schedule
 from ..signals.bands import Band
 from .probing import map_speeds
 
-_MOST_MECHANISMS = 7
-_HEADROOMS = (1, 4, 16)  # for the highest frequency; each shortens the step
+MOST_MECHANISMS = 7
+_HEADROOMS = (1, 4, 16)  # factors on the highest relaxation frequency; each shortens the step
 _LEAST_MASS = 0.15
 _SHARE = 0.5  # of the accuracy; the errors add as squares
 _LEAST_EXPOSURE = 0.5
 _MOST_LOSS = 0.3  # Q is then 1.5
-_RINGING = 0.12  # of the filter, beyond the range of the loss
+_RINGING = 0.12  # the share of the loss's range by which the anti-aliasing filter overshoots
 DEGREE = 2  # of a mechanism's strength over the loss, as a polynomial in the loss
-
-
-class _Scheduled(Protocol):
-    @property
-    def schedule(self) -> Schedule: ...
-
-
-AnyPlan = TypeVar("AnyPlan", bound=_Scheduled)
 
 
 def trapezoid(frequencies: np.ndarray, step: float) -> tuple[np.ndarray, np.ndarray]:
@@ -46,10 +36,10 @@ def trapezoid(frequencies: np.ndarray, step: float) -> tuple[np.ndarray, np.ndar
 
 @dataclass(frozen=True)
 class Relaxation:
-    """Its functions take e, a place's loss over the greatest one.
+    """A fit of mechanisms for one time step. Its functions take e, a node's loss over the greatest.
 
-    They are of the form in which a step of its own size solves for u_tt: `mass` is m + Σa_l·g_l,
-    and the `strengths` are the a_l over that.
+    They have the form in which that step solves for u_tt: `mass` is m + Σa_l·g_l, and
+    the `strengths` are the a_l over that.
     """
 
     step: float
@@ -70,7 +60,7 @@ class Relaxation:
         return e * np.polynomial.polynomial.polyval(e, np.transpose(self.polynomials))
 
     def unrelaxed(self, e: np.ndarray) -> np.ndarray:
-        """m"""
+        """m, the factor of ρ that the shortest waves feel."""
         return self.mass(e) * (
             1 - trapezoid(np.array(self.frequencies), self.step)[1] @ self.strengths(e)
         )
@@ -118,7 +108,7 @@ def target_for(
 
 
 def usual_band(frequency: float) -> Band:
-    """Around a Ricker wavelet's peak, with more at low frequencies than that has."""
+    """The band of a Ricker wavelet of this peak frequency, widened toward low frequencies."""
     x = np.geomspace(0.03, 3.2, 48)
     return Band(2 * np.pi * frequency * x, x**3 * np.exp(-2 * x * x))
 
@@ -137,7 +127,8 @@ class _Fit:
         self._weights = list(map(self._weight, self._factors))
 
     def _weight(self, factor: np.ndarray) -> np.ndarray:
-        """From an error in the factor to one in a trace, early or late. The band moves down."""
+        """At each frequency, a trace's error for an error of 1 in ρ's factor. It is the worst of
+        three travel times, as attenuation moves the band down."""
         band, squares = self._target.band, 0.0
         for time in self._target.duration * np.array([0.1, 0.35, 1]):
             exponents = 2 * np.sqrt(factor).imag * band.omega * time
@@ -169,7 +160,7 @@ class _Fit:
         return strengths.reshape(frequencies.size, -1), 1 / (np.array(wanted) @ solution), error
 
     def best_frequencies(self, count: int, headroom: float) -> np.ndarray:
-        """On a parabola in their logarithm. One that is too high would shorten the step."""
+        """Relaxation frequencies whose logarithms lie on a parabola. High ones shorten the step."""
         from scipy.optimize import minimize
 
         target = self._target
@@ -209,13 +200,13 @@ class _Fit:
 
 
 def fit_relaxation(target: LossTarget, step: float, like: Relaxation | None = None) -> Relaxation:
-    """With the frequencies of another fit, if it is `like` that."""
+    """The fewest mechanisms that meet the target, or a new fit at the frequencies of `like`."""
     fit, found = _Fit(target, step), list[Relaxation]()
     if like is not None:
         return fit.relaxation(np.array(like.frequencies))
     for headroom in _HEADROOMS:
         errors = [math.inf] * 2
-        for count in range(1, _MOST_MECHANISMS + 1):
+        for count in range(1, MOST_MECHANISMS + 1):
             one = fit.relaxation(fit.best_frequencies(count, headroom))
             if one.least_mass > _LEAST_MASS or not found:
                 found.append(one)
@@ -231,12 +222,3 @@ def fit_relaxation(target: LossTarget, step: float, like: Relaxation | None = No
             f"{best.error:.1g}. A shorter run, a narrower band or less loss would do better."
         )
     return best
-
-
-def settle(
-    target: LossTarget, plan: AnyPlan, plan_for: Callable[[float], AnyPlan], kept: Relaxation | None
-) -> tuple[AnyPlan, Relaxation]:
-    """The step depends on the least mass, and the fit on the step. A checkpoint's fit is `kept`."""
-    first = kept or fit_relaxation(target, plan.schedule.largest_step)
-    plan = plan_for(first.least_mass)
-    return plan, kept or fit_relaxation(target, plan.schedule.largest_step, first)

@@ -1,14 +1,17 @@
 """ρ on the whole computed mesh as a function of the speed at the problem's nodes.
 
-It is lift(m·F[1/(c²·density)]), for the filter F and a factor m that comes from the density alone.
+It is P(m·F[1/(c²·density)]), for the anti-aliasing filter F, the positivity correction P, and a
+factor m that comes from the density alone.
 A change of the speed is linear between the nodes.
 """
+
+from __future__ import annotations
 
 import dataclasses
 import functools
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -28,8 +31,11 @@ from .filtering import (
 )
 from .positivity import AIM, PositivityCorrection
 
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
-def hats(nodes: np.ndarray, x: np.ndarray) -> Any:
+
+def linear_interpolation(nodes: np.ndarray, x: np.ndarray) -> csr_array:
     """Linear interpolation from the nodes to x, as a sparse matrix."""
     from scipy.sparse import csr_array
 
@@ -41,7 +47,7 @@ def hats(nodes: np.ndarray, x: np.ndarray) -> Any:
 
 
 class Sensitivity:
-    """`rho`, its derivative and that one's transpose. The team shares the work of each."""
+    """`rho`, its derivative and that one's transpose. The ranks share the work of each."""
 
     def __init__(
         self, medium: Medium, axes: Sequence[Axis], rules: Sequence[Quadrature],
@@ -74,12 +80,12 @@ class Sensitivity:
             for axis, rule, x in zip(self._axes, self._rules, self.medium.mesh.nodes, strict=True)
         ]
 
-    def _slabs(self) -> Iterator[tuple[int, slice, list[Any], np.ndarray]]:
-        """Of this member's samples: the first one's number, the nodes that they lie between, the
-        matrices from those to them, and ∂(1/(c²·density))/∂c."""
+    def _slabs(self) -> Iterator[tuple[int, slice, list[csr_array], np.ndarray]]:
+        """For each slab of this rank's samples: the first one's number, the nodes that they lie
+        between, the matrices from those to them, and ∂(1/(c²·density))/∂c."""
         first, *others = (one.positions for one in self._filters)
         nodes, own = self.medium.mesh.nodes, self._comm.share(first.size)
-        matrices = list(map(hats, nodes[1:], others))
+        matrices = list(map(linear_interpolation, nodes[1:], others))
         thickness = max(SAMPLES_AT_ONCE // math.prod(x.size for x in others), 4)
         for start in own[::thickness]:
             x = first[start : min(start + thickness, own.stop)]
@@ -89,7 +95,7 @@ class Sensitivity:
             slope = np.sqrt(rho)
             slope *= rho
             slope *= -2 if density is None else -2 / density
-            yield start, near, [hats(nodes[0][near], x), *matrices], slope
+            yield start, near, [linear_interpolation(nodes[0][near], x), *matrices], slope
 
     def tangent(self, change: np.ndarray) -> np.ndarray:
         def own_part() -> np.ndarray:

@@ -1,6 +1,5 @@
 """From a problem to a run of one of the paper's schemes."""
 
-import dataclasses
 import math
 
 from ...grid.communicator import MPICommunicator
@@ -9,11 +8,11 @@ from ...grid.vectors import Vectors
 from ...integrators.table import current_integrator
 from ...planning.accuracy.analysis import ProblemAnalysis
 from ...planning.choices import Choices
-from ...planning.compact.plan import CompactPlan, make_plan
+from ...planning.compact.plan import SampledMedium, is_warped, make_plan
 from ...planning.compact.refining import refine_for_scheme
 from ...planning.compact.rough_media import roughness_squares, warn_of_rough_medium
 from ...planning.compact.space import plan_space
-from ...planning.medium.attenuation import LossTarget, settle, target_for, usual_band
+from ...planning.medium.attenuation import LossTarget, target_for, usual_band
 from ...planning.signals.early_start import early_start
 from ...problem.medium import Medium
 from ...problem.problem import Problem
@@ -65,44 +64,33 @@ def _start(
 ) -> CompactRun:
     comm, krylov = workspace.comm, workspace.krylov
     with together(comm):
-        space, earliness = plan_space(problem, choices), early_start(problem, choices.accuracy)
-    system, levels, nodal = workspace.fit(space, choices)
+        space, early = plan_space(problem, choices), early_start(problem, choices.accuracy)
+    system, levels, discrete = workspace.fit(space, choices)
     vectors = Vectors(system.grid.dm)
     try:
-        medium_terms = MediumTerms(system, space.domain, nodal, vectors)
-        integrator, least_rho = (
-            current_integrator(system, choices, krylov),
-            medium_terms.least_rho(),
-        )
-
-        def plan_for(mass: float) -> CompactPlan:
-            return make_plan(
-                space, choices, integrator, medium_terms.rho_range, earliness, mass * least_rho
-            )
-
-        plan = plan_for(1.0)
-        if target := _loss_target(plan, analysis, MPICommunicator(comm)):
-            plan, fit = settle(target, plan, plan_for, choices.relaxation)
-            plan = dataclasses.replace(plan, relaxation=fit, least_rho=fit.least_mass * least_rho)
-            plan, medium_terms.relaxation = plan.amended(integrator), fit
+        terms, problem = MediumTerms(system, space.domain, discrete, vectors), space.domain.problem
+        integrator = current_integrator(system, choices, krylov)
+        losses = _loss_target(problem, is_warped(problem, choices), analysis, MPICommunicator(comm))
+        medium = SampledMedium(terms.rho_range, terms.least_rho(), losses)
+        plan = make_plan(space, choices, integrator, medium, early)
+        terms.relaxation = plan.relaxation
         check_initial_data(system, plan)
         check_traces_fit(comm, len(problem.receivers), plan.schedule.steps)
-        return CompactRun(Stage(plan, system, levels, vectors, medium_terms), krylov, integrator)
+        return CompactRun(Stage(plan, system, levels, vectors, terms), krylov, integrator)
     except BaseException:
         vectors.destroy()
         raise
 
 
 def _loss_target(
-    plan: CompactPlan, analysis: ProblemAnalysis | None, ranks: MPICommunicator
+    problem: Problem, warps: bool, analysis: ProblemAnalysis | None, ranks: MPICommunicator
 ) -> LossTarget | None:
-    if not plan.problem.is_lossy:
+    if not problem.is_lossy:
         return None
     if analysis is not None:
-        return analysis.loss_target(plan.is_warped)
-    medium, problem = Medium(plan.problem), plan.problem
+        return analysis.loss_target(warps)
     peak = (problem.highest_frequency or 0) / TOP_OVER_PEAK or problem.reference_frequency
     assert peak is not None
     return target_for(
-        medium, usual_band(peak), problem.end_time, _USUAL_ACCURACY, plan.is_warped, ranks
+        Medium(problem), usual_band(peak), problem.end_time, _USUAL_ACCURACY, warps, ranks
     )

@@ -1,7 +1,9 @@
-"""A run on the fast path, whose results come on the problem's mesh and free of time error."""
+"""A run on the explicit path, whose results come on the problem's mesh without time dispersion."""
 
 from __future__ import annotations
 
+import contextlib
+import dataclasses
 import math
 from collections.abc import Callable
 
@@ -13,65 +15,64 @@ from ...grid.log import logged
 from ...grid.vectors import reading, writing
 from ...integrators.energy import Energy
 from ...kernels.loop import Sum
-from ...planning.explicit.discretization import Discretization
+from ...planning.accuracy.analysis import ProblemAnalysis
+from ...planning.accuracy.map_times import map_interval
+from ...planning.choices import Choices
+from ...planning.explicit.discretization import Discretization, discretize
+from ...planning.explicit.near_field import NearField
 from ...planning.mesh.domain import Domain
-from ...planning.plan import Plan
 from ...problem.boxes import Part
+from ...propagator.propagator import Propagator
 from ...runtime import MPI, PETSc, together
 from ...schemes.warp import field_weights, first_level, last_level, odd_weights, unwarp_traces
+from ..compact.workspace import Workspace
 from ..results.maps import Maps
 from ..results.resampling import Resampling
 from ..results.state import Record, RunState, Summary
-from .levels import FastLeapfrog
+from .wavefield import RunWavefield
 
-_NODES_AT_ONCE = 10**8  # in the steps between two returns to Python: about a tenth of a second
-Build = Callable[[Discretization, int | None], tuple[Discretization, Plan, FastLeapfrog]]
-_ALLOWANCE = 100.0
+_ALLOWANCE = 100.0  # by which the levels may outgrow the bound that their data give
 _NO_STATE = (
-    "The fast path that -wave_accuracy takes has no {} to show. Add -wave_stepping corrected."
+    "The explicit path that -wave_accuracy takes has no {} to show. Add -wave_stepping corrected."
 )
 
 
 class ExplicitRun(RunState):
-    """It is its own state.
-
-    u at a step is a sum of the integrator's levels around it (`schemes.warp`). So the integrator
-    stays at the first of those, and when the field or the traces are asked for, it goes through
-    them and is put back.
-    """
+    """u at a step is a sum of leapfrog's levels around it (`schemes.warp`). So the wavefield stays
+    at the first of those, and when u or the traces are asked for, it goes through them and is put
+    back."""
 
     is_watched = True
 
-    def __init__(
-        self, build: Build, grid: Grid, discretization: Discretization, map_interval: float | None
-    ) -> None:
-        self._build, self.grid, self._map_interval = build, grid, map_interval
-        self._field = grid.vector()
-        self._field.setName("u")
-        self._is_held = False
-        self._begin(*build(discretization, None))
+    def __init__(self, analysis: ProblemAnalysis, choices: Choices, workspace: Workspace) -> None:
+        self._analysis, self._choices, self._is_held = analysis, choices, False
+        self._propagator = Propagator(
+            analysis, discretize(analysis, choices), choices, workspace.comm
+        )
+        with contextlib.ExitStack() as on_failure:
+            on_failure.callback(self._propagator.destroy)
+            self.grid = workspace.bare_grid(analysis.problem.mesh)
+            on_failure.callback(self.grid.destroy)
+            self._field = self.grid.vector()
+            self._field.setName("u")
+            self._begin()
+            on_failure.pop_all()
 
-    def _begin(self, discretization: Discretization, plan: Plan, integrator: FastLeapfrog) -> None:
-        self._discretization, self.plan, self.integrator, self.record = (
-            discretization,
-            plan,
-            integrator,
-            Record(),
-        )
-        self.domain = Domain(plan.problem, np.zeros_like(plan.pml_cells))
-        self.steps_at_once = max(
-            _NODES_AT_ONCE * self.grid.comm.size // math.prod(discretization.shape), 2
-        )
-        self._top = discretization.top_frequency * plan.schedule.largest_step
+    def _begin(self) -> None:
+        analysis, propagator = self._analysis, self._propagator
+        chosen = propagator.discretization
+        self.plan = dataclasses.replace(propagator.plan, choices=self._choices)
+        self._near_field = analysis.comm.each(lambda: NearField(analysis, chosen))
+        self.wavefield, self.record = RunWavefield(propagator), Record()
+        self.domain = Domain(self.plan.problem, np.zeros_like(self.plan.pml_cells))
+        self.steps_at_once = self.wavefield.steps_at_once
+        self._top = chosen.top_frequency * propagator.step
         self._shown: tuple[int, int] | None = None  # the step in `_field`, and that Vec's version
-        self._resampling = Resampling(
-            discretization.axes, discretization.window_shape, integrator.subdomain.boxes, self.grid
-        )
+        boxes = propagator.subdomain.boxes
+        self._resampling = Resampling(chosen.axes, chosen.window_shape, boxes, self.grid)
         self._unmapped: dict[int, float] = {}  # the levels that the maps lack, and their durations
-        if self._map_interval:
-            self._plan_maps(self._map_interval)
-        size, slope = integrator.initial_norm
-        self._bounds = size + np.cumsum(slope + np.cumsum(integrator.supplied))
+        if self._choices.makes_maps:
+            self._plan_maps(map_interval(analysis))
 
     def _plan_maps(self, interval: float) -> None:
         schedule, grid = self.plan.schedule, self.grid
@@ -79,15 +80,15 @@ class ExplicitRun(RunState):
         steps = np.union1d(np.arange(0, schedule.steps, stride), schedule.steps)
         shares = np.convolve(np.diff(schedule.times[steps]), [0.5, 0.5])
         self._unmapped = dict(
-            zip((self.integrator.early_steps + steps).tolist(), shares.tolist(), strict=True)
+            zip((self.wavefield.early_steps + steps).tolist(), shares.tolist(), strict=True)
         )
         self.maps = Maps(Part(grid.mesh.shape, grid.box, np.empty(0)))
 
     def _add_to_maps(self) -> None:
-        integrator, field = self.integrator, np.empty(self.grid.shape)
-        self._resampling.read(integrator.as_field(), field)
+        wavefield, field = self.wavefield, np.empty(self.grid.shape)
+        self._resampling.read(wavefield.as_field(), field)
         assert self.maps is not None
-        self.maps.add(field * integrator.scale, self._unmapped.pop(integrator.level))
+        self.maps.add(field * wavefield.scale, self._unmapped.pop(wavefield.level))
 
     @property
     def shown(self) -> RunState:
@@ -95,18 +96,20 @@ class ExplicitRun(RunState):
 
     @property
     def _level(self) -> int:
-        """The present step's, counted from an early start."""
-        return self.integrator.early_steps + self.step_number
+        """The level of the present step, counted from an early start."""
+        return self.wavefield.early_steps + self.step_number
 
     def expected_seconds(self) -> float:
-        return self.integrator.expected_seconds()
+        return self.wavefield.expected_seconds()
 
     def adopt(self, discretization: Discretization, steps: int) -> None:
         """Start anew with a checkpoint's choices, if they are not ours."""
-        if (discretization, steps) != (self._discretization, self.plan.schedule.steps):
-            built = self._build(discretization, steps)
-            self.integrator.subdomain.destroy()
-            self._begin(*built)
+        if (discretization, steps) != (self.discretization(), self.plan.schedule.steps):
+            choices = dataclasses.replace(self._choices, steps=steps, times=None)
+            stored = Propagator(self._analysis, discretization, choices, self.grid.comm)
+            self._propagator.destroy()
+            self._propagator = stored
+            self._begin()
 
     def step(self, size: float | None = None) -> None:
         if size is not None and not math.isclose(size, self.next_step()[0], rel_tol=1e-9):
@@ -125,7 +128,7 @@ class ExplicitRun(RunState):
                 "With -wave_accuracy, the solution is a result and not the state, so a change to "
                 "it would be lost. Give the initial data in the Problem."
             )
-        self._go_to(first_level(self.integrator.early_steps + first + count, self._top))
+        self._go_to(first_level(self.wavefield.early_steps + first + count, self._top))
         record.times += schedule.times[first + 1 : first + count + 1].tolist()
         record.iterations += [0] * count
         record.last_size = schedule.largest_step
@@ -138,44 +141,44 @@ class ExplicitRun(RunState):
         return bool(self.grid.add_up(self._shown[1] != self._field.stateGet())[0])
 
     def _go_to(self, level: int, weighted: Sum | None = None) -> None:
-        """On the way, the maps take the levels that are due, unless we will come back."""
-        integrator, maps = self.integrator, weighted is None or self.is_over
-        if integrator.level > level:
-            integrator.restart()
-        while integrator.level < level:
-            start = integrator.level
+        """Step to a level. The maps take those that are due on the way, unless we will go back."""
+        wavefield, maps = self.wavefield, weighted is None or self.is_over
+        if wavefield.level > level:
+            wavefield.take_initial_data()
+        while wavefield.level < level:
+            start = wavefield.level
             if maps and start in self._unmapped:
                 self._add_to_maps()
             due = next(iter(self._unmapped), level) if maps else level
-            integrator.advance(min(level, due, start + self.steps_at_once), weighted)
-            is_due = start // self.steps_at_once != integrator.level // self.steps_at_once
-            if is_due or (weighted and integrator.level == level):
+            wavefield.advance(min(level, due, start + self.steps_at_once), weighted)
+            is_due = start // self.steps_at_once != wavefield.level // self.steps_at_once
+            if is_due or (weighted and wavefield.level == level):
                 self._check_growth()
 
     def _check_growth(self) -> None:
-        level = self.integrator.level
-        if not self.integrator.norm(level) <= _ALLOWANCE * self._bounds[level] + 1e-20:
+        level = self.wavefield.level
+        if not self.wavefield.norm() <= _ALLOWANCE * self.wavefield.bounds[level] + 1e-20:
             raise SolveError(
                 f"Near t = {level * self.plan.schedule.largest_step:g}, the run blows up. Take a "
                 "smaller step, or give -wave_stepping corrected."
             )
 
     def field(self) -> PETSc.Vec:
-        step, integrator = self._level, self.integrator
+        step, wavefield = self._level, self.wavefield
         if self._shown and self._shown[0] == step:
             return self._field
         self._go_to(first_level(step, self._top))
-        saved = None if self.is_over else integrator.save()
-        weighted = integrator.begin_sum(field_weights(step, self._top))
+        saved = None if self.is_over else wavefield.save()
+        weighted = wavefield.begin_sum(field_weights(step, self._top))
         self._go_to(last_level(step), weighted)
         if saved:
-            integrator.restore(saved)
+            wavefield.restore(saved)
         if self.plan.problem.u1 is not None and first_level(step, self._top) == 0:
-            weighted.values[:] += integrator.odd_part(odd_weights(step))[1]
+            weighted.values[:] += wavefield.odd_part(odd_weights(step))[1]
         self._resampling.read(
-            integrator.as_field(weighted.values), self.grid.nodal(writing(self._field))
+            wavefield.as_field(weighted.values), self.grid.nodal(writing(self._field))
         )
-        self._field.scale(integrator.scale)
+        self._field.scale(wavefield.scale)
         self._shown = step, self._field.stateGet()
         return self._field
 
@@ -184,7 +187,7 @@ class ExplicitRun(RunState):
         return self.grid
 
     def solution(self) -> PETSc.Vec:
-        """Whoever holds it must find it current, so from now on it is made after every call."""
+        """The caller may keep this Vec, so from now on it is brought up to date after each step."""
         self._is_held = True
         return self.field()
 
@@ -196,75 +199,58 @@ class ExplicitRun(RunState):
 
     def traces(self) -> np.ndarray:
         self.field()
-        integrator, comm, odd = self.integrator, self.grid.comm, None
-        count = len(self.plan.problem.receivers)
-        own = slice(comm.rank, count, comm.size)  # as one rank may hear them all
-        if self.plan.problem.u1 is not None and count:
-            odd = self._gathered(integrator.odd_part(np.empty(0))[0].T)[own].T
-        levels = self._gathered(integrator.traces[: last_level(self._level) + 1].T)[own].T
-        traces = np.zeros((count, self._level + 1))
+        wavefield, receivers, comm = self.wavefield, self.wavefield.receivers, self.grid.comm
+        own = slice(comm.rank, None, comm.size)  # as all receivers may lie on one rank
+        odd = None
+        if self.plan.problem.u1 is not None and receivers.count:
+            odd = receivers.gathered(wavefield.odd_part(np.empty(0))[0])[:, own]
+        levels = receivers.gathered(receivers.shares[: last_level(self._level) + 1])[:, own]
+        traces = np.zeros((receivers.count, self._level + 1))
         with logged("WaveWarp"):
-            traces[own] = unwarp_traces(levels, self._level, odd) * integrator.scale
+            traces[own] = unwarp_traces(levels, self._level, odd) * wavefield.scale
         comm.Allreduce(MPI.IN_PLACE, traces)
-        with together(self.grid.comm):
-            integrator.near_field.add_to(
-                traces, self.plan.schedule.largest_step, integrator.problem
-            )
-        return traces[:, integrator.early_steps :]
-
-    def _gathered(self, shares: np.ndarray) -> np.ndarray:
-        traces = np.zeros((len(self.plan.problem.receivers), shares.shape[1]))
-        if self.plan.problem.periodic:  # a window may be in pieces
-            np.add.at(traces, self.integrator.heard, shares)
-        else:
-            traces[self.integrator.heard] = shares
-        self.grid.comm.Allreduce(MPI.IN_PLACE, traces)
-        return traces
+        with together(comm):
+            self._near_field.add_to(traces, self._propagator.step, wavefield.problem)
+        return traces[:, wavefield.early_steps :]
 
     def summary(self) -> Summary:
-        choices = self.plan.choices
+        choices, chosen = self.plan.choices, self.discretization()
         kind = "fitted" if choices.order is None else f"order {choices.order}"
         return Summary(
-            scheme=f"{kind} explicit stencil of radius {self._discretization.radius}",
+            scheme=f"{kind} explicit stencil of radius {chosen.radius}",
             sigma=0.0,
             stepping="time-warped leapfrog",
-            solver=f"explicit, in {self._discretization.precision}",
+            solver=f"explicit, in {chosen.precision}",
             inverse="nothing (B_h = I)",
-            nodes=self._discretization.shape,
+            nodes=chosen.shape,
             sampling=choices.sampling or "filtered",
         )
 
     def label(self) -> list[str]:
         choices = self.plan.choices
         asked = choices.accuracy, choices.order, choices.steps
+        # The first word is stored in checkpoints.
         return ["fast path", *map(str, asked), self.summary().sampling]
 
     def discretization(self) -> Discretization:
-        return self._discretization
+        return self._propagator.discretization
 
     def kept(self, access: Callable[[PETSc.Vec], np.ndarray] = reading) -> dict[str, Part]:
-        return self.integrator.kept()
+        return self.wavefield.kept()
 
     def recorded(self) -> np.ndarray:
-        """The integrator's own traces, whose length tells its level."""
-        return self._gathered(self.integrator.traces[: self.integrator.level + 1].T)
+        """Leapfrog's own traces, whose length tells its level."""
+        receivers = self.wavefield.receivers
+        return receivers.gathered(receivers.shares[: self.wavefield.level + 1]).T
 
     def resume(self, record: Record, recorded: np.ndarray) -> None:
-        integrator, self.record, self._shown = self.integrator, record, None
-        # A rank's windows give its share of a trace, so earlier ones go to the first that hears.
-        firsts = np.full(len(recorded), self.grid.comm.size, dtype=np.int64)
-        firsts[integrator.heard] = self.grid.comm.rank
-        self.grid.comm.Allreduce(MPI.IN_PLACE, firsts, op=MPI.MIN)
-        is_first = firsts[integrator.heard] == self.grid.comm.rank
-        is_first &= np.isin(
-            np.arange(is_first.size), np.unique(integrator.heard, return_index=True)[1]
-        )
-        integrator.traces[: recorded.shape[1]] = recorded[integrator.heard].T * is_first
-        integrator.settle(recorded.shape[1] - 1)
-        self._unmapped = {k: v for k, v in self._unmapped.items() if k >= integrator.level}
+        wavefield, self.record, self._shown = self.wavefield, record, None
+        wavefield.receivers.resume(recorded.T)
+        wavefield.take_level(recorded.shape[1] - 1)
+        self._unmapped = {k: v for k, v in self._unmapped.items() if k >= wavefield.level}
         if self._is_held:
             self.field()
 
     def destroy(self) -> None:
-        self.integrator.subdomain.destroy()
+        self._propagator.destroy()
         self.grid.destroy()

@@ -1,4 +1,4 @@
-"""The field on the user's own mesh, without the absorbing layers."""
+"""The field on the user's own mesh, without the PML."""
 
 from __future__ import annotations
 

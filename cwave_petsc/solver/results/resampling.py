@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -17,12 +17,15 @@ from ...planning.mesh.sinc import WINDOW
 from ...problem.boxes import Box, extent
 from ...problem.interpolation import along_axis
 
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
 _NODES_AT_ONCE = 2**20
 _MOST_DENSE = 12 * WINDOW  # columns, up to which BLAS beats a sparse product
 
 
 class Resampling:
-    """From axes whose nodes the ranks hold in `boxes`, onto a grid."""
+    """Sinc interpolation onto a grid, from axes whose nodes the ranks hold in `boxes`."""
 
     def __init__(
         self, axes: Sequence[Axis], window_shape: float, boxes: list[Box], grid: Grid
@@ -40,9 +43,11 @@ class Resampling:
         ]
         self._own = needed[grid.comm.rank]
         self._move = Redistribution(grid.comm, boxes, needed) if grid.comm.size > 1 else None
-        self._matrices: dict[tuple[int, int], tuple[slice, Any]] = {}
+        self._matrices: dict[tuple[int, int], tuple[slice, np.ndarray | csr_array]] = {}
 
-    def _matrix(self, axis: int, part: slice, dtype: np.dtype) -> tuple[slice, Any]:
+    def _matrix(
+        self, axis: int, part: slice, dtype: np.dtype
+    ) -> tuple[slice, np.ndarray | csr_array]:
         """For some of the grid's nodes: the part of the needed box that they read, and how."""
         from scipy.sparse import csr_array
 

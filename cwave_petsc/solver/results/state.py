@@ -30,26 +30,26 @@ class Record:
 
 
 class Summary(NamedTuple):
-    """Of the method, in words for a report."""
+    """The method, in words for a report."""
 
     scheme: str
     sigma: float
     stepping: str
     solver: str
     inverse: str
-    nodes: tuple[int, ...]  # of the computed mesh, layers included
+    nodes: tuple[int, ...]  # of the computed mesh, with its PML
     sampling: str
 
 
 class RunState:
-    """Its methods are collective."""
+    """What every kind of run shows of itself. Its methods are collective."""
 
     plan: Plan
     record: Record
     grid: Grid  # of `field`
     domain: Domain  # where the problem's mesh lies in that grid
     is_watched = False  # for growth, as no theorem covers it
-    steps_at_once = 1  # that are worth taking between two looks at the clock
+    steps_at_once = 1  # the steps to take between two looks at the clock and the signals
     maps: Maps | None = None  # with -wave_maps
     measured_error: float | None = None  # by -wave_verify
     # Has the solver start anew with a checkpoint's defaults, or with its own, and gives that state.
@@ -87,7 +87,7 @@ class RunState:
         return Part(self.plan.problem.mesh.shape, relative(box, inner), values)
 
     def expected_seconds(self) -> float:
-        """For all steps, from a few turns of their kernels on this machine."""
+        """The time of all steps, from a few turns of their kernels on this machine."""
         raise NotImplementedError
 
     def map_parts(self) -> dict[str, Part]:
@@ -109,7 +109,7 @@ class RunState:
         return Pinned(tuple(map(tuple, self.plan.pml_cells.tolist())))
 
     def discretization(self) -> Discretization | None:
-        """What was chosen for an accuracy."""
+        """The explicit path's, or None for one of the paper's schemes."""
         return None
 
     def kept(self, access: Callable[[PETSc.Vec], np.ndarray] = reading) -> dict[str, Part]:

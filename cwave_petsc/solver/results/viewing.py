@@ -72,11 +72,11 @@ def view_run(state: RunState, prefix: str, viewer: PETSc.Viewer | None) -> None:
         f"on {format_shape([len(along) for along in grid.counts])} ranks",
         f"computed on: {format_shape(method.nodes)} nodes, with a {method.sampling} medium",
         f"absorbing sides: {', '.join(problem.absorb) or 'none'}, "
-        f"with layers of {plan.pml_cells.max()} cells",
+        f"with a PML of {plan.pml_cells.max()} cells",
         f"rigid sides: {', '.join(problem.rigid) or 'none'}, "
         f"periodic axes: {', '.join(problem.periodic) or 'none'}",
         f"steps: {state.step_number} taken of {plan.schedule.steps}, "
-        f"time step {plan.schedule.largest_step:g}, stability limit {plan.limit:g}",
+        f"time step {plan.schedule.largest_step:g}, CFL limit {plan.limit:g}",
         f"sources: {len(problem.sources)}, receivers: {len(problem.receivers)}",
         f"initial guess: {plan.choices.guess}, iterations so far: {sum(state.record.iterations)}",
     ]

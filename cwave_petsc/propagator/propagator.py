@@ -1,0 +1,127 @@
+"""The one set-up of the explicit path, for a single run and for a survey.
+
+It solves ρ(w^(m+1) − 2w^m + w^(m−1))/τ² = Σa_k²∂_k²w^m + f^m by a wide explicit stencil, which is
+not one of the paper's schemes. The levels w give u once `schemes.warp` has taken out their time
+dispersion. The step is stable while τ²λ < 4 for all eigenvalues λ of ρ⁻¹L.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+
+import numpy as np
+
+from ..grid.memory import check_traces_fit
+from ..grid.subdomain import Subdomain
+from ..planning.accuracy.analysis import ProblemAnalysis
+from ..planning.accuracy.map_times import map_step
+from ..planning.choices import Choices
+from ..planning.explicit.active_region import plan_active_region
+from ..planning.explicit.discretization import Discretization
+from ..planning.explicit.partition import share_nodes
+from ..planning.medium.discrete import (
+    DiscreteMedium,
+    filtered_medium,
+    held_nodes,
+    node_places,
+    point_rho,
+    point_values,
+)
+from ..planning.medium.quadrature import quadratures
+from ..planning.plan import Plan, trace_bytes
+from ..planning.time_steps import StepLimits, TimeSteps, plan_time_steps
+from ..runtime import MPI
+from .memory import array_bytes, require_arrays_fit
+from .operator import ExplicitOperator
+
+_SAFETY = 0.98  # a chosen step's share of the CFL limit
+_MOST_PHASE = 1.2  # ωτ at the top of the band, up to which traces can be warped and resampled
+
+
+class Propagator:
+    """The mesh's subdomains, the operator and the time step, ready for a `Wavefield` to use.
+
+    The ranks of `comm` share the mesh. Making one is collective over the `world`, in which other
+    such groups may make their own.
+    """
+
+    has_adjoint = False  # whether a second wavefield and a stored one are to come
+    speed_margin = 1.0  # the step must stay stable in a medium that is faster by this factor
+
+    def __init__(
+        self,
+        analysis: ProblemAnalysis,
+        discretization: Discretization,
+        choices: Choices,
+        comm: MPI.Comm,
+        world: MPI.Comm | None = None,
+    ) -> None:
+        """A discretization that has its fit to the attenuation already, keeps it."""
+        self.analysis, self.discretization, self._choices = analysis, discretization, choices
+        problem = analysis.problem
+        require_arrays_fit(analysis, discretization, comm.size, self.has_adjoint, world or comm)
+        self.active_region = plan_active_region(analysis, discretization)
+        counts = share_nodes(discretization, self.active_region, problem.end_time, comm.size)
+        self.subdomain = subdomain = Subdomain(comm, discretization, counts)
+        try:
+            places, held = node_places(problem, discretization.axes, subdomain.box), None
+            if problem.mask is not None:
+                held = analysis.comm.each(lambda: held_nodes(*places))
+            self.operator = ExplicitOperator(
+                subdomain, analysis, self._sample_medium(), held, self.has_adjoint
+            )
+            time_steps = self._plan_time_steps()
+            self.step, relaxation = time_steps.schedule.largest_step, time_steps.relaxation
+            self.discretization = dataclasses.replace(discretization, relaxation=relaxation)
+            self.plan = self._make_plan(time_steps)
+            self.loop = self.operator.fix_step(self.step, relaxation)
+        except BaseException:
+            self.destroy()
+            raise
+
+    def _sample_medium(self) -> DiscreteMedium:
+        analysis, axes, box = self.analysis, self.discretization.axes, self.subdomain.box
+        if self._choices.sampling == "point":
+            places = node_places(analysis.problem, axes, box)
+            return analysis.comm.each(
+                lambda: DiscreteMedium(point_rho(*places), *point_values(*places))
+            )
+        rules = quadratures(analysis.medium, analysis.probes, analysis.accuracy)
+        least_rho, weights = analysis.speeds.range[1] ** -2, self.discretization.weights[-1]
+        return filtered_medium(analysis.medium, axes, rules, box, least_rho, analysis.comm, weights)
+
+    def _plan_time_steps(self) -> TimeSteps:
+        analysis, own_limit = self.analysis, self.operator.cfl_limit() / self.speed_margin
+        limit = -analysis.comm.greatest(lambda: np.array([-own_limit])).item()
+        longest = _MOST_PHASE / self.discretization.top_frequency
+        if self._choices.makes_maps:
+            longest = min(longest, map_step(analysis))
+
+        def limits(mass: float) -> StepLimits:
+            cfl = limit * math.sqrt(mass)
+            return StepLimits(cfl, min(_SAFETY * cfl, longest))
+
+        choices = dataclasses.replace(self._choices, relaxation=self.discretization.relaxation)
+        return plan_time_steps(analysis.given, choices, limits, analysis.loss_target(True))
+
+    def _make_plan(self, time_steps: TimeSteps) -> Plan:
+        problem, axes, comm = self.analysis.given, self.discretization.axes, self.subdomain.comm
+        memory = comm.size * array_bytes(problem, self.discretization, comm.size, self.has_adjoint)
+        if not self.has_adjoint:  # a survey records one shot's receivers at a time
+            check_traces_fit(comm, len(problem.receivers), time_steps.schedule.steps)
+            memory += trace_bytes(len(problem.receivers), time_steps.schedule.steps)
+        sizes = [axis.spacing * axis.size(np.arange(axis.cells + 1.0)) for axis in axes]
+        return Plan(
+            choices=self._choices,
+            problem=problem,
+            speed_range=self.analysis.speeds.range,
+            pml_cells=np.array([axis.pml_cells for axis in axes]),
+            spacings=tuple((float(h.min()), float(h.max())) for h in sizes),
+            schedule=time_steps.schedule,
+            limit=time_steps.limit,
+            memory=memory,
+        )
+
+    def destroy(self) -> None:
+        self.subdomain.destroy()

@@ -1,0 +1,109 @@
+"""The one time loop of the explicit path, and the state that it moves on."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..grid.log import count_flops, logged
+from ..grid.timing import seconds_for
+from ..kernels.loop import STEPS_PER_BOX, InterpolationWeights, Loop, Sum
+from ..kernels.stored_wavefield import WavefieldStorage
+from ..problem.boxes import extent
+from .operator import ExplicitOperator
+
+_NODES_AT_ONCE = 10**8  # between two returns to Python, where a signal is heard: about 0.1 s
+
+
+class Saved(NamedTuple):
+    """A copy of a wavefield's state."""
+
+    level: int
+    arrays: list[np.ndarray]
+
+
+class Wavefield:
+    """Two time levels on this rank's subdomain, with the memory variables of the PML and of the
+    attenuation. Its methods are collective."""
+
+    def __init__(self, operator: ExplicitOperator, loop: Loop) -> None:
+        self.operator, self.subdomain, self.loop = operator, operator.subdomain, loop
+        largest = max(math.prod(extent(box)) for box in self.subdomain.boxes)
+        self.steps_at_once = max(_NODES_AT_ONCE // largest, 2)
+        self.level = self.steps_taken = self.nodes_computed = 0
+        self._box_nodes = [0]
+
+    @property
+    def arrays(self) -> list[np.ndarray]:
+        """All that a step changes."""
+        loop = self.loop
+        parts = loop.slab, loop.row, loop.x, loop.medium_terms
+        return [loop.levels, *(part.memory for part in parts)]
+
+    def start(
+        self,
+        boxes: np.ndarray | None = None,
+        sources: InterpolationWeights | None = None,
+        receivers: InterpolationWeights | None = None,
+    ) -> None:
+        """Begin a run from rest. `boxes` are its active region, as `Subdomain.own_boxes` gives
+        them; by default every node is computed."""
+        bare = self.operator.bare
+        self.loop = self.loop._replace(
+            boxes=bare.boxes if boxes is None else boxes,
+            sources=sources or bare.sources,
+            receivers=receivers or bare.receivers,
+        )
+        self._box_nodes = np.diff(self.loop.boxes).prod(axis=1).ravel().tolist()
+        self.restore(None)
+
+    def advance(
+        self, level: int, weighted: Sum | None = None, storage: WavefieldStorage | None = None
+    ) -> None:
+        """Step up to a level. On the way, add the levels to a `weighted` sum, or write or read a
+        stored wavefield."""
+        loop = self.loop._replace(storage=storage) if storage else self.loop
+        levels = range(self.level + 1, level + 1)
+        with logged("WaveStep"):
+            for first in levels[:: self.steps_at_once]:
+                self.operator.leap(
+                    loop, first, min(first + self.steps_at_once - 1, level), True, weighted
+                )
+            nodes = self.nodes_in(levels)
+            count_flops(nodes * (3 * len(loop.x.weights) + 3) * len(self.subdomain.box))
+        self.level, self.steps_taken = max(level, self.level), self.steps_taken + len(levels)
+        self.nodes_computed += nodes
+
+    def nodes_in(self, levels: range) -> int:
+        """The nodes that this rank computes for these levels."""
+        last = len(self._box_nodes) - 1
+        return sum(self._box_nodes[min(level // STEPS_PER_BOX, last)] for level in levels)
+
+    def seconds_per_step(self) -> float:
+        """Of a step over all nodes, measured on a few."""
+        present, bare, receivers = self.save(), self.operator.bare, self.loop.receivers
+        idle = self.loop._replace(
+            boxes=bare.boxes,
+            sources=bare.sources,
+            receivers=receivers._replace(values=receivers.values[:5].copy()),
+        )
+        seconds = seconds_for(self.subdomain.comm, lambda: self.operator.leap(idle, 1, 4, True))
+        self.restore(present)
+        return seconds / 4
+
+    def save(self, room: np.ndarray | None = None) -> Saved:
+        """A copy of the state, in the start of a flat array if one is given."""
+        if room is None:
+            return Saved(self.level, [values.copy() for values in self.arrays])
+        copies = np.split(room, np.cumsum([values.size for values in self.arrays]))[:-1]
+        for copy, values in zip(copies, self.arrays, strict=True):
+            copy[:] = values
+        return Saved(self.level, copies)
+
+    def restore(self, saved: Saved | None) -> None:
+        """Go back to a saved state or, for None, to rest at level 0."""
+        self.level = saved.level if saved else 0
+        for number, values in enumerate(self.arrays):
+            values[:] = saved.arrays[number] if saved else 0

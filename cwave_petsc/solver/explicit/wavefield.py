@@ -1,0 +1,144 @@
+"""A single run's wavefield, which may start from initial data."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ...kernels.loop import STEPS_PER_BOX, Sum
+from ...kernels.stored_wavefield import WavefieldStorage
+from ...planning.explicit.active_region import box_times
+from ...planning.signals.bands import initial_values
+from ...planning.signals.early_start import count_early_steps, started_early
+from ...problem import checks
+from ...problem.boxes import Part, extent, intersect, relative
+from ...propagator.points import Receivers, Sources
+from ...propagator.propagator import Propagator
+from ...propagator.wavefield import Wavefield
+from ...runtime import together
+from ...schemes.warp import ODD_LEVELS, last_level, u1_series
+
+
+class RunWavefield(Wavefield):
+    """Its levels are kept near 1 in size, and `scale` times each is the true one.
+
+    Level 0 lies `early_steps` before t = 0, and `problem` has its clock put forward to match.
+    """
+
+    def __init__(self, propagator: Propagator) -> None:
+        super().__init__(propagator.operator, propagator.loop)
+        discretization, step = propagator.discretization, propagator.step
+        self.early_steps = count_early_steps(discretization.early_start, step)
+        self.problem = started_early(propagator.analysis.given, self.early_steps * step)
+        self._last = max(last_level(self.early_steps + propagator.plan.schedule.steps), ODD_LEVELS)
+        count = self._last + 1
+        times = box_times(discretization, step, count // STEPS_PER_BOX + 1)
+        boxes = self.subdomain.own_boxes(propagator.active_region.at(times))
+        self.receivers = Receivers(self.subdomain, self.problem.receivers, count)
+        size = max(
+            self.operator.greatest(np.abs(self._initial(name))) * time
+            for name, time in (("u0", 1), ("u1", step))
+        )
+        sources, self.scale, supplied = Sources.of(self.operator, self.problem, count, size)
+        self.start(boxes, sources, self.receivers.weights)
+        self.take_initial_data()
+        first, second = self.operator.nodal(0), self.operator.nodal(1)
+        # A stable run's levels stay under these, but for a modest factor.
+        self.bounds = self._size(first) + np.cumsum(self._size(first - second) + supplied.cumsum())
+
+    def _initial(self, name: str) -> np.ndarray:
+        """u0 or u1 as w on the subdomain; zero in the PML."""
+        box, axes = self.subdomain.box, self.subdomain.discretization.axes
+        if getattr(self.problem, name) is None:
+            return np.zeros([1] * len(box))
+        values, unscale = np.zeros(extent(box)), self.operator.medium_terms.unscale
+        inner = tuple(slice(x.pml_cells[0], x.pml_cells[0] + x.cells + 1) for x in axes)
+        own = intersect(box, inner)
+        xi = [axis.xi(part) for axis, part in zip(axes, own, strict=True)]
+        with together(self.subdomain.comm):
+            if all(extent(own)):
+                places = [axis.position(some) for axis, some in zip(axes, xi, strict=True)]
+                found = initial_values(self.problem, name, places)
+                values[relative(own, box)] = found / np.sqrt(axes[-1].size(xi[-1]))
+        values *= self.operator.factors > 0
+        return values if unscale is None else values / unscale
+
+    def take_initial_data(self, sign: int = 1) -> None:
+        """Go to level 0. Level −1 is u0 − sign·τ·√(1 − τ²K/4)·u1 − (τ²/2)K·u0, for K = ρ⁻¹L."""
+        self.restore(None)
+        operator, first = self.operator, self.operator.nodal(0)
+        drift: np.ndarray | float = 0.0
+        if self.problem.u1 is not None:
+            first[...] = self._initial("u1") * (sign * operator.step / self.scale)
+            for coefficient in u1_series():
+                drift += coefficient * first
+                np.multiply(operator.apply(), -0.25, out=first)
+        if self.problem.u0 is not None or self.problem.u1 is not None:
+            first[...] = self._initial("u0") / self.scale
+            operator.nodal(1)[...] = first + operator.apply() / 2 - drift
+        self.take_level(0)
+
+    def take_level(self, level: int) -> None:
+        """Take the nodes that are in place as this level and the one before, and fill the halos."""
+        self.level = level
+        self.operator.leap(self.loop._replace(boxes=self.operator.bare.boxes), level, level, False)
+
+    def advance(
+        self, level: int, weighted: Sum | None = None, storage: WavefieldStorage | None = None
+    ) -> None:
+        memory = self.loop.medium_terms.memory
+        if self.level == 0 < level and memory.size:
+            super().advance(1, weighted)
+            memory /= 2  # half of the first step's change lies before the start
+        super().advance(level, weighted)
+
+    def expected_seconds(self) -> float:
+        own = self.nodes_in(range(1, self._last + 1))
+        nodes = self.subdomain.comm.allreduce(own)
+        return self.seconds_per_step() * nodes / math.prod(self.subdomain.discretization.shape)
+
+    def begin_sum(self, weights: np.ndarray) -> Sum:
+        """A weighted sum of the levels from the present one on, to which `advance` then adds."""
+        weighted = Sum(self.level, weights.astype(self.subdomain.dtype), self.subdomain.zeros())
+        self.operator.leap(self.loop, self.level, self.level, False, weighted)
+        return weighted
+
+    def as_field(self, values: np.ndarray | None = None) -> np.ndarray:
+        """A sum, or the present level, without the density's factor."""
+        nodal = self.operator.nodal(self.level) if values is None else self.subdomain.nodal(values)
+        unscale = self.operator.medium_terms.unscale
+        return nodal if unscale is None else nodal * unscale
+
+    def odd_part(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The part of the first levels that comes from u1, and is odd in time: this rank's shares
+        of its traces, and a weighted sum of it."""
+        present, values, traces = self.save(), self.subdomain.zeros(), []
+        for sign in (-1, 1):
+            self.take_initial_data(sign)
+            self.advance(ODD_LEVELS, Sum(0, (sign * weights / 2).astype(values.dtype), values))
+            traces.append(self.receivers.shares[: ODD_LEVELS + 1].copy())
+        self.restore(present)
+        return (traces[1] - traces[0]) / 2, values
+
+    def _size(self, values: np.ndarray) -> float:
+        size = max(values.max(initial=0), -values.min(initial=0))
+        return self.operator.greatest(np.array(size if np.isfinite(size) else np.inf))
+
+    def norm(self) -> float:
+        """The maximum norm of the present level."""
+        return self._size(self.operator.nodal(self.level))
+
+    def kept(self) -> dict[str, Part]:
+        """The arrays of a checkpoint, under their stored names."""
+        shape, box, operator = (
+            self.subdomain.discretization.shape,
+            self.subdomain.box,
+            self.operator,
+        )
+        parts = {
+            name: Part(shape, box, operator.nodal(k)) for k, name in enumerate(("even", "odd"))
+        }
+        for (axis, end), part in operator.laplacian.memory().items():
+            parts[f"layer {checks.AXES[axis]}{('min', 'max')[end]}"] = part
+        return parts | operator.medium_terms.kept()
