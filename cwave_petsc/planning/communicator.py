@@ -1,4 +1,4 @@
-"""The processes that share a plan's reading of the medium."""
+"""The collective operations that planning needs, so that it can run without MPI."""
 
 from collections.abc import Callable
 from typing import TypeVar
@@ -9,20 +9,22 @@ Found = TypeVar("Found")
 
 
 class Communicator:
-    """This one is a process alone; the solver's is an MPI communicator."""
+    """A communicator of one process. `grid.communicator` has the MPI subclass."""
 
     rank, size = 0, 1
 
     def share(self, count: int) -> range:
+        """This rank's contiguous part of range(count)."""
         return range(count * self.rank // self.size, count * (self.rank + 1) // self.size)
 
     def greatest(self, find: Callable[[], np.ndarray]) -> np.ndarray:
-        """The greatest of each entry of what the members find."""
+        """Call `find` on every rank, and reduce its results by the elementwise maximum."""
         return find()
 
     def total(self, find: Callable[[], np.ndarray]) -> np.ndarray:
+        """Call `find` on every rank, and reduce its results by the elementwise sum."""
         return find()
 
     def each(self, action: Callable[[], Found]) -> Found:
-        """Run the user's code, so that an error on one member is raised on all."""
+        """Call `action` on every rank. An error on one, as in the user's code, is raised on all."""
         return action()

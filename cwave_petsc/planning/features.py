@@ -1,4 +1,4 @@
-"""Which things go together. The manual's table of that is written from here."""
+"""Which features and stepping methods go together. It also writes the table in the manual."""
 
 import enum
 from collections.abc import Collection, Mapping, Sequence
@@ -30,7 +30,7 @@ class Feature(enum.Enum):
 
 
 class Method(Protocol):
-    """What a plan must know of an integrator."""
+    """What a plan must know of a time integrator: its CFL limit and the features that it lacks."""
 
     name: ClassVar[str]
     cannot: ClassVar[Mapping[Feature, str]]  # with the message that refuses each
@@ -38,7 +38,7 @@ class Method(Protocol):
     ignores: ClassVar[Collection[Feature]]
 
     def limit(self, scheme: Scheme, least_rho: float) -> float:
-        """The largest stable step."""
+        """The largest stable time step (the CFL limit)."""
 
 
 _CONFLICTS = {
@@ -54,10 +54,17 @@ _CONFLICTS = {
     (Feature.LOSSES, Feature.UNEVEN_STEPS): (
         "The time step changes, but attenuation needs equal steps. Keep the step as it is."
     ),
-    (Feature.RIGID, Feature.UNEVEN_MESH): "Rigid sides need a uniform mesh. Make it so.",
-    (Feature.PERIODIC, Feature.UNEVEN_MESH): "Periodic axes need a uniform mesh. Make it so.",
+    (
+        Feature.RIGID,
+        Feature.UNEVEN_MESH,
+    ): "Rigid sides need a uniform mesh. Space the nodes evenly.",
+    (
+        Feature.PERIODIC,
+        Feature.UNEVEN_MESH,
+    ): "Periodic axes need a uniform mesh. Space the nodes evenly.",
     (Feature.FILTERED, Feature.UNEVEN_MESH): (
-        "The filter needs a uniform mesh. Drop -wave_sampling, or leave the mesh to -wave_accuracy."
+        "Filtered sampling needs a uniform mesh. Drop -wave_sampling, or leave the mesh to "
+        "-wave_accuracy."
     ),
     (Feature.FFT, Feature.UNEVEN_MESH): (
         "The FFT needs a uniform mesh: on this one, sines are not the eigenvectors of B_h. "
@@ -76,6 +83,7 @@ _CONFLICTS = {
     ),
 }
 
+# The table's column for -wave_accuracy. "By a scheme" means that a compact scheme runs.
 _WITH_ACCURACY = {
     Feature.BOUNDARY_DATA: "refused",
     Feature.MASK: "runs, with a warning",
@@ -103,11 +111,11 @@ def warn_of_ignored(features: Collection[Feature], method: Method) -> None:
             warn(f"With {method.name} stepping, {feature.value} has no effect. Drop it.")
 
 
-def _verdict(feature: Feature, method: type[Method]) -> str:
-    rivals = [pair[1].value for pair in method.cannot_together if pair[0] is feature]
+def _table_entry(feature: Feature, method: type[Method]) -> str:
+    conflicts = [pair[1].value for pair in method.cannot_together if pair[0] is feature]
     if feature in method.cannot or feature in method.ignores:
         return "refused" if feature in method.cannot else "no effect"
-    return f"not with {rivals[0]}" if rivals else "yes"
+    return f"not with {conflicts[0]}" if conflicts else "yes"
 
 
 def markdown_table(methods: Sequence[type[Method]]) -> str:
@@ -116,10 +124,10 @@ def markdown_table(methods: Sequence[type[Method]]) -> str:
     for feature in Feature:
         if feature is Feature.OTHER_SCHEME:  # no row, as one of the columns is a scheme itself
             continue
-        verdicts = [
-            *(_verdict(feature, method) for method in methods),
+        entries = [
+            *(_table_entry(feature, method) for method in methods),
             _WITH_ACCURACY.get(feature, "yes"),
         ]
-        rivals = [pair[pair[0] is feature].value for pair in _CONFLICTS if feature in pair]
-        rows.append([feature.value, *verdicts, "; ".join(rivals)])
+        conflicts = [pair[pair[0] is feature].value for pair in _CONFLICTS if feature in pair]
+        rows.append([feature.value, *entries, "; ".join(conflicts)])
     return "".join(f"| {' | '.join(row)} |\n" for row in rows)

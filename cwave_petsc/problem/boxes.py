@@ -1,4 +1,4 @@
-"""Boxes of nodes: a slice for each axis."""
+"""Boxes of nodes. A box has a slice of node numbers for each axis, with explicit bounds."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -17,7 +17,7 @@ def intersect(first: Box, second: Box) -> Box:
 
 
 def relative(box: Box, frame: Box) -> Box:
-    """A box, counted from the corner of another."""
+    """The box in indices that count from the first corner of `frame`."""
     return tuple(
         slice(a.start - b.start, a.stop - b.start) for a, b in zip(box, frame, strict=True)
     )
@@ -32,7 +32,7 @@ def whole(shape: Sequence[int]) -> Box:
 
 
 class Part(NamedTuple):
-    """This rank's box of an array of the given shape."""
+    """The values that this rank holds of a distributed array, whose global shape is `shape`."""
 
     shape: tuple[int, ...]
     box: Box

@@ -1,17 +1,19 @@
-"""Numbers from the user, checked."""
+"""Validation of the user's numbers, and their formatting in messages."""
 
 import math
 import numbers
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..errors import InputError
 
 AXES = "xyz"
 
 
-def finite(name: str, value: Any) -> float:
+def finite(name: str, value: object) -> float:
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
@@ -19,24 +21,24 @@ def finite(name: str, value: Any) -> float:
     return float(value)
 
 
-def positive(name: str, value: Any) -> float:
-    if finite(name, value) <= 0:
+def positive(name: str, value: object) -> float:
+    if (number := finite(name, value)) <= 0:
         raise InputError(f"{name} must be positive, not {value}.")
-    return float(value)
+    return number
 
 
-def count(name: str, value: Any, least: int) -> int:
-    if finite(name, value) != int(value) or value < least:
+def count(name: str, value: object, least: int) -> int:
+    if not (number := finite(name, value)).is_integer() or number < least:
         raise InputError(f"{name} must be a whole number, {least} or more, not {value}.")
-    return int(value)
+    return int(number)
 
 
-def as_tuple(value: Any) -> tuple[Any, ...]:
-    """One value for each axis, where a bare number stands for a 1D tuple."""
+def as_tuple(value: object) -> tuple[Any, ...]:
+    """The items of an iterable. A bare number or a string gives a tuple of one."""
     return tuple(value) if np.iterable(value) and not isinstance(value, str) else (value,)
 
 
-def per_axis(name: str, value: Any, dim: int) -> tuple[Any, ...]:
+def per_axis(name: str, value: object, dim: int) -> tuple[Any, ...]:
     """One value for each of `dim` axes, where a bare number serves them all."""
     values = as_tuple(value) if np.iterable(value) else (value,) * dim
     if len(values) != dim:
@@ -44,7 +46,7 @@ def per_axis(name: str, value: Any, dim: int) -> tuple[Any, ...]:
     return values
 
 
-def increasing(name: str, values: Any, least: int) -> np.ndarray:
+def increasing(name: str, values: ArrayLike, least: int) -> np.ndarray:
     """A read-only copy of a strictly increasing sequence."""
     try:
         array = np.array(values, dtype=float)
@@ -74,9 +76,9 @@ def axis_name(axis: int, dim: int) -> str:
     return "depth" if 0 < axis == dim - 1 else AXES[axis]
 
 
-def format_point(position: Any) -> str:
+def format_point(position: Iterable[float]) -> str:
     return "(" + ", ".join(f"{x:.12g}" for x in position) + ")"
 
 
-def format_shape(shape: Any) -> str:
+def format_shape(shape: Iterable[float]) -> str:
     return " × ".join(f"{n:.6g}" if isinstance(n, float) else str(n) for n in shape)

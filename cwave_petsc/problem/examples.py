@@ -1,9 +1,8 @@
-"""The built-in problems: the paper's three, and one with every kind of data in any dimension."""
+"""The built-in problems: the paper's three examples, and manufactured solutions in 1D to 3D."""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy import cos, exp, pi, sin
@@ -11,15 +10,17 @@ from numpy import cos, exp, pi, sin
 from .mesh import Mesh
 from .problem import Problem
 
+Array = np.ndarray
+
 
 @dataclass(frozen=True)
 class Example:
     """A problem on any mesh of its box, with its exact solution u(x…, t) if that is known."""
 
     lengths: tuple[float, ...]
-    cells: tuple[int, ...]  # by default
+    cells: tuple[int, ...]  # of the default mesh
     build: Callable[[Mesh], Problem]
-    exact: Callable[..., Any] | None = None
+    exact: Callable[..., Array] | None = None
     length_unit: str = ""
     highest_frequency: float | None = None  # of a source that is given as f
 
@@ -30,12 +31,12 @@ class Example:
         return self.build(Mesh(self.lengths, cells or self.cells))
 
 
-def _standing_wave(x: Any, y: Any, t: float) -> Any:
+def _standing_wave(x: Array, y: Array, t: float) -> Array:
     return sin(pi * x) * (sin(pi * y) * cos(pi * t))
 
 
 def _example1(mesh: Mesh) -> Problem:
-    def rho(x: Any, y: Any) -> Any:
+    def rho(x: Array, y: Array) -> Array:
         return 1 / (1 + (pi * x / 8) ** 2 + (pi * y / 8) ** 2)
 
     return Problem(
@@ -45,15 +46,15 @@ def _example1(mesh: Mesh) -> Problem:
     )  # fmt: skip
 
 
-def _growing_wave(x: Any, y: Any, t: float) -> Any:
+def _growing_wave(x: Array, y: Array, t: float) -> Array:
     return sin(pi * x) * (sin(4 * pi * y) * exp(t))
 
 
 def _example2(mesh: Mesh) -> Problem:
-    def rho(x: Any, y: Any) -> Any:
+    def rho(x: Array, y: Array) -> Array:
         return 1 + x**2 + 4 * y**2
 
-    def start(x: Any, y: Any) -> Any:
+    def start(x: Array, y: Array) -> Array:
         return _growing_wave(x, y, 0)
 
     return Problem(
@@ -63,15 +64,15 @@ def _example2(mesh: Mesh) -> Problem:
 
 
 def three_layer(mesh: Mesh, speeds: tuple[float, ...] = (1.5, 1.0, 1.5)) -> Problem:
-    """Example 3, in km and km/s. As in the paper, the mesh delta goes in as a nodal f."""
+    """The paper's Example 3, in km and km/s. As there, the source is a discrete δ at one node."""
     middle = [int(np.argmin(np.abs(x - 1.5))) for x in mesh.nodes]
     x0, y0 = (x[i] for x, i in zip(mesh.nodes, middle, strict=True))
     area = math.prod((x[i + 1] - x[i - 1]) / 2 for x, i in zip(mesh.nodes, middle, strict=True))
 
-    def speed(x: Any, y: Any) -> Any:
+    def speed(x: Array, y: Array) -> Array:
         return np.select([x < 1 - 1e-12, x > 2 + 1e-12], [speeds[0], speeds[2]], speeds[1])
 
-    def f(x: Any, y: Any, t: float) -> Any:
+    def f(x: Array, y: Array, t: float) -> Array:
         return (x == x0) * ((y == y0) * (sin(50 * t) * exp(-200 * t**2) / speeds[1] ** 2 / area))
 
     return Problem(mesh, 0.8, speed=speed, f=f)
@@ -82,13 +83,13 @@ def manufactured(dim: int) -> Example:
     waves, a = (3.1, 2.3, 2.9)[:dim], (1.1, 0.8, 0.9)[:dim]
     stiffness = sum((a_k * k) ** 2 for a_k, k in zip(a, waves, strict=True))
 
-    def phase(*x: Any) -> Any:
+    def phase(*x: Array | float) -> Array | float:
         return sum(k * x_k for k, x_k in zip(waves, x, strict=True)) + 0.4
 
-    def rho(*x: Any) -> Any:
+    def rho(*x: Array) -> Array:
         return 1.5 + 0.5 * cos(sum((k + 1) * x_k for k, x_k in enumerate(x)))
 
-    def exact(*point: Any) -> Any:
+    def exact(*point: Array | float) -> Array:
         return sin(phase(*point[:-1]) + 3 * point[-1])
 
     def build(mesh: Mesh) -> Problem:

@@ -1,9 +1,9 @@
-"""Points between the nodes, by a sinc of 8 nodes under a binomial window.
+"""Interpolation weights for sources and receivers between the nodes, and resampling of arrays.
 
-That window makes the weights Lagrange's, exact for polynomials of degree 7. The error therefore
-falls with the mesh, faster than the scheme's, where a Kaiser window's stays near 1e-3.
-
-Higher orders take more nodes. Fitted weights are for one mesh, where Kaiser's window does better.
+The default is a sinc of 8 nodes under a binomial window, which is Lagrange interpolation of degree
+7. Its error falls faster with the spacing than the scheme's, whereas that of a Kaiser window stays
+near 1e-3. Orders 6 and 8 take more nodes. Fitted stencils are meant for one coarse spacing, at
+which a Kaiser window does better.
 """
 
 import functools
@@ -11,19 +11,25 @@ import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .boxes import Box
 from .products import product
 from .sides import BOTH_FIXED, PERIODIC, Ends, fold
 
+if TYPE_CHECKING:
+    from scipy.sparse import sparray
+
 
 @dataclass(frozen=True)
 class Window:
-    radius: int = 4
-    is_always_mirrored: bool = False  # as the scheme itself reads the odd reflection
+    """The width and the taper of the windowed sinc that interpolates between the nodes."""
+
+    radius: int = 4  # nodes on each side of the point
+    is_always_mirrored: bool = False  # for wide stencils, which read the mirror image themselves
     kaiser_beta: float | None = None  # None for the binomial window
 
 
@@ -32,18 +38,18 @@ USUAL_WINDOW = Window()
 
 def point_weights(
     nodes: np.ndarray,
-    x: Any,
+    x: ArrayLike,
     *,
     mirrored: bool,
     as_delta: bool,
     shape: Window = USUAL_WINDOW,
     ends: Ends = BOTH_FIXED,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Node numbers and weights along one axis that read the field at x, or put δ(· − x) there,
-    along a last axis after those of x.
+    """Node numbers and weights along one axis, each with the shape [*x.shape, node].
 
-    Near an end, the window either reads the field's reflection, which suits a wall without data,
-    or moves inside, which suits any data.
+    They interpolate the field at x or, with `as_delta`, discretize δ(· − x). Near an end, a
+    `mirrored` window reads the field's mirror image, which suits a wall without data. Otherwise the
+    window is shifted into the domain, which suits any data.
     """
     last, x = nodes.size - 1, np.asarray(x, dtype=float)[..., None]
     cell = np.clip(np.searchsorted(nodes, x) - 1, 0, last - 1)
@@ -57,28 +63,31 @@ def point_weights(
     else:
         width = min(2 * shape.radius, nodes.size)
         window = np.arange(width) + np.clip(cell - shape.radius + 1, 0, nodes.size - width)
-    # The nodes of all windows are few, however many the points.
+    # Coordinates and volumes are computed once for each node, however many points there are.
     first = window.min(initial=0)
     span = np.arange(first, window.max(initial=0) + 1)
-    apart, step = x - _continued(nodes, span)[window - first], nodes[cell + 1] - nodes[cell]
+    distances, step = (
+        x - _extended_coordinates(nodes, span)[window - first],
+        nodes[cell + 1] - nodes[cell],
+    )
     if shape.kaiser_beta is None:
-        weights = _lagrange(apart / step)
+        weights = _lagrange_weights(distances / step)
     else:
-        weights = kaiser_sinc(apart / step, shape.kaiser_beta)
-    is_on_node = np.abs(apart) <= 1e-9 * step
+        weights = kaiser_sinc(distances / step, shape.kaiser_beta)
+    is_on_node = np.abs(distances) <= 1e-9 * step
     weights = np.where(is_on_node.any(axis=-1, keepdims=True), is_on_node, weights)
     if as_delta:
-        weights /= _volumes(nodes, span)[window - first]
+        weights /= _node_volumes(nodes, span)[window - first]
     numbers, signs = fold(span, last, ends)
     return numbers[window - first], signs[window - first] * weights
 
 
-def _lagrange(apart: np.ndarray) -> np.ndarray:
-    """From the point's distances to the nodes, along the last axis."""
-    apart = np.ascontiguousarray(np.moveaxis(apart, -1, 0))
-    weights = np.ones(apart.shape)
-    for j, k in itertools.permutations(range(len(apart)), 2):
-        weights[j] *= apart[k] / (apart[k] - apart[j])
+def _lagrange_weights(distances: np.ndarray) -> np.ndarray:
+    """The last axis holds the signed distances from the point to its nodes."""
+    distances = np.ascontiguousarray(np.moveaxis(distances, -1, 0))
+    weights = np.ones(distances.shape)
+    for j, k in itertools.permutations(range(len(distances)), 2):
+        weights[j] *= distances[k] / (distances[k] - distances[j])
     return np.moveaxis(weights, 0, -1)
 
 
@@ -90,23 +99,20 @@ def kaiser_sinc(distances: np.ndarray, beta: float) -> np.ndarray:
     return np.sinc(distances) * i0(beta * np.sqrt(inside)) / i0(beta)
 
 
-def _reflected(window: np.ndarray, last: int) -> np.ndarray:
-    return last - np.abs(last - window % (2 * last))
-
-
-def _continued(nodes: np.ndarray, window: np.ndarray) -> np.ndarray:
-    """The coordinates of nodes of the mesh that is continued by reflection in its ends."""
+def _extended_coordinates(nodes: np.ndarray, window: np.ndarray) -> np.ndarray:
+    """The coordinates of nodes that may lie past the ends, in which the mesh is mirrored."""
     last = nodes.size - 1
     periods, within = np.divmod(window, 2 * last)
-    inside = nodes[_reflected(within, last)]
+    inside = nodes[last - np.abs(last - within)]
     unfolded = np.where(within > last, 2 * nodes[-1] - inside, inside)
     return unfolded + periods * 2 * (nodes[-1] - nodes[0])
 
 
-def _volumes(nodes: np.ndarray, window: np.ndarray) -> np.ndarray:
+def _node_volumes(nodes: np.ndarray, window: np.ndarray) -> np.ndarray:
     """Σ_i h_*i·s_kN[i, j]: the quadrature that the scheme conserves, h on a uniform mesh."""
     far_left, left, right, far_right = (
-        _continued(nodes, window + k + 1) - _continued(nodes, window + k) for k in (-2, -1, 0, 1)
+        _extended_coordinates(nodes, window + k + 1) - _extended_coordinates(nodes, window + k)
+        for k in (-2, -1, 0, 1)
     )
     own = (left + right) / 2 * (10 + 2 * (right - left) ** 2 / (left * right))
     from_left = far_left + left - far_left**2 / left
@@ -117,7 +123,7 @@ def _volumes(nodes: np.ndarray, window: np.ndarray) -> np.ndarray:
 def interpolate_linearly(
     read: Callable[[Box], np.ndarray], places: Sequence[np.ndarray]
 ) -> np.ndarray:
-    """Values on the product of fractional node numbers. Only the box around them is read."""
+    """Interpolate on the tensor grid of fractional node numbers, reading only the box around it."""
     box = tuple(slice(math.floor(p.min()), math.ceil(p.max()) + 1) for p in places)
     values = np.asarray(read(box), dtype=float)
     # The axes that shrink come first, to keep the arrays small.
@@ -132,7 +138,7 @@ def interpolate_linearly(
     return values
 
 
-def along_axis(matrix: Any, values: np.ndarray, axis: int) -> np.ndarray:
+def along_axis(matrix: "np.ndarray | sparray", values: np.ndarray, axis: int) -> np.ndarray:
     """A dense or sparse matrix applied along one axis of an array."""
     lines = np.moveaxis(values, axis, 0)
     flat = lines.reshape(len(lines), -1)
@@ -143,13 +149,14 @@ def along_axis(matrix: Any, values: np.ndarray, axis: int) -> np.ndarray:
 def interpolate_smoothly(
     values: np.ndarray, nodes: Sequence[np.ndarray], coordinates: Sequence[np.ndarray]
 ) -> np.ndarray:
-    """Nodal values on the product of other coordinates, by `point_weights`."""
+    """Interpolate nodal values onto the tensor grid of `coordinates`, with degree 7."""
     for axis, (given, wanted) in enumerate(zip(nodes, coordinates, strict=True)):
         if not np.array_equal(given, wanted):
             numbers, weights = point_weights(given, wanted, mirrored=False, as_delta=False)
             lines = np.moveaxis(values, axis, -1)
             terms = (
-                lines[..., some] * shares for some, shares in zip(numbers.T, weights.T, strict=True)
+                lines[..., columns] * shares
+                for columns, shares in zip(numbers.T, weights.T, strict=True)
             )
             values = np.moveaxis(functools.reduce(np.add, terms), -1, axis)
     return values

@@ -1,12 +1,12 @@
-"""The two laws of attenuation, each with the dispersion that makes it causal.
+"""The two attenuation laws, constant Q and power law, each with its causal dispersion.
 
-A place's loss is η = αc/ω at the reference frequency ω₀, where c is the phase speed. With the time
-factor exp(iωt), its ρ is multiplied by (kc/ω)².
+The local attenuation is measured by the dimensionless loss η = αc/ω at the reference frequency ω₀,
+for the decay rate α in nepers per length and the phase speed c. It is about 1/(2Q). With the time
+factor exp(iωt), attenuation multiplies ρ by (kc/ω)², where k is the complex wavenumber.
 """
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -22,16 +22,18 @@ _NEPERS_PER_DECIBEL = math.log(10) / 20
 class Law:
     """Kjartansson's constant Q or, with a `power`, α ∝ ωʸ."""
 
-    reference: float  # ω₀
+    reference: float  # ω₀, an angular frequency
     power: float | None = None
     factor: float = 1.0  # η over the speed, for 1 dB/(cm·MHzʸ)
 
-    def loss(self, values: Any, speed: Any) -> np.ndarray:
+    def loss(self, values: np.ndarray, speed: np.ndarray | float) -> np.ndarray:
+        """η from the values of Q, or of the attenuation in dB/(cm·MHzʸ)."""
         if self.power is None:
             return np.tan(np.arctan(1 / values) / 2)
         return self.factor * values * speed
 
     def rho_factor(self, omega: np.ndarray, loss: float) -> np.ndarray:
+        """(kc/ω)² at the angular frequencies ω."""
         x = omega / self.reference
         if self.power is None:
             return (x ** (-2 / np.pi * math.atan(loss)) * (1 - 1j * loss)) ** 2
@@ -44,7 +46,7 @@ class Law:
 
 
 def law_of(problem: Problem) -> Law | None:
-    if problem.quality is None and problem.attenuation is None:
+    if not problem.is_lossy:
         return None
     frequency = problem.reference_frequency or (problem.highest_frequency or 0) / TOP_OVER_PEAK
     if not frequency:

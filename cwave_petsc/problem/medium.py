@@ -1,9 +1,9 @@
-"""The medium between the nodes."""
+"""The medium's speed, density and loss at any coordinates, on or between the mesh's nodes."""
 
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,8 +16,8 @@ from .problem import Problem
 _POINTS_AT_ONCE = 2**16
 
 
-class Quantity:
-    """One of a problem's fields anywhere in its box. An array is linear between its nodes."""
+class FieldSampler:
+    """Evaluates one of a problem's fields anywhere in its box. Arrays are interpolated linearly."""
 
     def __init__(self, problem: Problem, name: str) -> None:
         self.mesh, self.name, self._field = problem.mesh, name, getattr(problem, name)
@@ -25,16 +25,16 @@ class Quantity:
         own = (
             self.mesh if isinstance(self._field, np.ndarray) else getattr(self._field, "mesh", None)
         )
-        # The nodes at which it has kinks, along each axis; None for a function.
-        self.kinks: list[np.ndarray] | None = None
+        # An array or a model file is piecewise linear between these nodes. A function has none.
+        self.nodes: list[np.ndarray] | None = None
         if isinstance(own, Mesh) and own.dim == self.mesh.dim:
-            self.kinks = [
+            self.nodes = [
                 np.union1d(x[(x > ends[0]) & (x < ends[-1])], ends[[0, -1]])
                 for x, ends in zip(own.nodes, self.mesh.nodes, strict=True)
             ]
 
     def on(self, coordinates: Sequence[np.ndarray]) -> np.ndarray:
-        """On the product of the coordinates, as [ix, iy, iz]."""
+        """The values on the tensor grid of the coordinates, as [ix, iy, iz]."""
         if callable(self._field):
             return fields.evaluate(self.name, self._field, coordinates).astype(float, copy=False)
         if self.is_uniform:
@@ -48,64 +48,70 @@ class Quantity:
         )
 
     def at(self, points: Sequence[np.ndarray]) -> np.ndarray:
-        """Point by point. It raises if the field can only take a product of coordinates."""
+        """The values at scattered points, whose coordinates are given as one array an axis."""
         if self.is_uniform:
             return np.full(points[0].size, self._field)
         found = []
         for start in range(0, points[0].size, _POINTS_AT_ONCE):
             shape = (-1, *[1] * (len(points) - 1))
-            some = [x[start : start + _POINTS_AT_ONCE].reshape(shape) for x in points]
-            if not start and np.size(self._field(*(x[:2] for x in some))) > 2:
-                raise ValueError(f"{self.name} has made a product of its arguments.")
-            found.append(np.broadcast_to(self._field(*some), some[0].shape).ravel())
+            batch = [x[start : start + _POINTS_AT_ONCE].reshape(shape) for x in points]
+            if not start and np.size(self._field(*(x[:2] for x in batch))) > 2:
+                raise ValueError(f"{self.name} takes only a tensor grid, not scattered points.")
+            found.append(np.broadcast_to(self._field(*batch), batch[0].shape).ravel())
         return np.concatenate(found).astype(float)
 
 
 class Values(NamedTuple):
-    """Of the medium at some places. None stands for what is uniform or absent."""
+    """Samples of the medium. None stands for a field that is uniform or absent."""
 
     rho: np.ndarray
     density: np.ndarray | None = None
-    loss: np.ndarray | None = None  # the η of `losses`
+    loss: np.ndarray | None = None  # η; see `problem.losses`
 
-    def blend(self) -> np.ndarray:
-        """Something positive that jumps wherever any of them does."""
-        blend = self.rho if self.density is None else self.rho / self.density**1.37
-        return blend if self.loss is None else blend / (1 + self.loss) ** 19
+    def jump_indicator(self) -> np.ndarray:
+        """A positive mix that jumps where any field does; its exponents make cancelling rare."""
+        mix = self.rho if self.density is None else self.rho / self.density**1.37
+        return mix if self.loss is None else mix / (1 + self.loss) ** 19
 
 
 class Medium:
+    """Evaluates a problem's medium. `coordinates` give a tensor grid, and results [ix, iy, iz]."""
+
     def __init__(self, problem: Problem) -> None:
         self.mesh, self.name = problem.mesh, "speed" if problem.rho is None else "rho"
-        self.law, self._own = law_of(problem), Quantity(problem, self.name)
-        self._density = Quantity(problem, "density") if problem.has_uneven_density else None
-        self._loss = self.law and Quantity(problem, "attenuation" if self.law.power else "quality")
+        self.law, self._speed_or_rho = law_of(problem), FieldSampler(problem, self.name)
+        self._density = FieldSampler(problem, "density") if problem.has_uneven_density else None
+        self._loss = self.law and FieldSampler(
+            problem, "attenuation" if self.law.power else "quality"
+        )
         varying = [
-            one for one in (self._own, self._density, self._loss) if one and not one.is_uniform
+            one
+            for one in (self._speed_or_rho, self._density, self._loss)
+            if one and not one.is_uniform
         ]
-        self.is_uniform, self.has_uniform_speed = not varying, self._own.is_uniform
+        self.is_uniform, self.has_uniform_speed = not varying, self._speed_or_rho.is_uniform
         self.has_density = self._density is not None
         self.has_uneven_loss = bool(self._loss and not self._loss.is_uniform) or bool(
             self.law and self.law.power and not self.has_uniform_speed
         )
         self.breaks = [
             functools.reduce(
-                np.union1d, [one.kinks[k] for one in varying if one.kinks], np.empty(0)
+                np.union1d, [one.nodes[k] for one in varying if one.nodes], np.empty(0)
             )
             for k in range(self.mesh.dim)
         ]
-        # Its nodes along each axis, if all that varies is linear between such.
-        self.kinks = self.breaks if varying and all(one.kinks for one in varying) else None
+        # `breaks` has the nodes of all arrays and model files, along each axis. `kinks` has them
+        # too if the whole medium is piecewise linear, and is None if a function or nothing varies.
+        self.kinks = self.breaks if varying and all(one.nodes for one in varying) else None
 
     def rho(self, coordinates: Sequence[np.ndarray]) -> np.ndarray:
-        """On the product of the coordinates, as [ix, iy, iz]."""
-        return self._as_rho(self._own.on(coordinates))
+        return self._as_rho(self._speed_or_rho.on(coordinates))
 
     def _as_rho(self, values: np.ndarray) -> np.ndarray:
         return values if self.name == "rho" else np.reciprocal(squares := values * values, squares)
 
     def speed(self, coordinates: Sequence[np.ndarray]) -> np.ndarray:
-        values = self._own.on(coordinates)
+        values = self._speed_or_rho.on(coordinates)
         return values if self.name == "speed" else values**-0.5
 
     def along(self, points: np.ndarray) -> np.ndarray:
@@ -116,40 +122,37 @@ class Medium:
         assert self.law and self._loss
         return self.law.loss(self._loss.on(coordinates), self.speed(coordinates))
 
-    def _values(self, read: Callable[[Quantity], np.ndarray]) -> Values:
-        rho, loss = self._as_rho(read(self._own)), None
+    def _values(self, read: Callable[[FieldSampler], np.ndarray]) -> Values:
+        rho, loss = self._as_rho(read(self._speed_or_rho)), None
         if self.law and self._loss and self.has_uneven_loss:
-            loss = self.law.loss(read(self._loss), rho**-0.5 if self.law.power else None)
+            loss = self.law.loss(read(self._loss), rho**-0.5 if self.law.power else 1.0)
         return Values(rho, read(self._density) if self._density else None, loss)
 
     def values(self, coordinates: Sequence[np.ndarray]) -> Values:
         return self._values(lambda one: one.on(coordinates))
 
-    def values_at(self, points: Sequence[np.ndarray]) -> Values | None:
-        """Point by point, where its functions allow that."""
-        try:
-            return self._values(lambda one: one.at(points))
-        except Exception:
-            return None
+    def values_at(self, points: Sequence[np.ndarray]) -> Values:
+        """At scattered points. It raises if a field can be evaluated only on a tensor grid."""
+        return self._values(lambda one: one.at(points))
 
 
 def on_mesh(problem: Problem, mesh: Mesh) -> Problem:
-    """The same problem on another mesh of its box, with its arrays made into functions."""
+    """The same problem on another mesh of its box. Its arrays become interpolating functions."""
     changes = {}
     for name in (*fields.MEDIUM_NAMES, "u0", "u1", "f", "g"):
         if isinstance(values := getattr(problem, name), np.ndarray):
             smoothly = functools.partial(interpolate_smoothly, values, problem.mesh.nodes)
-            read = Quantity(problem, name).on if name in fields.MEDIUM_NAMES else smoothly
-            changes[name] = Between(problem.mesh, read)
+            read = FieldSampler(problem, name).on if name in fields.MEDIUM_NAMES else smoothly
+            changes[name] = InterpolatedArray(problem.mesh, read)
     return problem.replace(mesh=mesh, **changes)
 
 
 @dataclass(frozen=True)
-class Between:
-    """An array between the nodes of its mesh. A time after the coordinates changes nothing."""
+class InterpolatedArray:
+    """An array as a function of the coordinates. It ignores a time that follows them."""
 
     mesh: Mesh
     read: Callable[[Sequence[np.ndarray]], np.ndarray]
 
-    def __call__(self, *coordinates: Any) -> np.ndarray:
+    def __call__(self, *coordinates: np.ndarray) -> np.ndarray:
         return self.read([np.ravel(x) for x in coordinates[: self.mesh.dim]])

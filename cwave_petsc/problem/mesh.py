@@ -1,9 +1,12 @@
 """The rectangular mesh."""
 
+from __future__ import annotations
+
 import math
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..errors import InputError
 from . import checks
@@ -13,38 +16,56 @@ MOST_CELLS = 10**8  # along one axis: every rank holds the coordinates
 
 
 class Mesh:
-    """A box from `origin` with sides `lengths`, cut into `cells` along x, y and z.
+    """A rectangular mesh in 1D, 2D or 3D. In 2D and 3D, the last axis is depth and points down.
 
-    `nodes[k]` holds the coordinates along axis k, both ends included.
+    `Mesh((2000, 1000), (200, 100))` is uniform, with 201 × 101 nodes. `Mesh.from_nodes` makes a
+    non-uniform one. Any unit of length will do, if speeds and positions use it too.
+
+    Args:
+        lengths: The box's size along each axis, or one number in 1D.
+        cells: The number of cells along each axis, 2 or more, or one number for all axes.
+        origin: The coordinates of the first node, or one number for all axes.
+
+    Attributes:
+        dim: The number of axes.
+        nodes: For each axis, a read-only array of its coordinates, both ends included.
+        shape: The numbers of nodes, cells + 1, and so the shape of a field's array [ix, iy, iz].
+        lengths, cells, origin: The arguments, as tuples with one entry for each axis.
+        spacing: The mean cell size along each axis.
+        is_uniform: True if the nodes are evenly spaced along every axis.
+
+    Raises:
+        InputError: A length is not positive, a count is not whole, or the axes are not 1 to 3.
     """
 
-    def __init__(self, lengths: Any, cells: Any, origin: Any = 0.0) -> None:
-        lengths = [checks.positive("A mesh length", x) for x in checks.as_tuple(lengths)]
-        counts = checks.per_axis("cells", cells, len(lengths))
+    def __init__(self, lengths: ArrayLike, cells: ArrayLike, origin: ArrayLike = 0.0) -> None:
+        sizes = [checks.positive("A mesh length", x) for x in checks.as_tuple(lengths)]
+        counts = checks.per_axis("cells", cells, len(sizes))
         counts = tuple(checks.count("The number of cells", n, 2) for n in counts)
-        starts = [
-            checks.finite("origin", x) for x in checks.per_axis("origin", origin, len(lengths))
-        ]
+        starts = [checks.finite("origin", x) for x in checks.per_axis("origin", origin, len(sizes))]
         if any(n > MOST_CELLS for n in counts):
             raise InputError(
                 f"A mesh of {checks.format_shape(counts)} cells is past the limit of "
                 f"{MOST_CELLS:,} along one axis. Use fewer cells."
             )
-        self._set_nodes(
-            [
-                np.linspace(x, x + size, n + 1)
-                for x, size, n in zip(starts, lengths, counts, strict=True)
-            ]
-        )
+        axes = zip(starts, sizes, counts, strict=True)
+        self._set_nodes([np.linspace(x, x + size, n + 1) for x, size, n in axes])
 
     @classmethod
-    def from_nodes(cls, *nodes: Any) -> "Mesh":
-        """A mesh with the given coordinates along each axis, evenly spaced or not."""
+    def from_nodes(cls, *nodes: ArrayLike) -> Mesh:
+        """Make a mesh from its nodes' coordinates, evenly spaced or not.
+
+        Args:
+            *nodes: For each axis, 3 or more strictly increasing coordinates, both ends included.
+
+        Raises:
+            InputError: The coordinates are not finite and increasing, or the axes are not 1 to 3.
+        """
         mesh = cls.__new__(cls)
-        mesh._set_nodes(list(nodes))
+        mesh._set_nodes(nodes)
         return mesh
 
-    def _set_nodes(self, nodes: list[Any]) -> None:
+    def _set_nodes(self, nodes: Sequence[ArrayLike]) -> None:
         if not 1 <= len(nodes) <= 3:
             raise InputError(f"A mesh has 1, 2 or 3 axes, not {len(nodes)}.")
         self.nodes = tuple(
@@ -61,13 +82,17 @@ class Mesh:
         self.is_uniform = all(self._is_even)
 
     def steps(self, axis: int) -> np.ndarray:
-        """The cell sizes h_kl along an axis, exactly equal if it is uniform."""
+        """The cell sizes along axis 0, 1 or 2, as [cell]; exactly equal if it is uniform."""
         if self._is_even[axis]:
             return np.full(self.cells[axis], self.spacing[axis])
         return np.diff(self.nodes[axis])
 
     def norm(self, values: np.ndarray) -> float:
-        """The H_h norm of nodal values: the root of Σ h_1…h_n·v² over the interior nodes."""
+        """The discrete L² norm, the paper's H_h norm: √(Σ h_1…h_n·v²) over the interior nodes.
+
+        Args:
+            values: v at all nodes, with the mesh's `shape`. h_k is the mean of a node's two cells.
+        """
         return math.sqrt(integrate(self, np.square(values), whole(self.shape)))
 
     def __eq__(self, other: object) -> bool:

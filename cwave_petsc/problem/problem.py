@@ -1,5 +1,7 @@
 """The initial-boundary value problem."""
 
+from __future__ import annotations
+
 import contextlib
 import dataclasses
 from collections.abc import Sequence
@@ -7,160 +9,215 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..errors import InputError
 from ..units import Units
 from . import checks, fields
 from .fields import Field
 from .mesh import Mesh
-from .sides import Ends, Side, checked_sides, ends_of, side_names
+from .sides import Ends, Side, Sides, checked_sides, ends_of, side_names
 from .sources import PointSource
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, init=False)
 class Problem:
-    """ρu_tt − Σ a_k²∂_k²u = f for 0 < t ≤ end_time, with u = g on the boundary.
+    """The wave equation ρu_tt − Σ a_k²∂_k²u = f on a box, for 0 < t ≤ end_time, with ρ = 1/speed².
 
-    Give `speed` or `rho` = 1/speed². These and the initial data `u0` = u and `u1` = u_t are
-    numbers, arrays of nodal values, or functions of the coordinates; `f` and `g` take t last.
-    Waves leave through the sides named in `absorb`, into layers of `absorb_cells` cells; by
-    default, enough for the sources' wavelength. `rigid` sides have ∂u/∂n = 0, and `periodic` axes
-    repeat. Where `mask` is true, u is held at zero.
+    With a density d, it is ρu_tt/d − Σ a_k²∂_k(∂_k u/d) = f. A side is Dirichlet, u = g, unless
+    `absorb`, `rigid` or `periodic` names it; with g = 0 that is a free surface. Any consistent
+    units will do. A problem is immutable, and `replace` makes a changed copy. Its attributes are
+    its arguments, normalized: `receivers` is an array, the sides are tuples of names like "xmin",
+    and a u0, u1, f, g or mask of 0 is None.
 
-    With a `density` d, the equation is ρu_tt/d − Σ a_k²∂_k(∂_k u/d) = f. Waves are damped by a
-    `quality` Q, or by an `attenuation` in dB/(cm·MHzʸ) with y = `attenuation_power`, for which
-    `units` names those of length and time. The speed is then that at the `reference_frequency`.
+    A field is a number, an array [ix, iy, iz] with the mesh's `shape`, or a function of the
+    coordinates, such as `lambda x, z: 1500 + z`, whose arguments are arrays that broadcast.
+
+    Sides are named by a list, or by a string like "left,right,bottom". The names are left and right
+    (x), front and back (y in 3D), top and bottom (the last axis), or xmin, xmax and so on. "all"
+    means every side that no other argument names.
+
+    Args:
+        mesh: The box and its nodes. Arrays are given, and results returned, on these nodes.
+        end_time: The time at which the run ends.
+        speed: The wave speed, a positive field. Give either this or `rho`.
+        rho: The squared slowness ρ, a positive field. It is not the density.
+        a: The factors a_k on the speed along each axis, or one number for all.
+        u0, u1: The fields u and u_t at t = 0; zero by default.
+        f, g: The forcing and the Dirichlet data; zero by default. They are fields, whose functions
+            take t after the coordinates.
+        sources: The `PointSource`s, which all fire into one wavefield.
+        receivers: The positions at which traces are recorded, as [receiver, axis].
+        absorb: The open sides. Each gets a perfectly matched layer (PML) outside the box.
+        absorb_cells: The PML's thickness in cells: 4 or more, and 8 or more on the explicit path of
+            -wave_accuracy. By default it follows from the wavelength and the geometry.
+        rigid: The sides with ∂u/∂n = 0.
+        periodic: The periodic axes: x, y, z or depth.
+        density: The mass density d, a positive field; 1 by default.
+        quality: The quality factor Q of constant-Q attenuation, a field of 1 or more.
+        attenuation: α₀ of the power law α = α₀·frequencyʸ, a field in dB/(cm·MHzʸ). It excludes
+            `quality`.
+        attenuation_power: The y of that law, over 0 and at most 2.
+        reference_frequency: The frequency at which an attenuating medium has the given speed, in
+            cycles per unit of time. By default it is the wavelet's peak frequency.
+        units: The units of length and time, such as "mm,us", to which `attenuation` is converted.
+        mask: A field that is true where u is held at zero, as in air.
+
+    Raises:
+        InputError: A value is out of range, an array has the wrong shape, a point lies outside the
+            box, or two arguments conflict. Functions are checked when a run samples them.
     """
 
     mesh: Mesh
     end_time: float
     _: KW_ONLY
-    speed: Field = None
-    rho: Field = None
-    a: Any = 1.0
-    u0: Field = None
-    u1: Field = None
-    f: Field = None
-    g: Field = None
-    sources: Sequence[PointSource] = ()
-    receivers: Any = ()
-    absorb: Any = ()
-    absorb_cells: int | None = None
-    rigid: Any = ()
-    periodic: Any = ()
-    density: Field = None
-    quality: Field = None
-    attenuation: Field = None
-    attenuation_power: float | None = None
-    reference_frequency: float | None = None
-    units: Any = ("m", "s")
-    mask: Field = None
+    speed: Field
+    rho: Field
+    a: tuple[float, ...]
+    u0: Field
+    u1: Field
+    f: Field
+    g: Field
+    sources: tuple[PointSource, ...]
+    receivers: np.ndarray
+    absorb: tuple[str, ...]
+    absorb_cells: int | None
+    rigid: tuple[str, ...]
+    periodic: tuple[str, ...]
+    density: Field
+    quality: Field
+    attenuation: Field
+    attenuation_power: float | None
+    reference_frequency: float | None
+    units: tuple[str, str]
+    mask: Field
 
-    def __post_init__(self) -> None:
-        if not isinstance(self.mesh, Mesh):
+    def __init__(
+        self, mesh: Mesh, end_time: float, *, speed: Field = None, rho: Field = None,
+        a: ArrayLike = 1.0, u0: Field = None, u1: Field = None, f: Field = None, g: Field = None,
+        sources: PointSource | Sequence[PointSource] | None = (), receivers: ArrayLike | None = (),
+        absorb: Sides = (), absorb_cells: int | None = None, rigid: Sides = (),
+        periodic: Sides = (), density: Field = None, quality: Field = None,
+        attenuation: Field = None, attenuation_power: float | None = None,
+        reference_frequency: float | None = None, units: str | Sequence[str] = ("m", "s"),
+        mask: Field = None,
+    ) -> None:  # fmt: skip
+        if not isinstance(mesh, Mesh):
             raise InputError("A problem's first argument is its Mesh.")
-        if (self.speed is None) == (self.rho is None):
+        if (speed is None) == (rho is None):
             raise InputError("Give the medium once: either speed= or rho=, where ρ = 1/speed².")
-        a = checks.per_axis("a", self.a, self.mesh.dim)
-        clean = {
-            "end_time": checks.positive("end_time", self.end_time),
-            "a": tuple(checks.positive("A coefficient a_k", value) for value in a),
-            "sources": self._checked_sources(),
-            "receivers": self._checked_positions(
-                "Receiver", () if self.receivers is None else self.receivers
-            ),
-            **checked_sides(
-                self.mesh.dim, absorb=self.absorb, rigid=self.rigid, periodic=self.periodic
-            ),
-            **self._checked_losses(),
-        }
-        if self.absorb_cells is not None:
-            clean["absorb_cells"] = checks.count("absorb_cells", self.absorb_cells, 4)
-        for name in (*fields.MEDIUM_NAMES, "u0", "u1", "f", "g"):
-            field = fields.checked(name, getattr(self, name), self.mesh, timed=name in ("f", "g"))
-            is_nothing = isinstance(field, float) and field == 0 and name != "attenuation"
-            clean[name] = None if is_nothing else field
-        for name, value in clean.items():
-            object.__setattr__(self, name, value)
+        coefficients = checks.per_axis("a", a, mesh.dim)
+        vars(self).update(
+            mesh=mesh,
+            end_time=checks.positive("end_time", end_time),
+            a=tuple(checks.positive("A coefficient a_k", value) for value in coefficients),
+            sources=_checked_sources(sources, mesh),
+            receivers=_checked_positions("Receiver", () if receivers is None else receivers, mesh),
+            **checked_sides(mesh.dim, absorb=absorb, rigid=rigid, periodic=periodic),
+            **_checked_law(quality, attenuation, attenuation_power, reference_frequency),
+            units=_checked_units(units),
+        )
+        if absorb_cells is not None:
+            absorb_cells = checks.count("absorb_cells", absorb_cells, 4)
+        vars(self).update(absorb_cells=absorb_cells)
+        given = {"speed": speed, "rho": rho, "density": density, "quality": quality}
+        given |= {"attenuation": attenuation, "mask": mask, "u0": u0, "u1": u1, "f": f, "g": g}
+        for name, field in given.items():
+            field = fields.checked(name, field, mesh, timed=name in ("f", "g"))
+            is_zero = isinstance(field, float) and field == 0 and name != "attenuation"
+            vars(self)[name] = None if is_zero else field
 
-    def replace(self, **changes: Any) -> "Problem":
-        """A copy with some arguments changed."""
+    def replace(self, **changes: Any) -> Problem:
+        """Return a copy with some arguments changed, checked like a new problem.
+
+        Args:
+            **changes: Any arguments of `Problem`. A new `speed` or `rho` replaces the other too.
+        """
         if "speed" in changes or "rho" in changes:
             changes = {"speed": None, "rho": None} | changes
         return dataclasses.replace(self, **changes)
 
     @property
     def highest_frequency(self) -> float | None:
-        """Of those of the sources' wavelets that tell theirs."""
+        """The greatest `highest_frequency` of the sources' wavelets, or None if none has one."""
         known = [getattr(source.wavelet, "highest_frequency", 0) for source in self.sources]
         return max(known, default=0) or None
 
     @property
     def ends(self) -> tuple[Ends, ...]:
+        """For each axis, its two ends: "fixed" (Dirichlet or absorbing), "rigid" or "periodic"."""
         return ends_of(self.mesh.dim, self.rigid, self.periodic)
 
     @property
     def has_uneven_density(self) -> bool:
+        """True if the density is an array or a function."""
         return not isinstance(self.density, float | None)
 
     @property
     def uniform_density(self) -> float:
-        """1 for one that varies."""
+        """The density if it is one number, and otherwise 1."""
         return self.density if isinstance(self.density, float) else 1.0
 
     @property
     def is_lossy(self) -> bool:
+        """True if the medium has a `quality` or an `attenuation`."""
         return self.quality is not None or self.attenuation is not None
 
-    def _checked_losses(self) -> dict[str, Any]:
-        power, frequency = self.attenuation_power, self.reference_frequency
-        if self.quality is not None and self.attenuation is not None:
-            raise InputError("Give the losses once: either a quality or an attenuation.")
-        if (self.attenuation is None) != (power is None):
-            raise InputError("An attenuation in dB/(cm·MHzʸ) needs its power y. Give both.")
-        if power is not None and checks.positive("attenuation_power", power) > 2:
-            raise InputError(f"No causal medium has the power {power:g}. Give one up to 2.")
-        if frequency is not None and not self.is_lossy:
+
+def _checked_law(
+    quality: Field, attenuation: Field, power: float | None, frequency: float | None
+) -> dict[str, float | None]:
+    if quality is not None and attenuation is not None:
+        raise InputError("Give the losses once: either a quality or an attenuation.")
+    if (attenuation is None) != (power is None):
+        raise InputError("An attenuation in dB/(cm·MHzʸ) needs its power y. Give both.")
+    if power is not None and checks.positive("attenuation_power", power) > 2:
+        raise InputError(f"No causal medium has the power {power:g}. Give one up to 2.")
+    if frequency is not None:
+        if quality is None and attenuation is None:
             raise InputError("A reference frequency needs a quality or an attenuation. Drop it.")
-        if frequency is not None:
-            frequency = checks.positive("reference_frequency", frequency)
-        names = self.units.replace(",", " ").split() if isinstance(self.units, str) else self.units
-        if len(checks.as_tuple(names)) != 2:
-            raise InputError('units names those of length and of time, as in "mm,us".')
-        units = Units.named(*names)
-        return {"reference_frequency": frequency, "units": (units.length, units.time)}
-
-    def _checked_sources(self) -> tuple[PointSource, ...]:
-        sources = checks.as_tuple(() if self.sources is None else self.sources)
-        for number, source in enumerate(sources, 1):
-            if not isinstance(source, PointSource):
-                raise InputError(f"Source {number} is no PointSource(position, wavelet).")
-        self._checked_positions("Source", [source.position for source in sources])
-        return sources
-
-    def _checked_positions(self, name: str, given: Any) -> np.ndarray:
-        mesh, positions = self.mesh, _as_positions(name, given, self.mesh.dim)
-        low, high = np.array([x[[0, -1]] for x in mesh.nodes]).T
-        slack = 1e-9 * np.array(mesh.spacing)
-        # A float32 that stands for the edge lies just beside it.
-        for edge in (low, high):
-            is_edge = (positions == edge.astype(np.float32)) & (
-                (positions < low) | (positions > high)
-            )
-            positions = np.where(is_edge, edge, positions)
-        is_outside = (positions < low - slack) | (positions > high + slack)
-        if is_outside.any():
-            number, axis = np.argwhere(is_outside)[0]
-            raise InputError(
-                f"{name} {number + 1} at {checks.format_point(positions[number])} is outside the "
-                f"domain, where {checks.axis_name(axis, mesh.dim)} runs from {low[axis]:.12g} to "
-                f"{high[axis]:.12g}. Check its units, the order of its coordinates and the origin."
-            )
-        return positions
+        frequency = checks.positive("reference_frequency", frequency)
+    return {"attenuation_power": power, "reference_frequency": frequency}
 
 
-def _as_positions(name: str, given: Any, dim: int) -> np.ndarray:
-    """As [point, axis]. Only what is no plain array is looked at point by point."""
+def _checked_units(given: str | Sequence[str]) -> tuple[str, str]:
+    names = given.replace(",", " ").split() if isinstance(given, str) else given
+    if len(checks.as_tuple(names)) != 2:
+        raise InputError('units names those of length and of time, as in "mm,us".')
+    units = Units.named(*names)
+    return units.length, units.time
+
+
+def _checked_sources(given: object, mesh: Mesh) -> tuple[PointSource, ...]:
+    sources = checks.as_tuple(() if given is None else given)
+    for number, source in enumerate(sources, 1):
+        if not isinstance(source, PointSource):
+            raise InputError(f"Source {number} is no PointSource(position, wavelet).")
+    _checked_positions("Source", [source.position for source in sources], mesh)
+    return sources
+
+
+def _checked_positions(name: str, given: object, mesh: Mesh) -> np.ndarray:
+    positions = _as_positions(name, given, mesh.dim)
+    low, high = np.array([x[[0, -1]] for x in mesh.nodes]).T
+    slack = 1e-9 * np.array(mesh.spacing)
+    # An edge's coordinate that was rounded to float32 may lie just outside. Move it back.
+    for edge in (low, high):
+        is_edge = (positions == edge.astype(np.float32)) & ((positions < low) | (positions > high))
+        positions = np.where(is_edge, edge, positions)
+    is_outside = (positions < low - slack) | (positions > high + slack)
+    if is_outside.any():
+        number, axis = np.argwhere(is_outside)[0]
+        raise InputError(
+            f"{name} {number + 1} at {checks.format_point(positions[number])} is outside the "
+            f"domain, where {checks.axis_name(axis, mesh.dim)} runs from {low[axis]:.12g} to "
+            f"{high[axis]:.12g}. Check its units, the order of its coordinates and the origin."
+        )
+    return positions
+
+
+def _as_positions(name: str, given: object, dim: int) -> np.ndarray:
+    """Convert to [point, axis]. All but a plain array of numbers is checked point by point."""
     given = given if isinstance(given, np.ndarray) and given.ndim else checks.as_tuple(given)
     with contextlib.suppress(ValueError, TypeError):
         array = np.array(given)
@@ -183,5 +240,5 @@ def absorbing_sides(problem: Problem) -> list[Side]:
 
 
 def source_positions(problem: Problem) -> np.ndarray:
-    """As [source, axis]."""
+    """The sources' positions, as [source, axis]."""
     return np.reshape([source.position for source in problem.sources], (-1, problem.mesh.dim))

@@ -1,10 +1,13 @@
-"""One of a survey's experiments."""
+"""A shot: one experiment of a survey."""
+
+from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..errors import InputError
 from . import checks
@@ -12,21 +15,37 @@ from .problem import Problem
 from .sources import PointSource
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, init=False)
 class Shot:
-    """Sources that fire together, and the positions that record them."""
+    """One experiment of a `Survey`: sources that fire together, and the receivers that record them.
 
-    sources: Sequence[PointSource]
-    receivers: Any
+    Args:
+        sources: A `PointSource`, or a list of them. They are kept as a tuple.
+        receivers: Positions as [receiver, axis], in the mesh's unit of length. The survey checks
+            that they and the sources lie in its domain.
 
-    def __post_init__(self) -> None:
-        sources = checks.as_tuple(self.sources)
+    Raises:
+        InputError: There is no source, or one is no `PointSource`.
+    """
+
+    sources: tuple[PointSource, ...]
+    receivers: Any  # as given; in a survey's own shots, an array [receiver, axis]
+
+    def __init__(self, sources: PointSource | Sequence[PointSource], receivers: ArrayLike) -> None:
+        sources = checks.as_tuple(sources)
         if not sources or not all(isinstance(one, PointSource) for one in sources):
             raise InputError("A Shot's first argument is a PointSource, or a list of them.")
-        object.__setattr__(self, "sources", sources)
+        vars(self).update(sources=sources, receivers=receivers)
 
     def lies_on_source(self, spacing: float) -> np.ndarray:
-        """For each receiver of a checked shot, whether the field is infinite there."""
+        """Tell which receivers lie on a source, where the field is infinite in 2D and 3D.
+
+        Args:
+            spacing: A cell's size. Points within 1e-6 of it coincide.
+
+        Returns:
+            Booleans as [receiver]. The receivers must be an array, as in a survey's own shots.
+        """
         found = np.zeros(len(self.receivers), bool)
         for source in self.sources if self.receivers.shape[1] > 1 else ():
             found |= np.abs(self.receivers - source.position).max(axis=1) < 1e-6 * spacing
@@ -34,7 +53,7 @@ class Shot:
 
 
 def without_fields(problem: Problem) -> Problem:
-    """Its box and its sides, which is quick to copy for each shot."""
+    """The problem's mesh and sides with a uniform medium, which is cheap to copy for each shot."""
     return Problem(
         problem.mesh, problem.end_time, speed=1.0, a=problem.a, density=problem.uniform_density,
         absorb=problem.absorb, rigid=problem.rigid, periodic=problem.periodic,

@@ -1,6 +1,6 @@
-"""The sides of the box, and how the field goes on past each kind of end."""
+"""The sides of the box, their boundary conditions, and how each extends the field past it."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -8,8 +8,10 @@ from ..errors import InputError, one_of
 from . import checks
 
 Side = tuple[int, int]  # the axis, and 0 for its lower end or 1 for its upper
-FIXED, RIGID, PERIODIC = "fixed", "rigid", "periodic"  # odd, even, repeating
-Ends = tuple[str, str]  # of an axis; an absorbing layer ends fixed
+Sides = str | Sequence[str] | bool | None  # as the user names them: "left,top", or True for all
+# Past a Dirichlet end the field is odd, past a Neumann end even, and past a periodic end repeated.
+FIXED, RIGID, PERIODIC = "fixed", "rigid", "periodic"
+Ends = tuple[str, str]  # the conditions at an axis's two ends; a PML's outer end is FIXED
 BOTH_FIXED: Ends = (FIXED, FIXED)
 
 
@@ -18,11 +20,11 @@ def side_names(dim: int) -> dict[str, Side]:
     pairs = [(f"{checks.AXES[axis]}min", f"{checks.AXES[axis]}max", axis) for axis in range(dim)]
     pairs += [("left", "right", 0), ("top", "bottom", dim - 1)]
     pairs += [("front", "back", 1)] if dim == 3 else [("zmin", "zmax", dim - 1)]
-    return {name: (axis, end) for *names, axis in pairs for end, name in enumerate(names)}  # type: ignore[misc]
+    return {name: (k, end) for low, high, k in pairs for end, name in enumerate((low, high))}
 
 
 def side_name(side: Side, dim: int) -> str:
-    """The one that messages and reports use."""
+    """The name by which messages and reports call a side."""
     axis, end = side
     pair = (
         ("top", "bottom") if 0 < axis == dim - 1 else (("left", "right"), ("front", "back"))[axis]
@@ -30,7 +32,7 @@ def side_name(side: Side, dim: int) -> str:
     return pair[end]
 
 
-def _words(given: Any) -> tuple[Any, ...]:
+def _words(given: Sides) -> tuple[str, ...]:
     if given is None or isinstance(given, int | np.bool_):
         return ("all",) * bool(given)
     return (
@@ -38,8 +40,11 @@ def _words(given: Any) -> tuple[Any, ...]:
     )
 
 
-def checked_sides(dim: int, **given: Any) -> dict[str, tuple[str, ...]]:
-    """`absorb`, `rigid` and `periodic` by their plain names. `all` is all that the others leave."""
+def checked_sides(dim: int, **given: Sides) -> dict[str, tuple[str, ...]]:
+    """Normalize `absorb` and `rigid` to names like "xmin", and `periodic` to names like "x".
+
+    The word "all" stands for every side that no other argument names.
+    """
     axes = {name: axis for axis, name in enumerate(checks.AXES[:dim])} | {"z": dim - 1}
     sides = {name: [side] for name, side in side_names(dim).items()}
     tables = {
@@ -50,31 +55,31 @@ def checked_sides(dim: int, **given: Any) -> dict[str, tuple[str, ...]]:
             {n: [(k, 0), (k, 1)] for n, k in (axes | {"depth": dim - 1}).items()},
         ),
     }
-    words, owners = {kind: _words(value) for kind, value in given.items()}, dict[Side, str]()
+    words, kinds = {kind: _words(value) for kind, value in given.items()}, dict[Side, str]()
 
-    def give(side: Side, kind: str) -> None:
-        if owners.setdefault(side, kind) != kind:
+    def assign(side: Side, kind: str) -> None:
+        if kinds.setdefault(side, kind) != kind:
             raise InputError(
-                f"The side at the {side_name(side, dim)} is named by both {owners[side]} and "
+                f"The side at the {side_name(side, dim)} is named by both {kinds[side]} and "
                 f"{kind}. Keep one."
             )
 
-    for kind, some in words.items():
+    for kind, names in words.items():
         what, table = tables[kind]
-        for word in some:
+        for word in names:
             for side in table.get(one_of(f"{what} in {dim}D", word, [*table, "all", "none"]), ()):
-                give(side, kind)
-    free = [(axis, end) for axis in range(dim) for end in (0, 1) if (axis, end) not in owners]
-    for kind in (kind for kind, some in words.items() if "all" in some):
+                assign(side, kind)
+    free = [(axis, end) for axis in range(dim) for end in (0, 1) if (axis, end) not in kinds]
+    for kind in (kind for kind, names in words.items() if "all" in names):
         for axis, end in free:
             if kind != "periodic" or (axis, 1 - end) in free:
-                give((axis, end), kind)
-    found = {kind: sorted(side for side in owners if owners[side] == kind) for kind in given}
+                assign((axis, end), kind)
+    found = {kind: sorted(side for side in kinds if kinds[side] == kind) for kind in given}
     return {
-        kind: tuple(checks.AXES[axis] for axis, end in some if not end)
+        kind: tuple(checks.AXES[axis] for axis, end in chosen if not end)
         if kind == "periodic"
-        else tuple(checks.AXES[axis] + ("min", "max")[end] for axis, end in some)
-        for kind, some in found.items()
+        else tuple(checks.AXES[axis] + ("min", "max")[end] for axis, end in chosen)
+        for kind, chosen in found.items()
     }
 
 
@@ -88,7 +93,7 @@ def ends_of(dim: int, rigid: tuple[str, ...], periodic: tuple[str, ...]) -> tupl
 
 
 def mirrored(ends: Ends) -> Ends:
-    """Those of a medium, which is even across every wall."""
+    """The ends by which a medium is extended: it is even across every wall, or periodic."""
     return ends if PERIODIC in ends else (RIGID, RIGID)
 
 
@@ -98,11 +103,12 @@ def node_count(cells: int, ends: Ends) -> int:
 
 
 def free_nodes(cells: int, ends: Ends) -> slice:
+    """The nodes that carry unknowns: all but Dirichlet ends and the repeated periodic node."""
     return slice(int(ends[0] == FIXED), cells + (ends[1] == RIGID))
 
 
 def fold(numbers: np.ndarray, cells: int, ends: Ends) -> tuple[np.ndarray, np.ndarray]:
-    """The nodes whose values nodes past the ends have, and the signs that they have them with."""
+    """Map node numbers past the ends to the nodes that they are images of, with their signs."""
     if PERIODIC in ends:
         return numbers % cells, np.ones(numbers.shape)
     low, high = (1.0 if end == RIGID else -1.0 for end in ends)
@@ -112,13 +118,13 @@ def fold(numbers: np.ndarray, cells: int, ends: Ends) -> tuple[np.ndarray, np.nd
 
 
 def volume_shares(numbers: np.ndarray, cells: int, ends: Ends) -> np.ndarray:
-    """A node on a rigid wall has half a cell."""
+    """Each node's share of a cell's volume: a half on a rigid wall, and otherwise 1."""
     is_half = (numbers == 0) & (ends[0] == RIGID) | (numbers == cells) & (ends[1] == RIGID)
     return np.where(is_half, 0.5, 1.0)
 
 
 def mode_angles(cells: int, ends: Ends) -> np.ndarray:
-    """θ = kh of each mode, at the place of the node that stores it."""
+    """θ = kh of each sine, cosine or Fourier mode, indexed as the transform stores them."""
     numbers = np.arange(node_count(cells, ends))
     if PERIODIC in ends:
         return 2 * np.pi * np.minimum(numbers, cells - numbers) / cells

@@ -1,54 +1,84 @@
 """Point sources and their wavelets."""
 
+from __future__ import annotations
+
 import numbers
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..errors import InputError
 from . import checks, fields
 
-TOP_OVER_PEAK = 2.5  # a Ricker wavelet's highest frequency, over that of its peak
-# Any wavelet's band ends where its spectrum has fallen as far as the Ricker's has there.
+# A function of one time. It may tell its `start` and its `highest_frequency` as attributes.
+Wavelet = Callable[[float], float | np.ndarray]
+
+TOP_OVER_PEAK = 2.5  # a Ricker wavelet's highest frequency over its peak frequency
+# The Ricker's amplitude spectrum is at 3% of its peak there. That level ends any wavelet's band.
 _BAND_EDGE = TOP_OVER_PEAK**2 * np.exp(1 - TOP_OVER_PEAK**2)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, init=False)
 class Ricker:
-    """w(t) = amplitude·(1 − 2s²)·exp(−s²), with s = π·frequency·(t − delay).
+    """The Ricker wavelet w(t) = amplitude·(1 − 2s²)·exp(−s²), with s = π·frequency·(t − delay).
 
-    The delay is 1.5 periods by default, which puts w(0) at 1e-8 of the peak.
+    Args:
+        frequency: The peak frequency, in cycles per unit of time: Hz, if times are in seconds.
+        delay: The time of the peak. The default, 1.5/frequency, puts w(0) at 1e-8 of the peak. With
+            a much shorter one, the run starts before t = 0, and its results still begin at 0.
+        amplitude: The value at the peak.
+
+    Raises:
+        InputError: The frequency is not positive, or a number is not finite.
     """
 
     frequency: float
-    delay: float | None = None
-    amplitude: float = 1.0
+    delay: float
+    amplitude: float
 
-    def __post_init__(self) -> None:
-        checks.positive("The Ricker frequency", self.frequency)
-        checks.finite("The Ricker amplitude", self.amplitude)
-        delay = 1.5 / self.frequency if self.delay is None else self.delay
-        object.__setattr__(self, "delay", checks.finite("The Ricker delay", delay))
+    def __init__(
+        self, frequency: float, delay: float | None = None, amplitude: float = 1.0
+    ) -> None:
+        checks.positive("The Ricker frequency", frequency)
+        checks.finite("The Ricker amplitude", amplitude)
+        delay = checks.finite("The Ricker delay", 1.5 / frequency if delay is None else delay)
+        vars(self).update(frequency=frequency, delay=delay, amplitude=amplitude)
 
     @property
     def highest_frequency(self) -> float:
+        """2.5 times the peak frequency, where the amplitude spectrum has fallen to 3%."""
         return TOP_OVER_PEAK * self.frequency
 
     @property
     def start(self) -> float:
-        return self.delay - 1.5 / self.frequency  # type: ignore[operator]
+        """The time at which the wavelet begins: 1.5 periods before its peak."""
+        return self.delay - 1.5 / self.frequency
 
-    def __call__(self, t: Any) -> Any:
+    def __call__(self, t: ArrayLike) -> np.ndarray:
+        """w at a time, or at an array of times."""
         square = (np.pi * self.frequency * (np.asarray(t) - self.delay)) ** 2
         return self.amplitude * (1 - 2 * square) * np.exp(-square)
 
 
 class SampledWavelet:
-    """The cubic spline through (times, values), and zero outside them."""
+    """A wavelet from samples: the cubic spline through them, and zero outside their times.
 
-    def __init__(self, times: Any, values: Any) -> None:
+    Args:
+        times: 4 or more strictly increasing times, as [sample]. They may be uneven, or negative.
+        values: The wavelet at those times, as [sample].
+
+    Attributes:
+        start: The time at which it begins: two samples before it passes 1e-8 of its peak.
+        highest_frequency: Above this, in cycles per unit of time, its amplitude spectrum stays
+            under 3% of its peak.
+
+    Raises:
+        InputError: The times do not increase, or the values do not match them or are all zero.
+    """
+
+    def __init__(self, times: ArrayLike, values: ArrayLike) -> None:
         from scipy.interpolate import CubicSpline
 
         self._times = checks.increasing("A wavelet's times", times, 4)
@@ -68,23 +98,24 @@ class SampledWavelet:
         in_band = np.flatnonzero(spectrum >= _BAND_EDGE * spectrum.max())
         self.highest_frequency = float((in_band[-1] + 1) / (padded * step))
 
-    def __call__(self, t: Any) -> Any:
+    def __call__(self, t: ArrayLike) -> np.ndarray:
+        """w at a time, or at an array of times."""
         first, last = self._times[[0, -1]]
         slack = 1e-12 * (last - first)  # a time level may miss the last sample by rounding
         return np.where((t >= first - slack) & (t <= last + slack), self._spline(t), 0.0)
 
 
-def start_of(wavelet: Callable[[float], Any]) -> float | None:
-    """The time at which it begins, if it tells that. Otherwise it is switched on at t = 0."""
+def start_of(wavelet: Wavelet) -> float | None:
+    """A wavelet's `start` attribute. One that has none is switched on when its source fires."""
     start = getattr(wavelet, "start", None)
     return float(start) if isinstance(start, numbers.Real) else None
 
 
 @dataclass(frozen=True)
-class Fired:
-    """amplitude·wavelet(t − delay)"""
+class DelayedWavelet:
+    """amplitude·wavelet(t − delay). A wavelet without a `start` is zero before the delay."""
 
-    wavelet: Callable[[float], Any]
+    wavelet: Wavelet
     delay: float
     amplitude: float
 
@@ -97,51 +128,69 @@ class Fired:
         own = start_of(self.wavelet)
         return None if own is None and self.delay >= 0 else (own or 0.0) + self.delay
 
-    def __call__(self, t: Any) -> Any:
+    def __call__(self, t: float) -> float | np.ndarray:
         if _takes_arrays(self) or start_of(self.wavelet) is not None or t >= self.delay:
             return self.amplitude * np.asarray(self.wavelet(t - self.delay))
         return 0.0
 
 
-def _takes_arrays(wavelet: Callable[[float], Any]) -> bool:
-    own = wavelet.wavelet if isinstance(wavelet, Fired) else wavelet
+def _takes_arrays(wavelet: Wavelet) -> bool:
+    own = wavelet.wavelet if isinstance(wavelet, DelayedWavelet) else wavelet
     return type(own) in (Ricker, SampledWavelet)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, init=False)
 class PointSource:
-    """Adds δ(x − position)·amplitude·wavelet(t − delay) to f."""
+    """A point source, which adds δ(x − position)·amplitude·wavelet(t − delay) to the forcing f.
 
-    position: Any
-    wavelet: Callable[[float], Any]
-    delay: float = 0.0
-    amplitude: float = 1.0
+    Args:
+        position: One coordinate for each axis, kept as a tuple. It may lie between the nodes or on
+            an absorbing side, but not on a Dirichlet side.
+        wavelet: A `Ricker`, a `SampledWavelet`, or any function from one time to one real number. A
+            function is switched on at t = delay, unless its attribute `start` says when it begins.
+            Give it an attribute `highest_frequency` to have the mesh's resolution checked.
+        delay: The time at which the source fires. It adds to the wavelet's own delay.
+        amplitude: A factor on the wavelet.
+
+    Raises:
+        InputError: A number is not finite, or the wavelet is no function of t.
+    """
+
+    position: tuple[float, ...]
+    wavelet: Wavelet
+    delay: float
+    amplitude: float
+
+    def __init__(
+        self, position: ArrayLike, wavelet: Wavelet, delay: float = 0.0, amplitude: float = 1.0
+    ) -> None:
+        position = [checks.finite("A source's coordinate", x) for x in checks.as_tuple(position)]
+        delay = checks.finite("A source's delay", delay)
+        amplitude = checks.finite("A source's amplitude", amplitude)
+        if not callable(wavelet):
+            raise InputError("A source's wavelet must be a function of t, such as Ricker(10).")
+        fields.check_arguments("A source's wavelet", wavelet, ["t"])
+        vars(self).update(
+            position=tuple(position), wavelet=wavelet, delay=delay, amplitude=amplitude
+        )
 
     @property
-    def signal(self) -> Callable[[float], Any]:
-        """The wavelet as it is fired."""
+    def signal(self) -> Wavelet:
+        """The function t ↦ amplitude·wavelet(t − delay)."""
         is_plain = (self.delay, self.amplitude) == (0, 1)
-        return self.wavelet if is_plain else Fired(self.wavelet, self.delay, self.amplitude)
-
-    def __post_init__(self) -> None:
-        position = checks.as_tuple(self.position)
-        position = tuple(checks.finite("A source's coordinate", x) for x in position)
-        object.__setattr__(self, "position", position)
-        for name in ("delay", "amplitude"):
-            object.__setattr__(self, name, checks.finite(f"A source's {name}", getattr(self, name)))
-        if not callable(self.wavelet):
-            raise InputError("A source's wavelet must be a function of t, such as Ricker(10).")
-        fields.check_arguments("A source's wavelet", self.wavelet, ["t"])
+        return (
+            self.wavelet if is_plain else DelayedWavelet(self.wavelet, self.delay, self.amplitude)
+        )
 
 
-def sample_wavelet(wavelet: Callable[[float], Any], times: np.ndarray, number: int) -> np.ndarray:
-    """The checked values of source `number`'s wavelet. The user's own gets one time a call."""
+def sample_wavelet(wavelet: Wavelet, times: np.ndarray, number: int) -> np.ndarray:
+    """Sample a wavelet. A user's function gets one time a call; errors name source `number`."""
     if _takes_arrays(wavelet):
         return np.asarray(wavelet(times))  # type: ignore[arg-type]
     return np.array([wavelet_value(wavelet, time, number) for time in times.tolist()])
 
 
-def wavelet_value(wavelet: Callable[[float], Any], time: float, number: int) -> float:
+def wavelet_value(wavelet: Wavelet, time: float, number: int) -> float:
     value = np.asarray(wavelet(time))
     if value.size != 1 or value.dtype.kind not in "biuf" or not np.isfinite(value).all():
         raise InputError(

@@ -1,5 +1,10 @@
 """Stating a problem, and misstating one."""
 
+import dataclasses
+import inspect
+import pickle
+import re
+
 import numpy as np
 import pytest
 
@@ -21,6 +26,29 @@ def test_numbers_arrays_and_functions_mean_the_same():
     by_function = cw.Problem(MESH, 0.3, speed=speed, u0=bump, f=lambda x, y, t: 2.0)
     by_array = cw.Problem(MESH, 0.3, rho=speed(x, y) ** -2, u0=bump(x, y).tolist(), f=2)
     assert gap(cw.solve(by_function).u, cw.solve(by_array).u) < 1e-12
+
+
+@pytest.mark.parametrize(
+    "value",
+    [
+        cw.Problem(MESH, 1, speed=1, absorb="top", absorb_cells=5, quality=20, units="mm,us"),
+        cw.Ricker(5, amplitude=2),
+        cw.PointSource([0.5, 0.5], cw.Ricker(5), delay=0.1),
+        cw.Shot(cw.PointSource(0.5, cw.Ricker(5)), [0.1]),
+    ],
+    ids=lambda value: type(value).__name__,
+)
+def test_each_argument_is_documented_kept_and_frozen(value):
+    names = list(inspect.signature(type(value)).parameters)
+    assert names == [field.name for field in dataclasses.fields(value)]
+    assert set(names) == set(vars(value))
+    listed = re.findall(r"^    (\w[\w, ]*):", inspect.getdoc(value), re.M)
+    assert set(names) <= set(", ".join(listed).split(", "))
+    assert (
+        repr(dataclasses.replace(value)) == repr(pickle.loads(pickle.dumps(value))) == repr(value)
+    )
+    with pytest.raises(dataclasses.FrozenInstanceError):
+        setattr(value, names[0], None)
 
 
 def test_even_nodes_and_times_count_as_uniform():

@@ -1,4 +1,4 @@
-"""What -wave_order and -wave_fit mean: the formula along an axis, and a window to match."""
+"""From -wave_order and -wave_fit to the compact formula and a matching interpolation window."""
 
 import math
 
@@ -41,7 +41,7 @@ def _fitted(order: int | None, fit: float) -> Formula:
 
 
 def window_for(formula: Formula) -> Window:
-    """One whose error stays under the formula's on the coarse meshes that the formula allows."""
+    """A window whose error stays under the formula's, even on the formula's coarsest meshes."""
     if not formula.is_wide:
         return Window()
     radius = formula.order

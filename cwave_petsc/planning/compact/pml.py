@@ -1,4 +1,9 @@
-"""The thickness of a compact scheme's absorbing layers, side by side."""
+"""The PML thickness for the compact schemes: the cells of perfectly matched layer on each side.
+
+`absorb_cells` (-wave_absorb_cells) overrides it. With -wave_accuracy,
+`planning/compact/refining.py` thickens it further, and the explicit path chooses its own in
+`planning/explicit/pml.py`.
+"""
 
 import itertools
 import math
@@ -11,34 +16,35 @@ from ...problem.problem import Problem, absorbing_sides, source_positions
 from ...problem.sides import FIXED, Side
 from ...problem.sources import TOP_OVER_PEAK
 
-_PML_CELLS, _PML_CELLS_WITHOUT_WAVELET = (20, 80), 30
-# The echo is exp(−cells·cos θ). From the first exponent down, a layer grows to give the second.
-_TOLERATED, _AIMED_AT = 6.0, 9.0
+_THICKNESS_RANGE, _THICKNESS_WITHOUT_WAVELET = (20, 80), 30  # of the default, in cells
+# A PML reflects exp(−cells·cos θ) of a wave at the angle θ to its normal. If that exponent is under
+# the first value for some source and receiver, the PML is thickened until it reaches the second.
+_LEAST_EXPONENT, _TARGET_EXPONENT = 6.0, 9.0
 
 
 def plan_pml(problem: Problem) -> np.ndarray:
-    """The cells that are added, as [axis, end]."""
+    """The PML thickness in cells, as [axis, end]. It is 0 where a side does not absorb."""
     pml_cells, sides = np.zeros((problem.mesh.dim, 2), dtype=int), absorbing_sides(problem)
     if not sides:
         return pml_cells
-    pml_cells[tuple(zip(*sides, strict=True))] = usual = problem.absorb_cells or _usual_cells(
-        problem
-    )
+    default = problem.absorb_cells or _default_thickness(problem)
+    pml_cells[tuple(zip(*sides, strict=True))] = default
     for axis, end in sides if problem.absorb_cells is None else ():
         spacing = problem.mesh.steps(axis)[-end]
         along, across = (x / spacing for x in grazing_paths(problem, (axis, end)))
-        if thickness_for(along, across, _TOLERATED) > usual:
-            pml_cells[axis, end] = math.ceil(thickness_for(along, across, _AIMED_AT))
+        if thickness_for(along, across, _LEAST_EXPONENT) > default:
+            pml_cells[axis, end] = math.ceil(thickness_for(along, across, _TARGET_EXPONENT))
     return pml_cells
 
 
 def is_guided(problem: Problem, axis: int) -> bool:
-    """Whether waves can run along this axis's sides for ever, between rigid or periodic ones."""
+    """Tell whether rigid or periodic sides keep waves running along this axis's PML for ever."""
     return any(FIXED not in ends for k, ends in enumerate(problem.ends) if k != axis)
 
 
 def grazing_paths(problem: Problem, side: Side) -> tuple[np.ndarray, np.ndarray]:
-    """From the sources to each receiver by way of a side: how far along it, and to and from it."""
+    """For the path from the sources by way of a side to each receiver: its length along the side,
+    and its length to the side and back."""
     sources, receivers, (axis, end) = source_positions(problem), problem.receivers, side
     if not (len(sources) and len(receivers)):
         return np.zeros(1), np.zeros(1)
@@ -52,27 +58,32 @@ def grazing_paths(problem: Problem, side: Side) -> tuple[np.ndarray, np.ndarray]
     return along, across
 
 
+def least_cosine(along: np.ndarray, across: np.ndarray, thickness: float) -> float:
+    """cos θ of the most grazing of the paths, which reflect at the PML's outer end."""
+    return float(np.min((across + 2 * thickness) / np.hypot(along, across + 2 * thickness)))
+
+
 def thickness_for(along: np.ndarray, across: np.ndarray, exponent: float) -> float:
-    """The least d with d·cos θ ≥ exponent on all paths, which turn at the far end of the layer."""
+    """The least PML thickness d with d·cos θ ≥ exponent on all paths, in their unit of length."""
     low, high = 0.0, exponent + math.sqrt(exponent * along.max())
     for _ in range(16):
         middle = (low + high) / 2
-        cosine = np.min((across + 2 * middle) / np.hypot(along, across + 2 * middle))
-        low, high = (low, middle) if middle * cosine >= exponent else (middle, high)
+        is_enough = middle * least_cosine(along, across, middle) >= exponent
+        low, high = (low, middle) if is_enough else (middle, high)
     return high
 
 
-def _usual_cells(problem: Problem) -> int:
-    """As measured, the thickness must grow as the root of the cells in a wavelength."""
+def _default_thickness(problem: Problem) -> int:
+    """4.5·√(cells in the longest peak wavelength on an absorbing side), an empirical rule."""
     if (frequency := problem.highest_frequency) is None:
-        return _PML_CELLS_WITHOUT_WAVELET
+        return _THICKNESS_WITHOUT_WAVELET
     mesh, name, longest = problem.mesh, Medium(problem).name, 0.0
     for axis, end in absorbing_sides(problem):
-        probes = [sorted({round(n * k / 4) for k in range(5)}) for n in mesh.cells]
-        probes[axis] = [end * mesh.cells[axis]]
-        for node in itertools.product(*probes):
+        samples = [sorted({round(n * k / 4) for k in range(5)}) for n in mesh.cells]
+        samples[axis] = [end * mesh.cells[axis]]
+        for node in itertools.product(*samples):
             box = tuple(slice(i, i + 1) for i in node)
             value = fields.sample(name, getattr(problem, name), mesh, box).item()
             speed = problem.a[axis] * (value if name == "speed" else value**-0.5)
             longest = max(longest, TOP_OVER_PEAK * speed / frequency / mesh.steps(axis)[-end])
-    return int(np.clip(round(4.5 * math.sqrt(longest)), *_PML_CELLS))
+    return int(np.clip(round(4.5 * math.sqrt(longest)), *_THICKNESS_RANGE))

@@ -1,4 +1,8 @@
-"""The mesh, the step and the layers with which one of the paper's schemes reaches an accuracy."""
+"""The mesh, time step and PML thickness with which a compact scheme reaches -wave_accuracy.
+
+The perfectly matched layer (PML) is at least as thick as `planning/compact/pml.py` makes it without
+an accuracy. The explicit path chooses its own in `planning/explicit/pml.py`.
+"""
 
 import dataclasses
 import functools
@@ -23,13 +27,14 @@ from ..mesh.axis import Stretch
 from .orders import choose_formula
 from .pml import grazing_paths, plan_pml, thickness_for
 
-_IN_SPACE, _IN_TIME, _IN_PML = 0.55, 0.3, 0.1  # shares of the accuracy
+_IN_SPACE, _IN_TIME, _IN_PML = 0.55, 0.3, 0.1  # shares of the error budget
 _LEAST_CELLS = 10
+# Receivers should lie this many cells from a source. The mesh is refined so much at most for that.
 _NEAR_CELLS, _MOST_NEAR_REFINEMENT = 10.0, 1.5
 
 
 def refine_for_scheme(analysis: ProblemAnalysis, choices: Choices) -> tuple[Problem, Choices]:
-    """The problem on that mesh, and the choices with their gaps filled."""
+    """The problem on the chosen mesh, and the choices with the PML, step and sampling filled in."""
     problem, mesh, accuracy = analysis.problem, analysis.problem.mesh, analysis.accuracy
     plain = Mesh(mesh.lengths, _LEAST_CELLS, mesh.origin)
     formula = choose_formula(choices.order, choices.fit, choices.scheme, plain)
@@ -47,11 +52,11 @@ def refine_for_scheme(analysis: ProblemAnalysis, choices: Choices) -> tuple[Prob
     ]
     widest = np.minimum(spacings, _near_field_spacing(problem, max(spacings)))
     cells = np.maximum(np.ceil(np.divide(mesh.lengths, widest)), _LEAST_CELLS)
-    if problem.mask is not None:  # whose edges then lie on nodes
+    if problem.mask is not None:  # a multiple of the given cells keeps the mask's edges on nodes
         cells = np.ceil(cells / mesh.cells) * mesh.cells
     refined = on_mesh(analysis.given, Mesh(mesh.lengths, choices.cells or cells, mesh.origin))
     if problem.absorb and problem.absorb_cells is None and choices.pml_cells is None:
-        choices = dataclasses.replace(choices, pml_cells=_pml_cells(analysis, refined))
+        choices = dataclasses.replace(choices, pml_cells=_pml_thickness(analysis, refined))
     step = 1.2 / analysis.top_frequency
     if choices.stepping != "leapfrog":
         step = min(_longest_step(model, scheme, _IN_TIME * accuracy) for model in models)
@@ -62,7 +67,8 @@ def refine_for_scheme(analysis: ProblemAnalysis, choices: Choices) -> tuple[Prob
 
 
 def _longest_step(model: AxisErrors, scheme: Scheme, budget: float) -> float:
-    """The frequency's relative error is |σ − 1/12|(ωτ)²/2 + (ωτ)⁴/480 at most."""
+    """The longest time step τ whose phase drift stays in the budget. The frequency's relative error
+    is at most |σ − 1/12|(ωτ)²/2 + (ωτ)⁴/480."""
     is_fourth_order = scheme.kind == unconditional.NAME
     bias, omega = 0 if is_fourth_order else abs(scheme.sigma - FOURTH_ORDER_SIGMA), model.band.omega
     step = 1.2 / omega[-1]
@@ -75,15 +81,15 @@ def _longest_step(model: AxisErrors, scheme: Scheme, budget: float) -> float:
         step *= 0.95
 
 
-def _pml_cells(analysis: ProblemAnalysis, refined: Problem) -> np.ndarray:
-    """As measured, a layer of d wavelengths sends back exp(−9·d·cos θ) at most."""
+def _pml_thickness(analysis: ProblemAnalysis, refined: Problem) -> np.ndarray:
+    """In cells, as [axis, end]. Measured: d wavelengths of PML reflect under exp(−9d·cos θ)."""
     problem, pml_cells = analysis.problem, plan_pml(refined)
     wavelength = 2 * np.pi * max(problem.a) * analysis.speeds.range[1] / analysis.bands[0].middle
     exponent = -math.log(_IN_PML * analysis.accuracy) / 9
     has_paths = len(problem.receivers) and problem.u0 is None and problem.u1 is None
-    anywhere = np.array([[math.hypot(*problem.mesh.lengths) * (problem.mesh.dim > 1)], [0]])
+    worst_path = np.array([[math.hypot(*problem.mesh.lengths) * (problem.mesh.dim > 1)], [0]])
     for side in absorbing_sides(problem):
-        along, across = grazing_paths(problem, side) if has_paths else anywhere
+        along, across = grazing_paths(problem, side) if has_paths else worst_path
         thickness = thickness_for(along / wavelength, across / wavelength, exponent)
         cells = max(thickness, 1.3 * exponent) * wavelength / refined.mesh.spacing[side[0]]
         pml_cells[side] = max(pml_cells[side], math.ceil(cells))
@@ -91,7 +97,7 @@ def _pml_cells(analysis: ProblemAnalysis, refined: Problem) -> np.ndarray:
 
 
 def _near_field_spacing(problem: Problem, spacing: float) -> float:
-    """A point source is a sinc some cells wide, so receivers must lie beyond that."""
+    """The spacing that keeps the receivers clear of the sources, each a sinc some cells wide."""
     if not (problem.sources and len(problem.receivers)):
         return spacing
     from scipy.spatial import cKDTree

@@ -1,7 +1,8 @@
-"""What keeps the 4th order at a rigid wall where ρ or f slopes.
+"""The correction that keeps 4th order at a rigid (Neumann) wall where ρ or f has a normal slope.
 
-Mirroring the field takes ∂³u across the wall for zero, but it is ∂(ρu_tt − f). That leaves h/6 of
-it on the wall's row, so ρ and f each get s_N⁻¹ of h/6 times their slope.
+Mirroring the field assumes that the normal derivative ∂³u is zero, but it is ∂(ρu_tt − f). That
+leaves h/6 times it in the wall's row. So ρ and f each get s_N⁻¹ applied to h/6 times their slope,
+where s_N is the Numerov average (1, 10, 1)/12.
 """
 
 import math
@@ -13,13 +14,14 @@ from ...problem.boxes import Box, extent
 from ...problem.sides import RIGID
 from ..mesh.domain import Domain
 
-_RATIO = math.sqrt(24) - 5  # from node to node, in a column of s_N⁻¹
-_DEPTH, _SLOPE_NODES = 16, 9
+_RATIO = math.sqrt(24) - 5  # between neighbouring entries in a column of s_N⁻¹
+_DEPTH, _SLOPE_NODES = 16, 9  # the nodes that are corrected, and those that give the slope
 
 
 def _slope(values: np.ndarray) -> np.ndarray:
-    """At the first node, by Newton's series. Its start bounds it, as a jump is no slope. One that
-    is within the series' own error is that of an even function, which needs no correction."""
+    """The slope per cell at the first node, by Newton's forward differences. The first two terms
+    limit it, so that a jump is not taken for a slope. A slope within the series' own error is set
+    to zero, since an even function needs no correction."""
     terms = [(-1) ** (k + 1) / k * np.diff(values, k, axis=0)[0] for k in range(1, len(values))]
     slope, bound = sum(terms), 1.25 * np.abs(terms[0]) + 2.5 * np.abs(terms[1])
     is_real = np.abs(slope) > np.abs(terms[-1]) + np.abs(terms[-2])
@@ -30,7 +32,7 @@ def correct_at_rigid_walls(
     domain: Domain, fill: Callable[[Box, np.ndarray], None], box: Box, out: np.ndarray,
     is_positive: bool = False,
 ) -> None:  # fmt: skip
-    """`out` holds the values on the box, and `fill` gives those on any other."""
+    """Correct in place `out`, a field's values on `box`. `fill` samples the field on any box."""
     for axis, (cells, ends) in enumerate(zip(domain.mesh.cells, domain.problem.ends, strict=True)):
         for end in (0, 1):
             depths = np.abs(np.arange(box[axis].start, box[axis].stop) - end * cells)

@@ -1,4 +1,4 @@
-"""What to expect of point samples of a rough medium."""
+"""A warning of the error that point sampling causes in a medium with interfaces."""
 
 import math
 from collections.abc import Sequence
@@ -10,20 +10,20 @@ from ...problem.sources import TOP_OVER_PEAK
 from ..mesh.resolution import nodes_per_wavelength
 from ..plan import Plan
 
-_LINES = 64  # of each rank, along each axis
-_ERROR_PER_ROUGHNESS = 0.03
-_WORTH_A_WORD = 0.01
-_LEAST_PERIODS = 4.0  # of a run in which reflections matter
+_LINES = 64  # that each rank samples along each axis
+_ERROR_PER_ROUGHNESS = 0.03  # empirical, for θ = kh = 1 at the peak frequency
+_LEAST_REPORTED_ERROR = 0.01
+_LEAST_PERIODS = 4.0  # in a shorter run, reflections hardly matter
 
 
 def roughness_squares(rho: np.ndarray, shape: Sequence[int]) -> list[float]:
-    """For each axis, a box's share of the mean over the lines of Σ(δ⁴ ln ρ)²."""
+    """For each axis, this rank's term of the mean over all lines of Σ(δ⁴ ln ρ)²."""
     shares = []
     for axis, count in enumerate(shape):
         lines = np.moveaxis(rho, axis, -1)
         skip = max(round((math.prod(lines.shape[:-1]) / _LINES) ** (1 / max(rho.ndim - 1, 1))), 1)
-        some = lines[(slice(None, None, skip),) * (rho.ndim - 1)]
-        squares = np.square(np.diff(np.log(some), 4)).sum(axis=-1).mean()
+        sampled = lines[(slice(None, None, skip),) * (rho.ndim - 1)]
+        squares = np.square(np.diff(np.log(sampled), 4)).sum(axis=-1).mean()
         shares.append(float(squares) * math.prod(lines.shape[:-1]) * count / math.prod(shape))
     return shares
 
@@ -37,7 +37,7 @@ def warn_of_rough_medium(plan: Plan, roughness: float) -> None:
         2 * np.pi / TOP_OVER_PEAK / nodes_per_wavelength(problem, plan.speed_range[0], frequency)
     )
     error = _ERROR_PER_ROUGHNESS * roughness * theta
-    if error > _WORTH_A_WORD:
+    if error > _LEAST_REPORTED_ERROR:
         warn(
             "The medium is rough on this mesh, so expect the traces to be off by roughly "
             f"{100 * min(float(f'{error:.1g}'), 1):g}%, or more where waves disperse, whatever the "

@@ -1,4 +1,4 @@
-"""The part of a plan that the medium's values do not change: mesh, scheme and memory."""
+"""The part of a compact plan that is made before the medium is sampled: mesh, scheme and memory."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -55,7 +55,7 @@ def require_fitting_sides(mesh: Mesh, ends: Sequence[Ends]) -> None:
 
 
 def choose_inverse(scheme: Scheme, kind: str | None) -> str:
-    """The given way to apply B_h⁻¹ if it is exact for the scheme; by default the fastest."""
+    """Check that the given way to apply B_h⁻¹ is exact for the scheme, or choose the fastest."""
     has_lines = scheme.has_product_average or scheme.has_no_average
     if kind is None:
         return "lines" if has_lines else "fft"
@@ -65,7 +65,7 @@ def choose_inverse(scheme: Scheme, kind: str | None) -> str:
     if kind == "lines" and not has_lines:
         raise InputError(
             "Line solves invert only a B_h that is a product over the axes, and that of the "
-            f"scheme {scheme.name} is none. Use the FFT (-wave_inverse fft, or cwave_petsc.FFTPC), "
+            f"scheme {scheme.name} is not. Use the FFT (-wave_inverse fft, or cwave_petsc.FFTPC), "
             "or -wave_scheme product."
         )
     return kind

@@ -1,4 +1,4 @@
-"""The numbers that define one time step."""
+"""The coefficients of one time step of a compact scheme, in the paper's notation."""
 
 import dataclasses
 from dataclasses import dataclass
@@ -7,7 +7,7 @@ from ...schemes.bands import numerov_weights
 
 Samples = list[tuple[float, float]]  # (time, weight)
 
-# Remark 1's approximations of f + (τ/3)f_t + (τ²/12)f_tt at t = 0, with the times in steps.
+# The paper's Remark 1: approximations of f + (τ/3)f_t + (τ²/12)f_tt at t = 0, with times in steps.
 START_FORCING: dict[str, Samples] = {
     "midpoint": [(0, 1 / 3), (0.5, 2 / 3)],
     "forward": [(0, 7 / 12), (1, 1 / 2), (2, -1 / 12)],
@@ -26,19 +26,23 @@ class StepCoefficients:
     number: int  # from 1
     time: float
     new_time: float
-    size: float
+    size: float  # the time step τ
     kick: float
     shift: float
     lag: float
-    samples: Samples  # s_tN, or the average of f_N⁰
+    samples: Samples  # the time average of f: s_tN, or in the first step that of f_N⁰
     early_steps: int = 0  # the steps before t = 0, which `number` counts too
 
     def with_early_start(self, early_steps: int) -> "StepCoefficients":
-        """The first rule has its times from 0, and so from an early start."""
-        shift = early_steps * self.size * self.is_first
-        samples = [(time - shift, weight) for time, weight in self.samples]
-        times = {"time": self.time - shift, "new_time": self.new_time - shift}
-        return dataclasses.replace(self, samples=samples, early_steps=early_steps, **times)  # type: ignore[arg-type]
+        """Record the steps before t = 0, and move the first step's times back by them."""
+        offset = early_steps * self.size * self.is_first
+        return dataclasses.replace(
+            self,
+            time=self.time - offset,
+            new_time=self.new_time - offset,
+            samples=[(time - offset, weight) for time, weight in self.samples],
+            early_steps=early_steps,
+        )
 
     @property
     def is_first(self) -> bool:
@@ -57,7 +61,8 @@ def first_step(size: float, sigma: float, start_forcing: str) -> StepCoefficient
 def later_step(
     number: int, times: tuple[float, float, float], before: float, size: float, sigma: float
 ) -> StepCoefficients:
-    """[num3eq nonuni], which for equal steps has shift = στ² and no lag."""
+    """A step after the first, by the paper's three-level formula for unequal steps, [num3eq
+    nonuni]. Equal steps have shift = στ² and lag = 0."""
     weights = numerov_weights(before, size)
     kick = (before + size) / 2
     shift, lag = sigma * size * size, 0.0

@@ -1,9 +1,10 @@
-"""What the mesh cannot carry of a source's own field, added to the traces near it.
+"""The near-field correction of traces that are recorded within a few cells of a source.
 
-Where the windows of a source and of a receiver overlap, the trace is off by up to 20%. What is
-missing does not travel: it is the true Green's function less the mesh's, which has no pole and is
-close to a polynomial in ω². Both are known in a uniform medium, and at a complex ω both die out
-within a small periodic box.
+Where the interpolation windows of a source and a receiver overlap, the trace is off by up to 20%,
+since the mesh cannot represent the source's singular field. The missing part is the exact Green's
+function minus the discrete one. It does not propagate, has no pole, and is close to a polynomial in
+ω². Both functions are known in a uniform medium. The polynomial is fitted at complex frequencies,
+where both decay within a small periodic box.
 """
 
 import itertools
@@ -23,13 +24,13 @@ from ..mesh.sinc import sinc_weights
 from ..signals.wavelets import faded_wavelet
 from .discretization import Discretization
 
-_NEAR_CELLS, _BOX = 18, 64
-_DECAY = 0.3  # of a wave in a cell, at the complex frequencies
-_FREQUENCIES, _DEGREE = 8, 4
+_NEAR_CELLS, _BOX = 18, 64  # the range of the correction and the period of the box, in cells
+_DECAY = 0.3  # in nepers per cell, at the complex frequencies
+_FREQUENCIES, _DEGREE = 8, 4  # of the fit
 _COINCIDENT = 1e-6  # cells
 
 
-def _true_green(dim: int, wavenumber: np.ndarray, distance: np.ndarray) -> np.ndarray:
+def _exact_green(dim: int, wavenumber: np.ndarray, distance: np.ndarray) -> np.ndarray:
     from scipy.special import hankel2
 
     if dim == 2:
@@ -38,8 +39,9 @@ def _true_green(dim: int, wavenumber: np.ndarray, distance: np.ndarray) -> np.nd
     return np.exp(-1j * wavenumber * distance) / spreading
 
 
-class _Difference:
-    """On a uniform mesh whose cells have the given sizes, in units of the first."""
+class _GreenDifference:
+    """The exact minus the discrete Green's function, for wavenumbers up to `top`. The mesh is
+    uniform, with the cell `sizes` along its axes, and the first of those is the unit of length."""
 
     def __init__(self, discretization: Discretization, sizes: np.ndarray, top: float) -> None:
         from scipy.fft import dctn
@@ -60,15 +62,16 @@ class _Difference:
         self._green /= np.prod(_BOX * sizes)
 
     def polynomials(self, source: np.ndarray, receivers: np.ndarray) -> np.ndarray:
-        """In (wavenumber/top)², as [power, receiver]. Positions are in cells."""
+        """The coefficients of (wavenumber/top)², as [power, receiver]. Positions are in cells."""
         pieces = np.array_split(receivers, len(receivers) * self._green[0].size // 2**21 + 1)
         discrete = np.vstack([self._discrete(source, some) for some in pieces])
         distances = np.linalg.norm((receivers - source) * self._sizes, axis=1)[:, None]
-        true = _true_green(source.size, self._wavenumbers, distances) @ self._fit
-        return (true.real - discrete).T
+        exact = _exact_green(source.size, self._wavenumbers, distances) @ self._fit
+        return (exact.real - discrete).T
 
     def _discrete(self, source: np.ndarray, receivers: np.ndarray) -> np.ndarray:
-        """The mesh's function between windows, each folded onto the distances that it spans."""
+        """The discrete Green's function, interpolated at both points. It depends only on the
+        distances between nodes, so each axis's two windows are first correlated."""
         folds = []
         for own, others in zip(source, receivers.T, strict=True):
             (nodes, weights), (theirs, factors) = (
@@ -105,23 +108,28 @@ def _images(axes: Sequence[Axis], xi: np.ndarray) -> Iterator[tuple[float, np.nd
 
 
 class NearTerm(NamedTuple):
-    """polynomials.T @ series is added to the traces of some receivers. Row j goes as 1/speed^2j."""
+    """One source's correction: polynomials.T @ series is added to the traces of `receivers`. Row j
+    of the polynomials goes as 1/speed^(2j), and that of the series is the wavelet times
+    (ω/top)^(2j)."""
 
     source: int
-    speed: float
+    speed: float  # at the source
     receivers: np.ndarray
     polynomials: np.ndarray  # [power, receiver]
     series: np.ndarray  # [power, time]
 
 
 class NearField:
+    """The corrections for all pairs of a source and a nearby receiver."""
+
     def __init__(
         self, analysis: ProblemAnalysis, discretization: Discretization, warns: bool = True
     ) -> None:
-        self._problem = problem = analysis.problem
-        # For each source: its number, its speed, its receivers, the band's top, the polynomials.
-        self._parts: list[tuple[int, float, np.ndarray, float, np.ndarray]] = []
-        self._differences: dict[tuple[float, ...], _Difference] = {}
+        problem = analysis.problem
+        self._a, self._discretization = problem.a, discretization
+        # For each source: the first four fields of its NearTerm, and the band's highest ω.
+        self._parts: list[tuple[int, float, np.ndarray, np.ndarray, float]] = []
+        self._differences: dict[tuple[float, ...], _GreenDifference] = {}
         if not (problem.sources and len(problem.receivers)):
             return
         positions, axes = source_positions(problem), discretization.axes
@@ -142,25 +150,21 @@ class NearField:
             if near.size:
                 rho, density, _ = analysis.medium.values(list(positions[number, :, None]))
                 top, speed = analysis.bands[0].top(analysis.accuracy), rho.item() ** -0.5
-                top, polynomials = self._fit(discretization, xi, receivers[near], speed, top)
+                top, polynomials = self._fit(xi, receivers[near], speed, top)
                 factor = problem.uniform_density if density is None else density.item()
-                self._parts.append((number, speed, near, top, polynomials * factor))
+                self._parts.append((number, speed, near, polynomials * factor, top))
 
     def _fit(
-        self,
-        discretization: Discretization,
-        xi: np.ndarray,
-        receivers: np.ndarray,
-        speed: float,
-        top: float,
+        self, xi: np.ndarray, receivers: np.ndarray, speed: float, top: float
     ) -> tuple[float, np.ndarray]:
-        a = self._problem.a
+        """The ω that scales the polynomials, and their sum over the source and its images."""
+        a, discretization = self._a, self._discretization
         along = zip(discretization.axes, xi, strict=True)
         cells = np.array([axis.spacing * axis.size(x[None])[0] for axis, x in along]) / a
         sizes = cells / cells[0]
         key = (*np.round(np.log(sizes), 2), round(math.log(top * cells[0] / speed), 1))
         if key not in self._differences:
-            self._differences[key] = _Difference(discretization, sizes, top * cells[0] / speed)
+            self._differences[key] = _GreenDifference(discretization, sizes, top * cells[0] / speed)
         difference, total = self._differences[key], np.zeros((_DEGREE + 1, len(receivers)))
         for sign, image in _images(discretization.axes, xi):
             is_near = np.abs(receivers - image).max(axis=1) < _NEAR_CELLS
@@ -169,18 +173,18 @@ class NearField:
         return difference.top * speed / cells[0], total * cells[0] ** (2 - xi.size) / math.prod(a)
 
     def terms(self, step: float, samples: int, problem: Problem) -> Iterator[NearTerm]:
-        """From the start of a problem with our points."""
+        """The corrections at `samples` time levels, for the wavelets of `problem`."""
         from scipy.fft import irfft, next_fast_len, rfft
 
         count = next_fast_len(math.ceil(1.5 * problem.end_time / step), real=True)
         omega = 2 * np.pi * np.fft.rfftfreq(count, step)
-        for number, speed, receivers, top, polynomials in self._parts:
+        for number, speed, receivers, polynomials, top in self._parts:
             spectrum = rfft(faded_wavelet(problem, number, step * np.arange(count)))
             powers = np.vander(np.minimum(omega / top, 1) ** 2, _DEGREE + 1, increasing=True)
             series = irfft(powers.T * spectrum, count)[:, :samples]
             yield NearTerm(number, speed, receivers, polynomials, series)
 
     def add_to(self, traces: np.ndarray, step: float, problem: Problem) -> None:
-        """The traces are [receiver, time level]."""
+        """Correct traces [receiver, time level] in place."""
         for term in self.terms(step, traces.shape[1], problem):
             traces[term.receivers] += term.polynomials.T @ term.series

@@ -1,8 +1,9 @@
-"""Whether a density leaves the operator definite.
+"""Checks that a density contrast leaves the discrete operator definite, so that a run is stable.
 
-Along a line, b(L − q)b is the form Σ_j c_j Σ_i b_i b_{i+j}(u_{i+j} − u_i)². Some c_j are negative,
-so a strong contrast can make it indefinite. In the differences of neighbours it is a banded matrix,
-which Cholesky's factorisation tests.
+With b = density^(−1/2), the stencil L with weights c_j, and q = Lb/b, the operator b(L − q)b along
+a line is the quadratic form Σ_j c_j Σ_i b_i b_{i+j}(u_{i+j} − u_i)². Some c_j are negative, so a
+strong contrast can make it indefinite. In the differences u_{i+1} − u_i it is a banded matrix,
+which a Cholesky factorization tests.
 """
 
 from collections.abc import Sequence
@@ -15,13 +16,14 @@ from ..communicator import Communicator
 from .discrete import MARGIN, lines_along
 from .probing import Probes
 
-_LEAST_SHARE = 0.01  # of the 2nd-order form, that must be left
+_LEAST_SHARE = 0.01  # the form must exceed this share of the 2nd-order one
 _NODES_AT_ONCE = 2**19
-_MOST_RATIO, _ABRUPT_SAMPLES = 50, 4  # over a quarter of the shortest wavelength
+# With an accuracy, the largest ratio of densities a quarter of the shortest wavelength apart.
+_MOST_RATIO, _ABRUPT_SAMPLES = 50, 4
 
 
 def explicit_weights(formula: Formula) -> np.ndarray:
-    """The first c_j of a compact formula, which soon die out."""
+    """The leading c_j of the explicit stencil that equals a compact formula; they decay fast."""
     average, difference = formula.symbols(np.sin(np.pi * np.arange(65) / 128) ** 2 / 3)
     return -np.fft.irfft(12 * difference / average)[1 : MARGIN // 2 + 1]
 
@@ -43,14 +45,14 @@ def _is_definite(lines: np.ndarray, weights: np.ndarray) -> bool:
 
 
 def _worst_ratio(buoyancy: np.ndarray, weights: Sequence[np.ndarray]) -> float:
-    """Of the densities on a line that fails, or 0."""
-    for axis, some in enumerate(weights):
+    """The greatest density ratio along the first batch of lines that fails the test, or 0."""
+    for axis, stencil in enumerate(weights):
         lines = lines_along(buoyancy, axis).reshape(-1, buoyancy.shape[axis])
         ratios = (lines.max(axis=1) / lines.min(axis=1)) ** 2
-        spread = np.abs(some) @ np.arange(1, some.size + 1) ** 2
-        doubtful = np.flatnonzero((ratios - 1) * spread > 0.9)
-        for rows in np.array_split(doubtful, doubtful.size * lines.shape[1] // _NODES_AT_ONCE + 1):
-            if rows.size and not _is_definite(lines[rows], some):
+        spread = np.abs(stencil) @ np.arange(1, stencil.size + 1) ** 2
+        suspects = np.flatnonzero((ratios - 1) * spread > 0.9)
+        for rows in np.array_split(suspects, suspects.size * lines.shape[1] // _NODES_AT_ONCE + 1):
+            if rows.size and not _is_definite(lines[rows], stencil):
                 return float(ratios[rows].max())
     return 0.0
 
@@ -58,13 +60,13 @@ def _worst_ratio(buoyancy: np.ndarray, weights: Sequence[np.ndarray]) -> float:
 def require_definite(
     buoyancy: np.ndarray, weights: Sequence[np.ndarray], comm: Communicator
 ) -> None:
-    """The weights are the c_j of each axis."""
+    """Refuse a density that makes the operator indefinite. `weights` has the c_j of each axis."""
     if ratio := comm.greatest(lambda: np.array([_worst_ratio(buoyancy, weights)]))[0]:
         raise _too_abrupt(ratio)
 
 
 def require_moderate(probes: Sequence[Probes]) -> None:
-    """Before a mesh is chosen for an accuracy, as none would do."""
+    """Refuse, before a mesh is chosen for an accuracy, a density jump that no mesh could take."""
     for densities in (lines.densities for lines in probes if lines.densities is not None):
         ratios = densities[:, _ABRUPT_SAMPLES:] / densities[:, :-_ABRUPT_SAMPLES]
         if (ratio := max(ratios.max(), 1 / ratios.min())) > _MOST_RATIO:

@@ -1,10 +1,12 @@
-"""The medium on a rank's box of the computed mesh: its point values, or filtered ones.
+"""The discrete medium on a rank's box of the computational mesh: point samples, or filtered values.
 
-ρ/density is filtered, and so is s = ln(density). The filter F takes the variance v = F(s²) − F(s)²
-from an interface. Across it, waves feel the mean density, exp(Fs + v/2), and along it the mean of
-its inverse. A single density can only be exp(Fs), which leaves an error in proportion to the
-spacing. But the part that is the same all along a depth can be put right, by a `softness` of the
-depth axis.
+The anti-aliasing filter F of `filtering` is applied to the compressibility ρ/density, called the
+mass here, and to s = ln(density). At an interface it removes the variance v = F(s²) − F(s)². As in
+Backus averaging, waves that cross the interface feel the mean density, exp(Fs + v/2), and waves
+along it feel the harmonic mean. One isotropic density can only be exp(Fs), which leaves an error of
+first order in the spacing. The part of that error which depends on depth alone is corrected by a
+slight anisotropy: the depth term of the operator is divided by the `softness`, the ratio of the two
+means.
 """
 
 from collections.abc import Callable, Sequence
@@ -13,7 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...problem.boxes import Box, extent, intersect, relative
-from ...problem.medium import Medium, Quantity, Values
+from ...problem.medium import FieldSampler, Medium, Values
 from ...problem.problem import Problem
 from ...problem.sides import Ends, fold, mirrored
 from ..communicator import Communicator
@@ -21,31 +23,33 @@ from ..mesh.axis import Axis
 from .filtering import Quadrature, filtered, mass_and_loss
 from .positivity import LEAST_SHARE, positive
 
-MARGIN = 16  # of the density around a box: a stencil's radius, and as much again
+_Sampler = Callable[[list[np.ndarray]], np.ndarray]
+MARGIN = 16  # nodes of density that are kept around a box: twice the largest stencil radius
 
 
 @dataclass(frozen=True)
 class DiscreteMedium:
     rho: np.ndarray
-    buoyancy: np.ndarray | None = None  # b = density^(−1/2), with the margin
-    loss: np.ndarray | None = None  # where it varies
-    softness: np.ndarray | None = None  # at every node of the depth axis
+    buoyancy: np.ndarray | None = None  # b = density^(−1/2), with MARGIN more nodes on each side
+    loss: np.ndarray | None = None  # η of `problem.losses`, if it varies
+    softness: np.ndarray | None = None  # as [node of the whole depth axis]
     per_mass: np.ndarray | None = None  # ρ over the filtered ρ/density, if it is asked for
 
     @property
     def own_buoyancy(self) -> np.ndarray:
+        """The buoyancy without its margin."""
         assert self.buoyancy is not None
         return self.buoyancy[(slice(MARGIN, -MARGIN),) * self.rho.ndim]
 
 
 def lines_along(buoyancy: np.ndarray, axis: int) -> np.ndarray:
-    """With that axis last, and with the margin along it alone."""
+    """A view of the buoyancy with that axis last, which keeps the margin along that axis only."""
     own = tuple(slice(None) if k == axis else slice(MARGIN, -MARGIN) for k in range(buoyancy.ndim))
     return np.moveaxis(buoyancy[own], axis, -1)
 
 
-def _around(part: slice, cells: int, pml_cells: Sequence[int], ends: Ends) -> np.ndarray:
-    """The nodes whose density those around a part have. It stays as it is through a layer."""
+def _margin_nodes(part: slice, cells: int, pml_cells: Sequence[int], ends: Ends) -> np.ndarray:
+    """The nodes that give their density to a slice and its margin. It is constant through a PML."""
     numbers = np.arange(part.start - MARGIN, part.stop + MARGIN)
     numbers = fold(numbers, cells + sum(pml_cells), mirrored(ends))[0]
     return numbers.clip(pml_cells[0], pml_cells[0] + cells)
@@ -54,7 +58,7 @@ def _around(part: slice, cells: int, pml_cells: Sequence[int], ends: Ends) -> np
 def node_places(
     problem: Problem, axes: Sequence[Axis], box: Box
 ) -> tuple[Problem, list[np.ndarray], np.ndarray, Box]:
-    """The arguments of the functions below, for a box of the fast path's mesh."""
+    """The arguments of `point_values`, `point_rho` and `held_nodes` on the explicit path's mesh."""
     places = [
         axis.position(np.arange(axis.cells + 1.0)).clip(x[0], x[-1])
         for axis, x in zip(axes, problem.mesh.nodes, strict=True)
@@ -65,23 +69,22 @@ def node_places(
 def point_values(
     problem: Problem, places: Sequence[np.ndarray], pml_cells: np.ndarray, box: Box
 ) -> tuple[np.ndarray | None, np.ndarray | None]:
-    """The buoyancy and the loss. `places` are those of the nodes between the layers."""
+    """Point samples of the buoyancy and the loss. `places` has the coordinates outside the PML."""
     medium, buoyancy, loss = Medium(problem), None, None
     if medium.has_density:
         wanted = [
-            x[_around(part, x.size - 1, cells, ends) - cells[0]]
+            x[_margin_nodes(part, x.size - 1, cells, ends) - cells[0]]
             for x, part, cells, ends in zip(places, box, pml_cells, problem.ends, strict=True)
         ]
-        buoyancy = Quantity(problem, "density").on(wanted) ** -0.5
+        buoyancy = FieldSampler(problem, "density").on(wanted) ** -0.5
     if medium.has_uneven_loss:
         loss = _on_box(medium.loss, places, pml_cells, box)
     return buoyancy, loss
 
 
 def _on_box(
-    read: Callable[[list[np.ndarray]], np.ndarray], places: Sequence[np.ndarray],
-    pml_cells: np.ndarray, box: Box,
-) -> np.ndarray:  # fmt: skip
+    read: _Sampler, places: Sequence[np.ndarray], pml_cells: np.ndarray, box: Box
+) -> np.ndarray:
     wanted = [
         x[(np.arange(part.start, part.stop) - cells[0]).clip(0, x.size - 1)]
         for x, part, cells in zip(places, box, pml_cells, strict=True)
@@ -98,15 +101,18 @@ def point_rho(
 def held_nodes(
     problem: Problem, places: Sequence[np.ndarray], pml_cells: np.ndarray, box: Box
 ) -> np.ndarray:
-    """Between an array's nodes, a place is held only if all around it are."""
-    return _on_box(Quantity(problem, "mask").on, places, pml_cells, box) > 1 - 1e-6
+    """True at masked nodes. Between a mask array's nodes, all neighbours must be masked."""
+    return _on_box(FieldSampler(problem, "mask").on, places, pml_cells, box) > 1 - 1e-6
 
 
 def filtered_medium(
     medium: Medium, axes: Sequence[Axis], rules: Sequence[Quadrature], box: Box, least_rho: float,
     comm: Communicator, weights: Sequence[float] | None = None, with_per_mass: bool = False,
 ) -> DiscreteMedium:  # fmt: skip
-    """Whoever gives the depth axis's `weights` applies the softness. 1D needs none."""
+    """Filter the medium onto a box of nodes, and keep its ρ positive. This is collective.
+
+    A caller that passes the depth stencil's `weights` must apply the `softness`. 1D needs none.
+    """
 
     def filtered_in(box: Box, take: Callable[[Values], list[np.ndarray]]) -> list[np.ndarray]:
         return comm.each(lambda: filtered(medium, axes, rules, box, take))
@@ -119,29 +125,30 @@ def filtered_medium(
         return DiscreteMedium(rho, loss=lossy[0] / rho if lossy else None)
 
     around = [
-        _around(part, x.cells, x.pml_cells, x.ends) for x, part in zip(axes, box, strict=True)
+        _margin_nodes(part, x.cells, x.pml_cells, x.ends) for x, part in zip(axes, box, strict=True)
     ]
     wide = tuple(
         slice(min(part.start, int(numbers.min())), max(part.stop, int(numbers.max()) + 1))
         for part, numbers in zip(box, around, strict=True)
     )
-    own, moments = relative(box, wide), filtered_in(wide, _moments)
+    own, moments = relative(box, wide), filtered_in(wide, _density_moments)
     log = moments[0][np.ix_(*(n - part.start for n, part in zip(around, wide, strict=True)))]
     logs, squares, inverse, mass, *lossy = (values[own] for values in moments)
-    across, along = np.zeros((2, axes[-1].count))  # what the two means' logarithms need more
+    # At each depth, ln(mean density) − Fs, and Fs − ln(harmonic mean density).
+    across, along = np.zeros((2, axes[-1].count))
     if weights or len(axes) == 1:
-        across = _smoothed(_flat_part(squares - logs * logs, axes, box, comm), axes[-1]) / 2
+        across = _smoothed(_lateral_mean(squares - logs * logs, axes, box, comm), axes[-1]) / 2
     if weights:
-        excess = _stiffening(np.exp(-(log + across[around[-1]]) / 2), np.array(weights))
-        across += _smoothed(_flat_part(excess, axes, box, comm), axes[-1])
-    if is_soft := bool(weights) and len(axes) > 1:
-        along = np.log(_flat_part(inverse * np.exp(logs), axes, box, comm).clip(LEAST_SHARE))
+        excess = _stencil_stiffening(np.exp(-(log + across[around[-1]]) / 2), np.array(weights))
+        across += _smoothed(_lateral_mean(excess, axes, box, comm), axes[-1])
+    if is_anisotropic := bool(weights) and len(axes) > 1:
+        along = np.log(_lateral_mean(inverse * np.exp(logs), axes, box, comm).clip(LEAST_SHARE))
 
     def rho_of(logs: np.ndarray, mass: np.ndarray, box: Box) -> np.ndarray:
-        return mass * np.exp(logs + (-along if is_soft else across)[box[-1]])
+        return mass * np.exp(logs + (-along if is_anisotropic else across)[box[-1]])
 
     def rho_in(box: Box) -> np.ndarray:
-        logs, _, _, mass, *_ = filtered_in(box, _moments)
+        logs, _, _, mass, *_ = filtered_in(box, _density_moments)
         return rho_of(logs, mass, box)
 
     rho = positive(rho_of(logs, mass, box), rho_in, axes, box, least_rho, comm)
@@ -149,15 +156,15 @@ def filtered_medium(
     buoyancy = np.exp(-(log + across[around[-1]]) / 2)
     per_mass = rho_of(logs, np.ones(1), box) if with_per_mass else None
     return DiscreteMedium(
-        rho, buoyancy, loss, np.exp(across + along) if is_soft else None, per_mass
+        rho, buoyancy, loss, np.exp(across + along) if is_anisotropic else None, per_mass
     )
 
 
-def _stiffening(buoyancy: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """By what share a stencil with the symbol L is too stiff for long waves along the last axis.
+def _stencil_stiffening(buoyancy: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The relative amount by which a stencil is too stiff for long waves along the last axis.
 
-    A ripple in ln b at the wavenumber κ adds its mean square times 3 + L″/2 − L′²/L, which vanishes
-    for L = κ². So it comes from near the mesh's limit.
+    For a stencil with the symbol L(κ), a ripple in ln b at the wavenumber κ adds its mean square
+    times 3 + L″/2 − L′²/L. That vanishes for the exact L = κ², so it comes from near Nyquist.
     """
     from scipy.ndimage import convolve1d
 
@@ -172,22 +179,22 @@ def _stiffening(buoyancy: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return shares[..., MARGIN : 1 - MARGIN]
 
 
-def _moments(values: Values) -> list[np.ndarray]:
+def _density_moments(values: Values) -> list[np.ndarray]:
     assert values.density is not None
     log = np.log(values.density)
     return [log, log * log, 1 / values.density, *mass_and_loss(values)]
 
 
 def _smoothed(profile: np.ndarray, axis: Axis) -> np.ndarray:
-    """A spike would meet the filter's ripples, and the two would reflect."""
-    around = _around(slice(0, axis.count), axis.cells, axis.pml_cells, axis.ends)
+    """Smooth a depth profile: a spike in it would reflect together with the filter's ripples."""
+    around = _margin_nodes(slice(0, axis.count), axis.cells, axis.pml_cells, axis.ends)
     return np.convolve(profile[around[MARGIN - 1 : 1 - MARGIN]], [0.25, 0.5, 0.25], "valid")
 
 
-def _flat_part(
+def _lateral_mean(
     values: np.ndarray, axes: Sequence[Axis], box: Box, comm: Communicator
 ) -> np.ndarray:
-    """The mean over each depth, between the layers and continued through them."""
+    """The mean at each depth over all ranks' nodes outside the PML, continued into the PML."""
     inner = tuple(slice(x.pml_cells[0], x.pml_cells[0] + x.cells + 1) for x in axes)
     part, sums = intersect(box, inner), np.zeros((2, axes[-1].count))
     if all(extent(part)):

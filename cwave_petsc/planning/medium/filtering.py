@@ -1,8 +1,9 @@
-"""ρ at the nodes, without the wavenumbers that the mesh cannot carry.
+"""The anti-aliasing filter, which removes from the medium the wavenumbers above the mesh's Nyquist.
 
-Point samples fold those onto the ones that it can, which holds any scheme to about 2nd order at an
-interface. The filter is a sinc under a Gaussian, so its gain is flat for smooth media.
-It acts on the medium as goes on: unchanged into the layers, mirrored in a wall, or repeated.
+Point samples alias those wavenumbers, which limits any scheme to about 2nd order at an interface.
+The kernel is a sinc under a Gaussian, so its gain is flat for smooth media. The convolution is
+computed by Gauss quadrature, on the medium as it continues past the box: constant into a PML,
+mirrored in a wall, or periodic.
 """
 
 import math
@@ -18,12 +19,12 @@ from ...problem.sides import PERIODIC
 from ..mesh.axis import Axis
 from .jumps import locate_jumps
 
-_WIDTH, _RADIUS = 4.0, 16  # of the Gaussian and of the kernel, in cells
+_WIDTH, _RADIUS = 4.0, 16  # the Gaussian's standard deviation and the kernel's cutoff, in cells
 SAMPLES_AT_ONCE, _ROWS_AT_ONCE = 2**20, 32
 
 
 def lost_gain(wavenumber: np.ndarray) -> np.ndarray:
-    """1 − the filter's gain, at a wavenumber in radians a cell."""
+    """1 − the filter's gain, at a wavenumber in radians per cell."""
     from scipy.special import ndtr
 
     return ndtr((wavenumber - np.pi) * _WIDTH)
@@ -31,7 +32,9 @@ def lost_gain(wavenumber: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Quadrature:
-    """Gauss's rule of `points` points, on pieces of 1/`pieces` cell or less between the breaks."""
+    """A composite Gauss rule with `points` points on each piece. Pieces end at the `breaks`, and
+    are at most 1/`pieces` cell long. With `locates_jumps`, jumps inside them are found by
+    bisection."""
 
     breaks: np.ndarray
     pieces: int
@@ -40,10 +43,10 @@ class Quadrature:
 
 
 class AxisFilter:
-    """The filter for some nodes of an axis, as dense blocks of a banded matrix on `positions`."""
+    """The 1D filter from samples at `positions` to a slice of nodes: a banded matrix, in blocks."""
 
     def __init__(self, axis: Axis, nodes: slice, rule: Quadrature) -> None:
-        xi, weights = _samples(axis, rule)
+        xi, weights = _quadrature_points(axis, rule)
         images, columns = _with_mirror_images(axis, xi)
         inside, slots = np.unique(xi.clip(0, axis.cells), return_inverse=True)
         own, blocks = axis.xi(nodes), []
@@ -65,14 +68,14 @@ class AxisFilter:
             axis.origin, axis.origin + axis.length
         )
         self.count = own.size
-        # Each sample stands for an interval, as long as its weight.
+        # Each sample gets an interval between `edges`, whose length is its quadrature weight.
         ends = np.append(0, np.bincount(slots, weights).cumsum()) - (
             axis.pml_cells[0] and axis.pml_cells[0] + _RADIUS
         )
         self.edges = axis.position(ends[low : high + 1])
 
     def add(self, values: np.ndarray, first: int, out: np.ndarray) -> None:
-        """Filter along the first axis the values at the positions from `first` on."""
+        """Filter along the first axis, and add to `out`. `values` start at the sample `first`."""
         lines = values.reshape(len(values), -1)
         for row, column, matrix in self._blocks:
             start, stop = max(column, first), min(column + matrix.shape[1], first + len(lines))
@@ -82,7 +85,7 @@ class AxisFilter:
                 out[row : row + len(part)] += part.reshape(-1, *values.shape[1:])
 
     def spread(self, values: np.ndarray, first: int, count: int) -> np.ndarray:
-        """The transpose of `add`, at so many positions."""
+        """The transpose of `add`, for `count` samples from the sample `first` on."""
         lines = values.reshape(len(values), -1)
         out = np.zeros((count, lines.shape[1]))
         for row, column, matrix in self._blocks:
@@ -95,9 +98,9 @@ class AxisFilter:
         return out.reshape(count, *values.shape[1:])
 
 
-def _samples(axis: Axis, rule: Quadrature) -> tuple[np.ndarray, np.ndarray]:
-    """The rule's ξ and weights, as far into the layers as any node sees."""
-    beyond = [layer and layer + _RADIUS for layer in axis.pml_cells]
+def _quadrature_points(axis: Axis, rule: Quadrature) -> tuple[np.ndarray, np.ndarray]:
+    """The rule's points in ξ and its weights, as far into the PML as any node's kernel reaches."""
+    beyond = [pml and pml + _RADIUS for pml in axis.pml_cells]
     breaks = np.union1d(
         axis.locate(rule.breaks), [-beyond[0], 0, axis.cells, axis.cells + beyond[1]]
     )
@@ -110,7 +113,7 @@ def _samples(axis: Axis, rule: Quadrature) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _with_mirror_images(axis: Axis, xi: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """In order, the samples and their images in the walls; and whose image each one is."""
+    """The sorted points and their mirror or periodic images, and the index of each original."""
     images, period = [xi], 2 * axis.cells
     if PERIODIC in axis.ends:
         reach = _RADIUS // axis.cells + 1
@@ -125,7 +128,7 @@ def _with_mirror_images(axis: Axis, xi: np.ndarray) -> tuple[np.ndarray, np.ndar
 
 
 def mass_and_loss(values: Values) -> list[np.ndarray]:
-    """ρ/density and, where the loss varies, that times the loss."""
+    """The compressibility ρ/density and, if the loss varies, its product with the loss."""
     mass = values.rho if values.density is None else values.rho / values.density
     return [mass] if values.loss is None else [mass, mass * values.loss]
 
@@ -134,7 +137,7 @@ def filtered(
     medium: Medium, axes: Sequence[Axis], rules: Sequence[Quadrature], box: Box,
     take: Callable[[Values], list[np.ndarray]] = mass_and_loss,
 ) -> list[np.ndarray]:  # fmt: skip
-    """On a box of nodes, the filter of each array that is taken from the medium's values."""
+    """Filter onto a box of nodes each array that `take` derives from the medium, slab by slab."""
     corner = take(medium.values([np.array([axis.origin]) for axis in axes]))
     outs = [np.zeros(extent(box)) for _ in corner]
     if medium.is_uniform or not all(extent(box)):
@@ -143,28 +146,28 @@ def filtered(
     across = [other.positions for other in others]
     located = next((k for k, rule in enumerate(rules) if rule.locates_jumps), None)
     thickness = max(SAMPLES_AT_ONCE // math.prod(x.size for x in across), 1)
-    waiting: list[list[np.ndarray]] = []
+    pending: list[list[np.ndarray]] = []
     for start in range(0, first.positions.size, thickness):
-        low = max(start - 2 * (located == 0), 0)  # a jump is told from its neighbours
+        low = max(start - 2 * (located == 0), 0)  # finding a jump takes two neighbours
         places = [first.positions[low : start + thickness + 2 * (located == 0)], *across]
         samples = take(values := medium.values(places))
         if located is not None:
             edges = (first.edges[low:], *(other.edges for other in others))[located]
-            if jumps := locate_jumps(medium, values.blend(), places, located, edges):
+            if jumps := locate_jumps(medium, values.jump_indicator(), places, located, edges):
                 samples = list(map(jumps.averaged, samples))
-        waiting.append(
-            [filtered_across(some[start - low :][:thickness], others) for some in samples]
+        pending.append(
+            [filtered_across(array[start - low :][:thickness], others) for array in samples]
         )
-        done, held = min(start + thickness, first.positions.size), sum(len(w[0]) for w in waiting)
-        if held >= _RADIUS or done == first.positions.size:  # thin slabs would crawl
-            for out, slabs in zip(outs, zip(*waiting, strict=True), strict=True):
+        done, held = min(start + thickness, first.positions.size), sum(len(w[0]) for w in pending)
+        if held >= _RADIUS or done == first.positions.size:  # products with thin slabs are slow
+            for out, slabs in zip(outs, zip(*pending, strict=True), strict=True):
                 first.add(np.concatenate(slabs), done - held, out)
-            waiting.clear()
+            pending.clear()
     return outs
 
 
 def filtered_across(values: np.ndarray, filters: Sequence[AxisFilter]) -> np.ndarray:
-    """Filtered along all axes but the first."""
+    """Filter along all axes but the first."""
     for one in reversed(filters):  # each turn brings the last axis to the front
         lines = np.moveaxis(values, -1, 0)
         values = np.zeros((one.count, *lines.shape[1:]))

@@ -1,38 +1,41 @@
-"""Nodes that are held at zero, such as air."""
+"""Masks: regions such as air, where the field is held at zero."""
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from ...errors import InputError, warn
 from ...problem import checks, fields
 from ...problem.boxes import whole
-from ...problem.medium import Quantity
+from ...problem.medium import FieldSampler
+from ...problem.mesh import Mesh
 from ...problem.problem import Problem, source_positions
 from ..communicator import Communicator
 
 
 @dataclass(frozen=True)
 class _Clipped:
-    function: Any
+    function: Callable[..., np.ndarray]
     bounds: tuple[float, float]
 
     @property
-    def mesh(self) -> Any:
+    def mesh(self) -> Mesh | None:
         return getattr(self.function, "mesh", None)
 
-    def __call__(self, *coordinates: Any) -> np.ndarray:
+    def __call__(self, *coordinates: np.ndarray) -> np.ndarray:
         return np.clip(self.function(*coordinates), *self.bounds)
 
 
 def without_masked_values(problem: Problem, comm: Communicator) -> Problem:
-    """With the medium under the mask kept within the range of the rest, as it has no effect but
-    would set the mesh and the step."""
+    """Clip the medium to its range outside the mask, and refuse sources and receivers in the mask.
+
+    Masked values do not affect the waves, but they would otherwise set the spacing and the step.
+    """
     if problem.mask is None:
         return problem
-    mesh, mask = problem.mesh, Quantity(problem, "mask")
+    mesh, mask = problem.mesh, FieldSampler(problem, "mask")
     given = {name: getattr(problem, name) for name in fields.MEDIUM_NAMES if name != "mask"}
     names = [name for name, field in given.items() if callable(field) or np.ndim(field)]
 
@@ -54,13 +57,13 @@ def without_masked_values(problem: Problem, comm: Communicator) -> Problem:
         raise InputError("The mask holds every node at zero. It must be true only in the air.")
     for kind, points in (("Source", source_positions(problem)), ("Receiver", problem.receivers)):
         for start in range(0, len(points), 16):
-            some = points[start : start + 16]
-            held = comm.each(functools.partial(mask.on, list(some.T)))
-            held = held[(np.arange(len(some)),) * mesh.dim]
+            batch = points[start : start + 16]
+            held = comm.each(functools.partial(mask.on, list(batch.T)))
+            held = held[(np.arange(len(batch)),) * mesh.dim]
             if held.max() > 1 - 1e-6:
                 raise InputError(
                     f"{kind} {start + held.argmax() + 1} at "
-                    f"{checks.format_point(some[held.argmax()])} "
+                    f"{checks.format_point(batch[held.argmax()])} "
                     "lies in the mask, where the field is zero. Move it out."
                 )
     changes = {}

@@ -1,4 +1,4 @@
-"""The quadrature that the filter takes a medium by."""
+"""The choice of the quadrature rules by which the anti-aliasing filter integrates a medium."""
 
 import math
 from collections.abc import Sequence
@@ -17,20 +17,21 @@ from .filtering import Quadrature
 from .probing import Probes, map_speeds, probe
 
 _MOST_PIECES = {1: 1, 2: 24, 3: 8}  # of a cell, by the dimension
-_BEST_WITH_OBLIQUE_JUMPS = {2: 3e-5, 3: 3e-4}
+_BEST_WITH_OBLIQUE_JUMPS = {2: 3e-5, 3: 3e-4}  # the error that may remain, by the dimension
 
 
 def quadratures(medium: Medium, probes: Sequence[Probes], accuracy: float) -> list[Quadrature]:
-    """Rules that resolve a file's kinks or a function's jumps.
+    """A rule for each axis, whose pieces end at an array's nodes or at a function's flat
+    interfaces.
 
-    A jump that follows no axis falls anywhere in a piece, so the axis that crosses such jumps
-    most gets many pieces, and the jumps are located in them. If all axes cross them, the errors
-    average out along the jump, and fewer pieces serve.
+    An oblique interface falls anywhere in a piece. So the axis that crosses such interfaces most
+    gets many pieces, and the jumps are located within them. If all axes cross them, the errors
+    average out along the interface, and fewer pieces suffice.
     """
     if medium.kinks:
         points = {1: 6, 2: 3, 3: 2}[medium.mesh.dim] + (accuracy < 5e-3) + (accuracy < 5e-4)
         return [Quadrature(kinks, 1, points) for kinks in medium.kinks]
-    crossings, pieces = np.array([lines.other_jumps for lines in probes]), np.ones(len(probes))
+    crossings, pieces = np.array([lines.oblique_jumps for lines in probes]), np.ones(len(probes))
     if crossings.any():
         most = min(0.4 / math.sqrt(accuracy), _MOST_PIECES[medium.mesh.dim])
         pieces = np.maximum(most * crossings / crossings.max(), 1)
@@ -44,9 +45,9 @@ def quadratures(medium: Medium, probes: Sequence[Probes], accuracy: float) -> li
 
 
 def warn_of_oblique_jumps(probes: Sequence[Probes], accuracy: float) -> None:
-    """The pieces are limited, and so is how well they place such a jump."""
+    """The number of pieces is limited, and so is how exactly they place an oblique interface."""
     best = _BEST_WITH_OBLIQUE_JUMPS.get(len(probes), 0)
-    if accuracy < best and any(lines.other_jumps for lines in probes):
+    if accuracy < best and any(lines.oblique_jumps for lines in probes):
         warn(
             "The speed jumps across a surface that follows no axis, so the error may stay near "
             f"{best:g}. Ask for no less, or give the medium as an array, or as a smooth function."
@@ -54,7 +55,7 @@ def warn_of_oblique_jumps(probes: Sequence[Probes], accuracy: float) -> None:
 
 
 def filtered_on(domain: Domain, box: Box, comm: Communicator) -> DiscreteMedium:
-    """The filtered medium on a box of a scheme's mesh."""
+    """The filtered medium on a box of a compact scheme's mesh."""
     mesh, medium = domain.problem.mesh, Medium(domain.problem)
     if not mesh.is_uniform:
         require_compatible({Feature.FILTERED, Feature.UNEVEN_MESH})

@@ -1,1 +1,1 @@
-"""The mesh that is computed on: its axes, its stretching, and whether it resolves the waves."""
+"""The computational mesh: its axes, its stretching, and whether it resolves the waves."""

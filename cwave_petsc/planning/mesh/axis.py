@@ -1,4 +1,4 @@
-"""An axis of the mesh that is computed on: evenly spaced in ξ, and perhaps stretched in x."""
+"""An axis of the computational mesh: uniform in the node coordinate ξ, perhaps stretched in x."""
 
 import functools
 import math
@@ -13,9 +13,10 @@ from .sinc import sinc_weights
 
 @dataclass(frozen=True)
 class Stretch:
-    """The cells' relative size 1 + Σ_j rises[j]·Φ((η − centres[j])/width), for η from 0 to 1.
+    """The relative cell size 1 + Σ_j rises[j]·Φ((η − centres[j])/width), for η = ξ/cells in [0, 1].
 
-    Φ is the normal distribution, so that all derivatives are smooth and known.
+    Φ is the normal distribution function, so all derivatives are smooth and known in closed form.
+    The names of the fields are keys in checkpoints.
     """
 
     centres: tuple[float, ...] = ()
@@ -23,17 +24,22 @@ class Stretch:
     width: float = 1.0
 
     def derivatives(self, eta: np.ndarray) -> np.ndarray:
-        """The size's integral from 0, the size, and its first two derivatives."""
+        """Four rows: the size's integral from 0 to η, the size, and its first two derivatives."""
         if not self.rises:
             return np.array([eta, 1 + 0 * eta, 0 * eta, 0 * eta])
         from scipy.special import ndtr
 
         y = np.subtract.outer(np.append(eta, 0.0), self.centres) / self.width
-        is_near, step, bell = np.abs(y) < 8.5, (y > 0).astype(float), np.zeros(y.shape)
+        is_near, step, gaussian = np.abs(y) < 8.5, (y > 0).astype(float), np.zeros(y.shape)
         near = y[is_near]
-        step[is_near], bell[is_near] = ndtr(near), np.exp(-near * near / 2) / math.sqrt(2 * math.pi)
+        step[is_near], gaussian[is_near] = (
+            ndtr(near),
+            np.exp(-near * near / 2) / math.sqrt(2 * math.pi),
+        )
         scales = np.array([[self.width], [1], [1 / self.width], [-1 / self.width**2]])
-        sums = scales * [term @ self.rises for term in (y * step + bell, step, bell, y * bell)]
+        sums = scales * [
+            term @ self.rises for term in (y * step + gaussian, step, gaussian, y * gaussian)
+        ]
         return np.array([eta + sums[0, :-1] - sums[0, -1], 1 + sums[1, :-1], *sums[2:, :-1]])
 
     @functools.cached_property
@@ -43,10 +49,13 @@ class Stretch:
 
 @dataclass(frozen=True)
 class Axis:
-    """`cells` cells span the problem's box, from ξ = 0. Beyond each end lie `pml_cells` more; an
-    end without any is a wall, or periodic. Nodes are numbered from the first of all.
+    """`cells` cells span the problem's box, from ξ = 0 to ξ = cells. Past each end lie `pml_cells`
+    more, for the perfectly matched layer (PML); an end without any is a wall, or periodic. Node
+    numbers count from the outer end of the lower PML. The names of the fields are keys in
+    checkpoints.
 
-    With x = φ(ξ) and u = √φ′·w, u_xx = φ′^(−3/2)·(w_ξξ + ½S·w), for φ's Schwarzian derivative S.
+    With x = φ(ξ) and u = √φ′·w, u_xx = φ′^(−3/2)·(w_ξξ + ½S·w), for φ's Schwarzian derivative S. So
+    a uniform stencil serves for w on a stretched axis.
     """
 
     origin: float
@@ -55,7 +64,7 @@ class Axis:
     pml_cells: tuple[int, int] = (0, 0)
     stretch: Stretch = Stretch()
     ends: Ends = BOTH_FIXED
-    undamped: tuple[int, int] = (0, 0)  # the first of each layer's cells
+    undamped: tuple[int, int] = (0, 0)  # how many of each PML's innermost cells have no damping
 
     @property
     def count(self) -> int:
@@ -63,25 +72,25 @@ class Axis:
 
     @property
     def parities(self) -> tuple[int, ...]:
-        """Of the field across each end that is a wall, and 0 for any other."""
+        """The field's symmetry at each end: −1 at a Dirichlet wall, 1 at a rigid one, else 0."""
         signs = {FIXED: -1, RIGID: 1, PERIODIC: 0}
         return tuple(
-            signs[end] * (not layer) for end, layer in zip(self.ends, self.pml_cells, strict=True)
+            signs[end] * (not pml) for end, pml in zip(self.ends, self.pml_cells, strict=True)
         )
 
     @property
     def spacing(self) -> float:
-        """Where the relative size is 1."""
+        """The cell size in units of length, where the relative size is 1."""
         return self.length / self.cells / self.stretch.mean
 
     def xi(self, nodes: slice) -> np.ndarray:
         return np.arange(nodes.start, nodes.stop, dtype=float) - self.pml_cells[0]
 
     def depths(self, xi: np.ndarray) -> list[tuple[np.ndarray, int]]:
-        """For each end: how far the nodes lie in the damped cells, and how many those are."""
+        """For each end, in cells: the nodes' depths into the damped PML, and its thickness."""
         return [
-            (depth - plain, cells - plain)
-            for depth, cells, plain in zip(
+            (depth - undamped, cells - undamped)
+            for depth, cells, undamped in zip(
                 (-xi, xi - self.cells), self.pml_cells, self.undamped, strict=True
             )
         ]
@@ -90,8 +99,8 @@ class Axis:
         return self.stretch.derivatives(xi / self.cells)[1]
 
     def half_schwarzian(self, xi: np.ndarray) -> np.ndarray:
-        _, size, slope, bend = self.stretch.derivatives(xi / self.cells)
-        return (bend / size - 1.5 * (slope / size) ** 2) / (2 * self.cells**2)
+        _, size, slope, curvature = self.stretch.derivatives(xi / self.cells)
+        return (curvature / size - 1.5 * (slope / size) ** 2) / (2 * self.cells**2)
 
     def position(self, xi: np.ndarray) -> np.ndarray:
         integral = self.stretch.derivatives(xi / self.cells)[0]
@@ -99,31 +108,32 @@ class Axis:
 
     def locate(self, x: np.ndarray) -> np.ndarray:
         """The ξ of positions in the problem's box."""
-        return self._located(x)[0]
+        return self._xi_and_size(x)[0]
 
-    def _located(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """And the sizes there. Interpolation leaves 1e-2 cell, and the inverse series far less."""
+    def _xi_and_size(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """ξ and the relative size at x. Interpolation gives ξ to 0.01, and a series refines it."""
         integrals = (np.asarray(x, dtype=float) - self.origin) / (self.spacing * self.cells)
         if not self.stretch.rises:
             return self.cells * integrals.clip(0, 1), np.ones(integrals.shape)
         distinct, slots = np.unique(integrals, return_inverse=True)
         nodes = np.linspace(0, 1, self.cells + 1)
         eta = np.interp(distinct, self.stretch.derivatives(nodes)[0], nodes)
-        integral, size, slope, bend = self.stretch.derivatives(eta)
-        first, b, c = (distinct - integral) / size, slope / (2 * size), bend / (6 * size)
+        integral, size, slope, curvature = self.stretch.derivatives(eta)
+        first, b, c = (distinct - integral) / size, slope / (2 * size), curvature / (6 * size)
         change = first * (1 + first * (first * (2 * b * b - c) - b))
-        size = size + change * (slope + change * bend / 2)
+        size = size + change * (slope + change * curvature / 2)
         return self.cells * (eta + change)[slots], size[slots]
 
     def windows(
         self, x: np.ndarray, shape: float, wraps: bool = True
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The nodes and the weights, as [position, WINDOW], that read u from w.
+        """Node numbers and interpolation weights, each as [position, WINDOW], that give u(x) from
+        w.
 
-        They are `sinc_weights` of the given shape β, and mirrored in a wall. Unless it `wraps`,
-        they reach past the ends of a periodic axis.
+        They are the `sinc_weights` for Kaiser's β = `shape`, folded back at a wall. Unless `wraps`
+        is true, the node numbers run past the ends of a periodic axis.
         """
-        xi, sizes = self._located(x)
+        xi, sizes = self._xi_and_size(x)
         nodes, weights = sinc_weights(xi, shape)
         weights *= np.sqrt(sizes)[:, None]
         if PERIODIC in self.ends:
@@ -138,15 +148,9 @@ class Axis:
 
 
 def plain_axes(domain: Domain) -> list[Axis]:
-    """Those of a uniform mesh."""
-    mesh = domain.problem.mesh
+    """The unstretched axes of a compact scheme's uniform mesh."""
+    mesh, ends = domain.problem.mesh, domain.problem.ends
     return [
-        Axis(
-            mesh.origin[k],
-            mesh.lengths[k],
-            mesh.cells[k],
-            (int(low), int(high)),
-            ends=domain.problem.ends[k],
-        )
+        Axis(mesh.origin[k], mesh.lengths[k], mesh.cells[k], (int(low), int(high)), ends=ends[k])
         for k, (low, high) in enumerate(domain.pml_cells)
     ]

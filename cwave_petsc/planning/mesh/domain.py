@@ -1,4 +1,4 @@
-"""The mesh that is computed on: the problem's, with the absorbing layers around it."""
+"""A compact scheme's computational mesh: the problem's, padded with perfectly matched layers."""
 
 import math
 
@@ -16,11 +16,12 @@ _MOST_SAMPLED_NODES = 2**21
 
 
 def check_positions(problem: Problem) -> None:
-    _check_free(problem, "Source", source_positions(problem))
-    _check_free(problem, "Receiver", problem.receivers)
+    """Refuse sources and receivers on a Dirichlet side."""
+    _check_off_dirichlet(problem, "Source", source_positions(problem))
+    _check_off_dirichlet(problem, "Receiver", problem.receivers)
 
 
-def _check_free(problem: Problem, name: str, positions: np.ndarray) -> None:
+def _check_off_dirichlet(problem: Problem, name: str, positions: np.ndarray) -> None:
     for axis, nodes in enumerate(problem.mesh.nodes if len(positions) else ()):
         for end, inside in ((0, 1), (-1, -2)):
             slack = 1e-9 * abs(nodes[inside] - nodes[end])
@@ -38,12 +39,12 @@ def _check_free(problem: Problem, name: str, positions: np.ndarray) -> None:
 
 
 class Domain:
-    """`mesh` has `layers[axis][end]` more cells than the problem's, which fills the box `inner`."""
+    """`mesh` has `pml_cells[axis, end]` more cells than the problem's, whose nodes are `inner`."""
 
     def __init__(
         self, problem: Problem, pml_cells: np.ndarray, window: Window = USUAL_WINDOW
     ) -> None:
-        self.window = window  # of the sources and the receivers
+        self.window = window  # that interpolates the sources and the receivers
         self.problem, self.pml_cells, given = problem, pml_cells, problem.mesh
         self.inner = tuple(
             slice(int(low), int(low) + n)
@@ -60,9 +61,10 @@ class Domain:
         return np.concatenate([before, nodes, nodes[-1] + steps[-1] * np.arange(1, high + 1)])
 
     def fill(self, name: str, box: Box, out: np.ndarray, time: float | None = None) -> None:
-        """Sample one of the problem's fields on a box of the computed mesh.
+        """Sample one of the problem's fields on a box of the computational mesh, into `out`.
 
-        In the layers, the medium and g keep their values at the edge, and the rest is zero.
+        In the PML, the medium and g keep their values from the problem's edge. Other fields are
+        zero.
         """
         slabs = max(1, _MOST_SAMPLED_NODES // math.prod(out.shape[:-1]))
         if time is None and out.shape[-1] > slabs:  # in pieces, to keep temporary arrays small

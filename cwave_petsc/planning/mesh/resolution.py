@@ -1,4 +1,4 @@
-"""Whether a mesh can carry the waves."""
+"""Checks that a mesh has enough nodes per wavelength, and that the units are consistent."""
 
 import math
 
@@ -12,7 +12,7 @@ from ...schemes.formulas import PAPER, Formula
 from ...schemes.scheme import Scheme
 
 FEW_NODES_PER_WAVELENGTH = 5.0  # where the phase speed is off by 0.5%
-_ABSURDLY_FEW, _ABSURDLY_MANY = 0.05, 1000.0
+_ABSURDLY_FEW, _ABSURDLY_MANY = 0.05, 1000.0  # nodes per wavelength
 
 
 def nodes_per_wavelength(problem: Problem, slowest: float, frequency: float) -> float:
@@ -21,14 +21,14 @@ def nodes_per_wavelength(problem: Problem, slowest: float, frequency: float) -> 
 
 
 def fewest_nodes(formula: Formula) -> float:
-    """The nodes per wavelength, to a tenth, that keep the phase speed as well as order 4's five."""
+    """The nodes per wavelength, to a tenth, at which the dispersion is that of order 4 at five."""
     nodes = np.arange(round(10 * FEW_NODES_PER_WAVELENGTH), 19, -1) / 10
     allowed = abs(PAPER.phase_error(2 * np.pi / nodes)[0])
     is_good = np.abs(formula.phase_error(2 * np.pi / nodes)) <= allowed
     return float(nodes[np.logical_and.accumulate(is_good)].min(initial=FEW_NODES_PER_WAVELENGTH))
 
 
-def _facts(problem: Problem, slowest: float, frequency: float) -> str:
+def _describe_wavelength(problem: Problem, slowest: float, frequency: float) -> str:
     return (
         f"The shortest wavelength, {slowest / frequency:.3g} (speed {slowest:g} at frequency "
         f"{frequency:g}), spans {nodes_per_wavelength(problem, slowest, frequency):.3g} cells."
@@ -36,15 +36,17 @@ def _facts(problem: Problem, slowest: float, frequency: float) -> str:
 
 
 def is_absurd(wavelength: float, cell: float, size: float) -> bool:
-    """For the largest cell and the longest side of a mesh."""
+    """Tell whether a wavelength suggests mixed units, for the largest cell and longest side."""
     return wavelength < _ABSURDLY_FEW * cell or wavelength > max(_ABSURDLY_MANY * cell, 2 * size)
 
 
 def check_units(
     problem: Problem, slowest: float, steps_are_given: bool, mesh_matters: bool = True
 ) -> bool:
-    """Mixed units show as an absurd wavelength. Whoever gives the steps may insist, and is only
-    warned. Returns whether all is well."""
+    """Refuse a wavelength so short or so long that the units must be mixed.
+
+    If the user gave the time steps, this only warns, and returns False. Otherwise it returns True.
+    """
     frequency = problem.highest_frequency
     if frequency is None:
         return True
@@ -54,7 +56,7 @@ def check_units(
         return True
     remedy = "m/s -wave_length_unit km" if is_too_long else "km/s"
     message = (
-        f"{_facts(problem, slowest, frequency)} That looks like "
+        f"{_describe_wavelength(problem, slowest, frequency)} That looks like "
         f"{'m/s with kilometres' if is_too_long else 'km/s with metres'}: give speeds and lengths "
         f"in matching units, or state a model's: -wave_speed_unit {remedy}."
     )
@@ -73,9 +75,9 @@ def check_resolution(
     fewest = fewest_nodes(formula)
     if round(nodes_per_wavelength(problem, slowest, frequency), 2) < fewest:
         warn(
-            f"{_facts(problem, slowest, frequency)} With under {fewest:g} nodes per wavelength, "
-            "the waves disperse. Ask for an accuracy (-wave_accuracy 0.01), refine the mesh "
-            f"(-wave_nodes_per_wavelength {math.ceil(1.5 * fewest)}), or lower the frequency."
+            f"{_describe_wavelength(problem, slowest, frequency)} With under {fewest:g} nodes per "
+            "wavelength, the waves disperse. Ask for an accuracy (-wave_accuracy 0.01), refine the "
+            f"mesh (-wave_nodes_per_wavelength {math.ceil(1.5 * fewest)}), or lower the frequency."
         )
 
 

@@ -1,4 +1,4 @@
-"""Interpolation weights for points between the nodes: a sinc under Kaiser's window."""
+"""The explicit path's interpolation weights for sources and receivers: a Kaiser-windowed sinc."""
 
 import functools
 import math
@@ -8,18 +8,18 @@ import numpy as np
 
 from ...problem.interpolation import kaiser_sinc
 
-_DEGREE = 16
-WINDOW = 16  # the nodes along an axis that a point reads
+_DEGREE = 16  # of the Chebyshev series of each weight
+WINDOW = 16  # the nodes along an axis that a point is interpolated from
 
 
 def window_shape(accuracy: float) -> float:
-    """The β whose ripple is a small share of the accuracy."""
+    """Kaiser's β, chosen so that the passband ripple is a small share of the accuracy."""
     return 1.5 - math.log(accuracy)
 
 
 @functools.cache
 def window_errors(shape: float) -> Callable[[np.ndarray], np.ndarray]:
-    """The mean square error with which a window reads a wave, as a function of θ."""
+    """The mean square interpolation error of a plane wave, as a function of θ = kh."""
     thetas, places = np.linspace(0, np.pi, 129), (np.arange(8) + 0.5) / 8
     nodes, weights = sinc_weights(places, shape)
     waves = np.exp(1j * np.multiply.outer(thetas, nodes - places[:, None]))
@@ -28,7 +28,7 @@ def window_errors(shape: float) -> Callable[[np.ndarray], np.ndarray]:
 
 
 def sinc_weights(xi: np.ndarray, shape: float) -> tuple[np.ndarray, np.ndarray]:
-    """The whole numbers around each ξ, and their weights: a sinc under Kaiser's window."""
+    """The integer nodes around each ξ, and their weights for β = `shape`, as [point, WINDOW]."""
     below, offsets = np.floor(xi), np.arange(1 - WINDOW // 2, WINDOW // 2 + 1)
     basis = np.polynomial.chebyshev.chebvander(2 * (xi - below) - 1, _DEGREE)
     return below.astype(int)[:, None] + offsets, basis @ _window_series(shape)
@@ -36,7 +36,7 @@ def sinc_weights(xi: np.ndarray, shape: float) -> tuple[np.ndarray, np.ndarray]:
 
 @functools.cache
 def _window_series(shape: float) -> np.ndarray:
-    """The weights as polynomials in the place within a cell: as exact, and far quicker."""
+    """The weights as Chebyshev series in the position within a cell: as exact, and far faster."""
     places = np.polynomial.chebyshev.chebpts1(_DEGREE + 1)
     apart = (places[:, None] + 1) / 2 - np.arange(1 - WINDOW // 2, WINDOW // 2 + 1)
     return np.polynomial.chebyshev.chebfit(places, kaiser_sinc(apart, shape), _DEGREE)

@@ -1,4 +1,4 @@
-"""Cells along the depth axis that grow with the wavelength."""
+"""Grid stretching along the depth axis: cells grow where the wavelength does."""
 
 import itertools
 import math
@@ -8,14 +8,15 @@ import numpy as np
 from ..medium.probing import SpeedMap
 from .axis import Stretch
 
-_EXPONENT = 0.75  # of the speed; at depth, interfaces need part of what the wavelength gives
-_MOST_SIZE, _MOST_GROWTH = 3.0, 1.06  # of a cell, and from one to the next
-_WIDTH = 3.0  # of the smoothing, in cells
-_LEAST_SAVING = 1.08
+# The cell size goes as this power of the speed. It is under 1 as deep interfaces need nodes too.
+_EXPONENT = 0.75
+_MOST_SIZE, _MOST_GROWTH = 3.0, 1.06  # a cell's relative size, and its ratio to its neighbour's
+_WIDTH = 3.0  # of each smooth step in the size, in cells
+_LEAST_SAVING = 1.08  # the factor in the count of cells that makes stretching worthwhile
 
 
 def plan_stretch(speeds: SpeedMap, spacing: float) -> Stretch:
-    """For cells of about `spacing` at the least speed."""
+    """The stretch for cells of about `spacing` at the least speed, or none if it saves little."""
     edges, margin = speeds.edges[-1], round(3 * _WIDTH)
     slowest = speeds.slowest.reshape(-1, edges.size - 1).min(axis=0)
     fine = np.linspace(edges[0], edges[-1], math.ceil(np.ptp(edges) / spacing) + 1)
@@ -24,7 +25,7 @@ def plan_stretch(speeds: SpeedMap, spacing: float) -> Stretch:
     bins = np.searchsorted(edges[1:-1], fine)
     allowed = np.minimum((slowest / slowest.min()) ** _EXPONENT, _MOST_SIZE)
     sizes = np.array([allowed[a : b + 1].min() for a, b in itertools.pairwise(bins)])
-    # The sizes are constant near the ends, where a wall mirrors them or a layer stretches them.
+    # The sizes are constant near the ends, where a wall mirrors them or a PML continues them.
     for end in (sizes, sizes[::-1]):
         reach = round(margin * end[: 3 * margin].min())
         end[:reach] = end[:reach].min()

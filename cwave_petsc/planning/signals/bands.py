@@ -1,4 +1,4 @@
-"""The frequencies that a problem's sources and initial data hold, and where those begin."""
+"""The power spectra of the sources and the initial data, and where and when they start waves."""
 
 import math
 from collections.abc import Sequence
@@ -17,18 +17,18 @@ from .wavelets import distinct_wavelets, faded_wavelet
 
 _FIRST_SAMPLES, _MOST_SAMPLES, _MOST_NODES = 256, 2**17, 2**25
 _BINS = 96
-_NEGLIGIBLE = 1e-3  # of the accuracy
+_NEGLIGIBLE = 1e-3  # an amplitude that is ignored, as a share of the accuracy
 
 
 @dataclass(frozen=True)
 class Band:
-    """Shares of the power at increasing angular frequencies."""
+    """A power spectrum: the `power` in each bin, at the increasing angular frequencies `omega`."""
 
     omega: np.ndarray
     power: np.ndarray
 
     def top(self, share: float) -> float:
-        """The frequency above which lies this share of the norm."""
+        """The angular frequency above which lies this share of the L² norm."""
         tails = np.sqrt(np.cumsum(self.power[::-1]) / self.power.sum())
         return float(
             np.exp(np.interp(np.log(share), np.log(tails + 1e-300), np.log(self.omega[::-1])))
@@ -36,25 +36,26 @@ class Band:
 
     @property
     def middle(self) -> float:
+        """The median angular frequency, with half of the power above it."""
         return self.top(math.sqrt(0.5))
 
     def coarse(self, count: int) -> "Band":
-        """In a few bins of equal ratio."""
+        """The spectrum in fewer than `count` logarithmic bins, with a total power of 1."""
         bins = np.searchsorted(np.geomspace(self.omega[0], self.omega[-1], count)[1:], self.omega)
         return _binned(self.omega, self.power / self.power.sum(), bins)
 
     def tilted(self, exponent: float) -> "Band":
-        """With its amplitudes times ω^exponent."""
+        """The spectrum with its amplitudes multiplied by ω^exponent, and a total power of 1."""
         power = self.power * (self.omega / self.omega[-1]) ** (2 * exponent)
         return Band(self.omega, power / power.sum())
 
 
 def mixed(bands: Sequence[Band], share: float) -> Band:
-    """One band in a few bins, in which each counts in full, up to where `share` is left."""
+    """The binned sum of the normalized spectra. The last bin takes all above `top(share)`."""
     omega = np.concatenate([band.omega for band in bands])
     power = np.concatenate([band.power / band.power.sum() for band in bands])
     top = max(band.top(share) for band in bands)
-    bins = (np.minimum(omega / top, 1) ** 0.6 * _BINS).astype(int)  # narrower toward 0
+    bins = (np.minimum(omega / top, 1) ** 0.6 * _BINS).astype(int)  # narrower bins toward ω = 0
     return _binned(omega, power, bins)
 
 
@@ -65,20 +66,28 @@ def _binned(omega: np.ndarray, power: np.ndarray, bins: np.ndarray) -> Band:
 
 
 def _is_resolved(power: np.ndarray, accuracy: float) -> bool:
+    """Samples resolve a signal if the top quarter of their spectrum is negligible."""
     return bool(power[3 * power.size // 4 :].sum() <= (0.1 * accuracy) ** 2 * power.sum())
 
 
 @dataclass(frozen=True)
 class Excitation:
-    """What sets waves going, inside the box between two corners and from a time on."""
+    """The sources that share a wavelet, or an initial field: their spectra, their bounding box from
+    `low` to `high`, and the time `onset` before which they are negligible."""
 
-    bands: list[Band]  # along each axis
+    bands: list[Band]  # the spectrum that each axis must resolve
     low: np.ndarray
     high: np.ndarray
     onset: float
 
 
+def corners(excitations: Sequence[Excitation]) -> np.ndarray:
+    """The two corners of every excitation's bounding box, as [corner, axis]."""
+    return np.array([corner for one in excitations for corner in (one.low, one.high)])
+
+
 def _wavelet_band(problem: Problem, number: int, accuracy: float) -> tuple[Band, float] | None:
+    """A source's spectrum and onset, or None if it is silent."""
     duration = 1.5 * problem.end_time
     hint = getattr(problem.sources[number].wavelet, "highest_frequency", 0)
     count = max(_FIRST_SAMPLES if hint else 8 * _FIRST_SAMPLES, math.ceil(6 * hint * duration))
@@ -93,7 +102,7 @@ def _wavelet_band(problem: Problem, number: int, accuracy: float) -> tuple[Band,
         if (count := 2 * count) > _MOST_SAMPLES:
             start = abs(values[0]) / np.abs(values).max()
             raise InputError(
-                f"The wavelet of source {number + 1} holds frequencies without end, so no mesh "
+                f"The wavelet of source {number + 1} is not band-limited, so no mesh "
                 f"reaches the accuracy {accuracy:g}. It is {start:.1g} of its peak at t = 0: let "
                 "it start and end smoothly, as with a longer delay."
             )
@@ -114,7 +123,7 @@ def of_sources(problem: Problem, accuracy: float, comm: Communicator) -> list[Ex
 
 
 def initial_values(problem: Problem, name: str, coordinates: Sequence[np.ndarray]) -> np.ndarray:
-    """u0 or u1 on the product of any coordinates in the box."""
+    """u0 or u1 on the tensor grid of any coordinates in the box."""
     field = getattr(problem, name)
     if callable(field):
         return fields.evaluate(name, field, coordinates)
@@ -124,58 +133,61 @@ def initial_values(problem: Problem, name: str, coordinates: Sequence[np.ndarray
 
 
 def _mode_power(lines: np.ndarray, ends: Ends) -> np.ndarray:
-    """At even steps of the wavenumber, up to the nodes' limit. The last is what breaks the ends."""
+    """The power of the lines in each mode, at even steps of the wavenumber up to Nyquist. The last
+    entry measures how far the lines violate the boundary conditions."""
     from scipy.fft import dst, rfft
 
     cells = lines.shape[1] - 1
     if ends == BOTH_FIXED:
-        modes, broken = dst(lines[:, 1:-1], 1), lines[:, [0, -1]]
+        modes, mismatch = dst(lines[:, 1:-1], 1), lines[:, [0, -1]]
     else:
         numbers, signs = fold(np.arange(4 * cells), cells, ends)
         modes = np.abs(rfft(lines[:, numbers] * signs)) / 2
-        modes[:, 1] += modes[:, 0]  # the mean is as good as the longest wave
-        modes, broken = modes[:, 1:-1], lines[:, [0, -1]] * [end == FIXED for end in ends]
-        broken = lines[:, 0] - lines[:, -1] if PERIODIC in ends else broken
-    return np.append(np.square(modes).sum(axis=0), 2 * (cells + 1) * np.square(broken).sum())
+        modes[:, 1] += modes[:, 0]  # count the mean with the longest wave
+        modes, mismatch = modes[:, 1:-1], lines[:, [0, -1]] * [end == FIXED for end in ends]
+        mismatch = lines[:, 0] - lines[:, -1] if PERIODIC in ends else mismatch
+    return np.append(np.square(modes).sum(axis=0), 2 * (cells + 1) * np.square(mismatch).sum())
 
 
-def _along(
+def _axis_spectrum(
     problem: Problem, name: str, places: list[np.ndarray], axis: int, comm: Communicator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The power of each mode along an axis, and the greatest size at each place on it."""
+    """The power of each mode along an axis, and the largest amplitude at each of its nodes."""
 
     count, other = places[axis].size, (axis + 1) % len(places)
-    power, sizes = _mode_power(np.zeros((1, count)), problem.ends[axis]), np.zeros(count)
+    power, amplitudes = _mode_power(np.zeros((1, count)), problem.ends[axis]), np.zeros(count)
 
     def scan() -> np.ndarray:
         pieces = max(math.prod(x.size for x in places) // 2**21, comm.size) if other != axis else 1
         for number in comm.share(pieces):
-            some = [
+            slab = [
                 np.array_split(x, pieces)[number] if k == other else x for k, x in enumerate(places)
             ]
-            if some[other].size:
-                values = initial_values(problem, name, some)
+            if slab[other].size:
+                values = initial_values(problem, name, slab)
                 lines = np.moveaxis(values, axis, -1).reshape(-1, count)
                 power[:] += _mode_power(lines.astype(float), problem.ends[axis])
-                np.maximum(sizes, np.abs(lines).max(axis=0), out=sizes)
+                np.maximum(amplitudes, np.abs(lines).max(axis=0), out=amplitudes)
         return power
 
-    return comm.total(scan), comm.greatest(lambda: sizes)
+    return comm.total(scan), comm.greatest(lambda: amplitudes)
 
 
 def of_initial_data(
     problem: Problem, name: str, speeds: SpeedMap, accuracy: float, comm: Communicator
 ) -> list[Excitation]:
+    """The excitation by u0 or u1, if any. A wavenumber k counts as ω = a·c·k, for the greatest
+    speed c where the field is large."""
     mesh, is_function = problem.mesh, callable(getattr(problem, name))
     if getattr(problem, name) is None:
         return []
     cells = [max(n, 32) if is_function else n for n in mesh.cells]
     while True:
         places = [np.linspace(x[0], x[-1], n + 1) for x, n in zip(mesh.nodes, cells, strict=True)]
-        powers, sizes = zip(
-            *(_along(problem, name, places, k, comm) for k in range(mesh.dim)), strict=True
+        powers, amplitudes = zip(
+            *(_axis_spectrum(problem, name, places, k, comm) for k in range(mesh.dim)), strict=True
         )
-        if not sizes[0].any():
+        if not amplitudes[0].any():
             return []
         is_resolved = [_is_resolved(power, accuracy) for power in powers]
         if all(is_resolved):
@@ -188,19 +200,19 @@ def of_initial_data(
                 "Smooth it, or drop -wave_accuracy."
             )
 
-    def corners(share: float) -> np.ndarray:
+    def support(share: float) -> np.ndarray:
         inside = [
-            x[np.convolve(size > share * size.max(), np.ones(3), "same") > 0]
-            for x, size in zip(places, sizes, strict=True)
+            x[np.convolve(peak > share * peak.max(), np.ones(3), "same") > 0]
+            for x, peak in zip(places, amplitudes, strict=True)
         ]
         return np.array([x[[0, -1]] for x in inside]).T
 
-    speed = speeds.fastest[speeds.bins(*corners(0.1))].max()
+    speed = speeds.fastest[speeds.bins(*support(0.1))].max()
     bands = [
         Band(
             a * speed * np.pi / length * n / power.size * np.arange(1, power.size + 1), power
         ).tilted(-(name == "u1"))
         for a, length, n, power in zip(problem.a, mesh.lengths, cells, powers, strict=True)
     ]
-    low, high = corners(_NEGLIGIBLE * accuracy)
+    low, high = support(_NEGLIGIBLE * accuracy)
     return [Excitation(bands, low, high, 0.0)]

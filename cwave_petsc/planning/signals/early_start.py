@@ -1,4 +1,4 @@
-"""An early start, for wavelets that begin before t = 0. Results still begin at 0."""
+"""The early start: a run begins before t = 0 if a wavelet does. Its results still begin at 0."""
 
 import dataclasses
 import math
@@ -11,7 +11,7 @@ from ...problem.sources import sample_wavelet, start_of
 from .wavelets import distinct_wavelets
 
 _NEGLIGIBLE = 2e-3  # of a wavelet's peak; a Ricker that peaks after one period stays under it
-_LONGEST = 100  # in units of the end time
+_LONGEST = 100  # early start that is accepted, in units of the end time
 _SAMPLES = 64
 
 
@@ -53,7 +53,7 @@ def _peak(problem: Problem, number: int, count: int = 4096) -> float:
 
 
 def _warn_if_cut(problem: Problem, number: int) -> None:
-    """A function begins when it fires. That is meant, unless it is a pulse that is under way."""
+    """A function without a `start` is switched on when it fires. Warn if that cuts a pulse."""
     wavelet = problem.sources[number].wavelet
     first = abs(sample_wavelet(wavelet, np.zeros(1), number + 1)[0])
     if not first or first <= _NEGLIGIBLE * _peak(problem, number, 4 * _SAMPLES):
@@ -61,7 +61,7 @@ def _warn_if_cut(problem: Problem, number: int) -> None:
     try:
         with np.errstate(all="ignore"):
             times = -problem.end_time * np.geomspace(1e-4, 1, _SAMPLES)
-            earlier = np.abs([wavelet(time) for time in times.tolist()]).ravel()
+            earlier = np.abs(np.array([wavelet(time) for time in times.tolist()])).ravel()
     except Exception:  # it need not be defined there
         return
     if earlier[0] > first / 2 and earlier[-4:].max() < _NEGLIGIBLE * first:
@@ -77,7 +77,7 @@ def count_early_steps(early: float, step: float) -> int:
 
 
 def started_early(problem: Problem, early: float) -> Problem:
-    """The same problem with its clock put forward."""
+    """The same problem on a time axis that is shifted by `early`, so that it starts at 0."""
     if not early:
         return problem
     sources = [dataclasses.replace(one, delay=one.delay + early) for one in problem.sources]

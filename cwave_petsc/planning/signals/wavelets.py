@@ -1,4 +1,4 @@
-"""The sources' wavelets, as the planner and the time warp sample them."""
+"""Samples of the sources' wavelets, for planning and for the time-dispersion transform."""
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from ..communicator import Communicator
 
 
 def faded_wavelet(problem: Problem, number: int, times: np.ndarray) -> np.ndarray:
-    """A source's wavelet, faded out after the end time, where it no longer matters."""
+    """A source's signal, tapered to zero after the end time so that an FFT sees no jump."""
     from scipy.special import ndtr
 
     values = sample_wavelet(problem.sources[number].signal, times, number + 1)
@@ -17,7 +17,7 @@ def faded_wavelet(problem: Problem, number: int, times: np.ndarray) -> np.ndarra
 
 
 def distinct_wavelets(problem: Problem) -> tuple[list[int], np.ndarray]:
-    """A source for each wavelet that differs, and each source's place among those."""
+    """One source's number for each distinct signal, and each source's index into that list."""
     keys = [
         (s.wavelet if type(s.wavelet) is Ricker else id(s.wavelet), s.delay, s.amplitude)
         for s in problem.sources
@@ -28,7 +28,8 @@ def distinct_wavelets(problem: Problem) -> tuple[list[int], np.ndarray]:
 
 
 def warped_wavelets(problem: Problem, step: float, count: int, comm: Communicator) -> np.ndarray:
-    """Leapfrog's forcing at its first levels, as [level, each of `distinct_wavelets`]."""
+    """The wavelets after the forward time-dispersion transform (`schemes.warp`), which leapfrog
+    injects. They are [time level, each of `distinct_wavelets`], for the first `count` levels."""
     times, numbers = step * np.arange(last_level(count) + 16), distinct_wavelets(problem)[0]
     samples = comm.each(lambda: [faded_wavelet(problem, number, times) for number in numbers])
     return warp_wavelets(np.array(samples).T)[:count]
