@@ -3,7 +3,7 @@
 import math
 import numbers
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,6 +11,8 @@ from numpy.typing import ArrayLike
 from ..errors import InputError
 
 AXES = "xyz"
+# A dataclass's field that is given in several forms and kept in one, which one type cannot say.
+Normalized: TypeAlias = Any
 
 
 def finite(name: str, value: object) -> float:

@@ -9,18 +9,18 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ..errors import InputError
 from ..units import Units
 from . import checks, fields
+from .checks import Normalized
 from .fields import Field
 from .mesh import Mesh
-from .sides import Ends, Side, Sides, checked_sides, ends_of, side_names
+from .sides import Ends, Side, checked_sides, ends_of, side_names
 from .sources import PointSource
 
 
-@dataclass(frozen=True, eq=False, init=False)
+@dataclass(frozen=True, eq=False)
 class Problem:
     """The wave equation ρu_tt − Σ a_k²∂_k²u = f on a box, for 0 < t ≤ end_time, with ρ = 1/speed².
 
@@ -71,59 +71,46 @@ class Problem:
     mesh: Mesh
     end_time: float
     _: KW_ONLY
-    speed: Field
-    rho: Field
-    a: tuple[float, ...]
-    u0: Field
-    u1: Field
-    f: Field
-    g: Field
-    sources: tuple[PointSource, ...]
-    receivers: np.ndarray
-    absorb: tuple[str, ...]
-    absorb_cells: int | None
-    rigid: tuple[str, ...]
-    periodic: tuple[str, ...]
-    density: Field
-    quality: Field
-    attenuation: Field
-    attenuation_power: float | None
-    reference_frequency: float | None
-    units: tuple[str, str]
-    mask: Field
+    speed: Field = None
+    rho: Field = None
+    a: Normalized = 1.0
+    u0: Field = None
+    u1: Field = None
+    f: Field = None
+    g: Field = None
+    sources: Sequence[PointSource] = ()
+    receivers: Normalized = ()
+    absorb: Normalized = ()
+    absorb_cells: int | None = None
+    rigid: Normalized = ()
+    periodic: Normalized = ()
+    density: Field = None
+    quality: Field = None
+    attenuation: Field = None
+    attenuation_power: float | None = None
+    reference_frequency: float | None = None
+    units: Normalized = ("m", "s")
+    mask: Field = None
 
-    def __init__(
-        self, mesh: Mesh, end_time: float, *, speed: Field = None, rho: Field = None,
-        a: ArrayLike = 1.0, u0: Field = None, u1: Field = None, f: Field = None, g: Field = None,
-        sources: PointSource | Sequence[PointSource] | None = (), receivers: ArrayLike | None = (),
-        absorb: Sides = (), absorb_cells: int | None = None, rigid: Sides = (),
-        periodic: Sides = (), density: Field = None, quality: Field = None,
-        attenuation: Field = None, attenuation_power: float | None = None,
-        reference_frequency: float | None = None, units: str | Sequence[str] = ("m", "s"),
-        mask: Field = None,
-    ) -> None:  # fmt: skip
-        if not isinstance(mesh, Mesh):
+    def __post_init__(self) -> None:
+        if not isinstance(mesh := self.mesh, Mesh):
             raise InputError("A problem's first argument is its Mesh.")
-        if (speed is None) == (rho is None):
+        if (self.speed is None) == (self.rho is None):
             raise InputError("Give the medium once: either speed= or rho=, where ρ = 1/speed².")
-        coefficients = checks.per_axis("a", a, mesh.dim)
+        a, receivers = checks.per_axis("a", self.a, mesh.dim), self.receivers
         vars(self).update(
-            mesh=mesh,
-            end_time=checks.positive("end_time", end_time),
-            a=tuple(checks.positive("A coefficient a_k", value) for value in coefficients),
-            sources=_checked_sources(sources, mesh),
+            end_time=checks.positive("end_time", self.end_time),
+            a=tuple(checks.positive("A coefficient a_k", value) for value in a),
+            sources=_checked_sources(self.sources, mesh),
             receivers=_checked_positions("Receiver", () if receivers is None else receivers, mesh),
-            **checked_sides(mesh.dim, absorb=absorb, rigid=rigid, periodic=periodic),
-            **_checked_law(quality, attenuation, attenuation_power, reference_frequency),
-            units=_checked_units(units),
+            **checked_sides(mesh.dim, absorb=self.absorb, rigid=self.rigid, periodic=self.periodic),
+            reference_frequency=_checked_law(self),
+            units=_checked_units(self.units),
         )
-        if absorb_cells is not None:
-            absorb_cells = checks.count("absorb_cells", absorb_cells, 4)
-        vars(self).update(absorb_cells=absorb_cells)
-        given = {"speed": speed, "rho": rho, "density": density, "quality": quality}
-        given |= {"attenuation": attenuation, "mask": mask, "u0": u0, "u1": u1, "f": f, "g": g}
-        for name, field in given.items():
-            field = fields.checked(name, field, mesh, timed=name in ("f", "g"))
+        if self.absorb_cells is not None:
+            vars(self).update(absorb_cells=checks.count("absorb_cells", self.absorb_cells, 4))
+        for name in (*fields.MEDIUM_NAMES, "u0", "u1", "f", "g"):
+            field = fields.checked(name, getattr(self, name), mesh, timed=name in ("f", "g"))
             is_zero = isinstance(field, float) and field == 0 and name != "attenuation"
             vars(self)[name] = None if is_zero else field
 
@@ -164,20 +151,18 @@ class Problem:
         return self.quality is not None or self.attenuation is not None
 
 
-def _checked_law(
-    quality: Field, attenuation: Field, power: float | None, frequency: float | None
-) -> dict[str, float | None]:
-    if quality is not None and attenuation is not None:
+def _checked_law(problem: Problem) -> float | None:
+    """Check the arguments of the attenuation, and return its reference frequency."""
+    power, frequency = problem.attenuation_power, problem.reference_frequency
+    if problem.quality is not None and problem.attenuation is not None:
         raise InputError("Give the losses once: either a quality or an attenuation.")
-    if (attenuation is None) != (power is None):
+    if (problem.attenuation is None) != (power is None):
         raise InputError("An attenuation in dB/(cm·MHzʸ) needs its power y. Give both.")
     if power is not None and checks.positive("attenuation_power", power) > 2:
         raise InputError(f"No causal medium has the power {power:g}. Give one up to 2.")
-    if frequency is not None:
-        if quality is None and attenuation is None:
-            raise InputError("A reference frequency needs a quality or an attenuation. Drop it.")
-        frequency = checks.positive("reference_frequency", frequency)
-    return {"attenuation_power": power, "reference_frequency": frequency}
+    if frequency is not None and not problem.is_lossy:
+        raise InputError("A reference frequency needs a quality or an attenuation. Drop it.")
+    return None if frequency is None else checks.positive("reference_frequency", frequency)
 
 
 def _checked_units(given: str | Sequence[str]) -> tuple[str, str]:

@@ -2,20 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ..errors import InputError
 from . import checks
+from .checks import Normalized
 from .problem import Problem
 from .sources import PointSource
 
 
-@dataclass(frozen=True, eq=False, init=False)
+@dataclass(frozen=True, eq=False)
 class Shot:
     """One experiment of a `Survey`: sources that fire together, and the receivers that record them.
 
@@ -28,14 +26,14 @@ class Shot:
         InputError: There is no source, or one is no `PointSource`.
     """
 
-    sources: tuple[PointSource, ...]
-    receivers: Any  # as given; in a survey's own shots, an array [receiver, axis]
+    sources: Normalized
+    receivers: Normalized
 
-    def __init__(self, sources: PointSource | Sequence[PointSource], receivers: ArrayLike) -> None:
-        sources = checks.as_tuple(sources)
+    def __post_init__(self) -> None:
+        sources = checks.as_tuple(self.sources)
         if not sources or not all(isinstance(one, PointSource) for one in sources):
             raise InputError("A Shot's first argument is a PointSource, or a list of them.")
-        vars(self).update(sources=sources, receivers=receivers)
+        vars(self).update(sources=sources)
 
     def lies_on_source(self, spacing: float) -> np.ndarray:
         """Tell which receivers lie on a source, where the field is infinite in 2D and 3D.

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from ..errors import InputError
 from . import checks, fields
+from .checks import Normalized
 
 # A function of one time. It may tell its `start` and its `highest_frequency` as attributes.
 Wavelet = Callable[[float], float | np.ndarray]
@@ -20,7 +21,7 @@ TOP_OVER_PEAK = 2.5  # a Ricker wavelet's highest frequency over its peak freque
 _BAND_EDGE = TOP_OVER_PEAK**2 * np.exp(1 - TOP_OVER_PEAK**2)
 
 
-@dataclass(frozen=True, init=False)
+@dataclass(frozen=True)
 class Ricker:
     """The Ricker wavelet w(t) = amplitude·(1 − 2s²)·exp(−s²), with s = π·frequency·(t − delay).
 
@@ -35,16 +36,14 @@ class Ricker:
     """
 
     frequency: float
-    delay: float
-    amplitude: float
+    delay: Normalized = None
+    amplitude: float = 1.0
 
-    def __init__(
-        self, frequency: float, delay: float | None = None, amplitude: float = 1.0
-    ) -> None:
-        checks.positive("The Ricker frequency", frequency)
-        checks.finite("The Ricker amplitude", amplitude)
-        delay = checks.finite("The Ricker delay", 1.5 / frequency if delay is None else delay)
-        vars(self).update(frequency=frequency, delay=delay, amplitude=amplitude)
+    def __post_init__(self) -> None:
+        checks.positive("The Ricker frequency", self.frequency)
+        checks.finite("The Ricker amplitude", self.amplitude)
+        delay = 1.5 / self.frequency if self.delay is None else self.delay
+        vars(self).update(delay=checks.finite("The Ricker delay", delay))
 
     @property
     def highest_frequency(self) -> float:
@@ -139,7 +138,7 @@ def _takes_arrays(wavelet: Wavelet) -> bool:
     return type(own) in (Ricker, SampledWavelet)
 
 
-@dataclass(frozen=True, init=False)
+@dataclass(frozen=True)
 class PointSource:
     """A point source, which adds δ(x − position)·amplitude·wavelet(t − delay) to the forcing f.
 
@@ -156,23 +155,21 @@ class PointSource:
         InputError: A number is not finite, or the wavelet is no function of t.
     """
 
-    position: tuple[float, ...]
+    position: Normalized
     wavelet: Wavelet
-    delay: float
-    amplitude: float
+    delay: float = 0.0
+    amplitude: float = 1.0
 
-    def __init__(
-        self, position: ArrayLike, wavelet: Wavelet, delay: float = 0.0, amplitude: float = 1.0
-    ) -> None:
-        position = [checks.finite("A source's coordinate", x) for x in checks.as_tuple(position)]
-        delay = checks.finite("A source's delay", delay)
-        amplitude = checks.finite("A source's amplitude", amplitude)
-        if not callable(wavelet):
-            raise InputError("A source's wavelet must be a function of t, such as Ricker(10).")
-        fields.check_arguments("A source's wavelet", wavelet, ["t"])
+    def __post_init__(self) -> None:
+        position = checks.as_tuple(self.position)
         vars(self).update(
-            position=tuple(position), wavelet=wavelet, delay=delay, amplitude=amplitude
+            position=tuple(checks.finite("A source's coordinate", x) for x in position),
+            delay=checks.finite("A source's delay", self.delay),
+            amplitude=checks.finite("A source's amplitude", self.amplitude),
         )
+        if not callable(self.wavelet):
+            raise InputError("A source's wavelet must be a function of t, such as Ricker(10).")
+        fields.check_arguments("A source's wavelet", self.wavelet, ["t"])
 
     @property
     def signal(self) -> Wavelet:
