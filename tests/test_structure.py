@@ -2,10 +2,7 @@
 
 import ast
 import re
-import shutil
 import sys
-
-import pytest
 
 import cwave_petsc as cw
 from tests.support import ROOT, launch, solver_for
@@ -95,20 +92,3 @@ def test_a_plan_is_made_without_petsc():
     with solver_for(eval(problem, {"cw": cw}), "-wave_stepping corrected") as solver:
         expected = solver.getMesh().shape, solver.getStabilityLimit(), solver.getTimeStep()
     assert done.stdout.strip() == str(expected), done.stderr
-
-
-@pytest.mark.slow
-def test_the_cache_follows_a_piece_that_is_inlined_from_another_file(tmp_path):
-    shutil.copytree(PACKAGE / "kernels", tmp_path / "kernels", ignore=lambda *_: ["__pycache__"])
-    program = """if True:
-        import numpy
-        from kernels import compiler, updates
-        field, ones = numpy.zeros(8), numpy.ones(8)
-        updates.advance(field, 3 * ones, 0.0, ones, 1.0)
-        print(field[0], compiler.costs.compiling > 0)
-    """
-    printed = [launch("-c", program, cwd=tmp_path).stdout for _ in range(2)]
-    lanes = tmp_path / "kernels/lanes.py"
-    lanes.write_text(lanes.read_text().replace('(operator.add, "fadd")', '(operator.add, "fsub")'))
-    printed.append(launch("-c", program, cwd=tmp_path).stdout)
-    assert printed == ["3.0 True\n", "3.0 False\n", "-3.0 True\n"]

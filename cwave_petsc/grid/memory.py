@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from pathlib import Path
 
 import numpy as np
 
@@ -13,18 +12,14 @@ from ..planning.compact.space import BYTES_PER_NODE
 from ..planning.plan import trace_bytes
 from ..problem.checks import format_shape
 from ..runtime import MPI, PETSc, together
-
-_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+from .cgroups import cgroup_free_memory
 
 
 def available_memory() -> int:
+    """The bytes that this process can still take, on this host and within its cgroup's limit."""
     import psutil
 
-    available = int(psutil.virtual_memory().available)
-    for path in map(Path, _CGROUP_LIMITS):
-        if path.is_file() and (limit := path.read_text().strip()).isdigit():
-            available = min(available, int(limit))
-    return available
+    return int(min(psutil.virtual_memory().available, cgroup_free_memory()))
 
 
 def require_memory(comm: MPI.Comm, bytes_per_rank: float, what: str, remedy: str) -> None:

@@ -1,18 +1,18 @@
-"""The decorators that hand our loops to Numba."""
+"""The decorators that compile our loops with Numba, and the array types of their arguments."""
 
 import functools
-import hashlib
 import inspect
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Annotated, Any, get_args
 
 import numba
 import numpy as np
 from numba import types
 from numpy.typing import NDArray
+
+from .cache import CachingDispatcher, cache_name
 
 In = Annotated[NDArray[np.float64], types.Array(types.float64, 1, "C", readonly=True)]
 Out = Annotated[NDArray[np.float64], types.Array(types.float64, 1, "C")]
@@ -28,19 +28,13 @@ _FLAGS: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapp
 
 @dataclass
 class Costs:
-    """The seconds that this process has spent on making kernels ready."""
+    """The seconds that this process has spent on compiling kernels, and on loading them."""
 
     compiling: float = 0.0
     loading: float = 0.0  # from the cache
 
 
 costs = Costs()
-
-
-@functools.cache
-def _source_digest() -> str:
-    files = sorted(Path(__file__).parent.glob("*.py"))
-    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:16]
 
 
 def _numba_type(hint: Any) -> Any:
@@ -50,19 +44,20 @@ def _numba_type(hint: Any) -> Any:
     return _SCALARS.get(hint) or get_args(hint)[1]
 
 
-def _compile(function: Any, signature: tuple[Any, ...], variant: str = "") -> Callable[..., Any]:
+@functools.cache
+def _compile(function: Any, signature: tuple[Any, ...]) -> Callable[..., Any]:
+    """Every kernel is compiled here, or loaded from the cache."""
     start = time.perf_counter()
-    # Numba's cache goes by this name, and would miss a change in a piece from another file.
-    function.__qualname__ = f"{function.__name__}_{_source_digest()}{variant}"
-    try:
-        dispatcher = numba.njit(signature, cache=True, **_FLAGS)(function)
-    except (RuntimeError, OSError):  # the cache cannot be written
-        dispatcher = numba.njit(signature, **_FLAGS)(function)
+    function.__qualname__ = cache_name(function, signature)  # Numba names its files by this
+    dispatcher = CachingDispatcher(function, targetoptions={"nopython": True, **_FLAGS})
+    dispatcher.enable_caching()
+    dispatcher.compile(signature)
+    dispatcher.disable_compile()
     if dispatcher.stats.cache_hits:
         costs.loading += time.perf_counter() - start
     else:
         costs.compiling += time.perf_counter() - start
-    # To check the types inside tuples takes longer than a small sweep, so those go unchecked.
+    # Checking the types inside tuples takes longer than a small sweep, so the check is skipped.
     has_tuples = any(isinstance(kind, types.BaseNamedTuple) for kind in signature)
     return dispatcher.get_overload(signature) if has_tuples else dispatcher
 
@@ -70,8 +65,8 @@ def _compile(function: Any, signature: tuple[Any, ...], variant: str = "") -> Ca
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile at the first call, for the annotated types alone, and cache the code on disk.
 
-    With one signature, read-only and writable inputs share their code, and ranks that fill
-    the cache at the same time write the same thing. The arrays of a named tuple are writable.
+    Read-only and writable inputs share that one signature. The arrays of a named tuple are
+    writable.
     """
 
     @functools.cache
@@ -86,16 +81,11 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     return call
 
 
-@functools.cache
-def _variant(function: Callable[..., Any], signature: tuple[Any, ...]) -> Callable[..., Any]:
-    return _compile(function, signature, hashlib.sha256(str(signature).encode()).hexdigest()[:8])
-
-
 def compiled_for(function: Callable[..., Any], *arguments: Any) -> Callable[..., Any]:
-    """A kernel for just the types of these arguments, which later calls must keep."""
-    return _variant(function, tuple(map(numba.typeof, arguments)))
+    """Compile a kernel for the types of these arguments. Later calls must pass the same types."""
+    return _compile(function, tuple(map(numba.typeof, arguments)))
 
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A piece of a kernel."""
+    """Mark a function that is compiled into each kernel that calls it."""
     return numba.njit(forceinline=True, no_cpython_wrapper=True, **_FLAGS)(function)

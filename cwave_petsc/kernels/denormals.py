@@ -44,9 +44,9 @@ def _set_flushing(bits: int) -> int:
 
 @contextlib.contextmanager
 def denormals_flushed(is_on: bool = True) -> Iterator[None]:
-    """Treat numbers under 1e-308 as zero inside the block, in PETSc's loops too; or do not.
+    """Treat numbers under 1e-308 as zero inside the block, in PETSc's loops too, if `is_on`.
 
-    Keep the user's code out of it: a thread that began there would flush for good.
+    Keep the user's code out of the block: a thread that began there would flush for good.
     """
     if not _IS_X86:
         yield

@@ -1,17 +1,18 @@
-"""Eight doubles, or sixteen floats, as one value, for loops that the compiler does not vectorise.
+"""SIMD vectors of 8 doubles or 16 floats, for loops that the compiler does not vectorise.
 
-Those are recurrences along the contiguous axis, sums, and updates whose output is also an
-input. LLVM maps the lanes onto whatever registers the processor has.
+Such loops are recurrences along the contiguous axis, sums, and updates whose output is also an
+input. LLVM maps the vector's lanes onto whatever registers the processor has.
 """
 
 import operator
-from typing import Any
+from typing import Any, TypeAlias
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
+Lanes: TypeAlias = Any  # a SIMD vector, which exists only in compiled code
 WIDTH = 8
 _INT32, _INT64 = ir.IntType(32), ir.IntType(64)
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
@@ -183,13 +184,13 @@ def total(typer: Any, value: Any) -> Any:
 
 @intrinsic
 def width_of(typer: Any, array: Any) -> Any:
-    """The lanes that the array's type fills."""
+    """The number of lanes for the array's element type."""
     return types.int64(array), lambda *_: _INT64(LanesType(array.dtype).width)
 
 
 @intrinsic
 def get(typer: Any, array: Any, index: Any) -> Any:
-    """All lanes from array[index] on, of either type."""
+    """A whole vector from array[index] on, of floats or of doubles."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.load(_address(context, builder, array, *arguments), align=4)
@@ -227,7 +228,7 @@ def star(typer: Any, start: Any, array: Any, index: Any, stride: Any, weights: A
 
 @intrinsic
 def unfused_product(typer: Any, left: Any, right: Any) -> Any:
-    """One that is rounded before it is added to anything."""
+    """A product that is rounded before it is added to anything: no fused multiply-add (FMA)."""
     return left(left, right), lambda _, builder, __, values: builder.fmul(*values)
 
 

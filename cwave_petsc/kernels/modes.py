@@ -1,4 +1,4 @@
-"""Tridiagonal solves along the slowest axis, with other coefficients for each sine mode."""
+"""Tridiagonal solves along the slowest axis, with separate coefficients for each sine mode."""
 
 from .compiler import In, Out, Table, kernel
 from .lanes import WIDTH, load, store

@@ -1,11 +1,11 @@
-"""The terms that a perfectly matched layer adds to the right-hand side."""
+"""The terms that a perfectly matched layer (PML) adds to a compact scheme's right-hand side."""
 
 from .compiler import In, Out, Table, Triple, inlined, kernel
-from .lanes import WIDTH, load, splat, store
+from .lanes import WIDTH, Lanes, load, splat, store
 
 
 @inlined
-def _convolve(memory: Out, at: int, left: int, decay: float, gain: float, signal: float) -> float:
+def _convolve(memory: Out, at: int, left: int, decay: Lanes, gain: Lanes, signal: Lanes) -> Lanes:
     """One trapezoidal step of y′ + (d + α)y = −d·signal."""
     value = load(memory, at, left) + gain * signal
     store(memory, at, left, decay * value + gain * signal)
@@ -13,7 +13,7 @@ def _convolve(memory: Out, at: int, left: int, decay: float, gain: float, signal
 
 
 @inlined
-def _coefficient(table: Table, row: int, node: int, left: int, varies: bool) -> float:
+def _coefficient(table: Table, row: int, node: int, left: int, varies: bool) -> Lanes:
     return load(table, row * table.shape[1] + node, left) if varies else splat(table[row, node])
 
 
@@ -26,7 +26,7 @@ def add_pml_terms(
     """out += factor·(δψ + ζ) on a box, where ψ = χ∗δu and ζ = χ∗(δδu + δψ) along `axis`.
 
     The table has a decay and a gain for each of three places: half a node before, half a node
-    after, and the node. Each node keeps its own memory for all three, so that none is shared.
+    after, and the node. Each node has its own three memory variables, so none is shared.
     """
     size, step = shape[0] * shape[1] * shape[2], u_strides[axis]
     for k in range(shape[0]):

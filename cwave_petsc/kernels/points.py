@@ -1,4 +1,4 @@
-"""A field at many points, each the centre of a product of windows."""
+"""Interpolation of a field at many points, by tensor products of weights along the axes."""
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from .compiler import In, Indices, Out, Table, Triple, kernel
 def read_points(
     field: In, widths: Triple, rows: Indices, offsets: Indices, weights: Table, out: Out
 ) -> None:
-    """A point has three `rows` of the weights and of their offsets in the field: z, y and x."""
+    """Each point has three `rows`, for z, y and x, in the tables of weights and of offsets."""
     pitch = weights.shape[1]
     for point in range(out.size):
         z, y, x = rows[3 * point], rows[3 * point + 1], rows[3 * point + 2]

@@ -17,7 +17,7 @@ def _weights_size(radius: int) -> int:
 
 @functools.cache
 def stencil_kernel(radius: int) -> Callable[..., None]:
-    """Each radius is compiled apart, with loops of a fixed length."""
+    """Each radius is compiled separately, with loops of a fixed length."""
     span, weights_size = 2 * radius + 1, _weights_size(radius)
 
     def apply_stencil(
@@ -74,5 +74,4 @@ def stencil_kernel(radius: int) -> Callable[..., None]:
                         value += band * load(scratch, second_sum + near, left)
                     store(out, at + i, left, value)
 
-    apply_stencil.__name__ += str(radius)  # which names its files in the cache
     return kernel(apply_stencil)

@@ -44,12 +44,12 @@ class Layout(NamedTuple):
     is_3d: bool
     interior: Indices  # the start and the stop of the interior slabs, then of the rows
     inside_x: Out  # 1 at the interior nodes of a row, and 0 elsewhere
-    strip: int
-    reach: int
+    strip: int  # the slabs that are finished together
+    reach: int  # the slabs over which the kernel of s⁻¹ decays to round-off
 
 
 class Line(NamedTuple):
-    """The solves along one axis; see `tridiagonal`."""
+    """The solves along one axis, as `tridiagonal` describes them."""
 
     table: OutTable
     interface_sums: Out
@@ -62,7 +62,7 @@ class Lines(NamedTuple):
 
 
 class Work(NamedTuple):
-    """Arrays whose rows are padded to whole lanes."""
+    """Arrays whose rows are padded to whole SIMD vectors."""
 
     ring: Out
     back: Out
@@ -182,7 +182,6 @@ def _make_sweep(is_wide: bool) -> Callable[..., tuple[float, float]]:
                 top = bottom
         return total(sums[0]), total(sums[1])
 
-    sweep.__name__ = "wide_sweep" if is_wide else "sweep"  # which names its files in the cache
     return kernel(sweep)
 
 

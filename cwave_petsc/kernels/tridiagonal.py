@@ -6,13 +6,11 @@ Row j + 1 of a `line` table holds the factors of node j in the two recurrences
     X_j = F_j − UPPER·X_{j+1}.
 
 They start from F_{−1} and X_n, the interface sums: two planes that stand for the rest of the line,
-on other ranks. The table's other rows pass a carry on unchanged.
+on other ranks. The table's other rows pass an interface sum on unchanged.
 """
 
-from typing import Any
-
 from .compiler import In, Out, Table, Triple, inlined, kernel
-from .lanes import WIDTH, load, load_columns, prefetch, splat, splat_at, store, total
+from .lanes import WIDTH, Lanes, load, load_columns, prefetch, splat, splat_at, store, total
 
 _COLUMNS = 5
 BEFORE, HERE, AFTER, LOWER, UPPER = range(_COLUMNS)
@@ -20,14 +18,14 @@ PADDING_ROWS = 2 * WIDTH + 1
 
 
 @inlined
-def _factor(line: Table, row: int, column: int) -> Any:
+def _factor(line: Table, row: int, column: int) -> Lanes:
     return splat_at(line, row * _COLUMNS + column)
 
 
 @inlined
 def _eliminate(
-    line: Table, row: int, before: Any, here: Any, after: Any, previous: Any, scratch: Out
-) -> Any:
+    line: Table, row: int, before: Lanes, here: Lanes, after: Lanes, previous: Lanes, scratch: Out
+) -> Lanes:
     value = _factor(line, row, BEFORE) * before + _factor(line, row, HERE) * here
     value += _factor(line, row, AFTER) * after
     value = value - _factor(line, row, LOWER) * previous
@@ -55,12 +53,12 @@ def eliminate_row(
 @inlined
 def solve_rows(
     line: Table, x: In, at: int, stride: int, rows: int, length: int, sums: In, first_row: int,
-    scratch: Out, wanted_next: Any,
+    scratch: Out, wanted_next: tuple[In, In, In],
 ) -> None:  # fmt: skip
     """Solve along up to 8 contiguous rows at once, one in each lane, through transposed tiles.
 
-    The result stays in the scratch. As this needs little from memory, it meanwhile fetches the
-    same rows of three other arrays.
+    The result stays in the scratch. As this needs little from memory, it meanwhile prefetches the
+    same rows of the three arrays `wanted_next`.
     """
     value = load(sums, first_row, rows)
     behind = current = splat(0.0)
@@ -86,8 +84,8 @@ def solve_rows(
 
 @inlined
 def substitute_rows(
-    line: Table, columns: int, value: Any, at: int, stride: int, length: int, scratch: Out,
-    wanted_next: Any,
+    line: Table, columns: int, value: Lanes, at: int, stride: int, length: int, scratch: Out,
+    wanted_next: tuple[In, In, In],
 ) -> None:  # fmt: skip
     """The second half of `solve_rows`: from F in the scratch and X_n in `value`, to X."""
     for i in range((length - 1) // WIDTH * WIDTH, -1, -WIDTH):

@@ -1,4 +1,4 @@
-"""What is done with Lx = B_h⁻¹A_h x while it is still in the cache.
+"""The vector updates that are fused with Lx = B_h⁻¹A_h x, while that is still in the CPU's cache.
 
 | mode     | update                                                    | returns           |
 |----------|-----------------------------------------------------------|-------------------|
@@ -10,19 +10,19 @@
 | LEAP     | other −= t·s·weight·Lx;  out += t·other                   | Σout²             |
 """
 
-from typing import Any
-
 from .compiler import In, Out, inlined, kernel
-from .lanes import WIDTH, load, splat, store, total
+from .lanes import WIDTH, Lanes, load, splat, store, total
 
 SCALE, WEIGHT, SHIFT, RELAX, CORRECT, LEAP = range(6)
 MOVES_OTHER = (CORRECT, LEAP)
+Fields = tuple[In, In, In, Out]  # x, weight, other, out
+Sums = tuple[Lanes, Lanes]
 
 
 @inlined
 def update_lanes(
-    mode: int, scaled: Any, t: float, fields: Any, i: int, count: int, sums: Any
-) -> Any:
+    mode: int, scaled: Lanes, t: float, fields: Fields, i: int, count: int, sums: Sums
+) -> Sums:
     """Update `count` nodes from i on, given s·Lx there, and add to the sums."""
     (x, weight, other, out), (first, second), value = fields, sums, scaled
     if mode == WEIGHT:

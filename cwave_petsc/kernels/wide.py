@@ -1,23 +1,22 @@
-"""X = s⁻¹T x as in `tridiagonal`, for a T of radius 3.
+"""X = s⁻¹T x as in `tridiagonal`, for a T of radius 3: the formulas of order 6 and 8.
 
-The table has four more columns, for the bands at the offsets −3, −2, 2 and 3. The carries are six
-planes, as [depth, side]: those of depth 0 are F_{−1} and X_n. The rest of the line also enters the
-equations 1 and 2 nodes from an end, whose outermost band reads the plane of that depth.
+The table has four more columns, for the bands at the offsets −3, −2, 2 and 3. The interface sums
+are six planes, as [depth, side]: those of depth 0 are F_{−1} and X_n. The rest of the line also
+enters the equations 1 and 2 nodes from an end, whose outermost band reads the plane of that depth.
 """
 
-from typing import Any
-
 from .compiler import In, Out, Table, inlined
-from .lanes import WIDTH, load, load_columns, prefetch, splat, splat_at, store
+from .lanes import WIDTH, Lanes, load, load_columns, prefetch, splat, splat_at, store
 from .tridiagonal import AFTER, BEFORE, HERE, LOWER, substitute_rows
 
 RADIUS, COLUMNS = 3, 9
 THIRD_BEFORE, SECOND_BEFORE, SECOND_AFTER, THIRD_AFTER = range(5, COLUMNS)
 _PLANES = 2 * RADIUS
+_State = tuple[Lanes, ...]
 
 
 @inlined
-def _factor(line: Table, row: int, column: int) -> Any:
+def _factor(line: Table, row: int, column: int) -> Lanes:
     return splat_at(line, row * COLUMNS + column)
 
 
@@ -26,7 +25,7 @@ def eliminate_wide_row(
     line: Table, node: int, nodes: int, x: In, at: int, stride: int, length: int,
     previous: In, previous_at: int, out: Out, out_at: int, sums: In, sums_at: int,
 ) -> None:  # fmt: skip
-    """F_j for `length` neighbouring lines, which begin at `sums_at` in a plane of carries."""
+    """F_j for `length` neighbouring lines, which begin at `sums_at` in each plane of `sums`."""
     row, remaining, plane = node + 1, nodes - 1 - node, sums.size // _PLANES
     first, first_at = x, at - RADIUS * stride
     if node < RADIUS:
@@ -53,7 +52,7 @@ def eliminate_wide_row(
 
 
 @inlined
-def _eliminate(line: Table, row: int, state: Any, g: Any, scratch: Out) -> Any:
+def _eliminate(line: Table, row: int, state: _State, g: Lanes, scratch: Out) -> _State:
     """The state is F_{j−1} and x from j − 3 to j + 2, and g is x_{j+3}. Returns the next one."""
     previous, a, b, c, d, e, f = state
     value = _factor(line, row, THIRD_BEFORE) * a + _factor(line, row, SECOND_BEFORE) * b
@@ -70,7 +69,7 @@ def _eliminate(line: Table, row: int, state: Any, g: Any, scratch: Out) -> Any:
 @inlined
 def solve_wide_rows(
     line: Table, x: In, at: int, stride: int, rows: int, length: int, sums: In, first_row: int,
-    scratch: Out, wanted_next: Any,
+    scratch: Out, wanted_next: tuple[In, In, In],
 ) -> None:  # fmt: skip
     """See `tridiagonal.solve_rows`."""
     plane = sums.size // _PLANES
@@ -93,16 +92,11 @@ def solve_wide_rows(
         for k in range(WIDTH):
             prefetch(wanted_next[0], at + k * stride + i)
 
-    # The tiles had zeros past the end. F is linear, so what the carries add there can follow.
+    # The tiles had zeros past the end. F is linear, so the interface sums can be added now.
     change = splat(0.0)
     for depth in range(min(RADIUS, length) - 1, -1, -1):
-        row, interface_sum = (
-            length - depth,
-            load(sums, (2 * depth + 1) * plane + first_row, rows),
-        )
-        change = (
-            _factor(line, row, THIRD_AFTER) * interface_sum - _factor(line, row, LOWER) * change
-        )
+        row, outside = length - depth, load(sums, (2 * depth + 1) * plane + first_row, rows)
+        change = _factor(line, row, THIRD_AFTER) * outside - _factor(line, row, LOWER) * change
         store(scratch, row * WIDTH, WIDTH, load(scratch, row * WIDTH, WIDTH) + change)
 
     last = load(sums, plane + first_row, rows)

@@ -1,0 +1,68 @@
+"""The memory that Linux control groups (cgroups v1 and v2) leave to this process.
+
+Batch systems such as SLURM set a job's limit on a nested cgroup, and containers on their own root.
+"""
+
+import math
+import os
+import re
+from collections.abc import Iterator
+from pathlib import Path, PurePosixPath
+
+# By the file system's type: the files of the limit and of the usage, and the prefix in memory.stat.
+_FILES = {
+    "cgroup2": ("memory.max", "memory.current", ""),
+    "cgroup": ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
+}
+
+
+def cgroup_free_memory(process: Path = Path("/proc/self")) -> float:
+    """The least of limit − usage in bytes, over the process's cgroup and those above it.
+
+    File cache does not count as usage, since the kernel reclaims it. Without a limit, this is ∞.
+    """
+    return min((_free_memory(*cgroup) for cgroup in _own_cgroups(process)), default=math.inf)
+
+
+def _read(file: Path) -> str:
+    try:
+        return os.fsdecode(file.read_bytes()).strip()
+    except OSError:
+        return ""
+
+
+def _unescaped(path: str) -> str:
+    return re.sub(r"\\([0-7]{3})", lambda octal: chr(int(octal[1], 8)), path)
+
+
+def _own_cgroups(process: Path) -> Iterator[tuple[str, Path]]:
+    """The type and the folder of each cgroup that can limit the process's memory."""
+    mounts = re.findall(
+        r"^\S+ \S+ \S+ (\S+) (\S+) .* - (cgroup2|cgroup(?= \S+ (?:\S+,)?memory\b)) ",
+        _read(process / "mountinfo"),
+        re.M,
+    )
+    for controllers, name in re.findall(r"^\d+:(.*?):(.*)", _read(process / "cgroup"), re.M):
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        kind, path = "cgroup" if controllers else "cgroup2", PurePosixPath(name)
+        points = [(_unescaped(root), Path(_unescaped(at))) for root, at, k in mounts if k == kind]
+        folders = [
+            point / cgroup.relative_to(root)
+            for root, point in points
+            for cgroup in (path, *path.parents)
+            if cgroup.is_relative_to(root) and ".." not in cgroup.relative_to(root).parts
+        ]
+        # A container may hide the path. What it has mounted is then its own cgroup.
+        yield from ((kind, folder) for folder in folders or [point for _, point in points])
+
+
+def _free_memory(kind: str, folder: Path) -> float:
+    limit_file, usage_file, prefix = _FILES[kind]
+    stat = dict(re.findall(r"^(\w+) (\d+)$", _read(folder / "memory.stat"), re.M))
+    # Version 1 also tells the least limit of the ancestors, which a container cannot see.
+    limits = _read(folder / limit_file), stat.get("hierarchical_memory_limit", "")
+    limit = min((int(text) for text in limits if text.isdecimal()), default=math.inf)
+    usage = int(text) if (text := _read(folder / usage_file)).isdecimal() else 0
+    cache = sum(int(stat.get(prefix + name, 0)) for name in ("active_file", "inactive_file"))
+    return max(limit - max(usage - cache, 0), 0)
