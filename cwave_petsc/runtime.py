@@ -1,4 +1,6 @@
-"""PETSc and MPI, started at their first use, so that importing us starts neither."""
+"""PETSc and MPI, started at their first use, so that importing this package starts neither."""
+
+from __future__ import annotations
 
 import contextlib
 import ctypes
@@ -8,6 +10,7 @@ import pickle
 import sys
 import time
 from collections.abc import Callable, Iterator
+from types import ModuleType
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
@@ -20,7 +23,7 @@ PATIENCE_SECONDS = 60.0
 
 
 @functools.cache
-def _petsc() -> Any:
+def _petsc() -> ModuleType:
     import petsc4py
 
     if "petsc4py.PETSc" not in sys.modules:
@@ -30,12 +33,12 @@ def _petsc() -> Any:
     return module
 
 
-def _mpi() -> Any:
+def _mpi() -> ModuleType:
     _petsc()  # PETSc starts MPI, and so ends it after its own last report
     return importlib.import_module("mpi4py.MPI")
 
 
-def require_real_doubles(scalar: Any) -> None:
+def require_real_doubles(scalar: type) -> None:
     if np.dtype(scalar) != np.float64:
         raise InputError(
             f"This PETSc is built for {np.dtype(scalar).name} scalars, and cwave-petsc needs "
@@ -45,7 +48,7 @@ def require_real_doubles(scalar: Any) -> None:
 
 
 class _OnFirstUse:
-    def __init__(self, load: Callable[[], Any]) -> None:
+    def __init__(self, load: Callable[[], ModuleType]) -> None:
         self._load = load
 
     def __getattr__(self, name: str) -> Any:
@@ -61,7 +64,7 @@ MPI: Any = _OnFirstUse(_mpi)
 AnyComm: TypeAlias = "PETSc.Comm | MPI.Comm | None"  # None stands for the world
 
 
-def mpi_comm(comm: Any = None) -> Any:
+def mpi_comm(comm: MPI.CommComm = None) -> MPI.Comm:
     """An mpi4py communicator from PETSc's, from mpi4py's, or from None (the world)."""
     comm = PETSc.COMM_WORLD if comm is None else comm
     return comm.tompi4py() if hasattr(comm, "tompi4py") else comm
@@ -73,21 +76,21 @@ def _library() -> ctypes.CDLL:
 
 
 def mpi_function(name: str) -> int:
-    """The address of one of MPI's C functions."""
+    """The address of one of MPI's C functions, for compiled code to call."""
     function = getattr(ctypes.CDLL(_mpi().__file__), name)
     return int(ctypes.cast(function, ctypes.c_void_p).value or 0)
 
 
-def mpi_handle(thing: Any) -> bytes:
+def mpi_handle(thing: object) -> bytes:
     """An MPI object's C handle, by the two functions that mpi4py documents for it."""
     address, size = (getattr(_mpi(), name)(thing) for name in ("_addressof", "_sizeof"))
     return ctypes.string_at(address, size)
 
 
-def call_petsc(function: str, *arguments: Any) -> None:
+def call_petsc(function: str, *arguments: object) -> None:
     """Call a C function that petsc4py does not wrap."""
 
-    def convert(argument: Any) -> Any:
+    def convert(argument: object) -> object:
         if isinstance(argument, PETSc.Object):
             return ctypes.c_void_p(argument.handle)
         return ctypes.c_double(argument) if isinstance(argument, float) else argument
@@ -99,11 +102,11 @@ def call_petsc(function: str, *arguments: Any) -> None:
 
 @contextlib.contextmanager
 def petsc_errors_as(kind: type[Exception], context: str) -> Iterator[None]:
-    """Say in one message what PETSc says with a call stack."""
+    """Raise a PETSc error as `kind`, with PETSc's message after `context` and no call stack."""
     try:
         yield
     except PETSc.Error as error:
-        cause: Any = error
+        cause: BaseException = error
         while isinstance(cause, PETSc.Error) and cause.__cause__ is not None:
             cause = cause.__cause__
         if not isinstance(cause, PETSc.Error):  # it came out of a Python callback, as Ctrl-C may
@@ -113,7 +116,7 @@ def petsc_errors_as(kind: type[Exception], context: str) -> Iterator[None]:
         raise kind(f"{context}: PETSc says: {words or error}") from None
 
 
-def keep_communicator(comm: Any) -> None:
+def keep_communicator(comm: MPI.Comm) -> None:
     """Keep PETSc's private copy of a communicator to the end of the program.
 
     PETSc frees that copy with its last object. A traceback or an array can hold a Vec on some
@@ -123,7 +126,7 @@ def keep_communicator(comm: Any) -> None:
 
 
 @contextlib.contextmanager
-def together(comm: Any) -> Iterator[None]:
+def together(comm: MPI.Comm) -> Iterator[None]:
     """Raise on every rank what the block raises on any, so that none is left waiting."""
     if comm.size == 1:
         yield
@@ -145,8 +148,8 @@ def together(comm: Any) -> Iterator[None]:
         raise failure or next(error for error in failures if error is not None)
 
 
-def _wait_or_abort(comm: Any, request: Any, failure: Exception) -> None:
-    """The others never come if they sit in a collective call of the block that we left."""
+def _wait_or_abort(comm: MPI.Comm, request: MPI.Request, failure: Exception) -> None:
+    """Abort if the other ranks never come, as when they wait in a collective call of the block."""
     deadline = time.monotonic() + PATIENCE_SECONDS
     while not request.Test():
         if time.monotonic() > deadline:
@@ -162,8 +165,8 @@ def _portable(error: Exception, rank: int) -> Exception:
         return SolveError(f"Rank {rank} raised {type(error).__name__}: {error}")
 
 
-def on_first_rank(comm: Any, action: Callable[[], Value]) -> Value:
-    """Do something once, and give every rank its result or its error."""
+def on_first_rank(comm: MPI.Comm, action: Callable[[], Value]) -> Value:
+    """Run the action on rank 0 alone, and give every rank its result or its error."""
     with together(comm):
         result = action() if comm.rank == 0 else None
     return comm.bcast(result)

@@ -1,1 +1,1 @@
-"""The DMDA, its vectors and its exchanges."""
+"""The distributed grid: its DMDA, its vectors, halo exchanges and memory checks."""

@@ -1,4 +1,4 @@
-"""The ranks of a communicator, as the team that a plan is made by."""
+"""The reductions that planning needs, on an MPI communicator."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Making a DMDA, and the boxes into which it cuts a mesh."""
+"""Creating a DMDA, and the boxes of nodes into which it decomposes a mesh."""
 
 from __future__ import annotations
 
@@ -24,7 +24,10 @@ def create_dmda(
     shape: tuple[int, ...], comm: MPI.Comm, prefix: str | None = None,
     is_periodic: Sequence[bool] = (), counts: list[list[int]] | None = None,
 ) -> PETSc.DMDA:  # fmt: skip
-    """With a prefix, even an empty one, it reads -da_processors_x and the like."""
+    """With a prefix, even an empty one, the DMDA reads -da_processors_x and the like.
+
+    `counts` fixes the decomposition: for each axis, the number of nodes on each rank along it.
+    """
     kinds = PETSc.DM.BoundaryType
     boundaries = tuple(
         kinds.PERIODIC if wraps else kinds.NONE for wraps in is_periodic or [False] * len(shape)

@@ -31,7 +31,7 @@ class Grid:
         self.dm, self.mesh, self.ends = copy.copy(dm), mesh, tuple(ends) or (BOTH_FIXED,) * mesh.dim
         self.is_periodic = tuple(PERIODIC in ends for ends in self.ends)
         self.sizes = tuple(map(node_count, mesh.cells, self.ends))  # over all ranks
-        self.free: Box = tuple(map(free_nodes, mesh.cells, self.ends))  # the nodes on no fixed end
+        self.free: Box = tuple(map(free_nodes, mesh.cells, self.ends))  # on no Dirichlet side
         self.comm = dm.getComm().tompi4py()  # PETSc's private duplicate, so small tags are free
         self.counts = [[int(n) for n in along] for along in dm.getOwnershipRanges()]
         self.box: Box = tuple(slice(start, stop) for start, stop in dm.getRanges())
@@ -49,7 +49,7 @@ class Grid:
             self._owned.pop().destroy()
 
     def nodal(self, values: np.ndarray) -> np.ndarray:
-        """A local array as [ix, iy, iz]."""
+        """A flat local array, viewed as [ix, iy, iz]."""
         return values.reshape(self.shape, order="F")
 
     def sample(
@@ -60,7 +60,7 @@ class Grid:
             domain.fill(name, self.box, self.nodal(writing(vector)), time)
 
     def root_shares(self) -> np.ndarray:
-        """The root of each local node's share of a cell."""
+        """The square root of each local node's share of a cell, which a rigid wall halves."""
         shares = [
             volume_shares(np.arange(part.start, part.stop), cells, ends)
             for part, cells, ends in zip(self.box, self.mesh.cells, self.ends, strict=True)
@@ -68,7 +68,7 @@ class Grid:
         return np.sqrt(functools.reduce(np.multiply.outer, shares)).ravel("F")
 
     def grown(self, box: Box, depth: int) -> Box:
-        """It reaches past the ends of a periodic axis, and of no other."""
+        """The box with a halo of this depth, which passes the ends of periodic axes only."""
         return tuple(
             slice(p.start - depth, p.stop + depth)
             if wraps
@@ -77,13 +77,13 @@ class Grid:
         )
 
     def numbers(self, box: Box) -> np.ndarray:
-        """The places in a local array of a box that is counted from this rank's corner."""
+        """The indices in a local array of a box that is counted from this rank's corner."""
         ranges = [np.arange(part.start, part.stop) for part in box]
         return np.ravel_multi_index(np.ix_(*ranges), self.shape, order="F")
 
     @functools.cached_property
     def faces(self) -> dict[tuple[int, int], Box]:
-        """This rank's pieces of the fixed sides, by axis and end. They overlap along the edges."""
+        """This rank's parts of the Dirichlet sides, by axis and end. They overlap at the edges."""
         return {
             (axis, end): (*self.box[:axis], slice(node, node + 1), *self.box[axis + 1 :])
             for axis, last in enumerate(self.mesh.cells)
@@ -93,7 +93,7 @@ class Grid:
 
     @functools.cached_property
     def boundary(self) -> np.ndarray:
-        """The places in a local array of the boundary nodes."""
+        """The indices in a local array of the nodes on Dirichlet sides."""
         pieces = [self.numbers(relative(face, self.box)).ravel() for face in self.faces.values()]
         return np.unique(np.concatenate([np.empty(0, np.intp), *pieces]))
 
@@ -105,12 +105,18 @@ class Grid:
         return float(-extremes[0]), float(extremes[1])
 
     def add_up(self, *values: float) -> tuple[float, ...]:
-        """The sums over the ranks."""
+        """The sum of each value over the ranks."""
         if self.comm.size == 1:
             return values
         sums = np.array(values)
         self.comm.Allreduce(MPI.IN_PLACE, sums)
         return tuple(map(float, sums))
+
+    def on_any_rank(self, is_true: bool) -> bool:
+        return bool(self.add_up(float(is_true))[0])
+
+    def greatest(self, value: float) -> float:
+        return float(self.comm.allreduce(value, op=MPI.MAX))
 
     @functools.cached_property
     def stencil_dm(self) -> PETSc.DMDA:
@@ -133,7 +139,7 @@ class Grid:
         return local
 
     def with_ghosts(self, vector: PETSc.Vec) -> np.ndarray:
-        """The values on `ghost_box`, good until the next call."""
+        """The values on `ghost_box`, valid until the next call."""
         if self.comm.size == 1 and not any(self.is_periodic):
             return reading(vector)
         self.stencil_dm.globalToLocal(vector, self._local)

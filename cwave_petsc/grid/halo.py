@@ -1,4 +1,4 @@
-"""Ghost nodes of any depth. A DMDA's own cannot reach across a rank that is thinner than they."""
+"""Halo exchange to any depth. A DMDA's own cannot reach across a rank thinner than the halo."""
 
 from __future__ import annotations
 
@@ -31,7 +31,7 @@ class Halo:
         self._values = np.zeros(math.prod(extent(self.box)) if self._moves else 0)
 
     def around(self, values: np.ndarray) -> np.ndarray:
-        """Collective. The values on `box`, from each rank's own; good until the next call."""
+        """Collective. The values on `box`, from each rank's own; valid until the next call."""
         for move in self._moves:
             move.forward(values, self._values)
         return self._values if self._moves else values

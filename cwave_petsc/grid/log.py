@@ -1,9 +1,7 @@
 """Our events and stages in -log_view."""
 
-from __future__ import annotations
-
 import functools
-from typing import Any
+from contextlib import AbstractContextManager
 
 from ..runtime import PETSc
 
@@ -16,13 +14,13 @@ _STAGES = ("Wave set-up", "Wave steps")
 
 
 @functools.cache
-def _registered() -> dict[str, Any]:
+def _registered() -> dict[str, AbstractContextManager[object]]:
     # All at once, since -log_view needs the same ones in the same order on every rank.
     events = {name: PETSc.Log.Event(name) for name in _EVENTS}
     return events | {name: PETSc.Log.Stage(name) for name in _STAGES}
 
 
-def logged(name: str) -> Any:
+def logged(name: str) -> AbstractContextManager[object]:
     """The event or the stage, for a `with` block."""
     return _registered()[name]
 

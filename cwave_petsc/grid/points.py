@@ -1,7 +1,6 @@
-"""Positions between the nodes. Each rank holds the weights of its own nodes."""
+"""Interpolation weights for sources and receivers. Each rank holds those of its own nodes."""
 
-from __future__ import annotations
-
+import functools
 import math
 
 import numpy as np
@@ -13,25 +12,21 @@ from .grid import Grid, triple
 
 
 class Points:
-    """For each position, a window along each axis. Equal coordinates share theirs."""
+    """The weights of each position along each axis. Equal coordinates share theirs."""
 
     def __init__(self, grid: Grid, domain: Domain, positions: np.ndarray, as_delta: bool) -> None:
         self.count, width = len(positions), 2 * domain.window.radius
         # The field is odd across a Dirichlet side only if nothing drives it there.
         mirrored = domain.problem.f is None and domain.problem.g is None
+        weights_along = functools.partial(
+            point_weights, mirrored=mirrored, as_delta=as_delta, shape=domain.window
+        )
         box = grid.interior if as_delta else grid.box
-        offsets, weights = [np.zeros((1, width), np.int64)], [np.eye(1, width)]  # a missing axis's
+        offsets, weights = [np.zeros((1, width), np.int64)], [np.eye(1, width)]  # for absent axes
         rows = np.zeros((self.count, 3), np.int64)
         for axis, nodes in enumerate(grid.mesh.nodes):
             distinct, slots = np.unique(positions[:, axis], return_inverse=True)
-            numbers, shares = point_weights(
-                nodes,
-                distinct,
-                mirrored=mirrored,
-                as_delta=as_delta,
-                shape=domain.window,
-                ends=grid.ends[axis],
-            )
+            numbers, shares = weights_along(nodes, distinct, ends=grid.ends[axis])
             own = (numbers >= box[axis].start) & (numbers < box[axis].stop)
             stride, rest = math.prod(grid.shape[:axis]), [(0, 0), (0, width - numbers.shape[1])]
             rows[:, 2 - axis] = sum(map(len, weights)) + slots
@@ -41,7 +36,7 @@ class Points:
         self._offsets, self._weights = np.vstack(offsets).astype(np.int64), np.vstack(weights)
 
     def entries(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Of the sparse matrix from the local nodes: each one's point, node and weight."""
+        """The nonzero weights on this rank, as three arrays: point, local node and weight."""
         nodes, weights = np.zeros((self.count, 1), np.int64), np.ones((self.count, 1))
         for rows, width in zip(self._rows.T, self._widths, strict=True):
             nodes = (nodes[:, :, None] + self._offsets[rows, None, :width]).reshape(self.count, -1)

@@ -1,4 +1,4 @@
-"""Moving a field from one division into boxes to another, with one MPI_Alltoallw."""
+"""Moving a field from one domain decomposition to another, with one MPI_Alltoallw."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ def _free(datatypes: list[MPI.Datatype]) -> None:
 class Redistribution:
     """Rank r holds the box `sources[r]` before and `targets[r]` after, x running fastest.
 
-    Nodes that only one of the two divisions covers are left alone.
+    Nodes that only one of the two decompositions covers are left alone.
     """
 
     def __init__(self, comm: MPI.Comm, sources: list[Box], targets: list[Box]) -> None:

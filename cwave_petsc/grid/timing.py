@@ -1,4 +1,4 @@
-"""How long a collective action takes here."""
+"""Timing a collective action, for the estimate of a run's duration."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ _ENOUGH_SECONDS, _MOST_TURNS = 0.2, 50
 
 
 def seconds_for(comm: MPI.Comm, action: Callable[[], object]) -> float:
-    """The median of a few turns, after one that may compile."""
+    """The median time of a few calls on the slowest rank, after one call that may compile."""
     action()
     turns: list[float] = []
     while sum(turns) < _ENOUGH_SECONDS and len(turns) < _MOST_TURNS:

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import DTypeLike
 
 from ..runtime import PETSc
 
@@ -20,8 +19,7 @@ def writing(vector: PETSc.Vec) -> np.ndarray:
 
 
 class Vectors:
-    """Global vectors that are destroyed together: destruction is collective, so never left to
-    the garbage collector."""
+    """Global vectors, destroyed together. That is collective, so no garbage collector may do it."""
 
     def __init__(self, dm: PETSc.DMDA) -> None:
         self._dm = dm
@@ -36,7 +34,7 @@ class Vectors:
             self._made.pop().destroy()
 
 
-def aligned_zeros(size: int, dtype: Any = float) -> np.ndarray:
+def aligned_zeros(size: int, dtype: DTypeLike = float) -> np.ndarray:
     """Zeros that begin on a cache line."""
     padded = np.zeros(size + 16, dtype)
     start = -padded.ctypes.data % 64 // padded.itemsize
@@ -44,10 +42,10 @@ def aligned_zeros(size: int, dtype: Any = float) -> np.ndarray:
 
 
 def gathered(vector: PETSc.Vec) -> np.ndarray:
-    """Whole, on every rank."""
+    """All of a vector's values, on every rank."""
     return np.concatenate(vector.getComm().tompi4py().allgather(reading(vector)))
 
 
 def put_own(values: np.ndarray, vector: PETSc.Vec) -> None:
-    """This rank's part of a whole array."""
+    """Copy this rank's part of a whole array into the vector."""
     writing(vector)[:] = values.ravel()[slice(*vector.getOwnershipRange())]

@@ -1,1 +1,1 @@
-"""The ways of stepping, one in each file."""
+"""The time integrators of the compact schemes, one in each file."""

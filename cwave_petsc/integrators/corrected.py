@@ -1,4 +1,4 @@
-"""`-wave_stepping corrected`: a count of the paper's iterations, as an explicit scheme."""
+"""`-wave_stepping corrected`: a fixed count of the paper's iterations, as an explicit scheme."""
 
 from __future__ import annotations
 
@@ -98,7 +98,7 @@ class Corrected(Integrator):
         return Outcome(self._update(step), self.count)
 
     def _sweep_twice(self, step: StepCoefficients) -> Outcome:
-        """The guess; then the correction, fused with the update of z and v."""
+        """One sweep makes the guess, and a second the correction with the update of z and v."""
         levels, update, weight = self.levels, self.system.operators.update, self.system.inverse_rho
         with logged("WaveRHS"):
             update(updates.WEIGHT, levels.field, levels.change, -1.0, weight=weight)
@@ -119,7 +119,7 @@ class Corrected(Integrator):
             self.system.relax(self.levels.rhs, w, 1.0)
 
     def _let_ksp_correct(self, step: StepCoefficients) -> None:
-        """For the sake of its monitors. At first, see that it does just what we would."""
+        """Correct through the KSP, for its monitors. The first results are checked against ours."""
         change, expected = self.levels.change, self.system.work
         self.krylov.solve(self.levels.rhs, change, step.where)
         if self._checks_left:

@@ -1,4 +1,4 @@
-"""The discrete energy and its balance, [en cons law]."""
+"""The discrete energy and its balance: the paper's conservation law [en cons law]."""
 
 from __future__ import annotations
 
@@ -12,10 +12,17 @@ from .integrator import Integrator
 
 @dataclass(frozen=True)
 class Energy:
-    """`value` = ‖√ρ δ̄_t v‖² + (σ − ¼)τ²‖δ̄_t v‖²_L + ‖s̄_t v‖²_L in H_h, with L = B_h⁻¹A_h.
+    """The discrete energy after a step, as `WaveSolver.getEnergy` returns it.
 
-    `supplied` is the right side of the law: what the initial data, the forcing, the boundary data
-    and the absorbing layers have put in or taken out.
+        E = ‖√ρ δ̄_t v‖² + (σ − ¼)τ²‖δ̄_t v‖²_L + ‖s̄_t v‖²_L,  where L = B_h⁻¹A_h
+
+    δ̄_t v and s̄_t v are the difference quotient and the mean of the last two time levels, and the
+    norms are mesh L² norms. Corrected and unconditional steps have their own form of E.
+
+    Attributes:
+        value: E.
+        supplied: What E should be by the conservation law: all that the initial data, the forcing,
+            the boundary data and the perfectly matched layers (PML) have put in or taken out.
     """
 
     value: float
@@ -23,6 +30,7 @@ class Energy:
 
     @property
     def defect(self) -> float:
+        """`value` − `supplied`, which only the solver's tolerance and round-off keep from 0."""
         return self.value - self.supplied
 
 

@@ -1,4 +1,4 @@
-"""`-wave_stepping implicit`: the paper's schemes as they stand."""
+"""`-wave_stepping implicit`: the paper's schemes, with a linear solve in each step."""
 
 import math
 
@@ -23,7 +23,7 @@ class Implicit(Integrator):
         return self._audit.is_clean
 
     def expected_sweeps(self) -> float:
-        """From the rate that the paper proves. PETSc's KSPs also pass over their vectors."""
+        """Estimated from the paper's convergence rate. PETSc's KSPs add vector operations."""
         iteration = self.krylov.iteration
         rate = contraction_rates(self.krylov.spectrum())[not iteration.is_one_step]
         count = math.log(max(iteration.rtol, 1e-16)) / math.log(min(max(rate, 1e-3), 0.999))

@@ -1,4 +1,4 @@
-"""What an integrator is."""
+"""The base class of the time integrators."""
 
 from __future__ import annotations
 
@@ -21,6 +21,13 @@ from ..terms.term import Stage, Term
 from .right_side import RightSide
 
 
+class StepTimes(NamedTuple):
+    number: int  # from 1
+    times: tuple[float, float, float]  # the step goes from the middle one to the last
+    last_size: float
+    size: float
+
+
 class Outcome(NamedTuple):
     squares: float  # this rank's Σv² on the new level
     iterations: int
@@ -28,7 +35,7 @@ class Outcome(NamedTuple):
 
 @dataclass
 class Integrator:
-    """One way to take a step of a three-level scheme, with its stability limit and its energy.
+    """One way to take a step of a three-level scheme, with its CFL limit and its energy.
 
     Its fields are its parameters. Until `set_up` it is only a `planning.features.Method`, and needs
     no PETSc. Each is M·Λ_t v + Sv = F for some symmetric M and S, which define its energy.
@@ -44,17 +51,17 @@ class Integrator:
 
     @property
     def is_proven(self) -> bool:
-        """Whether the limit is a theorem's for the steps as they are being taken."""
+        """True if a theorem gives the CFL (stability) limit of the steps as they are taken."""
         return True
 
     @property
     def label(self) -> str:
-        """Beside the scheme, what tells its results from another's in a checkpoint."""
+        """The word in a checkpoint that tells this integrator's results from another's."""
         return "None"
 
     @property
     def description(self) -> str:
-        """Of how it finds w."""
+        """The name of the linear solver, for a report."""
         return self.krylov.iteration.description
 
     def expected_sweeps(self) -> float:
@@ -71,15 +78,12 @@ class Integrator:
     def _bind(self, assembled: bool) -> None:
         self.krylov.bind(self.system, assembled)
 
-    def coefficients(
-        self, number: int, times: tuple[float, float, float], last_size: float, size: float
-    ) -> StepCoefficients:
-        """That of the step with this number, from the middle one of the times to the last."""
+    def coefficients(self, when: StepTimes) -> StepCoefficients:
         scheme, choices = self.stage.plan.scheme, self.stage.plan.choices
-        if number == 1:
-            step = first_step(size, scheme.sigma, choices.start_forcing)
+        if when.number == 1:
+            step = first_step(when.size, scheme.sigma, choices.start_forcing)
         else:
-            step = later_step(number, times, last_size, size, scheme.sigma)
+            step = later_step(*when, scheme.sigma)
         if scheme.corrects_in_time:
             return step
         return dataclasses.replace(step, samples=[(step.time, 1.0)])
@@ -99,7 +103,7 @@ class Integrator:
         raise NotImplementedError
 
     def _take_sigma0_guess(self, step: StepCoefficients, is_refined: bool) -> None:
-        """w = ρ⁻¹r. If refined, the first lacks the (2/τ)·στ²ρ⁻¹B⁻¹A′u1 that this leaves in it.
+        """w = ρ⁻¹r. If `is_refined`, the first step also removes (2/τ)·στ²ρ⁻¹B⁻¹A′u1 from it.
 
         A fixed count of corrections cannot remove that near the boundary, and would be 3rd order.
         """

@@ -16,7 +16,7 @@ from .integrator import Integrator, Outcome
 class Leapfrog(Integrator):
     """w = ρ⁻¹r. It is stable while τ²α_h² < 4·min ρ; M = D_ρ and S = L.
 
-    Its levels are 2nd order in time. If the plan is warped, `schemes.warp` takes that error out.
+    Its levels are 2nd order in time. The time warp of `schemes.warp` can remove that error.
     """
 
     name = "leapfrog"

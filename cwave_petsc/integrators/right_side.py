@@ -19,11 +19,11 @@ class RightSide:
         self._direct = [term for term in terms if not term.is_averaged]
 
     def is_sparse(self, step: StepCoefficients) -> bool:
-        """Whether r is −B⁻¹Av but for terms that touch few nodes."""
+        """True if r is −B⁻¹Av plus terms that touch few nodes."""
         return not (self._averaged or step.lag or step.is_first)
 
     def assemble(self, step: StepCoefficients, out: PETSc.Vec) -> None:
-        """All of r but `add_upper`."""
+        """out = r, without the part that `add_upper` adds."""
         system, scheme, levels = self._stage.system, self._stage.plan.scheme, self._stage.levels
         has_u1 = step.is_first and levels.velocity.norm(PETSc.NormType.INFINITY) > 0
         if not (self._averaged or step.lag or has_u1):
@@ -40,7 +40,7 @@ class RightSide:
         self._complete(step, out)
 
     def assemble_terms(self, step: StepCoefficients, out: PETSc.Vec) -> None:
-        """The terms alone."""
+        """out = the part of r that comes from the terms, without −B⁻¹Av."""
         out.zeroEntries()
         if self._averaged:
             return self._complete(step, out)

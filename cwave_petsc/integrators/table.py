@@ -1,4 +1,4 @@
-"""Every integrator, and the one place that says which of them the options mean."""
+"""The table of the integrators, and the choice among them by the options."""
 
 from ..errors import InputError
 from ..krylov.iteration import Iteration
@@ -13,11 +13,11 @@ from .leapfrog import Leapfrog
 from .unconditional import Unconditional
 
 INTEGRATORS: list[type[Integrator]] = [Implicit, Corrected, Leapfrog, Unconditional]
-_MOST_CORRECTIONS = 20  # whose stability limit we can find
+_MOST_CORRECTIONS = 20  # up to this count, we can compute the CFL limit
 
 
 def weight_for(stepping: str | None, scheme: str, sigma: float | None) -> float | None:
-    """The σ to build the scheme with."""
+    """The weight σ that a -wave_stepping implies; None for the scheme's default."""
     if scheme == unconditional.NAME and stepping not in (None, Implicit.name):
         raise InputError(
             f"The unconditional scheme is implicit. Drop -wave_stepping {stepping}, or use "

@@ -1,4 +1,4 @@
-"""`-wave_scheme unconditional`: section 4's scheme, which is stable for every step."""
+"""`-wave_scheme unconditional`: the scheme of the paper's section 4, which has no CFL limit."""
 
 from __future__ import annotations
 
@@ -12,7 +12,12 @@ from ..planning.compact.step_coefficients import StepCoefficients
 from ..planning.features import Feature
 from ..runtime import PETSc
 from .implicit import Implicit
+from .integrator import StepTimes
 
+_REFUSED = (
+    Feature.BOUNDARY_DATA, Feature.ABSORBING, Feature.UNEVEN_MESH, Feature.UNEVEN_STEPS,
+    Feature.DENSITY, Feature.LOSSES, Feature.MASK,
+)  # fmt: skip
 _REFUSAL = (
     "The unconditional scheme cannot treat {} to 4th order and stay stable. "
     "Use -wave_scheme product."
@@ -23,7 +28,7 @@ _LATER_STEPS = (1 / 4, 1 / 2, 1 / 4), (1 / 12, -1 / 6, 1 / 12), (1 / 12, -1 / 6,
 
 
 class Unconditional(Implicit):
-    """Its right-hand side is f_h − A_h v, with the free terms that make it 4th order:
+    """Implicit steps for the right-hand side f_h − A_h v, with free terms that keep the 4th order:
 
         f̃ = Cᵀs̄_t F − (τ²/12)F_tt  and  ρd = −(τ²/12)F_t,  at the half step.
 
@@ -33,16 +38,10 @@ class Unconditional(Implicit):
 
     name = "unconditional"
     cannot: ClassVar[Mapping[Feature, str]] = {
-        **{
-            feature: _REFUSAL.format(feature.value)
-            for feature in (
-                Feature.BOUNDARY_DATA, Feature.ABSORBING, Feature.UNEVEN_MESH, Feature.UNEVEN_STEPS,
-                Feature.DENSITY, Feature.LOSSES, Feature.MASK,
-            )
-        },
+        **{feature: _REFUSAL.format(feature.value) for feature in _REFUSED},
         Feature.ASSEMBLED: "The unconditional scheme's operator is dense, so it cannot be "
         "assembled. Drop -wave_assemble and -pc_type.",
-    }  # fmt: skip
+    }
     ignores = (Feature.START_FORCING,)
 
     system: CubicSystem
@@ -50,10 +49,8 @@ class Unconditional(Implicit):
     def _is_fourth_order(self) -> bool:
         return True
 
-    def coefficients(
-        self, number: int, times: tuple[float, float, float], last_size: float, size: float
-    ) -> StepCoefficients:
-        step = super().coefficients(number, times, last_size, size)
+    def coefficients(self, when: StepTimes) -> StepCoefficients:
+        step, size = super().coefficients(when), when.size
         if not step.is_first:
             return step
         return dataclasses.replace(step, samples=[(0.0, 1 / 2), (size / 2, 0.0), (size, 1 / 2)])

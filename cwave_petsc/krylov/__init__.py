@@ -1,1 +1,1 @@
-"""MatShells, PCs, KSPs, and the choice among them."""
+"""The implicit step's linear solvers: shell matrices, PCs, KSPs, and the choice among them."""

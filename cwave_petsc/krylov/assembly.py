@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from ..errors import InputError
 from ..grid.memory import check_nodes_fit
-from ..operators.entries import make_room, row_offsets, set_entries
+from ..operators.entries import preallocate, row_offsets, set_entries
 from ..runtime import PETSc, petsc_errors_as
 from .matrices import SHELL_KEY, CompactMat, Shell
 
@@ -12,7 +12,7 @@ BYTES_PER_ENTRY = 40  # with the arrays that fill the matrix
 
 
 def create_assembled(shell: Shell) -> PETSc.Mat:
-    """A matrix that holds the shell, through which our own preconditioners work on it too."""
+    """An AIJ matrix with the shell attached, so that our own preconditioners work on it too."""
     mat, shell_mat = PETSc.Mat(), shell.create_mat()
     try:
         with petsc_errors_as(InputError, "Cannot make the matrix. Drop -dm_mat_type"):
@@ -21,7 +21,7 @@ def create_assembled(shell: Shell) -> PETSc.Mat:
             if halo := system.operators.stencils.halo:
                 size = BYTES_PER_ENTRY * len(row_offsets(system))
                 check_nodes_fit(grid.comm, grid.mesh.shape, size)
-                make_room(mat, system, halo)
+                preallocate(mat, system, halo)
             mat.compose(SHELL_KEY, shell_mat)
             assemble(mat, shell)
     except InputError:
@@ -33,7 +33,7 @@ def create_assembled(shell: Shell) -> PETSc.Mat:
 
 
 def assemble(mat: PETSc.Mat, shell: Shell) -> None:
-    """Fill the matrix, and see that it has kept the entries: SBAIJ drops half of them."""
+    """Fill the matrix, and check that it has kept the entries: SBAIJ drops half of them."""
     assert isinstance(shell, CompactMat)
     set_entries(mat, shell.system)
     probe, ours, theirs = vectors = [shell.system.rho.duplicate() for _ in range(3)]

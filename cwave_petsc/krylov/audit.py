@@ -1,8 +1,8 @@
-"""Whether the solves are good enough for the scheme's order.
+"""Checks that the linear solves are accurate enough to keep the scheme's order.
 
-Each step's error is a share of w, so a share that stays as the mesh is refined is fatal. What the
-KSP's settings show is said at once. Options can spoil a solve in many more ways than we can list,
-so some solves are also checked against our own operator.
+Each solve leaves a relative error in w, which spoils the order unless it falls as the mesh is
+refined. Loose KSP settings get a warning at once. Options can spoil a solve in more ways than we
+can list, so the true residual of some solves is also computed with our own operator.
 """
 
 from __future__ import annotations

@@ -1,9 +1,8 @@
-"""The method, the preconditioner and the form that we take where the user names none."""
+"""The default KSP type and form of the operator, for where the user names none."""
 
 from __future__ import annotations
 
 from ..errors import InputError
-from ..operators.cubic import CubicSystem
 from ..operators.system import System
 from ..runtime import PETSc
 from .cubic_pc import CubicPC
@@ -11,21 +10,18 @@ from .iteration import Iteration
 from .matrices import NO_DIAGONAL, Shell, make_shell
 from .options import KSPOptions
 from .paper_ksp import PaperKSP
-from .preconditioners import SYMMETRIC_KSP_TYPES, PaperPC, require_symmetry
+from .paper_pc import SYMMETRIC_KSP_TYPES, PaperPC, require_symmetry
+from .preconditioners import default_pc
 from .steepest_descent import SteepestDescentKSP
 
 # Past this condition number, the one-step method needs over 30 iterations, and CG is faster.
 _WIDE_SPECTRUM = 3.0
 
 
-def default_pc(system: System) -> type[PaperPC | CubicPC]:
-    return CubicPC if isinstance(system, CubicSystem) else PaperPC
-
-
-def stand_in(
+def fallback_type(
     system: System, ksp: PETSc.KSP, iteration: Iteration, options: KSPOptions, assembled: bool
 ) -> str | None:
-    """The stock method that takes the fused one's place where that does not suit."""
+    """The PETSc KSP type that replaces FusedKSP where that does not suit, or else None."""
     is_uniform = system.grid.mesh.is_uniform
     is_real = is_uniform or all(axis.imaginary == 0 for axis in system.scheme.axis_spectra)
     is_left = ksp.getPCSide() == PETSc.PC.Side.LEFT or options.given.get("ksp_pc_side") is None
@@ -52,5 +48,5 @@ def suitable_shell(system: System, iteration: Iteration, assembled: bool) -> She
     if iteration.pc_kind in ("cholesky", "icc"):
         require_symmetry(f"-pc_type {iteration.pc_kind}", shell)
     if iteration.pc_kind == "jacobi" and not shell.has_diagonal():
-        raise InputError(NO_DIAGONAL)  # now, as a newer PETSc cannot clean up after it
+        raise InputError(NO_DIAGONAL)  # a newer PETSc cannot clean up if its set-up raises
     return shell

@@ -26,14 +26,14 @@ def note_gone(owner: PETSc.Object) -> None:
 
 
 @atexit.register
-def _keep_the_living() -> None:
+def _leak_live_objects() -> None:
     if _alive and not PETSc.Sys.isFinalized():
         for handle in _alive:
             call_petsc("PetscObjectReference", ctypes.c_void_p(handle))
 
 
 class Context:
-    """`work` holds the vectors that go when the context does."""
+    """A context of a Python-type PETSc object. The vectors in `work` are destroyed with it."""
 
     work: tuple[PETSc.Vec, ...] = ()
 

@@ -7,8 +7,8 @@ import math
 from ..runtime import PETSc
 
 
-def verdict(ksp: PETSc.KSP, norm: float, first_norm: float, reference: float) -> int:
-    """PETSc's default convergence test, for a right-hand side whose norm is known."""
+def converged_reason(ksp: PETSc.KSP, norm: float, first_norm: float, reference: float) -> int:
+    """The KSPConvergedReason of a residual norm. `reference` is the right-hand side's norm."""
     reasons = PETSc.KSP.ConvergedReason
     rtol, atol, divtol, _ = ksp.getTolerances()
     if not math.isfinite(norm + reference):

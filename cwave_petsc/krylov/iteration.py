@@ -1,4 +1,4 @@
-"""What a KSP does as it is now set up, which the user may change between any two steps."""
+"""A snapshot of a KSP's settings, which the user may change between any two steps."""
 
 from __future__ import annotations
 
@@ -11,14 +11,14 @@ from .cubic_pc import CubicPC
 from .fused import FusedKSP
 from .nstep import NStepKSP
 from .options import KSPOptions
-from .preconditioners import FFTPC, LinePC, PaperPC
+from .paper_pc import PaperPC
+from .preconditioners import PRECONDITIONERS
 from .steepest_descent import SteepestDescentKSP
 
 _DIRECT_PCS = ("lu", "cholesky", "redundant", "svd", "qr")
 _MATRIX_FREE_PCS = ("python", "shell", "none", "jacobi", "ksp")
 _NESTING_PCS = ("shell", "ksp", "composite", "fieldsplit", "mg")
 _OWN_KSPS = (FusedKSP, NStepKSP, SteepestDescentKSP)
-_OWN_PCS = (PaperPC, FFTPC, LinePC, CubicPC)
 PC_ONLY = ("preonly", "none")
 
 
@@ -29,9 +29,9 @@ class Iteration(NamedTuple):
     pc_context: object  # None for our default, until it is bound
     max_it: int
     rtol: float
-    is_counted: bool  # whether it stops after max_it iterations, whatever the residual
+    is_counted: bool  # it stops after max_it iterations, whatever the residual
     theta: float | None  # of the one-step method; None for the optimal one
-    from_zero: bool  # whether it discards the guess
+    from_zero: bool  # it discards the initial guess
     is_altered: bool  # by another guess, a scaling or a line search
     has_callbacks: bool
     has_observers: bool
@@ -50,19 +50,19 @@ class Iteration(NamedTuple):
 
     @property
     def is_exact(self) -> bool:
-        """Whether a solve is direct, or ends by a tolerance."""
+        """True if a solve is direct or ends by a tolerance, and not by a fixed count."""
         return self.pc_kind in _DIRECT_PCS if self.kind in PC_ONLY else not self.is_counted
 
     @property
     def is_one_step(self) -> bool:
-        """Whether each iteration is the paper's w ← w + θρ⁻¹(r − 𝒜w), and nothing else."""
+        """True if each iteration is the paper's w ← w + θρ⁻¹(r − 𝒜w), and nothing else."""
         is_richardson = isinstance(self.context, FusedKSP) or self.kind in ("richardson", *PC_ONLY)
         return is_richardson and self.has_own_pc and not self.is_altered
 
     @property
     def runs_users_code(self) -> bool:
         contexts = [c for c in (self.context, self.pc_context) if c is not None]
-        is_foreign = any(type(context) not in _OWN_KSPS + _OWN_PCS for context in contexts)
+        is_foreign = any(type(context) not in _OWN_KSPS + PRECONDITIONERS for context in contexts)
         return is_foreign or self.has_callbacks or self.pc_kind in _NESTING_PCS
 
     @property

@@ -1,4 +1,4 @@
-"""The KSP of the upper level: our defaults, its operator, and its exact parameters."""
+"""The KSP that solves for the new time level: its defaults, operator and exact parameters."""
 
 from __future__ import annotations
 
@@ -10,15 +10,16 @@ from ..operators.system import System
 from ..runtime import MPI, PETSc, call_petsc, petsc_errors_as
 from ..settings.database import Database
 from .assembly import assemble, create_assembled
-from .choice import default_pc, stand_in, suitable_shell
+from .choice import fallback_type, suitable_shell
 from .context import context_of, note_alive, note_gone
-from .convergence import verdict
+from .convergence import converged_reason
 from .cubic_pc import CubicPC
 from .fused import FusedKSP
 from .iteration import PC_ONLY, Iteration, read_iteration
 from .matrices import CompactMat, Shell
 from .options import KSPOptions
-from .preconditioners import PaperPC
+from .paper_pc import PaperPC
+from .preconditioners import default_pc
 
 _MOST_ITERATIONS = 1000
 
@@ -58,17 +59,17 @@ class Krylov:
         self.options, self._reads_options = options, True
         self._read_options()
         if corrects:  # the options may have made a new context
-            self._hand_on_scale()
+            self._pass_on_scale()
 
     def take_defaults(self, corrects: bool) -> None:
-        """If it `corrects`, they are one iteration with θ = 1."""
+        """Set the default tolerances. For corrected stepping they are one iteration with θ = 1."""
         kinds = PETSc.KSP.NormType
         self.ksp.setTolerances(max_it=1 if corrects else _MOST_ITERATIONS)
         self.ksp.setNormType(kinds.NONE if corrects else kinds.DEFAULT)
         self._corrects, self._scale = corrects, 1.0 if corrects else None
-        self._hand_on_scale()
+        self._pass_on_scale()
 
-    def _hand_on_scale(self) -> None:
+    def _pass_on_scale(self) -> None:
         if isinstance(context := context_of(self.ksp), FusedKSP):
             context.theta = self._scale
 
@@ -99,7 +100,7 @@ class Krylov:
     def choose_method(self, system: System, assembled: bool) -> Iteration:
         """Replace our default method if it does not suit, and the user has named no other."""
         if context_of(self.ksp) is self._default and not self.options.names_method:
-            kind = stand_in(system, self.ksp, self.inspect(), self.options, assembled)
+            kind = fallback_type(system, self.ksp, self.inspect(), self.options, assembled)
             if kind is not None:
                 self.ksp.setType("richardson" if self._corrects else kind)
                 self._read_options()
@@ -107,7 +108,7 @@ class Krylov:
 
     def bind(self, system: System, assembled: bool) -> None:
         """Give the KSP its operator, keeping the one that it has if that still suits."""
-        self.choose_method(system, assembled)  # again, as the step now tells the spectrum
+        self.choose_method(system, assembled)  # again, as the step now fixes the spectrum
         self._choose_pc(system)
         if self.ksp.getType() in PC_ONLY:
             self.ksp.setInitialGuessNonzero(False)
@@ -160,12 +161,15 @@ class Krylov:
             self._set_parameters()
 
     def spectrum(self) -> tuple[float, float]:
-        """That of the operator under our own preconditioner."""
+        """The bounds (λ_min, λ_max) of the operator under our own preconditioner."""
         assert self.shell is not None
         return default_pc(self.shell.system).spectrum(self.shell.system)
 
     def _set_parameters(self) -> None:
-        """Set through C, as the options database is global and petsc4py has no setters."""
+        """Set θ or Chebyshev's bounds by C calls, for which petsc4py has no setters.
+
+        The options database would not do, since it is global.
+        """
         if not self.iteration.has_own_pc:
             return
         low, high = self.spectrum()
@@ -199,7 +203,7 @@ class Krylov:
     def _test(self, ksp: PETSc.KSP, count: int, norm: float) -> int:
         if count == 0:
             self._first_norm = norm
-        return verdict(ksp, norm, self._first_norm, self._reference)
+        return converged_reason(ksp, norm, self._first_norm, self._reference)
 
     @functools.cached_property
     def _compact_rhs(self) -> PETSc.Vec:
@@ -207,7 +211,7 @@ class Krylov:
         return self.shell.system.grid.vector()
 
     def solve(self, rhs: PETSc.Vec, w: PETSc.Vec, where: str) -> int:
-        """From the guess in `w`. Returns the iterations. A failure's message begins `where`."""
+        """Solve from the guess in `w`, and return the iterations. Errors begin with `where`."""
         assert self.shell is not None
         system, ksp = self.shell.system, self.ksp
         self.refresh()
@@ -229,7 +233,7 @@ class Krylov:
         return int(ksp.getIterationNumber())
 
     def note_done(self, count: int) -> None:
-        """Book iterations that were made for the KSP, by a shorter way."""
+        """Count iterations that a fused kernel has made in place of the KSP."""
         assert self.shell is not None
         self.shell.applications += count
         self.ksp.setIterationNumber(count)

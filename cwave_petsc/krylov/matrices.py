@@ -1,4 +1,4 @@
-"""The upper-level system as a PETSc Mat, in its forms."""
+"""The system of the new time level as a matrix-free PETSc Mat, in compact or canonical form."""
 
 from __future__ import annotations
 
@@ -16,14 +16,14 @@ from ..runtime import PETSc
 from ..schemes.terms import mode_values, symbol
 from .context import Context, describe
 
-SHELL_KEY = "cwave_petsc_shell"  # under which an assembled Mat holds the shell that it equals
+SHELL_KEY = "cwave_petsc_shell"  # an assembled Mat holds the equal shell Mat under this key
 # The diagonal of B⁻¹A is constant, to a preconditioner's needs, this far from the boundary.
 _DIAGONAL_DEPTH = 24
 NO_DIAGONAL = "This operator has no formula for its diagonal. Drop -pc_type jacobi."
 
 
 class Shell(Context):
-    """What the forms share."""
+    """The base of the Python contexts of our Mats."""
 
     formula: str
 
@@ -104,7 +104,7 @@ class CompactMat(Shell):
 
 
 class DenseMat(Shell):
-    """A system as it stands, with B_h⁻¹ inside."""
+    """A system with B_h⁻¹ inside, whose matrix would be dense."""
 
     @property
     def formula(self) -> str:  # type: ignore[override]
@@ -127,7 +127,7 @@ class CanonicalMat(DenseMat):
         return self.is_symmetric()
 
     def getDiagonal(self, mat: PETSc.Mat, diagonal: PETSc.Vec) -> None:
-        """From the symbols, on a mesh that keeps only the nodes near the boundary."""
+        """Computed from the symbols, on a mesh that keeps only the nodes near the boundary."""
         system, grid = self.system, self.system.grid
         if not self.has_diagonal():
             return super().getDiagonal(mat, diagonal)

@@ -18,18 +18,18 @@ _NEED_KRYLOV_SPACE = (
     "ksp_monitor_singular_value",
 )  # fmt: skip
 _ALTERING_FLAGS = ("ksp_richardson_self_scale", "ksp_diagonal_scale")
-# Where there is no system, these hold of themselves.
+# Explicit stepping meets any tolerance, so these get no warning there.
 _TOLERANCES = ("ksp_rtol", "ksp_atol", "ksp_divtol", "ksp_max_it")
 
 
 @dataclass(frozen=True)
 class KSPOptions:
-    """PETSc keeps most of what these set where nobody can ask for it afterwards."""
+    """The options that a KSP has read. PETSc has no getters for most of what they set."""
 
     given: Mapping[str, str] = dataclasses.field(default_factory=dict)  # without the prefix
 
     def updated(self, prefix: str | None) -> "KSPOptions":
-        """With those now in the database. A KSP keeps what earlier ones did to it."""
+        """These options and those now in the database, since a KSP keeps earlier settings."""
         return KSPOptions({**self.given, **Database(prefix).peek("ksp_", "pc_", "sub_")})
 
     def _named(self, *starts: str) -> list[str]:
@@ -48,7 +48,7 @@ class KSPOptions:
 
     @functools.cached_property
     def changes_test(self) -> bool:
-        """Whether only PETSc's own convergence test will do."""
+        """True if the options need PETSc's own convergence test."""
         return bool(self._named(*_TESTS))
 
     @functools.cached_property

@@ -1,7 +1,7 @@
-"""What the paper's iterations share as Python-type KSPs (`-ksp_type python -ksp_python_type …`).
+"""The base of the paper's iterative methods, which are Python-type KSPs.
 
-They work on the canonical form with the preconditioner D_ρ, and measure the norm of
-y = ρ⁻¹(b − 𝒜w) against that of ρ⁻¹b, as PETSc's own methods do.
+They work on the canonical form with the preconditioner D_ρ, and measure the norm of y = ρ⁻¹(b − 𝒜w)
+against that of ρ⁻¹b, as PETSc's own methods do.
 """
 
 from __future__ import annotations
@@ -11,14 +11,14 @@ import math
 from ..errors import InputError, warn
 from ..runtime import PETSc, call_petsc
 from .context import Context, context_of
-from .convergence import has_norms, verdict
+from .convergence import converged_reason, has_norms
 from .matrices import CanonicalMat, Shell, shell_of
 from .options import KSPOptions
-from .preconditioners import PaperPC
+from .paper_pc import PaperPC
 
 
 class PaperKSP(Context):
-    """The checks, the monitors, the convergence test and the transpose. A method has `_iterate`."""
+    """The checks, monitors, convergence test and transpose. A subclass supplies `_iterate`."""
 
     _options = KSPOptions()
     _is_transposed = False
@@ -29,23 +29,27 @@ class PaperKSP(Context):
         call_petsc("KSPSetSupportedNorm", ksp, PETSc.KSP.NormType.NONE, PETSc.PC.Side.LEFT, 1)
 
     def setFromOptions(self, ksp: PETSc.KSP) -> None:
+        """Read the options of monitors and convergence tests."""
         self._options = self._options.updated(ksp.getOptionsPrefix())
 
     def setUp(self, ksp: PETSc.KSP) -> None:
+        """Warn of options that need a Krylov space, such as -ksp_compute_eigenvalues."""
         for name in self._options.needing_krylov_space():
             warn(f"-{name} has no effect on {type(self).__name__}. Add -ksp_type cg or gmres.")
 
     def solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        """Solve 𝒜x = b from the guess in x. KSPSolve calls this."""
         self._is_transposed = False
         self._finish(ksp, *self._iterate(ksp, self._shell(ksp), b, x))
 
     def solveTranspose(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        """Solve 𝒜ᵀx = b from the guess in x. KSPSolveTranspose calls this."""
         shell = self._shell(ksp)
         self._is_transposed = not shell.is_symmetric()
         self._finish(ksp, *self._iterate(ksp, shell, b, x))
 
     def _iterate(self, ksp: PETSc.KSP, shell: Shell, b: PETSc.Vec, x: PETSc.Vec) -> tuple[int, int]:
-        """Returns the count of updates, and the reason for stopping; 0 if they ran out."""
+        """Returns the number of updates and the converged reason, which is 0 at -ksp_max_it."""
         raise NotImplementedError
 
     def _shell(self, ksp: PETSc.KSP) -> Shell:
@@ -53,7 +57,7 @@ class PaperKSP(Context):
         shell = shell_of(mat, self)
         if not isinstance(shell, CanonicalMat):
             raise InputError(
-                f"{name} needs the canonical form of a scheme of section 3. Use "
+                f"{name} needs the canonical form of a scheme of the paper's section 3. Use "
                 "create_operator(..., symmetric=True), or a stock -ksp_type."
             )
         if not isinstance(context_of(ksp.getPC()), PaperPC):
@@ -67,14 +71,14 @@ class PaperKSP(Context):
         if ksp.getPCSide() != PETSc.PC.Side.LEFT:
             raise InputError(f"{name} needs -ksp_pc_side left. For another side, use GMRES.")
         if mat.getNullSpace():
-            raise InputError(f"The operator has no null space. Give {name} none.")
+            raise InputError(f"The operator has no null space. Do not set one for {name}.")
         return shell
 
     def _measures(self, ksp: PETSc.KSP) -> bool:
         return has_norms(ksp) or self._options.observes or bool(ksp.getMonitor())
 
-    def _judge(self, ksp: PETSc.KSP, count: int, norm: float, reference: float) -> int:
-        """Report the residual after `count` updates."""
+    def _test(self, ksp: PETSc.KSP, count: int, norm: float, reference: float) -> int:
+        """Log and monitor the residual after `count` updates. Returns the converged reason."""
         if count == 0:
             self._first_norm, self._reference = norm, reference or norm
         ksp.setIterationNumber(count)
@@ -85,12 +89,12 @@ class PaperKSP(Context):
             return 0
         if self._options.changes_test or ksp.getConvergenceTest():
             return ksp.callConvergenceTest(count, norm)
-        return verdict(ksp, norm, self._first_norm, self._reference)
+        return converged_reason(ksp, norm, self._first_norm, self._reference)
 
-    def _relax_and_judge(
+    def _relax_and_test(
         self, ksp: PETSc.KSP, shell: Shell, b: PETSc.Vec, x: PETSc.Vec, count: int, theta: float
     ) -> int:
-        """w += θy, and the verdict on that y."""
+        """w += θy. Returns the converged reason for that y."""
         system = shell.system
         shell.applications += 1
         if self._is_transposed:
@@ -102,11 +106,11 @@ class PaperKSP(Context):
             y.aypx(-1.0, b)
             y.pointwiseMult(y, system.inverse_rho)
             x.axpy(theta, y)
-            return self._judge(ksp, count, y.norm(), reference)
+            return self._test(ksp, count, y.norm(), reference)
         sums = system.relax(b, x, theta)
         if not self._measures(ksp):
             return 0
-        return self._judge(ksp, count, *map(math.sqrt, system.grid.add_up(*sums)))
+        return self._test(ksp, count, *map(math.sqrt, system.grid.add_up(*sums)))
 
     def _finish(self, ksp: PETSc.KSP, count: int, reason: int) -> None:
         reasons = PETSc.KSP.ConvergedReason

@@ -1,108 +1,14 @@
-"""The paper's preconditioner, for `-pc_type python -pc_python_type cwave_petsc.FFTPC`."""
+"""The table of our preconditioners."""
 
-from __future__ import annotations
-
-from ..errors import InputError
-from ..grid.vectors import reading, writing
+from ..operators.cubic import CubicSystem
 from ..operators.system import System
-from ..runtime import PETSc
-from .context import Context, describe
-from .matrices import CompactMat, Shell, shell_of
+from .cubic_pc import CubicPC
+from .fft_pc import FFTPC
+from .line_pc import LinePC
+from .paper_pc import PaperPC
 
-# These take the operator to be symmetric, and never check.
-SYMMETRIC_KSP_TYPES = {
-    "cg", "groppcg", "pipecg", "pipecgrr", "pipelcg", "pipeprcg", "pipecg2", "fcg", "pipefcg",
-    "cr", "pipecr", "minres", "symmlq", "stcg", "nash", "gltr", "qcg",
-}  # fmt: skip
+PRECONDITIONERS = (PaperPC, FFTPC, LinePC, CubicPC)
 
 
-def require_symmetry(method: str, shell: Shell) -> None:
-    if shell.is_symmetric():
-        return
-    if not shell.system.grid.mesh.is_uniform:
-        raise InputError(
-            f"{method} needs a symmetric operator, and on a non-uniform mesh s_kN is not "
-            "symmetric in any form. Use -ksp_type richardson, gmres or bcgs."
-        )
-    raise InputError(
-        f"{method} needs a symmetric operator, and B_h D_ρ + στ²A_h is none where ρ varies. "
-        "Use -ksp_type gmres or bcgs, or the canonical form, which is matrix-free: "
-        "create_operator(..., symmetric=True), or a solver without -wave_assemble and -pc_type."
-    )
-
-
-class PaperPC(Context):
-    """(B_h D_ρ)⁻¹ on the compact form, and D_ρ⁻¹ on the canonical one, which has B_h⁻¹ inside.
-
-    Either way the preconditioned spectrum lies in [1, 1 + στ²α_h²/min ρ].
-    """
-
-    kind: str | None = None  # of B_h⁻¹; None takes the operator's
-    _shell: Shell | None = None
-
-    def setUp(self, pc: PETSc.PC) -> None:
-        self._shell = shell = shell_of(pc.getOperators()[1], self)
-        shell.follow_rho()
-        if isinstance(shell, CompactMat):
-            shell.system.operators.inverse(self.kind)
-
-    @staticmethod
-    def spectrum(system: System) -> tuple[float, float]:
-        return system.spectrum()
-
-    def reset(self, pc: PETSc.PC) -> None:
-        self._shell = None
-
-    def _checked_shell(self, pc: PETSc.PC) -> Shell:
-        if self._shell is None:  # setFromOptions made this context after the PC's set-up
-            self.setUp(pc)
-        assert self._shell is not None
-        return self._shell
-
-    def preSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        if ksp.getType() in SYMMETRIC_KSP_TYPES:
-            require_symmetry(f"-ksp_type {ksp.getType()}", self._checked_shell(pc))
-
-    def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        shell = self._checked_shell(pc)
-        if isinstance(shell, CompactMat):
-            x.copy(y)
-            self._invert_average(shell, y, transposed=False)
-            x = y
-        y.pointwiseMult(x, shell.system.inverse_rho)
-
-    def applyTranspose(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        shell = self._checked_shell(pc)
-        y.pointwiseMult(x, shell.system.inverse_rho)
-        if isinstance(shell, CompactMat):
-            self._invert_average(shell, y, transposed=True)
-
-    def _invert_average(self, shell: Shell, vector: PETSc.Vec, transposed: bool) -> None:
-        boundary = shell.system.grid.boundary
-        kept = reading(vector)[boundary]
-        shell.system.operators.inverse(self.kind, transposed).solve(vector)
-        writing(vector)[boundary] = kept
-
-    def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
-        if self._shell is None:
-            return describe(viewer, "(B_h D_rho)^-1, not yet set up")
-        system, action = self._shell.system, "D_rho^-1, as the operator has B_h^-1 inside"
-        if isinstance(self._shell, CompactMat):
-            action = (
-                f"(B_h D_rho)^-1, with B_h^-1 by {system.operators.inverse(self.kind).description}"
-            )
-        describe(
-            viewer, action, "preconditioned spectrum in [{:g}, {:g}]".format(*system.spectrum())
-        )
-
-
-class FFTPC(PaperPC):
-    """(B_h D_ρ)⁻¹ by sine, cosine or Fourier transforms: any scheme, on a uniform mesh."""
-
-    kind = "fft"
-
-
-class LinePC(PaperPC):
-    """(B_h D_ρ)⁻¹ by tridiagonal solves along each axis: the product scheme, on any mesh."""
-
-    kind = "lines"
+def default_pc(system: System) -> type[PaperPC | CubicPC]:
+    return CubicPC if isinstance(system, CubicSystem) else PaperPC

@@ -1,9 +1,9 @@
-"""Our operator on a DMDA and a ρ that the caller owns."""
+"""`create_operator`: the implicit step's matrix on a DMDA and a ρ that the caller owns."""
 
 from __future__ import annotations
 
 import copy
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -29,26 +29,49 @@ def create_operator(
     time_step: float,
     *,
     mesh: Mesh | None = None,
-    a: Any = 1.0,
+    a: float | Sequence[float] = 1.0,
     scheme: str = "product",
     order: int | None = None,
     fit: float | None = None,
     symmetric: bool = False,
     assembled: bool = False,
     inverse: str | None = None,
-    rigid: Any = (),
-    periodic: Any = None,
+    rigid: str | bool | Sequence[str] = (),
+    periodic: str | bool | Sequence[str] | None = None,
     **parameters: float,
 ) -> PETSc.Mat:
-    """The Mat B_h D_ρ + στ²A_h or, if `symmetric`, its canonical form D_ρ + στ²B_h⁻¹A_h.
+    """Create the matrix that an implicit step solves with, for your own KSP. Collective.
 
-    The DMDA spans all nodes, boundary included, and its coordinates give the mesh unless `mesh`
-    does. A boundary row holds ρ on the diagonal, and no other row reads a boundary value.
-    On a `rigid` side, the unknown is the value over √2, which keeps the operator symmetric. A
-    `periodic` axis is one of the DMDA's, which then lacks the mesh's last node.
-    `order` and `fit` are those of -wave_order and -wave_fit.
-    `parameters` are the scheme's: sigma, beta, gamma, theta, kappa. A matrix-free operator reads
-    `rho` itself: after changing that, call the Mat's `assemble`.
+    It is the compact form B_h D_ρ + στ²A_h, or the canonical form D_ρ + στ²B_h⁻¹A_h. A row on a
+    Dirichlet side holds ρ on the diagonal, and no other row reads a value there.
+
+    Args:
+        dm: A DMDA with one degree of freedom and a point for each node, boundary included.
+            A periodic axis lacks the mesh's last node.
+        rho: A global Vec of `dm`: ρ = 1/c² > 0, in (time/length)². A matrix-free Mat reads this
+            Vec itself, so call the Mat's `assemble` after changing it.
+        time_step: τ, in the unit of time.
+        mesh: The mesh. By default the DMDA's coordinates give it.
+        a: The equation's coefficients a_k: one for all axes, or one for each.
+        scheme: "product", "additive", "family", "numerov", "unconditional" or "explicit2".
+        order: The order in space: 4 (the default, and the paper's), 6 or 8.
+        fit: Fit the weights of order 8 to the waves with kh under this value, from 0.3 to 3.
+        symmetric: Give the canonical form, which CG and our KSPs need. It is symmetric on a
+            uniform mesh; the compact form is not, where ρ varies.
+        assembled: Give the compact form as an AIJ matrix, which does not follow changes of ρ.
+        inverse: How B_h⁻¹ is applied: "lines" (the default, where they suit) or "fft".
+        rigid: The rigid (Neumann) sides, such as "top,left". The unknown on such a side is the
+            value over √2, which keeps the symmetry.
+        periodic: The periodic axes, such as "x". They must be the DMDA's, which is the default.
+        **parameters: The scheme's: `sigma` (1/12 by default), and the family's `beta`, `gamma`,
+            `theta` and `kappa`.
+
+    Returns:
+        A Mat, which the caller destroys. LinePC and FFTPC precondition it.
+
+    Raises:
+        InputError: If the DMDA, ρ and the mesh do not fit together, or the scheme does not allow
+            the other arguments.
     """
     _check_layout(dm, rho)
     dim, kinds = dm.getDim(), dm.getBoundaryType()
@@ -93,7 +116,7 @@ def create_operator(
 
 def _check_layout(dm: PETSc.DMDA, rho: PETSc.Vec) -> None:
     if not isinstance(dm, PETSc.DMDA) or not isinstance(rho, PETSc.Vec):
-        raise InputError("create_operator takes a DMDA and a global Vec of it.")
+        raise InputError("create_operator takes a DMDA as dm, and a global Vec of it as rho.")
     if dm.getDof() != 1 or set(dm.getBoundaryType()) - {0, PETSc.DM.BoundaryType.PERIODIC}:
         raise InputError(
             "The DMDA must have one degree of freedom and the boundary type NONE or PERIODIC."

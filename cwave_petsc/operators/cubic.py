@@ -1,4 +1,4 @@
-"""The upper-level system of the unconditionally stable scheme."""
+"""The linear system of the unconditionally stable scheme."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from .system import System
 
 
 class CubicSystem(System):
-    """Section 4's 𝒜 = D_ρ + (τ²/4)CᵀLC. With μ = τ²ρ⁻¹L, it is D_ρ(1 + (μ/4)(1 + μ/12)²)."""
+    """𝒜 = D_ρ + (τ²/4)CᵀLC, of the paper's section 4: D_ρ(1 + (μ/4)(1 + μ/12)²) for μ = τ²ρ⁻¹L."""
 
     formula = "D_rho + s C^T L C, where L = B_h^-1 A_h and C = I + (s/3) D_rho^-1 L"
 

@@ -16,14 +16,14 @@ from .system import System
 
 
 def row_offsets(system: System) -> list[tuple[int, ...]]:
-    """Of a row's entries, x fastest. They reach past a neighbour along one axis at a time."""
+    """The offsets of a row's entries, x fastest. Only one axis at a time goes beyond ±1."""
     radius = system.scheme.terms.formula.radius
     box = itertools.product(range(-radius, radius + 1), repeat=system.grid.mesh.dim)
     return [offsets[::-1] for offsets in box if sum(abs(d) > 1 for d in offsets) <= 1]
 
 
 def _places(system: System, ghost_box: Box) -> np.ndarray:
-    """Each row's columns, as places in the ghosted box; −1 outside it, which PETSc skips."""
+    """Each row's columns, as indices in the ghosted box; −1 outside it, which PETSc skips."""
     shape, radius = extent(ghost_box), system.scheme.terms.formula.radius
     places = np.arange(math.prod(shape), dtype=PETSc.IntType).reshape(shape, order="F")
     places = np.pad(places, radius, constant_values=-1)
@@ -41,8 +41,8 @@ def _global_columns(system: System, halo: Halo, places: np.ndarray) -> np.ndarra
     return np.where(places < 0, -1, numbers[places]).astype(PETSc.IntType)
 
 
-def make_room(mat: PETSc.Mat, system: System, halo: Halo) -> None:
-    """For a wide formula's entries, in a DMDA's matrix, which expects the nearest neighbours."""
+def preallocate(mat: PETSc.Mat, system: System, halo: Halo) -> None:
+    """Preallocate a wide formula's entries, since a DMDA's matrix has room for only ±1."""
     columns = _global_columns(system, halo, _places(system, halo.box))
     start, stop = system.rho.getOwnershipRange()
     own = ((columns >= start) & (columns < stop)).sum(axis=1, dtype=PETSc.IntType)

@@ -1,8 +1,8 @@
-"""B_h⁻¹ of any scheme on a uniform mesh, by sine, cosine and Fourier transforms.
+"""B_h⁻¹ of any scheme on a uniform mesh, by fast sine, cosine and Fourier transforms (FFT).
 
-Those along all axes but the last leave one tridiagonal system along it for each mode. Unless both
-its ends are fixed, that axis is transformed too.
-Each of these stages works on pencils that hold whole lines along its axis.
+Transforms along all axes but the last leave one tridiagonal system for each mode. The last axis is
+transformed too, unless both its ends are Dirichlet. Each stage works on pencils: boxes that hold
+whole lines along its axis.
 """
 
 from __future__ import annotations
@@ -11,6 +11,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 
 from ..grid.dmda import partition
 from ..grid.grid import Grid
@@ -28,24 +29,23 @@ from .transforms import transform, transform_name
 
 
 def transform_cells(cells: int, average: np.ndarray, axis: int, formula: Formula = PAPER) -> int:
-    """The cells to transform along an axis: more than it has if its own number is slow.
+    """The cells to transform along an axis: padded, if its own number makes a slow FFT.
 
     B_h⁻¹ decays geometrically, so a line that is continued by odd reflection may end anywhere
     past its reach, and the result on the line itself is the same to round-off.
     """
-    from scipy.fft import next_fast_len
-
     ends = np.moveaxis(symbol(average, [LIMITS] * average.ndim, formula), axis, 0)
-    if next_fast_len(cells) == cells or ends.min() <= 1e-9:
+    if scipy.fft.next_fast_len(cells) == cells or ends.min() <= 1e-9:
         return cells
     roots = np.sqrt(ends[0] / ends[1])
     decay = max(float((np.abs(roots - 1) / (roots + 1)).max()), ROUND_OFF)
-    padded = next_fast_len(cells + math.ceil(math.log(ROUND_OFF) / math.log(decay)), real=True)
+    reach = math.ceil(math.log(ROUND_OFF) / math.log(decay))
+    padded = scipy.fft.next_fast_len(cells + reach, real=True)
     return padded if padded <= 1.5 * cells else cells
 
 
 def with_whole_lines(counts: list[list[int]], shape: list[int], axis: int) -> list[list[int]]:
-    """Hand the ranks along an axis to the other axis that has the most nodes for each."""
+    """A decomposition that leaves an axis uncut: its ranks go to the axis with most room."""
     ranks = [len(along) for along in counts]
     taker = max((k for k in range(len(shape)) if k != axis), key=lambda k: shape[k] / ranks[k])
     ranks[taker], ranks[axis] = ranks[taker] * ranks[axis], 1

@@ -1,14 +1,14 @@
 """Tridiagonal solves X = s⁻¹Tx along lines that are cut between ranks.
 
-Eliminating a line's nodes to the left of a rank changes that rank's first equation, and adds to
-its right-hand side a weighted sum of x over those nodes: the carry. The weights fall by 0.101 a
+Eliminating a line's nodes to the left of a rank changes that rank's first equation, and adds to its
+right-hand side a weighted sum of x over those nodes: the interface sum. The weights fall by 0.101 a
 node on a uniform mesh, so past 16 nodes they are under round-off. Each rank therefore sends one
 plane of sums to each neighbour, and to ranks further off only across parts that are thinner.
 
-A T of radius 3 also reaches across a cut from the next two equations, which have a carry each. The
-weights then fall more slowly, and their number follows.
+A T of radius 3 also reaches across a cut from the next two equations, which have an interface sum
+each. The weights then fall more slowly, and more of them are kept.
 
-A cyclic line is one period of an endless one, so its first piece has a carry from its last.
+A periodic line is one period of an endless one, so its first piece gets a sum from its last.
 """
 
 from __future__ import annotations
@@ -46,32 +46,32 @@ def line_table(s: np.ndarray, t: np.ndarray) -> np.ndarray:
     nodes, radius = s.shape[1], len(t) // 2
     columns = np.arange(nodes) + np.arange(-radius, radius + 1)[:, None]
     t = np.where((columns >= 0) & (columns < nodes), t, 0.0)
-    t[0, 1:radius] = t[-1, -radius:-1] = 1  # these take the deeper carries
+    t[0, 1:radius] = t[-1, -radius:-1] = 1  # these read the deeper interface sums
     factors = np.array(
         [*t[radius - 1 : radius + 2], s[0], s[2], *t[: radius - 1], *t[radius + 2 :]]
     )
     assert radius in (1, wide.RADIUS)
-    factors[tridiagonal.LOWER, 0] = factors[tridiagonal.UPPER, -1] = -1  # these take the carries
+    factors[tridiagonal.LOWER, 0] = factors[tridiagonal.UPPER, -1] = -1  # these read the sums
     table = np.zeros((nodes + tridiagonal.PADDING_ROWS, len(factors)))
     table[0, tridiagonal.LOWER] = table[nodes + 1 :, tridiagonal.UPPER] = -1
     table[1 : nodes + 1] = (factors / pivots(s)).T
     return table
 
 
-class _InterfaceSum(NamedTuple):
-    """Σ_j weights[j]·x[first + j], which other nodes add to one equation of a piece."""
+class _Sum(NamedTuple):
+    """An interface sum Σ_j weights[j]·x[first + j], which is added to one equation of a piece."""
 
     first: int
     weights: np.ndarray
 
 
-_NO_SUM = _InterfaceSum(0, np.empty(0))
+_NO_SUM = _Sum(0, np.empty(0))
 
 
 class _Cut(NamedTuple):
     """What the nodes on one side of a cut do to the equations next to it."""
 
-    interface_sums: list[_InterfaceSum]  # by the equation's distance from the cut
+    sums: list[_Sum]  # by the equation's distance from the cut
     s_change: float  # of the first equation's diagonal entry
     t_changes: np.ndarray  # of its entries from the diagonal inwards
 
@@ -95,12 +95,12 @@ def _cuts_from_left(s: np.ndarray, t: np.ndarray, edges: list[int]) -> list[_Cut
         own = min(stop - start, radius)
         if own < radius:  # a thin piece: the eliminated rows read nodes beyond it
             weights = np.concatenate([weights, np.zeros(own), inwards[own : nodes - start]])
-        interface_sums = [_InterfaceSum(first, weights)]
+        sums = [_Sum(first, weights)]
         for row in range(start + 1, start + own):
             columns = np.arange(max(row - radius, 0), start)
-            interface_sums.append(_InterfaceSum(int(columns[0]), t[radius + columns - row, row]))
-        interface_sums += [_NO_SUM] * (radius - own)
-        cuts.append(_Cut(interface_sums, ratios[start - 1] * s[2, start - 1], inwards))
+            sums.append(_Sum(int(columns[0]), t[radius + columns - row, row]))
+        sums += [_NO_SUM] * (radius - own)
+        cuts.append(_Cut(sums, ratios[start - 1] * s[2, start - 1], inwards))
     return cuts
 
 
@@ -109,9 +109,7 @@ class Piece(NamedTuple):
 
     s: np.ndarray
     t: np.ndarray
-    interface_sums: list[
-        _InterfaceSum
-    ]  # from its left and from its right, for each distance from the cuts
+    sums: list[_Sum]  # from its left and from its right, for each distance from the cuts
 
 
 def cut_line(s: np.ndarray, t: np.ndarray, edges: list[int]) -> list[Piece]:
@@ -121,12 +119,8 @@ def cut_line(s: np.ndarray, t: np.ndarray, edges: list[int]) -> list[Piece]:
     pieces = []
     for start, stop, left, right in zip(edges, edges[1:], from_left, mirrored[::-1], strict=False):
         piece = Piece(s[:, start:stop].copy(), t[:, start:stop].copy(), [])
-        for interface_sum, (first, weights) in zip(
-            left.interface_sums, right.interface_sums, strict=True
-        ):
-            piece.interface_sums.extend(
-                [interface_sum, _InterfaceSum(nodes - first - weights.size, weights[::-1].copy())]
-            )
+        for left_sum, (first, weights) in zip(left.sums, right.sums, strict=True):
+            piece.sums.extend([left_sum, _Sum(nodes - first - weights.size, weights[::-1].copy())])
         piece.s[1, 0] += left.s_change
         piece.s[1, -1] += right.s_change
         piece.t[radius:-1, 0] += left.t_changes
@@ -135,17 +129,15 @@ def cut_line(s: np.ndarray, t: np.ndarray, edges: list[int]) -> list[Piece]:
     return pieces
 
 
-def _trimmed(first: int, weights: np.ndarray) -> _InterfaceSum:
+def _trimmed(first: int, weights: np.ndarray) -> _Sum:
     used = np.flatnonzero(weights)
-    return (
-        _InterfaceSum(first + int(used[0]), weights[used[0] : used[-1] + 1].copy())
-        if used.size
-        else _NO_SUM
-    )
+    if not used.size:
+        return _NO_SUM
+    return _Sum(first + int(used[0]), weights[used[0] : used[-1] + 1].copy())
 
 
 def cut_ring(s: np.ndarray, t: np.ndarray, edges: list[int]) -> list[Piece]:
-    """The pieces of a cyclic line, from the middle one of enough periods."""
+    """The pieces of a periodic line, taken from the middle one of enough periods."""
     nodes, count, beside = edges[-1], len(edges) - 1, max(abs(s[0, 0] / s[1, 0]), ROUND_OFF)
     decay = 2 * beside / (1 + math.sqrt(1 - 4 * beside**2))
     turns = math.ceil((math.log(ROUND_OFF) / math.log(decay) + 2 * len(t)) / nodes) + 1
@@ -153,9 +145,9 @@ def cut_ring(s: np.ndarray, t: np.ndarray, edges: list[int]) -> list[Piece]:
     s, t = (np.tile(bands, 2 * turns + 1) for bands in (s, t))
     pieces = cut_line(s, t, [*cuts, s.shape[1]])[turns * count : (turns + 1) * count]
     for piece in pieces:
-        piece.interface_sums[:] = [
+        piece.sums[:] = [
             _trimmed(0, np.bincount((first + np.arange(weights.size)) % nodes, weights, nodes))
-            for first, weights in piece.interface_sums
+            for first, weights in piece.sums
         ]
     return pieces
 
@@ -166,7 +158,7 @@ class SplitLines:
     def __init__(self, grid: Grid, axis: int, s: np.ndarray, t: np.ndarray) -> None:
         self._comm = grid.comm
         s = s.copy()
-        s[1, s[1] == 0] = 1.0  # on a fixed end
+        s[1, s[1] == 0] = 1.0  # on a Dirichlet end
         edges = [0, *itertools.accumulate(grid.counts[axis])]
         is_ring = grid.is_periodic[axis]
         pieces = (cut_ring if is_ring else cut_line)(s, t, edges)
@@ -176,9 +168,9 @@ class SplitLines:
         self.reach = reach(self.table[1 : grid.shape[axis], tridiagonal.UPPER])
         outer, inner = math.prod(grid.shape[axis + 1 :]), math.prod(grid.shape[:axis])
         self.shape = (outer, grid.shape[axis], inner)
-        self.interface_sums = np.zeros(len(self.piece.interface_sums) * outer * inner)
+        self.sums = np.zeros(len(self.piece.sums) * outer * inner)
 
-        def share(interface_sum: _InterfaceSum, owner: int) -> tuple[int, np.ndarray]:
+        def share(interface_sum: _Sum, owner: int) -> tuple[int, np.ndarray]:
             first, weights = interface_sum
             start = max(first, edges[owner])
             stop = max(start, min(first + weights.size, edges[owner + 1]))
@@ -189,16 +181,14 @@ class SplitLines:
         self._receives: list[tuple[int, int, np.ndarray]] = []
         stride = math.prod(len(along) for along in grid.counts[:axis])
         # The messages between two ranks share a tag, and are matched by their order.
-        for other, slot in itertools.product(
-            range(len(pieces)), range(len(self.piece.interface_sums))
-        ):
+        for other, slot in itertools.product(range(len(pieces)), range(len(self.piece.sums))):
             if other == place and not is_ring:
                 continue
             rank = grid.comm.rank + (other - place) * stride
-            first, weights = share(pieces[other].interface_sums[slot], place)
+            first, weights = share(pieces[other].sums[slot], place)
             if weights.size:
                 self.sends.append((rank, first, weights, np.empty(outer * inner)))
-            if share(self.piece.interface_sums[slot], other)[1].size:
+            if share(self.piece.sums[slot], other)[1].size:
                 self._receives.append((rank, slot, np.empty(outer * inner)))
 
     def begin(self, x: np.ndarray) -> list[MPI.Request]:
@@ -209,18 +199,18 @@ class SplitLines:
         return requests
 
     def collect(self) -> None:
-        interface_sums = self.interface_sums.reshape(len(self.piece.interface_sums), -1)
+        sums = self.sums.reshape(len(self.piece.sums), -1)
         seen = set()
         for _, slot, plane in self._receives:
             if slot in seen:
-                interface_sums[slot] += plane
+                sums[slot] += plane
             else:
-                interface_sums[slot] = plane
+                sums[slot] = plane
             seen.add(slot)
 
 
 def exchange(axes: list[SplitLines], x: np.ndarray) -> None:
-    """Fill the carries of several axes, with all their messages under way together."""
+    """Fill the interface sums of several axes, with all their messages under way together."""
     requests = [request for lines in axes for request in lines.begin(x)]
     if requests:
         MPI.Request.Waitall(requests)

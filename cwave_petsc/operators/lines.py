@@ -1,4 +1,4 @@
-"""B_h⁻¹ and B_h⁻¹A_h of the product scheme, by line solves."""
+"""B_h⁻¹ and B_h⁻¹A_h of the product scheme, by tridiagonal solves along the lines of the mesh."""
 
 from __future__ import annotations
 
@@ -16,8 +16,9 @@ from ..kernels.sweep import Layout, Line, Lines, Sweep, Work, sweep, wide_sweep
 from ..problem.boxes import relative
 from ..runtime import PETSc
 from ..schemes import bands
-from ..schemes.formulas import WIDEST_RADIUS, Formula
+from ..schemes.formulas import Formula
 from .interface_sums import Piece, SplitLines, cut_line, exchange, line_table
+from .stencils import grid_bands
 
 # A longer strip repeats less of the look-ahead, and a shorter one stays in the cache.
 _STRIP = {1: WIDTH, 2: 16, 3: 32}  # slabs, by the dimension
@@ -35,13 +36,10 @@ def _row_scratch(length: int) -> np.ndarray:
 
 
 def _interior_bands(grid: Grid, axis: int, formula: Formula) -> tuple[np.ndarray, np.ndarray]:
-    """The three of S, and those of D."""
-    if formula.is_wide:
-        average, difference = bands.wide_bands(grid.mesh.cells[axis], formula, grid.ends[axis])
-        return average[WIDEST_RADIUS - 1 : WIDEST_RADIUS + 2], difference
-    pair = bands.axis_bands(grid.mesh.steps(axis), grid.ends[axis])
-    average, difference = bands.without_boundary(pair, grid.ends[axis])
-    return average, difference
+    """The three bands of the average S, and all bands of the difference D."""
+    average, difference = grid_bands(grid, axis, formula)
+    middle = len(average) // 2
+    return average[middle - 1 : middle + 2], difference
 
 
 class LineInverse:
@@ -68,7 +66,7 @@ class LineInverse:
                 exchange([lines], values)
             with logged("WaveLineSolve"):
                 tridiagonal.solve_in_place(
-                    lines.table, values, lines.shape, lines.interface_sums, self._scratch
+                    lines.table, values, lines.shape, lines.sums, self._scratch
                 )
                 count_flops(5 * values.size)
 
@@ -76,31 +74,25 @@ class LineInverse:
 class _Panel:
     """Some columns of a 2D rank, few enough for a strip of them to stay in the cache.
 
-    To its neighbours in the same rank it is joined as ranks are, by carries.
+    Interface sums join it to its neighbours in the same rank, as they join ranks.
     """
 
     def __init__(self, start: int, piece: Piece, along_x: SplitLines, along_y: SplitLines) -> None:
         self.columns = slice(start, start + piece.s.shape[1])
         self.table = line_table(piece.s, piece.t)
-        self.sums_x = np.zeros_like(along_x.interface_sums)
-        self.sums_y = np.zeros(len(piece.interface_sums) * piece.s.shape[1])
-        self._cuts, self._along_x, self._along_y = piece.interface_sums, along_x, along_y
+        self.sums_x = np.zeros_like(along_x.sums)
+        self.sums_y = np.zeros(len(piece.sums) * piece.s.shape[1])
+        self._cuts, self._along_x, self._along_y = piece.sums, along_x, along_y
 
-    def fill_interface_sums(self, x: np.ndarray) -> None:
+    def fill_sums(self, x: np.ndarray) -> None:
         planes = len(self._cuts), -1
-        of_rank = self._along_x.interface_sums.reshape(planes)
-        for cut, interface_sum, outer in zip(
-            self._cuts, self.sums_x.reshape(planes), of_rank, strict=True
-        ):
+        of_rank = self._along_x.sums.reshape(planes)
+        for cut, plane, outer in zip(self._cuts, self.sums_x.reshape(planes), of_rank, strict=True):
             if cut.weights.size:
-                tridiagonal.combine_planes(
-                    x, self._along_x.shape, cut.first, cut.weights, interface_sum
-                )
+                tridiagonal.combine_planes(x, self._along_x.shape, cut.first, cut.weights, plane)
             else:
-                interface_sum[:] = outer
-        self.sums_y.reshape(planes)[:] = self._along_y.interface_sums.reshape(planes)[
-            :, self.columns
-        ]
+                plane[:] = outer
+        self.sums_y.reshape(planes)[:] = self._along_y.sums.reshape(planes)[:, self.columns]
 
 
 class LineLaplacian:
@@ -124,7 +116,7 @@ class LineLaplacian:
         idle_table = line_table(np.array([[0.0], [1], [0]]), np.zeros((span, 1)))
         idle = Line(idle_table, np.zeros((span - 1) * grid.shape[0]))
         along_x, along_slabs, along_rows = (
-            idle if k is None else Line(self._axes[k].table, self._axes[k].interface_sums)
+            idle if k is None else Line(self._axes[k].table, self._axes[k].sums)
             for k in (0, *roles)
         )
         parts = [
@@ -158,7 +150,7 @@ class LineLaplacian:
 
     def _cut_into_panels(self, grid: Grid) -> list[_Panel]:
         along_x, count = self._axes[0], math.ceil(grid.shape[0] / _WIDEST_PANEL)
-        # The rank's own carries must die out within its first and its last panel.
+        # The rank's own interface sums must die out within its first and its last panel.
         if grid.mesh.dim != 2 or count == 1 or along_x.reach > _WIDEST_PANEL / 8:
             return []
         edges = [grid.shape[0] * number // count for number in range(count + 1)]
@@ -170,13 +162,13 @@ class LineLaplacian:
     def update(
         self, mode: int, s: float, t: float, fields: Sequence[np.ndarray]
     ) -> tuple[float, float]:
-        """See `kernels.updates`, whose x, weight, other and out the fields are."""
+        """Make an update of `kernels.updates`. The fields are its x, weight, other and out."""
         with logged("WaveCarries"):
             exchange(self._axes, fields[0])
         first = second = 0.0
         with logged("WaveLineSweep"):
             for panel in self._panels:
-                panel.fill_interface_sums(fields[0])
+                panel.fill_sums(fields[0])
             for start, plan in self._plans.items():
                 shifted = [field[start:] for field in fields] if start else fields
                 sums = self._sweep(plan, mode, s, t, *shifted)

@@ -49,7 +49,7 @@ class Operators:
 
     @functools.cached_property
     def stencils(self) -> Stencils:
-        """On H_h: they read no boundary value."""
+        """The stencils on the paper's space H_h, which read no value on a Dirichlet side."""
         return Stencils(self.grid, self._formula)
 
     @functools.cached_property
@@ -84,9 +84,9 @@ class Operators:
         self, mode: int, x: PETSc.Vec, out: PETSc.Vec, s: float, t: float = 0.0, *,
         weight: PETSc.Vec | None = None, other: PETSc.Vec | None = None, upper: bool = False,
     ) -> tuple[float, float]:  # fmt: skip
-        """An update of `kernels.updates`, with L = B⁻¹A, or B⁻¹A′ if `upper`.
+        """Make an update of `kernels.updates`, with L = B⁻¹A, or with B⁻¹A′ if `upper`.
 
-        The sums are this rank's.
+        Returns this rank's part of the update's two sums.
         """
         weight, other = x if weight is None else weight, x if other is None else other
         if not self._is_fused[upper]:

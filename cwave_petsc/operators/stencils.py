@@ -1,4 +1,4 @@
-"""Compact operators applied to vectors."""
+"""The compact operators, applied to vectors as stencils."""
 
 from __future__ import annotations
 
@@ -15,31 +15,28 @@ from ..schemes import bands
 from ..schemes.formulas import WIDEST_RADIUS, Formula
 
 
-class Stencils:
-    """Applies any operator of `schemes.terms`, given its weights. Boundary rows are zero.
+def grid_bands(grid: Grid, axis: int, formula: Formula, reads_boundary: bool = False) -> np.ndarray:
+    """The bands of S and of D along a whole axis. A wide formula's never read the boundary."""
+    if formula.is_wide:
+        return bands.wide_bands(grid.mesh.cells[axis], formula, grid.ends[axis])
+    pair = bands.axis_bands(grid.mesh.steps(axis), grid.ends[axis])
+    return pair if reads_boundary else bands.without_boundary(pair, grid.ends[axis])
 
-    Those of a wide formula are symmetric, and never read the boundary, where all data vanish.
-    """
+
+class Stencils:
+    """Applies any operator of `schemes.terms`, given its weights. Boundary rows are zero."""
 
     def __init__(
-        self,
-        grid: Grid,
-        formula: Formula,
-        *,
-        reads_boundary: bool = False,
-        transposed: bool = False,
+        self, grid: Grid, formula: Formula, reads_boundary: bool = False, transposed: bool = False
     ) -> None:
         self._grid = grid
         self._radius = radius = WIDEST_RADIUS if formula.is_wide else 1
         self.halo = Halo(grid, radius) if formula.is_wide else None
         self.bands = []
         for axis, part in enumerate(grid.box):
-            if formula.is_wide:
-                pair = bands.wide_bands(grid.mesh.cells[axis], formula, grid.ends[axis])
-            else:
-                pair = bands.axis_bands(grid.mesh.steps(axis), grid.ends[axis])
-                pair = pair if reads_boundary else bands.without_boundary(pair, grid.ends[axis])
-                pair = bands.transposed(pair) if transposed else pair
+            pair = grid_bands(grid, axis, formula, reads_boundary)
+            if transposed and not formula.is_wide:  # a wide formula's bands are symmetric
+                pair = bands.transposed(pair)
             self.bands.append(np.ascontiguousarray(pair[:, :, part]))
         span = 2 * radius + 1
         no_axis = np.eye(2 * span, 1, -radius)

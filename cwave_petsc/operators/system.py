@@ -1,4 +1,4 @@
-"""The linear system of the upper time level."""
+"""The linear system that an implicit step solves on the upper, or new, time level."""
 
 from __future__ import annotations
 
@@ -44,7 +44,7 @@ class System:
         return self._inverse_rho
 
     def note_new_rho(self) -> None:
-        """Collective. A write through an array that is still held leaves no other trace."""
+        """Collective. Call this after ρ changes: PETSc misses a write through a held array."""
         self._inverted_state = None
         self.rho_version += 1
         self.rho_range = self.grid.interior_range(self.rho)

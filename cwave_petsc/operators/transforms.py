@@ -1,6 +1,7 @@
-"""The orthonormal transforms that make an axis's operators diagonal, by its ends."""
+"""The orthonormal transform that diagonalises an axis's operators, by its boundary conditions."""
 
 import numpy as np
+import scipy
 
 from ..problem.sides import BOTH_FIXED, FIXED, PERIODIC, RIGID, Ends, free_nodes
 
@@ -21,9 +22,7 @@ def transform_name(ends: Ends) -> str:
 
 
 def transform(lines: np.ndarray, ends: Ends, is_inverse: bool = False) -> None:
-    """In place, along the first axis. Nodes on fixed ends are left alone."""
-    import scipy.fft
-
+    """In place, along the first axis. Nodes on Dirichlet ends are left alone."""
     # SciPy takes neighbouring lines together if the array is in C order.
     order = np.argsort(lines.strides, kind="stable")[::-1]
     inside = lines[free_nodes(len(lines) - (PERIODIC not in ends), ends)].transpose(order)

@@ -1,4 +1,4 @@
-"""[num1eq], the paper's S₀: B = s_N and A = A_N, in 1D and 2D."""
+"""The paper's scheme S₀, [num1eq]: B = s_N and A = A_N, in 1D and 2D."""
 
 from ..errors import InputError
 from .scheme import FOURTH_ORDER_SIGMA, Scheme

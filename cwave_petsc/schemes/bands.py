@@ -1,30 +1,24 @@
-"""The two tridiagonal matrices along an axis from which every operator is made.
+"""The two tridiagonal matrices along an axis from which every compact operator is made.
 
-They are S = s_kN and D = −h²Λ_k/12, where h is the axis's mean step; on a uniform axis,
-S + D = I. A matrix is held as three bands, [M[j, j−1], M[j, j], M[j, j+1]], over all nodes j,
-and its rows on fixed ends are zero. Those of a wide formula are held as seven bands. At a rigid end
-they act on the node's value times the root of its share of a cell, and so stay symmetric.
+They are the average S = s_kN and the difference D = −h²Λ_k/12, where h is the axis's mean step; on
+a uniform axis, S + D = I. A matrix is held as three bands, [M[j, j−1], M[j, j], M[j, j+1]], over
+all nodes j, or as seven for a wide formula. Its rows on Dirichlet ends are zero. At a rigid end it
+acts on the node's value times √(its share of a cell), and so stays symmetric.
 """
 
 import math
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
-from ..problem.sides import (
-    BOTH_FIXED,
-    FIXED,
-    PERIODIC,
-    RIGID,
-    Ends,
-    fold,
-    free_nodes,
-    volume_shares,
-)
+from ..problem import sides
+from ..problem.sides import BOTH_FIXED, FIXED, PERIODIC, RIGID, Ends, free_nodes, volume_shares
 from .formulas import WIDEST_RADIUS, Formula
 
+Step = TypeVar("Step", float, np.ndarray)
 
-def numerov_weights(before: Any, after: Any) -> tuple[Any, Any, Any]:
+
+def numerov_weights(before: Step, after: Step) -> tuple[Step, Step, Step]:
     """(α, 10γ, β)/12 of section 5, at a node between two steps: (1, 10, 1)/12 if they are equal."""
     mean = (before + after) / 2
     alpha = 2 - after * after / (before * mean)
@@ -62,7 +56,7 @@ def wide_bands(cells: int, formula: Formula, ends: Ends = BOTH_FIXED) -> np.ndar
     free = free_nodes(cells, ends)
     bands, rows = np.zeros((*stencils.shape, cells + 1)), np.arange(free.start, free.stop)
     for offset, entries in enumerate(stencils.T / total, -centre):
-        columns, signs = fold(rows + offset, cells, ends)
+        columns, signs = sides.fold(rows + offset, cells, ends)
         signs *= (columns >= free.start) & (columns < free.stop)
         signs *= np.sqrt(volume_shares(rows, cells, ends) / volume_shares(columns, cells, ends))
         bands[:, centre + columns - rows, rows] += np.outer(entries, signs)
@@ -70,7 +64,7 @@ def wide_bands(cells: int, formula: Formula, ends: Ends = BOTH_FIXED) -> np.ndar
 
 
 def without_boundary(bands: np.ndarray, ends: Ends = BOTH_FIXED) -> np.ndarray:
-    """The operator on H_h, which reads no value on a fixed end."""
+    """The operator on H_h, which reads no value on a Dirichlet end."""
     bands = bands.copy()
     bands[..., 0, 1] *= ends[0] != FIXED
     bands[..., 2, -2] *= ends[1] != FIXED

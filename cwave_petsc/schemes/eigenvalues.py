@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 
 from .bands import axis_bands
 
@@ -31,16 +32,14 @@ def axis_spectrum(steps: np.ndarray) -> AxisSpectrum:
 
 def _largest_real(average: np.ndarray, difference: np.ndarray, bound: float) -> float:
     """Bisection. Up to the bound, λS − D is similar to a symmetric matrix, so every λ is real."""
-    from scipy.linalg.lapack import dpttrf
-
     if average.shape[1] == 1:
         return float(difference[1, 0] / average[1, 0])
     low, high = 0.0, bound
     while high - low > 1e-14 * high:
         middle = (low + high) / 2
         lower, diagonal, upper = middle * average - difference
-        is_definite = dpttrf(diagonal, np.sqrt(lower[1:] * upper[:-1]))[2] == 0
-        low, high = (low, middle) if is_definite else (middle, high)
+        is_indefinite = scipy.linalg.lapack.dpttrf(diagonal, np.sqrt(lower[1:] * upper[:-1]))[2]
+        low, high = (middle, high) if is_indefinite else (low, middle)
     return high
 
 

@@ -1,6 +1,7 @@
-"""Wide explicit stencils: −h²∂² ≈ Σ_j c_j(2 − E^j − E^−j), where E shifts by a node.
+"""The stencils of the explicit path, which -wave_accuracy takes. They are not the paper's.
 
-They are not the paper's. Their symbol is Σ_j c_j(2 − 2cos jθ), for θ = h·(the wavenumber).
+−h²∂² ≈ Σ_j c_j(2 − E^j − E^−j), where E shifts by a node. The symbol is Σ_j c_j(2 − 2cos jθ), for θ
+= h·(the wavenumber).
 """
 
 import math
@@ -14,29 +15,26 @@ def _relative_basis(radius: int, theta: np.ndarray) -> np.ndarray:
 
 
 def speed_error(weights: np.ndarray, theta: np.ndarray) -> np.ndarray:
-    """The relative error of the phase speed."""
+    """The dispersion error: the relative error of the phase speed at each θ."""
     shares = weights * np.arange(1, weights.size + 1) ** 2
     return np.sqrt(np.abs(_relative_basis(weights.size, theta) @ shares)) - 1
 
 
 def symbol_bound(weights: np.ndarray) -> float:
-    """Of the symbol and of the stencil's absolute row sum; sharp if the signs alternate."""
+    """A bound of the symbol and of the stencil's absolute row sum; sharp if the signs alternate."""
     return float(2 * abs(weights.sum()) + 2 * np.abs(weights).sum())
 
 
 def taylor_weights(radius: int) -> np.ndarray:
-    """Those of the order 2·radius."""
-    middle = math.comb(2 * radius, radius)
+    """The weights c_j of the standard central difference of order 2·radius."""
+    middle, offsets = math.comb(2 * radius, radius), range(1, radius + 1)
     return np.array(
-        [
-            -2 * (-1) ** j * math.comb(2 * radius, radius - j) / (j * j * middle)
-            for j in range(1, radius + 1)
-        ]
+        [-2 * (-1) ** j * math.comb(2 * radius, radius - j) / (j * j * middle) for j in offsets]
     )
 
 
 def fitted_weights(radius: int, theta: np.ndarray, importance: np.ndarray) -> np.ndarray:
-    """The least Σ importance·(the symbol's relative error)² at the given θ; exact at θ = 0."""
+    """Weights that minimise Σ importance·(the symbol's relative error)², and are exact at θ = 0."""
     basis, root = _relative_basis(radius, theta), np.sqrt(importance / importance.max())
     squares = np.arange(1, radius + 1) ** 2
     shares = taylor_weights(radius) * squares

@@ -1,4 +1,7 @@
-"""The standard explicit scheme of the 2nd order: ρΛ_t v − Σa_k²Λ_k v = f."""
+"""The standard explicit 2nd-order scheme ρΛ_t v − Σa_k²Λ_k v = f.
+
+It is not one of the paper's own schemes: the paper compares those with it.
+"""
 
 from .scheme import Scheme
 from .terms import Terms

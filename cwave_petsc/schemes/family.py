@@ -1,5 +1,6 @@
-"""[sNbeta] and [ANtheta]: B = s_N + β·s̄_N⁽²⁾ + γ·s̄_N⁽³⁾ and A = A_N + θ·Ā_N⁽³⁾.
+"""The paper's families of schemes, [sNbeta] and [ANtheta], in 2D and 3D.
 
+B = s_N + β·s̄_N⁽²⁾ + γ·s̄_N⁽³⁾ and A = A_N + θ·Ā_N⁽³⁾.
 β = γ = θ = 1 is the product scheme, and β = γ = 1 with θ = 0 is [num2eq].
 [family tsynkov] has one parameter: β = 2, γ = 12(1 − κ) and θ = 4(κ − 1).
 """

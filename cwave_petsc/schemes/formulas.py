@@ -1,8 +1,7 @@
-"""The compact formulas for −h²∂² along an axis: of order 4, 6 and 8, and fitted ones."""
+"""Compact formulas for −h²∂² along an axis. Only that of order 4 is the paper's."""
 
 import functools
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -30,12 +29,12 @@ class Formula:
 
     @property
     def is_wide(self) -> bool:
-        """Whether D reaches past a wall, where it reads the field's odd reflection."""
+        """True if D reaches past a Dirichlet side, where it reads the field's odd reflection."""
         return self.radius > 1
 
     @property
     def suffix(self) -> str:
-        """Of a scheme's name."""
+        """What the formula adds to a scheme's name."""
         if self.fit is not None:
             return f" (fitted to θ = {self.fit!r})"
         return f" (order {self.order})" if self.is_wide else ""
@@ -62,7 +61,7 @@ BY_ORDER = {
 }
 
 
-def _differences(y: Any) -> np.ndarray:
+def _differences(y: np.ndarray) -> np.ndarray:
     """(2 − 2cos jθ)/j² for j = 1, 2, 3, along a last axis, from y = 2 − 2cos θ."""
     return np.stack([y, y * (1 - y / 4), y * (1 - y / 3) ** 2], axis=-1)
 

@@ -1,4 +1,4 @@
-"""[num0eq], the preliminary scheme: S₀ with −Σa_k²Λ_k in place of A_N on the upper level."""
+"""The paper's preliminary scheme [num0eq]: S₀ with −Σa_k²Λ_k for A_N on the upper level."""
 
 import dataclasses
 

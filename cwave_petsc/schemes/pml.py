@@ -1,23 +1,23 @@
-"""A perfectly matched layer for any stencil, which needs no first difference.
+"""The perfectly matched layer (PML) of the explicit path. It needs no first differences.
 
 Stretch an axis by s = 1 + d/p, where p = ∂_t + α, and put u = √s·w. With G = 1/(p + d),
 
     (s⁻¹∂)²u = √s·(1 − dG)²·(∂²w + ½d″·Gw − ¾d′²·G²w).
 
-So the stencil stays as it is, at its full accuracy, and each node keeps four numbers of its own.
+So the stencil stays as it is, at its full accuracy, and each node keeps four memory variables.
 This is not the paper's. Lengths here are in cells.
 """
 
 import numpy as np
 
 _POWER = 4  # of the depth, in d; lower powers reflect 10 to 100 times as much
-# α, in units of the mean d. Waves slower than α come back, but with less, a thin layer grows.
+# α, in units of the mean d. Frequencies under α are reflected; with less, a thin PML is unstable.
 _SHIFT, _THIN = 0.06, 10
 _PLAIN_NODES = 12
 
 
 def profile(depth: np.ndarray, cells: int, total: float) -> tuple[np.ndarray, ...]:
-    """d, ½d″, −¾d′² and α at depths into a layer, where ∫d = total."""
+    """The damping d, ½d″, −¾d′² and the frequency shift α at depths into a PML with ∫d = total."""
     share, greatest = np.maximum(depth, 0) / cells, total * (_POWER + 1) / cells
     slope = greatest * _POWER * share ** (_POWER - 1) / cells
     bend = greatest * _POWER * (_POWER - 1) * share ** (_POWER - 2) / cells**2
@@ -33,7 +33,7 @@ def static_share(depth: np.ndarray, cells: int) -> np.ndarray:
 
 def recurrences(depth: np.ndarray, cells: int, total: float) -> np.ndarray:
     """The kernel's table, with time in steps: G's decay and gain by the trapezoidal rule, then
-    d, ½d″ and −¾d′². That rule leaves the highest frequency, and so the stability limit, alone."""
+    d, ½d″ and −¾d′². That rule leaves the highest frequency, and so the CFL limit, alone."""
     damping, bend, slope, shift = profile(depth, cells, total)
     half_rate = (damping + shift) / 2
     table = [(1 - half_rate) / (1 + half_rate), 0.5 / (1 + half_rate), damping, bend, slope]
@@ -43,7 +43,7 @@ def recurrences(depth: np.ndarray, cells: int, total: float) -> np.ndarray:
 def reflection(
     weights: np.ndarray, cells: int, total: float, theta: np.ndarray, frequency: np.ndarray
 ) -> np.ndarray:
-    """|R| of the discrete layer, for waves with the given θ across it and frequency."""
+    """The discrete PML's reflection coefficient |R|, by θ = kh across it and by frequency."""
     radius, theta = weights.size, theta[:, None]
     places = np.arange(-_PLAIN_NODES - radius, cells + 1)
     apart = np.abs(places[radius:, None] - places)

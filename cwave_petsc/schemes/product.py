@@ -1,4 +1,7 @@
-"""[num3eq]: B = s̄_N and A = Ā_N, in any dimension; on a non-uniform mesh, section 5's scheme."""
+"""The paper's product scheme [num3eq], the default: B = s̄_N and A = Ā_N, in any dimension.
+
+On a non-uniform mesh it is the scheme of section 5. Orders 6 and 8 are not the paper's.
+"""
 
 from .scheme import FOURTH_ORDER_SIGMA, Scheme
 from .terms import Terms

@@ -1,4 +1,4 @@
-"""What a scheme is."""
+"""A three-level compact scheme, as the weights of its operators."""
 
 import dataclasses
 import functools
@@ -62,7 +62,7 @@ class Scheme:
 
     @functools.cached_property
     def has_product_average(self) -> bool:
-        """Whether B is s̄_N, which line solves invert."""
+        """True if B is s̄_N, which line solves invert."""
         return np.array_equal(self.average, self.terms.product_average)
 
     @functools.cached_property
@@ -70,7 +70,7 @@ class Scheme:
         return np.array_equal(self.average, self.terms.average(1))
 
     def is_product(self, stiffness: np.ndarray) -> bool:
-        """Whether B⁻¹·stiffness is a sum of line solves."""
+        """True if B⁻¹·stiffness is a sum of line solves."""
         rounding = 1e-14 * sum(self.terms.scales)
         gap = np.abs(stiffness - self.terms.product_stiffness).max()
         return self.has_product_average and bool(gap <= rounding)

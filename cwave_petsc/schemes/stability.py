@@ -1,4 +1,4 @@
-"""The bounds of the paper's theorems: the largest stable step, and the iterations' rates."""
+"""The bounds of the paper's theorems: the CFL (stability) limit, and the convergence rates."""
 
 import math
 
@@ -18,7 +18,7 @@ def step_limit(scheme: Scheme, least_rho: float) -> float:
 
 
 def corrected_step_limit(scheme: Scheme, least_rho: float, corrections: int) -> float:
-    """The limit when a count of θ = 1 corrections of the σ = 0 guess stands for the solve.
+    """The CFL limit when a count of θ = 1 corrections of the σ = 0 guess replaces the solve.
 
     A mode with μ = τ²λ(ρ⁻¹B⁻¹A) then has τ²Λ_t v = −μ·p(μ)·v, for the iteration's polynomial p,
     and is stable while 0 ≤ μ·p(μ) ≤ 4. One correction gives μ ≤ 12 for σ = 1/12.
@@ -33,6 +33,6 @@ def corrected_step_limit(scheme: Scheme, least_rho: float, corrections: int) -> 
 
 
 def contraction_rates(spectrum: tuple[float, float]) -> tuple[float, float]:
-    """q₀ of the one-step method, and q₁ of the N-step method."""
+    """The error reductions per iteration: q₀ of the one-step method, and q₁ of the N-step one."""
     low, high = spectrum
     return (high - low) / (high + low), (high**0.5 - low**0.5) / (high**0.5 + low**0.5)

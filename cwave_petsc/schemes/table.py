@@ -1,4 +1,4 @@
-"""The schemes by name."""
+"""The table of the schemes, by the names that -wave_scheme takes."""
 
 import inspect
 from collections.abc import Callable, Sequence

@@ -1,4 +1,7 @@
-"""Section 4: σ = 1/4 and A_h = CᵀLC, with L = s̄_N⁻¹Ā_N and C = I + (τ²/12)ρ⁻¹L."""
+"""The paper's unconditionally stable scheme, of section 4.
+
+σ = 1/4 and A_h = CᵀLC, with L = s̄_N⁻¹Ā_N and C = I + (τ²/12)ρ⁻¹L.
+"""
 
 import dataclasses
 

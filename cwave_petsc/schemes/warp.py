@@ -1,6 +1,7 @@
-"""Taking the time error out of leapfrog (Koene, Robertsson, Broggini and Andersson, 2018).
+"""The time warp, or time-dispersion transform, which removes leapfrog's error in time.
 
-Leapfrog answers the frequency W just as the equation answers ω = (2/τ)·sin(Wτ/2). So if its
+It is not the paper's, but that of Koene, Robertsson, Broggini and Andersson (2018).
+Leapfrog responds to the frequency W as the equation does to ω = (2/τ)·sin(Wτ/2). So if its
 forcing has the spectrum cos(Wτ/2)·f̂(ω) at W, and its u1 is √(1 − τ²K/4)·u1 for K = ρ⁻¹L, then by
 the expansion of Jacobi and Anger its levels give
 
@@ -13,10 +14,16 @@ u1 is odd, and its first levels add a correction.
 import math
 
 import numpy as np
+import scipy
 
 _GRIDDING_RADIUS, _OVERSAMPLING = 6, 2  # good to 1e-10
 ODD_LEVELS = 40  # over which the odd part fades out
 _COLUMNS_AT_ONCE = 2**21
+
+
+def _midpoints(count: int) -> np.ndarray:
+    """The angles of the midpoint rule over 0 < θ < π/2."""
+    return np.pi * (np.arange(count) + 0.5) / (2 * count)
 
 
 def last_level(step: int) -> int:
@@ -25,8 +32,11 @@ def last_level(step: int) -> int:
 
 
 def _fade(step: int, top: float) -> tuple[float, float]:
-    """The weights near the level m answer the frequency with cos(Wτ/2) = m/n. So those well
-    under the band's `top` = ωτ can fade out; this is the middle of that and its width."""
+    """The middle and the width of the taper that drops the early levels from the sum.
+
+    The weights near the level m respond to the frequency with cos(Wτ/2) = m/n, so those that lie
+    well beyond the highest frequency, `top` = ωτ, are not needed.
+    """
     sine = min(top / 2, 0.95)
     width = max(math.sqrt(step * sine / 2), 1.5 * step ** (1 / 3), 3.0)
     return step * math.sqrt(1 - sine * sine) - 4 * width, width
@@ -39,25 +49,21 @@ def first_level(step: int, top: float) -> int:
 
 
 def field_weights(step: int, top: float) -> np.ndarray:
-    """Those of the levels from `first_level` to `last_level`."""
-    from scipy.special import jv, ndtr
-
+    """The weights in u, at a step, of the levels from `first_level` to `last_level`."""
     levels = np.arange(first_level(step, top), last_level(step) + 1)
-    weights = np.where(levels > 0, 2, 1) * jv(2 * levels, 2 * step)
+    weights = np.where(levels > 0, 2, 1) * scipy.special.jv(2 * levels, 2 * step)
     middle, width = _fade(step, top)
-    return weights * ndtr((levels - middle) / width) if levels[0] else weights
+    return weights * scipy.special.ndtr((levels - middle) / width) if levels[0] else weights
 
 
 def _odd_fade() -> np.ndarray:
-    from scipy.special import ndtr
-
-    return ndtr((ODD_LEVELS / 2 - np.arange(ODD_LEVELS + 1)) * 10 / ODD_LEVELS)
+    return scipy.special.ndtr((ODD_LEVELS / 2 - np.arange(ODD_LEVELS + 1)) * 10 / ODD_LEVELS)
 
 
 def odd_weights(step: int) -> np.ndarray:
-    """Those of the odd part's levels from 0 on, for a field whose `first_level` is 0."""
+    """The weights of the odd part's levels from 0 on, for a field whose `first_level` is 0."""
     count = step + ODD_LEVELS + 32
-    angles = np.pi * (np.arange(count) + 0.5) / (2 * count)
+    angles = _midpoints(count)
     phases = 2 * step * np.sin(angles) + 2 * np.outer(np.arange(ODD_LEVELS + 1), angles)
     return -2 * np.cos(phases).mean(axis=1) * _odd_fade()
 
@@ -67,22 +73,20 @@ def u1_series(terms: int = 12) -> np.ndarray:
     return np.cumprod([1.0, *((k - 0.5) / (k + 1) for k in range(terms))])
 
 
-class _Sums:
+class _NonUniformFFT:
     """Σ_n x_n·exp(−iνn) at uneven ν, and its adjoint, by an FFT and Kaiser's gridding."""
 
     def __init__(self, count: int, frequencies: np.ndarray) -> None:
-        from scipy.fft import next_fast_len
-        from scipy.sparse import csr_array
-        from scipy.special import i0
-
-        self._length = next_fast_len(_OVERSAMPLING * count + 2 * _GRIDDING_RADIUS)
+        self._length = scipy.fft.next_fast_len(_OVERSAMPLING * count + 2 * _GRIDDING_RADIUS)
         radius, middle = _GRIDDING_RADIUS, count // 2
         shape = np.pi * radius * (2 - 1 / _OVERSAMPLING)
         places = frequencies[:, None] * self._length / (2 * np.pi)
         bins = np.floor(places).astype(int) + np.arange(1 - radius, radius + 1)
-        window = i0(shape * np.sqrt(np.maximum(1 - ((places - bins) / radius) ** 2, 0)))
+        window = scipy.special.i0(
+            shape * np.sqrt(np.maximum(1 - ((places - bins) / radius) ** 2, 0))
+        )
         entries = window * np.exp(-1j * middle * frequencies)[:, None]
-        self._gridding = csr_array(
+        self._gridding = scipy.sparse.csr_array(
             (entries.ravel(), bins.ravel() % self._length, 2 * radius * np.arange(len(bins) + 1)),
             (len(bins), self._length),
         )
@@ -91,31 +95,23 @@ class _Sums:
         self._scale = (root / (2 * radius * np.sinh(root)))[:, None]
 
     def forward(self, samples: np.ndarray) -> np.ndarray:
-        from scipy.fft import fft
-
         padded = np.zeros((self._length, samples.shape[1]))
         padded[self._slots] = samples * self._scale
-        return self._gridding @ fft(padded, axis=0)
+        return self._gridding @ scipy.fft.fft(padded, axis=0)
 
     def real_adjoint(self, amplitudes: np.ndarray) -> np.ndarray:
-        from scipy.fft import fft
-
-        return (
-            fft(self._gridding.T @ amplitudes, axis=0, overwrite_x=True)[self._slots].real
-            * self._scale
-        )
+        spectrum = scipy.fft.fft(self._gridding.T @ amplitudes, axis=0, overwrite_x=True)
+        return spectrum[self._slots].real * self._scale
 
 
 def warp_wavelets(samples: np.ndarray) -> np.ndarray:
-    """Leapfrog's forcing at its levels, from the true one's, each as [level, wavelet]."""
-    from scipy.fft import irfft, next_fast_len
-
+    """Leapfrog's forcing, from samples of the true forcing; both are [level, wavelet]."""
     count = len(samples)
-    length = 2 * next_fast_len(count)
+    length = 2 * scipy.fft.next_fast_len(count)
     half_angles = np.pi * np.arange(length // 2 + 1) / length
     causal = np.vstack([samples[:1] / 2, samples[1:]])
-    spectra = _Sums(count, 2 * np.sin(half_angles)).forward(causal)
-    return irfft(spectra * np.cos(half_angles)[:, None], length, axis=0)[:count]
+    spectra = _NonUniformFFT(count, 2 * np.sin(half_angles)).forward(causal)
+    return scipy.fft.irfft(spectra * np.cos(half_angles)[:, None], length, axis=0)[:count]
 
 
 def unwarp_traces(levels: np.ndarray, step: int, odd: np.ndarray | None = None) -> np.ndarray:
@@ -124,15 +120,13 @@ def unwarp_traces(levels: np.ndarray, step: int, odd: np.ndarray | None = None) 
 
     J_2m(2n) is the mean of cos(2mθ)·cos(2n·sin θ) over 0 < θ < π/2, which midpoints give exactly.
     """
-    from scipy.fft import dct, next_fast_len
-
     levels = levels[: last_level(step) + 1]
-    count = next_fast_len(len(levels) + ODD_LEVELS + 16, real=True)
-    angles = np.pi * (np.arange(count) + 0.5) / (2 * count)
-    sums = _Sums(step + 1, 2 * np.sin(angles))
+    count = scipy.fft.next_fast_len(len(levels) + ODD_LEVELS + 16, real=True)
+    angles = _midpoints(count)
+    sums = _NonUniformFFT(step + 1, 2 * np.sin(angles))
     traces, width = np.empty((levels.shape[1], step + 1)), max(_COLUMNS_AT_ONCE // count, 1)
     for start in range(0, len(traces), width):
-        cosines = dct(levels[:, start : start + width].astype(float), 3, count, axis=0)
+        cosines = scipy.fft.dct(levels[:, start : start + width].astype(float), 3, count, axis=0)
         if odd is not None:
             turns = np.exp(-2j * np.outer(angles, np.arange(ODD_LEVELS + 1)))
             cosines = cosines - 2 * (turns * _odd_fade()) @ odd[:, start : start + width]
@@ -145,12 +139,9 @@ class TraceMap:
 
     def __init__(self, levels: int, samples: int, interval: float) -> None:
         """The interval is in steps."""
-        from scipy.fft import next_fast_len
-
         self._levels, self._samples = levels, samples
-        self._count = count = next_fast_len(levels + 16, real=True)
-        angles = np.pi * (np.arange(count) + 0.5) / (2 * count)
-        self._sums = _Sums(samples, 2 * interval * np.sin(angles))
+        self._count = count = scipy.fft.next_fast_len(levels + 16, real=True)
+        self._sums = _NonUniformFFT(samples, 2 * interval * np.sin(_midpoints(count)))
 
     def _pieces(self, receivers: int) -> list[slice]:
         width = max(_COLUMNS_AT_ONCE // max(self._count, self._samples) // 8, 1)
@@ -158,20 +149,16 @@ class TraceMap:
 
     def traces(self, levels: np.ndarray) -> np.ndarray:
         """From [level, receiver] to [receiver, time]."""
-        from scipy.fft import dct
-
         traces = np.empty((levels.shape[1], self._samples))
         for some in self._pieces(len(traces)):
-            cosines = dct(levels[:, some], 3, self._count, axis=0)
+            cosines = scipy.fft.dct(levels[:, some], 3, self._count, axis=0)
             traces[some] = self._sums.real_adjoint(cosines / self._count).T
         return traces
 
     def transposed(self, traces: np.ndarray) -> np.ndarray:
-        from scipy.fft import dct
-
         levels = np.empty((self._levels, len(traces)))
         for some in self._pieces(len(traces)):
             cosines = self._sums.forward(traces[some].T).real / self._count
-            levels[:, some] = dct(cosines, 2, axis=0)[: self._levels]
+            levels[:, some] = scipy.fft.dct(cosines, 2, axis=0)[: self._levels]
         levels[0] /= 2
         return levels

@@ -1,12 +1,12 @@
-"""The solver as a PETSc user expects it."""
+"""`WaveSolver`: the solver as an object with PETSc's conventions."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..errors import InputError
 from ..grid.log import logged
@@ -17,7 +17,7 @@ from ..planning.schedule import without_rounding
 from ..problem import checks
 from ..problem.mesh import Mesh
 from ..problem.problem import Problem
-from ..runtime import PETSc, keep_communicator, mpi_comm, together
+from ..runtime import AnyComm, PETSc, keep_communicator, mpi_comm, together
 from ..settings.database import Database, warn_of_lost_command_line
 from ..settings.reference import EQUATION, help_text
 from ..settings.table import SOLVER_GROUPS, SolverSettings
@@ -34,16 +34,27 @@ Monitor = Callable[["WaveSolver"], object]
 
 
 class WaveSolver:
-    """Steps a Problem on a communicator, and gathers nothing.
+    """Steps a Problem in time on a communicator, and keeps its fields distributed.
 
-    It reads the options database only if `setFromOptions` is called. Its methods are collective,
-    but for those that return a number or an object once it is set up. Call `destroy`, or use it
-    in a `with` block.
+    It reads PETSc's options database only if `setFromOptions` is called. The set-up, the steps, the
+    views, `getTraces`, `getEnergy` and `destroy` are collective, and a getter sets up if need be.
+    Call `destroy`, or use a `with` block. `gather(solver)` gives the whole Result.
+
+    Args:
+        problem: The equation's medium, data, sources and receivers.
+        steps: The number of equal time steps. By default the step is chosen under the CFL limit.
+        times: In place of `steps`, an increasing 1D array of time levels, from 0 to the end time.
+        comm: PETSc's or mpi4py's communicator; by default PETSc's world.
+        prefix: The prefix of its options: "a_" reads -a_wave_scheme, -a_ksp_type and so on.
+
+    Raises:
+        InputError: From any method, for bad input or options, or after `destroy`.
+        SolveError: From `step` and `solve`, if a linear solve fails or the run blows up.
     """
 
     def __init__(
-        self, problem: Problem, *, steps: int | None = None, times: Any = None,
-        comm: Any = None, prefix: str | None = None,
+        self, problem: Problem, *, steps: int | None = None, times: ArrayLike | None = None,
+        comm: AnyComm = None, prefix: str | None = None,
     ) -> None:  # fmt: skip
         self._comm = mpi_comm(comm)
         if self._comm == mpi_comm():  # any other is the caller's to free
@@ -79,10 +90,12 @@ class WaveSolver:
         return self._run
 
     def setOptionsPrefix(self, prefix: str | None) -> None:
+        """Set the options `prefix` of the solver and its KSP, such as "a_", or None."""
         self._prefix = prefix or ""
         self._workspace.krylov.ksp.setOptionsPrefix(prefix or None)
 
     def getOptionsPrefix(self) -> str:
+        """Return the options prefix, which is "" if there is none."""
         return self._prefix
 
     def setFromOptions(self) -> None:
@@ -98,8 +111,13 @@ class WaveSolver:
         self._workspace.krylov.set_from_options(self._settings.stepping == Corrected.name)
         self.reset()
 
-    def setProblem(self, problem: Problem, *, steps: int | None = None, times: Any = None) -> None:
-        """Start anew with another problem, keeping all that its changes leave good."""
+    def setProblem(
+        self, problem: Problem, *, steps: int | None = None, times: ArrayLike | None = None
+    ) -> None:
+        """Go back to t = 0 with another `problem`. `steps` and `times` are as in the constructor.
+
+        On the same mesh, the DMDA, the vectors and the operators are kept.
+        """
         if not isinstance(problem, Problem):
             raise InputError(f"The solver takes a Problem, not {type(problem).__name__}.")
         self._problem, self._steps, self._times = problem, steps, times
@@ -112,6 +130,7 @@ class WaveSolver:
         self._run = None
 
     def setUp(self) -> None:
+        """Check the problem, choose the step and build the operators, unless that is done."""
         if self._run is None:
             self._start_with(None)
 
@@ -132,14 +151,19 @@ class WaveSolver:
         return self._run.shown
 
     def setMonitor(self, monitor: Monitor) -> None:
-        """Add a function that gets the solver at t = 0 and after each step, on every rank."""
+        """Add `monitor(solver)`, which every rank calls at t = 0 and after each step."""
         self._monitors.append(monitor)
 
     def cancelMonitor(self) -> None:
+        """Remove all monitors."""
         self._monitors.clear()
 
     def step(self, size: float | None = None) -> None:
-        """Take the next planned step, or one of the given size."""
+        """Take the next planned step, or one of the given `size` in the problem's unit of time.
+
+        Raises:
+            InputError: If the size is over the CFL limit, or the method needs equal steps.
+        """
         run = self._ready
         size = None if size is None else checks.positive("A step's size", size)
         with logged("Wave steps"):
@@ -155,7 +179,10 @@ class WaveSolver:
                 monitor(self)
 
     def solve(self, steps: int | None = None) -> None:
-        """Step from the present time to the end time, or take at most so many steps toward it."""
+        """Step on to the end time, or take at most `steps` steps toward it.
+
+        At the end time, it acts on -wave_verify, -wave_view and -wave_view_solution.
+        """
         run, settings = self._ready, self._settings
         left = math.inf if steps is None else checks.count("The number of steps", steps, 0)
         while left and not self.getState().is_over:
@@ -177,77 +204,102 @@ class WaveSolver:
             self.viewSolution()
 
     def view(self, viewer: PETSc.Viewer | None = None) -> None:
+        """Describe the scheme, the mesh, the steps and the KSP on `viewer`; by default stdout."""
         viewing.view_run(self.getState(), self._prefix, viewer)
 
     def viewSolution(self, viewer: PETSc.Viewer | None = None) -> None:
-        """Show the field on the problem's mesh, with coordinates and without absorbing layers."""
+        """Send the field on the problem's mesh, with coordinates and without the PML, to `viewer`.
+
+        The default is the viewer of -wave_view_solution, or else stdout.
+        """
         if viewer is None and self._settings.view_solution is None:
             viewer = PETSc.Viewer.STDOUT(self._comm)
         view_field(self.getState(), viewer, self._prefix)
 
     def destroy(self) -> None:
+        """Free the solver's PETSc objects. A second call does nothing."""
         self.reset()
         if self._live_workspace is not None:
             self._live_workspace.destroy()
         self._live_workspace = None
 
     def getComm(self) -> PETSc.Comm:
+        """Return the solver's communicator, as PETSc's."""
         return PETSc.Comm(self._comm)
 
     def getProblem(self) -> Problem:
-        """The problem as the options have changed it."""
+        """Return the problem, as the options have changed it."""
         if self._run is not None and self._problem.mask is None:
             return self._run.shown.plan.problem
         return changed_problem(self._problem, self._settings)
 
     def getState(self) -> RunState:
-        """What our checkpoints, snapshots and reports read. Its fields may change in a release."""
+        """Return the state that checkpoints and reports read. Its fields may yet change."""
         return self._ready.shown
 
     def getKSP(self) -> PETSc.KSP:
+        """Return the solver's own KSP, whose settings may be changed between any two steps."""
         return self._workspace.krylov.ksp
 
     def getDM(self) -> PETSc.DMDA:
-        """The DMDA over all nodes of `getMesh`, but for the last of a periodic axis."""
+        """Return the DMDA of `getSolution`: the nodes of `getMesh`, less a periodic axis's last."""
         return self._ready.solution_grid.dm
 
     def getMesh(self) -> Mesh:
-        """The mesh that is computed on: the problem's, with its absorbing layers."""
+        """Return the mesh of `getSolution`, with its perfectly matched layers (PML).
+
+        On the explicit path of -wave_accuracy, this is the problem's own mesh.
+        """
         return self._ready.solution_grid.mesh
 
     def getSolution(self) -> PETSc.Vec:
-        """v at the present time. It is the state itself, so a change to it changes the run."""
+        """Return the field v at the present time, as the solver's own Vec on `getDM`.
+
+        With a compact scheme it is the state, so a change to it changes the run. On the explicit
+        path it is a result, and must not be changed.
+        """
         return self._ready.solution()
 
     def getVelocity(self) -> PETSc.Vec:
-        """The rest of the state: (v − the previous v)/τ, or u1 at t = 0."""
+        """Return the rest of the state as a Vec: (v − the previous v)/τ, or u1 at t = 0.
+
+        Raises:
+            InputError: On the explicit path, which has none.
+        """
         return self._ready.velocity()
 
     def getTime(self) -> float:
+        """Return the present time, in the problem's unit."""
         return self.getState().time
 
     def getStepNumber(self) -> int:
+        """Return the number of steps taken since t = 0."""
         return self.getState().step_number
 
     def getTimeStep(self) -> float:
-        """The size of the next planned step."""
+        """Return the size of the next planned step."""
         return self.getState().next_step()[0]
 
     def getStabilityLimit(self) -> float:
+        """Return the CFL limit: the longest stable time step, or inf if every step is stable."""
         return self.getState().plan.limit
 
     def getTimes(self) -> np.ndarray:
-        """The time levels so far."""
+        """Return the time levels so far, from 0, of shape (steps + 1,)."""
         return np.array(self.getState().record.times)
 
     def getIterations(self) -> np.ndarray:
-        """The KSP's count in each step so far."""
+        """Return the KSP's iteration count in each step so far, of shape (steps,)."""
         return np.array(self.getState().record.iterations, dtype=int)
 
     def getTraces(self) -> np.ndarray:
-        """The field at the receivers so far, as [receiver, time level], on every rank."""
+        """Return the field at the receivers, of shape (receivers, steps + 1), on every rank."""
         return self.getState().traces()
 
     def getEnergy(self) -> Energy:
-        """The energy after the last step. Its balance is kept from the first call on."""
+        """Return the Energy after the last step. Its balance is kept from the first call on.
+
+        Raises:
+            InputError: Before the first step, on the explicit path, or with uneven meshes or steps.
+        """
         return self._ready.energy()

@@ -1,4 +1,4 @@
-"""Our schemes as a Python-type TS."""
+"""The solver as a Python-type TS, PETSc's time stepper."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ def _final_time_rule(ts: PETSc.TS) -> int:
     return rule.value
 
 
-def _refuse_what_we_would_drop(ts: PETSc.TS) -> None:
+def _refuse_unsupported(ts: PETSc.TS) -> None:
     if _final_time_rule(ts) == PETSc.TS.ExactFinalTime.INTERPOLATE:
         raise InputError("WaveTS cannot interpolate. Use -ts_exact_final_time matchstep.")
     functions = ("__rhsfunction__", "__ifunction__", "__i2function__")
@@ -69,11 +69,22 @@ def _next_size(ts: PETSc.TS, stops: list[float], schedule: Schedule) -> float:
 
 
 class WaveTS(Context):
-    """Each TS step is one step of a WaveSolver, of the size that the TS asks for.
+    """The context of a Python-type TS, whose every step is one step of a WaveSolver.
 
-    The solver is the constructor's argument or, for `-ts_python_type cwave_petsc.WaveTS`, the
-    TS's application context. The TS's solution is u: it is the initial field, and a hook may
-    change it.
+    The TS's solution is u on the solver's DMDA: it is the initial field, and a hook may change it.
+    The equation and u1 come from the solver's Problem. `create_ts` makes such a TS.
+
+    Args:
+        solver: The WaveSolver. By default it is the TS's application context (`ts.setAppCtx`).
+
+    Options:
+        -ts_type python -ts_python_type cwave_petsc.WaveTS: Selects it.
+        -ts_dt, -ts_max_time, -ts_max_steps, -ts_monitor: As in PETSc, within the CFL limit.
+        -ts_exact_final_time: matchstep or stepover.
+
+    Raises:
+        InputError: From a step, if the TS has no solver, is at another time than the solver, or
+            has interpolation, events or a right-hand side of its own.
     """
 
     def __init__(self, solver: WaveSolver | None = None) -> None:
@@ -86,19 +97,21 @@ class WaveTS(Context):
         return solver
 
     def setFromOptions(self, ts: PETSc.TS) -> None:
+        """Warn of -ts_adapt_ options, tolerances and -snes_ options, which have no effect."""
         given = Database(ts.getOptionsPrefix()).peek(*_NEED_ADAPTIVITY, "snes_")
         for name, value in given.items():
             if (name, value) != ("ts_adapt_type", "none"):
                 warn(f"-{name} has no effect: WaveTS adapts no step and has no SNES. Drop it.")
 
     def step(self, ts: PETSc.TS) -> None:
+        """Take one step of the size that the TS asks for. TSStep calls this."""
         solver, time = self._solver_of(ts), ts.getTime()
         if abs(time - solver.getTime()) > _ROUNDING * ts.getTimeStep():
             raise InputError(
                 f"The TS is at t = {time:g} and its solver at t = {solver.getTime():g}. A "
                 "three-level scheme cannot jump: call the solver's reset, and start the TS at 0."
             )
-        _refuse_what_we_would_drop(ts)
+        _refuse_unsupported(ts)
         stops, schedule = _stops(ts), solver.getState().plan.schedule
         size = _next_size(ts, stops, schedule)
         solution, field = ts.getSolution(), solver.getSolution()
@@ -107,7 +120,10 @@ class WaveTS(Context):
             solution.copy(field)
         is_level = not schedule.is_uniform and _is_near(size, solver.getTimeStep(), size)
         if not (is_level or schedule.is_uniform or _is_near(time + size, ts.getMaxTime(), size)):
-            warn("The TS has a step of its own, so the solver's time levels have no effect.")
+            warn(
+                "The TS has a step of its own, so the solver's time levels have no effect. "
+                "Drop -ts_dt, or the solver's times."
+            )
         solver.step(None if is_level else size)
         if stops:
             _tell_adaptor(ts, size)
@@ -122,13 +138,22 @@ class WaveTS(Context):
             solver.solve()  # no step is left, but -wave_view and the like are
 
     def view(self, ts: PETSc.TS, viewer: PETSc.Viewer) -> None:
+        """Describe the solver, for -ts_view."""
         describe(viewer, "a three-level scheme for the wave equation")
         if viewer.getType() == "ascii":
             self._solver_of(ts).view(viewer)
 
 
 def create_ts(solver: WaveSolver) -> PETSc.TS:
-    """A TS with the solver's prefix, state, time step and end time. The caller destroys it."""
+    """Create a PETSc TS that steps a WaveSolver, for TS's monitors and hooks. Collective.
+
+    Args:
+        solver: The WaveSolver, which is set up if need be.
+
+    Returns:
+        A TS of the type WaveTS, with the solver's prefix, DMDA, solution, time, step and end time.
+        Run it by `ts.solve(solver.getSolution())`. The caller destroys it.
+    """
     ts = PETSc.TS().create(solver.getComm())
     ts.setOptionsPrefix(solver.getOptionsPrefix() or None)
     ts.setAppCtx(solver)

@@ -1,1 +1,1 @@
-"""What is added to a step: f, g, sources, absorbing layers, density and losses."""
+"""The terms of a step's right-hand side: f, g, sources, the PML, density and attenuation."""

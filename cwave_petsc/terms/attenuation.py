@@ -1,4 +1,4 @@
-"""Attenuation, by the mechanisms of `planning.relaxation`."""
+"""Attenuation, by the relaxation mechanisms of `planning.medium.attenuation`."""
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from .term import NodalTerm, Stage, Target
 
 
 class Attenuation(NodalTerm):
-    """Each mechanism's ρa_l·y_l is its memory, and a multiple of w that is in the system."""
+    """A mechanism's ρa_l·y_l is its memory variable, plus a multiple of w that the system has."""
 
     def __init__(self, stage: Stage) -> None:
         super().__init__(stage)
@@ -31,7 +31,7 @@ class Attenuation(NodalTerm):
         self.add_nodal(-self._memory.sum(axis=0), target)
 
     def finish(self, step: StepCoefficients) -> None:
-        """The change of z is τw, and half of that in the first step, as the rule wants it."""
+        """Advance the memory variables. z changes by τw, and by half of that in the first step."""
         change = (reading(self.stage.levels.velocity) - self._velocity) / step.size
         rates = trapezoid(self._frequencies, step.size)
         for memory, strength, decay, gain in zip(

@@ -1,4 +1,4 @@
-"""The Dirichlet data g."""
+"""The Dirichlet boundary data g."""
 
 from __future__ import annotations
 
@@ -12,12 +12,12 @@ from ..planning.compact.plan import CompactPlan
 from ..planning.compact.step_coefficients import StepCoefficients
 from ..planning.mesh.domain import Domain
 from ..problem.boxes import extent, relative
-from ..runtime import MPI, PETSc, together
+from ..runtime import PETSc, together
 from .term import Stage, Supply, Target, Term
 
 
 def boundary_values(grid: Grid, domain: Domain, time: float) -> np.ndarray:
-    """g at `grid.boundary`; zero behind an absorbing layer."""
+    """g at the nodes `grid.boundary`; zero behind a perfectly matched layer (PML)."""
     values = np.zeros(grid.boundary.size)
     if domain.problem.g is None:
         return values
@@ -34,7 +34,7 @@ def boundary_values(grid: Grid, domain: Domain, time: float) -> np.ndarray:
 
 
 def scaled_boundary_values(stage: Stage, time: float) -> np.ndarray:
-    """Those of the levels."""
+    """g times the scale of `medium_terms`, as the time levels hold it."""
     grid, scale = stage.system.grid, stage.medium_terms.scale
     values = boundary_values(grid, stage.plan.domain, time)
     return values if scale is None else values * scale[grid.boundary]
@@ -79,5 +79,5 @@ class BoundaryData(Term):
         writing(self.stage.levels.velocity)[self.grid.boundary] = self._slope
 
     def supply(self) -> Supply:
-        most = self.grid.comm.allreduce(np.abs(self._values).max(initial=0), op=MPI.MAX)
+        most = self.grid.greatest(np.abs(self._values).max(initial=0))
         return Supply(jump=most * math.sqrt(math.prod(self.grid.mesh.shape)))

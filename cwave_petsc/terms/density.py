@@ -1,4 +1,4 @@
-"""A density that varies: the term q·w of `medium_terms`."""
+"""Variable density: the term q·w of `medium_terms`."""
 
 from ..grid.vectors import reading
 from ..planning.compact.plan import CompactPlan

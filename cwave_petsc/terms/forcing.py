@@ -12,7 +12,7 @@ from ..planning.compact.rigid_walls import correct_at_rigid_walls
 from ..planning.compact.step_coefficients import StepCoefficients
 from ..runtime import PETSc, together
 from .term import Stage, Supply, Target, Term
-from .walls import watch_forcing
+from .walls import check_forcing
 
 
 class Forcing(Term):
@@ -23,7 +23,7 @@ class Forcing(Term):
     def __init__(self, stage: Stage) -> None:
         super().__init__(stage)
         self._levels: dict[float, PETSc.Vec] = {}
-        self._walls = watch_forcing(stage.system, stage.plan)
+        self._wall_check = check_forcing(stage.system, stage.plan)
 
     @staticmethod
     def is_in(plan: CompactPlan) -> bool:
@@ -39,11 +39,11 @@ class Forcing(Term):
                 self._levels[time] = vector
                 if self.stage.medium_terms.unscale is not None:
                     self._weigh(vector, time)
-                if self._walls:
-                    self._walls.warn_at(vector, time)
+                if self._wall_check:
+                    self._wall_check.warn_at(vector, time)
 
     def _weigh(self, vector: PETSc.Vec, time: float) -> None:
-        """From f to the forcing of w."""
+        """Turn f into the forcing of the scaled field w of `medium_terms`."""
         grid, domain = self.grid, self.stage.plan.domain
         with together(grid.comm):
             fill = functools.partial(domain.fill, "f", time=time)
@@ -52,6 +52,7 @@ class Forcing(Term):
 
     @functools.cached_property
     def _factors(self) -> np.ndarray:
+        assert self.stage.medium_terms.unscale is not None
         return self.stage.medium_terms.unscale * self.grid.root_shares() ** 2
 
     def add(self, step: StepCoefficients, target: Target) -> None:

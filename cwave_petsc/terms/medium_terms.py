@@ -1,15 +1,14 @@
-"""What a scheme knows of its medium beyond ρ: density, losses, a mask, and rigid walls.
+"""The parts of the medium beyond ρ: density, attenuation, a mask, and rigid walls.
 
 With b = density^(−1/2), the equation u_tt/(density·c²) − ∇·(∇u/density) = f is ρw_tt + (L − q)w =
-f/b for w = b·u and q = Lb/b. On a rigid wall, w also takes the root of the node's share of a cell,
-which makes L symmetric. The upper level then has ρ − στ²q in the place of ρ, and nothing else
-changes.
+f/b for the scaled field w = b·u and q = Lb/b. On a rigid wall, w is also scaled by √(the node's
+share of a cell), which makes L symmetric. The upper level then has ρ − στ²q in the place of ρ, and
+nothing else changes.
 """
 
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -31,7 +30,7 @@ _HELD = 1e20  # a node that is so much heavier stays at rest
 
 
 class MediumTerms:
-    """Its arrays are flat, over this rank's nodes; None stands for one without effect."""
+    """The arrays are flat, over this rank's nodes. One that would have no effect is None."""
 
     def __init__(
         self, system: System, domain: Domain, discrete: DiscreteMedium | None, vectors: Vectors
@@ -40,11 +39,11 @@ class MediumTerms:
         self.rho_range, self._made_for = system.rho_range, (math.nan, math.nan)
         self.loss = None if discrete is None or discrete.loss is None else discrete.loss.ravel("F")
         self.relaxation: Relaxation | None = None
-        self.potential: Any = None
-        self.scale: Any = None
-        self.unscale: Any = None
-        self._held: Any = None
-        buoyancy: Any = problem.uniform_density**-0.5
+        self.potential: np.ndarray | None = None
+        self.scale: np.ndarray | None = None
+        self.unscale: np.ndarray | None = None
+        self._held: np.ndarray | None = None
+        buoyancy: float | np.ndarray = problem.uniform_density**-0.5
         if discrete is not None and discrete.buoyancy is not None:
             if not system.scheme.has_no_average:
                 weights = [explicit_weights(system.scheme.terms.formula)] * grid.mesh.dim
@@ -68,11 +67,11 @@ class MediumTerms:
         return reading(self._system.rho) if self._rho is None else self._rho
 
     def unscaled(self, level: PETSc.Vec) -> np.ndarray:
-        """u, from a level."""
+        """The field u, from a time level that holds the scaled field w."""
         return reading(level) if self.unscale is None else reading(level) * self.unscale
 
     def least_rho(self) -> float:
-        """A uniform medium of this ρ, and without q, has no longer a stable step."""
+        """The ρ of a uniform medium, without q, whose CFL limit is safe for this medium."""
         if self.potential is None:
             return self.rho_range[0]
         largest, grid = self._system.scheme.largest_ratio(1, 0), self._system.grid
@@ -87,7 +86,7 @@ class MediumTerms:
         return self.rho * self.relaxation.mass(shares) * self.relaxation.strengths(shares)
 
     def follow(self, shift: float, size: float) -> None:
-        """Give the system the diagonal of a step."""
+        """Set the system's shift στ² and its diagonal for a step of this size."""
         self._system.shift = shift
         if self._rho is None or (shift, size) == self._made_for:
             return
@@ -111,7 +110,7 @@ class MediumTerms:
 def _potential(system: System, discrete: DiscreteMedium, vectors: Vectors) -> np.ndarray:
     """q, by the scheme's own L, so that a constant u stays at rest."""
     grid, scheme, given, image = system.grid, system.scheme, vectors.new(), system.work
-    if scheme.terms.formula.is_wide:  # which knows a field past a wall only by reflection
+    if scheme.terms.formula.is_wide:  # it reads past a wall only by reflection
         even = Grid(grid.dm, grid.mesh, tuple(map(mirrored, grid.ends)))
         writing(given)[:] = discrete.own_buoyancy.ravel("F") * even.root_shares()
         Operators(even, scheme, "lines").update(SCALE, given, image, 1.0)
@@ -131,7 +130,7 @@ def _potential(system: System, discrete: DiscreteMedium, vectors: Vectors) -> np
 
 
 def _plain_stiffness(system: System, discrete: DiscreteMedium) -> np.ndarray:
-    """−Σa_k²∂_k²b to 2nd order, with each term extrapolated to the fixed walls across it."""
+    """−Σa_k²∂_k²b to 2nd order, with each term extrapolated to the Dirichlet sides across it."""
     grid, total = system.grid, np.zeros(system.grid.shape)
     assert discrete.buoyancy is not None
     for axis, (part, cells, ends) in enumerate(

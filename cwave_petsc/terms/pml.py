@@ -1,8 +1,8 @@
-"""Absorbing sides: a convolutional perfectly matched layer.
+"""Absorbing sides of the compact schemes: a convolutional perfectly matched layer (PML).
 
 In a layer, ∂_k becomes (1 + χ∗)∂_k, where χ(t) = −d·exp(−(d + α)t). What that adds to a_k²∂_k²u
 is taken with plain differences and put on the right-hand side, so the operators, their inverses
-and the stability limit stay as they are. The convolutions use the trapezoidal rule, which leaves
+and the CFL limit stay as they are. The convolutions use the trapezoidal rule, which leaves
 the highest frequency of the time mesh untouched.
 """
 
@@ -33,7 +33,7 @@ _SHIFT = 0.005  # α, in units of the greatest d; without it, slow fields drift
 @dataclass
 class PMLSide:
     axis: int
-    whole: Box
+    whole: Box  # over all ranks
     box: Box  # this rank's part
     damping: np.ndarray  # d half a node before, half a node after, and at each node of the part
     alpha: float
@@ -51,9 +51,9 @@ class PML(Term):
             if domain.pml_cells[axis, end]
         ]
         self._needs_ghosts = any(
-            layer.whole[layer.axis].start <= cut <= layer.whole[layer.axis].stop
-            for layer in self._sides
-            for cut in itertools.accumulate(grid.counts[layer.axis][:-1])
+            side.whole[side.axis].start <= cut <= side.whole[side.axis].stop
+            for side in self._sides
+            for cut in itertools.accumulate(grid.counts[side.axis][:-1])
         )
         self._step: float | None = None
         self._tables: list[np.ndarray] = []
@@ -78,42 +78,42 @@ class PML(Term):
         )
 
     @staticmethod
-    def _table(layer: PMLSide, step: float) -> np.ndarray:
-        half_rate = (layer.damping + layer.alpha) * step / 2
-        decay, gain = (1 - half_rate) / (1 + half_rate), -layer.damping * step / 2 / (1 + half_rate)
+    def _table(side: PMLSide, step: float) -> np.ndarray:
+        half_rate = (side.damping + side.alpha) * step / 2
+        decay, gain = (1 - half_rate) / (1 + half_rate), -side.damping * step / 2 / (1 + half_rate)
         return np.stack([decay, gain], axis=1).reshape(6, decay.shape[1])
 
     def add(self, step: StepCoefficients, target: Target) -> None:
-        """This also moves the layers' memory on by one step."""
+        """Add the PML's terms, and advance its memory variables by one step."""
         if step.size != self._step:
             self._step = step.size
-            self._tables = [self._table(layer, step.size) for layer in self._sides]
+            self._tables = [self._table(side, step.size) for side in self._sides]
         grid, field = self.grid, self.stage.levels.field
         with logged("WaveAbsorb"):
             values = grid.with_ghosts(field) if self._needs_ghosts else reading(field)
             frame = grid.ghost_box if self._needs_ghosts else grid.box
             weights = values if target.weight is None else reading(target.weight)
-            for layer, table in zip(self._sides, self._tables, strict=True):
-                if layer.memory.size:
+            for side, table in zip(self._sides, self._tables, strict=True):
+                if side.memory.size:
                     add_pml_terms(
-                        triple(extent(layer.box), 1), 2 - layer.axis, table,
-                        target.factor * layer.factor, layer.memory,
-                        values, *_place(layer.box, frame), target.weight is not None, weights,
-                        writing(target.vector), *_place(layer.box, grid.box),
+                        triple(extent(side.box), 1), 2 - side.axis, table,
+                        target.factor * side.factor, side.memory,
+                        values, *_place(side.box, frame), target.weight is not None, weights,
+                        writing(target.vector), *_place(side.box, grid.box),
                     )  # fmt: skip
-                    count_flops(7 * layer.memory.size)
+                    count_flops(7 * side.memory.size)
 
     def kept(self) -> dict[str, Part]:
         parts = {}
-        for side, layer in zip(self.stage.plan.problem.absorb, self._sides, strict=True):
-            box = (*relative(layer.box, layer.whole), slice(0, 3))
-            memory = layer.memory.reshape(extent(box), order="F")
-            parts[f"layer {side}"] = Part((*extent(layer.whole), 3), box, memory)
+        for name, side in zip(self.stage.plan.problem.absorb, self._sides, strict=True):
+            box = (*relative(side.box, side.whole), slice(0, 3))
+            memory = side.memory.reshape(extent(box), order="F")
+            parts[f"layer {name}"] = Part((*extent(side.whole), 3), box, memory)
         return parts
 
 
 def _place(box: Box, frame: Box) -> tuple[int, tuple[int, int, int]]:
-    """Where a box begins in the array of a frame, and that array's strides."""
+    """The index at which a box begins in the array of an enclosing box, and the strides there."""
     _, ny, nx = triple(extent(frame), 1)
     z, y, x = triple(tuple(part.start for part in relative(box, frame)), 0)
     return (z * ny + y) * nx + x, (ny * nx, nx, 1)

@@ -19,14 +19,16 @@ from .term import Stage, Supply, Target, Term
 
 
 class Sources(Term):
-    """Σ_j δ(x − x_j)·w_j(t). As in section 5 it enters f_N through B_h, which B_h⁻¹ then cancels,
-    and which makes a source and a receiver reciprocal."""
+    """Σ_j δ(x − x_j)·w_j(t), which enters f_N through B_h, as in the paper's section 5.
+
+    B_h⁻¹ then cancels that B_h, and a source and a receiver are reciprocal.
+    """
 
     def __init__(self, stage: Stage) -> None:
         super().__init__(stage)
         problem, sources = stage.plan.problem, stage.plan.problem.sources
-        self._wavelets = [(sources[n].signal, n + 1) for n in distinct_wavelets(problem)[0]]
-        self._columns = distinct_wavelets(problem)[1]
+        distinct, self._columns = distinct_wavelets(problem)
+        self._wavelets = [(sources[n].signal, n + 1) for n in distinct]
         points = Points(self.grid, stage.plan.domain, source_positions(problem), as_delta=True)
         self._points, nodes, self._weights = points.entries()
         if stage.medium_terms.unscale is not None:
@@ -61,7 +63,7 @@ class Sources(Term):
 
 
 class WarpedSources(Sources):
-    """With the wavelets that `schemes.warp` gives leapfrog, as long as its steps are equal."""
+    """Sources with the time-warped wavelets of `schemes.warp`, while leapfrog's steps are equal."""
 
     def __init__(self, stage: Stage) -> None:
         super().__init__(stage)
@@ -73,9 +75,8 @@ class WarpedSources(Sources):
 
     def prepare(self, step: StepCoefficients) -> None:
         level, problem = step.number - 1, self.stage.plan.problem
-        if not math.isclose(
-            step.time + step.early_steps * step.size, level * step.size, rel_tol=1e-7
-        ):
+        elapsed = step.time + step.early_steps * step.size
+        if not math.isclose(elapsed, level * step.size, rel_tol=1e-7):
             return super().prepare(step)
         if step.size != self._step or level >= len(self._table):
             problem = started_early(problem.replace(receivers=()), step.early_steps * step.size)
@@ -83,9 +84,7 @@ class WarpedSources(Sources):
             steps = 2 * level if level > last_level(steps) else steps
             count = last_level(steps) + 1
             problem = problem.replace(end_time=step.size * steps)
-            self._step = step.size
-            self._table = warped_wavelets(
-                problem, step.size, count, MPICommunicator(self.grid.comm)
-            )
-        # The table counts the first level half, and the first kick does so again.
+            self._step, ranks = step.size, MPICommunicator(self.grid.comm)
+            self._table = warped_wavelets(problem, step.size, count, ranks)
+        # The table halves the first level, and so does the first step: one of the two is undone.
         self._known = {step.time: self._table[level, self._columns] * (1 + step.is_first)}

@@ -1,4 +1,4 @@
-"""Every kind of term."""
+"""The table of the terms."""
 
 from .attenuation import Attenuation
 from .boundary import BoundaryData
@@ -8,15 +8,7 @@ from .pml import PML
 from .sources import Sources, WarpedSources
 from .term import Stage, Term
 
-TERMS: list[type[Term]] = [
-    Forcing,
-    BoundaryData,
-    Sources,
-    WarpedSources,
-    PML,
-    Density,
-    Attenuation,
-]
+TERMS: list[type[Term]] = [Forcing, BoundaryData, Sources, WarpedSources, PML, Density, Attenuation]
 
 
 def make_terms(stage: Stage) -> list[Term]:

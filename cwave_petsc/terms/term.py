@@ -1,4 +1,4 @@
-"""What a term is, and what it works on."""
+"""The base class of the terms, and the values that they work on."""
 
 from __future__ import annotations
 
@@ -18,8 +18,10 @@ from .medium_terms import MediumTerms
 
 @dataclass(frozen=True)
 class Levels:
-    """The vectors of a run. It keeps v and z = δ̄_t v rather than two levels of v: that loses less
-    to round-off, lets the step change, and keeps each in one Vec for the whole run."""
+    """The vectors of a run. It keeps v and z = δ̄_t v rather than two time levels of v.
+
+    That loses less to round-off, lets the step change, and keeps each in one Vec throughout.
+    """
 
     field: PETSc.Vec  # v
     velocity: PETSc.Vec  # z, or u1 before the first step
@@ -27,13 +29,13 @@ class Levels:
     rhs: PETSc.Vec
 
     def versions(self) -> tuple[int, int]:
-        """They change with every write to v or z."""
+        """PETSc's state counters of v and z, which change with every write."""
         return self.field.stateGet(), self.velocity.stateGet()
 
 
 @dataclass(frozen=True)
 class Stage:
-    """What terms and integrators work on. `vectors` hands out those that go with the run."""
+    """What terms and integrators work on. `vectors` creates Vecs that last as long as the run."""
 
     plan: CompactPlan
     system: System
@@ -60,7 +62,7 @@ class Supply(NamedTuple):
 class Term:
     """Something that a step's right-hand side has besides −Av. All methods are collective."""
 
-    # Whether it is part of f_N, to which B⁻¹ is still to be applied. Its target is then plain.
+    # True for a part of f_N, to which B⁻¹ is applied later. Its target has no weight or factor.
     is_averaged = False
 
     def __init__(self, stage: Stage) -> None:
@@ -71,7 +73,7 @@ class Term:
         raise NotImplementedError
 
     def prepare(self, step: StepCoefficients) -> None:
-        """Call the user's functions. Only here is the arithmetic the usual one."""
+        """Call the user's functions. Unlike `add`, this runs without flushing denormal numbers."""
 
     def add(self, step: StepCoefficients, target: Target) -> None:
         raise NotImplementedError
@@ -80,18 +82,18 @@ class Term:
         """Add a known part of −στ²B⁻¹A′w, which the σ = 0 guess must not have."""
 
     def finish(self, step: StepCoefficients) -> None:
-        """Put right the new level."""
+        """Update the new time level, or the memory variables, after the step."""
 
     def supply(self) -> Supply:
         return Supply()
 
     def kept(self) -> dict[str, Part]:
-        """The arrays that a checkpoint must keep, as views that can be written."""
+        """The arrays that a checkpoint stores, as writable views."""
         return {}
 
 
 class NodalTerm(Term):
-    """A multiple of the field at each node. Only boundary data give it a part that B must read."""
+    """A term that is local to each node. It goes through B only if there are boundary data g."""
 
     def __init__(self, stage: Stage) -> None:
         super().__init__(stage)

@@ -1,4 +1,4 @@
-"""A watch on runs whose stability no theorem covers."""
+"""Detection of blow-up, in runs whose stability no theorem covers."""
 
 from __future__ import annotations
 
@@ -26,9 +26,9 @@ class GrowthWatch:
         self._seen: tuple[int, int] | None = None
 
     def before(self) -> None:
-        """A state that was set from outside is data too."""
+        """Count a state that the user has set as data too."""
         levels = self._state.levels
-        if self._state.grid.add_up(float(self._seen != self._state.levels.versions()))[0]:
+        if self._state.grid.on_any_rank(self._seen != levels.versions()):
             self._bound = max(self._bound, levels.field.norm())
             self._slope = max(self._slope, levels.velocity.norm())
 

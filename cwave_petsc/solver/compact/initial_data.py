@@ -1,4 +1,4 @@
-"""The initial data."""
+"""The initial data u0 and u1, and the checks that they fit the boundary conditions."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ import numpy as np
 from ...errors import warn
 from ...grid.vectors import reading, writing
 from ...problem.boxes import extent
-from ...runtime import MPI, PETSc, together
+from ...runtime import PETSc, together
 from ...terms.boundary import scaled_boundary_values
 from .state import CompactState
 
@@ -31,11 +31,11 @@ def _warn_unless_periodic(state: CompactState, name: str, level: PETSc.Vec) -> N
                 face = (*grid.box[:axis], slice(node, node + 1), *grid.box[axis + 1 :])
                 ends.append(np.empty(extent(face)))
                 state.plan.domain.fill(name, face, ends[-1])
-        gap = grid.comm.allreduce(np.abs(ends[0] - ends[1]).max(), op=MPI.MAX)
+        gap = grid.greatest(np.abs(ends[0] - ends[1]).max())
         if gap > 1e-6 * level.norm(PETSc.NormType.INFINITY):
             warn(
                 f"{name} differs by {gap:.3g} between the ends of a periodic axis. The first end's "
-                "values hold, and the jump costs the scheme its order."
+                "values hold, and the jump costs the scheme its order. Make them equal."
             )
 
 
@@ -43,12 +43,11 @@ def fit_to_boundary(state: CompactState) -> None:
     """Make the initial data agree with the boundary data."""
     grid, field = state.system.grid, state.levels.field
     given = scaled_boundary_values(state.stage, 0.0)
-    gap = np.abs(reading(field)[grid.boundary] - given).max(initial=0)
-    gap = grid.comm.allreduce(gap, op=MPI.MAX)
+    gap = grid.greatest(np.abs(reading(field)[grid.boundary] - given).max(initial=0))
     if gap > 0 and gap > 1e-6 * field.norm(PETSc.NormType.INFINITY):
         warn(
             f"On the boundary, u0 differs from g at t = 0 by up to {gap:.3g}. g holds there, "
-            "and the jump costs the scheme its order."
+            "and the jump costs the scheme its order. Make the two agree."
         )
     writing(field)[grid.boundary] = given
     if state.plan.problem.g is None:

@@ -1,4 +1,4 @@
-"""A scheme's run on a mesh that was chosen for an accuracy, shown on the problem's mesh."""
+"""A compact run on a mesh that was chosen for an accuracy, resampled to the problem's mesh."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ from ..results.resampling import Resampling
 from ..results.state import Record, RunState, Summary
 from .state import CompactState
 
-_WINDOW_SHAPE = 14.0  # the paper's schemes need so many nodes that the window's band can be narrow
+_WINDOW_SHAPE = 14.0  # of the interpolation weights, whose band can be narrow on so fine a mesh
 
 
 class ResampledState(RunState):
@@ -65,13 +65,8 @@ class ResampledState(RunState):
         return [*self.inner.label(), str(self.inner.grid.mesh.shape)]
 
     def pinned(self) -> Pinned:
-        plan = self.inner.plan
-        return Pinned(
-            super().pinned().pml_cells,
-            plan.problem.mesh.cells,
-            plan.schedule.steps,
-            plan.relaxation,
-        )
+        plan, pml_cells = self.inner.plan, super().pinned().pml_cells
+        return Pinned(pml_cells, plan.problem.mesh.cells, plan.schedule.steps, plan.relaxation)
 
     def expected_seconds(self) -> float:
         return self.inner.expected_seconds()

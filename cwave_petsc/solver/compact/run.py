@@ -1,4 +1,4 @@
-"""Moving a run's state on, with the watchers around each step."""
+"""The time loop of the compact schemes, with the checks around each step."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from ...errors import InputError, SolveError, warn
 from ...grid.grid import Grid
 from ...grid.points import Points
 from ...integrators.energy import Energy, EnergyBalance
-from ...integrators.integrator import Integrator
+from ...integrators.integrator import Integrator, StepTimes
 from ...integrators.table import current_integrator
 from ...krylov.krylov import Krylov
 from ...planning.features import Feature
@@ -23,6 +23,7 @@ from .initial_data import fill_initial_data, fit_to_boundary
 from .state import CompactState
 from .unwarping import Unwarping
 
+# No theorem covers the stability of a run that has one of these.
 _UNPROVEN = {
     Feature.DENSITY,
     Feature.LOSSES,
@@ -47,22 +48,22 @@ class CompactRun:
         stage.medium_terms.follow(system.scheme.sigma * step**2, step)
         fill_initial_data(self.state)
         self._begin()
-        self._take_up(integrator)
+        self._use_integrator(integrator)
         if plan.is_warped:
-            self.state.unwarping = Unwarping(self.state, self._read, stage.vectors)
+            self.state.unwarping = Unwarping(self.state, self._read_receivers)
 
-    def _read(self) -> np.ndarray:
+    def _read_receivers(self) -> np.ndarray:
         if not self._receivers.count:
             return np.zeros(0)
         return self._receivers.read(self._stage.medium_terms.unscaled(self.state.levels.field))
 
     def _begin(self) -> None:
         fit_to_boundary(self.state)
-        self.state.shares = [self._read()]
+        self.state.shares = [self._read_receivers()]
         if self.state.unwarping:
             self.state.unwarping.begin()
 
-    def _take_up(self, integrator: Integrator) -> None:
+    def _use_integrator(self, integrator: Integrator) -> None:
         state, krylov = self.state, self._krylov
         assembled = state.plan.choices.is_assembled or krylov.inspect().wants_entries
         plan = state.plan.amended(integrator, *[Feature.ASSEMBLED] * assembled)
@@ -77,7 +78,7 @@ class CompactRun:
                 self._balance.supplied = earlier.supplied
 
     def _follow_record(self) -> None:
-        """A checkpoint may have put another run's record and levels in place."""
+        """Notice if a checkpoint has replaced the run's record and levels."""
         if self._record is not self.state.record:
             self._record, self._checked_size = self.state.record, None
             if self._balance:
@@ -125,20 +126,20 @@ class CompactRun:
             self.shown.maps.add(self.shown.own_part().values, duration)
 
     def _start_early(self, size: float) -> None:
-        state, early_steps = self.state, self.state.plan.early_start
-        if early_steps and (state.levels.field.norm() or state.levels.velocity.norm()):
-            warn_of_lost_start(early_steps)
-        elif early_steps:
-            state.early_steps = count_early_steps(early_steps, size)
+        state, earliness = self.state, self.state.plan.early_start
+        if earliness and (state.levels.field.norm() or state.levels.velocity.norm()):
+            warn_of_lost_start(earliness)
+        elif earliness:
+            state.early_steps = count_early_steps(earliness, size)
             for level in range(-state.early_steps, 0):
                 self._take(((level - 1) * size, level * size, (level + 1) * size), size)
 
     def _take(self, times: tuple[float, float, float], size: float) -> int:
-        """One step, from the middle one of the times. Returns its iterations."""
+        """Take one step, from the middle one of the times. Returns its iteration count."""
         state, record = self.state, self.state.record
         if state.unwarping:
             state.unwarping.before_step(size)
-        step = state.coefficients(state.level, times, record.last_size, size)
+        step = state.coefficients(StepTimes(state.level + 1, times, record.last_size, size))
         if self._watch:
             self._watch.before()
         if self._balance:
@@ -150,7 +151,7 @@ class CompactRun:
                 f"{step.where}, the field is no longer finite. Take a smaller step, and check the "
                 "size of the data."
             )
-        state.shares.append(self._read())
+        state.shares.append(self._read_receivers())
         record.last_size = size
         if state.unwarping:
             state.unwarping.after_step()
@@ -175,18 +176,16 @@ class CompactRun:
         return self.state.unscaling.lend("velocity")
 
     def _admit(self, size: float) -> None:
-        """Refuse a step that cannot be taken, and watch from the first that no theorem covers."""
+        """Refuse a step that cannot be taken, and watch for blow-up once no theorem applies."""
         state, last_size = self.state, self.state.record.last_size
         if self._krylov.inspect() != self._iteration:
-            self._take_up(current_integrator(state.system, state.plan.choices, self._krylov))
+            self._use_integrator(current_integrator(state.system, state.plan.choices, self._krylov))
         is_proven = state.integrator.is_proven
         if size != self._checked_size:
             state.plan.check_step(size)
             if last_size and size != last_size:
                 state.plan = state.plan.amended(state.integrator, Feature.UNEVEN_STEPS)
-            is_proven = (
-                is_proven and size < state.plan.limit and not state.plan.features & _UNPROVEN
-            )
+            is_proven &= size < state.plan.limit and not state.plan.features & _UNPROVEN
             self._checked_size = size
         if not (is_proven or self._watch):
             self._watch, state.is_watched = GrowthWatch(state), True

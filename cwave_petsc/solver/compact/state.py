@@ -10,7 +10,7 @@ import numpy as np
 from ...grid.points import Points
 from ...grid.timing import seconds_for
 from ...grid.vectors import reading
-from ...integrators.integrator import Integrator
+from ...integrators.integrator import Integrator, StepTimes
 from ...planning.choices import Pinned
 from ...planning.compact.plan import CompactPlan
 from ...planning.compact.step_coefficients import StepCoefficients
@@ -22,7 +22,7 @@ from ..results.state import Record, RunState, Summary
 from .unscaling import Unscaling
 from .unwarping import Unwarping
 
-_SECONDS_IN_PYTHON = 3e-4  # of a step
+_SECONDS_IN_PYTHON = 3e-4  # in each step
 _STORED_LEVELS = ("field", "velocity", "change")
 
 
@@ -34,7 +34,7 @@ class CompactState(RunState):
         self.stage, self.unscaling = stage, Unscaling(stage)
         self.grid, self.domain = self.unscaling.grid, stage.plan.domain
         self.terms, self.integrator, self.record = make_terms(stage), integrator, Record()
-        self.shares: list[np.ndarray] = []  # this rank's, of the traces at each time level
+        self.shares: list[np.ndarray] = []  # this rank's share of the traces, at each time level
         self.unwarping: Unwarping | None = None
         self.early_steps = 0  # the steps of an early start, whose levels `shares` has too
 
@@ -42,11 +42,8 @@ class CompactState(RunState):
     def level(self) -> int:
         return len(self.shares) - 1
 
-    def coefficients(
-        self, level: int, times: tuple[float, float, float], last_size: float, size: float
-    ) -> StepCoefficients:
-        """Of the step from a level, which is at the middle one of the times."""
-        step = self.integrator.coefficients(level + 1, times, last_size, size)
+    def coefficients(self, when: StepTimes) -> StepCoefficients:
+        step = self.integrator.coefficients(when)
         return step.with_early_start(self.early_steps) if self.early_steps else step
 
     def expected_seconds(self) -> float:
@@ -102,11 +99,8 @@ class CompactState(RunState):
 
     def label(self) -> list[str]:
         scheme = self.system.scheme
-        flags = {
-            "filtered": self.plan.choices.sampling == "filtered",
-            "warped": self.plan.is_warped,
-        }
-        more = [word for word, is_set in flags.items() if is_set]
+        more = ["filtered"] * (self.plan.choices.sampling == "filtered")
+        more += ["warped"] * self.plan.is_warped
         return [scheme.name, repr(float(scheme.sigma)), self.integrator.label, *more]
 
     def kept(self, access: Callable[[PETSc.Vec], np.ndarray] = reading) -> dict[str, Part]:

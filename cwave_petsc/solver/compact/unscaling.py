@@ -1,4 +1,7 @@
-"""u as the user sees it, where a scheme's levels hold the w of `terms.matter` or lack a node."""
+"""The field u as the user sees it, from the time levels of a compact scheme.
+
+The levels may hold the scaled field w of `terms.medium_terms`, and lack a periodic axis's end.
+"""
 
 from __future__ import annotations
 
@@ -15,7 +18,7 @@ from ...terms.term import Stage
 
 class Unscaling:
     def __init__(self, stage: Stage) -> None:
-        self._stage, self._matter, own = stage, stage.medium_terms, stage.system.grid
+        self._stage, self._medium, own = stage, stage.medium_terms, stage.system.grid
         self.grid, self._halo = own, None  # of `shown`, with both ends of a periodic axis
         if any(own.is_periodic):
             counts = [
@@ -29,11 +32,11 @@ class Unscaling:
         self._lent: dict[str, tuple[PETSc.Vec, int]] = {}  # with the state that we left each in
 
     def shown(self, level: PETSc.Vec) -> PETSc.Vec:
-        if self._matter.unscale is None and self._halo is None:
+        if self._medium.unscale is None and self._halo is None:
             return level
         if self._shown is None:
             self._shown = self.grid.vector() if self._halo else self._stage.vectors.new()
-        values = self._matter.unscaled(level)
+        values = self._medium.unscaled(level)
         if self._halo:
             values = self._halo.around(values).reshape(extent(self._halo.box), order="F")
             values = values[relative(self.grid.box, self._halo.box)].ravel("F")
@@ -41,15 +44,15 @@ class Unscaling:
         return self._shown
 
     def lend(self, name: str) -> PETSc.Vec:
-        """One of the levels as u. A change to it must change the run, so the two are kept alike."""
-        if self._matter.unscale is None:
+        """A level as u, for the user. `give_changes` and `take_changes` keep the two in step."""
+        if self._medium.unscale is None:
             return getattr(self._stage.levels, name)
         if name not in self._lent:
             self._give(name, self._stage.vectors.new())
         return self._lent[name][0]
 
     def _give(self, name: str, vector: PETSc.Vec) -> None:
-        writing(vector)[:] = self._matter.unscaled(getattr(self._stage.levels, name))
+        writing(vector)[:] = self._medium.unscaled(getattr(self._stage.levels, name))
         self._lent[name] = vector, vector.stateGet()
 
     def give_changes(self) -> None:
@@ -58,9 +61,10 @@ class Unscaling:
 
     def take_changes(self) -> None:
         for name, (vector, state) in self._lent.items():
-            if self._stage.system.grid.add_up(float(vector.stateGet() != state))[0]:
+            if self._stage.system.grid.on_any_rank(vector.stateGet() != state):
                 level = getattr(self._stage.levels, name)
-                np.multiply(reading(vector), self._matter.scale, out=writing(level))
+                assert self._medium.scale is not None
+                np.multiply(reading(vector), self._medium.scale, out=writing(level))
                 self._lent[name] = vector, vector.stateGet()
 
     def destroy(self) -> None:

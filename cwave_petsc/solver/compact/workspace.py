@@ -1,4 +1,4 @@
-"""What outlives a run: the DMDA, the operators, the vectors and the KSP."""
+"""What a solver keeps from one run to the next: the DMDA, operators, vectors and KSP."""
 
 from __future__ import annotations
 
@@ -37,17 +37,9 @@ class Workspace:
         self._built: tuple[tuple, System, Levels] | None = None
 
     def fit(self, space: Space, choices: Choices) -> tuple[System, Levels, DiscreteMedium | None]:
-        """The system and the vectors for a problem, rebuilt only as far as it has changed, and what
-        its medium has besides ρ."""
-        domain = space.domain
-        key = (
-            domain.mesh,
-            domain.problem.ends,
-            domain.problem.a,
-            space.scheme.name,
-            choices.parameters,
-            space.inverse,
-        )
+        """The system, vectors and discrete medium of a problem, rebuilt only where it changed."""
+        domain, mesh, ends = space.domain, space.domain.mesh, space.domain.problem.ends
+        key = (mesh, ends, domain.problem.a, space.scheme.name, choices.parameters, space.inverse)
         if self._built and self._built[0] == key:
             _, system, levels = self._built
             discrete = self._fill_rho(system.grid, domain, choices, levels.rhs)
@@ -57,14 +49,11 @@ class Workspace:
             system.shift = 0.0
             return system, levels, discrete
 
-        self.krylov.release_operator()
         self._drop_grid()
         assembled = choices.is_assembled or self.krylov.inspect().wants_entries
-        matrix = assembled * BYTES_PER_ENTRY * 3**domain.mesh.dim
-        check_nodes_fit(self.comm, domain.mesh.shape, space.bytes_per_node + matrix)
-        self._grid = grid = Grid(
-            self._dmda(domain.mesh, domain.problem.ends), domain.mesh, domain.problem.ends
-        )
+        matrix = assembled * BYTES_PER_ENTRY * 3**mesh.dim
+        check_nodes_fit(self.comm, mesh.shape, space.bytes_per_node + matrix)
+        self._grid = grid = Grid(self._dmda(mesh, ends), mesh, ends)
         rho = grid.vector()
         discrete = self._fill_rho(grid, domain, choices, rho)
         system = make_system(Operators(grid, space.scheme, space.inverse), rho)
@@ -74,8 +63,7 @@ class Workspace:
         return system, levels, discrete
 
     def bare_grid(self, mesh: Mesh) -> Grid:
-        """A grid that is the caller's to destroy, in place of all that was built."""
-        self.krylov.release_operator()
+        """Drop all that was built, and return a grid that the caller destroys."""
         self._drop_grid()
         return Grid(self._dmda(mesh), mesh)
 
@@ -107,13 +95,14 @@ class Workspace:
         return DiscreteMedium(grid.nodal(reading(rho)).copy(), *others)
 
     def _drop_grid(self) -> None:
+        self.krylov.release_operator()
         if self._grid is not None:
             self._grid.destroy()
         self._grid = self._built = None
 
     def destroy(self) -> None:
-        self.krylov.destroy()
         self._drop_grid()
+        self.krylov.destroy()
         self._drop_dm()
 
     def _drop_dm(self) -> None:
