@@ -1,4 +1,4 @@
-"""Text files, however they were saved."""
+"""Reading text files in any encoding, with any line ends."""
 
 import codecs
 import re
@@ -12,7 +12,7 @@ _MARKS = [
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
-# What word processors put for a minus, a space or a quote, and what they leave unseen.
+# Word processors' minus signs, spaces and quotes become plain, and invisible marks are dropped.
 _PLAIN = str.maketrans(
     dict.fromkeys("−–—‐‑", "-")
     | dict.fromkeys("\u00a0\u2009\u202f", " ")
@@ -26,8 +26,8 @@ def existing_file(path: str | Path, what: str) -> Path:
     file = Path(path).expanduser()
     try:
         if not file.is_file():
-            state = "is no regular file" if file.exists() else "does not exist"
-            raise InputError(f"The {what} {path} {state}. Paths count from {Path.cwd()}.")
+            state = "is not a regular file" if file.exists() else "does not exist"
+            raise InputError(f"The {what} {path} {state}. Relative paths start at {Path.cwd()}.")
         file.open("rb").close()
     except OSError as error:
         raise InputError(f"Cannot read the {what} {path}: {error.strerror}.") from None

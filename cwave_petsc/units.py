@@ -1,6 +1,6 @@
 """The one table of units, for options, headers, pictures and output.
 
-It is ours because a units library takes longer to start than a small shot takes to run.
+A units library would take longer to start than a small shot takes to run.
 """
 
 import re
@@ -56,7 +56,7 @@ def _symbol(word: str) -> str:
 
 
 def find_unit(text: str) -> Unit | None:
-    """As people and standards spell it: `msec`, `Feet`, `mm/us`, `m s-1`, `metres per second`."""
+    """The unit in any usual spelling: `msec`, `Feet`, `mm/us`, `m s-1`, `metres per second`."""
     text = text.strip().lower().removesuffix(".")
     if len(text) > 40:
         return None
@@ -66,6 +66,18 @@ def find_unit(text: str) -> Unit | None:
         r"(\w+)[ .*·](\w+?)(?:(?:\^|\*\*)?\{?-1\}?|⁻¹)", text
     )
     return _UNITS.get("/".join(map(_symbol, quotient.groups()))) if quotient else None
+
+
+def is_unit_of(kind: str, text: str | None) -> bool:
+    return (unit := find_unit(text or "")) is not None and unit.kind == kind
+
+
+def split_name(name: str) -> tuple[str, str | None]:
+    """A name such as `dx_ft` or `Depth (km)` as the bare name and the unit, if it ends in one."""
+    found = re.fullmatch(r"(.*[^\W_])[ _/(\[]+([^\W_]+)[)\]]?", name[:200])
+    # A last s marks a source more often than seconds. Degrees are returned to be refused.
+    is_unit = found and found[2] != "s" and (find_unit(found[2]) or found[2].startswith("deg"))
+    return (found[1], found[2]) if found and is_unit else (name, None)
 
 
 def require_unit(text: str, kind: str, where: str) -> Unit:
@@ -93,13 +105,13 @@ class Measure(float):
 
 
 def ratio(given: Unit, wanted: Unit) -> float:
-    """Rounded, so that 1000 mm are exactly 1 m."""
+    """The factor from one unit to another, rounded so that 1000 mm are exactly 1 m."""
     return float(f"{given.size / wanted.size:.15g}")
 
 
 @dataclass(frozen=True)
 class Units:
-    """Those of a run's numbers. A frequency is per its time unit."""
+    """A run's units of length and time. Its frequencies and speeds follow from them."""
 
     length: str = "m"
     time: str = "s"
@@ -116,5 +128,5 @@ class Units:
         return _UNITS[symbols.get(kind, f"{self.length}/{self.time}").lower()]
 
     def factor(self, unit: Unit) -> float:
-        """By which a number in that unit becomes one in these."""
+        """The factor that converts a number in `unit` to these units."""
         return ratio(unit, self.of(unit.kind))

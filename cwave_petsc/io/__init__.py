@@ -1,1 +1,1 @@
-"""Files in and files out."""
+"""Reading models, tables and observed data; writing traces, snapshots and checkpoints."""

@@ -1,4 +1,4 @@
-"""Files that appear whole or not at all, and arrays that the ranks write into them together."""
+"""Atomic writing: a file appears whole or not at all, even if many MPI ranks write parts of it."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ class Block(NamedTuple):
 
 
 @contextlib.contextmanager
-def _reported(path: Path) -> Iterator[None]:
+def _write_errors(path: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
@@ -53,7 +53,7 @@ def _sync(path: Path) -> None:
 def replacing(path: Path) -> Iterator[Path]:
     """A temporary path for one rank to write, which then takes the place of `path`."""
     partial = _partial(path)
-    with _reported(path):
+    with _write_errors(path):
         try:
             yield partial
             _sync(partial)
@@ -79,7 +79,7 @@ def write_together(
         def begin() -> None:
             stack.enter_context(replacing(path)).write_bytes(b"")
 
-        with _reported(path):
+        with _write_errors(path):
             on_first_rank(comm, begin)
             for host in hosts:
                 with together(comm):

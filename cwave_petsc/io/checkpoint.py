@@ -17,8 +17,8 @@ from ..errors import InputError
 from ..planning.choices import Pinned
 from ..planning.explicit.discretization import Discretization, as_tuples
 from ..planning.medium.attenuation import Relaxation
-from ..problem.boxes import Box, Part, whole
-from ..runtime import MPI, mpi_comm, together
+from ..problem.boxes import Part, whole
+from ..runtime import mpi_comm, together
 from ..solver.explicit.run import ExplicitRun
 from ..solver.results.state import Record, RunState
 from ..solver.solver import WaveSolver
@@ -48,7 +48,15 @@ def _checksum(values: np.ndarray) -> int:
 
 
 def save_checkpoint(solver: WaveSolver, path: str | Path) -> None:
-    """Write the solver's state and its traces so far. An earlier file stays until this is whole."""
+    """Write the solver's state and its traces so far, for `load_checkpoint`. It is collective.
+
+    Args:
+        solver: A solver with a problem, at any step.
+        path: The file, by custom ending in .cwave. An earlier one stays until this is complete.
+
+    Raises:
+        SolveError: The file cannot be written.
+    """
     state = solver.getState()
     comm, parts = state.grid.comm, state.kept() | _maps(state)
     records = {
@@ -84,7 +92,15 @@ def save_checkpoint(solver: WaveSolver, path: str | Path) -> None:
 
 
 def load_checkpoint(solver: WaveSolver, path: str | Path) -> None:
-    """Put the solver where the checkpoint was written, on however many ranks."""
+    """Restore a solver to the step at which a checkpoint was written. It is collective.
+
+    Args:
+        solver: A solver with the same problem and scheme. Its ranks and its KSP may differ.
+        path: A file from `save_checkpoint`.
+
+    Raises:
+        InputError: The file is missing, damaged, of a newer version, or of another problem.
+    """
     state = solver.getState()
     comm = mpi_comm(solver.getComm())
     with together(comm):
@@ -101,7 +117,10 @@ def load_checkpoint(solver: WaveSolver, path: str | Path) -> None:
     if isinstance(state, ExplicitRun):
         state.adopt(Discretization.from_stored(header["design"]), header["steps"])
     boxes = {name: part.box for name, part in (state.kept() | _maps(state)).items()}
-    _verify(comm, path, header, stored, boxes)
+    for name, values in stored.items():
+        own = values[boxes[name]] if name in boxes else values[: None if comm.rank == 0 else 0]
+        if comm.allreduce(_checksum(own)) % 2**64 != header["arrays"][name]["checksum"]:
+            raise _damaged(path, f"its array '{name}' fails its checksum")
 
     state.restore(stored, is_whole=True)
     for name, part in _maps(state).items():
@@ -113,7 +132,7 @@ def load_checkpoint(solver: WaveSolver, path: str | Path) -> None:
 
 
 def _other_defaults(header: dict[str, Any], state: RunState) -> Pinned | None:
-    """The checkpoint's layers and mesh, if we would choose others for what may be its problem."""
+    """The checkpoint's PML, mesh and loss fit, if it may be this problem under other defaults."""
     stored, ours = header["problem"], state.pinned()
     if (
         "design" in header
@@ -162,17 +181,3 @@ def _open(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
             raise _damaged(path, "it is cut short")
         arrays[name] = data[entry["offset"] : stop].view("<f8").reshape(entry["shape"], order="F")
     return header, arrays
-
-
-def _verify(
-    comm: MPI.Comm, path: str | Path, header: dict[str, Any], stored: dict[str, np.ndarray],
-    boxes: dict[str, Box],
-) -> None:  # fmt: skip
-    for name, values in stored.items():
-        own = (
-            _checksum(values[boxes[name]])
-            if name in boxes
-            else _checksum(values) * (comm.rank == 0)
-        )
-        if comm.allreduce(own) % 2**64 != header["arrays"][name]["checksum"]:
-            raise _damaged(path, f"its array '{name}' fails its checksum")

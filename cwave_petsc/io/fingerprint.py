@@ -1,10 +1,9 @@
-"""A few numbers that tell one problem from another, on any number of ranks."""
+"""Fingerprints: digests that tell whether a stored file is of this problem, on any rank count."""
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..grid.grid import Grid
 from ..grid.vectors import reading, writing
@@ -20,7 +19,7 @@ _MEDIUM_FIELDS = ("density", "quality", "attenuation", "mask")
 _RATES = (0.0, 0.7548776662466927, 2.0943951)  # of the weights cos(rate·index + 1); any would do
 
 
-def digest(values: Any, starts: tuple[int, ...] | None = None) -> np.ndarray:
+def digest(values: ArrayLike, starts: tuple[int, ...] | None = None) -> np.ndarray:
     """Σ|values|, then sums under oscillating weights. The digests of an array's parts add up."""
     values = np.asarray(values, dtype=float)
     sums = [np.abs(values).sum()]
@@ -50,7 +49,7 @@ def fingerprint(state: RunState) -> dict[str, list]:
 def _digests(state: RunState, scratch: PETSc.Vec) -> dict[str, list]:
     grid, domain, problem = state.grid, state.domain, state.plan.problem
     times, pml_cells = state.plan.schedule.times, str(state.plan.pml_cells.tolist())
-    if state.discretization():  # the checkpoint brings its own steps and layers
+    if state.discretization():  # the checkpoint brings its own steps and PML
         times = np.linspace(0, problem.end_time, _MOST_WAVELET_SAMPLES)
         pml_cells = f"{problem.absorb}, {problem.absorb_cells}"
 
@@ -102,7 +101,8 @@ def _digests(state: RunState, scratch: PETSc.Vec) -> dict[str, list]:
 
 
 def differences(first: dict[str, list], second: dict[str, list]) -> list[str]:
-    if first["scheme"][1] == "0.0":  # with σ = 0, a count of corrections that is stored did nothing
+    """The parts in which a checkpoint's fingerprint, the `first`, differs from a run's."""
+    if first["scheme"][1] == "0.0":  # with σ = 0, the stored count of corrections had no effect
         first = first | {
             "scheme": [*first["scheme"][:2], second["scheme"][2], *first["scheme"][3:]]
         }
@@ -110,7 +110,7 @@ def differences(first: dict[str, list], second: dict[str, list]) -> list[str]:
 
 
 def differing_parts(first: dict[str, list], second: dict[str, list]) -> list[str]:
-    def agree(one: Any, other: Any) -> bool:
+    def agree(one: str | list[float], other: str | list[float]) -> bool:
         if isinstance(one, str) or isinstance(other, str):
             return bool(one == other)
         return bool(np.abs(np.subtract(one, other)).max() <= _ROUNDING * one[0])

@@ -1,4 +1,4 @@
-"""A survey's traces in a file, which stay there until a shot is asked for."""
+"""Observed shot gathers in SEG-Y, Seismic Unix (SU) or .npy, read one shot at a time."""
 
 import math
 from collections.abc import Sequence
@@ -9,11 +9,20 @@ import numpy as np
 from ..errors import InputError
 from ..text import existing_file
 from ..units import METRES, SECONDS, Units
-from .models.seismic import is_segy, opened, segy_code, su_order
+from .models.segy import (
+    ANGLES,
+    LENGTH_UNITS,
+    is_segy,
+    opened,
+    read_traces,
+    scale_factors,
+    segy_code,
+)
+from .models.stored import FileStart
+from .models.su import su_order
 from .segy import COORDINATES, Layout
 
 _LIVE_CODES = (-1, 0, 1, 11)  # other, unknown, seismic, and a pressure sensor
-_ANGLES = {2: "seconds of arc", 3: "degrees", 4: "degrees, minutes and seconds"}
 # The first bytes of fields in a trace's header.
 _RECORD, _CODE, _ELEVATION, _SURFACE, _DEPTH, _Z_SCALAR, _XY_SCALAR = 9, 29, 41, 45, 49, 69, 71
 _SOURCE, _GROUP, _UNITS, _DELAY, _INTERVAL = (73, 77), (81, 85), 89, 109, 117
@@ -24,34 +33,31 @@ _FIELDS = (
 
 
 def seismic_format(path: str) -> tuple[str, str] | None:
-    """The byte order and the name, if it is SEG-Y or SU."""
-    file = existing_file(path, "file of traces or shots")
-    with file.open("rb") as stream:
-        head, size = stream.read(4096), file.stat().st_size
-    if is_segy(head, size):
-        return segy_code(head)[0], "SEG-Y"
-    order = None if head.startswith(b"\x93NUMPY") else su_order(file, head, size)
+    """The file's byte order and its format's name, if it is SEG-Y or SU."""
+    start = FileStart.of(existing_file(path, "file of traces or shots"))
+    if is_segy(start):
+        return segy_code(start.data)[0], "SEG-Y"
+    order = None if start.data.startswith(b"\x93NUMPY") else su_order(start)
     return (order, "SU") if order else None
 
 
 class SeismicFile:
-    """Its headers, in our units. A shot is a field record with one source position."""
+    """SEG-Y or SU, in the run's units. A shot is a field record with one source position."""
 
     def __init__(self, path: str, form: tuple[str, str], dim: int, units: Units) -> None:
         self.name, self._opening, self._dim = path, (Path(path).expanduser(), *form), dim
         with opened(*self._opening) as file:
             words = {at: file.attributes(at)[:] for at in _FIELDS}
-            binary = dict(file.bin) if form[1] == "SEG-Y" else {}
+            binary = {int(k): v for k, v in file.bin.items()} if form[1] == "SEG-Y" else {}
             self.samples = len(file.samples)
-        binary = {int(key): value for key, value in binary.items()}
         self._is_dead, self._delays = ~np.isin(words[_CODE], _LIVE_CODES), words[_DELAY]
         stated = np.append(words[_INTERVAL], binary.get(3217, 0)) & 0xFFFF
         self._intervals = np.unique(stated[stated > 0]) / 1e6 / SECONDS[units.time]
-        self._angles = _ANGLES.get(int(words[_UNITS].max()))
-        # Without a word from the file, its lengths are the run's.
-        self.length_unit = {1: "m", 2: "ft"}.get(binary.get(3255, 0), units.length)
+        self._angles = ANGLES.get(int(words[_UNITS].max()))
+        # If the file states no unit, its lengths are in the run's.
+        self.length_unit = LENGTH_UNITS.get(binary.get(3255, 0), units.length)
         factor = METRES[self.length_unit] / METRES[units.length]
-        across, down = (factor * _scales(words[at]) for at in (_XY_SCALAR, _Z_SCALAR))
+        across, down = (factor * scale_factors(words[at]) for at in (_XY_SCALAR, _Z_SCALAR))
         self.resolution = float(max(across.max(), down.max()))
         depths = words[_DEPTH].astype(float) - words[_SURFACE], 0.0 - words[_ELEVATION]
         self._sources, self._receivers = (
@@ -113,18 +119,11 @@ class SeismicFile:
         ]
 
     def read(self, rows: np.ndarray) -> np.ndarray:
-        """With zeros for the traces that are marked as dead or auxiliary."""
-        runs = np.split(rows, np.flatnonzero(np.diff(rows) != 1) + 1)
+        """These traces as [trace, time], with zeros for those marked as dead or auxiliary."""
         with opened(*self._opening) as file:
-            traces = np.vstack([file.trace.raw[int(some[0]) : int(some[-1]) + 1] for some in runs])
+            traces = read_traces(file, rows)
         traces[self._is_dead[rows]] = 0
         return traces
-
-
-def _scales(scalars: np.ndarray) -> np.ndarray:
-    """A negative one divides, and 0 stands for 1."""
-    sizes = np.abs(scalars.astype(float)).clip(1)
-    return np.where(scalars < 0, 1 / sizes, sizes)
 
 
 def shot_numbers(names: Sequence[str]) -> list[int]:
@@ -135,7 +134,7 @@ def shot_numbers(names: Sequence[str]) -> list[int]:
 
 
 class ArrayFile:
-    """NumPy's, as [trace, time] or [shot, receiver, time]."""
+    """A .npy file of traces, as [trace, time] or [shot, receiver, time]."""
 
     def __init__(self, path: str) -> None:
         self.name, self._path = path, existing_file(path, "file of traces")
@@ -159,7 +158,7 @@ class ArrayFile:
 
 
 class Gathers:
-    """As [shot][receiver, time], up to so many samples."""
+    """A file's traces as [shot][receiver, time], cut to `samples` samples."""
 
     def __init__(self, file: SeismicFile | ArrayFile, rows: list[np.ndarray], samples: int) -> None:
         self._file, self._rows, self._samples = file, rows, samples

@@ -2,9 +2,11 @@
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..problem import checks
 from ..problem.problem import Problem, source_positions
@@ -14,7 +16,7 @@ from .libraries import library
 FORMAT_VERSION = 1
 
 
-def require_h5py() -> Any:
+def require_h5py() -> ModuleType:
     return library("h5py", "Writing HDF5")
 
 
@@ -27,7 +29,7 @@ def write_hdf5(
     with require_h5py().File(path, "w") as file:
         file.attrs.update(format_version=FORMAT_VERSION, creator="cwave-petsc")
 
-        def scale(name: str, values: Any, unit: str = "") -> Any:
+        def scale(name: str, values: ArrayLike, unit: str = "") -> Any:
             file[name] = values
             file[name].make_scale(name)
             file[name].attrs.update({"units": unit} if unit else {})
@@ -41,17 +43,12 @@ def write_hdf5(
 
         names = [checks.axis_name(k, mesh.dim) for k in range(mesh.dim)]
         coordinate = scale("coordinate", np.array(names, "S"))
-        for owner, positions in (
-            ("source", source_positions(problem)),
-            ("receiver", problem.receivers),
-        ):
+        points = {"source": source_positions(problem), "receiver": problem.receivers}
+        for owner, positions in points.items():
             if len(positions):
                 file[f"{owner}s"] = positions
-                label(
-                    f"{owner}s",
-                    [scale(owner, np.arange(1, len(positions) + 1)), coordinate],
-                    length,
-                )
+                numbers = scale(owner, np.arange(1, len(positions) + 1))
+                label(f"{owner}s", [numbers, coordinate], length)
         if len(traces):
             file["traces"] = traces
             label("traces", [file["receiver"], scale("time", times, time)])
@@ -69,7 +66,7 @@ def write_hdf5(
 
 
 def _fill(dataset: Any, index: tuple[int, ...], values: np.ndarray) -> None:
-    """In pieces, as the values may be a mapped file that is larger than the memory."""
+    """Copy in slabs, as the values may be a mapped file that is larger than the memory."""
     thickness = max(2**24 * len(values) // values.size, 1)
     for start in range(0, len(values), thickness):
         dataset[(*index, slice(start, start + thickness))] = values[start : start + thickness]

@@ -1,4 +1,4 @@
-"""An inversion's iterations, each in a file of its own that NumPy opens."""
+"""The iterations of a full-waveform inversion (FWI), each in an .npz file, for a restart."""
 
 import dataclasses
 import json
@@ -18,7 +18,7 @@ PATTERN = "iteration-*[0-9].npz"
 
 @dataclass(frozen=True)
 class Iteration:
-    band: int  # its number, from 0
+    band: int  # the frequency band's number, from 0
     step: int  # within the band, where 0 is the start
     evaluations: int  # within the band, so far
     misfit: float
@@ -39,7 +39,7 @@ def write_iteration(
 
 
 def read_iterations(folder: Path) -> tuple[list[Iteration], np.ndarray | None, dict[str, list]]:
-    """All of them, the last one's speed, and the fingerprint of its inputs."""
+    """Every stored iteration, the last one's speed, and the fingerprint of its inputs."""
     found, speed, inputs = [], None, {}
     for number in range(count := len(list(folder.glob(PATTERN)))):
         try:

@@ -1,4 +1,4 @@
-"""The libraries that only some formats need."""
+"""Optional libraries, which only some formats need, and their errors."""
 
 import contextlib
 import importlib
@@ -6,12 +6,12 @@ import shlex
 import sys
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from types import ModuleType
 
 from ..errors import InputError
 
 
-def library(name: str, purpose: str) -> Any:
+def library(name: str, purpose: str) -> ModuleType:
     try:
         return importlib.import_module(name)
     except ImportError:
@@ -23,7 +23,7 @@ def library(name: str, purpose: str) -> Any:
 
 @contextlib.contextmanager
 def reading_as(path: Path, kind: str) -> Iterator[None]:
-    """Each library has its own ways to fail on a damaged file."""
+    """Turn a library's error on a damaged file, of whatever type, into an InputError."""
     try:
         yield
     except InputError:

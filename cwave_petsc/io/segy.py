@@ -1,8 +1,7 @@
-"""Traces as SEG-Y."""
+"""Writing shot gathers as SEG-Y."""
 
-import functools
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -37,7 +36,7 @@ def segy_interval(interval: float | None, step: float, duration: float) -> float
 
 
 class Layout(NamedTuple):
-    """Of a shot's traces."""
+    """One shot's geometry: its field record number, its source, and [receiver, axis]."""
 
     number: int
     source: Sequence[float]
@@ -48,11 +47,11 @@ def write_segy(
     path: Path, layouts: Sequence[Layout], gathers: Iterable[np.ndarray], samples: int,
     interval: float, length_unit: str,
 ) -> None:  # fmt: skip
-    """Revision 1, in IEEE floats, a shot at a time. The last coordinate is depth."""
+    """Write revision 1 in IEEE floats, a shot at a time. The last coordinate is depth."""
     import segyio
 
     microseconds, most = round(interval * 1e6), max(len(one.receivers) for one in layouts)
-    scalar = _scalar(functools.partial(_points, length_unit=length_unit), layouts)
+    scalar = _scalar(_points(layout, length_unit) for layout in layouts)
     specification = segyio.spec()
     specification.format, specification.tracecount = 5, 1
     specification.samples = np.arange(samples) * microseconds / 1000
@@ -91,7 +90,7 @@ def _points(layout: Layout, length_unit: str) -> np.ndarray:
 def _headers(
     layout: Layout, points: np.ndarray, scalar: int, before: int, samples: int, microseconds: int
 ) -> np.ndarray:
-    """segyio writes a header at a time, which takes minutes for a large spread."""
+    """A shot's trace headers as bytes. segyio writes one at a time, which can take minutes."""
     from segyio import TraceField as field
 
     source_x, source_y, source_z = np.rint(points[0] * scalar)
@@ -126,11 +125,11 @@ def _headers(
     return headers
 
 
-def _scalar(points_of: Callable[[Layout], np.ndarray], layouts: Sequence[Layout]) -> int:
+def _scalar(shots: Iterable[np.ndarray]) -> int:
     """The least power of ten that makes the coordinates whole, as far as 32 bits allow."""
     scalars = 10 ** np.arange(5)
     fits, is_exact = np.ones((2, scalars.size), bool)
-    for points in map(points_of, layouts):
+    for points in shots:
         scaled = np.outer(scalars, points)
         fits &= np.abs(scaled).max(axis=1) < 2**31
         is_exact &= np.abs(scaled - np.rint(scaled)).max(axis=1) <= 1e-6

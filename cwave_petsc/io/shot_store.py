@@ -1,4 +1,4 @@
-"""The shots of a survey that is under way, each in a file of its own."""
+"""The finished shots of a running survey, each in a .npy file, for a restart."""
 
 import contextlib
 import json
@@ -22,7 +22,7 @@ class ShotStore:
         return self._folder / f"shot-{number + 1:06}.npy"
 
     def inputs(self) -> dict[str, list] | None:
-        """The fingerprint of what was begun here, if anything was."""
+        """The fingerprint of the survey that was begun in this folder, or None."""
         if not (path := self._folder / HEADER).exists():
             return None
         try:

@@ -1,4 +1,4 @@
-"""The field over time, as VTK files that ParaView opens as one series."""
+"""Snapshots of the wavefield, as VTK files that ParaView opens as one series."""
 
 from __future__ import annotations
 
@@ -32,7 +32,7 @@ _TAIL = b"\n</AppendedData>\n</VTKFile>\n"
 
 
 def _head(mesh: Mesh) -> bytes:
-    """All that comes before the field's values."""
+    """The bytes of a .vtr file that come before the field's values."""
     nodes = [*mesh.nodes, np.zeros(1), np.zeros(1)][:3]
     pieces = [struct.pack("<Q", 8 * x.size) + x.astype("<f8").tobytes() for x in nodes]
     offsets = np.cumsum([0, *map(len, pieces)])
@@ -41,7 +41,7 @@ def _head(mesh: Mesh) -> bytes:
 
 
 def list_snapshots(folder: Path, times: np.ndarray) -> list[tuple[float, Path]]:
-    """Those up to the last of the time levels. Their names hold their steps."""
+    """The (time, file) of each snapshot up to the last time level. A file's name has its step."""
     files = sorted(folder.glob("snapshots/u_" + "[0-9]" * 8 + ".vtr"))
     return [
         (float(times[step]), file) for file in files if (step := int(file.stem[2:])) < times.size
@@ -53,7 +53,15 @@ def read_snapshot(path: Path, mesh: Mesh) -> np.ndarray:
 
 
 def write_snapshot(solver: WaveSolver, folder: str | Path) -> None:
-    """Add the present field to the series snapshots.pvd in a folder."""
+    """Add the solver's present field, in float32, to a series for ParaView. It is collective.
+
+    Args:
+        solver: A solver with a problem, at any step.
+        folder: Where snapshots.pvd and snapshots/u_STEP.vtr go. It is created if need be.
+
+    Raises:
+        SolveError: A file cannot be written.
+    """
     state, folder = solver.getState(), Path(folder)
     grid, mesh = state.grid, state.plan.problem.mesh
     path, head = folder / "snapshots" / f"u_{solver.getStepNumber():08d}.vtr", _head(mesh)

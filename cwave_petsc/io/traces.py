@@ -1,4 +1,4 @@
-"""Traces, resampled and written."""
+"""Resampling receivers' traces, and writing them to a file."""
 
 import math
 from pathlib import Path
@@ -17,7 +17,19 @@ from .segy import Layout, segy_interval, write_segy
 def resample(
     times: np.ndarray, traces: np.ndarray, interval: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The times 0, interval, … and the traces there, by a quintic spline. Nothing is filtered."""
+    """Resample traces evenly by a quintic spline. There is no anti-alias filter.
+
+    Args:
+        times: The increasing times of the samples, [time].
+        traces: The samples, [receiver, time].
+        interval: The new sample interval, in the unit of `times`.
+
+    Returns:
+        The times 0, interval, … up to the last of `times`, and the traces [receiver, time] there.
+
+    Raises:
+        InputError: The interval is not positive.
+    """
     from scipy.interpolate import make_interp_spline
 
     count = math.floor(times[-1] / checks.positive("The trace interval", interval) + 1e-9) + 1
@@ -32,7 +44,23 @@ def write_traces(
     path: str | Path, problem: Problem, times: np.ndarray, traces: np.ndarray, *,
     interval: float | None = None, length_unit: str = "m", time_unit: str = "s",
 ) -> None:  # fmt: skip
-    """Write .npy, .csv, .sgy or .h5, as the path ends. Under MPI, call it on one rank."""
+    """Write a shot gather. Under MPI, call it on one rank.
+
+    Args:
+        path: The file. Its suffix picks the format: .npy, .csv, .sgy or .segy, .h5 or .hdf5.
+        problem: The problem, whose sources and receivers go into SEG-Y and HDF5.
+        times: The times of the samples, [time].
+        traces: The samples, [receiver, time].
+        interval: A sample interval to `resample` to. Without one, SEG-Y is resampled to whole
+            microseconds, and the other formats keep `times`.
+        length_unit: The unit of the problem's positions.
+        time_unit: The unit of `times` and `interval`.
+
+    Raises:
+        InputError: The suffix or a unit is unknown, SEG-Y cannot hold such samples, or HDF5 is
+            asked for without h5py.
+        SolveError: The file cannot be written.
+    """
     path = Path(path)
     endings = (".npy", ".csv", ".sgy", ".segy", ".h5", ".hdf5")
     suffix = one_of("A trace file's ending", path.suffix.lower(), endings)

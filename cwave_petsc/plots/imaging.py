@@ -1,4 +1,4 @@
-"""Images, and the models, the misfits and the data of an inversion."""
+"""Pictures for reverse-time migration (RTM) and full-waveform inversion (FWI)."""
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -10,7 +10,17 @@ from .sections import Sections, labelled, symmetric_limit
 def plot_image(
     problem: Problem, values: np.ndarray, title: str = "", length_unit: str = ""
 ) -> Figure:
-    """A field of either sign, in grey; in 3D, three slices through the middle."""
+    """Draw a migrated image or a gradient in grey; in 3D, as three slices through the middle.
+
+    Args:
+        problem: The problem, for its mesh.
+        values: The image at the mesh's nodes, [ix, iy, iz].
+        title: The figure's title.
+        length_unit: The unit of lengths, for the labels.
+
+    Returns:
+        A Matplotlib figure. Write it with its `savefig`.
+    """
     sections = Sections(problem.mesh, length_unit)
     planes = sections.planes(values.__getitem__)
     limit = symmetric_limit(planes, 99.5)
@@ -22,7 +32,17 @@ def plot_image(
 def plot_speeds(
     problem: Problem, speeds: dict[str, np.ndarray], length_unit: str = "", time_unit: str = "s"
 ) -> Figure:
-    """Named arrays of speeds, one under the other and on one scale."""
+    """Draw several velocity models, one under the other and on one colour scale.
+
+    Args:
+        problem: The problem, for its mesh.
+        speeds: For each title, the speeds at the mesh's nodes, [ix, iy, iz].
+        length_unit: The unit of lengths, for the labels. Without it, the labels have no units.
+        time_unit: The unit of time, for the labels.
+
+    Returns:
+        A Matplotlib figure. Write it with its `savefig`.
+    """
     label = labelled("speed", length_unit and f"{length_unit}/{time_unit}")
     width, height = Sections(problem.mesh, length_unit).figure.get_size_inches()
     figure = Figure(figsize=(width, height * len(speeds)), dpi=100, layout="constrained")
@@ -53,11 +73,11 @@ def plot_fit(
     figure = Figure(figsize=(11, 5), dpi=120, layout="constrained")
     panels, limit = figure.subplots(1, 3, sharey=True), symmetric_limit([observed], 98)
     gathers = {"Observed": observed, "Modelled": modelled, "Difference": modelled - observed}
+    style = {"cmap": "gray_r", "vmin": -limit, "vmax": limit, "aspect": "auto"}
     for panel, (title, traces) in zip(panels, gathers.items(), strict=True):
         image = panel.imshow(
-            traces.T, cmap="gray_r", vmin=-limit, vmax=limit, aspect="auto",
-            extent=(0.5, len(traces) + 0.5, times[-1], times[0]),
-        )  # fmt: skip
+            traces.T, extent=(0.5, len(traces) + 0.5, times[-1], times[0]), **style
+        )
         panel.set(title=title, xlabel="receiver number")
     panels[0].set_ylabel(labelled("time", time_unit))
     figure.colorbar(image, ax=panels, label="u")

@@ -2,17 +2,17 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
+from matplotlib.artist import Artist
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 
 from ..problem import fields
 from ..problem.checks import axis_name
-from ..problem.problem import Problem
+from ..problem.problem import Problem, source_positions
 from ..units import find_unit
 from .sections import Sections, labelled, symmetric_limit
 
@@ -34,7 +34,7 @@ def _sections(problem: Problem, unit: str) -> Sections:
 
 
 def _labels(length_unit: str, time_unit: str) -> tuple[str, str]:
-    """Without a length unit, there are none."""
+    """The units' symbols. Without a length unit, the labels have no units at all."""
     if not length_unit:
         return "", ""
     length, time = (find_unit(text) for text in (length_unit, time_unit))
@@ -46,32 +46,28 @@ def _at(time: float, time_unit: str) -> str:
 
 
 def plot_model(problem: Problem, length_unit: str = "", time_unit: str = "s") -> Figure:
-    """The speed, with the sources and the receivers."""
+    """Draw the speed, the sources and the receivers; in 3D, as slices through the first source.
+
+    Args:
+        problem: The problem to draw.
+        length_unit: The unit of lengths, for the labels. Without it, the labels have no units.
+        time_unit: The unit of time, for the labels.
+
+    Returns:
+        A Matplotlib figure. Write it with its `savefig`.
+    """
     length_unit, time_unit = _labels(length_unit, time_unit)
     sections = _sections(problem, length_unit)
     sections.draw(
         _speeds(sections, problem), labelled("speed", length_unit and f"{length_unit}/{time_unit}")
     )
     if len(problem.receivers):
-        sections.mark(
-            problem.receivers[:: len(problem.receivers) // _MOST_MARKS + 1],
-            marker="v",
-            ms=4,
-            mfc="white",
-            mec="black",
-            mew=0.4,
-            label="receivers",
-        )
+        some = problem.receivers[:: len(problem.receivers) // _MOST_MARKS + 1]
+        sections.mark(some, marker="v", ms=4, mfc="white", mec="black", mew=0.4, label="receivers")
     if problem.sources:
-        positions = [source.position for source in problem.sources]
+        positions, size = source_positions(problem), 13 if len(problem.sources) < 5 else 7
         sections.mark(
-            positions,
-            marker="*",
-            ms=13 if len(positions) < 5 else 7,
-            mfc="red",
-            mec="white",
-            mew=0.5,
-            label="sources",
+            positions, marker="*", ms=size, mfc="red", mec="white", mew=0.5, label="sources"
         )
     if problem.sources or len(problem.receivers):
         sections.panels[0].legend(loc="lower right", fontsize=8)
@@ -81,8 +77,8 @@ def plot_model(problem: Problem, length_unit: str = "", time_unit: str = "s") ->
 
 def _draw_field(
     sections: Sections, problem: Problem, planes: list[np.ndarray], limit: float
-) -> list[Any]:
-    """Over the model in grey, which shows through where the field is weak."""
+) -> list[Artist]:
+    """Draw the field over the model in grey, which shows through where the field is weak."""
     if problem.mesh.dim > 1:
         greys = ListedColormap(colormaps["gray"](np.linspace(1, 0.6, 64)))
         sections.draw(_speeds(sections, problem), None, cmap=greys)
@@ -94,7 +90,18 @@ def _draw_field(
 def plot_field(
     problem: Problem, u: np.ndarray, time: float, length_unit: str = "", time_unit: str = "s"
 ) -> Figure:
-    """A field on the problem's mesh; in 3D, three slices through the first source."""
+    """Draw a wavefield over the model; in 3D, as three slices through the first source.
+
+    Args:
+        problem: The problem, for its mesh and its speed.
+        u: The field at the mesh's nodes, [ix, iy, iz].
+        time: The field's time, for the title.
+        length_unit: The unit of lengths, for the labels. Without it, the labels have no units.
+        time_unit: The unit of time, for the labels.
+
+    Returns:
+        A Matplotlib figure. Write it with its `savefig`.
+    """
     length_unit, time_unit = _labels(length_unit, time_unit)
     sections = _sections(problem, length_unit)
     planes = sections.planes(u.__getitem__)
@@ -106,7 +113,17 @@ def plot_field(
 def plot_map(
     problem: Problem, values: np.ndarray, title: str = "", length_unit: str = ""
 ) -> Figure:
-    """A positive map, such as the peak; in 3D, three slices through its greatest value."""
+    """Draw a positive map, such as the peak pressure; in 3D, as slices through its maximum.
+
+    Args:
+        problem: The problem, for its mesh.
+        values: The map at the mesh's nodes, [ix, iy, iz].
+        title: The figure's title.
+        length_unit: The unit of lengths, for the labels.
+
+    Returns:
+        A Matplotlib figure. Write it with its `savefig`.
+    """
     greatest = np.unravel_index(np.argmax(values), values.shape)
     through = [x[i] for x, i in zip(problem.mesh.nodes, greatest, strict=True)]
     sections = Sections(problem.mesh, _labels(length_unit, "s")[0], through)
@@ -123,7 +140,18 @@ def plot_gather(
     length_unit: str = "",
     time_unit: str = "s",
 ) -> Figure:
-    """A few traces as curves; many as an image with time pointing down."""
+    """Draw a shot gather: up to 8 traces as curves, and more as an image with time downwards.
+
+    Args:
+        problem: The problem, for its receivers.
+        times: The times of the samples, [time].
+        traces: The samples, [receiver, time].
+        length_unit: The unit of lengths, for the labels. Without it, the labels have no units.
+        time_unit: The unit of time, for the labels.
+
+    Returns:
+        A Matplotlib figure. Write it with its `savefig`.
+    """
     length_unit, time_unit = _labels(length_unit, time_unit)
     figure = Figure(figsize=(8, 6), dpi=120, layout="constrained")
     panel, time_label = figure.subplots(), labelled("time", time_unit)
@@ -141,15 +169,8 @@ def plot_gather(
         places, label = np.arange(1, len(traces) + 1), "receiver number"
     places, traces = (x[:: len(traces) // _MOST_TRACES + 1] for x in (places, traces))
     skip, limit = len(times) // 2000 + 1, symmetric_limit([traces], 98)
-    image = panel.pcolormesh(
-        places,
-        times[::skip],
-        traces[:, ::skip].T,
-        shading="nearest",
-        cmap="gray_r",
-        vmin=-limit,
-        vmax=limit,
-    )
+    style = {"shading": "nearest", "cmap": "gray_r", "vmin": -limit, "vmax": limit}
+    image = panel.pcolormesh(places, times[::skip], traces[:, ::skip].T, **style)
     panel.set(xlabel=label, ylabel=time_label, ylim=(times[-1], times[0]))
     figure.colorbar(image, label="u")
     return figure
@@ -162,7 +183,15 @@ def animate(
     length_unit: str = "",
     time_unit: str = "s",
 ) -> None:
-    """Write (time, field) pairs as a GIF, on one colour scale."""
+    """Write wavefields as an animated GIF, drawn as by `plot_field` on one colour scale.
+
+    Args:
+        path: The file to write.
+        problem: The problem, for its mesh and its speed.
+        frames: One or more pairs of a time and a field, [ix, iy, iz].
+        length_unit: The unit of lengths, for the labels. Without it, the labels have no units.
+        time_unit: The unit of time, for the labels.
+    """
     from PIL import Image
 
     length_unit, time_unit = _labels(length_unit, time_unit)

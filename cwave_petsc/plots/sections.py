@@ -1,10 +1,11 @@
 """A field on a mesh, drawn as a curve, a section, or three slices. The last axis points down."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
-from matplotlib.figure import Figure
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure, SubFigure
 
 from ..problem.boxes import Box, whole
 from ..problem.checks import axis_name
@@ -29,9 +30,13 @@ class Sections:
     """A figure with one panel for each plane. In 3D, the planes meet at the point `through`."""
 
     def __init__(
-        self, mesh: Mesh, unit: str, through: Sequence[float] | None = None, within: Any = None
+        self,
+        mesh: Mesh,
+        unit: str,
+        through: Sequence[float] | None = None,
+        within: SubFigure | None = None,
     ) -> None:
-        """It makes its own figure, unless it lies `within` a part of one."""
+        """Make a new figure, or draw `within` a part of one."""
         self.mesh = mesh
         self.pairs = _PLANES[mesh.dim]
         middle = [x[x.size // 2] for x in mesh.nodes]
@@ -74,18 +79,16 @@ class Sections:
     def _nodes(self, pair: tuple[int, ...]) -> list[np.ndarray]:
         return [self.mesh.nodes[axis][:: self._skips[axis]] for axis in pair]
 
-    def _image(self, panel: Any, pair: tuple[int, ...], plane: np.ndarray, style: dict) -> Any:
+    def _image(self, panel: Axes, pair: tuple[int, ...], plane: np.ndarray, style: dict) -> Artist:
         across, down = map(_edges, self._nodes(pair))
         if not self.mesh.is_uniform:
             return panel.pcolormesh(across, down, plane.T, **style)
         extent = (*across[[0, -1]], *down[[-1, 0]])
-        return panel.imshow(
-            plane.T, extent=extent, aspect=panel.get_aspect(), interpolation="spline16",
-            interpolation_stage="data", **style,
-        )  # fmt: skip
+        style = style | {"interpolation": "spline16", "interpolation_stage": "data"}
+        return panel.imshow(plane.T, extent=extent, aspect=panel.get_aspect(), **style)
 
-    def draw(self, planes: list[np.ndarray], label: str | None, **style: Any) -> list[Any]:
-        """With a label, it gets a colour bar or, in 1D, names the vertical axis."""
+    def draw(self, planes: list[np.ndarray], label: str | None, **style: object) -> list[Artist]:
+        """Draw the planes. A label names a colour bar or, in 1D, the vertical axis."""
         if self.mesh.dim == 1:
             self.panels[0].set_ylabel(label)
             return self.panels[0].plot(*self._nodes((0,)), planes[0])
@@ -102,27 +105,21 @@ class Sections:
             self.figure.colorbar(artists[0], ax=self.panels, label=label, shrink=0.85)
         return artists
 
-    def update(self, artists: list[Any], planes: list[np.ndarray]) -> None:
+    def update(self, artists: list[Artist], planes: list[np.ndarray]) -> None:
         for artist, plane in zip(artists, planes, strict=True):
             if self.mesh.dim == 1:
                 artist.set_ydata(plane)
             else:
                 artist.set_array(plane.T)
 
-    def mark(self, points: Any, **style: Any) -> None:
-        points = np.reshape(points, (-1, self.mesh.dim))
+    def mark(self, points: np.ndarray, **style: object) -> None:
+        """Mark points, given as [point, axis], in every panel."""
         for panel, pair in zip(self.panels, self.pairs, strict=True):
-            if self.mesh.dim == 1:
-                panel.plot(
-                    points[:, 0],
-                    np.zeros(len(points)),
-                    transform=panel.get_xaxis_transform(),
-                    ls="",
-                    clip_on=False,
-                    **style,
-                )
-            else:
-                panel.plot(*points[:, list(pair)].T, ls="", clip_on=False, **style)
+            places = list(points[:, list(pair)].T)
+            if self.mesh.dim == 1:  # on the panel's lower edge
+                places.append(np.zeros(len(points)))
+                style["transform"] = panel.get_xaxis_transform()
+            panel.plot(*places, ls="", clip_on=False, **style)
 
 
 def _edges(nodes: np.ndarray) -> np.ndarray:

@@ -1,15 +1,17 @@
 """Data on the mesh: a number, an array of nodal values, or a function of the coordinates."""
 
 import inspect
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..errors import InputError, warn
+from ..units import LENGTH, METRES, SPEED, Units, find_unit, split_name
 from . import checks
-from .axis_names import axis_letter, order_by_names
-from .boxes import Box
+from .axis_names import as_text, attribute, axis_letter, cf_name, order_by_names
+from .boxes import Box, whole
 from .mesh import Mesh
 
 Field = float | np.ndarray | Callable[..., Any] | None
@@ -19,14 +21,22 @@ _MEDIUM_RANGE = {"speed": (1e-30, 1e30), "rho": (1e-60, 1e60), "density": (1e-30
 _MEDIUM_RANGE |= {"quality": (1, 1e30), "attenuation": (0, 1e30), "mask": (0, 1)}
 
 
-def checked(name: str, field: Any, mesh: Mesh, *, timed: bool = False) -> Field:
-    """The field in one of its three forms. Files and functions are checked as they are sampled."""
+@runtime_checkable
+class XArray(Protocol):
+    """An xarray DataArray or Dataset. We do not import xarray, which is slow to start."""
+
+    @property
+    def dims(self) -> object: ...
+
+
+def checked(name: str, field: object, mesh: Mesh, *, timed: bool = False) -> Field:
+    """The field as a float, an array or a function. Memory maps and functions are checked later."""
     if field is None:
         return None
     if callable(field):
         check_arguments(name, field, [*checks.AXES[: mesh.dim], *("t" if timed else "")])
         return field
-    field = _by_axis_names(name, field, mesh) if hasattr(field, "dims") else field
+    field = _from_xarray(name, field, mesh) if isinstance(field, XArray) else field
     values = field if isinstance(field, np.memmap) else _real_array(name, field)
     if values.shape not in ((), mesh.shape):
         hint = "Transpose it." if values.shape == mesh.shape[::-1] else "Give one value a node."
@@ -35,42 +45,91 @@ def checked(name: str, field: Any, mesh: Mesh, *, timed: bool = False) -> Field:
             f"included, indexed [{', '.join('i' + x for x in checks.AXES[: mesh.dim])}]. {hint}"
         )
     if not isinstance(values, np.memmap):
-        sample(name, values, mesh, tuple(slice(0, n) for n in mesh.shape))
+        sample(name, values, mesh, whole(mesh.shape))
     return values if values.shape else float(values)
 
 
-def _by_axis_names(name: str, array: Any, mesh: Mesh) -> Any:
-    """An xarray's values in the mesh's order and directions."""
+def unpacked(values: np.ndarray, attributes: Mapping[str, Any]) -> np.ndarray:
+    """Packed numbers scaled and offset by their CF attributes, with fill values masked."""
+    gaps = [np.ravel(attributes[x]) for x in ("_FillValue", "missing_value") if x in attributes]
+    is_gap = np.isin(values, np.concatenate(gaps)) if gaps else None
+    if values.dtype.kind == "i" and as_text(attributes.get("_Unsigned")) in ("true", "True"):
+        values = values.view(values.dtype.str.replace("i", "u"))
+    if "scale_factor" in attributes or "add_offset" in attributes:
+        values = values * float(np.ravel(attributes.get("scale_factor", 1))[0])
+        values += float(np.ravel(attributes.get("add_offset", 0))[0])
+    return values if is_gap is None else np.ma.masked_array(values, is_gap)
+
+
+def check_attenuation_unit(name: str, unit: str) -> None:
+    if not all(word in unit.lower() for word in ("db", "cm", "mhz")):
+        raise InputError(f"{name} is in {unit}. Convert it to dB/(cm·MHzʸ).")
+
+
+def _from_xarray(name: str, array: Any, mesh: Mesh) -> np.ndarray:
+    """An xarray's values, unpacked, in the mesh's order and directions."""
     if not hasattr(array, "transpose") or hasattr(array, "data_vars"):
         raise InputError(
             f"{name} must be one array, not a {type(array).__name__}. Pick it by name."
         )
     array = array.squeeze() if array.ndim > mesh.dim else array
-    if array.ndim != mesh.dim:
-        return array
-    order = order_by_names(array.dims) or list(range(mesh.dim))
-    array = array.transpose(*(array.dims[k] for k in np.argsort(order)))
+    array, length = _aligned(name, array, mesh) if array.ndim == mesh.dim else (array, None)
+    values = unpacked(array.values, array.attrs)
+    stated = as_text(attribute(array.attrs, "units", "unit"))
+    if stated and name == "attenuation":
+        check_attenuation_unit(name, stated)
+    if not stated or name != "speed":
+        return values
+    unit = find_unit(stated)
+    if length and unit and unit.kind == SPEED and unit.symbol.endswith("/s"):
+        factor = Units(length).factor(unit)
+        return values if factor == 1 else values.astype(float) * factor
+    if unit != find_unit("m/s"):
+        warn(
+            f"The speed is in {stated}, and nothing tells the units of the mesh and the times. We "
+            "take its numbers as they are; to convert them, pass it through read_model."
+        )
+    return values
+
+
+def _aligned(name: str, array: Any, mesh: Mesh) -> tuple[Any, str | None]:
+    """The xarray transposed and flipped to fit the mesh, and the mesh's unit if that shows.
+
+    It shows if coordinates that state a unit are the mesh's nodes, as they are or in metres.
+    """
+    titles, coordinates = {dim: str(dim) for dim in array.dims}, {}
+    for key, one in sorted(array.coords.items(), key=lambda item: item[0] in array.dims):
+        title = cf_name(str(key), one.attrs)
+        if one.ndim == 1 and one.dtype.kind in "iuf" and (key in array.dims or axis_letter(title)):
+            coordinates[one.dims[0]] = one
+            titles[one.dims[0]] = title if axis_letter(title) else titles[one.dims[0]]
+    order = order_by_names(list(titles.values())) or list(range(mesh.dim))
+    array, shown = array.transpose(*(array.dims[k] for k in np.argsort(order))), set()
     for dim, nodes in zip(array.dims, mesh.nodes, strict=True):
-        if (
-            dim not in array.coords
-            or array[dim].dtype.kind not in "iuf"
-            or array[dim].size != nodes.size
-        ):
+        if (one := coordinates.get(dim)) is None or one.size != nodes.size:
             continue
-        own, slack = array[dim].values.astype(float), 1e-3 * np.diff(nodes).min()
-        own = -own if axis_letter(dim) == "up" or array[dim].attrs.get("positive") == "up" else own
+        own, slack = unpacked(one.values, one.attrs).astype(float), 1e-3 * np.diff(nodes).min()
+        own = -own if axis_letter(titles[dim]) == "up" else own
+        stated = as_text(attribute(one.attrs, "units", "unit")) or split_name(str(one.name))[1]
+        unit = find_unit(stated or "")
+        length = unit.symbol if unit and unit.kind == LENGTH else None
+        if length and not np.allclose(np.sort(own), nodes, 1e-7, slack):
+            own, length = own * METRES[length], "m"
         if np.allclose(own[::-1], nodes, 1e-7, slack):
             array = array.isel({dim: slice(None, None, -1)})
         elif not np.allclose(own, nodes, 1e-7, slack):
             warn(
-                f"The {dim} of {name} runs from {own[0]:.12g} to {own[-1]:.12g}, and the mesh from "
-                f"{nodes[0]:.12g} to {nodes[-1]:.12g}. We take its values node by node; to follow "
-                "its coordinates, pass it through read_model."
+                f"The {dim} of {name} runs from {own[0]:.12g} to {own[-1]:.12g}"
+                f"{' m' * bool(length)}, and the mesh from {nodes[0]:.12g} to {nodes[-1]:.12g}. We "
+                "take its values node by node; to follow its coordinates, pass it through "
+                "read_model."
             )
-    return array
+            continue
+        shown |= {length} - {None}
+    return array, shown.pop() if len(shown) == 1 else None
 
 
-def check_arguments(name: str, function: Callable[..., Any], arguments: list[str]) -> None:
+def check_arguments(name: str, function: Callable[..., object], arguments: list[str]) -> None:
     try:
         inspect.signature(function).bind(*arguments)
     except ValueError:  # a compiled function that shows no signature
@@ -86,18 +145,23 @@ def sample(name: str, field: Any, mesh: Mesh, box: Box, time: float | None = Non
         field = field(*np.ix_(*coordinates), *([] if time is None else [time]))
     if np.shape(field) == mesh.shape:
         field = field[box] if isinstance(field, np.ndarray) else np.asarray(field)[box]
-    return _checked_values(name, field, coordinates, time, [part.start for part in box])
+    return _checked_values(name, field, coordinates, box, time)
 
 
-def evaluate(name: str, function: Any, coordinates: Sequence[np.ndarray]) -> np.ndarray:
+def evaluate(
+    name: str, function: Callable[..., ArrayLike], coordinates: Sequence[np.ndarray]
+) -> np.ndarray:
     """The checked values of a function on the product of any coordinates."""
-    return _checked_values(name, function(*np.ix_(*coordinates)), coordinates, None, None)
+    return _checked_values(name, function(*np.ix_(*coordinates)), coordinates)
 
 
 def _checked_values(
-    name: str, field: Any, coordinates: Sequence[np.ndarray], time: float | None,
-    corner: Sequence[int] | None,
-) -> np.ndarray:  # fmt: skip
+    name: str,
+    field: object,
+    coordinates: Sequence[np.ndarray],
+    box: Box = (),
+    time: float | None = None,
+) -> np.ndarray:
     values, shape = _real_array(name, field), tuple(x.size for x in coordinates)
     fits = values.ndim in (0, len(shape)) or values.size == 1
     if not fits or any(n not in (1, m) for n, m in zip(values.shape, shape, strict=False)):
@@ -110,7 +174,7 @@ def _checked_values(
     if not (float(values.min()) >= least and float(values.max()) <= most):
         nodal = nodal.astype(float)
         index = np.unravel_index(np.argmin((nodal >= least) & (nodal <= most)), shape)
-        node = f"node {np.add(index, corner).tolist()}, " if corner else ""
+        node = f"node {np.add(index, [part.start for part in box]).tolist()}, " if box else ""
         position = checks.format_point(x[i] for x, i in zip(coordinates, index, strict=True))
         when = "" if time is None else f" at t = {time:g}"
         bounds = "positive, " * bool(least > 0) + f"from {least:g} to {most:g},"
@@ -122,9 +186,9 @@ def _checked_values(
     return nodal
 
 
-def _real_array(name: str, values: Any) -> np.ndarray:
+def _real_array(name: str, values: object) -> np.ndarray:
     if np.ma.is_masked(values):
-        raise InputError(f"{name} has masked values. Fill them first.")
+        raise InputError(f"{name} has masked values or fill values. Fill those gaps first.")
     try:
         array = np.asarray(values)
     except ValueError:

@@ -16,8 +16,7 @@ from cwave_petsc.io.text.series import read_levels
 from cwave_petsc.settings.files import parse_options
 from cwave_petsc.settings.table import OPTIONS
 from cwave_petsc.units import LENGTH, Units
-from tests.io.model_files import WRITERS
-from tests.io.test_models import earth
+from tests.io.models.files import WRITERS, earth
 
 PIECES = (
     ',;|\t \n\r"\'#()[]/=-.e0\0', "1e999", "nan", "9" * 30, "x", "z (km)", "Total", " mm", "\ufeff",

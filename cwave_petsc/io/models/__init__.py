@@ -1,1 +1,1 @@
-"""Models in files: one reader in each file here, and `table.py` to list them."""
+"""Velocity models and other gridded media. Each format has a file, and `table.py` lists them."""

@@ -1,6 +1,7 @@
-"""HDF5, through h5py. The file is open only while a part of it is read."""
+"""HDF5 and k-Wave's input files, through h5py. A file is open only while a part of it is read."""
 
 import contextlib
+import dataclasses
 import functools
 from collections.abc import Iterator
 from pathlib import Path
@@ -8,10 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from ...problem.boxes import Box
+from ...problem.boxes import Box, extent
+from ...problem.fields import unpacked
 from ..libraries import library, reading_as
-from .stored import Request, Stored
-from .variables import Variable, as_text, from_variables
+from .stored import FileStart, Format, Request, Stored
+from .variables import Variable, from_variables
 
 MARK = b"\x89HDF"
 
@@ -24,15 +26,8 @@ def opened(path: Path, kind: str = "HDF5") -> Iterator[Any]:
 
 
 def read_part(path: Path, name: str, box: Box) -> np.ndarray:
-    """Packed values are unpacked, and those that stand for a gap are masked."""
     with opened(path) as file:
-        values, told = np.asarray(file[name][box]), file[name].attrs
-        for gap in {"_FillValue", "missing_value"} & told.keys():
-            values = np.ma.masked_equal(values, np.ravel(told[gap])[0])
-        if {"scale_factor", "add_offset"} & told.keys():
-            values = values * float(np.ravel(told.get("scale_factor", 1))[0])
-            values += float(np.ravel(told.get("add_offset", 0))[0])
-        return values
+        return unpacked(np.asarray(file[name][box]), file[name].attrs)
 
 
 def datasets(file: Any) -> dict[str, Any]:
@@ -41,17 +36,37 @@ def datasets(file: Any) -> dict[str, Any]:
     return {name: node for name, node in found.items() if node.shape is not None}
 
 
-def _attributes(node: Any) -> dict[str, Any]:
+def _attributes(node: Any) -> dict[str, object]:
     return {name: node.attrs[name] for name in node.attrs if not name.endswith("_LIST")}
 
 
-def open_hdf5(request: Request) -> Stored:
+def _k_wave(variables: dict[str, Variable]) -> dict[str, Variable] | None:
+    """The grid and the media of a k-Wave input file, if it is one: (Nz, Ny, Nx), in SI units."""
+    counts = [variables[n].flat() if n in variables else np.ones(1) for n in ("Nz", "Ny", "Nx")]
+    if not {"c0", "Nx", "Ny"} <= variables.keys() or any(n.size != 1 for n in counts):
+        return None
+    speed, grid = variables["c0"], tuple(np.concatenate(counts).tolist())
+    if speed.shape == (1, 1, 1) and all(1 <= n < 2**31 for n in grid):  # a uniform medium
+        value = speed.flat()[0]
+        speed = Variable(tuple(map(int, grid)), lambda box: np.full(extent(box), value))
+    if speed.shape != grid:
+        return None
+    speed = dataclasses.replace(speed, attributes={"units": "m/s", **speed.attributes})
+    # Its vectors, such as pml_x, are no coordinates, and rho0_sgx is on a staggered grid.
+    return {
+        name: one if any(one.dims) else dataclasses.replace(one, dims=("z", "y", "x"))
+        for name, one in (variables | {"c0": speed}).items()
+        if (one.shape == grid and "_sg" not in name) or not one.long_axes
+    }
+
+
+def _open(request: Request) -> Stored:
     variables = {}
     with opened(request.path) as file:
         shared = _attributes(file)
         for name, node in datasets(file).items():
             if node.dtype.kind not in "iuf":
-                shared[name.rpartition("/")[2]] = as_text(node[()]) if node.size == 1 else None
+                shared[name.rpartition("/")[2]] = node[()] if node.size <= 3 else None
                 continue
             inherited = _attributes(node.parent) if node.parent.name != "/" else {}
             variables[name] = Variable(
@@ -61,4 +76,13 @@ def open_hdf5(request: Request) -> Stored:
                 inherited | _attributes(node),
                 {k: axis[0].name.strip("/") for k, axis in enumerate(node.dims) if len(axis)},
             )
+    if k_wave := _k_wave(variables):
+        return from_variables(request, k_wave, {"grid_unit": "m"} | shared, "k-Wave's HDF5")
     return from_variables(request, variables, shared, "HDF5")
+
+
+def _is_hdf5(start: FileStart) -> bool:
+    return any(start.data[at:].startswith(MARK) for at in (0, 512, 1024, 2048))
+
+
+FORMAT = Format(_open, _is_hdf5, (".h5", ".hdf5"), ("key",))

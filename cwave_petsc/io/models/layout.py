@@ -1,8 +1,7 @@
-"""Where a stored array's nodes lie: what the user says wins over what the file says."""
+"""The mesh of a stored array. What the user states wins over what the file states."""
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -11,7 +10,7 @@ from ...problem import checks
 from ...problem.axis_names import axis_letter, order_by_names
 from ...problem.mesh import Mesh
 from ...units import LENGTH, Unit, find_unit, ratio, require_unit
-from .stored import StoredAxis, as_typed
+from .stored import Format, Request, StoredAxis, as_typed
 
 
 @dataclass(frozen=True)
@@ -23,6 +22,7 @@ class Layout:
 
 
 def parse_axes(axes: str, dim: int) -> list[int]:
+    """The mesh's axis for each letter of a word such as zx."""
     letters = axes.lower().replace(",", "")
     if len(set(letters)) != dim or len(letters) != dim or not set(letters) <= set("xyz"):
         example = ["x", "xz or zx", "xyz or zyx"][dim - 1]
@@ -46,9 +46,11 @@ def choose_order(
 
 
 def _own_nodes(name: str, axis: StoredAxis, is_last: bool) -> tuple[np.ndarray | None, bool]:
-    """Increasing, with depth pointing down; and whether the file runs the other way."""
+    """The nodes, increasing and with depth pointing down, and whether the file runs backwards."""
     if axis.nodes is None:
-        return None, axis_letter(axis.name) == "up" and _doubt_direction(name, axis)
+        if axis_letter(axis.name) == "up":
+            warn(f"{name} has no coordinates for its {axis.name}. We take it as top first.")
+        return None, False
     nodes, called = axis.nodes.astype(float), axis.name or "an axis"
     steps = np.diff(nodes) if np.isfinite(nodes).all() else np.zeros(1)
     if not ((steps > 0).all() or (steps < 0).all()):
@@ -62,7 +64,7 @@ def _own_nodes(name: str, axis: StoredAxis, is_last: bool) -> tuple[np.ndarray |
     rounding = np.finfo(np.float32).eps * np.abs(nodes).max() * (axis.nodes.dtype == np.float32)
     nodes = even if np.abs(nodes - even).max() <= 2e-3 * abs(step) + rounding else nodes
     is_upward = axis_letter(axis.name) == "up"
-    if is_last and axis_letter(axis.name) == "z" and nodes.max() <= 0:
+    if is_last and axis_letter(axis.name) == "z" and nodes.max() <= 0 and not axis.points_down:
         is_upward = True
         warn(
             f"The {called} of {name} is nowhere positive, so we take it for an elevation: depth "
@@ -70,11 +72,6 @@ def _own_nodes(name: str, axis: StoredAxis, is_last: bool) -> tuple[np.ndarray |
         )
     nodes = 0 - nodes if is_upward else nodes
     return (nodes[::-1], True) if nodes[0] > nodes[-1] else (nodes, False)
-
-
-def _doubt_direction(name: str, axis: StoredAxis) -> bool:
-    warn(f"{name} has no coordinates for its {axis.name}. We take its first values as the top.")
-    return False
 
 
 def _own_unit(name: str, axis: StoredAxis, is_needed: bool) -> Unit | None:
@@ -91,14 +88,12 @@ def _own_unit(name: str, axis: StoredAxis, is_needed: bool) -> Unit | None:
 
 
 def _unit_of_file(
-    nodes: list[np.ndarray | None], units: list[Unit | None], steps: Any, heeds_file: bool
+    nodes: list[np.ndarray | None], units: list[Unit | None], steps: tuple[float, ...] | None
 ) -> Unit | None:
     """A given spacing is in the file's unit only if it is the file's own, and otherwise in m."""
     own = next(filter(None, units), None)
     if own is None or steps is None:
         return own
-    if not heeds_file:
-        return None
     agrees = all(
         x is None or unit != own or math.isclose(h, x[1] - x[0], rel_tol=1e-3)
         for h, x, unit in zip(steps, nodes, units, strict=True)
@@ -106,15 +101,12 @@ def _unit_of_file(
     return own if agrees else find_unit("m")
 
 
-def place(
-    name: str, axes: list[StoredAxis], shape: tuple[int, ...], spacing: Any, origin: Any,
-    unit: Unit | None, heeds_file: bool,
-) -> tuple[Mesh, tuple[int, ...], Unit | None]:  # fmt: skip
-    """From axes in the mesh's order: the mesh, those that the file has reversed, and the unit.
-
-    Unless it `heeds_file`, a given spacing puts the file's origin, direction and unit aside too.
-    """
-    dim = len(shape)
+def lay_out(
+    request: Request, axes: list[StoredAxis], shape: tuple[int, ...], order: list[int], fmt: Format
+) -> Layout:
+    """The layout, from the file's axes and shape, both in the order x, (y,) depth."""
+    name, spacing, origin, dim = request.name, request.spacing, request.origin, len(shape)
+    is_heeded = spacing is None or not fmt.yields_to_spacing
     steps = None if spacing is None else checks.per_axis("The spacing", spacing, dim)
     steps = steps and tuple(checks.positive("The spacing", h) for h in steps)
     starts = None if origin is None else checks.per_axis("The origin", origin, dim)
@@ -128,9 +120,11 @@ def place(
                 raise
             warn(f"The coordinates of {name} are out of order. We take -wave_model_spacing.")
             found.append((None, False))
-    unit = unit or _unit_of_file([own for own, _ in found], units, steps, heeds_file)
+    unit = _unit_of_file([own for own, _ in found], units, steps) if is_heeded else None
+    if request.length_unit:
+        unit = require_unit(request.length_unit, LENGTH, "The length unit")
 
-    nodes, is_heeded = [], heeds_file or steps is None
+    nodes = []
     for k, (axis, count, (own, _), one) in enumerate(zip(axes, shape, found, units, strict=True)):
         called, factor = checks.axis_name(k, dim), ratio(one, unit) if one and unit else 1.0
         own = None if own is None else own * factor
@@ -145,6 +139,8 @@ def place(
                     f"We take the spacing along {called} of {name} as {own[1] - own[0]:g}: "
                     f"{axis.doubt}. To be sure, give -wave_model_spacing."
                 )
+            if unit and not one and any(other not in (None, unit) for other in units):
+                warn(f"The {called} of {name} has no unit, and is taken to be in {unit.symbol}.")
             offsets = own - own[0]
         else:
             offsets = np.linspace(0, steps[k] * (count - 1), count)
@@ -169,4 +165,4 @@ def place(
         mesh = Mesh(lengths, [n - 1 for n in shape], [x[0] for x in nodes])
     else:
         mesh = Mesh.from_nodes(*nodes)
-    return mesh, backwards if is_heeded else (), unit
+    return Layout(order, backwards if is_heeded else (), mesh, unit)

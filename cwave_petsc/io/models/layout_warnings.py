@@ -1,16 +1,15 @@
 """Signs that an array has been given the wrong shape, or the wrong order of axes."""
 
-from typing import Any
-
 import numpy as np
 
 from ...errors import warn
 from ...problem import checks
 from . import raw
 from .model import Model
+from .stored import LazyArray
 
 
-def warn_if_scrambled(name: str, stored: Any) -> bool:
+def warn_if_scrambled(name: str, stored: LazyArray) -> bool:
     """Rows of the wrong length make neighbouring rows unlike each other."""
     if len(stored.shape) == 3 and (lines := _other_line_length(stored)):
         warn(
@@ -32,8 +31,8 @@ def warn_if_scrambled(name: str, stored: Any) -> bool:
     return bool(better)
 
 
-def _other_line_length(stored: Any) -> int | None:
-    """From one trace to the next, the change is of another size where a line ends."""
+def _other_line_length(stored: LazyArray) -> int | None:
+    """The cube's first count, if its traces jump at multiples of that, as where a line ends."""
     other, stated, depth = stored.shape
     count = min(other, -(-12 * max(other, stated) // stated))
     first = (other - count) // 2

@@ -6,24 +6,23 @@ Either way, the axes are in the order in which MATLAB indexes them.
 import functools
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
+from ...errors import warn
+from ...problem.axis_names import as_text
 from ...problem.boxes import Box
 from ..libraries import reading_as
 from . import hdf5
-from .stored import Request, Stored
-from .variables import Variable, as_text, from_variables, in_memory
-
-MARK = b"MATLAB"
+from .stored import FileStart, Format, Request, Stored, begins_with
+from .variables import Variable, from_arrays, from_variables
 
 
 def _read_transposed(path: Path, name: str, box: Box) -> np.ndarray:
     return hdf5.read_part(path, name, box[::-1]).T
 
 
-def _open_hdf5_kind(request: Request) -> Stored:
+def _open_version_73(request: Request) -> Stored:
     variables, texts = {}, {}
     with hdf5.opened(request.path, "MATLAB 7.3") as file:
         for name, node in hdf5.datasets(file).items():
@@ -35,26 +34,35 @@ def _open_hdf5_kind(request: Request) -> Stored:
     return from_variables(request, variables, texts, "MATLAB 7.3")
 
 
-def _members(contents: dict[str, Any], folder: str = "") -> Iterator[tuple[str, Any]]:
+def _arrays(contents: dict[str, object], folder: str = "") -> Iterator[tuple[str, np.ndarray]]:
+    """Every array, those in structs too. Rows and columns keep their orientation."""
+    from scipy.io.matlab import mat_struct
+
     for name, value in contents.items():
-        if isinstance(value, dict):
-            yield from _members(value, f"{folder}{name}/")
-        elif not name.startswith("__"):
-            yield folder + name, value
+        while isinstance(value, np.ndarray) and value.dtype == object and value.size == 1:
+            value = value.item()
+        if isinstance(value, mat_struct):
+            yield from _arrays(vars(value), f"{folder}{name}/")
+        elif isinstance(value, np.ndarray) and value.size and not name.startswith("_"):
+            yield folder + name, np.asarray(value.item()) if value.size == 1 else value
 
 
-def open_matlab(request: Request) -> Stored:
+def _open(request: Request) -> Stored:
     from scipy.io import loadmat
 
-    with request.path.open("rb") as file:
-        if file.read(516)[512:] == hdf5.MARK:
-            return _open_hdf5_kind(request)
-    with reading_as(request.path, "MATLAB"):
-        members = dict(_members(loadmat(request.path, appendmat=False, simplify_cells=True)))
-    texts = {name.rpartition("/")[2]: v for name, v in members.items() if isinstance(v, str)}
-    variables = {
-        name: in_memory(np.asarray(value))
-        for name, value in members.items()
-        if isinstance(value, np.ndarray | float | int) and np.asarray(value).dtype.kind in "iuf"
-    }
-    return from_variables(request, variables, texts, "MATLAB", is_loaded=True)
+    if FileStart.of(request.path).data[512:].startswith(hdf5.MARK):
+        stored = _open_version_73(request)
+    else:
+        with reading_as(request.path, "MATLAB"):
+            arrays = dict(_arrays(loadmat(request.path, appendmat=False, struct_as_record=False)))
+        stored = from_arrays(request, arrays, "MATLAB", is_loaded=True)
+    if stored.is_order_guessed:  # vp(nz, nx) is as common in MATLAB as vp(nx, nz)
+        warn(
+            f"{request.name} has axes of equal length, and does not tell their order. We take it "
+            f"as ({', '.join(axis.name or '?' for axis in stored.axes)}). To be sure, give "
+            "-wave_model_axes, such as zx if each row is one depth."
+        )
+    return stored
+
+
+FORMAT = Format(_open, begins_with(b"MATLAB"), (".mat",), ("key",))

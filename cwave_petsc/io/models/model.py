@@ -3,30 +3,41 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ...errors import InputError
 from ...problem import checks
 from ...problem.boxes import Box, whole
 from ...problem.interpolation import interpolate_linearly
 from ...problem.mesh import Mesh
-from ...runtime import mpi_comm, together
+from ...runtime import AnyComm, mpi_comm, together
 from .quantities import SPEEDS
+from .stored import LazyArray
 
 _SCAN_NODES = 2**22  # read at a time
 
 
 class Model:
-    """Speeds on the nodes of `mesh`. As a function of the coordinates it interpolates linearly,
-    and reads only the nodes around them, so it serves as a Problem's `speed` on any mesh inside.
+    """A velocity model, or another gridded quantity. `read_model` makes one.
+
+    It is a function of the coordinates that interpolates linearly, and reads only the nodes that
+    it needs. So it serves as a `Problem`'s `speed` on its own `mesh`, or on any mesh inside that.
+
+    Args:
+        name: What messages call it.
+        stored: The values in the file's order: an array, or anything that takes a tuple of slices.
+        order: The mesh's axis for each axis of `stored`.
+        mesh: The nodes of the values. It is also an attribute.
+        factor: What the values are multiplied by, to convert their unit.
     """
 
     _quantity = SPEEDS
 
-    def __init__(self, name: str, stored: Any, order: list[int], mesh: Mesh, factor: float) -> None:
-        """`order` gives the mesh's axis for each of the stored array's."""
+    def __init__(
+        self, name: str, stored: LazyArray, order: list[int], mesh: Mesh, factor: float
+    ) -> None:
         self._name, self._stored, self._order, self._factor = name, stored, order, factor
         self.mesh = mesh
 
@@ -45,8 +56,18 @@ class Model:
             )
         return values
 
-    def __call__(self, *coordinates: Any) -> np.ndarray:
-        """The speeds on the product of the coordinates, as [ix, iy, iz]."""
+    def __call__(self, *coordinates: ArrayLike) -> np.ndarray:
+        """Interpolate the values on the tensor product of the coordinates.
+
+        Args:
+            coordinates: One array for each of x, (y,) depth: flat, or as `numpy.ix_` shapes it.
+
+        Returns:
+            The values, as [ix, iy, iz].
+
+        Raises:
+            InputError: A point is outside the model, a value is invalid, or the file has changed.
+        """
         if len(coordinates) != self.mesh.dim:
             raise InputError(f"{self._name} is {self.mesh.dim}D, and the mesh {len(coordinates)}D.")
         if any(np.size(x) != np.shape(x)[k] for k, x in enumerate(coordinates) if np.ndim(x) > 1):
@@ -71,8 +92,18 @@ class Model:
             )
         return places
 
-    def speed_range(self, comm: Any = None) -> tuple[float, float]:
-        """The least and the greatest speed. The ranks share the reading and the checking."""
+    def speed_range(self, comm: AnyComm = None) -> tuple[float, float]:
+        """Read and check every value. The call is collective, and the ranks share the reading.
+
+        Args:
+            comm: A PETSc or mpi4py communicator; by default, the world.
+
+        Returns:
+            The least and the greatest value.
+
+        Raises:
+            InputError: A value is invalid, such as a speed that is not positive and finite.
+        """
         comm, box, slowest = mpi_comm(comm), list(whole(self.mesh.shape)), self._order[0]
         slabs = self.mesh.shape[slowest]
         first, stop = (slabs * rank // comm.size for rank in (comm.rank, comm.rank + 1))

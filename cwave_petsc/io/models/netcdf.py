@@ -11,10 +11,15 @@ import numpy as np
 from ...errors import InputError
 from ...problem.boxes import Box
 from ..libraries import library, reading_as
-from .stored import Request, Stored
+from . import hdf5
+from .stored import FileStart, Format, Request, Stored
 from .variables import Variable, from_variables
 
-MARKS = (b"CDF\x01", b"CDF\x02", b"CDF\x05")
+
+def _is_netcdf(start: FileStart) -> bool:
+    if start.data.startswith(hdf5.MARK):  # version 4
+        return any(x in start.data for x in (b"_NCProperties", b"_Netcdf4", b"netCDF dimension"))
+    return start.data.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05"))
 
 
 @contextlib.contextmanager
@@ -29,15 +34,19 @@ def _read_part(path: Path, name: str, box: Box) -> np.ndarray:
         return file[name][box or ...]
 
 
+def _is_numeric(variable: Any) -> bool:
+    return getattr(getattr(variable, "dtype", None), "kind", "") in ("i", "u", "f")
+
+
 def _variables(path: Path, group: Any) -> Iterator[tuple[str, Variable]]:
     folder = group.path.rstrip("/")
     for name, one in group.variables.items():
-        if getattr(one.dtype, "kind", "") in ("i", "u", "f"):
+        if _is_numeric(one):
             key = f"{folder}/{name}".strip("/")
             scales = {
                 axis: f"{dim.group().path}/{dim.name}".strip("/")
                 for axis, dim in enumerate(one.get_dims())
-                if dim.name in dim.group().variables
+                if _is_numeric(dim.group().variables.get(dim.name))
             }
             read = functools.partial(_read_part, path, key)
             yield key, Variable(one.shape, read, one.dimensions, vars(one), scales)
@@ -45,18 +54,14 @@ def _variables(path: Path, group: Any) -> Iterator[tuple[str, Variable]]:
         yield from _variables(path, inner)
 
 
-def open_netcdf(request: Request) -> Stored:
+def _open(request: Request) -> Stored:
     path = request.path
     with _opened(path) as file:
         variables, attributes = dict(_variables(path, file)), vars(file)
         sizes = sum(one.size * np.dtype(one.dtype).itemsize for one in file.variables.values())
         if file.disk_format == "NETCDF3" and sizes > path.stat().st_size:
             raise InputError(f"{path} is cut short: its arrays need {sizes:,} bytes.")
-    variables = {
-        name: Variable(
-            one.shape, one.read, one.dims, one.attributes,
-            {axis: scale for axis, scale in one.scales.items() if scale in variables},
-        )
-        for name, one in variables.items()
-    }  # fmt: skip
     return from_variables(request, variables, attributes, "NetCDF")
+
+
+FORMAT = Format(_open, _is_netcdf, (".nc",), ("key",))

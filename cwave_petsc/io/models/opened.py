@@ -1,4 +1,4 @@
-"""A model as `read_model` makes it, which knows its units and how it was read."""
+"""The `Model` that `read_model` returns, which also knows its units and how it was read."""
 
 import numpy as np
 
@@ -7,16 +7,17 @@ from ...problem.boxes import Box
 from ...units import Unit, Units
 from .layout import Layout
 from .model import Model
-from .quantities import Property
-from .stored import Stored
+from .stored import Request, Stored
 from .watch import FileWatch
 
 
 class _Oriented:
     """The stored values, with every axis running forwards."""
 
-    def __init__(self, stored: Stored, layout: Layout, watch: FileWatch | None) -> None:
-        self._values, self._watch = stored.values, watch
+    def __init__(self, request: Request, stored: Stored, layout: Layout) -> None:
+        self._values, self.shape = stored.values, stored.values.shape
+        path = stored.data_path or request.path
+        self._watch = None if stored.is_loaded else FileWatch(path, stored.is_mapped)
         self._backwards = tuple(map(layout.order.index, layout.reversed_axes))
 
     def __getitem__(self, box: Box) -> np.ndarray:
@@ -24,29 +25,38 @@ class _Oriented:
             self._watch.check()
         own = tuple(
             slice(n - part.stop, n - part.start) if axis in self._backwards else part
-            for axis, (part, n) in enumerate(zip(box, self._values.shape, strict=True))
+            for axis, (part, n) in enumerate(zip(box, self.shape, strict=True))
         )
         return np.flip(self._values[own], self._backwards)
 
 
 class OpenedModel(Model):
+    """A `Model` from `read_model`. Printing it tells how its file was read.
+
+    Attributes:
+        mesh: The model's own nodes.
+        length_unit: The symbol of the mesh's unit, or None if nothing states it.
+        speed_unit: The unit of the file's numbers, or None. The speeds that the model returns
+            are converted from it.
+    """
+
     def __init__(
-        self, name: str, stored: Stored, layout: Layout, speed_unit: Unit | None,
-        watch: FileWatch | None, quantity: Property,
-    ) -> None:  # fmt: skip
-        self._quantity = quantity
-        super().__init__(name, _Oriented(stored, layout, watch), layout.order, layout.mesh, 1.0)
+        self, request: Request, stored: Stored, layout: Layout, speed_unit: Unit | None
+    ) -> None:
+        values = _Oriented(request, stored, layout)
+        super().__init__(request.name, values, layout.order, layout.mesh, 1.0)
+        self._quantity = request.quantity
         self.length_unit = layout.length_unit.symbol if layout.length_unit else None
-        self.speed_unit = speed_unit  # of the file's numbers
+        self.speed_unit = speed_unit
         self._reversed_axes = layout.reversed_axes
         self._kind, self._notes = stored.description, stored.notes
 
     def use_time_unit(self, time_unit: str) -> None:
+        """Return speeds per this unit of time, such as "us", if the file's unit is known."""
         if self.speed_unit:
             self._factor = Units.named(self.length_unit, time_unit).factor(self.speed_unit)
 
     def __str__(self) -> str:
-        """How the file was read."""
         mesh = self.mesh
         names = [checks.axis_name(axis, mesh.dim) for axis in range(mesh.dim)]
         apart = f"{checks.format_shape(mesh.spacing)} {self.length_unit or ''}".strip()

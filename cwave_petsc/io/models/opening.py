@@ -1,93 +1,131 @@
-"""From a file and what the user says of it to a model."""
-
-from __future__ import annotations
+"""`read_model`: from a file, and what the user states about it, to a model."""
 
 import dataclasses
 import math
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ...errors import InputError, one_of, warn
 from ...problem import checks
 from ...problem.axis_names import order_by_names
+from ...problem.boxes import whole
+from ...problem.fields import XArray, check_attenuation_unit
 from ...text import existing_file
-from ...units import LENGTH, SPEED, Unit, find_unit, require_unit
-from . import layout_warnings, raw
-from .labelled import open_labelled
-from .layout import Layout, choose_order, parse_axes, place
+from ...units import SPEED, Unit, find_unit, require_unit
+from . import layout_warnings, raw, xarray
+from .layout import choose_order, lay_out, parse_axes
 from .opened import OpenedModel
 from .quantities import QUANTITIES, SPEEDS
-from .stored import Request, Stored, StoredAxis
+from .stored import Format, Request, Stored, StoredAxis
 from .table import FORMATS, detect_format
-from .watch import FileWatch
-
-_SHAPED_BY_THE_USER = ("raw", "fortran", "segy", "su")
-# Programs that give these a spacing count on an origin of 0, and on the file's own order.
-_PLACED_BY_THE_USER = ("segy", "npz")
 
 
 def read_model(
-    path: Any, spacing: Any = None, *, shape: Any = None, origin: Any = None,
+    path: str | Path | XArray, spacing: ArrayLike | None = None, *,
+    shape: ArrayLike | None = None, origin: ArrayLike | None = None,
     axes: str | None = None, format: str | None = None, dtype: str | None = None,
     byte_order: str | None = None, key: str | None = None,
     length_unit: str | None = None, speed_unit: str | None = None, time_unit: str = "s",
     quantity: str = "speed",
 ) -> OpenedModel:  # fmt: skip
-    """Open a file, or take an xarray. The arguments mean what the -wave_model_ and the unit options
-    do, and win over what the file states.
+    """Open a velocity model, or another gridded quantity, from a file or an xarray.
 
-    `shape`, `spacing` and `origin` are in the order x, (y,) depth, whatever the file's.
+    Give only what the file does not state. An argument wins over the file, and a contradiction
+    gets a warning. Most formats are read on demand, so the file must not change while in use.
+
+    Args:
+        path: The file, or an xarray DataArray or Dataset.
+        spacing: The distance between nodes: one number, or one for each of x, (y,) depth.
+        shape: The numbers of nodes along x, (y,) depth, whatever the file's order.
+        origin: The first node's position, as x, (y,) depth. By default the file's, or 0.
+        axes: The file's order, slowest axis first, such as "zx". By default what the file states,
+            or else depth fastest; in a PETSc Vec, x fastest.
+        format: A format's name, such as "raw" or "segy"; an unknown one is refused with the list.
+            By default it is detected from the file's content, and then from its suffix.
+        dtype: "float32" or "float64", for a raw or Fortran file. By default, whichever fits.
+        byte_order: "little" (the default) or "big", for a raw file.
+        key: The array or the column to take from a file that has several.
+        length_unit: The unit of `spacing`, `origin` and the resulting mesh, such as "m". The
+            file's coordinates are converted to it. By default they keep their own unit.
+        speed_unit: The unit of the file's speeds, such as "km/s". Speeds of a known unit are
+            converted to the length unit per `time_unit`; others are left as they are.
+        time_unit: The problem's unit of time.
+        quantity: "speed", "density", "quality", "attenuation" in dB/(cm·MHzʸ), or "pressure".
+
+    Returns:
+        A `Model`, to give to `Problem` as that quantity. Print it to see how the file was read.
+
+    Raises:
+        InputError: The file is missing or damaged, or does not fit the arguments, or neither
+            states the shape and the spacing.
     """
-    is_labelled = hasattr(path, "dims")
-    file = Path("the xarray") if is_labelled else existing_file(path, "model")
-    name = str(file if is_labelled else path)
-    format = (
-        "xarray" if is_labelled else one_of("The format", format or detect_format(file), FORMATS)
-    )
-    _refuse_foreign_options(name, format, dtype=dtype, byte_order=byte_order, key=key)
+    if isinstance(path, XArray):
+        name = "the xarray"
+        file, format, fmt = Path(name), "xarray", xarray.format_for(path)
+    else:
+        name, file = str(path), existing_file(path, "model")
+        format = one_of("The format", format or detect_format(file), FORMATS)
+        fmt = FORMATS[format]
+    for option, value in {"dtype": dtype, "byte_order": byte_order, "key": key}.items():
+        if value is not None and option not in fmt.options:
+            owners = ", ".join(word for word, one in FORMATS.items() if option in one.options)
+            raise InputError(
+                f"-wave_model_{option} is for {owners} files, and {name} is {format}. Drop it."
+            )
+    counts = None
     if shape is not None:
-        shape = tuple(
+        counts = tuple(
             checks.count("A model's number of nodes", n, 3) for n in checks.as_tuple(shape)
         )
-    stored_shape = shape and tuple(shape[k] for k in _order(name, (), axes, len(shape), format))
-    held = QUANTITIES[one_of("The quantity", quantity, QUANTITIES)]
-    request = Request(file, shape, stored_shape, dtype, byte_order, key, held)
-    stored = open_labelled(request, path) if is_labelled else FORMATS[format].open(request)
-    stored = _reshaped(stored, request, format)
+    request = Request(
+        path=file,
+        name=name,
+        quantity=QUANTITIES[one_of("The quantity", quantity, QUANTITIES)],
+        shape=counts,
+        stored_shape=counts and tuple(counts[k] for k in _order(name, (), axes, len(counts), fmt)),
+        axes=axes,
+        spacing=spacing,
+        origin=origin,
+        length_unit=length_unit,
+        dtype=dtype,
+        byte_order=byte_order,
+        key=key,
+    )
+    model = _open(request, fmt, speed_unit)
+    model.use_time_unit(time_unit)
+    return model
 
-    order = _order(name, stored.axes, axes, len(stored.values.shape), format)
+
+def _open(request: Request, fmt: Format, speed_unit: str | None) -> OpenedModel:
+    name, stored = request.name, _reshaped(fmt.open(request), request)
+    order = _order(name, stored.axes, request.axes, len(stored.values.shape), fmt)
     places = np.argsort(order)
-    found = tuple(int(stored.values.shape[k]) for k in places)
-    _check_shape(name, found, shape)
+    shape = tuple(int(stored.values.shape[k]) for k in places)
+    _check_shape(name, shape, request.shape)
     speeds_in = None
-    if held is SPEEDS:
+    if request.quantity is SPEEDS:
         speeds_in = _speed_unit(name, stored.unit, speed_unit)
     elif speed_unit:
-        raise InputError(f"A model of the {quantity} has no speed unit. Drop it.")
-    elif stored.unit:
-        _check_other_unit(name, quantity, stored.unit)
+        raise InputError(f"A model of the {request.quantity.name} has no speed unit. Drop it.")
+    elif stored.unit:  # that of a density or a pressure only scales the field
+        if request.quantity.name == "attenuation":
+            check_attenuation_unit(name, stored.unit)
         stored.notes.append(f"in {stored.unit}, which is kept")
-    mesh, backwards, lengths_in = place(
-        name, [stored.axes[k] if stored.axes else StoredAxis() for k in places], found, spacing,
-        origin, require_unit(length_unit, LENGTH, "The length unit") if length_unit else None,
-        heeds_file=format not in _PLACED_BY_THE_USER,
-    )  # fmt: skip
-    watch = None if stored.is_loaded else FileWatch(stored.data_path or file, stored.is_mapped)
-    layout = Layout(order, backwards, mesh, lengths_in or length_unit_for(speeds_in))
-    model = OpenedModel(name, stored, layout, speeds_in, watch, held)
-    model.use_time_unit(time_unit)
+    axes = [stored.axes[k] if stored.axes else StoredAxis() for k in places]
+    layout = lay_out(request, axes, shape, order, fmt)
+    if layout.length_unit is None:
+        layout = dataclasses.replace(layout, length_unit=length_unit_for(speeds_in))
+    model = OpenedModel(request, stored, layout, speeds_in)
 
-    if held is not SPEEDS:  # which need not look like the earth
+    if request.quantity is not SPEEDS:  # other quantities need not look like the earth
         return model
-    is_described = order_by_names([axis.name for axis in stored.axes]) is not None
-    is_shaped = format in _SHAPED_BY_THE_USER and shape is not None
-    is_scrambled = is_shaped and layout_warnings.warn_if_scrambled(name, stored.values)
-    is_order_open = (axes is None or format == "raw") and (
-        format in ("segy", "su") or not is_described
-    )
-    if is_order_open and not is_scrambled:
+    if fmt.takes_shape and request.shape and layout_warnings.warn_if_scrambled(name, stored.values):
+        return model
+    is_named = order_by_names([axis.name for axis in stored.axes]) is not None
+    is_stated = is_named and not (fmt.has_customary_axes or stored.is_order_guessed)
+    if fmt is raw.FORMAT or not (request.axes or is_stated):
         layout_warnings.warn_if_on_its_side(name, model)
     return model
 
@@ -100,36 +138,27 @@ def length_unit_for(speed_unit: Unit | None) -> Unit | None:
     return find_unit("m" if time == "s" else length)
 
 
-def _refuse_foreign_options(name: str, format: str, **options: str | None) -> None:
-    for option, value in options.items():
-        taken = FORMATS[format].options if format in FORMATS else ("key",)
-        if value is not None and option not in taken:
-            owners = ", ".join(word for word, one in FORMATS.items() if option in one.options)
-            raise InputError(
-                f"-wave_model_{option} is for {owners} files, and {name} is {format}. Drop it."
-            )
-
-
 def _order(
-    name: str, stored: tuple[StoredAxis, ...], given: str | None, dim: int, format: str
+    name: str, stored: tuple[StoredAxis, ...], given: str | None, dim: int, fmt: Format
 ) -> list[int]:
     if not 1 <= dim <= 3:
         raise InputError(f"A model has 1, 2 or 3 axes, and {name} has {dim}.")
-    if given and format in ("segy", "su"):  # whose axes have their names only by custom
+    if given and fmt.has_customary_axes:
         return parse_axes(given, dim)
-    return choose_order(name, stored, given, list(range(dim))[:: -1 if format == "petsc" else 1])
+    return choose_order(name, stored, given, list(range(dim))[:: -1 if fmt.is_x_fastest else 1])
 
 
-def _reshaped(stored: Stored, request: Request, format: str) -> Stored:
+def _reshaped(stored: Stored, request: Request) -> Stored:
     """A flat array takes the user's shape."""
     shape, found = request.stored_shape, stored.values.shape
-    if len(found) != 1 or shape == found or not (shape or format == "petsc"):
+    if len(found) != 1 or shape == found or not shape:
         return stored
-    values = np.asarray(stored.values[(slice(0, found[0]),)])
-    if not shape or math.prod(shape) != values.size:
-        cause = f"does not have {checks.format_shape(shape)} values" if shape else "needs a shape"
-        advice = raw.shape_advice(values, len(shape or (0, 0)))
-        raise InputError(f"{request.path} {cause}. {advice}")
+    values = np.asarray(stored.values[whole(found)])
+    if math.prod(shape) != values.size:
+        raise InputError(
+            f"{request.path} does not have {checks.format_shape(shape)} values. "
+            f"{raw.shape_advice(values, len(shape))}"
+        )
     return dataclasses.replace(stored, values=values.reshape(shape), axes=())
 
 
@@ -142,14 +171,6 @@ def _check_shape(name: str, found: tuple[int, ...], shape: tuple[int, ...] | Non
             f"{name} holds {checks.format_shape(found)} nodes, {rule}. Check -wave_model_shape, "
             "and the order of its axes, -wave_model_axes."
         )
-
-
-def _check_other_unit(name: str, quantity: str, stated: str) -> None:
-    """That of a density or a pressure only scales the field."""
-    if quantity == "attenuation" and not all(
-        word in stated.lower() for word in ("db", "cm", "mhz")
-    ):
-        raise InputError(f"{name} is in {stated}. Convert it to dB/(cm·MHzʸ).")
 
 
 def _speed_unit(name: str, stated: str | None, given: str | None) -> Unit | None:

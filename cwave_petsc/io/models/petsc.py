@@ -1,17 +1,18 @@
-"""One Vec, as VecView writes it with 32- or 64-bit indices."""
+"""PETSc's binary format: one Vec, as VecView writes it with 32- or 64-bit indices."""
 
 import struct
 
 import numpy as np
 
 from ...errors import InputError
-from .stored import Request, Stored
+from .raw import shape_advice
+from .stored import Format, Request, Stored, begins_with
 
 _VEC_CLASS_ID = 1211214
-MARKS = (struct.pack(">i", _VEC_CLASS_ID), struct.pack(">q", _VEC_CLASS_ID))
+_MARKS = (struct.pack(">i", _VEC_CLASS_ID), struct.pack(">q", _VEC_CLASS_ID))
 
 
-def open_petsc(request: Request) -> Stored:
+def _open(request: Request) -> Stored:
     path, size = request.path, request.path.stat().st_size
     with path.open("rb") as file:
         head = file.read(16).ljust(16, b"\0")
@@ -19,8 +20,13 @@ def open_petsc(request: Request) -> Stored:
         class_id, count = struct.unpack_from(layout, head)
         offset = struct.calcsize(layout)
         if class_id == _VEC_CLASS_ID and count > 0 and size - offset in (4 * count, 8 * count):
-            values = np.memmap(path, f">f{(size - offset) // count}", "r", offset)
-            return Stored(np.asarray(values), "a PETSc Vec", is_mapped=True)
+            values = np.asarray(np.memmap(path, f">f{(size - offset) // count}", "r", offset))
+            if not request.shape:
+                raise InputError(f"{path} needs a shape. {shape_advice(values, 2)}")
+            return Stored(values, "a PETSc Vec", is_mapped=True)
     raise InputError(
         f"{path} does not hold exactly one real PETSc Vec. Write the speeds alone, with VecView."
     )
+
+
+FORMAT = Format(_open, begins_with(*_MARKS), is_x_fastest=True)

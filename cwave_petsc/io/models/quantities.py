@@ -1,4 +1,4 @@
-"""What a model may be of."""
+"""The quantities that a model may hold, with their names and their valid ranges."""
 
 from typing import NamedTuple
 
@@ -7,8 +7,8 @@ from ..text.columns import read_title, words_of
 
 class Property(NamedTuple):
     name: str
-    words: str  # that its arrays and columns go by
-    bounds: tuple[float, float] = (1e-9, 1e9)  # which its values lie strictly between
+    words: str  # the names that its arrays and columns go by
+    bounds: tuple[float, float] = (1e-9, 1e9)  # exclusive
     rule: str = "finite and positive, from 1e-09 to 1e+09"
 
     def is_called(self, title: str) -> bool:

@@ -1,4 +1,4 @@
-"""Headerless files of floats, and the ways in which they get misdescribed."""
+"""Raw binary files of floats, and advice for when their shape, type or byte order is wrong."""
 
 import math
 from pathlib import Path
@@ -7,9 +7,9 @@ import numpy as np
 
 from ...errors import InputError, one_of
 from ...problem.checks import format_shape
-from .stored import Request, Stored
+from .quantities import SPEEDS
+from .stored import Format, Request, Stored
 
-PLAUSIBLE_SPEEDS = (1e-9, 1e9)
 _SAMPLE = 2**18  # values that are enough to judge a file by
 
 
@@ -19,15 +19,15 @@ def float_types(dtype: str | None, order: str) -> list[np.dtype]:
     return [np.dtype(order + np.dtype(name).str[1:]) for name in names]
 
 
-def open_raw(request: Request) -> Stored:
-    """All values, flat and unread."""
+def _open(request: Request) -> Stored:
+    """The values stay flat; `read_model` gives them the user's shape."""
     path, shape, dtype = request.path, request.stored_shape, request.dtype
     order = one_of("The byte order", request.byte_order or "little", ("little", "big"))
     size, mark = path.stat().st_size, ">" if order == "big" else "<"
     kinds = float_types(dtype, mark)
     fitting = [kind for kind in kinds if shape and math.prod(shape) * kind.itemsize == size]
     if not fitting:
-        raise InputError(_misfit(path, size, shape, kinds))
+        raise InputError(_size_error(path, size, shape, kinds))
     values = np.memmap(path, fitting[0], "r")
     share = plausible_share(values) if request.quantity.bounds[0] > 0 else 1.0  # zeros are fine
     if share < 1 and plausible_share(values.view(values.dtype.newbyteorder())) > max(share, 0.9):
@@ -39,17 +39,18 @@ def open_raw(request: Request) -> Stored:
     if share < 0.5 and dtype is None and size % 8 == 0:
         other_kind = next(kind for kind in kinds if kind != fitting[0])
         if plausible_share(np.memmap(path, other_kind, "r")) > 0.9:
-            raise InputError(_misfit(path, size, shape, [other_kind]))
+            raise InputError(_size_error(path, size, shape, [other_kind]))
     return Stored(np.asarray(values), f"raw {order}-endian {values.dtype.name}", is_mapped=True)
 
 
 def plausible_share(values: np.ndarray) -> float:
+    """The share of the values that could be speeds, judged by a sample."""
     some = values[:: values.size // 4096 | 1]
     with np.errstate(invalid="ignore"):
-        return float(np.mean((some > PLAUSIBLE_SPEEDS[0]) & (some < PLAUSIBLE_SPEEDS[1])))
+        return float(np.mean((some > SPEEDS.bounds[0]) & (some < SPEEDS.bounds[1])))
 
 
-def _misfit(path: Path, size: int, shape: tuple[int, ...] | None, kinds: list[np.dtype]) -> str:
+def _size_error(path: Path, size: int, shape: tuple[int, ...] | None, kinds: list[np.dtype]) -> str:
     start = f"{path} has {size:,} bytes"
     whole = [kind for kind in kinds if size and size % kind.itemsize == 0]
     if not whole:
@@ -86,7 +87,7 @@ def shape_advice(values: np.ndarray, dim: int) -> str:
 
 
 def lines_up(values: np.ndarray, length: int) -> bool:
-    """Whether rows of this length match each other better than slightly shorter or longer ones."""
+    """Tell if rows of this length match each other better than slightly shorter or longer ones."""
     nearby = [n for n in (length - 2, length + 2) if 0 < n < values.size]
     return all(roughness(values, length) < roughness(values, n) for n in nearby)
 
@@ -100,3 +101,6 @@ def roughness(values: np.ndarray, stride: int) -> float:
             values[start + stride : start + stride + count] - values[start : start + count]
         )
         return float(np.nan_to_num(jumps.mean(dtype=float), nan=np.inf))
+
+
+FORMAT = Format(_open, options=("dtype", "byte_order"), takes_shape=True)

@@ -12,7 +12,8 @@ import numpy as np
 
 from ...errors import InputError
 from ...text import decode
-from .stored import Request, Stored, StoredAxis, even_nodes
+from ...units import split_name
+from .stored import FileStart, Format, Request, Stored, StoredAxis, even_nodes
 
 _END_OF_HEADER = b"\x0c\x0c\x04"
 _MOST_HEADER_BYTES = 2**22
@@ -20,8 +21,8 @@ _ORDERS = {"native": "=", "xdr": ">", "ascii": "="}
 _TYPES = {"float": "f4", "double": "f8", "int": "i4", "short": "i2", "uchar": "u1", "long": "i8"}
 
 
-def is_rsf(head: bytes) -> bool:
-    text = decode(head.partition(_END_OF_HEADER)[0])
+def _is_rsf(start: FileStart) -> bool:
+    text = decode(start.data.partition(_END_OF_HEADER)[0])
     return "\0" not in text and all(re.search(rf"(^|\s){name}=", text) for name in ("n1", "in"))
 
 
@@ -36,7 +37,7 @@ def _number(path: Path, header: dict[str, str], name: str, default: float) -> fl
 
 
 def _data_file(path: Path, stated: str) -> Path:
-    """A header that was copied still names the place where it was made."""
+    """A copied header still names its old folder, so look beside it and in DATAPATH too."""
     name = stated.replace("\\", "/").rpartition("/")[2]
     places = [path.parent / stated, path.parent / name, Path(stated)]
     places += [Path(os.environ["DATAPATH"] + name)] if "DATAPATH" in os.environ else []
@@ -49,7 +50,7 @@ def _data_file(path: Path, stated: str) -> Path:
     return found
 
 
-def open_rsf(request: Request) -> Stored:
+def _open(request: Request) -> Stored:
     path = request.path
     with path.open("rb") as file:
         text, is_packed, _ = file.read(_MOST_HEADER_BYTES).partition(_END_OF_HEADER)
@@ -87,9 +88,11 @@ def open_rsf(request: Request) -> Stored:
     for k, count in counts.items():
         first, step = _number(path, header, f"o{k}", 0), _number(path, header, f"d{k}", 0)
         nodes = even_nodes(first, step, count) if step else None
-        name, unit = header.get(f"label{k}", ""), header.get(f"unit{k}") or None
-        axes.append(StoredAxis(name, nodes, unit, first))
-    return Stored(
-        values.reshape(*counts.values(), *[1] * (not counts)), "RSF", tuple(axes),
-        header.get("unit") or None, is_mapped=True, data_path=data,
-    )  # fmt: skip
+        name = header.get(f"label{k}", "")
+        axes.append(StoredAxis(name, nodes, header.get(f"unit{k}") or split_name(name)[1], first))
+    values = values.reshape(*counts.values(), *[1] * (not counts))
+    unit = header.get("unit") or None
+    return Stored(values, "RSF", tuple(axes), unit, is_mapped=True, data_path=data)
+
+
+FORMAT = Format(_open, _is_rsf)

@@ -1,59 +1,105 @@
-"""What a reader is asked, and what it finds."""
+"""The interface of a model reader: a `Format` opens a `Request`, and returns a `Stored`."""
 
-import dataclasses
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple, Protocol, SupportsFloat
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ...errors import InputError
-from .quantities import SPEEDS, Property
+from ...problem.boxes import Box
+from .quantities import Property
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Request:
+    """The arguments of `read_model`."""
+
     path: Path
-    shape: tuple[int, ...] | None  # as the user gives it: x, (y,) depth
-    stored_shape: tuple[int, ...] | None  # the same in the file's order, if that does not tell
-    dtype: str | None = None
-    byte_order: str | None = None
-    key: str | None = None
-    quantity: Property = SPEEDS
+    name: str  # for messages: the path as the user wrote it
+    quantity: Property
+    shape: tuple[int, ...] | None  # in the order x, (y,) depth
+    stored_shape: tuple[int, ...] | None  # the same in the file's order, for a file that has none
+    axes: str | None
+    spacing: ArrayLike | None
+    origin: ArrayLike | None
+    length_unit: str | None
+    dtype: str | None
+    byte_order: str | None
+    key: str | None
+
+
+class LazyArray(Protocol):
+    """An array, or anything that reads a box of one on demand."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    def __getitem__(self, box: Box, /) -> np.ndarray: ...
 
 
 @dataclass(frozen=True)
 class StoredAxis:
-    """What the file says of one of its array's axes."""
+    """What a file states about one axis of its array."""
 
-    name: str = ""
+    name: str = ""  # such as x, depth or elevation
     nodes: np.ndarray | None = None
     unit: str | None = None
-    origin: float | None = None  # if it gives no nodes
-    doubt: str = ""  # why its nodes are no more than a guess
+    origin: float | None = None  # used if there are no nodes
+    doubt: str = ""  # why the nodes are only a guess, for a warning
+    points_down: bool = False  # stated outright, so negative values are no elevations
 
 
 @dataclass(frozen=True)
 class Stored:
-    values: Any  # has a shape, and gives the part that a tuple of slices asks for
-    description: str
-    axes: tuple[StoredAxis, ...] = ()  # in the file's order, or none
+    """What a reader has found, in the file's own order and units."""
+
+    values: LazyArray
+    description: str  # for the report
+    axes: tuple[StoredAxis, ...] = ()  # one for each axis of the values, or none
     unit: str | None = None  # of the values
-    is_mapped: bool = False  # so that it survives the file's removal
-    is_loaded: bool = False  # so that it survives any change
+    is_mapped: bool = False  # a memory map survives the file's removal
+    is_loaded: bool = False  # values in memory survive any change of the file
+    is_order_guessed: bool = False  # the axes' names could as well be exchanged
     data_path: Path | None = None  # if the values lie in another file
-    notes: list[str] = dataclasses.field(default_factory=list)
+    notes: list[str] = field(default_factory=list)  # for the report
 
 
-def require_real(path: Path, dtype: np.dtype) -> None:
-    if dtype.kind not in "iuf":
-        raise InputError(f"{path} holds {dtype} values. Save the model as real numbers.")
+class FileStart(NamedTuple):
+    """What a format is recognized by."""
+
+    path: Path
+    size: int  # of the whole file
+    data: bytes  # its first 64 KiB
+
+    @classmethod
+    def of(cls, path: Path) -> "FileStart":
+        with path.open("rb") as file:
+            return cls(path, path.stat().st_size, file.read(2**16))
 
 
-def even_nodes(first: float, step: float, count: int) -> np.ndarray:
+class Format(NamedTuple):
+    """A model format. `table.py` says how to add one."""
+
+    open: Callable[[Request], Stored]
+    recognizes: Callable[[FileStart], object] = lambda start: False
+    suffixes: tuple[str, ...] = ()  # for a file whose content tells nothing, such as a damaged one
+    options: tuple[str, ...] = ()  # those of dtype, byte_order and key that it takes
+    is_x_fastest: bool = False  # its default order; otherwise depth is fastest
+    takes_shape: bool = False  # it folds its values into the user's shape, which may scramble them
+    has_customary_axes: bool = False  # its axes' names are a custom, and not stated by the file
+    yields_to_spacing: bool = False  # a given spacing also voids its origin, direction and unit
+
+
+def begins_with(*marks: bytes) -> Callable[[FileStart], bool]:
+    return lambda start: start.data.startswith(marks)
+
+
+def even_nodes(first: SupportsFloat, step: SupportsFloat, count: int) -> np.ndarray:
     return as_typed(first) + as_typed(step) * np.arange(count)
 
 
-def as_typed(number: Any) -> float:
-    """A float32 0.1 as 0.1."""
+def as_typed(number: SupportsFloat) -> float:
+    """The shortest decimal that gives the number, so that a float32 0.1 becomes 0.1."""
     return float(str(number))

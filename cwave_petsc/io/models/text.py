@@ -1,7 +1,7 @@
-"""Text: a matrix, perhaps with its coordinates along its edges, or a row for each node."""
+"""Models as text: a row for each node, or a matrix that may have coordinates along its edges."""
 
 import math
-from typing import Any
+import re
 
 import numpy as np
 
@@ -12,10 +12,18 @@ from ..text.cells import as_float, is_number, split_unit
 from ..text.columns import COORDINATES, LABEL, Column, words_of
 from ..text.table import Table, listed
 from .quantities import SPEEDS
-from .stored import Request, Stored, StoredAxis
+from .stored import FileStart, Format, Request, Stored, StoredAxis
 
 
-def open_text(request: Request) -> Stored:
+def _is_text(start: FileStart) -> bool:
+    letters = start.data[:4096].replace(b"\0", b"")
+    if len(re.findall(rb"[\s\d.,;+-]", letters)) > 0.75 * len(letters) > 0:
+        return True
+    lines = re.findall(rb"\d[ \t]*[\r\n]", letters)
+    return len(lines) > 2 and not re.search(rb"[\x00-\x08\x0e-\x1f]", start.data[:4096])
+
+
+def _open(request: Request) -> Stored:
     table = Table(request.path, "model", matrix=True)
     coordinates = table.named(*COORDINATES)
     others = [c for c in table.columns if c not in coordinates and c.role != LABEL]
@@ -25,7 +33,7 @@ def open_text(request: Request) -> Stored:
         if len(named) != 1:
             raise InputError(f"{request.path} has the columns {listed(others)}, not {request.key}.")
     if table.has_header and len(named or others) == 1 and (coordinates or table.width > 1):
-        return _listed(table, coordinates, (named or others)[0], request.quantity.name)
+        return _node_rows(table, coordinates, (named or others)[0], request.quantity.name)
     if len(coordinates) > 1 and all(column.place < 3 for column in coordinates):
         raise InputError(
             f"Cannot tell the speeds among {listed(others)} of {table.name}. Choose them with "
@@ -35,13 +43,13 @@ def open_text(request: Request) -> Stored:
 
 
 def _axis(table: Table, column: Column) -> tuple[StoredAxis, np.ndarray]:
-    """And each row's place on it."""
+    """The axis that a column of coordinates spans, and each row's index along it."""
     values, unit = table.measured(column, LENGTH)
     nodes, places = np.unique(values, return_inverse=True)
     return StoredAxis(column.role or "", nodes, unit.symbol if unit else None), places
 
 
-def _listed(table: Table, coordinates: list[Column], column: Column, name: str) -> Stored:
+def _node_rows(table: Table, coordinates: list[Column], column: Column, name: str) -> Stored:
     if name == "speed":
         speeds, unit = table.measured(column, SPEED)
         symbol = unit.symbol if unit else None
@@ -53,9 +61,8 @@ def _listed(table: Table, coordinates: list[Column], column: Column, name: str) 
     shape = [int(places.max()) + 1 for _, places in found.values()]
     values = speeds
     if found:
-        flat: Any = (
-            np.ravel_multi_index([p for _, p in found.values()], shape) if len(shape) < 4 else []
-        )
+        indices = [places for _, places in found.values()]
+        flat = np.ravel_multi_index(indices, shape) if len(shape) < 4 else np.empty(0)
         if math.prod(shape) != speeds.size or np.unique(flat).size < speeds.size:
             raise InputError(
                 f"The {speeds.size:,} rows of {table.name} do not fill a grid of "
@@ -64,13 +71,11 @@ def _listed(table: Table, coordinates: list[Column], column: Column, name: str) 
             )
         values = speeds[np.argsort(flat)].reshape(shape)
     axes = tuple(axis for axis, _ in found.values())
-    return Stored(
-        values, f"text, {name} from {column}", axes, symbol,
-        is_loaded=True, notes=table.notes,
-    )  # fmt: skip
+    description = f"text, {name} from {column}"
+    return Stored(values, description, axes, symbol, is_loaded=True, notes=table.notes)
 
 
-def _edges(table: Table) -> tuple[StoredAxis, StoredAxis]:
+def _edges(table: Table) -> tuple[StoredAxis, ...]:
     """The first column's coordinates, and those in the other columns' titles."""
     corner, *titles = table.columns
     names = [word for word in words_of(corner.title) if axis_letter(word)][:2]
@@ -98,28 +103,25 @@ def _edges(table: Table) -> tuple[StoredAxis, StoredAxis]:
 
 
 def _matrix(table: Table, request: Request) -> Stored:
-    corner, shape, axes = table.columns[0], request.stored_shape, ()
+    corner, shape = table.columns[0], request.stored_shape
     is_indexed = corner.role == LABEL and all(is_number(c.title) for c in table.columns[1:])
     has_edge = table.width > 2 and (corner.role in COORDINATES or is_indexed)
     values = table.numbers(range(has_edge, table.width))
-    if has_edge:
-        axes = _edges(table)  # type: ignore[assignment]
-    elif shape is None and 1 < table.width <= 4 < len(table):
+    axes, is_bare = _edges(table) if has_edge else (), not has_edge and shape is None
+    if is_bare and 1 < table.width <= 4 < len(table):
         raise InputError(
             f"{request.path} has only {table.width} columns. Name them in a header, such as x, z, "
             "vp. If it is a matrix without coordinates, confirm that with -wave_model_shape."
         )
-    elif shape is None and min(values.shape) > 3:
+    if is_bare and min(values.shape) > 3:
         _warn_of_bare_coordinates(table, values)
     if shape and len(shape) == 3 and values.shape == (shape[0] * shape[1], shape[2]):
         values, axes = values.ravel(), ()
     titled = table.columns[-1] if table.width == 1 else Column(1)
     unit = table.unit(titled, SPEED) if request.quantity is SPEEDS else None
     description = "text, a matrix" + " with coordinates" * bool(axes)
-    return Stored(
-        values if axes else values.squeeze(), description, axes, unit.symbol if unit else None,
-        is_loaded=True, notes=table.notes,
-    )  # fmt: skip
+    values, symbol = values if axes else values.squeeze(), unit.symbol if unit else None
+    return Stored(values, description, axes, symbol, is_loaded=True, notes=table.notes)
 
 
 def _warn_of_bare_coordinates(table: Table, values: np.ndarray) -> None:
@@ -131,3 +133,6 @@ def _warn_of_bare_coordinates(table: Table, values: np.ndarray) -> None:
                 f"The first {name} of {table.name} looks like coordinates, but is read as speeds. "
                 "If it holds coordinates, head the first column x."
             )
+
+
+FORMAT = Format(_open, _is_text, (".txt", ".csv", ".tsv"), ("key",))

@@ -1,35 +1,43 @@
-"""Files of named arrays: which one is the model, and what the others say of its axes."""
+"""Files of named arrays: which array is the model, and what the others state about its axes."""
 
+import itertools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import PurePosixPath
-from typing import Any
 
 import numpy as np
 
 from ...errors import InputError, suggestion, warn
-from ...problem.axis_names import axis_letter, order_by_names
-from ...problem.boxes import Box
+from ...problem.axis_names import as_text, attribute, axis_letter, cf_name, order_by_names
+from ...problem.boxes import Box, whole
 from ...problem.checks import format_shape
+from ...units import LENGTH, is_unit_of, split_name
 from ..text.columns import read_title
+from .layout import parse_axes
+from .metadata import Metadata
 from .quantities import SPEEDS
-from .stored import Request, Stored, StoredAxis, even_nodes
+from .stored import Request, Stored, StoredAxis
 
 
 @dataclass(frozen=True)
 class Variable:
     shape: tuple[int, ...]
-    read: Callable[[Box], Any]
+    read: Callable[[Box], np.ndarray]
     dims: tuple[str, ...] = ()  # the names of its axes, where the file has any
-    attributes: Mapping[str, Any] = field(default_factory=dict)
-    scales: Mapping[int, str] = field(default_factory=dict)  # the variables that hold its nodes
+    attributes: Mapping[str, object] = field(default_factory=dict)
+    scales: Mapping[int, str] = field(default_factory=dict)  # an axis's coordinate variable
 
     @property
     def long_axes(self) -> list[int]:
+        """The axes of more than one value."""
         return [axis for axis, count in enumerate(self.shape) if count != 1]
 
-    def whole(self) -> np.ndarray:
-        return np.asarray(self.read(tuple(slice(0, n) for n in self.shape))).ravel()
+    @property
+    def unit(self) -> object:
+        return attribute(self.attributes, "units", "unit")
+
+    def flat(self) -> np.ndarray:
+        return np.asarray(self.read(whole(self.shape))).ravel()
 
 
 class _Squeezed:
@@ -45,19 +53,14 @@ class _Squeezed:
         return values.reshape([values.shape[axis] for axis in parts])
 
 
-def in_memory(values: np.ndarray, **more: Any) -> Variable:
-    return Variable(values.shape, values.__getitem__, **more)
-
-
-def as_text(value: Any) -> str | None:
-    if isinstance(value, np.ndarray) and value.size == 1:
-        value = value.item()
-    value = value.decode("utf-8", "replace") if isinstance(value, bytes) else value
-    return value.strip("\0 ") or None if isinstance(value, str) else None
-
-
 def _short(name: str) -> str:
     return PurePosixPath(name).name
+
+
+def _vector_letter(name: str, variable: Variable) -> str | None:
+    """The axis whose coordinates a variable may hold, by its name or its CF attributes."""
+    is_vector = len(variable.long_axes) == 1
+    return axis_letter(cf_name(_short(name), variable.attributes)) if is_vector else None
 
 
 def _choose(request: Request, variables: Mapping[str, Variable]) -> str:
@@ -74,7 +77,7 @@ def _choose(request: Request, variables: Mapping[str, Variable]) -> str:
         largest = [name for name, one in models.items() if len(one.long_axes) == most]
         called = [name for name in largest if request.quantity.is_called(_short(name))]
         found = called or largest or list(arrays)
-        others = [name for name in largest if name not in found]
+        others = [n for n in largest if n not in found and not _vector_letter(n, arrays[n])]
         if len(found) == 1 and others and request.quantity is SPEEDS:
             warn(f"We take {found[0]} of {path} for the speed, and skip {', '.join(others)}.")
         role = read_title(0, _short(found[0])).role if len(found) == 1 else None
@@ -89,94 +92,134 @@ def _choose(request: Request, variables: Mapping[str, Variable]) -> str:
     return found[0]
 
 
-class _Facts:
-    """The model's attributes, the file's, and the small variables, by lower-case names."""
-
-    def __init__(self, key: str, variables: Mapping[str, Variable], shared: Mapping[str, Any]):
-        self.values = {name.lower(): value for name, value in shared.items()}
-        folder = PurePosixPath(key).parent
-        for name, one in sorted(
-            variables.items(), key=lambda x: folder == PurePosixPath(x[0]).parent
-        ):
-            if name != key and np.prod(one.shape) <= 3:
-                self.values[_short(name).lower()] = one.whole()
-        self.values |= {name.lower(): value for name, value in variables[key].attributes.items()}
-
-    def text(self, *names: str) -> str | None:
-        return next(filter(None, (as_text(self.values.get(name)) for name in names)), None)
-
-    def number(self, own: list[str], shared: list[str], axis: int, dim: int) -> Any:
-        """Under a name of the axis's own, or in a list for all axes in the file's order."""
-        for name in own + shared:
-            value = np.ravel(self.values.get(name, []))
-            if value.dtype.kind in "iuf" and value.size in (1, dim if name in shared else 1):
-                return value[axis % value.size]
-        return None
+def _metadata(
+    key: str, variables: Mapping[str, Variable], shared: Mapping[str, object]
+) -> Metadata:
+    """The model's attributes win over small arrays, those beside it first, and then the file's."""
+    entries: list[tuple[str, object, object]] = []
+    for name, value in shared.items():
+        is_of_lengths = name.lower() in ("unit", "units") and is_unit_of(LENGTH, as_text(value))
+        entries.append(("file_unit" if is_of_lengths else name, value, None))
+    folder, model = PurePosixPath(key).parent, variables[key]
+    for name in sorted(variables, key=lambda name: PurePosixPath(name).parent == folder):
+        if name != key and np.prod(variables[name].shape) <= 3:
+            entries.append((_short(name), variables[name].flat(), variables[name].unit))
+    entries += [(name, value, None) for name, value in model.attributes.items()]
+    return Metadata(entries, len(model.long_axes))
 
 
-def _coordinates(variables: Mapping[str, Variable], key: str) -> dict[int, str]:
-    """For each long axis, the variable that holds its nodes: by the file's word, or by its size."""
-    model = variables[key]
-    if found := {k: model.scales[k] for k in model.long_axes if k in model.scales}:
-        return found
-    vectors = {
-        name: max(one.shape)
+def _stated_names(model: Variable, metadata: Metadata) -> list[str]:
+    """The long axes' names: from the dimensions, an attribute, or counts such as `nx` and `nz`."""
+    names = [model.dims[axis] if model.dims else "" for axis in model.long_axes]
+    if any(names):
+        return names
+    text = metadata.text("axes", "dims", "dimensions", "axis_order") or ""
+    words = text.replace(",", " ").replace(":", " ").split()
+    words = list(text) if len(words) == 1 and len(text) == len(names) else words
+    if len(words) == len(names):
+        return words
+    counts = {letter: count for letter in "xyz" if (count := metadata.count(letter))}
+    shape = [model.shape[axis] for axis in model.long_axes]
+    fitting = [list(x) for x in itertools.permutations(counts) if [*map(counts.get, x)] == shape]
+    return fitting[0] if len(fitting) == 1 else names
+
+
+def _coordinates(
+    variables: Mapping[str, Variable], key: str, names: list[str], given: list[str]
+) -> tuple[dict[int, str], bool]:
+    """Each long axis's coordinate variable, and whether that is a guess among equally long ones.
+
+    A vector that the file does not attach to an axis must have its length. Ties are settled by a
+    shared dimension, by the orientation of rows and columns, or by the user's `given` letters.
+    """
+    model, is_guess = variables[key], False
+    found = {axis: model.scales[axis] for axis in model.long_axes if axis in model.scales}
+    letters = {
+        name: letter.replace("up", "z")
         for name, one in variables.items()
-        if len(one.long_axes) == 1 and name != key and axis_letter(_short(name))
+        if name != key and (letter := _vector_letter(name, one))
     }
-    names = sorted(vectors, key=lambda name: "xyzup".index(axis_letter(_short(name)) or ""))
-    for axis in model.long_axes:
-        letter = axis_letter(model.dims[axis]) if model.dims else None
-        fitting = [
-            name
-            for name in names
-            if vectors[name] == model.shape[axis] and letter in (None, axis_letter(_short(name)))
-        ]
-        if fitting:
-            found[axis] = fitting[0]
-            names.remove(fitting[0])
-    return found
+    allowed = _letters(order_by_names(names) or [])
+    for place, axis in enumerate(model.long_axes):
+        alike = [name for name in letters if max(variables[name].shape) == model.shape[axis]]
+        taken, own = [letters.get(name) for name in found.values()], axis_letter(names[place])
+        wanted = own + allowed[place] if own and allowed else own or "xyz"
+        fitting = [n for n in alike if letters[n] not in taken and letters[n] in wanted]
+        if axis in found or not fitting:
+            continue
+        along = {name: variables[name].long_axes[0] for name in alike}
+        is_oriented = len(set(along.values())) == len(alike) > 1
+        told = (
+            [n for n in fitting if names[place] and names[place] in (n, *variables[n].dims)]
+            or [n for n in fitting if letters[n] == own]
+            or [n for n in fitting if is_oriented and along[n] == axis]
+            or [n for n in fitting if given and letters[n] in given[place]]
+        )
+        open_lengths = [n for k, n in enumerate(model.shape) if k not in found]
+        is_guess |= not (told or own) and open_lengths.count(model.shape[axis]) > 1
+        found[axis] = min(told or fitting, key=lambda n: (letters[n], axis_letter(n) == "up"))
+    return found, is_guess
+
+
+def _letters(order: list[int]) -> list[str]:
+    """The letters that each of the file's axes may go by. In 2D, the depth may be called y."""
+    return [(["xz"], ["x", "zy"], ["x", "y", "z"])[len(order) - 1][axis] for axis in order]
 
 
 def from_variables(
     request: Request,
     variables: Mapping[str, Variable],
-    attributes: Mapping[str, Any],
+    attributes: Mapping[str, object],
     kind: str,
-    **more: bool,
+    *,
+    is_mapped: bool = False,
+    is_loaded: bool = False,
 ) -> Stored:
+    """The model among a file's numeric arrays, given the file's attributes and its format."""
     key = _choose(request, variables)
-    model, facts = variables[key], _Facts(key, variables, attributes)
-    scales, dim = _coordinates(variables, key), len(model.long_axes)
-    names = [model.dims[axis] if model.dims else "" for axis in model.long_axes]
-    stated = facts.text("axes", "dims", "dimensions", "axis_order") or ""
-    stated_names = stated.replace(",", " ").replace(":", " ").split()
-    stated_names = list(stated) if len(stated_names) == 1 and len(stated) == dim else stated_names
-    names = stated_names if not any(names) and len(stated_names) == dim else names
-    names = [
-        name or _short(scales.get(axis, ""))
-        for name, axis in zip(names, model.long_axes, strict=True)
-    ]
-    letters = [
-        {1: "xz", 2: ["x", "zy"], 3: "xyz"}[dim][k] for k in order_by_names(names) or range(dim)
-    ]
-    unit = facts.text("length_unit", "length_units", "spacing_unit", "spacing_units", "grid_units")
-    axes = []
-    for place, (axis, name, own) in enumerate(zip(model.long_axes, names, letters, strict=True)):
-        own = "xz" if dim == 1 else own
+    model, metadata = variables[key], _metadata(key, variables, attributes)
+    names, dim = _stated_names(model, metadata), len(model.long_axes)
+    given = parse_axes(request.axes, dim) if request.axes else []
+    scales, is_guess = _coordinates(variables, key, names, _letters(given))
+    for place, axis in enumerate(model.long_axes):
         if axis in scales:
-            scale = variables[scales[axis]]
-            told = {k.lower(): as_text(v) for k, v in scale.attributes.items()}
-            name = "elevation" if (told.get("positive") or "").lower() == "up" else name
-            axes.append(
-                StoredAxis(name, scale.whole(), told.get("units") or told.get("unit") or unit)
+            title = _short(scales[axis])
+            name = (
+                names[place] if axis_letter(names[place]) and axis_letter(title) != "up" else title
             )
+            names[place] = cf_name(name, variables[scales[axis]].attributes)
+    usual, axes = _letters(order_by_names(names) or given or list(range(dim))), []
+    for place, (axis, name) in enumerate(zip(model.long_axes, names, strict=True)):
+        letters = (axis_letter(name) or "").replace("up", "z") + usual[place]
+        if axis not in scales:
+            axes.append(metadata.axis(name, letters, place, model.shape[axis]))
             continue
-        steps = [f"{start}{x}" for x in own for start in ("d", "h", "spacing_", "delta_")]
-        step = facts.number(steps, ["spacing", "grid_spacing", "h", "dh", "delta"], place, dim)
-        origins = [form.format(x) for x in own for form in ("o{}", "{}0", "origin_{}", "{}min")]
-        first = facts.number(origins, ["origin"], place, dim)
-        nodes = None if step is None else even_nodes(first or 0, step, model.shape[axis])
-        axes.append(StoredAxis(name, nodes, unit, None if first is None else float(first)))
-    own_unit = facts.text("units", "unit") or read_title(0, _short(key)).unit
-    return Stored(_Squeezed(model), f"{kind}, array {key}", tuple(axes), own_unit, **more)  # type: ignore[arg-type]
+        scale, title = variables[scales[axis]], _short(scales[axis])
+        own = split_name(title)[1] if scale.unit is None else scale.unit
+        is_down = (as_text(attribute(scale.attributes, "positive")) or "").lower() == "down"
+        unit = metadata.length_unit(title, letters, place, own)
+        axes.append(StoredAxis(name, scale.flat(), unit, points_down=is_down))
+    synonyms = ["speed", "velocity"] if request.quantity is SPEEDS else [request.quantity.name]
+    unit = as_text(model.unit) or metadata.unit_of([_short(key), *synonyms])
+    return Stored(
+        _Squeezed(model),
+        f"{kind}, array {key}",
+        tuple(axes),
+        unit or metadata.text("units", "unit") or read_title(0, _short(key)).unit,
+        is_mapped=is_mapped,
+        is_loaded=is_loaded,
+        is_order_guessed=is_guess,
+    )
+
+
+def from_arrays(
+    request: Request, arrays: Mapping[str, np.ndarray], kind: str, **storage: bool
+) -> Stored:
+    """`from_variables` for plain arrays, of which those of text serve as attributes."""
+    texts = {_short(name): one for name, one in arrays.items() if one.dtype.kind in "US"}
+    numbers = {
+        name: Variable(one.shape, one.__getitem__)
+        for name, one in arrays.items()
+        if one.dtype.kind in "iuf"
+    }
+    return from_variables(request, numbers, texts, kind, **storage)

@@ -16,7 +16,7 @@ def as_float(cell: str) -> float:
 
 
 def split_unit(cell: str) -> tuple[str, Unit | None]:
-    """A cell such as `12.5 m` as its number and its unit; any other as it is."""
+    """Split a cell such as `12.5 m` into its number and its unit. Any other has no unit."""
     found = None if NUMBER.fullmatch(cell) else _WITH_UNIT.fullmatch(cell)
     unit = find_unit(found[2]) if found else None
     return (found[1], unit) if found and unit else (cell, None)

@@ -1,4 +1,4 @@
-"""What a column's title says: what it holds, whose that is, and in which unit."""
+"""Parsing a column's title into its role (x, depth, …), its owner (source, receiver) and unit."""
 
 import re
 from dataclasses import dataclass
@@ -36,7 +36,7 @@ _FILLERS = {
     "location", "point", "utm", "local", "in", "of", "the", "element", "elem", "axis", "sound",
     "wave", "p", "firing", "sample", "bsl", "msl", "below", "above", "sea", "level", "grid",
 }  # fmt: skip
-# They look like a name's part, but would change what its numbers mean.
+# Units that we cannot convert. They must be refused, and not taken for part of a name.
 _FOREIGN_UNITS = {
     "deg", "degree", "degrees", "rad", "px", "pixel", "pixels", "cells", "nodes", "samples", "db",
     "fathom", "fathoms", "furlong", "furlongs", "min", "minutes", "h", "hours",
@@ -50,7 +50,7 @@ class Column:
     role: str | None = None
     owner: str | None = None
     unit: str | None = None  # as the file spells it; it may be none that we know
-    strange: tuple[str, ...] = ()  # the words of the title that mean nothing to us
+    strange: tuple[str, ...] = ()  # the title's words that we do not know
 
     def __str__(self) -> str:
         return f"'{self.title}'" if self.title else f"column {self.place + 1}"
@@ -87,7 +87,7 @@ def _is_timed(name: str) -> bool:
 
 
 def _parts(word: str) -> list[str]:
-    """`sx` and `zrec` as two words."""
+    """Split a word such as `sx` or `zrec` into its owner and its coordinate."""
     if word not in _ROLE_OF:
         for cut in range(1, len(word)):
             for owner, name in ((word[:cut], word[cut:]), (word[cut:], word[:cut])):
@@ -97,7 +97,7 @@ def _parts(word: str) -> list[str]:
 
 
 def read_title(place: int, title: str, unit: str | None = None) -> Column:
-    """`unit` is from a row of its own."""
+    """The column with this title. `unit` is from a row of units, and the title's own wins."""
     name, own_unit = _split_title(title.strip()[:200])
     words = words_of(name)
     if not any(_ROLE_OF.get(word) in COORDINATES for word in words):

@@ -25,16 +25,25 @@ class Geometry:
     positions: np.ndarray  # [point, axis]
     delays: np.ndarray
     amplitudes: np.ndarray
-    shots: np.ndarray | None  # each point's, by its name
+    shots: np.ndarray | None  # the name of each point's shot
     reading: str  # how the file was read, for the report
     is_of_traces: bool  # whether the table has both sources and receivers
 
 
 def read_positions(path: str | Path, dim: int, length_unit: str | None = None) -> np.ndarray:
-    """One position in each row, as [point, axis]; the receivers', if there are sources too.
+    """Read positions from a text table, such as a CSV file, with one position in each row.
 
-    A header that names the coordinates picks their columns, and its units are converted to
-    `length_unit`.
+    Args:
+        path: The file. A header such as `x, z` or `x (km), elevation` picks the columns; without
+            one, they are x, (y,) depth. Of a table with sources too, the receivers are read.
+        dim: The number of coordinates: 1, 2 or 3.
+        length_unit: The unit that lengths are converted to, if the file states theirs.
+
+    Returns:
+        The positions, as [point, axis].
+
+    Raises:
+        InputError: The file is missing, malformed or ambiguous. The message names the place.
     """
     table = Table(path, "file of positions")
     units = Units.named(length_unit) if length_unit else None
@@ -47,7 +56,7 @@ def read_positions(path: str | Path, dim: int, length_unit: str | None = None) -
 def read_geometry(
     path: str | Path, dim: int, units: Units | None, owner: str, shot: str | None = None
 ) -> Geometry:
-    """The `owner`'s points, of one shot if that is named. A table of traces repeats its sources."""
+    """Read the sources or the receivers, as `owner` says, of all shots or of the named `shot`."""
     table = Table(path, f"file of {owner}s")
     columns = _coordinates(table, dim, owner)
     positions, words = _positions(table, columns, units)
@@ -98,7 +107,7 @@ def _shot_list(shots: np.ndarray) -> str:
 
 
 def _shot_name(text: str) -> str:
-    """So that 1, 01 and 1.0 are one shot."""
+    """A shot's name in a normal form, so that 1, 01 and 1.0 are one shot."""
     whole, _, fraction = text.replace(",", ".").partition(".")
     return whole.lstrip("0") or "0" if whole.isdigit() and not fraction.strip("0") else text
 
@@ -108,7 +117,7 @@ def _has_both(table: Table) -> bool:
 
 
 def _shots(table: Table, used: list[Column]) -> np.ndarray | None:
-    """By a column or, in a table of traces, numbered from 1 as the source moves."""
+    """Each row's shot: from a column or, in a table of traces, counted as the source moves."""
     for column in table.named("shot", *[SOURCE_NUMBER] * _has_both(table))[:1]:
         used.append(column)
         return np.array(list(map(_shot_name, table.texts(column))))
@@ -121,7 +130,7 @@ def _shots(table: Table, used: list[Column]) -> np.ndarray | None:
 
 
 def _spare(table: Table, used: list[Column]) -> list[Column]:
-    """The coordinates that `_coordinates` has passed over, with a word if one was due."""
+    """The unused coordinates that need no warning, since `_coordinates` has given any that is due."""
     owners = {column.owner for column in used} | {None}
     return [c for c in table.named(*COORDINATES) if c.owner in owners or _has_both(table)]
 
@@ -152,7 +161,7 @@ def _coordinates(table: Table, dim: int, owner: str | None) -> list[Column]:
 
 
 def _matters(table: Table, column: Column, chosen: list[Column]) -> bool:
-    """Unless it repeats the depth, or is the constant y of a line."""
+    """A skipped column matters unless it repeats the depth, or is the constant y of a line."""
     if column.role == "y" and chosen[-1].role != "elevation":
         return len(set(table.texts(column))) > 1
     return table.texts(column) != table.texts(chosen[-1])
@@ -170,8 +179,8 @@ def _in_order(table: Table, dim: int) -> list[Column]:
         named = [role for role in named if role in COORDINATES]
         if len(named) > 1 and (named[0] != "x" or "elevation" in named):
             raise InputError(
-                f"'{remark.strip()[:60]}' looks like a header of {table.name}, but has not one "
-                "name for each column. Part the names as the numbers are parted."
+                f"'{remark.strip()[:60]}' looks like a header of {table.name}, but lacks a "
+                "name for each column. Separate the names as the numbers are separated."
             )
     return table.columns[:]
 
@@ -179,7 +188,7 @@ def _in_order(table: Table, dim: int) -> list[Column]:
 def _positions(
     table: Table, columns: list[Column], units: Units | None
 ) -> tuple[np.ndarray, list[str]]:
-    """And a few words on each axis."""
+    """The positions as [point, axis], and for the report where each axis was read from."""
     measured = [table.measured(column, LENGTH) for column in columns]
     stated = [unit for _, unit in measured if unit]
     wanted = units.of(LENGTH) if units else next(iter(stated), None)

@@ -18,7 +18,7 @@ def _is_owner(cell: str) -> bool:
 
 class Head:
     def __init__(self, above: list[list[str]], delimiter: str | None, width: int) -> None:
-        """Each line comes parted from its comment, which may be the header, as NumPy writes it."""
+        """Each line `above` is split at its comment mark. NumPy writes the header as a comment."""
         self._delimiter, self._width = delimiter, width
         worded = [p for p in reversed(above) if re.search(r"[^\W\d_]|^[,;\t]\d", " ".join(p))]
         lines = [" ".join(parts) for parts in worded[:_MOST_LINES]]
@@ -26,9 +26,9 @@ class Head:
         lines = lines[units is not None :]
         place, titles = self._header(lines)
         if place == 1 and units is None and len(worded[0]) == 1:
-            cells = split_cells(lines[0], delimiter)  # what can they be but units that we lack?
+            cells = split_cells(lines[0], delimiter)  # presumably units that we do not know
             units = list(map(unit_in, cells)) if len(cells) == width > 1 else None
-        # A line between the header and the numbers is a row that has gone wrong, if it has any.
+        # A line between the header and the numbers is a damaged row, if it has digits.
         between = zip(
             lines[: place or 0], worded[len(worded[:_MOST_LINES]) - len(lines) :], strict=False
         )
@@ -44,7 +44,7 @@ class Head:
         self.remarks = [text[:_LONGEST_REMARK] for k, text in enumerate(lines) if k != place]
 
     def _header(self, lines: list[str]) -> tuple[int | None, list[str]]:
-        """The nearest line with a title for each column, of which we know some if possible."""
+        """The nearest line with a title for each column, preferring one with titles that we know."""
         fitting = [(k, cells) for k, text in enumerate(lines) if (cells := self._titles(text))]
         named = [one for one in fitting if any(read_title(0, c).role for c in one[1] if c)]
         plain = [one for one in fitting if not _STATED_UNIT.search(lines[one[0]][:_LONGEST_REMARK])]
@@ -60,7 +60,7 @@ class Head:
             (*ways, [*filter(None, re.split(r"\s*[\t,;]\s*|  +", joined))])
         ):
             cells = [cell.replace("\0", " ") for cell in cells]
-            # Words that are not parted as the numbers are may as well be a sentence.
+            # Words that are not separated as the numbers are may as well be a sentence.
             if len(cells) == self._width and not (
                 way and any(read_title(0, c).strange for c in cells)
             ):
@@ -68,7 +68,7 @@ class Head:
         return None
 
     def _units(self, text: str) -> list[str | None] | None:
-        """Of a row that has units alone, some of them blank."""
+        """Each column's unit, if the line holds only units and blanks."""
         cells = self._titles(text) or split_cells(text, self._delimiter) * bool(self._delimiter)
         if not any(cells) or len(cells) > self._width:
             return None
@@ -80,7 +80,7 @@ class Head:
         return [unit_in(cell) for cell in cells] + [None] * (self._width - len(cells))
 
     def remarked_unit(self, column: Column, kind: str, where: str) -> Unit | None:
-        """As in `units: km`, `depths in feet` or `Receivers (mm)`."""
+        """A column's unit from a remark such as `units: km`, `depths in feet` or `Receivers (mm)`."""
         for subject, text, is_sure in self._remarked():
             role, unit = read_title(0, subject).role, find_unit(text)
             vertical = {role, column.role} <= {"z", "depth", "elevation", None}

@@ -15,7 +15,19 @@ from .table import Table
 def read_wavelet(
     path: str | Path, interval: float | None = None, time_unit: str = "s"
 ) -> SampledWavelet:
-    """Two columns, time and amplitude; or amplitudes alone, `interval` apart from t = 0."""
+    """Read a source wavelet from a text table, such as a CSV file.
+
+    Args:
+        path: The file, with the two columns time and amplitude, or with amplitudes alone.
+        interval: For amplitudes alone, the time between them. The first is at t = 0.
+        time_unit: The unit that times are converted to, if the file states theirs.
+
+    Returns:
+        The wavelet, for a `PointSource`.
+
+    Raises:
+        InputError: The file is missing, malformed or ambiguous, or its times do not increase.
+    """
     return wavelet_and_reading(path, interval, Units.named(None, time_unit))[0]
 
 
@@ -45,7 +57,7 @@ def wavelet_and_reading(
 
 
 def _columns(table: Table, time: Column | None, interval: float | None) -> list[Column]:
-    """The time, unless there is an interval, and the amplitude."""
+    """The column of times, unless there is an interval, and that of amplitudes."""
     rest = [c for c in table.columns if c is not time and (c.role != LABEL or table.width <= 2)]
     rest = [c for c in rest if c.role != LABEL] or rest
     amplitudes = table.named("amplitude")[:1]

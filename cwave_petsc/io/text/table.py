@@ -32,10 +32,10 @@ _SUMMARY = re.compile(
 
 
 class Table:
-    """Rows of equal length, under `columns`. What is skipped is said in `notes`.
+    """Rows of equal length, under `columns`. `notes` lists what was skipped, for the report.
 
-    Cells are parted by semicolons, tabs, bars, commas or spaces. A decimal comma is understood
-    wherever commas do not part the cells. A `matrix` may have numbers for titles after its first.
+    Cells are separated by semicolons, tabs, bars, commas or spaces. A decimal comma is understood
+    wherever commas do not separate cells. In a `matrix`, titles after the first may be numbers.
     """
 
     def __init__(self, path: str | Path, what: str, matrix: bool = False) -> None:
@@ -118,7 +118,7 @@ class Table:
         return has_name and is_number(second[0] if second else "")
 
     def _take_counts(self) -> tuple[int, list[int]] | None:
-        """A first row of whole numbers that is narrower than the rest."""
+        """Remove a first row of counts, which is narrower than the rest. Return its line and them."""
         number, text = self._rows[0]
         cells = self._cells(text)
         if not (len(cells) < self.width and all(re.fullmatch(r"[0-9]{1,12}", c) for c in cells)):
@@ -156,7 +156,7 @@ class Table:
                     self.notes.append(f"skipped line {self._rows.pop()[0]} (the sums)")
 
     def unit(self, column: Column, kind: str) -> Unit | None:
-        """From the column's title, from the row under it, or from a remark above the table."""
+        """A column's unit: from its title, the row under that, or a remark above the table."""
         if column.unit:
             return require_unit(column.unit, kind, f"{column} of {self.name}")
         return self._head.remarked_unit(column, kind, self.title)
@@ -182,7 +182,7 @@ class Table:
         return values * [ratio(one or unit, unit) for one in own], unit
 
     def _plain(self, column: Column) -> np.ndarray | None:
-        """The quick way, for a column of numbers that leave no doubt."""
+        """Parse a column quickly, if it holds only plain and unambiguous numbers."""
         cells = self.texts(column)
         if self._delimiter == ";" or re.search(r"[^-+.\deE ]", " ".join(cells), re.A):
             return None
@@ -213,7 +213,7 @@ class Table:
         return cells
 
     def _read(self, places: Sequence[int], units: list[Unit | None] | None) -> np.ndarray:
-        """With a list for them, the cells of a single column may have units."""
+        """Parse some columns. If `units` is a list, a single column's units are appended to it."""
         if len(self) * len(places) > sum(len(text) for _, text in self._rows):
             for number, text in self._rows:  # some are short, and the array could be huge
                 self._row(number, text)
@@ -250,7 +250,7 @@ class Table:
         return [column for role in roles for column in self.columns if column.role == role]
 
     def skip_others(self, used: Sequence[Column], expected: Sequence[Column] = ()) -> None:
-        """Say which columns are not used: with a warning, but for labels and the `expected`."""
+        """Note the unused columns, and warn of those that are neither labels nor `expected`."""
         places = {column.place for column in used}
         others = [column for column in self.columns if column.place not in places]
         if others:

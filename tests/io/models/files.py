@@ -4,6 +4,16 @@ import numpy as np
 import segyio
 
 
+def earth(shape):
+    """Whole numbers, which every format holds exactly, in dipping layers."""
+    *across, depth = np.ix_(*map(np.arange, shape))
+    return np.rint(1500 + 40 * depth + 300 * np.sin(0.9 * depth + 0.05 * sum(across))).astype("f4")
+
+
+def whole(model):
+    return model(*model.mesh.nodes)
+
+
 def nodes_of(speeds, step, origin=0.0):
     return [origin + step * np.arange(n) for n in speeds.shape]
 

@@ -8,13 +8,8 @@ import segyio
 
 import cwave_petsc as cw
 from cwave_petsc.runtime import PETSc
+from tests.io.models.files import earth
 from tests.support import Layout, gap, world
-
-
-def earth(shape):
-    """Whole numbers, which every format holds exactly, in dipping layers."""
-    *across, depth = np.ix_(*map(np.arange, shape))
-    return np.rint(1500 + 40 * depth + 300 * np.sin(0.9 * depth + 0.05 * sum(across))).astype("f4")
 
 
 def write_segy(path, speeds, endian):

@@ -1,20 +1,24 @@
-"""xarray's DataArray and Dataset, which may themselves be lazy."""
+"""xarray's DataArray and Dataset, which may themselves be lazy. They are no files, so the
+table of formats does not list them."""
 
 import functools
 from typing import Any
 
+import numpy as np
+
 from ...problem.boxes import Box
-from .stored import Request, Stored
+from ...problem.fields import unpacked
+from .stored import Format, Request, Stored
 from .variables import Variable, from_variables
 
 
-def _read_part(array: Any, box: Box) -> Any:
-    return array[box].values
+def _read_part(array: Any, box: Box) -> np.ndarray:
+    return unpacked(array[box].values, array.attrs)
 
 
-def open_labelled(request: Request, data: Any) -> Stored:
+def _open(data: Any, request: Request) -> Stored:
     arrays = dict(getattr(data, "data_vars", None) or {data.name or "speed": data})
-    coordinates = {str(name): one for name, one in data.coords.items()}
+    coordinates = {str(name): one for name, one in data.coords.items() if one.dtype.kind in "iuf"}
     variables = {
         str(name): Variable(
             one.shape,
@@ -27,3 +31,7 @@ def open_labelled(request: Request, data: Any) -> Stored:
         if one.dtype.kind in "iuf"
     }
     return from_variables(request, variables, data.attrs, "xarray", is_loaded=True)
+
+
+def format_for(data: object) -> Format:
+    return Format(functools.partial(_open, data), options=("key",))

@@ -8,16 +8,12 @@ import numpy as np
 import pytest
 
 import cwave_petsc as cw
-from tests.io import model_files
-from tests.io.model_files import ONLY_2D, WRITERS
-from tests.io.test_models import earth
+from cwave_petsc.io.models import stored, table
+from tests.io.models import files
+from tests.io.models.files import ONLY_2D, WRITERS, earth, whole
 from tests.support import gap, world
 
 GUESSED_DEPTH = pytest.mark.filterwarnings("ignore:We take the spacing along depth")
-
-
-def whole(model):
-    return model(*model.mesh.nodes)
 
 
 @GUESSED_DEPTH
@@ -46,7 +42,7 @@ def test_a_file_is_told_by_its_content_and_needs_no_options(name, shape, shared_
 @pytest.mark.parametrize("shape", [(9, 9), (5, 6, 7)])
 def test_an_xarrays_names_and_directions_are_followed(shape):
     speeds = earth(shape)
-    array = model_files.labelled(speeds, 10.0).isel(z=slice(None, None, -1))
+    array = files.labelled(speeds, 10.0).isel(z=slice(None, None, -1))
     model = cw.read_model(array.to_dataset(name="vp"))
     assert np.array_equal(whole(model), speeds)
     assert np.array_equal(cw.Problem(model.mesh, 1, speed=array).speed, speeds)
@@ -57,7 +53,7 @@ def test_an_xarrays_names_and_directions_are_followed(shape):
 @pytest.mark.parametrize("by_crossline", [False, True])
 def test_a_cubes_lines_come_from_its_headers(by_crossline, tmp_path):
     speeds, path = earth((20, 30, 25)) + 3 * np.arange(30, dtype="f4")[:, None], tmp_path / "a.seg"
-    model_files.segy(path, speeds, 10, by_crossline, with_positions=False)
+    files.segy(path, speeds, 10, by_crossline, with_positions=False)
     assert np.array_equal(whole(cw.read_model(path, 10)), speeds)
     with pytest.warns(cw.WaveWarning, match="cube of 20 × 30 traces.* swap x and y"):
         assert np.array_equal(
@@ -79,7 +75,7 @@ def test_a_cubes_lines_come_from_its_headers(by_crossline, tmp_path):
 )
 def test_the_users_word_wins_and_a_contradiction_is_said(arguments, words, tmp_path):
     speeds = earth((23, 14))
-    model_files.hdf5(tmp_path / "a", speeds, 10)
+    files.hdf5(tmp_path / "a", speeds, 10)
     with pytest.warns(cw.WaveWarning, match=words):
         model = cw.read_model(tmp_path / "a", **arguments, length_unit="m")
     assert model.mesh.spacing == pytest.approx([arguments.get("spacing", 10)] * 2)
@@ -88,7 +84,7 @@ def test_the_users_word_wins_and_a_contradiction_is_said(arguments, words, tmp_p
 
 
 def test_an_origin_and_uneven_nodes_are_kept():
-    array = model_files.labelled(earth((5, 4)), 10.0)
+    array = files.labelled(earth((5, 4)), 10.0)
     model = cw.read_model(array.assign_coords(x=array.x + 6543210.5, z=[0, 5, 20, 60]))
     assert model([6543220.5], [40]).item() == pytest.approx(earth((5, 4))[1, 2:].mean())
     with pytest.raises(cw.InputError, match=r"\(6543209, 1\) .* from 6543210.5 to 6543250.5"):
@@ -137,7 +133,7 @@ def test_a_mapped_file_may_be_removed(tmp_path):
 
 @pytest.mark.parametrize(("code", "name"), [(4, "fixed point"), (7, "3-byte"), (15, "unsigned")])
 def test_a_sample_format_that_cannot_be_read_is_named(code, name, tmp_path):
-    model_files.segy(path := tmp_path / "a.sgy", earth((5, 6)), 10)
+    files.segy(path := tmp_path / "a.sgy", earth((5, 6)), 10)
     path.write_bytes(path.read_bytes()[:3224] + struct.pack(">h", code) + path.read_bytes()[3226:])
     with pytest.raises(cw.InputError, match=f"format {code}, .*{name}"):
         cw.read_model(path, 10)
@@ -151,3 +147,20 @@ def test_a_missing_library_is_named_with_its_command(name, library, tmp_path, mo
     monkeypatch.setitem(sys.modules, library, None)
     with pytest.raises(cw.InputError, match=f"-m pip install {library}"):
         cw.read_model(tmp_path / "a")
+
+
+def test_a_new_format_needs_only_its_entry_in_the_table(tmp_path, monkeypatch):
+    def open_acme(request):
+        values = np.fromfile(request.path, "f4", offset=4).reshape(5, 6)
+        return stored.Stored(values, "Acme grid", is_loaded=True)
+
+    acme = stored.Format(open_acme, stored.begins_with(b"ACME"))
+    monkeypatch.setitem(table.FORMATS, "acme", acme)
+    (path := tmp_path / "a").write_bytes(b"ACME" + earth((5, 6)).tobytes())
+    for name in (None, "acme"):
+        assert np.array_equal(whole(cw.read_model(path, 10, format=name)), earth((5, 6)))
+    with pytest.raises(cw.InputError, match=r"The choices are npy, .*segy, .*acme"):
+        cw.read_model(path, 10, format="tiff")
+    path.write_bytes(b"II*\0" + bytes(100))
+    with pytest.raises(cw.InputError, match=r"TIFF .* npy, .*acme"):
+        cw.read_model(path, 10)

@@ -1,11 +1,15 @@
-"""SEG-Y and SU, through segyio: a trace for each x, or for each x and y."""
+"""Models in SEG-Y, through segyio: a trace for each x, or for each x and y.
+
+The reader of Seismic Unix (SU) and that of shot gathers share its handling of traces.
+"""
 
 import contextlib
+import dataclasses
 import functools
 import math
 import struct
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -15,26 +19,30 @@ from ...errors import InputError, warn
 from ...problem.boxes import Box
 from ...problem.checks import format_shape
 from ..libraries import reading_as
-from .stored import Request, Stored, StoredAxis, even_nodes
+from .stored import FileStart, Format, Request, Stored, StoredAxis, even_nodes
 
 _SAMPLE_BYTES = {1: 4, 2: 4, 3: 2, 4: 4, 5: 4, 6: 8, 7: 3, 8: 1, 9: 8, 10: 4, 11: 2, 12: 8}
 _SAMPLE_BYTES |= {15: 3, 16: 1}
 _REFUSED = {4: "fixed point with gain", 7: "3-byte integers", 15: "3-byte unsigned integers"}
 _ENDIANS = {">": "big", "<": "little"}
 # The first bytes of fields in a trace's header.
-_SCALAR, _DELAY, _INLINE, _CROSSLINE = 71, 109, 189, 193
+_SCALAR, _UNITS, _DELAY, _INTERVAL, _INLINE, _CROSSLINE = 71, 89, 109, 117, 189, 193
 _POSITIONS = ((181, 185), (81, 85), (73, 77))  # of the midpoint, the group and the source
+ANGLES = {2: "seconds of arc", 3: "degrees", 4: "degrees, minutes and seconds"}  # by _UNITS
+LENGTH_UNITS = {1: "m", 2: "ft"}  # by the binary header's measurement system
+_EQUATORIAL_RADIUS, _ECCENTRICITY_SQUARED = 6378137.0, 6.69437999014e-3  # WGS 84
 Opener = Callable[[], contextlib.AbstractContextManager[Any]]
 
 
 def segy_code(head: bytes) -> tuple[str, int]:
-    """The format code is under 256, so its bytes tell their order."""
+    """The byte order and the sample format's code, which is under 256 and so tells the order."""
     code = head[3224:3226].ljust(2, b"\0")
     order = "<" if code[0] and not code[1] else ">"
     return order, struct.unpack(order + "H", code)[0]
 
 
-def is_segy(head: bytes, size: int) -> bool:
+def is_segy(start: FileStart) -> bool:
+    _, size, head = start
     order, code = segy_code(head)
     if size < 3840 or code not in _SAMPLE_BYTES:
         return False
@@ -42,22 +50,6 @@ def is_segy(head: bytes, size: int) -> bool:
     trace = 240 + samples * _SAMPLE_BYTES[code]
     has_cards = head[:1] in (b"C", b"\xc3") and head[80:81] == head[:1]
     return samples > 0 and (has_cards or (size - 3600 - 3200 * extended) % trace == 0)
-
-
-def su_order(path: Path, head: bytes, size: int) -> str | None:
-    """Traces alone, whose headers all give one length and are mostly zero."""
-    if size < 244 or head[:240].count(0) < 100:
-        return None
-    fitting = []
-    for order in "<>":
-        samples = struct.unpack_from(order + "H", head, 114)[0]
-        if samples and size % (trace := 240 + 4 * samples) == 0:
-            data = np.memmap(path, np.uint8, "r")
-            counts: np.ndarray = np.ndarray(size // trace, order + "u2", data, 114, (trace,))
-            if (counts[:: counts.size // 64 + 1] == samples).all():
-                first = np.abs(np.frombuffer(data[240:trace], order + "f4"))
-                fitting.append((np.mean((first > 1e-9) & (first < 1e9)), order))
-    return max(fitting)[1] if fitting else None
 
 
 @contextlib.contextmanager
@@ -73,6 +65,18 @@ def opened(path: Path, order: str, kind: str) -> Iterator[Any]:
             yield file
 
 
+def read_traces(file: Any, numbers: np.ndarray, samples: slice = slice(None)) -> np.ndarray:
+    """Some traces of an open file, as [trace, sample]. Consecutive ones are read together."""
+    runs = np.split(numbers, np.flatnonzero(np.diff(numbers) != 1) + 1)
+    return np.vstack([file.trace.raw[int(r[0]) : int(r[-1]) + 1][:, samples].copy() for r in runs])
+
+
+def scale_factors(scalars: np.ndarray) -> np.ndarray:
+    """What the headers' scalars multiply by: a negative one divides, and 0 stands for 1."""
+    sizes = np.abs(scalars.astype(float)).clip(1)
+    return np.where(scalars < 0, 1 / sizes, sizes)
+
+
 class _Traces:
     """The samples of the traces whose numbers an array holds. A box reads only its own."""
 
@@ -82,14 +86,12 @@ class _Traces:
     def __getitem__(self, box: Box) -> np.ndarray:
         numbers = np.asarray(self._numbers[box[:-1]])
         order = np.argsort(numbers, axis=None)
-        wanted = numbers.ravel()[order]
-        runs = np.split(wanted, np.flatnonzero(np.diff(wanted) > 1) + 1)
         with self._opener() as file:
-            parts = [file.trace.raw[int(r[0]) : int(r[-1]) + 1][:, box[-1]].copy() for r in runs]
-        return np.concatenate(parts)[np.argsort(order)].reshape(*numbers.shape, -1)
+            traces = read_traces(file, numbers.ravel()[order], box[-1])
+        return traces[np.argsort(order)].reshape(*numbers.shape, -1)
 
 
-def _grid(path: Path, keys: Any, name: str) -> np.ndarray | None:
+def _grid(path: Path, keys: Iterable[np.ndarray], name: str) -> np.ndarray | None:
     """The traces' numbers by two keys that both vary, or None if those describe a line."""
     first, second = keys
     (rows, row), (columns, column) = (np.unique(x, return_inverse=True) for x in (first, second))
@@ -111,7 +113,7 @@ def _grid(path: Path, keys: Any, name: str) -> np.ndarray | None:
 
 
 def _along(points: np.ndarray, rounding: float, name: str, unit: str | None) -> StoredAxis:
-    """From the positions of a line's traces, as [trace, X or Y]."""
+    """The axis along a line of traces, from their positions as [trace, X or Y]."""
     spans, count = points[-1] - points[0], len(points)
     if not spans.any():
         return StoredAxis(name)
@@ -138,8 +140,8 @@ def _arranged(request: Request, file: Any, points: np.ndarray, has_lines: bool) 
         numbers = _grid(path, lines, "" if shape else "inlines and crosslines")
     numbers = _grid(path, points.T, "") if numbers is None else numbers
     if numbers is None:
-        fits = request.stored_shape and math.prod(request.stored_shape[:-1]) == count > 1
-        return listed.reshape(request.stored_shape[:-1]) if fits else listed  # type: ignore[index]
+        across = (request.stored_shape or ())[:-1]
+        return listed.reshape(across) if math.prod(across) == count > 1 else listed
     moves = [
         abs(points[corner, 0] - points[numbers[0, 0], 0]) for corner in numbers[[-1, 0], [0, -1]]
     ]
@@ -156,20 +158,52 @@ def _arranged(request: Request, file: Any, points: np.ndarray, has_lines: bool) 
     return numbers
 
 
-def _open(request: Request, opener: Opener, kind: str) -> Stored:
+def _projected(points: np.ndarray, rounding: float, code: int) -> tuple[np.ndarray, float] | None:
+    """Longitudes and latitudes as metres east and north of the least, and their rounding in metres.
+
+    The projection is equirectangular, about the mean latitude. None means that they are no angles.
+    """
+    if code == 4:  # ±DDDMMSS.ss
+        degrees, rest = np.divmod(np.abs(points), 10000)
+        minutes, seconds = np.divmod(rest, 100)
+        if max(minutes.max(), seconds.max()) > 60:
+            return None
+        points = np.sign(points) * (3600 * degrees + 60 * minutes + seconds)
+    to_degrees = 1 if code == 3 else 1 / 3600
+    if (np.abs(points := points * to_degrees) > (360, 90)).any():
+        return None
+    latitude = math.radians(points[:, 1].mean())
+    bulge = 1 - _ECCENTRICITY_SQUARED * math.sin(latitude) ** 2
+    factors = np.array([math.cos(latitude), (1 - _ECCENTRICITY_SQUARED) / bulge])
+    per_degree = math.radians(_EQUATORIAL_RADIUS / math.sqrt(bulge)) * factors
+    points = (points - points[0] + 180) % 360 - 180  # a line may cross the date line
+    return (points - points.min(axis=0)) * per_degree, rounding * to_degrees * per_degree.max()
+
+
+def open_traces(request: Request, order: str, kind: str) -> Stored:
+    """The model in a file of the `kind` SEG-Y or SU, of this byte order."""
+    opener = functools.partial(opened, request.path, order, kind)
     with opener() as file:
-        scalar = file.attributes(_SCALAR)[:].astype(float)
-        scale = np.where(scalar < 0, -1 / scalar.clip(max=-1), scalar.clip(1))
+        scale = scale_factors(file.attributes(_SCALAR)[:])
         fields = _POSITIONS[kind == "SU" :]
         pairs = (np.column_stack([file.attributes(f)[:] * scale for f in two]) for two in fields)
         points = next((p for p in pairs if np.ptp(p, axis=0).any()), np.zeros((scale.size, 2)))
         numbers, samples = _arranged(request, file, points, kind != "SU"), len(file.samples)
-        unit = None if kind == "SU" else {1: "m", 2: "ft"}.get(file.bin[3255])
-        header = file.header[0]
-        interval, delay = header[117] or (0 if kind == "SU" else file.bin[3217]), header[_DELAY]
-    names = ["x", "y"][: numbers.ndim]
-    lines = [numbers] if numbers.ndim == 1 else [numbers[:, 0], numbers[0]]
-    axes = [_along(points[n], scale.max(), x, unit) for n, x in zip(lines, names, strict=True)]
+        unit = None if kind == "SU" else LENGTH_UNITS.get(file.bin[3255])
+        header, code = file.header[0], int(file.attributes(_UNITS)[:].max())
+        interval = header[_INTERVAL] or (0 if kind == "SU" else file.bin[3217])
+        delay = header[_DELAY]
+    rounding, map_unit, doubt = scale.max(), unit, ""
+    if code in ANGLES and (projected := _projected(points, rounding, code)):
+        (points, rounding), map_unit = projected, "m"
+        doubt = f"its positions are in {ANGLES[code]}, which we convert to metres"
+    elif code in ANGLES:
+        doubt = (
+            f"its positions cannot be in {ANGLES[code]}, as it says, so we take them for lengths"
+        )
+    lines = {"x": numbers} if numbers.ndim == 1 else {"x": numbers[:, 0], "y": numbers[0]}
+    axes = [_along(points[line], rounding, name, map_unit) for name, line in lines.items()]
+    axes = [dataclasses.replace(x, doubt="; ".join(filter(None, (doubt, x.doubt)))) for x in axes]
     depth = StoredAxis("depth")
     if interval := interval % 2**16:
         step = interval / 1000 if interval >= 100 else interval
@@ -180,9 +214,8 @@ def _open(request: Request, opener: Opener, kind: str) -> Stored:
     return Stored(_Traces(opener, numbers, samples), kind, (*axes, depth))
 
 
-def open_segy(request: Request) -> Stored:
-    with request.path.open("rb") as file:
-        order, code = segy_code(file.read(3600))
+def _open(request: Request) -> Stored:
+    order, code = segy_code(FileStart.of(request.path).data)
     if code in _REFUSED:
         raise InputError(
             f"{request.path} is SEG-Y of the sample format {code}, {_REFUSED[code]}, which segyio "
@@ -193,22 +226,14 @@ def open_segy(request: Request) -> Stored:
             f"Cannot read {request.path} as SEG-Y: there is no sample format {code}. It may be in "
             "another format (-wave_model_format)."
         )
-    return _open(request, functools.partial(opened, request.path, order, "SEG-Y"), "SEG-Y")
+    return open_traces(request, order, "SEG-Y")
 
 
-def open_su(request: Request) -> Stored:
-    path = request.path
-    with path.open("rb") as file:
-        head = file.read(240)
-    if (order := su_order(path, head, path.stat().st_size)) is None:
-        raise InputError(
-            f"Cannot read {path} as SU: its size is no whole number of traces. It may be cut short."
-        )
-    stored = _open(request, functools.partial(opened, path, order, "SU"), "SU")
-    # SU's own fields, d1, f1, d2 and f2, give the steps and the origins of data that is no time.
-    given, axes = np.frombuffer(head, order + "f4", 4, 180).reshape(2, 2), list(stored.axes)
-    for place, (step, first) in zip((-1, 0)[: 1 + (len(axes) == 2)], given, strict=False):
-        if 1e-9 < abs(step) < 1e9 and np.isfinite(first):
-            nodes = even_nodes(first, step, stored.values.shape[place])
-            axes[place] = StoredAxis(axes[place].name, nodes)
-    return Stored(stored.values, "SU", tuple(axes))
+FORMAT = Format(
+    _open,
+    is_segy,
+    (".sgy", ".segy"),
+    takes_shape=True,
+    has_customary_axes=True,
+    yields_to_spacing=True,
+)
