@@ -1,21 +1,18 @@
-"""What the last release did, and how that was recorded.
+"""What the first release did, and how that was recorded.
 
 The files in data/ come from running this module at the released commit. A later release adds
 files of its own beside them; these are never made anew.
 """
 
-import dataclasses
-import inspect
-import json
 import warnings
 
 import numpy as np
 
 import cwave_petsc as cw
-from cwave_petsc import plots
 from cwave_petsc.problem.examples import EXAMPLES
 from cwave_petsc.problem.mesh import graded
 from cwave_petsc.settings.table import OPTIONS
+from tests.releases import interface
 from tests.support import ROOT, box_mesh, solver_for
 
 DATA = ROOT / "tests/data"
@@ -91,35 +88,12 @@ def outcome(arguments):
     return np.concatenate([result.u.ravel(), result.traces.ravel()])
 
 
-def _parameters(function):
-    return [
-        [p.name, p.kind.name, None if p.default is p.empty else repr(p.default)]
-        for p in inspect.signature(function).parameters.values()
-    ]
-
-
-def interface():
-    """The parameters of each public function and method, each class's bases, and the options."""
-    found = {}
-    for prefix, module in (("", cw), ("plots.", plots)):
-        for name in module.__all__:
-            thing, name = getattr(module, name), prefix + name
-            if inspect.isclass(thing) and issubclass(thing, Exception):
-                found[f"{name} is"] = [base.__name__ for base in thing.__mro__]
-                continue
-            found[name] = _parameters(thing)
-            if dataclasses.is_dataclass(thing):
-                found[f"{name} has"] = [field.name for field in dataclasses.fields(thing)]
-            for member, value in inspect.getmembers(thing) if inspect.isclass(thing) else ():
-                if not member.startswith("_") and inspect.isroutine(value):
-                    found[f"{name}.{member}"] = _parameters(value)
-                elif not member.startswith("_") and isinstance(value, property):
-                    found[f"{name}.{member}"] = []
+def names_and_options():
+    found = interface.signatures()
     for name, option in OPTIONS.items():
         kind = option.kind
         found[f"-wave_{name}"] = [repr(option.default), *(kind.choices or [kind.placeholder])]
-    found["options files"] = sorted(file.name for file in cw.options_folder().glob("*.opts"))
-    return found
+    return found | interface.options_files()
 
 
 def record():
@@ -133,10 +107,7 @@ def record():
             fields[name] = cw.gather(solver).traces
     with (DATA / "released_fields.npz").open("xb") as file:
         np.savez_compressed(file, **fields)
-    lines = [
-        f"{json.dumps(k)}: {json.dumps(v, ensure_ascii=False)}" for k, v in interface().items()
-    ]
-    (DATA / "released_interface.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    interface.write(DATA / "released_interface.json", names_and_options())
 
 
 if __name__ == "__main__":

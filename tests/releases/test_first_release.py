@@ -1,13 +1,12 @@
 """Programs keep working, and stored data keeps opening."""
 
-import json
-
 import numpy as np
 import pytest
 
 import cwave_petsc as cw
 from cwave_petsc.runtime import PETSc
 from tests.releases import first_release as released
+from tests.releases import interface
 from tests.support import gap, solver_for
 
 FIELDS = np.load(released.DATA / "released_fields.npz")
@@ -34,27 +33,8 @@ def test_a_released_checkpoint_with_default_layers_resumes(name):
         assert gap(solver.getTraces(), FIELDS[name]) < 1e-12
 
 
-def keeps(old, new):
-    """Whether every call that suited the old parameters suits the new, and means the same."""
-    required = {name for name, _, default in old if default is None}
-    new = [[name, kind, None if name in required else default] for name, kind, default in new]
-    positional = [entry for entry in old if entry[1] != "KEYWORD_ONLY" and "VAR" not in entry[1]]
-    added = [entry for entry in new if entry not in old]
-    return (
-        new[: len(positional)] == positional
-        and all(entry in new for entry in old)
-        and all(default is not None or "VAR" in kind for _, kind, default in added)
-    )
-
-
 def test_the_released_names_arguments_and_options_remain():
-    before = json.loads((released.DATA / "released_interface.json").read_text())
-    now = released.interface()
+    before = interface.read(released.DATA / "released_interface.json")
     # Now the file's own, which is 0 for every file and call that the release took.
     before["read_model"][3][2] = "None"
-    assert before.keys() - now.keys() == set()
-    for name, old in before.items():
-        if not old or isinstance(old[0], list):
-            assert keeps(old, now[name]), name
-        else:
-            assert set(old) <= set(now[name]), name
+    assert interface.broken(before, released.names_and_options()) == {}
