@@ -25,17 +25,20 @@ PARTS = {
 WITH_DATA = {
     "fast": fast_path.fast_path,
     "media": media.media,
-    "gradients": costs.gradients,
     "groups": costs.survey_ranks,
     "inversion": inversion.inversion,
 }
 
 parser = argparse.ArgumentParser(description="Measure speed and memory. Keep the machine idle.")
 parser.add_argument(
-    "parts", nargs="*", help=f"some of {', '.join([*PARTS, *WITH_DATA])}, race, shots; or all"
+    "parts",
+    nargs="*",
+    help=f"some of {', '.join([*PARTS, *WITH_DATA])}, race, shots, gradients; or all",
 )
 tasks, words = [*TASKS, *TASK_NAMES], [contender.word for contender in CONTENDERS]
-parser.add_argument("--tasks", nargs="+", choices=tasks, default=tasks, help="for race and shots")
+parser.add_argument(
+    "--tasks", nargs="+", choices=tasks, default=tasks, help="for race, shots and gradients"
+)
 parser.add_argument("--contenders", nargs="+", choices=words, default=words, help="for shots")
 rivals = [contender.name for contender in RIVALS]
 parser.add_argument("--rivals", nargs="+", choices=rivals, default=rivals, help="for race")
@@ -47,9 +50,10 @@ shot_tasks = [name for name in arguments.tasks if name in TASK_NAMES]
 PARTS |= {name: functools.partial(part, arguments.data) for name, part in WITH_DATA.items()}
 PARTS["race"] = functools.partial(race, race_tasks, arguments.rivals)
 PARTS["shots"] = functools.partial(shots, shot_tasks, arguments.contenders, arguments.data)
+PARTS["gradients"] = functools.partial(costs.gradients, shot_tasks, arguments.data)
 if unknown := set(arguments.parts) - set(PARTS):
     parser.error(f"there is no part {unknown.pop()}; choose from {', '.join(PARTS)}")
-for name, own_tasks in (("race", race_tasks), ("shots", shot_tasks)):
+for name, own_tasks in (("race", race_tasks), ("shots", shot_tasks), ("gradients", shot_tasks)):
     if not own_tasks:
         if name in arguments.parts:
             parser.error(f"--tasks names no task of {name}")

@@ -1,4 +1,4 @@
-"""The search's outcome, which is committed so that the timed part need only rerun it."""
+"""Each peer's settings that met a target in the search, which the timed parts run again."""
 
 import json
 from dataclasses import asdict, dataclass
@@ -6,6 +6,7 @@ from pathlib import Path
 
 from .settings import Settings
 
+NO_CHOICE = "not timed: no recorded run meets the target"
 _PATH = Path(__file__).with_name("choices.json")
 
 
@@ -15,9 +16,6 @@ class Choice:
     target: float
     settings: Settings
     error: float
-    # Where the target is too dear, the settings are of a coarser run, and these extrapolate it.
-    needed_spacing: float | None = None
-    work_factor: float = 1.0
 
 
 def _read() -> list[Choice]:
@@ -30,7 +28,7 @@ def _key(choice: Choice) -> tuple[str, float, str]:
 
 
 def chosen(task: str, target: float, peer: str) -> list[Choice]:
-    """The candidates, from the least work up."""
+    """The candidates, from the least work up. There are none if no run has met the target."""
     return [choice for choice in _read() if _key(choice) == (task, target, peer)]
 
 

@@ -1,4 +1,8 @@
-"""Deepwave's scalar propagator on point samples of the medium, run in Deepwave's environment."""
+"""Deepwave's scalar propagator, run in Deepwave's environment.
+
+It gets the expert's anti-aliased medium and time-dispersion transforms, which are not timed. Its
+stencils have Taylor weights, and it refuses a step past the CFL limit of the fastest speed.
+"""
 
 import math
 import time
@@ -8,64 +12,74 @@ import deepwave
 import numpy as np
 import torch
 from deepwave.discretisation import critical_courant_number
-from deepwave.time_dispersion import correct_receivers, correct_source
-from scipy.interpolate import make_interp_spline
 
 from . import media, warp
 from .serving import Shot, serve
 from .settings import Settings
 from .tasks import Task
 
-_SAFETY = 0.98  # of the stability limit
+_SAFETY = 0.998  # of the CFL limit, which is cautious already where the speed varies
+# The fewest samples of the wavefield, in a period of the peak frequency, that keep a gradient
+# within 1e-2 of the exact one. On marmousi-8 it is off by 6e-3 with 4.9, and by 2e-2 with 4.6.
+_GRADIENT_SAMPLES = 4.8
+
+
+def _speeds(task: Task, spacing: float) -> torch.Tensor:
+    """Depth is the slowest axis, and the free surface lies one cell above the first row."""
+    inside = [slice(media.MARGIN, -media.MARGIN)] * (task.dim - 1) + [slice(1, -media.MARGIN)]
+    return torch.tensor(media.filtered_speeds(task, spacing)[tuple(inside)].T.copy()).float()
 
 
 def shoot(task: Task, settings: Settings, is_timed: bool) -> Shot:
     spacing, order = settings.spacing, 2 * settings.radius
-    # Depth is the slowest axis, and the free surface lies one cell above the first row.
-    speeds = torch.tensor(media.sampled_speeds(task, spacing).T[1:].copy(), dtype=torch.float32)
-    layers = [0, settings.floor_cells, *[settings.side_cells] * (2 * task.dim - 2)]
-    is_free = [cells == 0 for cells in layers]
+    speeds = _speeds(task, spacing)
+    pml_widths = [0, settings.floor_cells, *[settings.side_cells] * (2 * task.dim - 2)]
+    is_free = [cells == 0 for cells in pml_widths]
 
-    def sinc_points(points: np.ndarray) -> deepwave.Hicks:
+    def hicks(points: np.ndarray) -> deepwave.Hicks:
         cells = points[:, ::-1] / spacing - np.eye(task.dim)[0]
         return deepwave.Hicks(
-            torch.tensor(cells[None]), halfwidth=settings.point_radius, free_surfaces=is_free,
+            torch.tensor(cells[None]),
+            halfwidth=settings.point_radius,
+            free_surfaces=is_free,
             model_shape=list(speeds.shape),
-        )  # fmt: skip
+        )
 
     limit = critical_courant_number(order, propagator="scalar")
     step = _SAFETY * limit * spacing / (float(speeds.max()) * math.sqrt(task.dim))
-    times = step * np.arange(warp.level_count(task, step))
     # Deepwave's source has the other sign, and is a density on its node.
-    wavelet = torch.tensor(-task.wavelet(times) / spacing**task.dim)
-    source, receivers = sinc_points(task.source[None]), sinc_points(task.receivers)
-    amplitudes = source.source(correct_source(wavelet[None, None], step).float())
-
-    # A gradient keeps the field at twice the top of the band, and wants whole records.
-    stride = int(1 / (6 * task.frequency * step)) if settings.with_gradient else 1
-    amplitudes = torch.nn.functional.pad(amplitudes, (0, -times.size % stride))
+    wavelet = torch.tensor(-warp.warped_wavelet(task, step) / spacing**task.dim).float()
+    source, receivers = hicks(task.source[None]), hicks(task.receivers)
+    interval = int(1 / (_GRADIENT_SAMPLES * task.frequency * step)) if settings.with_gradient else 1
+    steps = interval * math.ceil(len(wavelet) / interval)
+    amplitudes = source.source(wavelet[None, None])
     speeds.requires_grad_(settings.with_gradient)
 
     start = time.perf_counter()
     output = deepwave.scalar(
-        speeds, spacing, step, source_amplitudes=amplitudes,
-        source_locations=source.get_locations(), receiver_locations=receivers.get_locations(),
-        accuracy=order, pml_width=layers, pml_freq=task.frequency,
+        speeds,
+        spacing,
+        step,
+        nt=steps,
+        source_amplitudes=amplitudes,
+        source_locations=source.get_locations(),
+        receiver_locations=receivers.get_locations(),
+        accuracy=order,
+        pml_width=pml_widths,
+        pml_freq=task.frequency,
         boundary=["free" if free else "pml" for free in is_free],
-        courant_number=(1 + _SAFETY) / 2 * limit, check_output_finite=False,
-        model_gradient_sampling_interval=stride,
-    )  # fmt: skip
+        courant_number=(1 + _SAFETY) / 2 * limit,
+        check_output_finite=False,
+        model_gradient_sampling_interval=interval,
+    )
     if settings.with_gradient:
         output.receiver_amplitudes.square().sum().backward()
     seconds = time.perf_counter() - start
 
-    recorded = (
-        receivers.receiver(output.receiver_amplitudes.detach())[0, :, : times.size].double().numpy()
-    )
-    corrected = correct_receivers(torch.tensor(warp.tapered(task, step, recorded)), step)
-    traces = make_interp_spline(times, corrected.numpy(), k=5, axis=1)(task.times)
-    nodes = math.prod(np.array(speeds.shape) + np.reshape(layers, (-1, 2)).sum(1))
-    return Shot(traces, seconds, int(nodes), len(times))
+    recorded = receivers.receiver(output.receiver_amplitudes.detach())[0, :, : len(wavelet)]
+    traces = warp.unwarped_traces(task, step, recorded.double().numpy())
+    nodes = math.prod(np.array(speeds.shape) + np.reshape(pml_widths, (-1, 2)).sum(1))
+    return Shot(traces, seconds, int(nodes), steps)
 
 
 if __name__ == "__main__":

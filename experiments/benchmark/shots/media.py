@@ -1,4 +1,4 @@
-"""A task's medium on a peer's mesh: sampled at the nodes, or filtered."""
+"""A task's medium on a peer's mesh: sampled at the nodes, or anti-aliased by a low-pass filter."""
 
 import functools
 import math

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ...markdown import table
+from .choices import NO_CHOICE
 from .contenders import CONTENDERS, Contender
 from .references import reference
 from .settings import EXPERT
@@ -15,16 +16,16 @@ from .tasks import TARGETS, Task, available, gather_error
 _MOST_TURNS = 25
 _ENOUGH_SECONDS = 8.0  # a contender that has run for this long takes no more turns
 _LEGEND = """
-A sponge or PML is given in cells at the sides/below. ≈ marks a time that is extrapolated, by
-counted work, from the coarser run whose settings and error are shown.
+A sponge or perfectly matched layer (PML) is given in cells at the sides/below. The expert's Devito
+and Deepwave have an anti-aliased medium and the time-dispersion transforms, which are not timed.
+The usual Devito has point samples of the medium. Only a run that met the target has a time.
 """
 
 
 @dataclass
 class _Entry:
     contender: Contender
-    is_estimate: bool
-    description: str = ""
+    description: str = NO_CHOICE
     error: float = math.nan
     seconds: float = math.inf
     spent: float = 0.0
@@ -43,21 +44,25 @@ def _figure(value: float) -> str:
 
 def _rows(task: Task, target: float, contenders: list[Contender]) -> list[list[str]]:
     print(f"Timing {task.name} to {target:g}", file=sys.stderr)
-    entries = [_Entry(contender, contender.is_estimate(task, target)) for contender in contenders]
+    entries = [_Entry(contender) for contender in contenders]
+    running = [entry for entry in entries if entry.contender.has_settings(task, target)]
     for _ in range(_MOST_TURNS):
-        for entry in entries:
+        for entry in running:
             if entry.spent < _ENOUGH_SECONDS:
                 entry.take_turn(task, target)
 
-    met = [entry for entry in entries if entry.is_estimate or entry.error <= target]
+    met = [entry for entry in running if entry.error <= target]
     expert = next((entry for entry in met if entry.contender.name == EXPERT), None)
     rows = []
     for entry in entries:
-        mark = "≈ " if entry.is_estimate else ""
-        error = f"{entry.error:.2e}" + ("" if entry in met else ", **misses the target**")
-        ratio = mark + _figure(entry.seconds / expert.seconds) if expert and entry in met else "–"
-        who = [task.name, f"{target:.0e}", entry.contender.name, entry.description]
-        rows.append([*who, error, mark + _figure(entry.seconds), ratio])
+        if entry in met:
+            ratio = _figure(entry.seconds / expert.seconds) if expert else "–"
+            figures = [f"{entry.error:.2e}", _figure(entry.seconds), ratio]
+        elif entry in running:
+            figures = [f"{entry.error:.2e}, **misses the target**", "–", "–"]
+        else:
+            figures = ["–"] * 3
+        rows.append([task.name, f"{target:.0e}", entry.contender.name, entry.description, *figures])
     return rows
 
 

@@ -8,13 +8,15 @@ from dataclasses import asdict, dataclass
 import numpy as np
 
 from ..environments import ROOT
+from .choices import Choice
 from .peers import shoot
 from .references import reference
-from .settings import USUAL, Settings
+from .settings import DEEPWAVE, USUAL, Settings
 from .tasks import Task, gather_error
 
 _UPDATE_COST = 8  # in reads of a stencil's neighbour, like all work here
 _POINT_COST = 64  # of one node under a sinc, whose loop is scalar and branches
+_DEEPWAVE_POINT_COST = 8  # its loop only copies such a node, and the sinc is applied afterwards
 
 
 @dataclass(frozen=True)
@@ -30,7 +32,8 @@ def step_work(task: Task, settings: Settings) -> float:
     sweeps = 2 if settings.peer == USUAL else 1
     sinc_nodes = (len(task.receivers) + 2) * (2 * settings.point_radius) ** task.dim
     node_cost = sweeps * (2 * task.dim * settings.radius + _UPDATE_COST)
-    return float(nodes * node_cost + sinc_nodes * _POINT_COST)
+    point_cost = _DEEPWAVE_POINT_COST if settings.peer == DEEPWAVE else _POINT_COST
+    return float(nodes * node_cost + sinc_nodes * point_cost)
 
 
 def scaled_work(task: Task, known: Trial, settings: Settings) -> float:
@@ -50,6 +53,9 @@ class Trials:
 
     def _keep(self, settings: Settings, error: float, steps: int) -> None:
         self.made[settings] = Trial(settings, error, steps * step_work(self.task, settings))
+
+    def choice(self, trial: Trial, target: float) -> Choice:
+        return Choice(self.task.name, target, trial.settings, round(trial.error, 6))
 
     def run(self, settings: Settings) -> Trial:
         if settings not in self.made:

@@ -7,6 +7,7 @@ import json
 import sys
 import tempfile
 import time
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -22,11 +23,13 @@ from ...salt_dome import speeds
 from ..processes import launch, peak_bytes
 from ..shots import choices, peers, references
 from ..shots.ours import our_problem
+from ..shots.serving import Shot
 from ..shots.settings import DEEPWAVE
-from ..shots.tasks import Task, gather_error, load
+from ..shots.tasks import Task, available, gather_error, load
 from ..timing import best_seconds
 
 _BUDGET = "4GiB"
+_TARGET = 0.01  # of the traces' error; it is a survey's default accuracy
 
 
 def _survey(task: Task, sources: np.ndarray) -> cw.Survey:
@@ -34,36 +37,44 @@ def _survey(task: Task, sources: np.ndarray) -> cw.Survey:
     return cw.Survey(our_problem(task).replace(sources=()), shots, interval=task.sample_interval)
 
 
+def _deepwave_gradients(task: Task) -> list[Shot]:
+    return [
+        peers.shoot(task, dataclasses.replace(choice.settings, with_gradient=True))
+        for choice in choices.chosen(task.name, _TARGET, DEEPWAVE)
+    ]
+
+
+def _deepwave_cells(task: Task, runs: list[Shot], our_seconds: float) -> list[str]:
+    if not runs:
+        return [choices.NO_CHOICE, "–", "–"]
+    best = min(runs, key=lambda shot: shot.seconds)
+    error = gather_error(best.traces, references.reference(task))
+    if not error <= _TARGET:
+        return [f"{error:.1e}, **misses the target**", "–", "–"]
+    return [f"{error:.1e}", f"{best.seconds:.2f}", f"{best.seconds / our_seconds:.1f}"]
+
+
 def _gradient_row(task: Task) -> list[str]:
     """A speed that is new to the survey must be filtered first, and a gradient always passes back
-    through the filter. Each happens once, however many the shots."""
+    through the filter. Each happens once, however many the shots, and is in our time.
+    Deepwave is handed the filtered medium, and its gradient stays on its own mesh."""
+    deepwave_runs: list[Shot] = []
     with _survey(task, task.source[None]) as survey:
         data, factors = survey.record(1.01 * task.speeds), itertools.count(1, 1e-6)
         actions = {
             "record": lambda: survey.record(next(factors) * task.speeds),
             "gradient": lambda: survey.gradient(data, next(factors) * task.speeds),
-            "solve": lambda: cw.solve(our_problem(task), options="-wave_accuracy 0.01"),
+            "solve": lambda: cw.solve(our_problem(task), options=f"-wave_accuracy {_TARGET}"),
+            "Deepwave": lambda: deepwave_runs.extend(_deepwave_gradients(task)),
         }
         seconds = best_seconds(actions, 5 if task.frequency * task.dim < 20 else 2)
-        error = gather_error(survey.record()[0], true := references.reference(task))
+        error = gather_error(survey.record()[0], references.reference(task))
     ratios = (f"{seconds['gradient'] / seconds[name]:.2f}" for name in ("record", "solve"))
     row = [task.name, f"{error:.1e}", f"{seconds['gradient']:.2f}", *ratios]
-    if task.name != "marmousi-8":  # where alone Deepwave reaches 1e-2 on a mesh that we have run
-        return [*row, "", ""]
-    tried = [
-        peers.shoot(task, dataclasses.replace(one.settings, with_gradient=True))
-        for one in 2 * choices.chosen(task.name, 0.01, DEEPWAVE)
-    ]
-    best = min(tried, key=lambda shot: shot.seconds)
-    return [
-        *row,
-        f"{gather_error(best.traces, true):.1e}",
-        f"{best.seconds / seconds['gradient']:.0f}",
-    ]
+    return row + _deepwave_cells(task, deepwave_runs, seconds["gradient"])
 
 
-def gradients(data: Path | None) -> str:
-    tasks = filter(None, (load(name, data) for name in ("marmousi-8", "marmousi-20", "salt-3d")))
+def gradients(names: Sequence[str], data: Path | None) -> str:
     header = [
         "shot",
         "our error",
@@ -71,9 +82,10 @@ def gradients(data: Path | None) -> str:
         "÷ `record`",
         "÷ `solve`",
         "Deepwave's error",
+        "Deepwave, seconds",
         "Deepwave ÷ ours",
     ]
-    return table(header, map(_gradient_row, tasks))
+    return table(header, map(_gradient_row, available(names, data)))
 
 
 def _sixteen_shots(data: str) -> list[float]:
