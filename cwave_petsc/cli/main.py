@@ -1,58 +1,55 @@
-"""The entry point."""
+"""The entry point of `cwave`: it reads the options, runs one command, and reports its errors."""
 
+import contextlib
 import io
+import os
 import sys
 import time
 import warnings
-from typing import Any
+from pathlib import Path
 
 from .. import __version__
-from ..errors import InputError, WaveError, WaveWarning, suggestion
+from ..errors import InputError, WaveError, suggestion, warn
+from ..io.models.table import FORMATS
 from ..runtime import mpi_comm
 from ..settings.database import Database, unused, unused_message
-from ..settings.files import Options, as_words, options_folder, parse_options
+from ..settings.files import Options, as_words, options_folder, parse_options, split_words
 from ..settings.reference import EQUATION, help_text
 from ..settings.table import COMMAND_GROUPS, OWN_OPTIONS, SOLVER_GROUPS, Settings
-from .commands.check import check
-from .commands.compare import compare
-from .commands.invert import invert
-from .commands.migrate import migrate
-from .commands.simulate import simulate
-from .commands.survey import run_survey
-from .commands.survey_job import Stopped
-from .outputs import pipe
+from .commands import check, compare, invert, migrate, simulate, survey
+from .inputs.job import Job
+from .outputs import results, signals
+from .outputs.folder import OutputFolder
 
 _USAGE = """
   cwave -options_file three_layer.opts
   cwave -wave_model vp.bin -wave_model_shape 500,174 -wave_model_spacing 20 \\
         -wave_source 5000,40 -wave_frequency 5 -wave_end_time 2 -wave_output shot
-  cwave check -options_file shot.opts      reads and plans all, and takes no step
   cwave -options_file model.opts -wave_shots geometry.csv -wave_output survey
+  cwave check -options_file shot.opts
+      reads and plans a run, and takes no step
   cwave migrate -options_file model.opts -wave_data survey/traces.sgy
+      makes an image by reverse-time migration (RTM), or by LSRTM with -ksp_type lsqr
   cwave invert -options_file model.opts -wave_data survey/traces.sgy -tao_max_it 10
+      finds the speed by full-waveform inversion (FWI)
   cwave compare -wave_problem example1 -wave_compare richardson,chebyshev,cg
-  cwave options      lists the options files that come with the package
+      solves one problem with several KSPs
+  cwave options
+      lists the options files that come with the package
 
 PETSc's options work too: -ksp_type, -pc_type, -ksp_monitor, -log_view, … To list them, add
 -help to a run."""
+# Each command's function, and the files that it writes. None stands for plain `cwave`.
 _COMMANDS = {
-    None: simulate,
-    "check": check,
-    "compare": compare,
-    "migrate": migrate,
-    "invert": invert,
+    None: (simulate.simulate, results.FILES),
+    "check": (check.check, check.FILES),
+    "compare": (compare.compare, compare.FILES),
+    "migrate": (migrate.migrate, migrate.FILES),
+    "invert": (invert.invert, invert.FILES),
 }
+_SURVEY = survey.run_survey, survey.FILES  # plain `cwave` with -wave_shots
 # PETSc reads these as it ends.
-_READ_LATER = (
-    "options_",
-    "log_",
-    "malloc",
-    "memory_",
-    "objects_",
-    "citations",
-    "get_total",
-    "help",
-)
+_READ_LAST = ("options_", "log_", "malloc", "memory_", "objects_", "citations", "get_total", "help")
 
 
 def _information(action: str | None, words: list[str]) -> str | None:
@@ -60,12 +57,13 @@ def _information(action: str | None, words: list[str]) -> str | None:
     if words in (["-version"], ["--version"]):
         return f"cwave-petsc {__version__}"
     if action in ("help", *_COMMANDS) and words in ([], ["-help"], ["--help"], ["-h"]):
-        return "\n".join([EQUATION, _USAGE, help_text(COMMAND_GROUPS | SOLVER_GROUPS)])
+        options = help_text(COMMAND_GROUPS | SOLVER_GROUPS, choices={"model_format": FORMATS})
+        return "\n".join([EQUATION, _USAGE, options])
     return _options_files() if action == "options" else None
 
 
 def main() -> int:
-    """Exits with 2 for bad input, 1 for a failed run, and 128 plus its number after a signal."""
+    """Returns the status: 2 for bad input, 1 for a failed run, and 128 + N after signal N."""
     words, comm = sys.argv[1:], None
     action = words.pop(0) if words and not words[0].startswith("-") else None
     if isinstance(sys.stdout, io.TextIOWrapper):
@@ -74,21 +72,23 @@ def main() -> int:
         if text := _information(action, words):
             print(text, flush=True)
             return 0
-        options = _start_petsc(action, words)
+        options, options_files = _start_petsc(action, words)
         comm = mpi_comm()
-        pipe.watch()
+        signals.watch_pipe()
         _show_warnings_once(comm.rank)
-        return _run(action, options, comm)
+        database = Database()
+        database.refuse_misspelt()
+        return _run(Job(action, database.read(Settings()), options, options_files, comm))
     except WaveError as error:
-        if pipe.is_closed():  # PETSc could not print a monitor's line
-            return pipe.STATUS
+        if signals.pipe_is_closed():  # PETSc could not print a monitor's line
+            return signals.PIPE_STATUS
         if comm is None or comm.rank == 0:
             print(f"cwave: error: {error}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
     except BrokenPipeError:
-        pipe.silence()
-        return pipe.STATUS
-    except Stopped as stop:  # the ranks may be anywhere in their shots
+        signals.silence_output()
+        return signals.PIPE_STATUS
+    except signals.Stopped as stop:  # the ranks may be anywhere in their shots
         if str(stop):
             print(f"cwave: {stop}", file=sys.stderr, flush=True)
         if comm is not None and comm.size > 1:
@@ -96,8 +96,8 @@ def main() -> int:
             comm.Abort(stop.status)
         return stop.status
     except (Exception, KeyboardInterrupt) as error:  # perhaps on this rank alone
-        if pipe.is_closed():
-            return pipe.STATUS
+        if signals.pipe_is_closed():
+            return signals.PIPE_STATUS
         is_interrupt = isinstance(error, KeyboardInterrupt)
         words = ["interrupted"] if is_interrupt else ["error:", f"{type(error).__name__}: {error}"]
         print("cwave:", *words, file=sys.stderr, flush=True)
@@ -106,17 +106,21 @@ def main() -> int:
         return 130 if is_interrupt else 1
 
 
-def _start_petsc(action: str | None, words: list[str]) -> Options:
-    """We read the options files, as PETSc stumbles over the ways in which people save them."""
+def _start_petsc(action: str | None, words: list[str]) -> tuple[Options, list[Path]]:
+    """Start PETSc, and return all options and the files that they came from.
+
+    We read the options files ourselves, as PETSc stumbles over the ways in which people save them.
+    """
     import petsc4py
 
+    files: list[Path] = []
     try:
         if action not in _COMMANDS:
             hint = suggestion(action or "", [*filter(None, _COMMANDS), "options"])
             raise InputError(
                 f"There is no command '{action}'.{hint} A file goes after -options_file."
             )
-        options = parse_options(words, "The command line")
+        options = parse_options(words, "The command line", files)
     except InputError:
         petsc4py.init(sys.argv[:1])
         if mpi_comm().rank > 0:
@@ -124,11 +128,16 @@ def _start_petsc(action: str | None, words: list[str]) -> Options:
         raise
     # We report unused options ourselves, and not after an error.
     petsc4py.init([sys.argv[0], *as_words({"options_left": "0"} | options)])
-    return {k: v for k, v in _from_elsewhere().items() if k not in options} | options
+    inherited = {k: v for k, v in _environment_options(files).items() if k not in options}
+    return inherited | options, files
 
 
-def _from_elsewhere() -> Options:
-    """What PETSc has also taken from PETSC_OPTIONS and from its .petscrc files."""
+def _environment_options(files: list[Path]) -> Options:
+    """What PETSc has taken from PETSC_OPTIONS and .petscrc. The files that it read join `files`."""
+    lines = [f"-options_file {name}" for name in ("~/.petscrc", ".petscrc", "petscrc")]
+    for line in [*lines, os.environ.get("PETSC_OPTIONS", "")]:
+        with contextlib.suppress(InputError):
+            parse_options(split_words(line, "PETSC_OPTIONS"), "PETSC_OPTIONS", files)
     database = Database()
     found = database.peek("")
     # The listing cuts a value at its spaces, and ours may be paths.
@@ -140,21 +149,19 @@ def _from_elsewhere() -> Options:
     }
 
 
-def _run(action: str | None, options: Options, comm: Any) -> int:
-    database = Database()
-    database.refuse_misspelt()
-    settings = database.read(Settings())
-    _refuse_strangers(action, settings)
-    command = run_survey if action is None and settings.shots else _COMMANDS[action]
-    status = command(settings, options, comm)
-    names = unused(name for name in options if not name.startswith(_READ_LATER))
+def _run(job: Job) -> int:
+    _refuse_foreign_options(job.command, job.settings)
+    run, files = _SURVEY if job.command is None and job.settings.shots else _COMMANDS[job.command]
+    with OutputFolder(job, files) as folder:
+        status = run(job, folder)
+    names = unused(name for name in job.options if not name.startswith(_READ_LAST))
     if names and status == 0:
-        warnings.warn(unused_message(names), WaveWarning, stacklevel=1)
+        warn(unused_message(names))
     return status
 
 
-def _refuse_strangers(action: str | None, settings: Settings) -> None:
-    """Options of another command, and those of surveys in a single run."""
+def _refuse_foreign_options(action: str | None, settings: Settings) -> None:
+    """Refuse the options of another command, and those of surveys in a single run."""
     is_survey = settings.shots or settings.data or action in ("migrate", "invert")
     for owner, options in OWN_OPTIONS.items():
         for option in options:
@@ -170,7 +177,7 @@ def _refuse_strangers(action: str | None, settings: Settings) -> None:
 def _show_warnings_once(rank: int) -> None:
     seen = set()
 
-    def show(message: Warning | str, *_: Any, **__: Any) -> None:
+    def show(message: Warning | str, *_: object, **__: object) -> None:
         if rank == 0 and str(message) not in seen:
             seen.add(str(message))
             print(f"cwave: warning: {message}", file=sys.stderr, flush=True)

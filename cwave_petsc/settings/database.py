@@ -1,4 +1,6 @@
-"""Reading PETSc's options database, and lending it options for a while."""
+"""Reading PETSc's options database, and setting options in it for the length of a block."""
+
+from __future__ import annotations
 
 import contextlib
 import ctypes
@@ -9,7 +11,7 @@ from collections.abc import Iterable, Iterator
 from typing import Any, TypeVar
 
 from ..errors import InputError, suggestion, warn
-from ..runtime import PETSc, call_petsc, on_first_rank
+from ..runtime import MPI, PETSc, call_petsc, on_first_rank
 from . import values
 from .files import Options, parse_options, split_words
 from .table import OPTIONS, SolverSettings
@@ -73,7 +75,7 @@ class Database:
                 raise InputError(f"There is no option {start}{name}.{hint} -help lists them all.")
 
 
-def parsed_line(text: str, comm: Any) -> Options:
+def parsed_line(text: str, comm: MPI.Comm) -> Options:
     """The options that a program gives as a string."""
     if not isinstance(text, str):
         raise InputError('options must be a string, such as "-ksp_type cg".')
@@ -100,7 +102,7 @@ def lent(options: Options) -> Iterator[None]:
 
 
 def unused(names: Iterable[str]) -> list[str]:
-    """Those of the options that nothing has read."""
+    """The names of the options that nothing has read."""
 
     def is_used(name: str) -> bool:
         used = ctypes.c_int(0)
@@ -118,8 +120,11 @@ def unused_message(names: list[str]) -> str:
 
 
 def warn_of_lost_command_line() -> None:
-    """`from petsc4py import PETSc` starts PETSc without it, and nothing tells that from a
-    program that keeps it back on purpose, so we do not put it in."""
+    """Warn if the command line has our options, but PETSc was started without it.
+
+    `from petsc4py import PETSc` does that. A program may also withhold its command line on purpose,
+    so we do not add it to the database.
+    """
     count, arguments = ctypes.c_int(0), ctypes.c_void_p()
     call_petsc("PetscGetArgs", ctypes.byref(count), ctypes.byref(arguments))
     meant = [w for w in sys.argv[1:] if re.match(r"-(\w*_)?(wave|ksp|pc|ts|options)_\w+$", w)]

@@ -15,7 +15,10 @@ _DEEPEST_NESTING = 16
 
 
 def options_folder() -> Path:
-    """The folder of the options files that come with the package."""
+    """Return the folder of the options files that come with the package, such as paper.opts.
+
+    `-options_file NAME` finds them there by name, from any working directory.
+    """
     package = Path(__file__).parents[1]
     installed = package / "options_files"
     return installed if installed.is_dir() else package.parent / "options"
@@ -31,18 +34,22 @@ def split_words(line: str, where: str) -> list[str]:
         raise InputError(f"{where} has a quote that is not closed.") from None
 
 
-def parse_options(words: Iterable[str], where: str, depth: int = 0) -> Options:
-    """A later option replaces an earlier one. Each -options_file is read in its place."""
-    return _combine([(list(words), where)], depth)
+def parse_options(words: Iterable[str], where: str, files: list[Path] | None = None) -> Options:
+    """The options of a command line, of which a later one replaces an earlier one.
+
+    Each -options_file is read in its place, and added to `files`. Errors begin with `where`.
+    """
+    return _combine([(list(words), where)], 0, [] if files is None else files)
 
 
-def _combine(lines: list[tuple[list[str], str]], depth: int) -> Options:
+def _combine(lines: list[tuple[list[str], str]], depth: int, files: list[Path]) -> Options:
     options: Options = {}
     prefixes: list[str] = []
     for words, where in lines:
         for name, value in _pairs(words, where):
             if name == "options_file":
-                options |= {"".join(prefixes) + k: v for k, v in _read(value, depth).items()}
+                included = _read(value, depth, files)
+                options |= {"".join(prefixes) + k: v for k, v in included.items()}
             elif name == "prefix_push":
                 prefixes.append(value or "")
             elif name == "prefix_pop":
@@ -73,21 +80,22 @@ def _pairs(words: list[str], where: str) -> list[tuple[str, str | None]]:
     return pairs
 
 
-def _read(name: str | None, depth: int) -> Options:
+def _read(name: str | None, depth: int, files: list[Path]) -> Options:
     if not name:
         raise InputError("-options_file needs the path of a file.")
     if depth >= _DEEPEST_NESTING:
         raise InputError(f"The options file {name} includes itself. Remove that -options_file.")
-    lines = read_lines(_locate(name), "options file", MOST_BYTES)
+    files.append(path := _locate(name))
+    lines = read_lines(path, "options file", MOST_BYTES)
     if not "".join(lines).strip():
         raise InputError(f"The options file {name} is empty. Save it again, or leave it out.")
     places = [f"Line {number} of {name}" for number in range(1, len(lines) + 1)]
     words = [(split_words(line, place), place) for line, place in zip(lines, places, strict=True)]
-    return _combine(words, depth + 1)
+    return _combine(words, depth + 1, files)
 
 
 def _locate(name: str) -> Path:
-    """The file itself; failing that, `x`, `x.opts` and `options/x.opts` mean the shipped one."""
+    """Find a file. If it does not exist, `x`, `x.opts` and `options/x.opts` mean a shipped one."""
     path = Path(name).expanduser()
     if path.is_file() or str(path.parent) not in (".", "options"):
         return path

@@ -1,6 +1,7 @@
 """The table of options, written out for -help and for the docs."""
 
 import textwrap
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 from .table import COMMAND_GROUPS, SOLVER_GROUPS, Option
@@ -25,12 +26,16 @@ def _text(option: Option) -> str:
     return option.text + (f" Default: {default}." if option.default else "")
 
 
-def help_text(groups: dict[str, list[Option]], prefix: str = "") -> str:
+def help_text(
+    groups: dict[str, list[Option]], prefix: str = "", choices: Mapping[str, Iterable[str]] = {}
+) -> str:
+    """The text of -help. `choices` has, by option, the words that only a higher layer knows."""
     lines = []
     for title, options in groups.items():
         lines += ["", f"{title}:"]
         for option in options:
-            lines.append(f"  -{prefix}wave_{option.name} {option.kind.placeholder}".rstrip())
+            value = "|".join(choices.get(option.name, [option.kind.placeholder]))
+            lines.append(f"  -{prefix}wave_{option.name} {value}".rstrip())
             lines.append(textwrap.indent(textwrap.fill(_text(option), 90), " " * 6))
     return "\n".join(lines)
 

@@ -4,9 +4,11 @@ The parser, -help and docs/options.md all read this table.
 """
 
 import dataclasses
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
+from ..errors import InputError
 from ..planning.compact.space import INVERSES
 from ..planning.compact.step_coefficients import START_FORCING
 from ..problem.examples import EXAMPLES
@@ -20,10 +22,10 @@ class Option:
     name: str  # without -wave_
     kind: v.Kind
     text: str
-    default: Any
+    default: object
 
 
-def _option(kind: v.Kind, text: str, default: Any = None) -> Any:
+def _option(kind: v.Kind, text: str, default: object = None) -> Any:
     return dataclasses.field(default=default, metadata={"kind": kind, "text": text})
 
 
@@ -32,74 +34,74 @@ def _option(kind: v.Kind, text: str, default: Any = None) -> Any:
 class _Accuracy:
     title = "Accuracy"
 
-    accuracy: float | None = _option(v.POSITIVE, "The relative error of the traces to aim for, such as 0.01. The mesh to compute on, the stencil, the step and the layers are then chosen for it.")
+    accuracy: float | None = _option(v.POSITIVE, "The relative error of the traces to aim for, such as 0.01. The computational mesh, the stencil, the time step and the PML are then chosen for it. Unless an option asks for one of the paper's schemes or solvers, the run uses an explicit stencil that is not the paper's.")
     verify: bool = _option(v.FLAG, "Measure the error by a second, finer run.", False)
-    sampling: str | None = _option(v.choice("point", "filtered"), "The medium at the nodes: its values there, or ρ without what the mesh cannot carry. Point by default, and filtered with -wave_accuracy.")
+    sampling: str | None = _option(v.choice("point", "filtered"), "How the medium is put on the mesh: point takes its values at the nodes, and filtered first removes from ρ the detail that the mesh cannot resolve. The default is point, or filtered with -wave_accuracy.")
 
 
 @dataclass(frozen=True)
 class _Scheme:
     title = "Scheme"
 
-    scheme: str = _option(v.choice(*SCHEMES), "The finite-difference scheme.", "product")
-    stepping: str | None = _option(v.choice("implicit", "corrected", "leapfrog"), "How a step is taken: by solving the scheme's system; by one correction in place of the solve, as with fast.opts; or with σ = 0, whose time error is taken out where there is neither f nor g. Implicit by default.")
-    order: str | None = _option(v.choice("4", "6", "8"), "The order in space; 4, the paper's, by default.")
-    fit: float | None = _option(v.POSITIVE, "Fit the weights of order 8 to the waves with kh under this θ, from 0.3 to 3: 2π over the nodes in the shortest wavelength.")
-    sigma: float | None = _option(v.NUMBER, "The weight σ. The default, 1/12, alone is 4th order; from 1/4 on, every step is stable.")
-    beta: float | None = _option(v.NUMBER, "β of the family; 1 by default.")
-    gamma: float | None = _option(v.NUMBER, "γ of the 3D family; 1 by default.")
-    theta: float | None = _option(v.NUMBER, "θ of the 3D family; 1 by default.")
-    kappa: float | None = _option(v.NUMBER, "κ, for the member β = 2, γ = 12(1 − κ), θ = 4(κ − 1) of the 3D family.")
-    start_forcing: str = _option(v.choice(*START_FORCING), "f_N⁰ from f at 0 and τ/2; at 0, τ and 2τ; or at −τ, 0 and τ.", "midpoint")
+    scheme: str = _option(v.choice(*SCHEMES), "The finite-difference scheme, from those of the paper.", "product")
+    stepping: str | None = _option(v.choice("implicit", "corrected", "leapfrog"), "How a time step is taken. implicit, the default, solves the scheme's linear system. corrected makes one correction in place of the solve, as fast.opts does. leapfrog sets σ = 0, and removes the time dispersion if there is neither a forcing f nor boundary data g.")
+    order: str | None = _option(v.choice("4", "6", "8"), "The order of accuracy in space. The default is the paper's, 4.")
+    fit: float | None = _option(v.POSITIVE, "Optimise the weights of order 8 for the waves with kh up to this value, which is from 0.3 to 3. It is 2π over the number of nodes in the shortest wavelength.")
+    sigma: float | None = _option(v.NUMBER, "The scheme's weight σ. Only the default, 1/12, is 4th order in time. From 1/4 on there is no CFL limit.")
+    beta: float | None = _option(v.NUMBER, "The parameter β of -wave_scheme family. The default is 1.")
+    gamma: float | None = _option(v.NUMBER, "The parameter γ of the 3D family. The default is 1.")
+    theta: float | None = _option(v.NUMBER, "The parameter θ of the 3D family. The default is 1.")
+    kappa: float | None = _option(v.NUMBER, "The parameter κ, which picks the member β = 2, γ = 12(1 − κ), θ = 4(κ − 1) of the 3D family.")
+    start_forcing: str = _option(v.choice(*START_FORCING), "The times at which f is sampled for the first step's forcing f_N⁰. In the order of the choices, they are 0 and τ/2; 0, τ and 2τ; and −τ, 0 and τ.", "midpoint")
 
 
 @dataclass(frozen=True)
 class _Time:
-    title = "Time and sides"
+    title = "Time steps and boundaries"
 
     end_time: float | None = _option(v.measure(v.POSITIVE, TIME), "The time to stop at.")
-    steps: int | None = _option(v.COUNT, "The number of equal steps; by default, as many as stay within 0.9 of the stability limit.")
-    check_stability: bool = _option(v.FLAG, "Refuse a step past the stability limit.", True)
-    absorb: tuple[str, ...] | None = _option(v.WORDS, "The sides that absorb: all, or some of left, right, top, bottom, front, back, xmin … zmax. A side that no option names is a Dirichlet (free) surface.")
-    rigid: tuple[str, ...] | None = _option(v.WORDS, "The sides on which the normal derivative vanishes. For these options, all means all that are not named otherwise.")
-    periodic: tuple[str, ...] | None = _option(v.WORDS, "The axes that repeat: some of x, y and z.")
-    absorb_cells: int | None = _option(v.COUNT, "The thickness of the absorbing layers; by default, each side's follows from the wavelength and from how flatly waves graze it.")
+    steps: int | None = _option(v.COUNT, "The number of equal time steps. By default, it is the least that keeps the step within 0.9 of the CFL (stability) limit.")
+    check_stability: bool = _option(v.FLAG, "Refuse a time step past the CFL limit.", True)
+    absorb: tuple[str, ...] | None = _option(v.WORDS, "The sides that absorb, by a perfectly matched layer (PML): all, or some of left, right, top, bottom, front, back, xmin … zmax. A side that no option names is a Dirichlet (free) surface.")
+    rigid: tuple[str, ...] | None = _option(v.WORDS, "The rigid (Neumann) sides, on which the normal derivative vanishes. Here and in -wave_absorb, all means every side that no other option names.")
+    periodic: tuple[str, ...] | None = _option(v.WORDS, "The periodic axes: some of x, y and z.")
+    absorb_cells: int | None = _option(v.COUNT, "The thickness of the PML, in cells. By default, it is chosen for each side from the wavelength and from the angle at which waves graze the side.")
 
 
 @dataclass(frozen=True)
 class _Solve:
-    title = "Upper-level solve"
+    title = "The linear solve of each step"
 
-    inverse: str | None = _option(v.choice(*INVERSES), "How B_h⁻¹ is applied; by default, the fastest way that is exact for the scheme.")
-    guess: str = _option(v.choice("sigma0", "previous", "extrapolated", "previous_w"), "The initial guess: the σ = 0 scheme; v^m; 2v^m − v^(m−1); or the last step's w = Λ_t v.", "sigma0")
+    inverse: str | None = _option(v.choice(*INVERSES), "How the inverse of the compact operator B_h is applied: by tridiagonal line solves, or by the FFT. The default is the fastest way that is exact for the scheme.")
+    guess: str = _option(v.choice("sigma0", "previous", "extrapolated", "previous_w"), "The KSP's initial guess in each step. sigma0 is the step of the σ = 0 scheme, previous is v^m, extrapolated is 2v^m − v^(m−1), and previous_w reuses the last step's w = Λ_t v.", "sigma0")
     assemble: bool = _option(v.FLAG, "Assemble the operator as an AIJ matrix. A -pc_type that needs the entries implies it.", False)
 
 
 @dataclass(frozen=True)
-class _Watching:
-    title = "Watching"
+class _Monitors:
+    title = "Monitors and viewers"
 
     monitor: bool = _option(v.FLAG, "Print the time and the iterations of each step.", False)
     energy_monitor: bool = _option(v.FLAG, "Print the discrete energy and the defect of its balance at each step.", False)
     maps: bool = _option(v.FLAG, "Make maps of the peak and of the root mean square of the field over the run.", False)
-    view: str | None = _option(v.VIEWER, "Describe the solver after the run.")
+    view: str | None = _option(v.VIEWER, "Describe the solver after the run, on the terminal or in a file: ascii:view.txt.")
     view_solution: str | None = _option(v.VIEWER, "Send the last field to a PETSc viewer: binary:u.bin, vtk:u.vts, hdf5:u.h5.")
 
 
 @dataclass(frozen=True)
-class _Sharing:
+class _Resources:
     title = "Ranks and memory of a survey, which cw.Survey reads too"
 
-    shot_ranks: int | None = _option(v.COUNT, "The ranks that compute one shot together; by default 1, or more if there are too few shots.")
-    storage: str = _option(v.choice("sampled", "exact"), "How often an adjoint keeps the forward field: as the band needs, or at every step and in float64.", "sampled")
-    memory: float | None = _option(v.BYTES, "The budget of each rank. What does not fit is recomputed from checkpoints. By default, half of the rank's share of the free memory.")
+    shot_ranks: int | None = _option(v.COUNT, "The number of ranks that compute one shot together. The default is 1, or more if there are too few shots.")
+    storage: str = _option(v.choice("sampled", "exact"), "How the forward wavefield is stored for the adjoint run of RTM or FWI. sampled stores it as often as its frequency band needs, and exact stores it at every step and in float64.", "sampled")
+    memory: float | None = _option(v.BYTES, "The memory budget of each rank. The part of the stored wavefield that does not fit is recomputed from checkpoints. The default is half of the rank's share of the free memory.")
 
 
 @dataclass(frozen=True)
 class _BuiltIn:
     title = "Built-in problems"
 
-    problem: str | None = _option(v.choice(*EXAMPLES), "A built-in problem.")
+    problem: str | None = _option(v.choice(*EXAMPLES), "Solve a built-in problem: one of the paper's examples, or a manufactured solution.")
     layer_speeds: tuple[float, ...] | None = _option(v.POSITIVES, "The three speeds of three_layer in km/s, from left to right.")
 
 
@@ -107,30 +109,30 @@ class _BuiltIn:
 class _Medium:
     title = "Medium"
 
-    model: str | None = _option(v.PATH, "A file of speeds: raw floats, NumPy, HDF5, NetCDF, MATLAB, SEG-Y, SU, RSF, Fortran records, PETSc binary or text.")
-    model_shape: tuple[int, ...] | None = _option(v.COUNTS, "Its nodes along x, (y,) and depth. A raw or PETSc file needs it.")
-    model_spacing: tuple[float, ...] | None = _option(v.measure(v.POSITIVES, LENGTH), "The distance between its nodes: one number, or one for each axis. By default, what the file states.")
-    model_origin: tuple[float, ...] | None = _option(v.measure(v.NUMBERS, LENGTH), "The position of its first node; by default what the file states, or 0.")
-    model_axes: str | None = _option(v.WORD, "The order of its axes in the file, slowest first. By default what the file states, or xz or xyz, depth fastest; in a PETSc file, zx or zyx.")
-    model_format: str | None = _option(v.choice("raw", "npy", "npz", "hdf5", "netcdf", "matlab", "segy", "su", "rsf", "fortran", "petsc", "text"), "Its format, if neither its content nor its name tells.")
-    model_dtype: str | None = _option(v.choice("float32", "float64"), "A raw or Fortran file's numbers; by default, whichever fits its size.")
-    model_byte_order: str | None = _option(v.choice("little", "big"), "A raw file's byte order; little by default.")
+    model: str | None = _option(v.MODEL, "The velocity model, as a file of raw floats, NumPy, HDF5, NetCDF, MATLAB, SEG-Y, SU, RSF, Fortran records, PETSc binary or text. FILE:NAME picks one of a file's arrays.")
+    model_shape: tuple[int, ...] | None = _option(v.COUNTS, "The model's number of nodes along x, (y,) and depth. A raw or PETSc file needs it.")
+    model_spacing: tuple[float, ...] | None = _option(v.measure(v.POSITIVES, LENGTH), "The distance between the model's nodes: one number, or one for each axis. The default is what the file states.")
+    model_origin: tuple[float, ...] | None = _option(v.measure(v.NUMBERS, LENGTH), "The position of the model's first node. The default is what the file states, or 0.")
+    model_axes: str | None = _option(v.WORD, "The order of the model's axes in the file, slowest first. The default is what the file states, or else xz or xyz, with depth fastest; in a PETSc file it is zx or zyx.")
+    model_format: str | None = _option(v.any_word("raw", "npy", "npz", "hdf5", "netcdf", "matlab", "segy", "su", "rsf", "fortran", "petsc", "text"), "The model's file format, if neither the file's content nor its name tells it.")
+    model_dtype: str | None = _option(v.choice("float32", "float64"), "The type of the numbers in a raw or Fortran file. The default is whichever fits the file's size.")
+    model_byte_order: str | None = _option(v.choice("little", "big"), "The byte order of a raw file. The default is little.")
     model_key: str | None = _option(v.WORD, "The array or the column to take from a file that has several.")
-    speed: float | None = _option(v.measure(v.POSITIVE, SPEED), "A uniform medium of this speed, in place of a file.")
-    lengths: tuple[float, ...] | None = _option(v.measure(v.POSITIVES, LENGTH), "The sides of the uniform medium's box.")
+    speed: float | None = _option(v.measure(v.POSITIVE, SPEED), "The speed of a uniform medium, in place of a model file.")
+    lengths: tuple[float, ...] | None = _option(v.measure(v.POSITIVES, LENGTH), "The side lengths of the uniform medium's box.")
 
 
 @dataclass(frozen=True)
 class _DensityAndLosses:
     title = "Density, losses and initial pressure"
-    density: float | str | None = _option(v.NUMBER_OR_PATH, "The density. A file is laid out as it states, or else as the model is; FILE:NAME picks an array.")
-    quality: float | str | None = _option(v.NUMBER_OR_PATH, "Q, which is constant over the band.")
-    attenuation: float | str | None = _option(v.NUMBER_OR_PATH, "In place of Q, the attenuation in dB/(cm·MHzʸ).")
-    attenuation_power: float | None = _option(v.POSITIVE, "Its power y, up to 2.")
-    reference_frequency: float | None = _option(v.measure(v.POSITIVE, FREQUENCY), "With losses, the frequency at which the speed holds; by default the wavelet's peak.")
-    air: float | None = _option(v.measure(v.POSITIVE, SPEED), "Hold the field at zero where the model is slower than this.")
-    initial: str | None = _option(v.PATH, "A model file of the pressure at t = 0.")
-    initial_smoothing: float | None = _option(v.measure(v.POSITIVE, LENGTH), "Smooth it by a Gaussian of this width.")
+    density: float | str | None = _option(v.NUMBER_OR_MODEL, "The density, as a number or a model file. A file is laid out as it states, or else as the velocity model is. FILE:NAME picks one of its arrays.")
+    quality: float | str | None = _option(v.NUMBER_OR_MODEL, "The quality factor Q, as a number or a model file. It is constant over the frequency band.")
+    attenuation: float | str | None = _option(v.NUMBER_OR_MODEL, "The power-law attenuation in dB/(cm·MHzʸ), as a number or a model file, in place of Q.")
+    attenuation_power: float | None = _option(v.POSITIVE, "The power y of the frequency in that attenuation, up to 2.")
+    reference_frequency: float | None = _option(v.measure(v.POSITIVE, FREQUENCY), "The frequency at which the given speed holds in a medium with losses. The default is the wavelet's peak frequency.")
+    air: float | None = _option(v.measure(v.POSITIVE, SPEED), "Treat the nodes where the model is slower than this speed as air, and hold the field at zero there.")
+    initial: str | None = _option(v.MODEL, "A model file of the pressure at t = 0.")
+    initial_smoothing: float | None = _option(v.measure(v.POSITIVE, LENGTH), "Smooth the initial pressure by a Gaussian of this width.")
 
 
 @dataclass(frozen=True)
@@ -142,32 +144,32 @@ class _Units:
 
 
 @dataclass(frozen=True)
-class _Survey:
+class _SourcesAndReceivers:
     title = "Sources and receivers"
 
     source: tuple[tuple[float, ...], ...] | None = _option(v.measure(v.POINTS, LENGTH), "The position of a source, or of several that fire together.")
     sources: str | None = _option(v.PATH, "A table of sources: their positions and perhaps their delays, amplitudes and shots.")
     source_line: tuple[tuple[float, ...], ...] | None = _option(v.measure(v.POINTS, LENGTH), "A line of sources, as FIRST:LAST:COUNT.")
-    source_delays: tuple[float, ...] | None = _option(v.measure(v.NUMBERS, TIME), "By how much each source fires later.")
-    source_amplitudes: tuple[float, ...] | None = _option(v.NUMBERS, "The factor of each source's wavelet.")
+    source_delays: tuple[float, ...] | None = _option(v.measure(v.NUMBERS, TIME), "The delay with which each source fires.")
+    source_amplitudes: tuple[float, ...] | None = _option(v.NUMBERS, "The factor by which each source's wavelet is scaled.")
     focus: tuple[float, ...] | None = _option(v.measure(v.NUMBERS, LENGTH), "Delay the sources so that their pulses meet at this point, along straight rays.")
     shot: str | None = _option(v.WORD, "The shot to take from tables that hold several.")
-    frequency: float | None = _option(v.measure(v.POSITIVE, FREQUENCY), "The peak frequency of their Ricker wavelet.")
-    delay: float | None = _option(v.measure(v.NUMBER, TIME), "The time of its peak; 1.5 periods by default.")
-    wavelet: str | None = _option(v.PATH, "A text file of times and amplitudes, in place of the Ricker.")
-    wavelet_interval: float | None = _option(v.measure(v.POSITIVE, TIME), "The time between its samples, if it holds amplitudes alone.")
+    frequency: float | None = _option(v.measure(v.POSITIVE, FREQUENCY), "The peak frequency of the sources' Ricker wavelet.")
+    delay: float | None = _option(v.measure(v.NUMBER, TIME), "The time of the Ricker wavelet's peak. The default is 1.5 periods.")
+    wavelet: str | None = _option(v.PATH, "A text file of times and amplitudes, in place of the Ricker wavelet.")
+    wavelet_interval: float | None = _option(v.measure(v.POSITIVE, TIME), "The time between the samples of a wavelet file that holds amplitudes alone.")
     receivers: str | None = _option(v.PATH, "A table of receiver positions.")
-    receiver_line: tuple[tuple[float, ...], ...] | None = _option(v.measure(v.POINTS, LENGTH), "FIRST:LAST:COUNT, as in 100,40:900,40:81. More lines may follow, after a colon.")
+    receiver_line: tuple[tuple[float, ...], ...] | None = _option(v.measure(v.POINTS, LENGTH), "A line of receivers, as FIRST:LAST:COUNT, such as 100,40:900,40:81. More lines may follow, after a colon.")
 
 
 @dataclass(frozen=True)
 class _Shots:
-    title = "Many shots"
+    title = "Surveys of many shots"
 
-    shots: str | None = _option(v.PATH, "A survey's geometry: a SEG-Y file, a table of traces, or a table of sources that share the receivers of the other options.")
-    streamer: bool = _option(v.FLAG, "Those receivers move with the source: their horizontal positions are offsets from it.", False)
+    shots: str | None = _option(v.PATH, "The geometry of a survey: a SEG-Y file, a table of traces, or a table of sources that share the receivers of -wave_receivers and -wave_receiver_line.")
+    streamer: bool = _option(v.FLAG, "Move the shared receivers with the source, as a towed streamer. Their horizontal positions are then offsets from the source.", False)
     source_depth: float | None = _option(v.measure(v.NUMBER, LENGTH), "The depth of all sources, in place of the one in SEG-Y headers.")
-    receiver_depth: float | None = _option(v.measure(v.NUMBER, LENGTH), "The same for the receivers.")
+    receiver_depth: float | None = _option(v.measure(v.NUMBER, LENGTH), "The depth of all receivers, in place of the one in SEG-Y headers.")
 
 
 @dataclass(frozen=True)
@@ -175,87 +177,92 @@ class _Imaging:
     title = "cwave migrate and cwave invert"
 
     data: str | None = _option(v.PATH, "The observed traces: SEG-Y, whose headers give the geometry unless -wave_shots does, or .npy as [trace, time].")
-    precondition: str = _option(v.choice("illumination", "depth", "none"), "What evens out the strength of the image or of the update.", "illumination")
-    water_depth: float | None = _option(v.measure(v.NUMBER, LENGTH), "Leave the model as it is down to this depth.")
-    water_speed: float | None = _option(v.measure(v.POSITIVE, SPEED), "Leave it as it is, from the top down, while it is no faster than this.")
+    precondition: str = _option(v.choice("illumination", "depth", "none"), "The diagonal preconditioner that evens out the RTM image or the FWI update: the source illumination (pseudo-Hessian), a gain with depth, or none.", "illumination")
+    water_depth: float | None = _option(v.measure(v.NUMBER, LENGTH), "Mask the water layer: leave the model unchanged, and the image zero, down to this depth.")
+    water_speed: float | None = _option(v.measure(v.POSITIVE, SPEED), "Mask the water layer by its speed: from the top down, as long as the model is no faster than this.")
 
 
 @dataclass(frozen=True)
 class _Migration:
-    title = "cwave migrate"
+    title = "cwave migrate: reverse-time migration (RTM), or least-squares RTM (LSRTM) with -ksp_type lsqr"
 
-    subtract: bool = _option(v.FLAG, "Take the model's own traces, such as the direct wave, from the data first.", True)
-    time_reversal: bool = _option(v.FLAG, "Find the initial pressure that the traces came from. There are no sources.", False)
+    subtract: bool = _option(v.FLAG, "Subtract the traces that the model itself gives, such as the direct wave, from the data before migrating it.", True)
+    time_reversal: bool = _option(v.FLAG, "In place of RTM, find by time reversal the initial pressure that the traces came from, as in photoacoustics. There are no sources.", False)
 
 
 @dataclass(frozen=True)
 class _Inversion:
-    title = "cwave invert"
+    title = "cwave invert: full-waveform inversion (FWI)"
 
-    speed_bounds: tuple[float, ...] | None = _option(v.measure(v.POSITIVES, SPEED), "The least and the greatest speed; by default 0.8 and 1.25 times those of the start.")
-    bands: tuple[float, ...] | None = _option(v.measure(v.POSITIVES, FREQUENCY), "Invert the data under each of these frequencies in turn. One above the wavelet's band takes all of it, as is the default.")
-    smoothing: float | None = _option(v.measure(v.POSITIVE, LENGTH), "Smooth the change of the model by a Gaussian of this width.")
-    estimate_wavelet: bool = _option(v.FLAG, "Fit each shot's wavelet to its data, at every evaluation.", False)
+    speed_bounds: tuple[float, ...] | None = _option(v.measure(v.POSITIVES, SPEED), "The least and the greatest speed that FWI may reach. The defaults are 0.8 and 1.25 times those of the starting model.")
+    bands: tuple[float, ...] | None = _option(v.measure(v.POSITIVES, FREQUENCY), "Multiscale FWI: invert the data low-passed at each of these frequencies in turn. A frequency above the wavelet's band takes all of the data, as is the default.")
+    smoothing: float | None = _option(v.measure(v.POSITIVE, LENGTH), "Smooth FWI's update of the model by a Gaussian of this width.")
+    estimate_wavelet: bool = _option(v.FLAG, "Estimate each shot's source wavelet from its data, at every evaluation of the misfit.", False)
 
 
 @dataclass(frozen=True)
 class _Mesh:
     title = "Mesh"
 
-    cells: tuple[int, ...] | None = _option(v.COUNTS, "The cells along each axis. One number is for x, and the other axes keep their proportion.")
+    cells: tuple[int, ...] | None = _option(v.COUNTS, "The number of cells along each axis. A single number is for x, and the other axes keep their proportion.")
     refine: int | None = _option(v.COUNT, "Cut each cell into this many along each axis.")
     nodes_per_wavelength: float | None = _option(v.POSITIVE, "Choose the mesh that has this many nodes in the shortest wavelength.")
-    grading: tuple[float, ...] | None = _option(v.POSITIVES, "A non-uniform mesh: the factor by which the steps grow along each axis.")
-    nodes: tuple[str, ...] | None = _option(v.PATHS, "A non-uniform mesh: a file of coordinates for each axis.")
-    time_grading: float | None = _option(v.POSITIVE, "Non-uniform time levels: the factor by which the -wave_steps steps grow.")
-    times: str | None = _option(v.PATH, "Non-uniform time levels: a file of them, from 0 to the end.")
+    grading: tuple[float, ...] | None = _option(v.POSITIVES, "Make the mesh non-uniform, with cells that grow by this factor from one end of each axis to the other.")
+    nodes: tuple[str, ...] | None = _option(v.PATHS, "Read a non-uniform mesh from these files, one of coordinates for each axis.")
+    time_grading: float | None = _option(v.POSITIVE, "Make the time steps non-uniform, growing by this factor from the first to the last.")
+    times: str | None = _option(v.PATH, "Read non-uniform time levels, from 0 to the end time, from this file.")
 
 
 @dataclass(frozen=True)
 class _Output:
     title = "Output"
 
-    output: str | None = _option(v.PATH, "The folder for the results. By default the first free one of cwave-output, cwave-output-2, …; none if the solution is known.")
-    overwrite: bool = _option(v.FLAG, "Replace earlier results in that folder.", False)
-    trace_formats: tuple[str, ...] | None = _option(v.choices("npy", "csv", "segy", "hdf5"), "The files of traces to write; by default npy, csv and, if it can hold them, segy. hdf5 means -wave_hdf5.")
+    output: str | None = _option(v.FOLDER, "The folder for the results. The default is the first free one of cwave-output, cwave-output-2, …, or none for a problem whose exact solution is known.")
+    overwrite: bool = _option(v.FLAG, "Replace earlier results in the output folder. A command that would replace one of its own input files is refused even so.", False)
+    trace_formats: tuple[str, ...] | None = _option(v.choices("npy", "csv", "segy", "hdf5"), "The formats in which the traces are written. The default is npy, csv and, if SEG-Y can hold the traces, segy. hdf5 means -wave_hdf5.")
     hdf5: bool = _option(v.FLAG, "Write results.h5, with the traces, the last field and the snapshots, and their axes and units.", False)
     trace_interval: float | None = _option(v.measure(v.POSITIVE, TIME), "Resample the traces to this interval.")
     snapshots: int | None = _option(v.COUNT, "Write the field at this many evenly spread times, for ParaView.")
-    animation: bool = _option(v.FLAG, "Make a GIF of the snapshots, 40 unless they are given.", False)
+    animation: bool = _option(v.FLAG, "Make a GIF of the snapshots. There are 40 unless -wave_snapshots gives their number.", False)
     pictures: bool = _option(v.FLAG, "Draw the model, the wavefield and the gather.", True)
-    checkpoint_seconds: float = _option(v.POSITIVE, "The time on the clock between checkpoints.", 600)
+    checkpoint_seconds: float = _option(v.POSITIVE, "The wall-clock seconds between checkpoints.", 600)
     checkpoint_steps: int | None = _option(v.COUNT, "Also write a checkpoint after every so many steps.")
-    restart: str | None = _option(v.OPTIONAL_PATH, "Go on from the output folder's checkpoint, or from the given one.")
+    restart: str | None = _option(v.OPTIONAL_PATH, "Resume from the output folder's checkpoint, or from the given one. A survey or an inversion resumes from the shots or the iterations in its output folder.")
 
 
 @dataclass(frozen=True)
 class _Compare:
     title = "cwave compare"
 
-    compare: tuple[str, ...] | None = _option(v.WORDS, "What to compare: options files or KSP types, with + between those that go together, as in cg,cg+fft,lu.")
+    compare: tuple[str, ...] | None = _option(v.WORDS, "The variants to compare: options files or KSP types, with + between those that go together, as in cg,cg+fft,lu.")
 # fmt: on
 
 
 @dataclass(frozen=True)
-class SolverSettings(_Accuracy, _Scheme, _Time, _Solve, _Watching):
+class SolverSettings(_Accuracy, _Scheme, _Time, _Solve, _Monitors):
     """What every solver reads."""
 
 
 @dataclass(frozen=True)
-class SurveySettings(SolverSettings, _Sharing):
+class SurveySettings(SolverSettings, _Resources):
     """What a Survey reads."""
 
 
 @dataclass(frozen=True)
 class Settings(
-    SolverSettings, _BuiltIn, _Medium, _DensityAndLosses, _Units, _Survey, _Mesh, _Output, _Compare,
-    _Shots, _Sharing, _Imaging, _Migration, _Inversion,
+    SolverSettings, _BuiltIn, _Medium, _DensityAndLosses, _Units, _SourcesAndReceivers, _Mesh,
+    _Output, _Compare, _Shots, _Resources, _Imaging, _Migration, _Inversion,
 ):  # fmt: skip
     """What the command reads."""
 
     def has(self, name: str) -> bool:
-        """Whether an option differs from its default."""
+        """Tell whether an option differs from its default."""
         return getattr(self, name) != OPTIONS[name].default
+
+    def refuse(self, names: Iterable[str], reason: str) -> None:
+        """Refuse any of these options that is given. `reason` follows "has no use"."""
+        if given := next(filter(self.has, names), None):
+            raise InputError(f"-wave_{given} has no use {reason}. Drop it.")
 
 
 def _title(group: type) -> str:
@@ -273,12 +280,12 @@ SOLVER_GROUPS = {_title(group): _options(group) for group in SolverSettings.__ba
 COMMAND_GROUPS = {_title(group): _options(group) for group in Settings.__bases__[1:]}
 SOLVER_OPTIONS = {option.name: option for option in _options(SolverSettings)}
 OPTIONS = {option.name: option for option in _options(Settings)}
-_OF_SURVEYS = _options(_Shots) + _options(_Sharing)
-# Those that only some commands take; None stands for plain `cwave`.
+_SURVEY_OPTIONS = _options(_Shots) + _options(_Resources)
+# The options that only some commands take; None stands for plain `cwave`.
 OWN_OPTIONS = {
-    None: _OF_SURVEYS,
+    None: _SURVEY_OPTIONS,
     "compare": _options(_Compare),
-    "migrate": _OF_SURVEYS + _options(_Imaging) + _options(_Migration),
-    "invert": _OF_SURVEYS + _options(_Imaging) + _options(_Inversion),
-    "check": _OF_SURVEYS + _options(_Imaging) + _options(_Migration) + _options(_Inversion),
+    "migrate": _SURVEY_OPTIONS + _options(_Imaging) + _options(_Migration),
+    "invert": _SURVEY_OPTIONS + _options(_Imaging) + _options(_Inversion),
+    "check": _SURVEY_OPTIONS + _options(_Imaging) + _options(_Migration) + _options(_Inversion),
 }

@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 from ..units import Measure, find_unit
 
@@ -18,10 +18,13 @@ class Kind:
     meaning: str  # in an error
     parse: Callable[[str], Any]  # raises ValueError or KeyError
     choices: tuple[str, ...] = ()
+    # Set if the value names input files, which the command then never overwrites. A model may be
+    # given as FILE:NAME, and may keep its values in a second file.
+    reads: Literal["file", "model"] | None = None
 
 
 def is_on(text: str | None) -> bool:
-    """Whether a flag that has this value, or is not given, is set."""
+    """Tell whether a flag with this value is set. None stands for a flag that is not given."""
     return text is not None and _TRUTH.get(text.lower(), True)
 
 
@@ -69,7 +72,7 @@ def _several(parse: Callable[[str], Any], separator: str = ",") -> Callable[[str
 
 
 def _measured(parse: Callable[[str], float], kind: str) -> Callable[[str], float]:
-    """A number that may have a unit after it, as in 40us."""
+    """The parser of a number that may have a unit after it, as in 40us."""
 
     def read(text: str) -> float:
         found = re.fullmatch(r"([-+]?[\d.]+(?:e[-+]?\d+)?) *([^\W\d].*)", text, re.I)
@@ -81,7 +84,7 @@ def _measured(parse: Callable[[str], float], kind: str) -> Callable[[str], float
 
 
 def _several_measured(parse: Callable[[str], float], kind: str) -> Callable[[str], tuple]:
-    """A unit after the last number alone is that of all."""
+    """The parser of such numbers with commas between. A unit on the last alone applies to all."""
 
     def read(text: str) -> tuple:
         *others, last = _several(_measured(parse, kind))(text)
@@ -114,6 +117,12 @@ def choice(*words: str) -> Kind:
     return Kind("|".join(words), f"one of {', '.join(words)}", lambda t: parse[t.lower()], words)
 
 
+def any_word(*examples: str) -> Kind:
+    """Any word, in lower case, for an option whose reader has the list and refuses other words."""
+    meaning = f"a name, such as {', '.join(examples)}"
+    return Kind("|".join([*examples, "…"]), meaning, lambda text: _word(text).lower(), examples)
+
+
 def choices(*words: str) -> Kind:
     one = choice(*words)
     return Kind(",".join(words), f"some of {', '.join(words)}", _several(one.parse), words)
@@ -130,8 +139,10 @@ POINTS = Kind("X,Z:…", "positions such as 100,40 or 100,40:300,40", _several(N
 BYTES = Kind("SIZE", "a size with its unit, such as 4GiB or 500MB", _bytes)
 WORD = Kind("NAME", "a name", _word)
 WORDS = Kind("NAME,…", "names with commas between", _several(_word))
-PATH = Kind("PATH", "a path", _word)
-NUMBER_OR_PATH = Kind("X|PATH", "a number, or a model file", _number_or_path)
-PATHS = Kind("PATH,…", "paths with commas between", _several(_word))
-OPTIONAL_PATH = Kind("[PATH]", "a path or no value", str)
+FOLDER = Kind("PATH", "a path", _word)
+PATH = Kind("PATH", "a path", _word, reads="file")
+PATHS = Kind("PATH,…", "paths with commas between", _several(_word), reads="file")
+OPTIONAL_PATH = Kind("[PATH]", "a path or no value", str, reads="file")
+MODEL = Kind("PATH", "the path of a model file", _word, reads="model")
+NUMBER_OR_MODEL = Kind("X|PATH", "a number, or a model file", _number_or_path, reads="model")
 VIEWER = Kind("[VIEWER]", "a PETSc viewer", str)

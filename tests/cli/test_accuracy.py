@@ -18,6 +18,7 @@ def folder(tmp_path_factory):
     np.save(path / "vp.npy", SPEEDS + 600.0 * (np.arange(31) > 14))
     done = cwave(f"{ASKED} -wave_verify -wave_output one", path)
     assert "0.01 asked" in done.stdout
+    assert "not one of the paper" in done.stdout
     assert not done.stderr
     return path
 

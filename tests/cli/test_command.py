@@ -70,6 +70,7 @@ def test_a_shot_from_a_model_to_every_output(ranks, folder):
     ):
         assert done.stdout.count(line) == 1
     assert not done.stderr
+    assert "not one of the paper" not in done.stdout
     out, expected = folder / "out", shot_in_python()
     assert gap(np.load(out / "field.npy"), expected.u) < 1e-10
     assert gap(np.load(out / "traces.npy"), expected.traces) < 1e-10

@@ -1,12 +1,12 @@
-"""`cwave compare`: one problem under several solvers."""
+"""`cwave compare`: one problem solved by several KSPs or options files, side by side."""
 
 from __future__ import annotations
 
 import csv
+import dataclasses
 import time
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 from ...errors import InputError, WaveError
 from ...io.blocks import replacing
@@ -14,16 +14,17 @@ from ...krylov.krylov import Krylov
 from ...runtime import MPI, PETSc, on_first_rank
 from ...settings.database import Database, lent
 from ...settings.files import Options, options_folder, parse_options
-from ...settings.table import OPTIONS, SOLVER_OPTIONS, Settings
+from ...settings.table import OPTIONS, SOLVER_OPTIONS
 from ...solver.compact.resampled_state import ResampledState
 from ...solver.compact.state import CompactState
 from ...solver.solver import WaveSolver
 from ..inputs.case import Case, make_case, set_up
-from ..outputs.folder import make_folder, refuse_earlier
+from ..inputs.job import Job
+from ..outputs.folder import Contents, OutputFolder
 from ..outputs.report import exact_error
 
+FILES = Contents(("compare.csv", "residuals.csv", "residuals.png"))
 _DEFAULT = ("fused", "richardson", "chebyshev", "nstep", "steepest_descent", "cg")
-_FILES = ("compare.csv", "residuals.csv", "residuals.png")
 _COLUMNS = {
     "steps": "d", "mean_iterations": ".2f", "max_iterations": "d", "operator_applications": "d",
     "set_up_seconds": ".3f", "seconds": ".3f",
@@ -33,34 +34,38 @@ _COLUMNS = {
 @dataclass
 class _Trial:
     name: str
-    figures: dict[str, Any] = field(default_factory=dict)
+    figures: dict[str, float] = field(default_factory=dict)
     residuals: list[float] = field(default_factory=list)
     spectrum: tuple[float, float] | None = None
     failure: str = ""
 
 
-def _variant_options(variant: str) -> Options:
-    """Each part is an options file or, failing that, a KSP type."""
+def _variant_options(variant: str) -> tuple[Options, list[Path]]:
+    """A variant's options and files. Each of its parts is an options file, or else a KSP type."""
     kinds = {value for name, value in vars(PETSc.KSP.Type).items() if name.isupper()}
     words = []
     for part in variant.split("+"):
         is_file = Path(part).is_file() or (options_folder() / f"{part}.opts").is_file()
         words += ["-ksp_type" if part in kinds and not is_file else "-options_file", part]
-    options = parse_options(words, "-wave_compare")
+    files: list[Path] = []
+    options = parse_options(words, "-wave_compare", files)
     for name in options:
         if name.startswith("wave_") and name[5:] in OPTIONS.keys() - SOLVER_OPTIONS.keys():
             raise InputError(f"{variant} sets -{name}, but the variants must share one problem.")
-    return options
+    return options, files
 
 
-def compare(settings: Settings, options: Options, comm: MPI.Comm) -> int:
-    names = settings.compare or _DEFAULT
+def compare(job: Job, folder: OutputFolder) -> int:
+    settings, comm, names = job.settings, job.comm, job.settings.compare or _DEFAULT
     variants = on_first_rank(comm, lambda: {name: _variant_options(name) for name in names})
+    files = job.options_files + [file for _, own in variants.values() for file in own]
+    for options in [job.options, *(options for options, _ in variants.values())]:
+        folder.protect_inputs(dataclasses.replace(job, options=options, options_files=files))
     case = make_case(settings, comm)
     # Without an exact solution, the error is the distance from a tight solve.
     with lent({"ksp_rtol": "1e-13"}), WaveSolver(case.problem, comm=comm) as reference:
         set_up(reference, case, comm)
-        folder = on_first_rank(comm, lambda: _take_folder(settings))
+        folder.take()
         target = None
         if case.exact is None:
             reference.solve()
@@ -71,11 +76,11 @@ def compare(settings: Settings, options: Options, comm: MPI.Comm) -> int:
     say = PETSc.Sys.Print
     say("  ".join([f"{'variant':{width}}", *(f"{name:>10}" for name in columns)]))
     trials = []
-    for name, variant in variants.items():
+    for name, (variant, _) in variants.items():
         trials.append(trial := _Trial(name))
         try:
             with lent(variant):
-                Database().read(settings)  # for its errors
+                Database().read(settings)  # which refuses a bad value
                 _measure(trial, case, target, comm)
             cells = [
                 f"{trial.figures[key]:>{max(len(key), 10)}{form}}" for key, form in columns.items()
@@ -86,14 +91,8 @@ def compare(settings: Settings, options: Options, comm: MPI.Comm) -> int:
     if target is not None:
         target.destroy()
     on_first_rank(comm, lambda: _write(folder, trials, list(columns)))
-    say(f"results in {folder}")
+    say(f"results in {folder.path}")
     return int(any(trial.failure for trial in trials))
-
-
-def _take_folder(settings: Settings) -> Path:
-    if settings.output and not settings.overwrite:
-        refuse_earlier(Path(settings.output).expanduser(), _FILES)
-    return make_folder(settings.output)
 
 
 def _krylov(solver: WaveSolver) -> Krylov | None:
@@ -135,23 +134,23 @@ def _measure(trial: _Trial, case: Case, target: PETSc.Vec | None, comm: MPI.Comm
         elif target is not None:
             solution = solver.getState().field()
             if solution.getSizes()[1] != target.getSizes()[1]:
-                raise InputError("Its absorbing layers differ from those of the command line.")
+                raise InputError("Its absorbing layers (PML) differ from the command line's.")
             solution.axpy(-1.0, target)
             trial.figures["difference"] = solution.norm() / (target.norm() or 1.0)
 
 
-def _write(folder: Path, trials: list[_Trial], columns: list[str]) -> None:
+def _write(folder: OutputFolder, trials: list[_Trial], columns: list[str]) -> None:
     from ...plots.residuals import plot_residuals
 
-    tables = [
+    tables: list[list[list[object]]] = [
         [["variant", *columns, "failure"]]
         + [[t.name, *(t.figures.get(name, "") for name in columns), t.failure] for t in trials],
         [["variant", "iteration", "residual"]]
         + [[t.name, count, norm] for t in trials for count, norm in enumerate(t.residuals)],
     ]
-    for name, rows in zip(_FILES, tables, strict=False):
-        with replacing(folder / name) as path, path.open("w", newline="", encoding="utf-8") as file:
-            csv.writer(file).writerows(rows)
+    for name, rows in zip(FILES.results, tables, strict=False):
+        with replacing(folder.path / name) as new, new.open("w", newline="", encoding="utf-8") as f:
+            csv.writer(f).writerows(rows)
     spectrum = next((trial.spectrum for trial in trials if trial.spectrum), None)
-    with replacing(folder / "residuals.png") as path:
-        plot_residuals({trial.name: trial.residuals for trial in trials}, spectrum).savefig(path)
+    histories = {trial.name: trial.residuals for trial in trials}
+    folder.save_figures({"residuals": plot_residuals(histories, spectrum)})

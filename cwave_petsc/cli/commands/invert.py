@@ -1,4 +1,4 @@
-"""`cwave invert`: the speed that explains a survey's data."""
+"""`cwave invert`: full-waveform inversion (FWI), for the speed that explains a survey's data."""
 
 from __future__ import annotations
 
@@ -16,14 +16,18 @@ from ...io import iterations
 from ...planning.medium.masks import without_masked_values
 from ...planning.medium.probing import map_speeds
 from ...problem.medium import Medium
-from ...runtime import MPI, on_first_rank
-from ...settings.files import Options
-from ...settings.table import Settings
+from ...runtime import on_first_rank
 from ...surveys.observed import Observed
+from ..inputs.job import Job
+from ..outputs.folder import SUMMARY, Contents, OutputFolder
+from ..outputs.report import Rows
 from .survey_job import SurveyJob
 
 _FOLDER = "iterations"
-_RESULTS = ("speed.npy", "wavelets.npy", "models.png", "misfit.png", "data.png")
+FILES = Contents(
+    (SUMMARY, "speed.npy", "wavelets.npy", "models.png", "misfit.png", "data.png"),
+    progress=(f"{_FOLDER}/{iterations.PATTERN}",),
+)
 
 
 def bounded_survey(job: SurveyJob) -> Survey:
@@ -33,27 +37,27 @@ def bounded_survey(job: SurveyJob) -> Survey:
     return job.survey(bounds=bounds)
 
 
-def invert(settings: Settings, options: Options, comm: MPI.Comm) -> int:
-    job = SurveyJob("invert", settings, options, comm)
-    settings, is_quiet = job.settings, comm.rank > 0 or "tao_monitor" in options
+def invert(call: Job, folder: OutputFolder) -> int:
+    job, comm = SurveyJob(call, folder), call.comm
+    settings, is_quiet = job.settings, comm.rank > 0 or "tao_monitor" in call.options
 
     def show(one: iterations.Iteration, speed: np.ndarray) -> None:
+        folder.delete_earlier()
         if not is_quiet:
             print(
                 f"band {one.band + 1}, iteration {one.step:3}: misfit {one.misfit:.6g}", flush=True
             )
 
     with bounded_survey(job) as survey:
-        observed, water = survey.checked(job.points.data.gathers), job.water()
+        observed, water = survey.checked(job.gathers), job.water_mask()
         files = (2 + limits()[0]) * len(settings.bands or [0])
-        size = 8 * math.prod(job.problem.mesh.shape) * files
-        folder = job.take_folder(_RESULTS, (f"{_FOLDER}/{iterations.PATTERN}",), size)
+        job.take_folder(8 * math.prod(job.problem.mesh.shape) * files)
         found = fwi.invert(
             survey, observed, bands=settings.bands or (), mask=water,
             precondition=settings.precondition, smoothing=settings.smoothing or 0.0,
-            estimate_wavelet=settings.estimate_wavelet, folder=folder / _FOLDER, monitor=show,
+            estimate_wavelet=settings.estimate_wavelet, folder=folder.path / _FOLDER, monitor=show,
         )  # fmt: skip
-        on_first_rank(comm, lambda: _save(job, found))
+        on_first_rank(comm, lambda: _save(folder, found))
         if settings.pictures:
             _draw(job, survey, observed, found)
         last = found.misfits[found.bands == found.bands[-1]]
@@ -61,21 +65,25 @@ def invert(settings: Settings, options: Options, comm: MPI.Comm) -> int:
             "misfits": found.misfits.tolist(),
             "bands": found.bands.tolist(),
             "evaluations": found.evaluations,
+            "speed_bounds": survey.speed_bounds,
         }
         share = last[-1] / (last[0] or 1)
-        words = f"{share:.3g} of the last band's first, at evaluation {found.evaluations}"
-        job.finish(survey, facts | {"speed_bounds": survey.speed_bounds}, {"misfit": words})
+        rows: Rows = {
+            "FWI misfit": f"{share:.3g} of that at the start of the last band, after "
+            f"{found.evaluations} evaluations"
+        }
+        job.finish(survey, facts, rows)
     return 0
 
 
-def _save(job: SurveyJob, found: fwi.Inversion) -> None:
-    job.save("speed.npy", found.speed)
+def _save(folder: OutputFolder, found: fwi.Inversion) -> None:
+    folder.save_array("speed", found.speed)
     if found.wavelets is not None:
-        job.save("wavelets.npy", found.wavelets)
+        folder.save_array("wavelets", found.wavelets)
 
 
 def _draw(job: SurveyJob, survey: Survey, observed: Observed, found: fwi.Inversion) -> None:
-    """The data is the middle shot's, in the last band."""
+    """Draw the models, the misfit, and the fit of the middle shot's data in the last band."""
     number, modelled, start = len(survey.shots) // 2, list[np.ndarray](), survey.nodal()
     survey.stream(lambda _, traces: modelled.append(traces), found.speed, numbers=[number])
     frequency = checked_bands(survey, job.settings.bands or ())[-1]
@@ -93,6 +101,6 @@ def _draw(job: SurveyJob, survey: Survey, observed: Observed, found: fwi.Inversi
             "misfit": imaging.plot_misfits(found.misfits, found.bands),
             "data": imaging.plot_fit(survey.times, theirs, ours, name, job.case.labels[1]),
         }
-        job.draw(figures)
+        job.folder.save_figures(figures)
 
     on_first_rank(job.comm, draw)

@@ -1,4 +1,4 @@
-"""`cwave migrate`: an image of a survey's data, or the initial pressure behind some traces."""
+"""`cwave migrate`: reverse-time migration (RTM), least-squares RTM (LSRTM), or time reversal."""
 
 from __future__ import annotations
 
@@ -8,54 +8,53 @@ from ...imaging import rtm
 from ...imaging.survey import Survey
 from ...imaging.time_reversal import reverse_time
 from ...problem.sources import TOP_OVER_PEAK
-from ...runtime import MPI, on_first_rank
-from ...settings.files import Options
-from ...settings.table import Settings
-from ..inputs.shots import refuse
+from ...runtime import on_first_rank
+from ..inputs.job import Job
+from ..outputs.folder import SUMMARY, Contents, OutputFolder
 from ..outputs.progress import ProgressLine
 from .survey_job import SurveyJob
 
-_RESULTS = ("image.npy", "image.png")
+FILES = Contents((SUMMARY, "image.npy", "image.png"))
+_RTM_OPTIONS = ("subtract", "precondition", "water_depth", "water_speed", "shot_ranks")
 
 
-def migrate(settings: Settings, options: Options, comm: MPI.Comm) -> int:
-    refuse(settings, ["restart"], "in cwave migrate, which keeps nothing on the way")
-    job = SurveyJob("migrate", settings, options, comm)
-    size, data = 8 * math.prod(job.problem.mesh.shape), job.points.data.gathers
+def migrate(call: Job, folder: OutputFolder) -> int:
+    call.settings.refuse(["restart"], "in cwave migrate, which keeps nothing on the way")
+    job = SurveyJob(call, folder)
+    settings, comm, size = job.settings, job.comm, 8 * math.prod(job.problem.mesh.shape)
     if settings.time_reversal:
-        names = ("subtract", "precondition", "water_depth", "water_speed", "shot_ranks")
-        refuse(settings, names, "in time reversal")
-        job.take_folder(_RESULTS, (), size)
+        settings.refuse(_RTM_OPTIONS, "in time reversal")
+        job.take_folder(size)
         problem = job.problem.replace(receivers=job.points.shots[0].receivers)
-        peak = job.settings.frequency
-        traces = on_first_rank(comm, lambda: data[0])
-        image = reverse_time(
-            problem, traces, job.points.interval, frequency=peak and TOP_OVER_PEAK * peak, comm=comm
-        )
-        _finish(job, None, image, "Initial pressure")
+        highest = settings.frequency and TOP_OVER_PEAK * settings.frequency
+        traces = on_first_rank(comm, lambda: job.gathers[0])
+        assert job.points.interval is not None
+        image = reverse_time(problem, traces, job.points.interval, frequency=highest, comm=comm)
+        _finish(job, None, image, "Initial pressure by time reversal")
         return 0
     with job.survey() as survey:
-        observed, water = survey.checked(data), job.water()
-        job.take_folder(_RESULTS, (), size)
+        observed, water = survey.checked(job.gathers), job.water_mask()
+        job.take_folder(size)
         with ProgressLine("shot", 0, len(survey.shots), comm.rank == 0) as line:
             image = rtm.migrate(
                 survey, observed, mask=water, precondition=settings.precondition,
                 subtract=settings.subtract, progress=line,
             )  # fmt: skip
-        _finish(job, survey, image, "Least-squares image" if image.residuals.size else "Image")
+        _finish(job, survey, image, "LSRTM image" if image.residuals.size else "RTM image")
     return 0
 
 
 def _finish(job: SurveyJob, survey: Survey | None, image: rtm.Image, title: str) -> None:
     def write() -> None:
-        job.save("image.npy", image.values)
+        job.folder.save_array("image", image.values)
         if job.settings.pictures:
             from ...plots.imaging import plot_image
 
-            job.draw({"image": plot_image(job.problem, image.values, title, job.case.labels[0])})
+            figure = plot_image(job.problem, image.values, title, job.case.labels[0])
+            job.folder.save_figures({"image": figure})
 
     on_first_rank(job.comm, write)
     norms = image.residuals.tolist()
     share = norms and norms[-1] / (norms[0] or 1)
-    words = norms and f"{share:.3g} of the first, after iteration {len(norms) - 1}"
-    job.finish(survey, {"residuals": norms}, {"residual": words})
+    words = norms and f"{share:.3g} of the initial residual, after iteration {len(norms) - 1}"
+    job.finish(survey, {"residuals": norms}, {"image": title, "residual": words})

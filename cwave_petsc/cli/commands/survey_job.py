@@ -3,61 +3,48 @@
 from __future__ import annotations
 
 import dataclasses
-import json
-import signal
 import time
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ...errors import InputError, warn
 from ...imaging.survey import Survey
-from ...io.blocks import replacing
+from ...io.gathers import Gathers
 from ...problem.checks import format_shape
 from ...problem.shots import Shot
-from ...runtime import MPI, PETSc, on_first_rank, together
-from ...settings.files import Options
-from ...settings.table import Settings
+from ...runtime import PETSc, on_first_rank, together
 from ...solver.setup import changed_problem
 from ...surveys.options import USUAL_ACCURACY
 from ...surveys.speeds import nodal_speed
 from ..inputs.case import make_case
-from ..inputs.shots import ReversalReader, ShotReader, refuse
-from ..outputs.folder import SUMMARY, earlier_files, make_folder, refuse_earlier
-from ..outputs.report import format_rows, repeatable, versions
+from ..inputs.job import Job
+from ..inputs.shots import ReversalReader, ShotReader
+from ..outputs import report, signals
+from ..outputs.folder import OutputFolder
 
-FORMAT_VERSION = 1
-_OF_ONE_RUN = (
+_SINGLE_RUN_OPTIONS = (
     "problem", "source", "sources", "source_line", "source_delays", "source_amplitudes", "focus",
     "shot", "initial", "times", "time_grading", "hdf5", "snapshots", "animation",
     "checkpoint_seconds", "checkpoint_steps",
 )  # fmt: skip
-_INPUTS = ("model", "density", "quality", "attenuation", "data", "shots", "receivers", "wavelet")
-
-
-class Stopped(KeyboardInterrupt):
-    """By a signal. All that was finished is on the disk."""
-
-    def __init__(self, number: int, message: str) -> None:
-        super().__init__(message)
-        self.status = 128 + number
 
 
 class SurveyJob:
-    def __init__(self, name: str, settings: Settings, options: Options, comm: MPI.Comm) -> None:
-        self._name, self._options, self.comm, self._start = name, options, comm, time.monotonic()
-        refuse(settings, _OF_ONE_RUN, "in a survey, whose sources come from -wave_shots")
-        if name in ("migrate", "invert"):
+    def __init__(self, job: Job, folder: OutputFolder) -> None:
+        self._job, self.folder, self.comm, self._start = job, folder, job.comm, time.monotonic()
+        settings = job.settings
+        settings.refuse(_SINGLE_RUN_OPTIONS, "in a survey, whose sources come from -wave_shots")
+        if job.command in ("migrate", "invert"):
             if settings.data is None:
-                raise InputError(f"cwave {name} needs the observed traces: -wave_data.")
-            refuse(settings, ["trace_formats"], f"in cwave {name}")
+                raise InputError(f"cwave {job.command} needs the observed traces: -wave_data.")
+            settings.refuse(["trace_formats"], f"in cwave {job.command}")
         if settings.restart or (settings.restart == "" and settings.output is None):
             raise InputError("Here -wave_restart takes no path, but the first run's -wave_output.")
         settings = dataclasses.replace(settings, accuracy=settings.accuracy or USUAL_ACCURACY)
-        self.case = make_case(
-            settings, comm, ReversalReader if settings.time_reversal else ShotReader
-        )
+        reader = ReversalReader if settings.time_reversal else ShotReader
+        self.case = make_case(settings, job.comm, reader)
+        assert isinstance(self.case.points, ShotReader)
         self.settings, self.points = self.case.settings, self.case.points
         PETSc.Options().setValue("wave_end_time", repr(self.settings.end_time))  # without a unit
         self.problem = changed_problem(self.case.problem, self.settings).replace(sources=())
@@ -84,14 +71,20 @@ class SurveyJob:
             warn(f"We leave out the shots that then have none: {', '.join(empty)}.")
         self.points.numbers, self.points.shots = list(kept), list(kept.values())
 
-    def survey(self, interval: float | None = None, bounds: Any = None) -> Survey:
-        return Survey(
-            self.problem, self.points.shots, interval=interval or self.points.interval,
-            speed_bounds=bounds, comm=self.comm,
-        )  # fmt: skip
+    @property
+    def gathers(self) -> Gathers:
+        """The observed traces of -wave_data."""
+        assert self.points.data is not None
+        return self.points.data.gathers
 
-    def water(self) -> np.ndarray | None:
-        """The nodes that stay as they are."""
+    def survey(
+        self, interval: float | None = None, bounds: tuple[float, ...] | None = None
+    ) -> Survey:
+        shots, interval = self.points.shots, interval or self.points.interval
+        return Survey(self.problem, shots, interval=interval, speed_bounds=bounds, comm=self.comm)
+
+    def water_mask(self) -> np.ndarray | None:
+        """The nodes of the water layer, which migration and inversion leave as they are."""
         settings, mesh = self.settings, self.problem.mesh
         if settings.water_depth is None and settings.water_speed is None:
             return None
@@ -109,52 +102,29 @@ class SurveyJob:
             )
         return held
 
-    def take_folder(self, results: tuple[str, ...], progress: tuple[str, ...], size: float) -> Path:
-        """The patterns of the files that it will hold in the end, and on the way."""
-        self.folder = on_first_rank(self.comm, lambda: self._free_folder(results, progress, size))
-        hint = f" To go on, add -wave_restart -wave_output {self.folder}" * bool(progress)
+    def take_folder(self, size: float) -> None:
+        """Take the folder. From now on a signal stops the job at once, as its work is saved."""
+        folder, is_restart = self.folder, self.settings.restart is not None
+        resumes = is_restart and on_first_rank(self.comm, folder.has_progress)
+        folder.take(size * (not resumes), resumes=resumes, overwrites=resumes)
+        if is_restart and not resumes:
+            warn(f"{folder.path} holds nothing to go on from, so we start anew.")
 
-        def stop(number: int, frame: object) -> None:
-            raise Stopped(number, f"stopped.{hint}" * (self.comm.rank == 0))
+        def stop(number: int) -> None:
+            raise signals.Stopped(number, f"stopped.{folder.restart_hint}" * (self.comm.rank == 0))
 
-        for number in (signal.SIGINT, signal.SIGTERM):
-            signal.signal(number, stop)
-        return self.folder
+        signals.on_stop(stop)
 
-    def _free_folder(
-        self, results: tuple[str, ...], progress: tuple[str, ...], size: float
-    ) -> Path:
-        settings, patterns = self.settings, (SUMMARY, *progress, *results)
-        if settings.output is not None:
-            folder = Path(settings.output).expanduser()
-            paths = (getattr(settings, name) for name in _INPUTS)
-            inputs = {Path(path).expanduser().resolve() for path in paths if isinstance(path, str)}
-            for file in earlier_files(folder, patterns):
-                if file.resolve() in inputs:
-                    raise InputError(
-                        f"The results would replace the input {file}. Choose another -wave_output."
-                    )
-            if settings.restart is not None and earlier_files(folder, progress):
-                (folder / SUMMARY).unlink(missing_ok=True)
-                return make_folder(settings.output)
-            if not settings.overwrite:
-                refuse_earlier(folder, patterns, progress)
-            for file in earlier_files(folder, patterns):
-                file.unlink()
-            if settings.restart is not None:
-                warn(f"{folder} holds nothing to go on from, so we start anew.")
-        return make_folder(settings.output, size)
-
-    def rows(self, survey: Survey | None) -> dict[str, Any]:
-        mesh, shots, (length, unit) = self.problem.mesh, self.points.shots, self.case.labels
-        rows = {"problem": self.case.name, **self.case.readings}
-        rows["mesh"] = f"{format_shape(mesh.cells)} cells of {format_shape(mesh.spacing)} {length}"
+    def rows(self, survey: Survey | None) -> report.Rows:
+        """The report's rows that are known before the first shot."""
+        rows = report.case_rows(self.case.summary(self.problem.mesh))
+        rows["method"] = report.EXPLICIT_METHOD
         if survey is None:
             return rows
-        plan, traces = survey.plan(), sum(len(shot.receivers) for shot in shots)
+        plan, traces = survey.plan(), sum(len(shot.receivers) for shot in survey.shots)
         return rows | {
-            "survey": f"{len(shots)} shots, {traces:,} traces of {survey.times.size} samples, "
-            f"{survey.interval:g} {unit} apart",
+            "survey": f"{len(survey.shots)} shots, {traces:,} traces of {survey.times.size} "
+            f"samples, {survey.interval:g} {self.case.labels[1]} apart",
             "accuracy": f"{plan['accuracy']:g} asked",
             "speed bounds": survey.speed_bounds and "{:.5g} to {:.5g}".format(*survey.speed_bounds),
             "computed on": f"{format_shape(plan['computed_nodes'])} nodes, in {plan['precision']}, "
@@ -162,43 +132,18 @@ class SurveyJob:
             "ranks": f"{plan['ranks_per_shot']} for each shot, {self.comm.size} in all",
         }
 
-    def save(self, name: str, values: np.ndarray) -> None:
-        with replacing(self.folder / name) as path:
-            np.save(path, values)
-
-    def draw(self, figures: dict[str, Any]) -> None:
-        for name, figure in figures.items():
-            with replacing(self.folder / f"{name}.png") as path:
-                figure.savefig(path)
-
-    def finish(self, survey: Survey | None, facts: dict[str, Any], rows: dict[str, Any]) -> None:
-        """The summary comes last: a folder that has one is complete."""
-        mesh, seconds = self.problem.mesh, time.monotonic() - self._start
+    def finish(self, survey: Survey | None, facts: dict[str, Any], rows: report.Rows) -> None:
+        """Write summary.json and print the report, with the command's own facts and rows."""
+        seconds = time.monotonic() - self._start
         summary = {
-            "format_version": FORMAT_VERSION,
-            "kind": self._name,
-            "problem": self.case.name,
-            "length_unit": self.case.labels[0],
-            "time_unit": self.case.labels[1],
-            "readings": self.case.readings,
-            "cells": mesh.cells,
-            "lengths": mesh.lengths,
-            "origin": mesh.origin,
+            **self.case.summary(self.problem.mesh),
+            "kind": self._job.command or "survey",
             "end_time": self.problem.end_time,
             "shots": self.points.numbers,
             "receiver_counts": [len(shot.receivers) for shot in self.points.shots],
             **({"interval": survey.interval, **survey.plan()} if survey else {}),
             **facts,
             "seconds": {"total": seconds},
-            "ranks": self.comm.size,
-            **repeatable(self._options, None if self._name == "survey" else self._name),
         }
-
-        def write() -> None:
-            with replacing(self.folder / SUMMARY) as path:
-                path.write_text(json.dumps(summary | {"versions": versions()}, indent=2) + "\n")
-
-        on_first_rank(self.comm, write)
-        if self.comm.rank == 0:
-            last = {"time": f"{seconds:.3g} s", "results": self.folder}
-            print(format_rows(self.rows(survey) | rows | last), flush=True)
+        rows = self.rows(survey) | rows | {"time": f"{seconds:.3g} s"}
+        report.finish(self._job, self.folder, summary, rows)

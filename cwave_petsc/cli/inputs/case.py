@@ -35,25 +35,41 @@ _NEEDS = {
     "wavelet_interval": "wavelet", "delay": "frequency", "layer_speeds": "problem",
 }  # fmt: skip
 _MODEL_FILES = ("model", "density", "quality", "attenuation", "initial")
-_CHANGES = ("absorb", "rigid", "periodic", *_MODEL_FILES)  # to a built-in problem
-_SHOWN_NODES = 4.0  # in the shortest wavelength, of a mesh that only results come on
+_CHANGES = ("absorb", "rigid", "periodic", *_MODEL_FILES)  # which void an exact solution
+_OUTPUT_NODES_PER_WAVELENGTH = 4.0  # of a mesh that only holds results, with -wave_accuracy
+_SUMMARY_VERSION = 1
 
 
 @dataclass
 class Case:
+    """A problem, with what the command knows of how it was stated."""
+
     name: str
     problem: Problem
     settings: Settings  # with all numbers in the `units`
     units: Units | None
     readings: dict[str, str]  # how each file was read, and what was taken for granted
-    exact: Callable[..., Any] | None = None
+    exact: Callable[..., np.ndarray] | None = None
     highest_frequency: float | None = None
-    points: Any = None  # the reader of its sources and receivers
+    points: PointReader | None = None
 
     @property
     def labels(self) -> tuple[str, str]:
         """The length unit and the time unit, if it has any."""
         return (self.units.length, self.units.time) if self.units else ("", "")
+
+    def summary(self, mesh: Mesh) -> dict[str, Any]:
+        """The entries that open every summary.json."""
+        return {
+            "format_version": _SUMMARY_VERSION,
+            "problem": self.name,
+            "length_unit": self.labels[0],
+            "time_unit": self.labels[1],
+            "readings": self.readings,
+            "cells": mesh.cells,
+            "lengths": mesh.lengths,
+            "origin": mesh.origin,
+        }
 
 
 def _only_one(settings: Settings, *names: str) -> str | None:
@@ -140,7 +156,7 @@ def _from_medium(settings: Settings, comm: MPI.Comm, reader: type[PointReader]) 
             raise InputError(
                 "A uniform medium needs -wave_accuracy, -wave_cells or -wave_nodes_per_wavelength."
             )
-        shown = dataclasses.replace(settings, nodes_per_wavelength=_SHOWN_NODES)
+        shown = dataclasses.replace(settings, nodes_per_wavelength=_OUTPUT_NODES_PER_WAVELENGTH)
         return _from_medium(shown, comm, reader)
     else:
         mesh, scale = _uniform_scale(settings)
@@ -182,7 +198,7 @@ def _from_medium(settings: Settings, comm: MPI.Comm, reader: type[PointReader]) 
 def _mesh(
     settings: Settings, given: Mesh, wavelength: float | None, units: Units | None, comm: MPI.Comm
 ) -> Mesh:
-    """The options' mesh over the box of the given one."""
+    """The mesh that the options ask for, over the box of the given mesh."""
     if _only_one(settings, "cells", "nodes_per_wavelength", "nodes") == "nodes":
         _only_one(settings, "nodes", "grading", "refine")
         paths = checks.per_axis("-wave_nodes", settings.nodes, given.dim)

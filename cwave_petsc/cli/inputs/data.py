@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import math
+import os
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +18,11 @@ from ...settings.table import Settings
 from ...units import Units
 
 
+def times_beside(path: str) -> Path:
+    """The times.npy that a run writes beside its traces.npy."""
+    return Path(os.path.expanduser(path)).parent / "times.npy"
+
+
 class DataReader:
     def __init__(self, settings: Settings, dim: int, units: Units) -> None:
         path, self._settings = str(settings.data), settings
@@ -24,7 +30,7 @@ class DataReader:
         self.file = file = SeismicFile(path, form, dim, units) if form else ArrayFile(path)
         given = settings.trace_interval
         self.interval = (
-            file.interval() if isinstance(file, SeismicFile) else given or self._beside(path)
+            file.interval() if isinstance(file, SeismicFile) else given or self._stored_step(path)
         )
         if given and not math.isclose(given, self.interval, rel_tol=1e-6):
             raise InputError(
@@ -38,10 +44,9 @@ class DataReader:
         self.reading = f"{path}: {file.count:,} traces of {file.samples} samples"
         self.reading += f"; the first {self._samples} are used" * (self._samples < file.samples)
 
-    def _beside(self, path: str) -> float:
-        """From the times.npy that a run writes beside its traces."""
+    def _stored_step(self, path: str) -> float:
         with contextlib.suppress(OSError, ValueError, EOFError):
-            times = np.load(Path(path).expanduser().with_name("times.npy"))
+            times = np.load(times_beside(path))
             if (
                 times.shape == (self.file.samples,)
                 and times.size > 1
@@ -66,7 +71,7 @@ class DataReader:
         self.gathers = Gathers(file, np.split(rows, np.cumsum(counts)[:-1]), self._samples)
 
     def _compare(self, file: SeismicFile, layouts: list[Layout]) -> None:
-        """A coordinate that the headers leave at zero is not compared."""
+        """Refuse headers that contradict the geometry, in a coordinate that they state."""
         try:
             stated = file.layouts(self._settings.source_depth, self._settings.receiver_depth)
         except InputError:

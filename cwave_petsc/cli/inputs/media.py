@@ -1,9 +1,10 @@
-"""From the command's options to the fields that go with the speed."""
+"""From the command's options to the models: speed, density, losses and initial pressure."""
 
 from __future__ import annotations
 
+import os
 import warnings
-from pathlib import Path
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -20,8 +21,8 @@ from ...units import Units
 from .units import converted, stated_length_unit
 
 
-def one_or_all(values: tuple[float, ...] | None) -> Any:
-    """One number serves every axis."""
+def one_or_all(values: tuple[float, ...] | None) -> float | tuple[float, ...] | None:
+    """Unwrap a single number, which serves every axis."""
     return values[0] if values and len(values) == 1 else values
 
 
@@ -39,7 +40,7 @@ def _layout(settings: Settings, unit: str | None) -> dict[str, Any]:
 
 
 def read_speeds(path: str, settings: Settings) -> OpenedModel:
-    path, key = _path_and_key(path)
+    path, key = path_and_key(path)
     if key and settings.model_key:
         raise InputError("-wave_model names its array already. Drop -wave_model_key.")
     return read_model(
@@ -48,14 +49,18 @@ def read_speeds(path: str, settings: Settings) -> OpenedModel:
     )  # fmt: skip
 
 
-def _path_and_key(text: str) -> tuple[str, str | None]:
-    """FILE:NAME picks an array."""
+def path_and_key(text: str) -> tuple[str, str | None]:
+    """Split FILE:NAME, which picks one array of a file."""
     path, _, key = text.rpartition(":")
-    return (path, key) if Path(path).is_file() and not Path(text).exists() else (text, None)
+    is_file, is_whole = (os.path.isfile(os.path.expanduser(name)) for name in (path, text))
+    return (path, key) if is_file and not is_whole else (text, None)
 
 
 class MediaReader:
-    """A file that does not state its layout has that of the -wave_model_ options, or of `like`."""
+    """Reads the models beside the speed.
+
+    A file that does not state its layout has that of the -wave_model_ options, or else of `like`.
+    """
 
     def __init__(
         self, settings: Settings, units: Units | None, like: Mesh | None, comm: MPI.Comm
@@ -72,18 +77,20 @@ class MediaReader:
             shared = {"spacing": like.spacing, "origin": like.origin, "shape": like.shape}
             tries += [layout | shared for layout in (given, bare)]
         with together(self._comm):
-            model = _first_that_works(*_path_and_key(text), quantity, tries)
+            model = _first_that_works(*path_and_key(text), quantity, tries)
         model.speed_range(self._comm)  # which checks every value
         self.readings[quantity] = str(model)
         return model
 
-    def _field(self, name: str) -> Any:
+    def _field(self, name: str) -> OpenedModel | float | None:
         given = getattr(self._settings, name)
         return self._model(given, name) if isinstance(given, str) else given
 
     def added_to(self, problem: Problem) -> Problem:
         settings, units = self._settings, self._units
-        changes = {name: self._field(name) for name in ("density", "quality", "attenuation")}
+        changes: dict[str, object] = {
+            name: self._field(name) for name in ("density", "quality", "attenuation")
+        }
         changes |= {
             name: getattr(settings, name) for name in ("reference_frequency", "attenuation_power")
         }
@@ -102,7 +109,7 @@ class MediaReader:
         )
 
     def _initial_field(self, model: OpenedModel, mesh: Mesh) -> np.ndarray:
-        """Smooth between its nodes, and zero outside them."""
+        """The initial pressure on the mesh: interpolated smoothly, and zero outside its model."""
         values, own = model(*model.mesh.nodes), model.mesh
         if own.dim != mesh.dim or any(
             x[0] < y[0] - 1e-6 * h or x[-1] > y[-1] + 1e-6 * h
@@ -126,7 +133,7 @@ class MediaReader:
 def _first_that_works(
     path: str, key: str | None, quantity: str, layouts: list[dict[str, Any]]
 ) -> OpenedModel:
-    """Only its warnings are shown."""
+    """The model in the first layout that fits. Only that layout's warnings are shown."""
     errors = []
     for layout in layouts:
         try:
@@ -141,8 +148,8 @@ def _first_that_works(
 
 
 class _Slower:
-    def __init__(self, speed: Any, limit: float) -> None:
+    def __init__(self, speed: Callable[..., np.ndarray], limit: float) -> None:
         self._speed, self._limit = speed, limit
 
-    def __call__(self, *coordinates: Any) -> np.ndarray:
+    def __call__(self, *coordinates: np.ndarray) -> np.ndarray:
         return self._speed(*coordinates) < self._limit

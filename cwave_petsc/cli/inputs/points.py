@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ...errors import InputError, warn
 from ...io.text.columns import RECEIVER, SOURCE
@@ -14,7 +14,7 @@ from ...io.text.series import wavelet_and_reading
 from ...problem import checks
 from ...problem.medium import Medium
 from ...problem.problem import Problem
-from ...problem.sources import PointSource, Ricker
+from ...problem.sources import PointSource, Ricker, SampledWavelet
 from ...runtime import MPI, on_first_rank
 from ...settings.table import Settings
 from ...units import Units
@@ -24,9 +24,9 @@ _POINTS_ON_A_RAY = 256
 
 
 class PointReader:
-    """`readings` says how each of its files was read."""
+    """Reads the sources and receivers. `readings` says how each of their files was read."""
 
-    end_time: float | None = None  # if they imply one
+    end_time: float | None = None  # if the files imply one
 
     def __init__(self, settings: Settings, dim: int, units: Units | None, comm: MPI.Comm) -> None:
         self._settings, self._dim, self._units, self._comm = settings, dim, units, comm
@@ -66,7 +66,7 @@ class PointReader:
         return lines
 
     def receivers(self) -> np.ndarray:
-        """Those of the file, then those of the lines."""
+        """The positions of -wave_receivers, and then those of -wave_receiver_line."""
         table, listed = self._receivers, np.empty((0, self._dim))
         if table:
             listed = table.positions
@@ -78,9 +78,9 @@ class PointReader:
         return np.vstack([listed, *self._lines("receiver_line", len(listed))])
 
     def sources(self) -> list[PointSource]:
-        """Those of -wave_source, then those of the file, then those of the lines."""
+        """The sources of -wave_source, -wave_sources and -wave_source_line, in that order."""
         settings, table = self._settings, self._sources
-        rows: list[tuple[Any, float, float]] = [(x, 0.0, 1.0) for x in settings.source or ()]
+        rows: list[tuple[ArrayLike, float, float]] = [(x, 0.0, 1.0) for x in settings.source or ()]
         if table:
             require_one_shot(table, str(settings.sources))
             rows += zip(table.positions, table.delays, table.amplitudes, strict=True)
@@ -107,7 +107,7 @@ class PointReader:
             )
         return values * (count // len(values))
 
-    def wavelet(self) -> Any:
+    def wavelet(self) -> Ricker | SampledWavelet:
         settings = self._settings
         if (settings.frequency is None) == (settings.wavelet is None):
             raise InputError(
@@ -130,7 +130,7 @@ def _check_count(count: float) -> None:
 
 
 def focused(problem: Problem, focus: tuple[float, ...]) -> Problem:
-    """With the delays that bring all pulses to the focus at once, along straight rays."""
+    """The problem with source delays that make all pulses meet at the focus, by straight rays."""
     mesh, medium, times = problem.mesh, Medium(problem), []
     target = np.array(checks.per_axis("-wave_focus", focus, mesh.dim))
     shares = (np.arange(_POINTS_ON_A_RAY) + 0.5) / _POINTS_ON_A_RAY

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-
 import numpy as np
 
 from ...errors import InputError
@@ -20,17 +18,12 @@ from ...units import Units
 from .data import DataReader
 from .points import PointReader
 
-_OF_RECEIVERS = ("receivers", "receiver_line", "streamer")
-_OF_DEPTHS = ("source_depth", "receiver_depth")
-
-
-def refuse(settings: Settings, names: Iterable[str], reason: str) -> None:
-    if given := next(filter(settings.has, names), None):
-        raise InputError(f"-wave_{given} has no use {reason}. Drop it.")
+_RECEIVER_OPTIONS = ("receivers", "receiver_line", "streamer")
+_DEPTH_OPTIONS = ("source_depth", "receiver_depth")
 
 
 def _rows_by_shot(names: np.ndarray) -> dict[str, np.ndarray]:
-    """By their numbers if they have such, or else as they come."""
+    """Each shot's rows of a table. Numbered shots are sorted, and others keep their order."""
     distinct, firsts, slots = np.unique(names, return_index=True, return_inverse=True)
     rows = np.split(np.argsort(slots, kind="stable"), np.bincount(slots).cumsum()[:-1])
     order = np.argsort(firsts)
@@ -39,7 +32,7 @@ def _rows_by_shot(names: np.ndarray) -> dict[str, np.ndarray]:
 
 
 class ShotReader(PointReader):
-    """The case is made with the first shot's sources. `data` is None unless it is given."""
+    """Reads a survey's geometry and any -wave_data. The case gets the first shot's sources."""
 
     def __init__(self, settings: Settings, dim: int, units: Units | None, comm: MPI.Comm) -> None:
         super().__init__(settings, dim, units, comm)
@@ -73,12 +66,12 @@ class ShotReader(PointReader):
             return self._from_headers(path, form)
         if self._settings.shots is None:
             raise InputError(f"{path} has no headers. Give its geometry: -wave_shots.")
-        refuse(self._settings, _OF_DEPTHS, "beside a table, which has its own depths")
+        self._settings.refuse(_DEPTH_OPTIONS, "beside a table, which has its own depths")
         return self._from_table(path)
 
     def _from_headers(self, path: str, form: tuple[str, str]) -> list[Shot]:
         settings, wavelet = self._settings, self.wavelet()
-        refuse(settings, _OF_RECEIVERS, f"beside {path}, whose headers give the receivers")
+        settings.refuse(_RECEIVER_OPTIONS, f"beside {path}, whose headers give the receivers")
         file = on_first_rank(
             self._comm, lambda: SeismicFile(path, form, self._dim, self._known_units)
         )
@@ -91,7 +84,7 @@ class ShotReader(PointReader):
         return [Shot([PointSource(one.source, wavelet)], one.receivers) for one in layouts]
 
     def _from_table(self, path: str) -> list[Shot]:
-        """Without a column of shots, each source is one."""
+        """The shots of a table. Without a column of shots, each source is a shot."""
         table, wavelet = self._table(path, SOURCE), self.wavelet()
         assert table is not None
         self.readings["shots"] = self.readings.pop("sources")
@@ -115,7 +108,7 @@ class ShotReader(PointReader):
     def _spreads(self, sources: Geometry, names: list[str], path: str) -> list[np.ndarray]:
         table = self._receivers
         if sources.is_of_traces:
-            refuse(self._settings, _OF_RECEIVERS, f"beside {path}, which gives the receivers")
+            self._settings.refuse(_RECEIVER_OPTIONS, f"beside {path}, which gives the receivers")
             table = self._table(path, RECEIVER)
         if table is None or table.shots is None:
             if not len(shared := super().receivers()):
@@ -123,7 +116,7 @@ class ShotReader(PointReader):
                     f"{path} has sources alone. Add -wave_receivers or -wave_receiver_line."
                 )
             return [shared] * len(names)
-        refuse(self._settings, ["receiver_line"], "beside a table with each shot's receivers")
+        self._settings.refuse(["receiver_line"], "beside a table with each shot's receivers")
         rows = _rows_by_shot(table.shots)
         if lone := sorted(set(rows) ^ set(names)):
             raise InputError(
@@ -134,13 +127,13 @@ class ShotReader(PointReader):
 
 
 class ReversalReader(ShotReader):
-    """For time reversal. The case is made with a source that stands for the data's band."""
+    """Reads the receivers for time reversal. A stand-in source gives the case the data's band."""
 
     def _read_shots(self) -> list[Shot]:
         settings, data = self._settings, self.data
         assert data is not None
-        refuse(
-            settings, ("shots", "wavelet", "delay", "streamer", "source_depth"), "in time reversal"
+        settings.refuse(
+            ("shots", "wavelet", "delay", "streamer", "source_depth"), "in time reversal"
         )
         receivers = PointReader.receivers(self)
         if not len(receivers):

@@ -19,7 +19,7 @@ _SLOWEST_IN_METRES, _FASTEST_IN_METRES = 20.0, 2e4  # per second, of sound
 _SMALL = 0.1  # in metres: a length unit under this is ultrasound's
 
 
-def _measures(value: Any) -> Iterator[Measure]:
+def _measures(value: object) -> Iterator[Measure]:
     if isinstance(value, Measure):
         yield value
     for part in value if isinstance(value, tuple) else ():
@@ -33,7 +33,7 @@ def converted(value: Any, units: Units) -> Any:
 
 
 def in_units(settings: Settings, units: Units | None) -> Settings:
-    """With plain numbers in place of those that came with a unit."""
+    """The settings with each number that came with a unit converted to a plain one."""
     given = {name: getattr(settings, name) for name in OPTIONS}
     given = {name: value for name, value in given.items() if list(_measures(value))}
     if given and units is None:
@@ -60,8 +60,10 @@ class Scale:
 
 
 def choose_units(settings: Settings, scale: Scale) -> tuple[Units, str]:
-    """And a word on those that were not stated. Only labels rest on a guess, or a time unit that
-    is a million times likelier than the other."""
+    """The run's units, and a line for the report that says which of them were assumed.
+
+    A guess decides only labels, or a time unit that is a million times likelier than the other.
+    """
     length, time, guesses = scale.length_unit, settings.time_unit, []
     if length is None:
         is_slow = scale.speeds[1] < _SLOWEST_IN_METRES

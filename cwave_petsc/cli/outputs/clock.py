@@ -1,4 +1,4 @@
-"""The time of a run's phases, with the making of its kernels shown apart."""
+"""The wall-clock time of a run's set-up and steps, with the kernels' compilation apart."""
 
 import time
 
@@ -19,7 +19,7 @@ class Clock:
         self._marks.append(self._now())
 
     def seconds(self) -> dict[str, float]:
-        """A kernel is made at its first call, which may come in a step."""
+        """A kernel is compiled or loaded at its first call, which may come in a step."""
         set_up, steps = np.diff([*self._marks, self._now()], axis=0).tolist()
         return {
             "set_up": set_up[0] - set_up[1] + steps[2],

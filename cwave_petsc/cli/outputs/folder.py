@@ -1,59 +1,195 @@
-"""The output folder: finding it free and writable, before any long work."""
+"""The output folder. Every command takes it in this one way, which never harms an input."""
 
+from __future__ import annotations
+
+import fnmatch
 import itertools
+import os
 import shutil
 import tempfile
+from collections.abc import Iterable, Mapping
 from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
 
 from ...errors import InputError
+from ...io.blocks import replacing
+from ...runtime import on_first_rank
+from ..inputs.job import Job
 
-CHECKPOINT, SUMMARY, HDF5 = "checkpoint.cwave", "summary.json", "results.h5"
-RUN_FILES = (
-    SUMMARY, CHECKPOINT, "field.npy", "times.npy", "traces.npy", "traces.csv", "traces.sgy",
-    "peak.npy", "rms.npy", "peak.png", "rms.png",
-    "model.png", "wavefield.png", "gather.png", "wavefield.gif", "snapshots.pvd",
-    "snapshots/u_*.vtr", HDF5,
-)  # fmt: skip
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
-
-def earlier_files(folder: Path, patterns: tuple[str, ...]) -> list[Path]:
-    return [file for pattern in patterns for file in sorted(folder.glob(pattern))]
+SUMMARY = "summary.json"
+_SET_ASIDE = ".cwave-old"  # ends the name of an earlier result until it is deleted
 
 
-def refuse_earlier(
-    folder: Path, patterns: tuple[str, ...], resumable: tuple[str, ...] = (CHECKPOINT,)
-) -> None:
-    if found := earlier_files(folder, patterns):
-        restart = ", or go on with -wave_restart" if any(map(found[0].match, resumable)) else ""
-        raise InputError(
-            f"{folder} holds earlier results, such as {found[0].name}. Choose another "
-            f"-wave_output, or replace them with -wave_overwrite{restart}."
-        )
+class Contents(NamedTuple):
+    """The files that a command may write or delete in its folder, as glob patterns."""
+
+    results: tuple[str, ...]
+    progress: tuple[str, ...] = ()  # the files that -wave_restart goes on from
+    default_folder: str | None = None  # None stands for a new cwave-output-N
 
 
-def make_folder(name: str | None, needed_bytes: float = 0) -> Path:
-    """The named folder or, without a name, a new one."""
-    folder = Path(name or "cwave-output").expanduser()
-    try:
+class OutputFolder:
+    """Making one refuses a job that would replace an input; `take` then makes the folder.
+
+    Earlier results are only set aside at first, as the library may yet refuse the job. They are put
+    back if it does, and deleted at the end of the `with` block or once there is new work to keep.
+    """
+
+    def __init__(self, job: Job, contents: Contents) -> None:
+        self._job, self._progress = job, contents.progress
+        self._patterns = contents.progress + contents.results
+        name = job.settings.output or contents.default_folder
+        self.path = Path(os.path.expanduser(name or "cwave-output"))
+        self._is_named, self.is_taken = name is not None, False
+        # Only the first rank keeps these.
+        self._set_aside: list[Path] | None = None
+        self._left_in_place: set[Path] = set()
+        self.protect_inputs(job)
+
+    def protect_inputs(self, job: Job) -> None:
+        """Refuse a job whose results or viewers would replace one of its inputs. Collective."""
+        on_first_rank(job.comm, lambda: self._protect_inputs(job))
+
+    def _protect_inputs(self, job: Job) -> None:
+        partial = (".partial".join(os.path.splitext(x)) for x in self._patterns)  # of `replacing`
+        patterns = [*self._patterns, *partial, *(x + _SET_ASIDE for x in self._patterns)]
+        written = [("-wave_output", file) for file in self.find(patterns)]
+        viewed, resumed = list(job.viewer_files()), self.find(self._progress)
+        inputs = [(option, path, _identity(path)) for option, path in job.input_files()]
+        for writer, file in written + viewed:
+            target = _identity(file)
+            for option, path, identity in inputs:
+                is_resumed = option == "-wave_restart" and file in resumed
+                if target and target == identity and not is_resumed:
+                    raise InputError(
+                        f"Writing {file} would replace the input {path} of {option}. Choose "
+                        f"another {writer}, or move the input."
+                    )
+        for viewer, file in viewed if self._is_named else ():
+            name = os.path.relpath(_real(file), _real(self.path))
+            if any(fnmatch.fnmatch(name, pattern) for pattern in patterns):
+                raise InputError(f"{file} is the name of a result. Give {viewer} another file.")
+
+    def find(self, patterns: Iterable[str]) -> list[Path]:
+        """The files of the folder that match. A folder that is yet to get its name has none."""
+        folder = _real(self.path)
+        return [file for x in patterns if self._is_named for file in sorted(folder.glob(x))]
+
+    def has_progress(self) -> bool:
+        return bool(self.find(self._progress))
+
+    def require_free(self, patterns: Iterable[str] | None = None) -> None:
+        if found := self.find(patterns or self._patterns):
+            can_resume = self.has_progress() and not self.find([SUMMARY])
+            raise InputError(
+                f"{self.path} holds earlier results, such as {found[0].name}. Choose another "
+                "-wave_output, or replace them with -wave_overwrite"
+                + (", or go on with -wave_restart." if can_resume else ".")
+            )
+
+    def take(self, size: float = 0, *, resumes: bool = False, overwrites: bool = False) -> None:
+        """Make the folder ready for `size` bytes of results. Collective.
+
+        A job that `resumes` keeps all earlier files but the summary. One that `overwrites` does not
+        need -wave_overwrite.
+        """
+
+        def take() -> Path:
+            replaced = [SUMMARY] if resumes else self._patterns
+            if not (overwrites or self._job.settings.overwrite):
+                self.require_free(replaced)
+            try:
+                self._make()
+                self._make_room(self.find(replaced), size)
+            except OSError as error:
+                raise InputError(
+                    f"Cannot write the output folder {self.path}: {error.strerror}. "
+                    "Choose another -wave_output."
+                ) from None
+            return self.path
+
+        self.path = on_first_rank(self._job.comm, take)
+        self._is_named = self.is_taken = True
+
+    def _make(self) -> None:
         for number in itertools.count(2):
             try:
-                folder.mkdir(parents=True, exist_ok=name is not None)
+                self.path.mkdir(parents=True, exist_ok=self._is_named)
                 break
             except FileExistsError:
-                if name is not None:
+                if self._is_named:
                     raise
-                folder = Path(f"cwave-output-{number}")
-        with tempfile.TemporaryFile(dir=folder) as probe:
+                self.path = Path(f"cwave-output-{number}")
+        with tempfile.TemporaryFile(dir=self.path) as probe:
             probe.write(b"0")
-        free = shutil.disk_usage(folder).free
-    except OSError as error:
-        raise InputError(
-            f"Cannot write the output folder {folder}: {error.strerror}. "
-            "Choose another -wave_output."
-        ) from None
-    if needed_bytes > free:
-        raise InputError(
-            f"The results need about {needed_bytes / 2**20:,.0f} MiB, and the disk of {folder} has "
-            f"{free / 2**20:,.0f} MiB free. Choose another -wave_output, or fewer snapshots."
-        )
-    return folder
+
+    def _make_room(self, earlier: list[Path], size: float) -> None:
+        if folder := next((x for x in earlier if x.is_dir() and not x.is_symlink()), None):
+            raise InputError(f"{folder} is a folder, but a result has that name. Move it away.")
+        free = shutil.disk_usage(self.path).free
+        if size > free + sum(file.lstat().st_size for file in earlier):
+            raise InputError(
+                f"The results need about {size / 2**20:,.0f} MiB, and the disk of {self.path} has "
+                f"{free / 2**20:,.0f} MiB free. Choose another -wave_output, or fewer snapshots."
+            )
+        self._set_aside, self._left_in_place = [], set(self.find(self._patterns))
+        for file in earlier:
+            file.replace(f"{file}{_SET_ASIDE}")
+            self._set_aside.append(file)
+            self._left_in_place.remove(file)
+        if size > free:
+            self.delete_earlier()
+
+    def delete_earlier(self) -> None:
+        """Delete what was set aside, by this job or by one that was killed. Not collective."""
+        if self._set_aside is not None:
+            self._set_aside = None
+            for file in self.find(x + _SET_ASIDE for x in self._patterns):
+                file.unlink()
+
+    def __enter__(self) -> OutputFolder:
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        if error and self._set_aside:
+            new = set(self.find(self._patterns)) - self._left_in_place
+            if isinstance(error, InputError) or not new:
+                for file in new:
+                    file.unlink()
+                for file in self._set_aside:
+                    os.replace(f"{file}{_SET_ASIDE}", file)
+                return
+        self.delete_earlier()
+
+    @property
+    def restart_hint(self) -> str:
+        """The end of the message of a job that was stopped."""
+        can_resume = self.is_taken and bool(self._progress)
+        return f" To go on, add -wave_restart -wave_output {self.path}" * can_resume
+
+    def save_array(self, name: str, values: np.ndarray) -> None:
+        with replacing(self.path / f"{name}.npy") as path:
+            np.save(path, values)
+
+    def save_figures(self, figures: Mapping[str, Figure]) -> None:
+        for name, figure in figures.items():
+            with replacing(self.path / f"{name}.png") as path:
+                figure.savefig(path)
+
+
+def _real(path: Path) -> Path:
+    return Path(os.path.realpath(path))
+
+
+def _identity(path: Path) -> tuple[int, int] | None:
+    """What all names of one file share, symbolic and hard links included."""
+    try:
+        status = path.stat()
+    except OSError:
+        return None
+    return status.st_dev, status.st_ino

@@ -1,11 +1,11 @@
-"""One line that rewrites itself, on a terminal only."""
+"""The progress bar: one line that rewrites itself, on a terminal only."""
 
 import sys
 import time
 
 
 class ProgressLine:
-    """It counts steps or shots, from the `first` on."""
+    """Counts steps or shots from `first` to `total`, and vanishes after its `with` block."""
 
     def __init__(self, what: str, first: int, total: int, is_shown: bool) -> None:
         self._what, self._first, self._total = what, first, total
@@ -25,8 +25,5 @@ class ProgressLine:
         return self
 
     def __exit__(self, *details: object) -> None:
-        self.clear()
-
-    def clear(self) -> None:
         if self._is_shown:
             print("\r\033[K", end="", file=sys.stderr, flush=True)

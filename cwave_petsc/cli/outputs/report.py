@@ -1,7 +1,11 @@
-"""The facts of a run: for summary.json, and for the terminal."""
+"""The facts of a run, for summary.json and for the report on the terminal.
+
+The report names the PML (perfectly matched layer) and the CFL (Courant–Friedrichs–Lewy) limit.
+"""
 
 from __future__ import annotations
 
+import json
 import math
 import platform
 import shlex
@@ -10,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from ... import __version__
+from ...io.blocks import replacing
 from ...planning.plan import Plan
 from ...problem import fields
 from ...problem.boxes import extent
@@ -18,22 +23,25 @@ from ...problem.losses import law_of
 from ...problem.mesh import integrate
 from ...problem.problem import Problem
 from ...problem.sides import side_name, side_names
-from ...runtime import MPI, PETSc
-from ...settings.files import Options, as_words
+from ...runtime import MPI, PETSc, on_first_rank
+from ...settings.files import as_words
 from ...solver.results.state import RunState
 from ...solver.solver import WaveSolver
 from ..inputs.case import Case
+from ..inputs.job import Job
+from .folder import SUMMARY, OutputFolder
 
-FORMAT_VERSION = 1
+Rows = dict[str, object]  # the report's text by its label; a row whose value is false is left out
+EXPLICIT_METHOD = "an explicit stencil, which is not one of the paper's compact schemes"
 _LOSSES = (
-    "{law}, with the speeds at the frequency {reference_frequency:g}; {mechanisms} mechanisms, "
-    "good to {fit_error:.1g}"
+    "{law}, with the speeds at the frequency {reference_frequency:g}; {mechanisms} relaxation "
+    "mechanisms fit it to {fit_error:.1g}"
 )
 _NOT_REPEATED = ("wave_output", "wave_overwrite", "wave_restart")
 
 
 def exact_error(solver: WaveSolver, case: Case) -> dict[str, float] | None:
-    """The error at the present time, in the H_h norm and the greatest."""
+    """The error against the exact solution now, in the H_h (discrete L2) and maximum norms."""
     if case.exact is None:
         return None
     state, mesh = solver.getState(), solver.getProblem().mesh
@@ -51,7 +59,7 @@ def exact_error(solver: WaveSolver, case: Case) -> dict[str, float] | None:
 
 
 def _nodes_per_wavelength(plan: Plan, frequency: float) -> float:
-    """A stretched axis has its least cells where the waves are shortest."""
+    """In the shortest wavelength. A stretched axis has its smallest cells where that occurs."""
     end = 1 if plan.choices.accuracy is None else 0
     cells = (sizes[end] / a for a, sizes in zip(plan.problem.a, plan.spacings, strict=True))
     return plan.speed_range[0] / frequency / max(cells)
@@ -71,24 +79,13 @@ def _losses(state: RunState, problem: Problem) -> dict[str, Any] | None:
 
 
 def summarise_plan(solver: WaveSolver, case: Case) -> dict[str, Any]:
-    """What is known before the first step."""
+    """The part of summary.json that is known before the first step."""
     state, problem = solver.getState(), solver.getProblem()
-    plan = state.plan
-    method = state.summary()
-    mesh = problem.mesh
+    plan, method, mesh = state.plan, state.summary(), problem.mesh
     frequency = case.highest_frequency
-    slowest, fastest = plan.speed_range
-    return {
-        "format_version": FORMAT_VERSION,
-        "problem": case.name,
-        "length_unit": case.labels[0],
-        "time_unit": case.labels[1],
-        "readings": case.readings,
-        "cells": mesh.cells,
-        "lengths": mesh.lengths,
-        "origin": mesh.origin,
+    return case.summary(mesh) | {
         "nodes": None if mesh.is_uniform else [x.tolist() for x in mesh.nodes],
-        "speed_range": [slowest, fastest],
+        "speed_range": list(plan.speed_range),
         "absorbing_sides": problem.absorb,
         "absorbing_cells": int(plan.pml_cells.max()),
         "layers": plan.pml_cells.tolist(),
@@ -114,9 +111,7 @@ def summarise_plan(solver: WaveSolver, case: Case) -> dict[str, Any]:
     }
 
 
-def summarise(
-    solver: WaveSolver, case: Case, options: Options, seconds: dict[str, float]
-) -> dict[str, Any]:
+def summarise_run(solver: WaveSolver, case: Case, seconds: dict[str, float]) -> dict[str, Any]:
     state, problem, iterations = solver.getState(), solver.getProblem(), solver.getIterations()
     return summarise_plan(solver, case) | {
         "measured_error": state.measured_error,
@@ -127,22 +122,29 @@ def summarise(
         },
         "error": exact_error(solver, case),
         "seconds": seconds,
-        "ranks": state.grid.comm.size,
         "sources": [source.position for source in problem.sources],
         "source_delays": [source.delay for source in problem.sources],
         "source_amplitudes": [source.amplitude for source in problem.sources],
         "receivers": problem.receivers.tolist(),
-        **repeatable(options),
     }
 
 
-def repeatable(options: Options, action: str | None = None) -> dict[str, Any]:
-    repeated = {name: value for name, value in options.items() if name not in _NOT_REPEATED}
-    words = ["cwave", *filter(None, [action]), *as_words(repeated)]
-    return {"options": repeated, "command": shlex.join(words)}
+def finish(job: Job, folder: OutputFolder, summary: dict[str, Any], rows: Rows) -> None:
+    """Write summary.json and print the report. A folder that has a summary is complete."""
+    options = {name: value for name, value in job.options.items() if name not in _NOT_REPEATED}
+    command = shlex.join(["cwave", *filter(None, [job.command]), *as_words(options)])
+    summary = summary | {"ranks": job.comm.size, "options": options, "command": command}
+
+    def write() -> None:
+        with replacing(folder.path / SUMMARY) as path:
+            path.write_text(json.dumps(summary | {"versions": _versions()}, indent=2) + "\n")
+
+    if folder.is_taken:
+        on_first_rank(job.comm, write)
+    print_rows(job.comm, rows | {"results": folder.is_taken and folder.path})
 
 
-def versions() -> dict[str, str]:
+def _versions() -> dict[str, str]:
     from importlib.metadata import version
 
     return {
@@ -154,15 +156,19 @@ def versions() -> dict[str, str]:
     }
 
 
-def plan_rows(summary: dict[str, Any]) -> dict[str, Any]:
-    s, unit, time = summary, summary["length_unit"], summary["time_unit"]
+def case_rows(s: dict[str, Any]) -> Rows:
+    """The rows that open every report, from a summary."""
     spacing = format_shape([size / n for size, n in zip(s["lengths"], s["cells"], strict=True)])
-    most = s["stability_limit"]
+    mesh = f"{format_shape(s['cells'])} cells of {spacing} {s['length_unit']}".strip()
+    mesh += " on average" if s.get("nodes") else ""
+    return {"problem": s["problem"], **s["readings"], "mesh": mesh}
+
+
+def plan_rows(s: dict[str, Any], state: RunState) -> Rows:
+    unit, time, most = s["length_unit"], s["time_unit"], s["stability_limit"]
+    limit = most and f"the CFL limit is {most:.4g}"
     if s["watched_for_growth"]:  # no theorem covers the run, so it is not called stable
-        limit = f"limit {most:.4g}, " if most else ""
-        limit += "watched for growth"
-    else:
-        limit = f"stable up to {most:.4g}" if most else "always stable"
+        limit = f"{limit}, watched for growth" if limit else "watched for growth"
     speeds = "{:.5g} to {:.5g}".format(*s["speed_range"])
     cells = " × ".join(
         " to ".join(dict.fromkeys(f"{h:.3g}" for h in pair)) for pair in s["computed_spacings"]
@@ -173,16 +179,14 @@ def plan_rows(summary: dict[str, Any]) -> dict[str, Any]:
         for (axis, end), cells in np.ndenumerate(s["layers"])
         if cells
     ]
-    return {
+    return case_rows(s) | {
         "problem": f"{s['problem']}, speeds {speeds} {unit and f'{unit}/{time}'}",
-        **s["readings"],
-        "mesh": f"{format_shape(s['cells'])} cells of {spacing} {unit}".strip()
-        + (" on average" if s["nodes"] else ""),
+        "method": state.discretization() and EXPLICIT_METHOD,
         "accuracy": s["accuracy"] and f"{s['accuracy']:g} asked",
         "computed on": s["accuracy"]
         and f"{format_shape(s['computed_nodes'])} nodes, {cells} {unit}".strip() + " apart",
-        "medium": s["sampling"] == "filtered" and "filtered",
-        "absorbing sides": sides and f"{', '.join(sides)} cells",
+        "medium": s["sampling"] == "filtered" and "filtered to what the mesh can resolve",
+        "absorbing sides": sides and f"PML of thickness {', '.join(sides)} cells",
         "rigid sides": ", ".join(
             side_name(side_names(dim)[name], dim) for name in s["rigid_sides"]
         ),
@@ -191,29 +195,33 @@ def plan_rows(summary: dict[str, Any]) -> dict[str, Any]:
         "scheme": f"{s['scheme']}, σ = {s['sigma']:.4g}, {s['stepping']} stepping",
         "solver": s["solver"]
         + f", B⁻¹ by {s['inverse']}" * (not s["inverse"].startswith("nothing")),
-        "time step": f"{s['time_step']:.4g} ({limit}), {s['steps']} steps to t = "
-        f"{s['end_time']:g} {time}",
-        "Courant number": f"{s['courant_number']:.3f}",
+        "time step": f"{s['time_step']:.4g} ({limit or 'stable for any step'}), "
+        f"{s['steps']} steps to t = {s['end_time']:g} {time}",
+        "CFL number": f"{s['courant_number']:.3f} (the Courant number)",
         "nodes per wavelength": s["nodes_per_wavelength"]
-        and f"{s['nodes_per_wavelength']:.1f} in the shortest",
+        and f"{s['nodes_per_wavelength']:.1f} in the shortest wavelength",
     }
 
 
-def format_report(summary: dict[str, Any]) -> str:
-    s = summary
-    rows = plan_rows(summary) | {
+def run_rows(s: dict[str, Any], state: RunState) -> Rows:
+    return plan_rows(s, state) | {
         "iterations": s["iterations"]["max"]
         and "{mean:.1f} a step, at most {max}".format(**s["iterations"]),
         "time": "{steps:.3g} s, after {set_up:.2g} s of set-up".format(**s["seconds"])
-        + f", on {s['ranks']} rank{'s' * (s['ranks'] > 1)}",
+        + f", on {count_ranks(state.grid.comm)}",
         "compiling": s["seconds"]["compiling"]
         and "{compiling:.2g} s more, which later runs on this machine save".format(**s["seconds"]),
         "measured error": s["measured_error"] is not None
         and f"{s['measured_error']:.2g}, against a finer run",
         "error": s["error"] and "{l2:.4e} in the H_h norm, {max:.4e} at most".format(**s["error"]),
     }
-    return format_rows(rows)
 
 
-def format_rows(rows: dict[str, Any]) -> str:
-    return "\n".join(f"{name:22}{text}".rstrip() for name, text in rows.items() if text)
+def count_ranks(comm: MPI.Comm) -> str:
+    return f"{comm.size} rank{'s' * (comm.size > 1)}"
+
+
+def print_rows(comm: MPI.Comm, rows: Rows) -> None:
+    if comm.rank == 0:
+        lines = (f"{name:22}{text}".rstrip() for name, text in rows.items() if text)
+        print("\n".join(lines), flush=True)

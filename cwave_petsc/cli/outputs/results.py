@@ -1,11 +1,9 @@
-"""What a run writes into its folder."""
+"""The files that a single run writes, and the choice of trace formats that surveys share."""
 
 from __future__ import annotations
 
-import json
 import math
-from pathlib import Path
-from typing import Any
+import os
 
 import numpy as np
 
@@ -23,11 +21,20 @@ from ...settings.table import Settings
 from ...solver.solver import WaveSolver
 from ...units import SECONDS
 from ..inputs.case import Case
-from .folder import CHECKPOINT, HDF5, RUN_FILES, SUMMARY, earlier_files, make_folder, refuse_earlier
+from .folder import SUMMARY, Contents, OutputFolder
 
+CHECKPOINT, _HDF5 = "checkpoint.cwave", "results.h5"
+FILES = Contents(
+    (
+        SUMMARY, "field.npy", "times.npy", "traces.npy", "traces.csv", "traces.sgy", _HDF5,
+        "peak.npy", "rms.npy", "peak.png", "rms.png", "model.png", "wavefield.png", "gather.png",
+        "wavefield.gif", "snapshots.pvd", "snapshots/u_*.vtr",
+    ),
+    progress=(CHECKPOINT,),
+)  # fmt: skip
 _ANIMATION_FRAMES = 40
 _MAP_TITLES = {"peak": "Peak of |u|", "rms": "Root mean square of u"}
-_USUAL_FORMATS = ("npy", "csv", "segy")
+_DEFAULT_FORMATS = ("npy", "csv", "segy")
 _SAMPLE_BYTES = {"npy": 8, "csv": 20, "segy": 4, "hdf5": 8}
 
 
@@ -45,12 +52,12 @@ def result_bytes(case: Case, plan: Plan) -> float:
         8 + 16 * settings.maps + 4 * _snapshot_count(settings, plan)
     )
     samples = problem.end_time / (settings.trace_interval or plan.schedule.largest_step)
-    sample = sum(_SAMPLE_BYTES[name] for name in settings.trace_formats or _USUAL_FORMATS)
+    sample = sum(_SAMPLE_BYTES[name] for name in settings.trace_formats or _DEFAULT_FORMATS)
     return fields * (1 + _wants_hdf5(settings)) + len(problem.receivers) * samples * sample
 
 
 def trace_formats(case: Case, plan: Plan) -> list[str]:
-    """Those of files of their own, once it is clear that all that is asked for can be written."""
+    """The formats of the trace files, HDF5 aside. Refuses a request that cannot be written."""
     asked, interval = case.settings.trace_formats, case.settings.trace_interval
     if _wants_hdf5(case.settings):
         require_h5py()
@@ -68,25 +75,39 @@ def trace_formats(case: Case, plan: Plan) -> list[str]:
             f"Traces at intervals of {interval:g} alias the wavelet, which needs "
             f"{0.5 / frequency:.3g} or less."
         )
-    formats, seconds = [name for name in asked or _USUAL_FORMATS if name != "hdf5"], SECONDS[unit]
+    formats = [name for name in asked or _DEFAULT_FORMATS if name != "hdf5"]
+    return without_unfit_segy(formats, case, interval, plan.schedule.largest_step, end)
+
+
+def without_unfit_segy(
+    formats: list[str], case: Case, interval: float | None, step: float, end: float
+) -> list[str]:
+    """Drop SEG-Y if its headers cannot state the interval, or refuse if it was asked for."""
+    seconds = SECONDS[case.labels[1] or "s"]
     try:
         if "segy" in formats:
-            step = plan.schedule.largest_step * seconds
-            segy_interval(interval and interval * seconds, step, end * seconds)
+            segy_interval(interval and interval * seconds, step * seconds, end * seconds)
     except InputError as error:
-        if asked:
+        if case.settings.trace_formats:
             raise
-        if unit == "s":  # nobody who works in µs waits for SEG-Y
+        if seconds == 1:  # nobody who works in µs waits for SEG-Y
             warn(f"There will be no traces.sgy. {error}")
-        formats.remove("segy")
+        return [name for name in formats if name != "segy"]
     return formats
 
 
-class Output:
-    """Checks what it will write, takes the folder, and loads the checkpoint if it is told to."""
+def checkpoint_to_load(settings: Settings, folder: OutputFolder) -> str | None:
+    """The one that -wave_restart names or, without a path, the folder's own if it has one."""
+    if settings.restart == "" and folder.has_progress():
+        return str(folder.path / CHECKPOINT)
+    return settings.restart or None
 
-    def __init__(self, solver: WaveSolver, case: Case) -> None:
-        self._solver, self._case, self._settings = solver, case, case.settings
+
+class RunOutput:
+    """Checks what it will write, takes the folder, and loads the checkpoint of -wave_restart."""
+
+    def __init__(self, solver: WaveSolver, case: Case, folder: OutputFolder) -> None:
+        self._solver, self._case, self._settings, self.folder = solver, case, case.settings, folder
         settings, plan, self._problem = case.settings, solver.getState().plan, solver.getProblem()
         self._comm = mpi_comm(solver.getComm())
         self._formats, count = trace_formats(case, plan), _snapshot_count(settings, plan)
@@ -96,74 +117,55 @@ class Output:
         restart = settings.restart
         if restart == "" and settings.output is None:
             raise InputError("-wave_restart needs the first run's folder as -wave_output.")
-        size = result_bytes(case, plan)
-        self.folder = on_first_rank(self._comm, lambda: self._take_folder(size * (restart is None)))
-        self.checkpoint = self.folder / CHECKPOINT
-        if restart or (restart == "" and on_first_rank(self._comm, self.checkpoint.exists)):
-            load_checkpoint(solver, restart or self.checkpoint)
-        elif restart == "":
-            warn(f"{self.folder} holds no checkpoint yet, so the run starts at t = 0.")
+        if restart is None:
+            folder.take(result_bytes(case, plan))
+        else:
+            home = os.path.dirname(os.path.realpath(os.path.expanduser(restart)))
+            is_own = restart == "" or home == os.path.realpath(folder.path)
+            folder.take(resumes=is_own or settings.overwrite)
+            if path := on_first_rank(self._comm, lambda: checkpoint_to_load(settings, folder)):
+                load_checkpoint(solver, path)
+            else:
+                warn(f"{folder.path} holds no checkpoint yet, so the run starts at t = 0.")
         times = solver.getState().plan.schedule.times  # which a checkpoint may bring
         wanted = np.linspace(0, times[-1], count + 1)[1:]
         self.snapshot_steps = set(np.rint(np.interp(wanted, times, range(times.size))).tolist())
 
-    def _take_folder(self, size: float) -> Path:
-        name, restart = self._settings.output, self._settings.restart
-        if name is not None:
-            folder = Path(name).expanduser()
-            goes_on = restart == "" or (
-                restart and Path(restart).resolve().parent == folder.resolve()
-            )
-            if not self._settings.overwrite:
-                refuse_earlier(folder, (SUMMARY,) if goes_on else RUN_FILES)
-            elif restart is None:
-                for file in earlier_files(folder, RUN_FILES):
-                    file.unlink()
-        return make_folder(name, size)
-
     def after_step(self) -> None:
         if self._solver.getStepNumber() in self.snapshot_steps:
-            snapshots.write_snapshot(self._solver, self.folder)
+            snapshots.write_snapshot(self._solver, self.folder.path)
 
-    def finish(self, summary: dict[str, Any]) -> None:
-        """The summary comes last: a folder that has one is complete."""
-        solver = self._solver
-        state = solver.getState()
+    def write_results(self) -> None:
+        state = self._solver.getState()
         parts = {"field": state.own_part(), **state.map_parts()}
         self._fields = list(parts)
         for name, part in parts.items():
-            write_npy(self._comm, self.folder / f"{name}.npy", *part)
-        times, traces = solver.getTimes(), solver.getTraces()
-
-        def write_the_rest() -> None:
-            self._write_traces(times, traces)
-            self._draw(times, traces)
-            with replacing(self.folder / SUMMARY) as path:
-                path.write_text(json.dumps(summary, indent=2) + "\n")
-
-        on_first_rank(self._comm, write_the_rest)
+            write_npy(self._comm, self.folder.path / f"{name}.npy", *part)
+        times, traces = self._solver.getTimes(), self._solver.getTraces()
+        on_first_rank(self._comm, lambda: self._write_traces(times, traces))
+        on_first_rank(self._comm, lambda: self._draw(times, traces))
 
     def _write_traces(self, times: np.ndarray, traces: np.ndarray) -> None:
         interval, (length, time) = self._settings.trace_interval, self._case.labels
         units = {"length_unit": length or "m", "time_unit": time or "s"}
         for name in self._formats:
-            path = self.folder / f"traces.{name.replace('segy', 'sgy')}"
+            path = self.folder.path / f"traces.{name.replace('segy', 'sgy')}"
             write_traces(path, self._problem, times, traces, interval=interval, **units)
         if not len(traces):
-            write_traces(self.folder / "traces.npy", self._problem, times, traces)
-        with replacing(self.folder / "times.npy") as path:
-            np.save(path, resample(times, traces[:1], interval)[0] if interval else times)
+            write_traces(self.folder.path / "traces.npy", self._problem, times, traces)
+        sampled = resample(times, traces[:1], interval)[0] if interval else times
+        self.folder.save_array("times", sampled)
         if _wants_hdf5(self._settings):
             recorded = resample(times, traces, interval) if interval else (times, traces)
             fields, frames = self._stored_fields(), self._frames(times)
-            with replacing(self.folder / HDF5) as path:
+            with replacing(self.folder.path / _HDF5) as path:
                 write_hdf5(path, self._problem, self._case.units, *recorded, fields, frames)
 
     def _stored_fields(self) -> dict[str, np.ndarray]:
-        return {name: np.load(self.folder / f"{name}.npy", mmap_mode="r") for name in self._fields}
+        return {x: np.load(self.folder.path / f"{x}.npy", mmap_mode="r") for x in self._fields}
 
     def _frames(self, times: np.ndarray) -> list[tuple[float, np.ndarray]]:
-        stored = snapshots.list_snapshots(self.folder, times)
+        stored = snapshots.list_snapshots(self.folder.path, times)
         return [(time, snapshots.read_snapshot(file, self._problem.mesh)) for time, file in stored]
 
     def _draw(self, times: np.ndarray, traces: np.ndarray) -> None:
@@ -183,10 +185,8 @@ class Output:
                 figures[name] = pictures.plot_map(problem, values, _MAP_TITLES[name], units[0])
             if len(traces):
                 figures["gather"] = pictures.plot_gather(problem, times, traces, *units)
-            for name, figure in figures.items():
-                with replacing(self.folder / f"{name}.png") as path:
-                    figure.savefig(path)
+            self.folder.save_figures(figures)
         if self._settings.animation and (frames := self._frames(times)):
             frames = frames[:: len(frames) // pictures.MOST_FRAMES + 1]
-            with replacing(self.folder / "wavefield.gif") as path:
+            with replacing(self.folder.path / "wavefield.gif") as path:
                 pictures.animate(path, problem, frames, *units)
