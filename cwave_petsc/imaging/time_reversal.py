@@ -15,7 +15,7 @@ from ..grid.vectors import gathered, put_own, reading, writing
 from ..planning.accuracy.survey_analysis import checked_shots, with_all_shots
 from ..planning.medium.masks import without_masked_values
 from ..planning.medium.probing import map_speeds
-from ..planning.mesh.sinc import WINDOW
+from ..planning.mesh.sinc import as_matrix
 from ..problem import checks
 from ..problem.interpolation import along_axis
 from ..problem.losses import law_of
@@ -140,8 +140,6 @@ def _usual_frequency(
 
 
 def _solve(propagator: SurveyPropagator, shot: Shot, observed: Observed) -> Image:
-    from scipy.sparse import csr_array
-
     comm, discretization, data = propagator.groups.world, propagator.discretization, observed[0]
     rows = np.ones(data.shape)
     rows[observed.left_out(0)] = 0
@@ -163,8 +161,6 @@ def _solve(propagator: SurveyPropagator, shot: Shot, observed: Observed) -> Imag
     for k, (axis, x) in enumerate(
         zip(discretization.axes, propagator.problem.mesh.nodes, strict=True)
     ):
-        nodes, shares = axis.windows(x, discretization.window_shape)
-        rows = WINDOW * np.arange(x.size + 1)
-        matrix = csr_array((shares.ravel(), nodes.ravel(), rows), (x.size, axis.count))
+        matrix = as_matrix(*axis.interpolation_weights(x, discretization.window_shape), axis.count)
         field = along_axis(matrix, field, k)
     return Image(field, norms)

@@ -1,4 +1,4 @@
-"""Checkpoints: one file, the same for any number of ranks. docs/files.md has the format."""
+"""Checkpoints: one file, the same for any number of ranks. docs/reference/formats.md has it."""
 
 from __future__ import annotations
 
@@ -106,7 +106,10 @@ def load_checkpoint(solver: WaveSolver, path: str | Path) -> None:
     with together(comm):
         header, stored = _open(existing_file(path, "checkpoint"))
     if pinned := _other_defaults(header, state):
-        state = state.start_with(pinned)
+        try:
+            state = state.start_with(pinned)
+        except InputError:  # they do not suit this problem, so it is another
+            state = state.start_with(None)
     if changed := differences(header["problem"], _fingerprint(state)):
         if pinned:
             state.start_with(None)
@@ -132,7 +135,7 @@ def load_checkpoint(solver: WaveSolver, path: str | Path) -> None:
 
 
 def _other_defaults(header: dict[str, Any], state: RunState) -> Pinned | None:
-    """The checkpoint's PML, mesh and loss fit, if it may be this problem under other defaults."""
+    """The checkpoint's PML, mesh, steps and loss fit, if they are not today's defaults."""
     stored, ours = header["problem"], state.pinned()
     if (
         "design" in header
@@ -143,7 +146,8 @@ def _other_defaults(header: dict[str, Any], state: RunState) -> Pinned | None:
     pml_cells = json.loads(stored["absorbing sides"][0])
     fit = header.get("relaxation")
     fit = fit and Relaxation(**{name: as_tuples(value) for name, value in fit.items()})
-    pinned = Pinned(as_tuples(pml_cells), as_tuples(header.get("cells")), header.get("steps"), fit)
+    steps = header.get("steps") or int(stored["time levels"][0]) - 1
+    pinned = Pinned(as_tuples(pml_cells), as_tuples(header.get("cells")), steps, fit)
     if state.plan.problem.absorb_cells is not None:
         pinned = dataclasses.replace(pinned, pml_cells=ours.pml_cells)
     is_alike = np.array_equal(np.sign(pml_cells), np.sign(ours.pml_cells))

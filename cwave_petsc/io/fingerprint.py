@@ -72,7 +72,7 @@ def _digests(state: RunState, scratch: PETSc.Vec) -> dict[str, list]:
     numbers, places = distinct_wavelets(problem)
     with together(grid.comm):
         signals = [problem.sources[number].signal for number in numbers]
-        digests = [digest([w(t) for t in some_times]).tolist() for w in signals]
+        digests = [digest(np.array([w(t) for t in some_times])).tolist() for w in signals]
     more: dict[str, list] = {
         name: [sampled(name)] for name in _MEDIUM_FIELDS if getattr(problem, name) is not None
     }

@@ -1,4 +1,4 @@
-"""Results in one HDF5 file, with their axes and units. docs/files.md has the layout."""
+"""Results in one HDF5 file, with their axes and units. docs/reference/formats.md has the layout."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path

@@ -16,7 +16,7 @@ class Pinned:
 
     pml_cells: tuple[tuple[int, int], ...]
     cells: tuple[int, ...] | None = None  # of a mesh that was chosen for an accuracy
-    steps: int | None = None  # on that mesh, or with losses
+    steps: int | None = None
     relaxation: Relaxation | None = None
 
 

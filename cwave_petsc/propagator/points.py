@@ -115,7 +115,9 @@ def _interpolation_weights(
     pieces: list[list[tuple[np.ndarray, ...]]] = []
     ones = np.ones(len(positions), np.int64)
     for k, (axis, own) in enumerate(zip(discretization.axes, subdomain.box, strict=True)):
-        nodes, weights = axis.windows(positions[:, k], discretization.window_shape, wraps=False)
+        nodes, weights = axis.interpolation_weights(
+            positions[:, k], discretization.window_shape, wraps=False
+        )
         if volumes is not None:
             weights = weights / volumes[k][nodes % axis.count]
         turns = (-1, 0, 1) if PERIODIC in axis.ends else (0,)

@@ -20,14 +20,8 @@ from ..planning.choices import Choices
 from ..planning.explicit.active_region import plan_active_region
 from ..planning.explicit.discretization import Discretization
 from ..planning.explicit.partition import share_nodes
-from ..planning.medium.discrete import (
-    DiscreteMedium,
-    filtered_medium,
-    held_nodes,
-    node_places,
-    point_rho,
-    point_values,
-)
+from ..planning.medium.discrete import DiscreteMedium, PointSamples, filtered_medium
+from ..planning.medium.filtering import Filtering
 from ..planning.medium.quadrature import quadratures
 from ..planning.plan import Plan, trace_bytes
 from ..planning.time_steps import StepLimits, TimeSteps, plan_time_steps
@@ -65,9 +59,8 @@ class Propagator:
         counts = share_nodes(discretization, self.active_region, problem.end_time, comm.size)
         self.subdomain = subdomain = Subdomain(comm, discretization, counts)
         try:
-            places, held = node_places(problem, discretization.axes, subdomain.box), None
-            if problem.mask is not None:
-                held = analysis.comm.each(lambda: held_nodes(*places))
+            samples = PointSamples.on_axes(problem, discretization.axes, subdomain.box)
+            held = None if problem.mask is None else analysis.comm.each(samples.masked)
             self.operator = ExplicitOperator(
                 subdomain, analysis, self._sample_medium(), held, self.has_adjoint
             )
@@ -83,13 +76,11 @@ class Propagator:
     def _sample_medium(self) -> DiscreteMedium:
         analysis, axes, box = self.analysis, self.discretization.axes, self.subdomain.box
         if self._choices.sampling == "point":
-            places = node_places(analysis.problem, axes, box)
-            return analysis.comm.each(
-                lambda: DiscreteMedium(point_rho(*places), *point_values(*places))
-            )
+            return analysis.comm.each(PointSamples.on_axes(analysis.problem, axes, box).medium)
         rules = quadratures(analysis.medium, analysis.probes, analysis.accuracy)
         least_rho, weights = analysis.speeds.range[1] ** -2, self.discretization.weights[-1]
-        return filtered_medium(analysis.medium, axes, rules, box, least_rho, analysis.comm, weights)
+        filtering = Filtering(analysis.medium, axes, rules)
+        return filtered_medium(filtering, box, least_rho, analysis.comm, weights)
 
     def _plan_time_steps(self) -> TimeSteps:
         analysis, own_limit = self.analysis, self.operator.cfl_limit() / self.speed_margin

@@ -1,6 +1,6 @@
 """Every -wave_ option, as a field of typed, frozen settings.
 
-The parser, -help and docs/options.md all read this table.
+The parser, -help and docs/reference/options.md all read this table.
 """
 
 import dataclasses

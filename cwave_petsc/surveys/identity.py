@@ -9,7 +9,7 @@ import numpy as np
 from ..errors import InputError
 from ..io.fingerprint import differing_parts, digest
 from ..planning.accuracy.survey_analysis import with_all_shots
-from ..planning.signals.wavelets import distinct_wavelets, faded_wavelet
+from ..planning.signals.wavelets import distinct_wavelets, tapered_wavelet
 from ..problem import fields
 from ..problem.boxes import whole
 from ..problem.losses import law_of
@@ -27,7 +27,7 @@ def identity(survey: ForwardSurvey) -> dict[str, list]:
     mesh, times = problem.mesh, np.linspace(0, problem.end_time, _WAVELET_SAMPLES)
     numbers, places = distinct_wavelets(problem)
     with together(survey.comm):
-        wavelets = [digest(faded_wavelet(problem, number, times)) for number in numbers]
+        wavelets = [digest(tapered_wavelet(problem, number, times)) for number in numbers]
         medium = [
             digest(fields.sample(name, field, mesh, whole(mesh.shape))).tolist()
             for name in fields.MEDIUM_NAMES

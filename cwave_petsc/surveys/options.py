@@ -10,7 +10,7 @@ from ..errors import InputError, warn
 from ..runtime import MPI
 from ..settings.database import Database, lent, parsed_line, unused, unused_message
 from ..settings.files import Options
-from ..settings.table import SOLVER_OPTIONS, SurveySettings
+from ..settings.table import SOLVER_OPTIONS, SolverSettings, SurveySettings
 from ..solver.setup import names_scheme
 
 USUAL_ACCURACY = 0.01
@@ -56,7 +56,7 @@ def _refuse(names: Iterable[str], reason: str) -> None:
             raise InputError(f"{f'-wave_{name} {text}'.rstrip()} {reason}")
 
 
-def has_scheme(settings: SurveySettings) -> bool:
+def has_scheme(settings: SolverSettings) -> bool:
     """Whether the database's -wave_ options ask for one of the paper's schemes."""
     return names_scheme(settings, [name.removeprefix("wave_") for name in Database().peek("wave_")])
 

@@ -15,7 +15,7 @@ from ..planning.explicit.active_region import shot_boxes
 from ..planning.explicit.discretization import discretize
 from ..planning.explicit.timeline import Timeline, usual_interval
 from ..planning.medium.discrete import DiscreteMedium, filtered_medium
-from ..planning.medium.filtering import Quadrature
+from ..planning.medium.filtering import Filtering
 from ..planning.medium.masks import without_masked_values
 from ..planning.medium.positivity import LEAST_SHARE
 from ..planning.medium.probing import Probes, probe
@@ -87,9 +87,7 @@ class SurveyPropagator(Propagator):
         fixed = DiscreteMedium(np.empty(0))  # the density and the losses, which no speed changes
         if medium.has_density or medium.has_uneven_loss:
             fixed = filtered_medium(
-                medium,
-                self.discretization.axes,
-                self._quadratures(self.problem),
+                self._filtering(self.problem),
                 self.subdomain.box,
                 analysis.speeds.range[1] ** -2,
                 MPICommunicator(self.groups.comm),
@@ -104,8 +102,8 @@ class SurveyPropagator(Propagator):
         box, found = self.subdomain.box, self._sensitivity
         return found.rho[box] if found else np.full(extent(box), self._floor)
 
-    def _quadratures(self, problem: Problem) -> list[Quadrature]:
-        """For an array of speeds they must not depend on its values, or the misfit would jump."""
+    def _filtering(self, problem: Problem) -> Filtering:
+        """Its rules must not depend on the values of an array of speeds, or a misfit would jump."""
         medium, is_array = Medium(problem), isinstance(problem.speed, np.ndarray)
         probes: list[Probes] = []
         if not medium.kinks:
@@ -113,13 +111,12 @@ class SurveyPropagator(Propagator):
             spacing, axes = self.analysis.wavelength / 32, range(problem.mesh.dim)
             probes = self.ranks.each(lambda: [probe(probed, k, spacing) for k in axes])
         rules = quadratures(medium, probes, self.analysis.accuracy)
-        return [
-            dataclasses.replace(x, locates_jumps=x.locates_jumps and not is_array) for x in rules
-        ]
+        if is_array:
+            rules = [dataclasses.replace(rule, locates_jumps=False) for rule in rules]
+        return Filtering(medium, self.discretization.axes, rules)
 
     def _linearized(self, problem: Problem) -> Sensitivity:
-        axes, rules = self.discretization.axes, self._quadratures(problem)
-        return Sensitivity(Medium(problem), axes, rules, self._per_mass, self._floor, self.ranks)
+        return Sensitivity(self._filtering(problem), self._per_mass, self._floor, self.ranks)
 
     def load(self, problem: Problem) -> bool:
         """Compute in that problem's speed from now on. Returns whether the step is stable in it."""

@@ -21,7 +21,7 @@ from ..operators.operators import Operators
 from ..operators.system import System
 from ..planning.medium.attenuation import Relaxation, trapezoid
 from ..planning.medium.contrast import explicit_weights, require_definite
-from ..planning.medium.discrete import MARGIN, DiscreteMedium, held_nodes, lines_along
+from ..planning.medium.discrete import MARGIN, DiscreteMedium, PointSamples, lines_along
 from ..planning.mesh.domain import Domain
 from ..problem.sides import FIXED, mirrored
 from ..runtime import MPI, PETSc, together
@@ -52,7 +52,9 @@ class MediumTerms:
             self.potential = _potential(system, discrete, vectors)
         if problem.mask is not None:
             with together(grid.comm):
-                held = held_nodes(problem, problem.mesh.nodes, domain.pml_cells, grid.box)
+                held = PointSamples(
+                    problem, problem.mesh.nodes, domain.pml_cells, grid.box
+                ).masked()
             self._held = held.ravel("F")
         if problem.density is not None or problem.rigid or problem.mask is not None:
             self.scale = buoyancy * grid.root_shares()

@@ -2,7 +2,7 @@ import argparse
 import functools
 from pathlib import Path
 
-from . import fast_path, media, one_core, processes
+from . import explicit_path, media, one_core, processes
 from .contenders import CONTENDERS as RIVALS
 from .problems import TASKS
 from .race import race
@@ -19,11 +19,11 @@ PARTS = {
     "memory": processes.memory,
     "start": processes.start_up,
     "receivers": processes.receivers,
-    "stencils": fast_path.stencils,
+    "stencils": explicit_path.stencils,
     "budget": costs.survey_memory,
 }
 WITH_DATA = {
-    "fast": fast_path.fast_path,
+    "explicit": explicit_path.explicit_path,
     "media": media.media,
     "groups": costs.survey_ranks,
     "inversion": inversion.inversion,

@@ -35,8 +35,8 @@ def _seconds(problem: cw.Problem) -> tuple[float, float, str]:
         ready = time.perf_counter()
         solver.solve()
         solver.getTraces()
-        end, design = time.perf_counter(), solver.getState().discretization()
-        words = f"{format_shape(design.shape)} nodes, {solver.getStepNumber()} steps"
+        end, chosen = time.perf_counter(), solver.getState().discretization()
+        words = f"{format_shape(chosen.shape)} nodes, {solver.getStepNumber()} steps"
     return end - ready, end - start, words
 
 

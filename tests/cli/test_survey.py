@@ -75,6 +75,34 @@ def test_segyio_gives_back_the_traces_and_the_geometry(folder):
     assert (again.interval, again.end_time) == pytest.approx((0.004, 0.8))
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("given", "as_solve", "solver"),
+    [
+        ("-wave_scheme additive -ksp_type cg", "", "cg"),
+        ("-ksp_type gmres -ksp_rtol 1e-8", "-wave_accuracy 0.01", "gmres"),
+    ],
+)
+def test_the_command_records_a_survey_by_the_papers_schemes(folder, given, as_solve, solver):
+    np.savetxt(folder / "two.csv", SOURCES[[1, 5]], delimiter=",")
+    words = SURVEY.replace("-wave_order 8", given).replace("shots.csv", "two.csv")
+    words = words.replace("-wave_frequency 9", "-wave_frequency 6")
+    report = cwave(f"{words} -wave_output {solver}", folder).stdout
+    assert f"solver                {solver}" in report
+    assert "stored wavefield" not in cwave(f"check {words}", folder).stdout
+    problem = cw.Problem(
+        cw.Mesh((1000, 600), (50, 30)),
+        0.8,
+        speed=TRUE,
+        absorb="left,right,bottom",
+        sources=[cw.PointSource(SOURCES[5], cw.Ricker(6))],
+        receivers=np.linspace((50.25, 30), (950.25, 30), 10),
+    )
+    alone = cw.solve(problem, options=f"{given} {as_solve}")
+    expected = cw.resample(alone.times, alone.traces, 0.004)[1]
+    assert gap(np.load(folder / solver / "traces.npy")[10:], expected) < 1e-9
+
+
 def test_tables_of_traces_of_spreads_and_of_streamers(tmp_path):
     def table(name, text):
         (tmp_path / name).write_text(text)

@@ -16,7 +16,7 @@ from tests.support import gap, slow
 OTHER_PLAN = {
     "cwave_petsc.planning.explicit.discretization.AIM": 0.2,
     "cwave_petsc.planning.compact.refining._IN_SPACE": 0.03,
-    "cwave_petsc.planning.compact.pml._PML_CELLS": (33, 33),
+    "cwave_petsc.planning.compact.pml._THICKNESS_RANGE": (33, 33),
     "cwave_petsc.planning.medium.attenuation._SHARE": 0.05,
 }
 IN_FLOAT32 = ("explicit_2d_stretched_lossy", "explicit_3d")
@@ -135,16 +135,7 @@ def test_a_released_checkpoint_resumes(name, changes):
     assert_resumes(name, bool(changes) and "-wave_accuracy" in released.RUNS[name][1])
 
 
-_NO_STEPS = pytest.mark.xfail(
-    raises=cw.InputError,
-    strict=True,
-    reason="without an accuracy or losses, a restart does not take the checkpoint's time step",
-)
-
-
-@pytest.mark.parametrize(
-    "name", ["compact_lossy", pytest.param("compact_leapfrog", marks=_NO_STEPS)]
-)
+@pytest.mark.parametrize("name", ["compact_lossy", "compact_leapfrog"])
 def test_a_released_checkpoint_resumes_when_the_default_time_step_changes(name, monkeypatch):
     monkeypatch.setattr("cwave_petsc.planning.compact.plan.SAFETY", 0.8)
     assert_resumes(name, has_another_step=True)

@@ -74,9 +74,11 @@ def _check_survey(call: Job, folder: OutputFolder) -> tuple[Case, Problem, repor
             survey.checked(job.gathers)
             job.water_mask()
         plan = survey.plan()
+        memory = f"about {_size(plan['array_bytes'])} of arrays on each rank"
+        if budget := plan.get("budget_bytes"):
+            memory += f", and up to {_size(budget)} with the stored wavefield of RTM or FWI"
         rows = job.rows(survey) | {
-            "memory": f"about {_size(plan['array_bytes'])} of arrays on each rank, and up to "
-            f"{_size(plan['budget_bytes'])} with the stored wavefield of RTM or FWI",
+            "memory": memory,
             "time": f"at most roughly {_duration(survey.expected_seconds())} to record it once",
         }
         return job.case, with_all_shots(survey.problem, survey.shots), rows

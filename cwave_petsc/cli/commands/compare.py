@@ -7,6 +7,7 @@ import dataclasses
 import time
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 from ...errors import InputError, WaveError
 from ...io.blocks import replacing
@@ -142,7 +143,7 @@ def _measure(trial: _Trial, case: Case, target: PETSc.Vec | None, comm: MPI.Comm
 def _write(folder: OutputFolder, trials: list[_Trial], columns: list[str]) -> None:
     from ...plots.residuals import plot_residuals
 
-    tables: list[list[list[object]]] = [
+    tables: list[list[Any]] = [
         [["variant", *columns, "failure"]]
         + [[t.name, *(t.figures.get(name, "") for name in columns), t.failure] for t in trials],
         [["variant", "iteration", "residual"]]

@@ -12,8 +12,8 @@ from ...io import shot_store
 from ...io.blocks import replacing
 from ...io.segy import write_segy
 from ...planning.accuracy.survey_analysis import with_all_shots
-from ...planning.explicit.timeline import usual_interval
 from ...runtime import on_first_rank
+from ...surveys.compact import interval_for
 from ...surveys.identity import identity, require_same
 from ...units import SECONDS
 from ..inputs.job import Job
@@ -36,7 +36,7 @@ def survey_and_formats(job: SurveyJob) -> tuple[Survey, list[str]]:
         raise InputError("A survey is written as segy and npy. Give -wave_trace_formats no others.")
     frequency, end = job.case.highest_frequency, job.problem.end_time
     assert frequency is not None
-    usual = min(usual_interval(2 * np.pi * 1.6 * frequency), _LONGEST_SECONDS / seconds, end)
+    usual = min(interval_for(frequency), _LONGEST_SECONDS / seconds, end)
     interval = job.points.interval or usual
     formats = without_unfit_segy(list(asked or ("segy", "npy")), job.case, interval, 0.0, end)
     return job.survey(interval), formats

@@ -15,7 +15,7 @@ from ...problem.checks import format_shape
 from ...problem.shots import Shot
 from ...runtime import PETSc, on_first_rank, together
 from ...solver.setup import changed_problem
-from ...surveys.options import USUAL_ACCURACY
+from ...surveys.options import USUAL_ACCURACY, has_scheme
 from ...surveys.speeds import nodal_speed
 from ..inputs.case import make_case
 from ..inputs.job import Job
@@ -41,7 +41,8 @@ class SurveyJob:
             settings.refuse(["trace_formats"], f"in cwave {job.command}")
         if settings.restart or (settings.restart == "" and settings.output is None):
             raise InputError("Here -wave_restart takes no path, but the first run's -wave_output.")
-        settings = dataclasses.replace(settings, accuracy=settings.accuracy or USUAL_ACCURACY)
+        if not has_scheme(settings):  # a named scheme runs on the user's own mesh
+            settings = dataclasses.replace(settings, accuracy=settings.accuracy or USUAL_ACCURACY)
         reader = ReversalReader if settings.time_reversal else ShotReader
         self.case = make_case(settings, job.comm, reader)
         assert isinstance(self.case.points, ShotReader)
@@ -81,7 +82,17 @@ class SurveyJob:
         self, interval: float | None = None, bounds: tuple[float, ...] | None = None
     ) -> Survey:
         shots, interval = self.points.shots, interval or self.points.interval
-        return Survey(self.problem, shots, interval=interval, speed_bounds=bounds, comm=self.comm)
+        # With observed data, the KSP's options are for least-squares migration.
+        wanted = () if self.settings.data else ("ksp_type", "pc_type")
+        solver = [f"-{name} {text}" for name, text in self._job.options.items() if name in wanted]
+        return Survey(
+            self.problem,
+            shots,
+            interval=interval,
+            speed_bounds=bounds,
+            options=" ".join(solver),
+            comm=self.comm,
+        )
 
     def water_mask(self) -> np.ndarray | None:
         """The nodes of the water layer, which migration and inversion leave as they are."""
@@ -125,7 +136,8 @@ class SurveyJob:
         return rows | {
             "survey": f"{len(survey.shots)} shots, {traces:,} traces of {survey.times.size} "
             f"samples, {survey.interval:g} {self.case.labels[1]} apart",
-            "accuracy": f"{plan['accuracy']:g} asked",
+            **({"method": plan["scheme"], "solver": plan["solver"]} if "solver" in plan else {}),
+            "accuracy": plan["accuracy"] and f"{plan['accuracy']:g} asked",
             "speed bounds": survey.speed_bounds and "{:.5g} to {:.5g}".format(*survey.speed_bounds),
             "computed on": f"{format_shape(plan['computed_nodes'])} nodes, in {plan['precision']}, "
             f"{plan['steps']} steps a shot",

@@ -9,8 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ...errors import InputError
-from ...io.models.rsf import is_rsf, open_rsf
-from ...io.models.stored import Request
+from ...io.models.table import FORMATS, detect_format
 from ...runtime import MPI
 from ...settings import values
 from ...settings.files import Options
@@ -40,13 +39,12 @@ class Job:
             yield "-wave_data", times_beside(self.settings.data)
 
     def _model_files(self, text: str) -> Iterator[Path]:
-        """The FILE of FILE:NAME and, if it is an RSF header, its data file."""
+        """The FILE of FILE:NAME, and the files that it refers to, as an RSF header does."""
         yield (path := _expanded(path_and_key(text)[0]))
-        if not os.path.isfile(path):
-            return
-        with contextlib.suppress(InputError, OSError), path.open("rb") as file:  # refused later
-            if self.settings.model_format == "rsf" or is_rsf(file.read(2**16)):
-                yield open_rsf(Request(path, None, None)).data_path or path
+        if os.path.isfile(path):
+            with contextlib.suppress(InputError, OSError):  # the reader will refuse the file
+                for name in FORMATS.keys() & {detect_format(path), self.settings.model_format}:
+                    yield from FORMATS[name].other_files(path)
 
     def viewer_files(self) -> Iterator[tuple[str, Path]]:
         """Each file that PETSc writes for a viewer TYPE:FILE:FORMAT, with its option."""

@@ -50,12 +50,23 @@ def _data_file(path: Path, stated: str) -> Path:
     return found
 
 
-def _open(request: Request) -> Stored:
-    path = request.path
+def _header(path: Path) -> tuple[dict[str, str], int | None]:
+    """The header's pairs, and the offset of the values if they follow it in the same file."""
     with path.open("rb") as file:
-        text, is_packed, _ = file.read(_MOST_HEADER_BYTES).partition(_END_OF_HEADER)
+        text, mark, _ = file.read(_MOST_HEADER_BYTES).partition(_END_OF_HEADER)
     pairs = re.findall(r"(?<!\S)(\w{1,20})=(\"[^\"\n]*\"|'[^'\n]*'|\S*)", decode(text))
     header = {name: value.strip("\"'") for name, value in pairs}
+    return header, len(text + mark) if mark and header.get("in") == "stdin" else None
+
+
+def _other_files(path: Path) -> list[Path]:
+    header, offset = _header(path)
+    return [_data_file(path, header["in"])] if offset is None and "in" in header else []
+
+
+def _open(request: Request) -> Stored:
+    path = request.path
+    header, offset = _header(path)
     form, _, kind = header.get("data_format", "xdr_float" * (path.suffix == ".H")).partition("_")
     form, kind = form or "native", kind or "float"
     if form not in _ORDERS or kind not in _TYPES or not {"n1", "in"} <= header.keys():
@@ -65,9 +76,7 @@ def _open(request: Request) -> Stored:
         )
     counts = {k: int(_number(path, header, f"n{k}", 1)) for k in range(9, 0, -1)}
     counts = {k: count for k, count in counts.items() if count > 1}
-    data, offset = path, len(text) + len(is_packed)
-    if not (is_packed and header["in"] == "stdin"):
-        data, offset = _data_file(path, header["in"]), 0
+    data, offset = (_data_file(path, header["in"]), 0) if offset is None else (path, offset)
     dtype, total = np.dtype(_ORDERS[form] + _TYPES[kind]), math.prod(counts.values())
     if form == "ascii":
         try:
@@ -95,4 +104,4 @@ def _open(request: Request) -> Stored:
     return Stored(values, "RSF", tuple(axes), unit, is_mapped=True, data_path=data)
 
 
-FORMAT = Format(_open, _is_rsf)
+FORMAT = Format(_open, _is_rsf, other_files=_other_files)

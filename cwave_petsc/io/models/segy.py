@@ -112,8 +112,11 @@ def _grid(path: Path, keys: Iterable[np.ndarray], name: str) -> np.ndarray | Non
     return numbers
 
 
-def _along(points: np.ndarray, rounding: float, name: str, unit: str | None) -> StoredAxis:
-    """The axis along a line of traces, from their positions as [trace, X or Y]."""
+def _along(
+    points: np.ndarray, rounding: float, name: str, unit: str | None, is_round: bool
+) -> StoredAxis:
+    """The axis along a line of traces, from their positions as [trace, X or Y]. A step that
+    `is_round` is taken as the shortest decimal that the positions' `rounding` allows."""
     spans, count = points[-1] - points[0], len(points)
     if not spans.any():
         return StoredAxis(name)
@@ -121,9 +124,10 @@ def _along(points: np.ndarray, rounding: float, name: str, unit: str | None) -> 
         steps = np.linalg.norm(np.diff(points, axis=0), axis=1)
         doubt = "its traces are unevenly spaced, and we take their mean distance"
         return StoredAxis(name, steps.mean() * np.arange(count), unit, doubt=doubt)
-    # The shortest decimal step that the rounded positions allow.
     length = math.hypot(*spans)
-    steps = [float(f"{length / (count - 1):.{digits}g}") for digits in range(1, 18)]
+    steps = [
+        float(f"{length / (count - 1):.{digits}g}") for digits in range(1 if is_round else 17, 18)
+    ]
     step = next(h for h in steps if abs(h * (count - 1) - length) <= 0.75 * rounding)
     if spans.all():  # a line that follows no axis is counted from its start
         return StoredAxis(name, step * np.arange(count), unit)
@@ -193,7 +197,7 @@ def open_traces(request: Request, order: str, kind: str) -> Stored:
         header, code = file.header[0], int(file.attributes(_UNITS)[:].max())
         interval = header[_INTERVAL] or (0 if kind == "SU" else file.bin[3217])
         delay = header[_DELAY]
-    rounding, map_unit, doubt = scale.max(), unit, ""
+    rounding, map_unit, doubt, projected = scale.max(), unit, "", None
     if code in ANGLES and (projected := _projected(points, rounding, code)):
         (points, rounding), map_unit = projected, "m"
         doubt = f"its positions are in {ANGLES[code]}, which we convert to metres"
@@ -202,7 +206,10 @@ def open_traces(request: Request, order: str, kind: str) -> Stored:
             f"its positions cannot be in {ANGLES[code]}, as it says, so we take them for lengths"
         )
     lines = {"x": numbers} if numbers.ndim == 1 else {"x": numbers[:, 0], "y": numbers[0]}
-    axes = [_along(points[line], rounding, name, map_unit) for name, line in lines.items()]
+    axes = [
+        _along(points[line], rounding, name, map_unit, not projected)
+        for name, line in lines.items()
+    ]
     axes = [dataclasses.replace(x, doubt="; ".join(filter(None, (doubt, x.doubt)))) for x in axes]
     depth = StoredAxis("depth")
     if interval := interval % 2**16:

@@ -90,6 +90,7 @@ class Format(NamedTuple):
     takes_shape: bool = False  # it folds its values into the user's shape, which may scramble them
     has_customary_axes: bool = False  # its axes' names are a custom, and not stated by the file
     yields_to_spacing: bool = False  # a given spacing also voids its origin, direction and unit
+    other_files: Callable[[Path], list[Path]] = lambda path: []  # which a header file refers to
 
 
 def begins_with(*marks: bytes) -> Callable[[FileStart], bool]:

@@ -130,7 +130,7 @@ def _shots(table: Table, used: list[Column]) -> np.ndarray | None:
 
 
 def _spare(table: Table, used: list[Column]) -> list[Column]:
-    """The unused coordinates that need no warning, since `_coordinates` has given any that is due."""
+    """The unused coordinates that need no warning, as `_coordinates` has given those due."""
     owners = {column.owner for column in used} | {None}
     return [c for c in table.named(*COORDINATES) if c.owner in owners or _has_both(table)]
 

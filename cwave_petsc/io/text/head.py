@@ -44,7 +44,7 @@ class Head:
         self.remarks = [text[:_LONGEST_REMARK] for k, text in enumerate(lines) if k != place]
 
     def _header(self, lines: list[str]) -> tuple[int | None, list[str]]:
-        """The nearest line with a title for each column, preferring one with titles that we know."""
+        """The nearest line with a title for each column, preferring one with known titles."""
         fitting = [(k, cells) for k, text in enumerate(lines) if (cells := self._titles(text))]
         named = [one for one in fitting if any(read_title(0, c).role for c in one[1] if c)]
         plain = [one for one in fitting if not _STATED_UNIT.search(lines[one[0]][:_LONGEST_REMARK])]
@@ -80,7 +80,7 @@ class Head:
         return [unit_in(cell) for cell in cells] + [None] * (self._width - len(cells))
 
     def remarked_unit(self, column: Column, kind: str, where: str) -> Unit | None:
-        """A column's unit from a remark such as `units: km`, `depths in feet` or `Receivers (mm)`."""
+        """A column's unit from a remark: `units: km`, `depths in feet` or `Receivers (mm)`."""
         for subject, text, is_sure in self._remarked():
             role, unit = read_title(0, subject).role, find_unit(text)
             vertical = {role, column.role} <= {"z", "depth", "elevation", None}

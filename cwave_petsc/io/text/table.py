@@ -118,7 +118,7 @@ class Table:
         return has_name and is_number(second[0] if second else "")
 
     def _take_counts(self) -> tuple[int, list[int]] | None:
-        """Remove a first row of counts, which is narrower than the rest. Return its line and them."""
+        """Remove a first row of counts, narrower than the rest. Return its line and the counts."""
         number, text = self._rows[0]
         cells = self._cells(text)
         if not (len(cells) < self.width and all(re.fullmatch(r"[0-9]{1,12}", c) for c in cells)):

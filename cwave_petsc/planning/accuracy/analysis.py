@@ -20,7 +20,7 @@ from ..medium.quadrature import warn_of_oblique_jumps
 from ..mesh.axis import Axis, Stretch
 from ..mesh.resolution import check_units
 from ..mesh.sinc import window_errors, window_shape
-from ..signals.bands import Band, Excitation, mixed, of_initial_data, of_sources
+from ..signals.bands import Band, Excitation, corners, mixed, of_initial_data, of_sources
 from ..signals.early_start import early_start, started_early
 from .error_model import AxisErrors, DensityErrors, Kinks, Media, Roughness, reflected_share
 from .rays import Paths, direct_paths, strength_along_wall
@@ -73,8 +73,7 @@ class ProblemAnalysis:
         """The boxes of `speeds` around all that makes or records waves."""
         if not len(self.problem.receivers):
             return whole(self.speeds.slowest.shape)
-        corners = [corner for one in self.excitations for corner in (one.low, one.high)]
-        points = np.vstack([corners, self.problem.receivers])
+        points = np.vstack([corners(self.excitations), self.problem.receivers])
         return self.speeds.bins(points.min(axis=0), points.max(axis=0))
 
     @property

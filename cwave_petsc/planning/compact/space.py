@@ -13,6 +13,7 @@ from ...schemes.scheme import Scheme
 from ...schemes.table import make_scheme
 from ..choices import Choices
 from ..features import Feature, require_compatible
+from ..medium.attenuation import MOST_MECHANISMS
 from ..mesh.domain import Domain, check_positions
 from .orders import choose_formula, window_for
 from .pml import plan_pml
@@ -42,7 +43,7 @@ def plan_space(problem: Problem, choices: Choices) -> Space:
     size = BYTES_PER_NODE + 32 * (problem.f is not None)
     size += 24 * np.sum(domain.pml_cells.sum(axis=1) / mesh.shape)
     size += 24 * (bool(problem.rigid) or problem.mask is not None) + 24 * choices.makes_maps
-    size += 56 * problem.has_uneven_density + 96 * problem.is_lossy
+    size += 56 * problem.has_uneven_density + 8 * (MOST_MECHANISMS + 5) * problem.is_lossy
     return Space(domain, scheme, choose_inverse(scheme, choices.inverse), float(size))
 
 

@@ -21,7 +21,7 @@ from ...schemes.explicit import speed_error
 from ..accuracy.analysis import ProblemAnalysis
 from ..mesh.axis import Axis
 from ..mesh.sinc import sinc_weights
-from ..signals.wavelets import faded_wavelet
+from ..signals.wavelets import tapered_wavelet
 from .discretization import Discretization
 
 _NEAR_CELLS, _BOX = 18, 64  # the range of the correction and the period of the box, in cells
@@ -179,7 +179,7 @@ class NearField:
         count = next_fast_len(math.ceil(1.5 * problem.end_time / step), real=True)
         omega = 2 * np.pi * np.fft.rfftfreq(count, step)
         for number, speed, receivers, polynomials, top in self._parts:
-            spectrum = rfft(faded_wavelet(problem, number, step * np.arange(count)))
+            spectrum = rfft(tapered_wavelet(problem, number, step * np.arange(count)))
             powers = np.vander(np.minimum(omega / top, 1) ** 2, _DEGREE + 1, increasing=True)
             series = irfft(powers.T * spectrum, count)[:, :samples]
             yield NearTerm(number, speed, receivers, polynomials, series)

@@ -11,6 +11,7 @@ means.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,10 +21,9 @@ from ...problem.problem import Problem
 from ...problem.sides import Ends, fold, mirrored
 from ..communicator import Communicator
 from ..mesh.axis import Axis
-from .filtering import Quadrature, filtered, mass_and_loss
+from .filtering import Filtering, filtered, mass_and_loss
 from .positivity import LEAST_SHARE, positive
 
-_Sampler = Callable[[list[np.ndarray]], np.ndarray]
 MARGIN = 16  # nodes of density that are kept around a box: twice the largest stencil radius
 
 
@@ -55,67 +55,63 @@ def _margin_nodes(part: slice, cells: int, pml_cells: Sequence[int], ends: Ends)
     return numbers.clip(pml_cells[0], pml_cells[0] + cells)
 
 
-def node_places(
-    problem: Problem, axes: Sequence[Axis], box: Box
-) -> tuple[Problem, list[np.ndarray], np.ndarray, Box]:
-    """The arguments of `point_values`, `point_rho` and `held_nodes` on the explicit path's mesh."""
-    places = [
-        axis.position(np.arange(axis.cells + 1.0)).clip(x[0], x[-1])
-        for axis, x in zip(axes, problem.mesh.nodes, strict=True)
-    ]
-    return problem, places, np.array([axis.pml_cells for axis in axes]), box
+class PointSamples(NamedTuple):
+    """The medium's values at a box of nodes. They are continued into the PML."""
 
+    problem: Problem
+    places: Sequence[np.ndarray]  # along each axis, the coordinates of the nodes outside the PML
+    pml_cells: np.ndarray
+    box: Box
 
-def point_values(
-    problem: Problem, places: Sequence[np.ndarray], pml_cells: np.ndarray, box: Box
-) -> tuple[np.ndarray | None, np.ndarray | None]:
-    """Point samples of the buoyancy and the loss. `places` has the coordinates outside the PML."""
-    medium, buoyancy, loss = Medium(problem), None, None
-    if medium.has_density:
-        wanted = [
-            x[_margin_nodes(part, x.size - 1, cells, ends) - cells[0]]
-            for x, part, cells, ends in zip(places, box, pml_cells, problem.ends, strict=True)
+    @classmethod
+    def on_axes(cls, problem: Problem, axes: Sequence[Axis], box: Box) -> "PointSamples":
+        places = [
+            axis.position(np.arange(axis.cells + 1.0)).clip(x[0], x[-1])
+            for axis, x in zip(axes, problem.mesh.nodes, strict=True)
         ]
-        buoyancy = FieldSampler(problem, "density").on(wanted) ** -0.5
-    if medium.has_uneven_loss:
-        loss = _on_box(medium.loss, places, pml_cells, box)
-    return buoyancy, loss
+        return cls(problem, places, np.array([axis.pml_cells for axis in axes]), box)
 
+    def _read(self, read: Callable[[list[np.ndarray]], np.ndarray]) -> np.ndarray:
+        wanted = [
+            x[(np.arange(part.start, part.stop) - cells[0]).clip(0, x.size - 1)]
+            for x, part, cells in zip(self.places, self.box, self.pml_cells, strict=True)
+        ]
+        return read(wanted) if all(extent(self.box)) else np.ones(extent(self.box))
 
-def _on_box(
-    read: _Sampler, places: Sequence[np.ndarray], pml_cells: np.ndarray, box: Box
-) -> np.ndarray:
-    wanted = [
-        x[(np.arange(part.start, part.stop) - cells[0]).clip(0, x.size - 1)]
-        for x, part, cells in zip(places, box, pml_cells, strict=True)
-    ]
-    return read(wanted) if all(extent(box)) else np.ones(extent(box))
+    def medium(self, rho: np.ndarray | None = None) -> DiscreteMedium:
+        """A caller that has sampled ρ already passes it."""
+        problem, places, pml_cells, box = self
+        medium, buoyancy = Medium(problem), None
+        if medium.has_density:
+            wanted = [
+                x[_margin_nodes(part, x.size - 1, cells, ends) - cells[0]]
+                for x, cells, part, ends in zip(places, pml_cells, box, problem.ends, strict=True)
+            ]
+            buoyancy = FieldSampler(problem, "density").on(wanted) ** -0.5
+        loss = self._read(medium.loss) if medium.has_uneven_loss else None
+        return DiscreteMedium(self._read(medium.rho) if rho is None else rho, buoyancy, loss)
 
-
-def point_rho(
-    problem: Problem, places: Sequence[np.ndarray], pml_cells: np.ndarray, box: Box
-) -> np.ndarray:
-    return _on_box(Medium(problem).rho, places, pml_cells, box)
-
-
-def held_nodes(
-    problem: Problem, places: Sequence[np.ndarray], pml_cells: np.ndarray, box: Box
-) -> np.ndarray:
-    """True at masked nodes. Between a mask array's nodes, all neighbours must be masked."""
-    return _on_box(FieldSampler(problem, "mask").on, places, pml_cells, box) > 1 - 1e-6
+    def masked(self) -> np.ndarray:
+        """True at masked nodes. Between a mask array's nodes, all neighbours must be masked."""
+        return self._read(FieldSampler(self.problem, "mask").on) > 1 - 1e-6
 
 
 def filtered_medium(
-    medium: Medium, axes: Sequence[Axis], rules: Sequence[Quadrature], box: Box, least_rho: float,
-    comm: Communicator, weights: Sequence[float] | None = None, with_per_mass: bool = False,
-) -> DiscreteMedium:  # fmt: skip
+    filtering: Filtering,
+    box: Box,
+    least_rho: float,
+    comm: Communicator,
+    weights: Sequence[float] | None = None,
+    with_per_mass: bool = False,
+) -> DiscreteMedium:
     """Filter the medium onto a box of nodes, and keep its ρ positive. This is collective.
 
     A caller that passes the depth stencil's `weights` must apply the `softness`. 1D needs none.
     """
+    medium, axes, _ = filtering
 
     def filtered_in(box: Box, take: Callable[[Values], list[np.ndarray]]) -> list[np.ndarray]:
-        return comm.each(lambda: filtered(medium, axes, rules, box, take))
+        return comm.each(lambda: filtered(filtering, box, take))
 
     if not medium.has_density:
         mass, *lossy = filtered_in(box, mass_and_loss)

@@ -9,6 +9,7 @@ mirrored in a wall, or periodic.
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -133,11 +134,19 @@ def mass_and_loss(values: Values) -> list[np.ndarray]:
     return [mass] if values.loss is None else [mass, mass * values.loss]
 
 
+class Filtering(NamedTuple):
+    """A medium, the mesh that it is filtered onto, and the quadrature rule of each axis."""
+
+    medium: Medium
+    axes: Sequence[Axis]
+    rules: Sequence[Quadrature]
+
+
 def filtered(
-    medium: Medium, axes: Sequence[Axis], rules: Sequence[Quadrature], box: Box,
-    take: Callable[[Values], list[np.ndarray]] = mass_and_loss,
-) -> list[np.ndarray]:  # fmt: skip
+    filtering: Filtering, box: Box, take: Callable[[Values], list[np.ndarray]] = mass_and_loss
+) -> list[np.ndarray]:
     """Filter onto a box of nodes each array that `take` derives from the medium, slab by slab."""
+    medium, axes, rules = filtering
     corner = take(medium.values([np.array([axis.origin]) for axis in axes]))
     outs = [np.zeros(extent(box)) for _ in corner]
     if medium.is_uniform or not all(extent(box)):

@@ -13,7 +13,7 @@ from ..features import Feature, require_compatible
 from ..mesh.axis import plain_axes
 from ..mesh.domain import Domain
 from .discrete import DiscreteMedium, filtered_medium
-from .filtering import Quadrature
+from .filtering import Filtering, Quadrature
 from .probing import Probes, map_speeds, probe
 
 _MOST_PIECES = {1: 1, 2: 24, 3: 8}  # of a cell, by the dimension
@@ -62,4 +62,4 @@ def filtered_on(domain: Domain, box: Box, comm: Communicator) -> DiscreteMedium:
     axes = plain_axes(domain)
     probes = comm.each(lambda: [probe(medium, k, h / 8) for k, h in enumerate(mesh.spacing)])
     rules, least = quadratures(medium, probes, 1e-4), map_speeds(medium, comm).range[1] ** -2
-    return filtered_medium(medium, axes, rules, box, least, comm)
+    return filtered_medium(Filtering(medium, axes, rules), box, least, comm)

@@ -10,20 +10,18 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ...problem.boxes import whole
 from ...problem.interpolation import along_axis
-from ...problem.medium import Medium
 from ..communicator import Communicator
-from ..mesh.axis import Axis
 from .filtering import (
     SAMPLES_AT_ONCE,
     AxisFilter,
-    Quadrature,
+    Filtering,
     filtered,
     filtered_across,
     mass_and_loss,
@@ -50,12 +48,11 @@ class Sensitivity:
     """`rho`, its derivative and that one's transpose. The ranks share the work of each."""
 
     def __init__(
-        self, medium: Medium, axes: Sequence[Axis], rules: Sequence[Quadrature],
-        per_mass: np.ndarray | float, floor: float, comm: Communicator,
-    ) -> None:  # fmt: skip
-        self.medium, self._axes, self._rules = medium, axes, rules
+        self, filtering: Filtering, per_mass: np.ndarray | float, floor: float, comm: Communicator
+    ) -> None:
+        self._filtering, self.medium = filtering, filtering.medium
         self._per_mass, self._comm = per_mass, comm
-        self._shape = tuple(axis.count for axis in axes)
+        self._shape = tuple(axis.count for axis in filtering.axes)
         self.rho = comm.total(self._own_mass) * per_mass
         self._correction = (
             PositivityCorrection(self.rho, floor) if self.rho.min() < AIM * floor else None
@@ -64,20 +61,19 @@ class Sensitivity:
     def _own_mass(self) -> np.ndarray:
         own, mass = self._comm.share(self._shape[0]), np.zeros(self._shape)
         box = (slice(own.start, own.stop), *whole(self._shape[1:]))
-        mass[box] = filtered(
-            self.medium, self._axes, self._rules, box, lambda values: mass_and_loss(values)[:1]
-        )[0]
+        mass[box] = filtered(self._filtering, box, lambda values: mass_and_loss(values)[:1])[0]
         return mass
 
     @functools.cached_property
     def _filters(self) -> list[AxisFilter]:
+        medium, axes, rules = self._filtering
         return [
             AxisFilter(
                 axis,
                 slice(0, axis.count),
                 dataclasses.replace(rule, breaks=np.union1d(rule.breaks, x)),
             )
-            for axis, rule, x in zip(self._axes, self._rules, self.medium.mesh.nodes, strict=True)
+            for axis, rule, x in zip(axes, rules, medium.mesh.nodes, strict=True)
         ]
 
     def _slabs(self) -> Iterator[tuple[int, slice, list[csr_array], np.ndarray]]:

@@ -124,7 +124,7 @@ class Axis:
         size = size + change * (slope + change * curvature / 2)
         return self.cells * (eta + change)[slots], size[slots]
 
-    def windows(
+    def interpolation_weights(
         self, x: np.ndarray, shape: float, wraps: bool = True
     ) -> tuple[np.ndarray, np.ndarray]:
         """Node numbers and interpolation weights, each as [position, WINDOW], that give u(x) from

@@ -3,10 +3,14 @@
 import functools
 import math
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ...problem.interpolation import kaiser_sinc
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 _DEGREE = 16  # of the Chebyshev series of each weight
 WINDOW = 16  # the nodes along an axis that a point is interpolated from
@@ -32,6 +36,14 @@ def sinc_weights(xi: np.ndarray, shape: float) -> tuple[np.ndarray, np.ndarray]:
     below, offsets = np.floor(xi), np.arange(1 - WINDOW // 2, WINDOW // 2 + 1)
     basis = np.polynomial.chebyshev.chebvander(2 * (xi - below) - 1, _DEGREE)
     return below.astype(int)[:, None] + offsets, basis @ _window_series(shape)
+
+
+def as_matrix(nodes: np.ndarray, weights: np.ndarray, columns: int) -> "csr_array":
+    """The sparse matrix that interpolates by such nodes and weights."""
+    from scipy.sparse import csr_array
+
+    rows = WINDOW * np.arange(len(nodes) + 1)
+    return csr_array((weights.ravel(), nodes.ravel(), rows), (len(nodes), columns))
 
 
 @functools.cache

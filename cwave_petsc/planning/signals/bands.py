@@ -13,7 +13,7 @@ from ...problem.problem import Problem, source_positions
 from ...problem.sides import BOTH_FIXED, FIXED, PERIODIC, Ends, fold
 from ..communicator import Communicator
 from ..medium.probing import SpeedMap
-from .wavelets import distinct_wavelets, faded_wavelet
+from .wavelets import distinct_wavelets, tapered_wavelet
 
 _FIRST_SAMPLES, _MOST_SAMPLES, _MOST_NODES = 256, 2**17, 2**25
 _BINS = 96
@@ -93,7 +93,7 @@ def _wavelet_band(problem: Problem, number: int, accuracy: float) -> tuple[Band,
     count = max(_FIRST_SAMPLES if hint else 8 * _FIRST_SAMPLES, math.ceil(6 * hint * duration))
     while True:
         times = np.arange(count) * (duration / count)
-        values = faded_wavelet(problem, number, times)
+        values = tapered_wavelet(problem, number, times)
         if not values.any():
             return None
         power = np.abs(np.fft.rfft(values / np.abs(values).max(), 2 * count)) ** 2

@@ -8,7 +8,7 @@ from ...schemes.warp import last_level, warp_wavelets
 from ..communicator import Communicator
 
 
-def faded_wavelet(problem: Problem, number: int, times: np.ndarray) -> np.ndarray:
+def tapered_wavelet(problem: Problem, number: int, times: np.ndarray) -> np.ndarray:
     """A source's signal, tapered to zero after the end time so that an FFT sees no jump."""
     from scipy.special import ndtr
 
@@ -31,5 +31,5 @@ def warped_wavelets(problem: Problem, step: float, count: int, comm: Communicato
     """The wavelets after the forward time-dispersion transform (`schemes.warp`), which leapfrog
     injects. They are [time level, each of `distinct_wavelets`], for the first `count` levels."""
     times, numbers = step * np.arange(last_level(count) + 16), distinct_wavelets(problem)[0]
-    samples = comm.each(lambda: [faded_wavelet(problem, number, times) for number in numbers])
+    samples = comm.each(lambda: [tapered_wavelet(problem, number, times) for number in numbers])
     return warp_wavelets(np.array(samples).T)[:count]

@@ -90,9 +90,8 @@ class CompactState(RunState):
         )
 
     def pinned(self) -> Pinned:
-        relaxation = self.plan.relaxation
-        steps = self.plan.schedule.steps if relaxation else None
-        return Pinned(super().pinned().pml_cells, None, steps, relaxation)
+        plan = self.plan
+        return Pinned(super().pinned().pml_cells, None, plan.schedule.steps, plan.relaxation)
 
     def ksp(self) -> PETSc.KSP | None:
         return self.integrator.krylov.ksp if self.integrator.krylov.shell else None

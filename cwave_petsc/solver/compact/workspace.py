@@ -19,7 +19,7 @@ from ...operators.system import System
 from ...planning.choices import Choices
 from ...planning.compact.rigid_walls import correct_at_rigid_walls
 from ...planning.compact.space import Space
-from ...planning.medium.discrete import DiscreteMedium, point_values
+from ...planning.medium.discrete import DiscreteMedium, PointSamples
 from ...planning.medium.quadrature import filtered_on
 from ...planning.mesh.domain import Domain
 from ...problem.mesh import Mesh
@@ -91,8 +91,8 @@ class Workspace:
             )
             if not (problem.has_uneven_density or problem.is_lossy):
                 return None
-            others = point_values(problem, problem.mesh.nodes, domain.pml_cells, grid.box)
-        return DiscreteMedium(grid.nodal(reading(rho)).copy(), *others)
+            samples = PointSamples(problem, problem.mesh.nodes, domain.pml_cells, grid.box)
+            return samples.medium(grid.nodal(reading(rho)).copy())
 
     def _drop_grid(self) -> None:
         self.krylov.release_operator()

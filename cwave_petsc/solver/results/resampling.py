@@ -13,7 +13,7 @@ from ...grid.grid import Grid
 from ...grid.log import logged
 from ...grid.redistribution import Redistribution
 from ...planning.mesh.axis import Axis
-from ...planning.mesh.sinc import WINDOW
+from ...planning.mesh.sinc import WINDOW, as_matrix
 from ...problem.boxes import Box, extent
 from ...problem.interpolation import along_axis
 
@@ -32,7 +32,8 @@ class Resampling:
     ) -> None:
         self._grid = grid
         self._windows = [
-            axis.windows(x, window_shape) for axis, x in zip(axes, grid.mesh.nodes, strict=True)
+            axis.interpolation_weights(x, window_shape)
+            for axis, x in zip(axes, grid.mesh.nodes, strict=True)
         ]
         needed = [
             tuple(
@@ -49,14 +50,11 @@ class Resampling:
         self, axis: int, part: slice, dtype: np.dtype
     ) -> tuple[slice, np.ndarray | csr_array]:
         """For some of the grid's nodes: the part of the needed box that they read, and how."""
-        from scipy.sparse import csr_array
-
         if (key := (axis, part.start)) not in self._matrices:
             nodes, weights = (some[part] for some in self._windows[axis])
             first, count = int(nodes.min()), int(np.ptp(nodes)) + 1
-            rows = WINDOW * np.arange(len(nodes) + 1)
-            entries = weights.ravel().astype(dtype), nodes.ravel() - first, rows
-            sparse, start = csr_array(entries, (len(nodes), count)), first - self._own[axis].start
+            sparse = as_matrix(nodes - first, weights.astype(dtype), count)
+            start = first - self._own[axis].start
             matrix = sparse.toarray() if count <= _MOST_DENSE else sparse
             self._matrices[key] = slice(start, start + count), matrix
         return self._matrices[key]

@@ -37,8 +37,8 @@ def stepping(task: Task, target: float) -> tuple[np.ndarray, float, str]:
         start = before - warp_seconds() + time.perf_counter()
         solver.solve()
         traces = solver.getTraces()
-        seconds, design = time.perf_counter() - start, solver.getState().design()
-        description = f"{format_shape(design.shape)} nodes, radius {design.radius}"
+        seconds, chosen = time.perf_counter() - start, solver.getState().discretization()
+        description = f"{format_shape(chosen.shape)} nodes, radius {chosen.radius}"
         return cw.resample(solver.getTimes(), traces, task.sample_interval)[1], seconds, description
 
 

@@ -1,4 +1,4 @@
-"""The fast path by itself: its stencil against the compact one, its loop, ranks and memory."""
+"""The explicit path by itself: its stencil against the compact one, its loop, ranks and memory."""
 
 import contextlib
 import dataclasses
@@ -61,17 +61,17 @@ def stencils() -> str:
 def _explicit_steps(
     stack: contextlib.ExitStack, problem: cw.Problem, precision: str
 ) -> Callable[[], None]:
-    """Twenty steps on the problem's own mesh, with the design put in as a checkpoint's would be."""
+    """Twenty steps on the problem's own mesh, which is put in as a checkpoint's would be."""
     mesh, thetas = problem.mesh, np.linspace(0, _FIT, 200)[1:]
     smooth = problem.replace(u0=lambda *x: math.prod(np.sin(5 * np.pi * x_k) for x_k in x))
     state = stack.enter_context(set_up(smooth, "-wave_accuracy 0.01")).getState()
-    design = dataclasses.replace(
+    chosen = dataclasses.replace(
         state.discretization(),
         axes=tuple(Axis(0.0, 1.0, n) for n in mesh.cells),
         weights=(tuple(explicit.fitted_weights(6, thetas, np.ones(thetas.size))),) * mesh.dim,
         precision=precision,
     )
-    state.adopt(design, 20 * mesh.cells[0])
+    state.adopt(chosen, 20 * mesh.cells[0])
     return lambda: state.wavefield.advance(state.wavefield.level + 20)
 
 
@@ -113,7 +113,7 @@ def _bytes_per_node(data: Path) -> float:
         return (peak_bytes() - before) / math.prod(solver.getState().discretization().shape)
 
 
-def fast_path(data: Path | None) -> str:
+def explicit_path(data: Path | None) -> str:
     text = f"The 3D salt shot at 20 Hz peaks at {_worker('memory', data):.0f} bytes a node.\n"
     if load("marmousi-8", data) is None:
         return text + "The rest needs the Marmousi files: give their folder as --data.\n"
