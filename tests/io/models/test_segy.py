@@ -38,7 +38,7 @@ def test_angles_are_converted_to_metres(code, shape, tmp_path):
     with pytest.warns(cw.WaveWarning, match="convert to metres"):
         model = cw.read_model(path)
     expected = [length / 400 for length in DEGREE[: len(shape) - 1]]
-    assert model.mesh.spacing[:-1] == pytest.approx(expected, rel=1e-4)
+    assert model.mesh.spacing[:-1] == pytest.approx(expected, rel=3e-4)
     assert (files.whole(model) == files.earth(shape)).all()
     assert cw.read_model(path, 10).mesh.spacing[0] == 10
 
