@@ -16,6 +16,7 @@ from tests.support import gap, slow
 OTHER_PLAN = {
     "cwave_petsc.planning.explicit.discretization.AIM": 0.2,
     "cwave_petsc.planning.compact.refining._IN_SPACE": 0.25,
+    "cwave_petsc.planning.compact.refining._LEAST_CELLS": 50,
     "cwave_petsc.planning.compact.pml._THICKNESS_RANGE": (33, 33),
     "cwave_petsc.planning.medium.attenuation._SHARE": 0.05,
 }
