@@ -2,19 +2,22 @@
 
 import re
 import shlex
+import struct
+import textwrap
 
 import numpy as np
 import pytest
 
 import cwave_petsc as cw
 from cwave_petsc.integrators.table import INTEGRATORS
+from cwave_petsc.io.models.table import FORMATS
 from cwave_petsc.planning.features import markdown_table
 from cwave_petsc.settings.reference import markdown
 from cwave_petsc.settings.table import OPTIONS
 from experiments import faulted_basin, salt_dome, skull
 from tests.support import ROOT, launch
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 
 def blocks(page, language):
@@ -32,9 +35,33 @@ def test_the_python_examples_run(page, ranks, tmp_path):
 
 
 @pytest.mark.slow
+def test_the_tutorial_of_the_schemes_gives_the_errors_that_it_quotes(tmp_path):
+    page, printed = ROOT / "docs/tutorials/schemes.md", ""
+    for command in "".join(blocks(page, "sh")).replace("\\\n", "").splitlines():
+        done = launch("-m", "cwave_petsc", *command.split()[2:], cwd=tmp_path)
+        assert (done.returncode, done.stderr) == (0, "")
+        printed += done.stdout
+    quoted = re.findall(r"\d\.\d{4}e-\d\d", page.read_text())
+    assert quoted == re.findall(r"norm, (\S+) at most", printed)[:4]
+    assert (tmp_path / "comparison/residuals.png").exists()
+
+
+def test_the_manuals_model_format_reads_its_files(tmp_path, monkeypatch, rng):
+    text = re.search(r"```py\n(.*?)```", (ROOT / "docs/how-to/extend.md").read_text(), re.S)[1]
+    module = {"__package__": "cwave_petsc.io.models", "__name__": "cwave_petsc.io.models.acme"}
+    exec(textwrap.dedent(text), module)
+    monkeypatch.setitem(FORMATS, "acme", module["FORMAT"])
+    speeds = rng.uniform(1500, 2500, (4, 7)).astype("<f4")
+    (tmp_path / "a").write_bytes(struct.pack("<4siid", b"ACME", 4, 7, 12.5) + speeds.tobytes())
+    model = cw.read_model(tmp_path / "a")
+    assert model.mesh == cw.Mesh((75, 37.5), (6, 3))
+    assert np.allclose(model(*model.mesh.nodes), speeds.T)
+
+
+@pytest.mark.slow
 def test_the_tutorial_runs(tmp_path):
     """Only to 0.4 s, by when the direct wave has reached the nearest receivers."""
-    page = ROOT / "docs/tutorial.md"
+    page = ROOT / "docs/tutorials/shot.md"
     salt_dome.speeds().tofile(tmp_path / "salt.bin")
     (tmp_path / "salt.opts").write_text(blocks(page, "text")[0])
     words = shlex.split(blocks(page, "sh")[1].removeprefix("./run cwave"))
@@ -47,7 +74,7 @@ def test_the_tutorial_runs(tmp_path):
 @pytest.mark.slow
 def test_the_tutorials_array_focuses_under_the_bone(tmp_path):
     np.savez(tmp_path / "head.npz", **skull.arrays())
-    (tmp_path / "head.opts").write_text(blocks(ROOT / "docs/tutorial.md", "text")[1])
+    (tmp_path / "head.opts").write_text(blocks(ROOT / "docs/tutorials/shot.md", "text")[1])
     done = launch(
         "-m", "cwave_petsc", "-options_file", "head.opts", "-wave_output", "o", cwd=tmp_path
     )
@@ -60,7 +87,7 @@ def test_the_tutorials_array_focuses_under_the_bone(tmp_path):
 @pytest.mark.slow
 def test_the_imaging_tutorial_runs(tmp_path):
     """With a fifth of the shots, and a few iterations."""
-    page, models = ROOT / "docs/imaging-tutorial.md", faulted_basin.arrays()
+    page, models = ROOT / "docs/tutorials/imaging.md", faulted_basin.arrays()
     np.savez(tmp_path / "basin.npz", **models)
     np.savetxt(tmp_path / "shots.csv", np.linspace((510, 20), (4510, 20), 5), delimiter=",")
     (tmp_path / "basin.opts").write_text(blocks(page, "text")[0])
@@ -75,11 +102,11 @@ def test_the_imaging_tutorial_runs(tmp_path):
 
 
 def test_the_options_page_is_the_parsers_table():
-    assert (ROOT / "docs/options.md").read_text() == markdown()
+    assert (ROOT / "docs/reference/options.md").read_text() == markdown()
 
 
 def test_the_table_of_what_goes_together_is_the_planners():
-    assert markdown_table(INTEGRATORS) in (ROOT / "docs/stepping.md").read_text()
+    assert markdown_table(INTEGRATORS) in (ROOT / "docs/reference/limits.md").read_text()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
@@ -90,11 +117,13 @@ def test_links_and_options_exist(page):
         assert target.exists()
         if anchor:
             titles = re.findall(r"^#+ (.*)", target.read_text(), re.M)
-            assert anchor in [title.lower().replace(" ", "-") for title in titles]
+            assert anchor in [re.sub(r"[^\w -]", "", x.lower()).replace(" ", "-") for x in titles]
     assert set(re.findall(r"-wave_(\w+)", text)) <= set(OPTIONS)
+    for path in re.findall(r"`((?:\w+/)+(?:\w+\.py))`", text):
+        assert any(ROOT.glob(f"cwave_petsc/**/{path}")) or (ROOT / path).exists(), path
 
 
 def test_every_public_name_is_documented():
     text = "".join(page.read_text() for page in PAGES)
-    methods = [name for name in vars(cw.WaveSolver) | vars(cw.Survey) if not name.startswith("_")]
+    methods = [name for name in dir(cw.WaveSolver) + dir(cw.Survey) if not name.startswith("_")]
     assert [name for name in [*cw.__all__, *methods] if name not in text] == []
