@@ -109,7 +109,9 @@ class _History:
             self._inputs = inputs()
             self.iterations, speed, stored = on_first_rank(self._comm, lambda: _opened(folder))
             if speed is not None:
-                require_same(stored, self._inputs, folder)
+                # The first files of format version 1 do not record these.
+                unknown = {part: self._inputs[part] for part in ("misfit", "bounds", "smoothing")}
+                require_same(unknown | stored, self._inputs, folder)
                 self.speed = speed
 
     def add(self, iteration: Iteration, speed: np.ndarray) -> None:
@@ -165,6 +167,7 @@ def invert(
         estimate_wavelet: Fit each shot's wavelet to its data at every evaluation.
         misfit: Your own, as for `Survey.gradient`; by default ½Σ(recorded − observed)².
         folder: Where each iteration is saved. An inversion that finds its own there goes on.
+            Misfits are told apart by their names alone.
         monitor: Called as monitor(iteration, speed) at each band's start and after each iteration.
             The iteration has `band`, `step`, `evaluations` and `misfit`.
         options: A command line, such as "-tao_max_it 10". Limits hold for each band, and the
@@ -200,6 +203,9 @@ def invert(
             "mask": [digest(free).tolist()],
             "bands": [str(frequencies)],
             "wavelet's estimate": [str(estimate_wavelet)],
+            "misfit": [getattr(misfit, "__name__", type(misfit).__name__) if misfit else ""],
+            "bounds": [digest(bounds).tolist()],
+            "smoothing": [digest([smoothing]).tolist()],
         }
 
     def descend(band: int, own: Survey, traces: Observed) -> None:

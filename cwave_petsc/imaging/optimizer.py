@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, warn
 from ..grid.vectors import gathered, put_own
 from ..runtime import MPI, PETSc, keep_communicator, petsc_errors_as
 from ..settings.database import Database, lent
@@ -29,8 +29,8 @@ def limits() -> tuple[int, float]:
 
 
 class Optimizer:
-    """It starts from x = 0. TAO sees the objective over its first value, as it would take a
-    small one for converged."""
+    """It starts from x = 0. TAO gets the objective divided by the size of its first value, or it
+    would take a small objective for convergence."""
 
     def __init__(self, objective: Objective, comm: MPI.Comm) -> None:
         self._objective, self._comm, self.evaluations = objective, comm, 0
@@ -48,12 +48,13 @@ class Optimizer:
         iterations, self._most = limits
         x = PETSc.Vec().createMPI(lower.size, comm=self._comm)
         vectors, tao = [x, *(x.duplicate() for _ in range(3))], PETSc.TAO().create(self._comm)
-        best = [math.inf]
+        best, steps_down = math.inf, -1
 
         def watch(tao: PETSc.TAO) -> None:
+            nonlocal best, steps_down
             step, value = tao.getSolutionStatus()[:2]
-            if value < best[0]:
-                best[0] = value
+            if value < best:
+                best, steps_down = value, steps_down + 1
                 monitor(step, value * (self._unit or 1), gathered(tao.getSolution()))
 
         try:
@@ -74,6 +75,12 @@ class Optimizer:
                 with lent(most):
                     tao.setFromOptions()
                     tao.solve()
+            if steps_down < 1 and tao.getConvergedReason() < 0 and 2 < self.evaluations < self._most:
+                warn(
+                    f"TAO's line search found no lower misfit in {self.evaluations} evaluations, so "
+                    "the model is unchanged. If it is not at a minimum already, check the sign of "
+                    "the misfit's adjoint source, or choose another -tao_type."
+                )
         finally:
             for owned in (tao, *vectors):
                 owned.destroy()
@@ -82,6 +89,6 @@ class Optimizer:
         if self.evaluations >= max(self._most, 1):  # a line search would go on past the limit
             return math.inf
         value, slope = self._objective(gathered(x))
-        self.evaluations, self._unit = self.evaluations + 1, self._unit or value or 1.0
+        self.evaluations, self._unit = self.evaluations + 1, self._unit or abs(value) or 1.0
         put_own(slope / self._unit, gradient)
         return value / self._unit

@@ -32,7 +32,7 @@ class Survey(ForwardSurvey):
     Args:
         problem: The mesh, the medium, the sides and the end time, without sources or initial data.
         shots: The shots, each with its sources and receivers.
-        interval: The time between samples; by default a round one that carries the wavelets.
+        interval: The time between samples; by default a round one that does not alias the wavelets.
         speed_bounds: The least and the greatest speed that any method will be given. One plan
             then serves them all, so that a misfit is smooth in the speed. Without them, a speed
             that is over 10% faster or 5% slower than the problem's gets a plan of its own.
@@ -64,7 +64,8 @@ class Survey(ForwardSurvey):
             speed: The speed at which to take them; by default the problem's.
             misfit: A function (recorded, observed) → (value, adjoint source) of one shot's two
                 arrays [receiver, time]. The adjoint source is the value's derivative by
-                `recorded`. By default the value is ½Σ(recorded − observed)².
+                `recorded`. A trace that is left out comes as zeros in both arrays. By default the
+                value is ½Σ(recorded − observed)².
             layers: Whether the nodes on an absorbing side carry the share of the PML, into which
                 their speed is continued. The gradient is exact only with it.
             progress: Called on every rank with the count of shots that are done.
@@ -81,7 +82,7 @@ class Survey(ForwardSurvey):
             left_out = observed.left_out(number)
             recorded[left_out] = 0.0
             with together(groups.comm):
-                value, source = evaluate(misfit, recorded, observed[number])
+                value, source = evaluate(misfit, recorded, observed[number], number)
             values[number], source[left_out] = value * groups.is_leader, 0.0
             return source
 

@@ -26,7 +26,7 @@ def reading_as(path: Path, kind: str) -> Iterator[None]:
     """Turn a library's error on a damaged file, of whatever type, into an InputError."""
     try:
         yield
-    except InputError:
+    except (InputError, Warning):
         raise
     except Exception as error:
         raise InputError(

@@ -1,5 +1,7 @@
 """`solve`, which takes a problem and returns its whole result, and `gather`."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import dataclass
 

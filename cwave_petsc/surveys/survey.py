@@ -220,9 +220,16 @@ class ForwardSurvey:
         return Observed(data, self.shots, self._propagators.main)
 
     def plan(self) -> dict[str, Any]:
-        """What was chosen: the `scheme`, the `accuracy`, the `computed_nodes`, the PML's cells on
-        each side (`layers`), the `time_step`, the `steps` of a shot, the `groups` of ranks, and the
-        bytes of each rank. `steps_taken` counts this rank's steps so far."""
+        """What was chosen, by these keys.
+
+        For `record`: the `scheme`, its KSP as `solver` if it has one, the `accuracy`, the
+        `computed_nodes`, the `precision`, the PML's cells as `layers` [axis][end], the `time_step`,
+        the `steps` of a shot, and each rank's `array_bytes`. The ranks form `groups`, with
+        `ranks_per_shot` in each, and `steps_taken` counts this rank's steps so far.
+
+        For the derivatives, if the survey has them: the explicit stencil's `radius`, the
+        `steps_per_record` of the stored wavefield, and each rank's `budget_bytes`.
+        """
         self._require_alive()
         plan = {"groups": self._groups.count, "ranks_per_shot": self._groups.comm.size}
         explicit = self._explicit.main.description() if self._explicit else {}

@@ -117,12 +117,12 @@ def test_a_result_does_not_replace_a_viewers_file(folder):
 
 
 def test_only_the_folders_own_checkpoint_may_be_resumed_and_replaced(folder):
-    text = f"{RUN} -wave_checkpoint_steps 20 {OVER}"
+    text = f"{RUN} -wave_frequency 6 -wave_checkpoint_steps 20 {OVER}"
     cwave(text, folder)
     traces = np.load(folder / "out/traces.npy")
     assert not cwave(f"{text} -wave_restart out/checkpoint.cwave", folder).stderr
     assert np.allclose(np.load(folder / "out/traces.npy"), traces, 0, 1e-12 * traces.max())
-    assert_refused(f"{text} -wave_restart -wave_frequency 8", "another problem", folder)
+    assert_refused(f"{text} -wave_restart -wave_frequency 7", "another problem", folder)
     shutil.copy(folder / "out/checkpoint.cwave", folder / "out/checkpoint.partial.cwave")
     assert_refused(f"{text} -wave_restart out/checkpoint.partial.cwave", "the input", folder)
 
@@ -145,7 +145,7 @@ def test_check_warns_of_what_the_run_would_replace(folder):
 @pytest.mark.parametrize(
     ("text", "words", "ranks"),
     [
-        (f"{RUN} -wave_snapshots 3 -wave_view_solution ascii:u.txt:wrong", "Cannot view", 1),
+        (f"{RUN} -wave_snapshots 3 -wave_view_solution ascii:/dev/null:wrong", "Cannot view", 1),
         (f"migrate {DATA} -ksp_type gmres", "not square", 1),
         (f"migrate {DATA} -wave_water_depth 5000", "holds every node", 2),
         (f"invert {DATA} -wave_bands 9,5", "must rise", 1),

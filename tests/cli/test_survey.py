@@ -89,7 +89,7 @@ def test_the_command_records_a_survey_by_the_papers_schemes(folder, given, as_so
     words = words.replace("-wave_frequency 9", "-wave_frequency 6")
     report = cwave(f"{words} -wave_output {solver}", folder).stdout
     assert f"solver                {solver}" in report
-    assert "stored wavefield" not in cwave(f"check {words}", folder).stdout
+    assert "PML of thickness left" in cwave(f"check {words}", folder).stdout
     problem = cw.Problem(
         cw.Mesh((1000, 600), (50, 30)),
         0.8,

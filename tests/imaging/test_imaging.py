@@ -174,3 +174,29 @@ def test_an_inversion_goes_on_from_its_folder(shared_folder):
 def test_bad_inversions_are_refused(choices, words):
     with crosswell(speed_bounds=(1900, 2200)) as survey, pytest.raises(cw.InputError, match=words):
         cw.invert(survey, np.ones((3, 12, 226)), **choices)
+
+
+def shifted(recorded, observed):
+    """Least squares less a constant, which makes its value negative."""
+    residual = recorded - observed
+    return (np.vdot(residual, residual) - np.vdot(observed, observed)) / 2, residual
+
+
+def test_a_misfit_of_ones_own_may_be_negative_and_is_resumed_only_by_itself(tmp_path):
+    with crosswell(speed_bounds=(1900, 2200)) as survey:
+        data, few = survey.record(LENS), "-tao_max_it 3"
+        found = cw.invert(survey, data, misfit=shifted, folder=tmp_path, options=few)
+        assert found.misfits[-1] < found.misfits[0] < 0
+        assert survey.gradient(data, found.speed)[0] < 0.2 * survey.gradient(data)[0]
+        for other, part in [({}, "misfit"), ({"misfit": shifted, "smoothing": 30}, "smoothing")]:
+            with pytest.raises(cw.InputError, match=f"differs in the {part}\\."):
+                cw.invert(survey, data, folder=tmp_path, options=few, **other)
+
+
+@pytest.mark.slow
+def test_an_adjoint_source_of_the_wrong_sign_gets_a_warning():
+    def wrong(recorded, observed):
+        return np.sum((recorded - observed) ** 2) / 2, observed - recorded
+
+    with crosswell(speed_bounds=(1900, 2200)) as survey, pytest.warns(cw.WaveWarning, match="sign"):
+        assert np.array_equal(cw.invert(survey, survey.record(LENS), misfit=wrong).speed, START)

@@ -12,9 +12,11 @@ from tests.releases import second_release as released
 from tests.releases.second_release import ACCURACY, DATA, recorded
 from tests.support import gap, slow
 
-# What a later release might choose otherwise: the spacing, the PML and the fit of the losses.
+# What a later release might choose otherwise: the spacing, the step, the PML and the losses' fit.
 OTHER_PLAN = {
     "cwave_petsc.planning.explicit.discretization.AIM": 0.2,
+    "cwave_petsc.propagator.propagator._SAFETY": 0.9,
+    "cwave_petsc.propagator.propagator._MOST_PHASE": 1.0,
     "cwave_petsc.planning.compact.refining._IN_SPACE": 0.25,
     "cwave_petsc.planning.compact.refining._LEAST_CELLS": 50,
     "cwave_petsc.planning.compact.pml._THICKNESS_RANGE": (33, 33),

@@ -141,6 +141,7 @@ class SurveyJob:
             "speed bounds": survey.speed_bounds and "{:.5g} to {:.5g}".format(*survey.speed_bounds),
             "computed on": f"{format_shape(plan['computed_nodes'])} nodes, in {plan['precision']}, "
             f"{plan['steps']} steps a shot",
+            "absorbing sides": report.pml_row(plan["layers"]),
             "ranks": f"{plan['ranks_per_shot']} for each shot, {self.comm.size} in all",
         }
 

@@ -164,6 +164,15 @@ def case_rows(s: dict[str, Any]) -> Rows:
     return {"problem": s["problem"], **s["readings"], "mesh": mesh}
 
 
+def pml_row(pml_cells: list[list[int]]) -> str:
+    sides = [
+        f"{side_name((axis, end), len(pml_cells))} {cells}"
+        for (axis, end), cells in np.ndenumerate(pml_cells)
+        if cells
+    ]
+    return f"PML of thickness {', '.join(sides)} cells" if sides else ""
+
+
 def plan_rows(s: dict[str, Any], state: RunState) -> Rows:
     unit, time, most = s["length_unit"], s["time_unit"], s["stability_limit"]
     limit = most and f"the CFL limit is {most:.4g}"
@@ -174,11 +183,6 @@ def plan_rows(s: dict[str, Any], state: RunState) -> Rows:
         " to ".join(dict.fromkeys(f"{h:.3g}" for h in pair)) for pair in s["computed_spacings"]
     )
     dim = len(s["cells"])
-    sides = [
-        f"{side_name((axis, end), dim)} {cells}"
-        for (axis, end), cells in np.ndenumerate(s["layers"])
-        if cells
-    ]
     return case_rows(s) | {
         "problem": f"{s['problem']}, speeds {speeds} {unit and f'{unit}/{time}'}",
         "method": state.discretization() and EXPLICIT_METHOD,
@@ -186,7 +190,7 @@ def plan_rows(s: dict[str, Any], state: RunState) -> Rows:
         "computed on": s["accuracy"]
         and f"{format_shape(s['computed_nodes'])} nodes, {cells} {unit}".strip() + " apart",
         "medium": s["sampling"] == "filtered" and "filtered to what the mesh can resolve",
-        "absorbing sides": sides and f"PML of thickness {', '.join(sides)} cells",
+        "absorbing sides": pml_row(s["layers"]),
         "rigid sides": ", ".join(
             side_name(side_names(dim)[name], dim) for name in s["rigid_sides"]
         ),

@@ -13,19 +13,22 @@ Misfit = Callable[[np.ndarray, np.ndarray], tuple[float, np.ndarray]]
 
 
 def evaluate(
-    misfit: Misfit, recorded: np.ndarray, observed: np.ndarray
+    misfit: Misfit, recorded: np.ndarray, observed: np.ndarray, shot: int
 ) -> tuple[float, np.ndarray]:
-    """Call it, and check what it returns."""
-    result = misfit(recorded, observed)
-    with contextlib.suppress(TypeError, ValueError, IndexError):
-        value, source = float(result[0]), np.array(result[1], dtype=float)
-        if (
-            len(result) == 2
-            and source.shape == recorded.shape
-            and np.isfinite(value + source.sum())
-        ):
+    """Call it for a shot, which is counted from 0, and check what it returns."""
+    result, fault = misfit(recorded, observed), "something else"
+    with contextlib.suppress(TypeError, ValueError):
+        value, source = result
+        value, source = float(value), np.array(source, dtype=float)
+        if source.shape != recorded.shape:
+            fault = f"an array of the shape {source.shape}"
+        elif np.isfinite(value + source.sum()):
             return value, source
+        else:
+            fault = "NaN or infinity"
+            if not observed.any(axis=1).all():
+                fault += ". Mind that a trace which is left out comes as zeros in both arrays"
     raise InputError(
-        "A misfit must return its value and its derivative by the recorded traces: a finite "
-        f"number, and a finite array of the shape {recorded.shape}."
+        "A misfit must return its value and its derivative by the recorded traces: a number, and "
+        f"an array of the shape {recorded.shape}. For shot {shot + 1} it returned {fault}."
     )

@@ -1,5 +1,7 @@
 """`read_model`: from a file, and what the user states about it, to a model."""
 
+from __future__ import annotations
+
 import dataclasses
 import math
 from pathlib import Path
@@ -14,6 +16,7 @@ from ...problem.boxes import whole
 from ...problem.fields import XArray, check_attenuation_unit
 from ...text import existing_file
 from ...units import SPEED, Unit, find_unit, require_unit
+from ..libraries import reading_as
 from . import layout_warnings, raw, xarray
 from .layout import choose_order, lay_out, parse_axes
 from .opened import OpenedModel
@@ -99,7 +102,9 @@ def read_model(
 
 
 def _open(request: Request, fmt: Format, speed_unit: str | None) -> OpenedModel:
-    name, stored = request.name, _reshaped(fmt.open(request), request)
+    with reading_as(request.path, "a model"):
+        stored = fmt.open(request)
+    name, stored = request.name, _reshaped(stored, request)
     order = _order(name, stored.axes, request.axes, len(stored.values.shape), fmt)
     places = np.argsort(order)
     shape = tuple(int(stored.values.shape[k]) for k in places)

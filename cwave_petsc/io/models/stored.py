@@ -89,7 +89,8 @@ class Format(NamedTuple):
     is_x_fastest: bool = False  # its default order; otherwise depth is fastest
     takes_shape: bool = False  # it folds its values into the user's shape, which may scramble them
     has_customary_axes: bool = False  # its axes' names are a custom, and not stated by the file
-    yields_to_spacing: bool = False  # a given spacing also voids its origin, direction and unit
+    # If the user gives a spacing, the origin, direction and unit that it states are ignored too.
+    yields_to_spacing: bool = False
     other_files: Callable[[Path], list[Path]] = lambda path: []  # which a header file refers to
 
 
