@@ -75,11 +75,12 @@ class Optimizer:
                 with lent(most):
                     tao.setFromOptions()
                     tao.solve()
-            if steps_down < 1 and tao.getConvergedReason() < 0 and 2 < self.evaluations < self._most:
+            has_failed = tao.getConvergedReason() < 0 and 2 < self.evaluations < self._most
+            if has_failed and steps_down < 1:
                 warn(
-                    f"TAO's line search found no lower misfit in {self.evaluations} evaluations, so "
-                    "the model is unchanged. If it is not at a minimum already, check the sign of "
-                    "the misfit's adjoint source, or choose another -tao_type."
+                    f"TAO's line search found no lower misfit in {self.evaluations} evaluations, "
+                    "so the model is unchanged. If it is not at a minimum already, check the sign "
+                    "of the misfit's adjoint source, or choose another -tao_type."
                 )
         finally:
             for owned in (tao, *vectors):

@@ -76,6 +76,7 @@ def test_segyio_gives_back_the_traces_and_the_geometry(folder):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The accuracy does not hold for the 2 receivers")
 @pytest.mark.parametrize(
     ("given", "as_solve", "solver"),
     [

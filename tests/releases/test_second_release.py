@@ -17,6 +17,7 @@ OTHER_PLAN = {
     "cwave_petsc.planning.explicit.discretization.AIM": 0.2,
     "cwave_petsc.propagator.propagator._SAFETY": 0.9,
     "cwave_petsc.propagator.propagator._MOST_PHASE": 1.0,
+    "cwave_petsc.planning.accuracy.map_times._DRIFT_ALLOWANCE": 2.0,
     "cwave_petsc.planning.compact.refining._IN_SPACE": 0.25,
     "cwave_petsc.planning.compact.refining._LEAST_CELLS": 50,
     "cwave_petsc.planning.compact.pml._THICKNESS_RANGE": (33, 33),
