@@ -54,7 +54,7 @@ def _case(
         FUNCTION if medium.ball else NUMBER,
     )
     labels = {"dimension": f"{len(lengths)}D", "run": run}
-    return Draw(scene.problem(), 1e-3, labels, Exact(scene, 1e-6))
+    return Draw(scene.problem(), 1e-3, labels, Exact(scene))
 
 
 def _disc(centre: tuple[float, float], radius: float, speed: float) -> Medium:

@@ -164,7 +164,7 @@ def test_a_ramp_converges_at_order_four_to_its_closed_form():
         found = by_transfer(layers, (FREE, FREE), np.array([[1.0]]), np.array([[1.15]]))(S)
         return error(found.ravel(), expected)
 
-    assert miss(0.02) / miss(0.01) == pytest.approx(16, rel=0.3)
+    assert miss(0.004) / miss(0.002) == pytest.approx(16, rel=0.3)
     assert miss(0.01) < 1e-6
 
 
@@ -209,7 +209,7 @@ def test_a_scene_means_the_same_to_the_solver(form, law, losses):
     box = (Axis(-1, 3, (RIGID, OPEN)),)
     scene = Scene(box, [30], 7.0, medium, [source], receivers, form, ("mm", "us"))
     result = cw.solve(scene.problem(), options="-wave_accuracy 1e-3")
-    assert error(result.traces, Exact(scene, 1e-6)(result.times)) < 2e-3
+    assert error(result.traces, Exact(scene)(result.times)) < 2e-3
 
 
 def test_draws_are_valid_varied_and_repeatable():
@@ -226,4 +226,4 @@ def test_the_cache_tells_scenes_apart_and_is_read(tmp_path, monkeypatch):
     monkeypatch.delattr(Scene, "response")
     again = [hard_cases()[name].exact(TIMES + 14, tmp_path) for name in names]
     assert len(list(tmp_path.iterdir())) == 2
-    assert np.array_equal(first, again)
+    assert all(map(np.array_equal, first, again))

@@ -19,17 +19,18 @@ _SCALES = {
     ("mm", "us"): (1.5, (0.2, 5)),
 }
 _LONGEST = {1: 100, 2: 100, 3: 12}  # in periods
-_LONGEST_IN_2D_LAYERS = 40
 
 
 def draw(seed: int) -> Draw:
-    """The same seed always gives the same draw. Its exact traces are good to 1e-5 or better."""
+    """The same seed always gives the same draw. Its exact traces are good to about 3e-6."""
     # Each part has its own stream, so that a change to one leaves the others as they were.
     rng, for_box, for_medium, for_wavelet, for_points, for_run = (
         np.random.default_rng(stream) for stream in np.random.SeedSequence(seed).spawn(6)
     )
     dim = pick(rng, {1: 25, 2: 60, 3: 15})
-    family = pick(rng, {UNIFORM: 38, LAYERS: 29, BODY: 33} if dim > 1 else {UNIFORM: 45, LAYERS: 55})
+    family = pick(
+        rng, {UNIFORM: 38, LAYERS: 29, BODY: 33} if dim > 1 else {UNIFORM: 45, LAYERS: 55}
+    )
     units = pick(rng, dict.fromkeys(_SCALES, 1))
     speed, period = _SCALES[units][0], 1 / log_uniform(rng, *_SCALES[units][1])
     wavelength = speed * period
@@ -40,9 +41,9 @@ def draw(seed: int) -> Draw:
 
     is_costly = dim == 3 or (dim == 2 and of_medium["density"] == "contrast")
     accuracy = float(f"{log_uniform(for_run, 1e-3 if is_costly else 1e-4, 3e-2):.2g}")
-    longest = _LONGEST_IN_2D_LAYERS if (dim, family) == (2, LAYERS) else _LONGEST[dim]
     arrivals = _arrivals(medium, layout, period)
-    end_time = max(period * log_uniform(for_run, 3, longest), arrivals.max() + 2 * period) + onset
+    lasting = period * log_uniform(for_run, 3, _LONGEST[dim])
+    end_time = onset + max(lasting, arrivals.max() + 2 * period)
     first = arrivals.min(axis=0)
     is_cut = for_run.random() < 0.12 and first.max() > first.min() + 1.5 * period
     if is_cut:
@@ -63,7 +64,7 @@ def draw(seed: int) -> Draw:
     )
     labels = {"dimension": f"{dim}D", **of_wavelet, **of_medium, **layout.labels, "sides": sides}
     labels |= {"length": "ends on arrival" if is_cut else length, "units": ",".join(units)}
-    return Draw(scene.problem(), accuracy, labels, Exact(scene, min(accuracy / 30, 1e-5)))
+    return Draw(scene.problem(), accuracy, labels, Exact(scene))
 
 
 def _arrivals(medium: Medium, layout: Layout, period: float) -> np.ndarray:

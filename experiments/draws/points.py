@@ -31,7 +31,8 @@ def draw_layout(rng: np.random.Generator, box: Box, ball: Ball | None, wavelengt
     kind, spread = pick(rng, firing), pick(rng, spreads)
     is_shallow = has[FREE] and rng.random() < 0.35
     count = round(log_uniform(rng, 1, 16 if dim > 1 else 8))
-    nearest = wavelength * (0.1 if spread == "near the source" else 0.4)
+    # In 1D, points under the same side cannot be far apart.
+    nearest = wavelength * (0.05 if dim == 1 else 0.1 if spread == "near the source" else 0.4)
     if dim == 3 and box[0].is_closed:
         nearest = 0.3 * wavelength  # any nearer takes too many modes
     for _ in range(10_000):

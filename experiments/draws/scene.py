@@ -144,7 +144,7 @@ def _signal(source: cw.PointSource, times: np.ndarray) -> np.ndarray:
 class Exact:
     """A scene's exact traces, which are computed once."""
 
-    def __init__(self, scene: Scene, tolerance: float) -> None:
+    def __init__(self, scene: Scene, tolerance: float = 3e-6) -> None:
         self.scene, self.tolerance = scene, tolerance
         self._traces: Traces | None = None
 
@@ -183,7 +183,7 @@ class Exact:
 
 
 class Draw(NamedTuple):
-    """A problem, the accuracy to ask for, words that describe it, and `exact(times, cache=None)`."""
+    """A problem, the accuracy to ask for, words that describe it, and its exact traces."""
 
     problem: cw.Problem
     accuracy: float

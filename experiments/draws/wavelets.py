@@ -35,7 +35,9 @@ def _gaussian(rng: np.random.Generator) -> Shape:
 def _gaussian_derivative(rng: np.random.Generator) -> Shape:
     width = rng.uniform(0.25, 0.35)
     middle = 4.6 * width
-    return Shape(lambda t: (middle - t) * np.exp(-(((t - middle) / width) ** 2)), middle, 2 * middle)
+    return Shape(
+        lambda t: (middle - t) * np.exp(-(((t - middle) / width) ** 2)), middle, 2 * middle
+    )
 
 
 def _gaussian_burst(rng: np.random.Generator) -> Shape:
