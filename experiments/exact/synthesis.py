@@ -58,15 +58,16 @@ def synthesize(
     while (count := int(edge * period)) < _MOST_FREQUENCIES:
         s = (_DAMPING + 2j * np.pi * np.arange(count)) / period
         elapsed = np.linspace(0, period, fft.next_fast_len(8 * count, True), endpoint=False)
-        damping = np.exp(-_DAMPING * elapsed / period)
+        # A spline through samples has faint images far above its band, which must not alias.
+        fine = np.linspace(0, period, 8 * elapsed.size, endpoint=False)
         new = slice(spectra.shape[1], count)
-        wavelets = fft.rfft(tapered(elapsed) * damping)[:, new] / elapsed.size
+        wavelets = fft.rfft(tapered(fine) * np.exp(-s[0].real * fine), norm="forward")[:, new]
         added = np.einsum("fsr,sf->rf", response(s[new]), wavelets)
         spectra = np.hstack([spectra, added]) if spectra.size else added
         kept = slice(np.searchsorted(elapsed, span) + 4)
         wide, narrow = (
             fft.irfft(spectra * _low_pass(count, top), elapsed.size, norm="forward")[:, kept]
-            / damping[kept]
+            * np.exp(s[0].real * elapsed[kept])
             for top in (count, count / _WIDENING)
         )
         if not np.isfinite(wide).all():
