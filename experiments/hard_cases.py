@@ -81,21 +81,21 @@ def hard_cases() -> dict[str, Draw]:
         ),
         "small disc": _case(
             (8, 8), 14, {(2, 3): 1}, [(6.5, 4.5), (5.5, 6), (3, 6), (6, 2)],
-            medium=_disc((4.37, 3.71), 0.1, 0.25), spacing=0.05,
+            medium=_disc((4.9, 3.4), 0.1, 0.25), spacing=0.05,
         ),
         "dipole in 1D": _case((20,), 20, {(3,): 1, (3.05,): -1}, [10, 17]),
-        "quadrupole in 2D": _case((12, 12), 14, quadrupole, [(9, 9), (10, 5), (6, 10)]),
+        "quadrupole in 2D": _case((12, 12), 14, quadrupole, [(9, 9), (11, 4), (4, 8)]),
         "just under a free surface": _case(
             (12, 4), 13, {(2, 0.01): 1}, [(x, 0.01) for x in (4, 7, 10)],
             ends=[(OPEN, OPEN), (FREE, OPEN)],
         ),
         "near the source": _case((4, 4), 5, {(2.03, 1.98): 1}, [(2.13, 1.98), (2.15, 2.14)]),
         "duct": _case(
-            (40, 1.5), 100, {(2, 0.6): 1}, [(20, 0.9), (38, 0.4)],
+            (40, 1.5), 100, {(2, 0.6): 1}, [(10, 0.9), (20, 0.5), (38, 0.4)],
             ends=[(OPEN, OPEN), (FREE, FREE)],
         ),
         "step in 1D": _case((30,), 30, {(2,): 1}, [10, 20, 28], wavelet=_step),
         "record that ends on arrival": _case(
-            (16, 4), 12.5, {(1, 2): 1}, [(x, 2.5) for x in np.linspace(3, 13.5, 15)]
+            (16, 4), 13.2, {(1, 2): 1}, [(x, 2.5) for x in np.linspace(3, 13.5, 15)]
         ),
     }  # fmt: skip

@@ -22,7 +22,7 @@ _LONGEST = {1: 100, 2: 100, 3: 12}  # in periods
 
 
 def draw(seed: int) -> Draw:
-    """The same seed always gives the same draw. Its exact traces are good to about 3e-6."""
+    """The same seed always gives the same draw. Its exact traces are good to 1e-5."""
     # Each part has its own stream, so that a change to one leaves the others as they were.
     rng, for_box, for_medium, for_wavelet, for_points, for_run = (
         np.random.default_rng(stream) for stream in np.random.SeedSequence(seed).spawn(6)
@@ -39,8 +39,8 @@ def draw(seed: int) -> Draw:
     wavelet, onset, of_wavelet = draw_wavelet(for_wavelet, period)
     layout = draw_layout(for_points, box, medium.ball, wavelength)
 
-    is_costly = dim == 3 or (dim == 2 and of_medium["density"] == "contrast")
-    accuracy = float(f"{log_uniform(for_run, 1e-3 if is_costly else 1e-4, 3e-2):.2g}")
+    tightest = _tightest(dim, family, of_medium["density"] == "contrast")
+    accuracy = float(f"{log_uniform(for_run, tightest, 3e-2):.2g}")
     arrivals = _arrivals(medium, layout, period)
     lasting = period * log_uniform(for_run, 3, _LONGEST[dim])
     end_time = onset + max(lasting, arrivals.max() + 2 * period)
@@ -65,6 +65,13 @@ def draw(seed: int) -> Draw:
     labels = {"dimension": f"{dim}D", **of_wavelet, **of_medium, **layout.labels, "sides": sides}
     labels |= {"length": "ends on arrival" if is_cut else length, "units": ",".join(units)}
     return Draw(scene.problem(), accuracy, labels, Exact(scene))
+
+
+def _tightest(dim: int, family: str, has_contrast: bool) -> float:
+    """The tightest accuracy that is affordable. A jump in the density costs a fine mesh."""
+    if dim > 1 and has_contrast:
+        return {2: 3e-3, 3: 1e-2}[dim] if family == BODY else 1e-3
+    return 1e-3 if dim == 3 else 1e-4
 
 
 def _arrivals(medium: Medium, layout: Layout, period: float) -> np.ndarray:
