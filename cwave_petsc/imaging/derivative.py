@@ -12,7 +12,6 @@ from ..problem.shots import Shot
 from ..runtime import MPI
 from ..surveys.propagator import SurveyPropagator
 from ..surveys.shot_run import ShotRun
-from ..surveys.speeds import held_at_zero
 from ..surveys.survey import Progress
 
 
@@ -21,18 +20,17 @@ class Derivative:
     on through the PML only `with_pml`."""
 
     def __init__(self, propagator: SurveyPropagator, shots: Sequence[Shot], with_pml: bool) -> None:
-        self._propagator, self._shots, problem = propagator, shots, propagator.problem
+        self._propagator, self._shots = propagator, shots
         self._share = 1.0 if with_pml else propagator.outside_pml()
         self._rho = propagator.sensitivity.rho[propagator.subdomain.box]
-        self._is_free = problem.mask is None or ~propagator.ranks.each(
-            lambda: held_at_zero(problem)
-        )
+        self._nearest = propagator.nearest_ground  # the air takes the speed of the ground
 
     def born(
         self, change: np.ndarray, own: Sequence[int], take: Callable[[int, np.ndarray], object]
     ) -> None:
         """Call take(number, traces) with the change of each of this group's shots."""
-        propagator, change = self._propagator, change * self._is_free
+        propagator = self._propagator
+        change = change if self._nearest is None else change.ravel()[self._nearest]
         in_rho = propagator.sensitivity.tangent(change)[propagator.subdomain.box]
         ratios = -in_rho / self._rho * self._share
 
@@ -67,7 +65,10 @@ class Derivative:
         image *= propagator.adjoint_weights() * self._share
         image /= -self._rho
         image = propagator.whole(image, groups.world)
-        return (propagator.sensitivity.transposed(image) + near) * self._is_free
+        found = propagator.sensitivity.transposed(image) + near
+        if self._nearest is None:
+            return found
+        return np.bincount(self._nearest.ravel(), found.ravel(), found.size).reshape(found.shape)
 
 
 def illumination(propagator: SurveyPropagator, shots: Sequence[Shot]) -> np.ndarray:

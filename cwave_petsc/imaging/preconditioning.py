@@ -20,7 +20,7 @@ def checked_mask(survey: Survey, mask: Field) -> np.ndarray:
     bare, held = without_fields(survey.problem), np.zeros(survey.problem.mesh.shape, bool)
     with together(survey.comm):
         for problem in (survey.problem, bare.replace(mask=mask)):
-            held |= False if problem.mask is None else held_at_zero(problem)
+            held |= held_at_zero(problem)
     if held.all():
         raise InputError(
             "The mask holds every node. It must be true only where nothing may change."

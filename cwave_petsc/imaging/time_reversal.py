@@ -43,7 +43,7 @@ class _FromInitialData:
 
     def __init__(self, propagator: SurveyPropagator, positions: np.ndarray) -> None:
         self._propagator, self._positions, operator = propagator, positions, propagator.operator
-        self._receivers = Receivers(propagator.subdomain, positions, propagator.timeline.last + 1)
+        self._receivers = Receivers(propagator.operator, positions, propagator.timeline.last + 1)
         # The step divides an impulse by the mass that the losses add.
         gain = operator.factors * propagator.sensitivity.rho[propagator.subdomain.box]
         self._gain = gain / (propagator.step**2 * operator.laplacian.unit)

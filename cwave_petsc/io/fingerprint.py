@@ -9,6 +9,8 @@ from ..grid.grid import Grid
 from ..grid.vectors import reading, writing
 from ..planning.signals.wavelets import distinct_wavelets
 from ..problem.losses import law_of
+from ..problem.problem import Problem
+from ..problem.topography import Topography
 from ..runtime import PETSc, together
 from ..solver.results.state import RunState
 from ..terms.boundary import boundary_values
@@ -30,6 +32,15 @@ def digest(values: ArrayLike, starts: tuple[int, ...] | None = None) -> np.ndarr
             total = total @ np.cos(rate * (axis + 1) * index + 1)
         sums.append(total)
     return np.array(sums)
+
+
+def topography_digest(problem: Problem) -> list[float]:
+    """Of the depths at the nodes, and at two places within each cell."""
+    across = [
+        np.interp(np.arange(3 * x.size - 2) / 3, np.arange(x.size), x)
+        for x in problem.mesh.nodes[:-1]
+    ]
+    return digest(Topography(problem.topography, problem.mesh)(*np.ix_(*across))).tolist()
 
 
 def _field_digest(grid: Grid, vector: PETSc.Vec) -> list[float]:
@@ -76,6 +87,9 @@ def _digests(state: RunState, scratch: PETSc.Vec) -> dict[str, list]:
     more: dict[str, list] = {
         name: [sampled(name)] for name in _MEDIUM_FIELDS if getattr(problem, name) is not None
     }
+    if problem.topography is not None:
+        with together(grid.comm):
+            more["topography"] = [topography_digest(problem)]
     if problem.rigid or problem.periodic:
         more["rigid or periodic sides"] = [str(problem.ends)]
     if law := law_of(problem):

@@ -108,9 +108,11 @@ def _inject(loop: Loop, level: int, then: int, stores: bool) -> None:
 @inlined
 def _record(loop: Loop, level: int, then: int) -> None:
     u, points, strides = loop.levels, loop.receivers, loop.frame.strides
+    value, previous = 0.0, -1
     for number in range(len(points.places)):
         first, slabs, rows, column = points.places[number]
-        weights, value = points.weights[number], 0.0
+        # A point near a free surface has many places in a row, which add up in one column.
+        weights, value, previous = points.weights[number], value if column == previous else 0.0, column
         for i in range(0, POINT_WIDTH, width_of(u)):
             across = get(weights, 2 * POINT_WIDTH + i)
             sums = across - across

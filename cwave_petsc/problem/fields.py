@@ -37,7 +37,7 @@ def checked(name: str, field: object, mesh: Mesh, *, timed: bool = False) -> Fie
         check_arguments(name, field, [*checks.AXES[: mesh.dim], *("t" if timed else "")])
         return field
     field = _from_xarray(name, field, mesh) if isinstance(field, XArray) else field
-    values = field if isinstance(field, np.memmap) else _real_array(name, field)
+    values = field if isinstance(field, np.memmap) else real_array(name, field)
     if values.shape not in ((), mesh.shape):
         hint = "Transpose it." if values.shape == mesh.shape[::-1] else "Give one value a node."
         raise InputError(
@@ -162,7 +162,7 @@ def _checked_values(
     box: Box = (),
     time: float | None = None,
 ) -> np.ndarray:
-    values, shape = _real_array(name, field), tuple(x.size for x in coordinates)
+    values, shape = real_array(name, field), tuple(x.size for x in coordinates)
     fits = values.ndim in (0, len(shape)) or values.size == 1
     if not fits or any(n not in (1, m) for n, m in zip(values.shape, shape, strict=False)):
         raise InputError(
@@ -186,7 +186,7 @@ def _checked_values(
     return nodal
 
 
-def _real_array(name: str, values: object) -> np.ndarray:
+def real_array(name: str, values: object) -> np.ndarray:
     if np.ma.is_masked(values):
         raise InputError(f"{name} has masked values or fill values. Fill those gaps first.")
     try:

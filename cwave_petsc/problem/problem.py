@@ -18,6 +18,7 @@ from .fields import Field
 from .mesh import Mesh
 from .sides import Ends, Side, checked_sides, ends_of, side_names
 from .sources import PointSource
+from .topography import checked_topography
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +62,10 @@ class Problem:
         reference_frequency: The frequency at which an attenuating medium has the given speed, in
             cycles per unit of time. By default it is the wavelet's peak frequency.
         units: The units of length and time, such as "mm,us", to which `attenuation` is converted.
-        mask: A field that is true where u is held at zero, as in air.
+        mask: A field that is true where u is held at zero, as in air. With -wave_accuracy, a
+            function's edge lies where it changes, between the nodes, and an array's is smoothed.
+        topography: The depth of a free surface, above which u is zero: a function of x (of x and y
+            in 3D), a number, or an array over those nodes, through which a cubic spline is laid.
 
     Raises:
         InputError: A value is out of range, an array has the wrong shape, a point lies outside the
@@ -91,6 +95,7 @@ class Problem:
     reference_frequency: float | None = None
     units: Normalized = ("m", "s")
     mask: Field = None
+    topography: Field = None
 
     def __post_init__(self) -> None:
         if not isinstance(mesh := self.mesh, Mesh):
@@ -106,6 +111,7 @@ class Problem:
             **checked_sides(mesh.dim, absorb=self.absorb, rigid=self.rigid, periodic=self.periodic),
             reference_frequency=_checked_law(self),
             units=_checked_units(self.units),
+            topography=checked_topography(self.topography, mesh),
         )
         if self.absorb_cells is not None:
             vars(self).update(absorb_cells=checks.count("absorb_cells", self.absorb_cells, 4))

@@ -56,6 +56,14 @@ class ExplicitMediumTerms:
         """√density, by which the levels are multiplied to give u; None if it is uniform."""
         return self._subdomain.nodal(self.arrays.unscale) if self.arrays.unscale.size else None
 
+    def add_potential(self, nodes: tuple[np.ndarray, ...], values: np.ndarray) -> None:
+        """Add to the diagonal. The density's kernel has that term, and so serves without one."""
+        if not self.arrays.has_density:
+            self.arrays = self.arrays._replace(
+                has_density=(0,), potential=self._subdomain.zeros(), unscale=self._padded(np.ones(1))
+            )
+        self._subdomain.nodal(self.arrays.potential)[nodes] += values
+
     def add_losses(self, relaxation: Relaxation, factors: np.ndarray) -> None:
         """This also divides the factors by the mass."""
         shares, subdomain = relaxation.share(self._loss), self._subdomain

@@ -14,8 +14,10 @@ from ..kernels.loop import POINT_WIDTH, InterpolationWeights, Loop, Sum
 from ..kernels.stored_wavefield import no_storage
 from ..planning.accuracy.analysis import ProblemAnalysis
 from ..planning.medium.attenuation import Relaxation
-from ..planning.medium.discrete import DiscreteMedium
+from ..planning.medium.discrete import DiscreteMedium, PointSamples
 from ..planning.mesh.axis import Axis
+from ..planning.surface.barrier import Barrier
+from ..planning.surface.surface import FreeSurface
 from ..problem.sides import volume_shares
 from ..runtime import MPI
 from .laplacian import WideLaplacian
@@ -36,7 +38,6 @@ class ExplicitOperator:
         subdomain: Subdomain,
         analysis: ProblemAnalysis,
         medium: DiscreteMedium,
-        held: np.ndarray | None,
         has_adjoint: bool,
     ) -> None:
         self.subdomain, self.ranks = subdomain, MPICommunicator(subdomain.comm)
@@ -47,8 +48,10 @@ class ExplicitOperator:
         factors, levels, dtype = subdomain.zeros(), subdomain.zeros(2), subdomain.dtype
         self.factors = subdomain.nodal(factors)
         self.factors[...] = self._slowest**-2 / medium.rho
-        if held is not None:
-            self.factors[held] = 0.0
+        self.surface: FreeSurface | None = None
+        self.barrier: Barrier | None = None
+        if analysis.problem.mask is not None:
+            self._add_air(analysis, medium.softness)
         for k, axis in enumerate(self._axes):
             xi = axis.xi(subdomain.box[k])
             low, high = (parity < 0 for parity in axis.parities)
@@ -72,6 +75,17 @@ class ExplicitOperator:
             storage=no_storage(dtype) if has_adjoint else None,
         )
         self._kernel = compiled_for(leap, self.bare, 0, 0, True, self._no_sum)
+
+    def _add_air(self, analysis: ProblemAnalysis, softness: np.ndarray | None) -> None:
+        problem, box, each = analysis.problem, self.subdomain.box, analysis.comm.each
+        if self.subdomain.discretization.surface_wavenumber is None:
+            self.factors[each(PointSamples.on_axes(problem, self._axes, box).masked)] = 0.0
+            return
+        self.surface = surface = each(lambda: FreeSurface(problem, self.subdomain.discretization))
+        self.barrier = barrier = each(lambda: surface.barrier(box, softness))
+        self.factors[barrier.held] = 0.0
+        self.factors[barrier.nodes] /= barrier.mass
+        self.medium_terms.add_potential(barrier.nodes, -barrier.potential / self.laplacian.unit)
 
     def leap(
         self, loop: Loop, first: int, last: int, steps: bool, weighted: Sum | None = None

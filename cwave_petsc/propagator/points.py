@@ -12,6 +12,7 @@ from ..grid.log import logged
 from ..grid.subdomain import Subdomain, kernel_order
 from ..kernels.loop import POINT_WIDTH, InterpolationWeights
 from ..planning.signals.wavelets import distinct_wavelets, warped_wavelets
+from ..planning.surface.points import NodeWeights
 from ..problem.problem import Problem, source_positions
 from ..problem.sides import PERIODIC
 from ..runtime import MPI
@@ -43,7 +44,8 @@ class Sources(NamedTuple):
         """Each position injects its column of the `values`, which are [level, column]."""
         subdomain = operator.subdomain
         scale = power_of_two(max(least_scale, np.abs(values).max()))
-        places, weights = _interpolation_weights(subdomain, positions, columns, operator.volumes)
+        places, weights = _point_weights(operator, positions, operator.volumes)
+        places[:, 3] = columns[places[:, 3]]
         # The cell's volume is left to the values, so that the weights are near 1 in any units.
         spacings = [axis.spacing for axis in subdomain.discretization.axes]
         weights *= np.array(kernel_order(spacings, 1.0))[:, None]
@@ -69,12 +71,14 @@ class Sources(NamedTuple):
 class Receivers:
     """Each rank records its share of the traces whose interpolation weights meet its subdomain."""
 
-    def __init__(self, subdomain: Subdomain, positions: np.ndarray, levels: int) -> None:
+    def __init__(self, operator: ExplicitOperator, positions: np.ndarray, levels: int) -> None:
+        subdomain = operator.subdomain
         self._subdomain, self.count = subdomain, len(positions)
-        places, weights = _interpolation_weights(subdomain, positions)
-        self._owners = places[:, 3].copy()  # the receiver of each column of the shares
-        places[:, 3] = np.arange(len(places))
-        self.shares = np.zeros((levels, len(places)), subdomain.dtype)
+        places, weights = _point_weights(operator, positions)
+        is_first = np.diff(places[:, 3], prepend=-1) != 0
+        self._owners = places[is_first, 3]  # the receiver of each column of the shares
+        places[:, 3] = is_first.cumsum() - 1
+        self.shares = np.zeros((levels, self._owners.size), subdomain.dtype)
         weights = np.ascontiguousarray(weights, subdomain.dtype)
         self.weights = InterpolationWeights(places, weights, self.shares)
 
@@ -100,11 +104,47 @@ class Receivers:
         self.shares[: len(traces)] = traces[:, owners] * is_first
 
 
+def _point_weights(
+    operator: ExplicitOperator, positions: np.ndarray, volumes: list[np.ndarray] | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The `places` and `weights` of any points. A place's column is its point's number."""
+    subdomain, surface, numbers = operator.subdomain, operator.surface, np.arange(len(positions))
+    if surface is None:
+        return _interpolation_weights(subdomain, positions, numbers, volumes)
+    is_near = surface.is_near(positions)
+    found = [_interpolation_weights(subdomain, positions[~is_near], numbers[~is_near], volumes)]
+    # A point's sinc window holds the nodes that it takes near a surface too.
+    met = _interpolation_weights(subdomain, positions[is_near], numbers[is_near], None)[0][:, 3]
+    for number in np.unique(met):
+        found.append(_in_rows(subdomain, surface.weights_at(positions[number]), number, volumes))
+    places, weights = zip(*found, strict=True)
+    return np.concatenate(places), np.concatenate(weights)
+
+
+def _in_rows(
+    subdomain: Subdomain, point: NodeWeights, column: int, volumes: list[np.ndarray] | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Weights that are no product over the axes, as one place for each piece of a row."""
+    starts, stops = np.array([(part.start, part.stop) for part in subdomain.box]).T
+    is_own = np.all((point.nodes >= starts) & (point.nodes < stops), axis=1)
+    nodes, weights, frame = point.nodes[is_own], point.weights[is_own], subdomain.frame
+    for k, along in enumerate(volumes or ()):
+        weights = weights / along[nodes[:, k]]
+    own = list((nodes - starts).T)
+    lanes = (own[0] - own[0].min(initial=stops[0])) % POINT_WIDTH
+    offsets = np.dot(frame.strides, kernel_order(own, 0 * lanes)) - lanes
+    firsts, rows = np.unique(frame.first + offsets, return_inverse=True)
+    table = np.zeros((firsts.size, 3, POINT_WIDTH))
+    table[:, :2, 0] = 1
+    np.add.at(table, (rows, 2, lanes), weights)
+    return np.column_stack([firsts, np.tile([1, 1, column], (firsts.size, 1))]), table
+
+
 def _interpolation_weights(
     subdomain: Subdomain,
     positions: np.ndarray,
-    columns: np.ndarray | None = None,
-    volumes: list[np.ndarray] | None = None,
+    numbers: np.ndarray,
+    volumes: list[np.ndarray] | None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The `places` and `weights` of the points that meet a subdomain. Those that cross the end of
     a periodic axis are cut in two.
@@ -122,7 +162,7 @@ def _interpolation_weights(
             weights = weights / volumes[k][nodes % axis.count]
         turns = (-1, 0, 1) if PERIODIC in axis.ends else (0,)
         pieces.append([_inside(nodes + turn * axis.cells, weights, own) for turn in turns])
-    numbers, places, tables = np.arange(len(positions)) if columns is None else columns, [], []
+    places, tables = [], []
     for piece in itertools.product(*pieces):
         starts, counts, rows = zip(*piece, strict=True)
         is_own = np.all(np.array(counts) > 0, axis=0)

@@ -59,10 +59,8 @@ class Propagator:
         counts = share_nodes(discretization, self.active_region, problem.end_time, comm.size)
         self.subdomain = subdomain = Subdomain(comm, discretization, counts)
         try:
-            samples = PointSamples.on_axes(problem, discretization.axes, subdomain.box)
-            held = None if problem.mask is None else analysis.comm.each(samples.masked)
             self.operator = ExplicitOperator(
-                subdomain, analysis, self._sample_medium(), held, self.has_adjoint
+                subdomain, analysis, self._sample_medium(), self.has_adjoint
             )
             time_steps = self._plan_time_steps()
             self.step, relaxation = time_steps.schedule.largest_step, time_steps.relaxation

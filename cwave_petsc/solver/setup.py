@@ -13,8 +13,9 @@ from ..integrators.table import weight_for
 from ..krylov.krylov import Krylov
 from ..planning.accuracy.analysis import analyse_problem
 from ..planning.choices import Choices, Pinned
-from ..planning.medium.masks import without_masked_values
+from ..planning.medium.masks import warn_of_staircase, without_masked_values
 from ..planning.mesh.domain import check_positions
+from ..planning.surface.ground import with_ground_continued
 from ..problem import checks
 from ..problem.problem import Problem
 from ..settings.table import SolverSettings
@@ -29,6 +30,10 @@ _OF_SCHEMES = {
     "scheme", "sigma", "beta", "gamma", "theta", "kappa", "fit", "inverse", "guess",
     "start_forcing",
 }  # fmt: skip
+_NO_SURFACE = (
+    "Only -wave_accuracy, without a scheme or a KSP, places a surface between the nodes. This run "
+    "takes one of the paper's schemes"
+)
 
 
 def changed_problem(problem: Problem, settings: SolverSettings) -> Problem:
@@ -123,12 +128,15 @@ def start_run(problem: Problem, choices: Choices, workspace: Workspace) -> Compa
 
 
 def _start(problem: Problem, choices: Choices, workspace: Workspace) -> CompactRun | ExplicitRun:
+    if choices.needs_scheme and not (choices.accuracy is None and problem.topography is None):
+        warn_of_staircase(problem, _NO_SURFACE)
     if choices.accuracy is None:
         return start_on_given_mesh(problem, choices, workspace)
     check_positions(problem)
-    analysis = analyse_problem(
-        problem, choices.accuracy, MPICommunicator(workspace.comm), choices.fixes_steps
-    )
+    ranks = MPICommunicator(workspace.comm)
+    ground = problem if choices.needs_scheme else ranks.each(lambda: with_ground_continued(problem))
+    analysis = analyse_problem(ground, choices.accuracy, ranks, choices.fixes_steps)
+    analysis = dataclasses.replace(analysis, given=problem)  # which a checkpoint's digests are of
     if choices.sampling == "point" and not analysis.medium.is_uniform:
         warn("With -wave_sampling point, the accuracy holds only if the medium is smooth.")
     if not choices.needs_scheme:

@@ -229,7 +229,7 @@ class WaveSolver:
 
     def getProblem(self) -> Problem:
         """Return the problem, as the options have changed it."""
-        if self._run is not None and self._problem.mask is None:
+        if self._run is not None and self._run.shown.plan.problem.mask is None:
             return self._run.shown.plan.problem
         return changed_problem(self._problem, self._settings)
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError
-from ..io.fingerprint import differing_parts, digest
+from ..io.fingerprint import differing_parts, digest, topography_digest
 from ..planning.accuracy.survey_analysis import with_all_shots
 from ..planning.signals.wavelets import distinct_wavelets, tapered_wavelet
 from ..problem import fields
@@ -33,6 +33,7 @@ def identity(survey: ForwardSurvey) -> dict[str, list]:
             for name in fields.MEDIUM_NAMES
             if (field := getattr(problem, name)) is not None
         ]
+        surface = {} if problem.topography is None else {"topography": [topography_digest(problem)]}
     law, plan = law_of(problem), survey.plan()
     method = [plan["scheme"], str(plan["accuracy"] or plan["steps"])] if "solver" in plan else []
     counts = [(len(shot.sources), len(shot.receivers)) for shot in shots]
@@ -42,6 +43,7 @@ def identity(survey: ForwardSurvey) -> dict[str, list]:
             *medium,
             digest([*problem.a, *([law.reference, law.power or 0] if law else [])]).tolist(),
         ],
+        **surface,
         "sides": [str((problem.absorb, problem.absorb_cells, problem.ends))],
         "accuracy": [str(plan["accuracy"])],
         **({"scheme": method} if method else {}),

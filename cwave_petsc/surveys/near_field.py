@@ -24,7 +24,7 @@ class ShotNearField:
             problem.mesh.nodes,
         )
         analysis = dataclasses.replace(analysis, problem=problem, medium=propagator.slowest_medium)
-        near = NearField(analysis, propagator.discretization, warns=False)
+        near = NearField(analysis, propagator.discretization, False, propagator.operator.surface)
         fine = math.ceil(timeline.interval * propagator.discretization.top_frequency / np.pi)
         samples = fine * (timeline.early_steps + timeline.times.size - 1) + 1
         self._terms = []  # with the speed and the position of each one's source

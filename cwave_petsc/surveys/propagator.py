@@ -16,11 +16,11 @@ from ..planning.explicit.discretization import discretize
 from ..planning.explicit.timeline import Timeline, usual_interval
 from ..planning.medium.discrete import DiscreteMedium, filtered_medium
 from ..planning.medium.filtering import Filtering
-from ..planning.medium.masks import without_masked_values
 from ..planning.medium.positivity import LEAST_SHARE
 from ..planning.medium.probing import Probes, probe
 from ..planning.medium.quadrature import quadratures
 from ..planning.medium.sensitivity import Sensitivity
+from ..planning.surface.ground import in_ground, nearest_ground
 from ..problem.boxes import extent
 from ..problem.medium import Medium
 from ..problem.problem import Problem
@@ -55,7 +55,7 @@ class SurveyPropagator(Propagator):
         settings, self.groups, interval, self.bounds = request
         world, self._is_exact = self.groups.world, settings.storage == "exact"
         self.ranks, self.speed_margin = MPICommunicator(world), 1 if self.bounds else FASTER
-        self.problem = self._loaded = without_masked_values(problem, self.ranks)
+        self.problem = self._loaded = in_ground(problem, self.ranks)
         assert settings.accuracy is not None
         analysis = analyse_survey(self.problem, settings.accuracy, self.bounds, self.ranks)
         order = None if settings.order is None else int(settings.order)
@@ -136,6 +136,13 @@ class SurveyPropagator(Propagator):
         """The filtered ρ of the speed that is loaded, with its derivative."""
         assert self._sensitivity is not None
         return self._sensitivity
+
+    @functools.cached_property
+    def nearest_ground(self) -> np.ndarray | None:
+        """For each of the problem's nodes, the one whose speed it takes; None without air."""
+        if self.problem.mask is None:
+            return None
+        return self.ranks.each(lambda: nearest_ground(self.problem, self.problem.mesh))
 
     @functools.cached_property
     def slowest_medium(self) -> Medium:

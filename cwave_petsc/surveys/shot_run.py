@@ -43,7 +43,7 @@ class ShotRun:
 
     @functools.cached_property
     def _receivers(self) -> Receivers:
-        return Receivers(self._propagator.subdomain, self._positions, self._timeline.last + 1)
+        return Receivers(self._propagator.operator, self._positions, self._timeline.last + 1)
 
     def _start(self, records: bool) -> None:
         receivers = self._receivers.weights if records else None

@@ -9,8 +9,9 @@ import numpy as np
 from ..errors import warn
 from ..grid.communicator import MPICommunicator
 from ..planning.accuracy.survey_analysis import is_near, require_within
-from ..planning.medium.masks import without_masked_values
 from ..planning.medium.probing import SpeedMap, map_speeds
+from ..planning.surface.air import air_of
+from ..planning.surface.ground import in_ground
 from ..problem import fields
 from ..problem.boxes import whole
 from ..problem.fields import Field
@@ -29,23 +30,28 @@ def nodal_speed(problem: Problem) -> np.ndarray:
 
 
 def held_at_zero(problem: Problem) -> np.ndarray:
-    return fields.sample("mask", problem.mask, problem.mesh, whole(problem.mesh.shape)) >= 0.5
+    mask = problem.mask if problem.topography is None else air_of(problem)
+    return fields.sample("mask", 0.0 if mask is None else mask, problem.mesh, whole(problem.mesh.shape)) >= 0.5
 
 
-def with_speed(base: Problem, speed: Field, ranks: MPICommunicator) -> Problem:
-    """The problem in another speed. An array is copied, as its owner may change it."""
+def with_speed(
+    base: Problem, speed: Field, ranks: MPICommunicator, nearest: np.ndarray | None = None
+) -> Problem:
+    """The problem in another speed. An array is copied, as its owner may change it.
+
+    On the explicit path, each node in the air takes the speed of the `nearest` in the ground.
+    """
     if speed is None:
         return base
     if callable(speed):
-        return without_masked_values(ranks.each(lambda: base.replace(speed=speed)), ranks)
+        problem = ranks.each(lambda: base.replace(speed=speed))
+        return problem if nearest is None else in_ground(problem, ranks)
 
     def checked() -> Problem:
         is_flat = np.shape(speed) == (math.prod(base.mesh.shape),)
         given = np.reshape(speed, base.mesh.shape) if is_flat else speed
         values = nodal_speed(without_fields(base).replace(speed=given))
-        if base.mask is not None:
-            values = np.where(held_at_zero(base), nodal_speed(base), values)
-        return base.replace(speed=values)
+        return base.replace(speed=values if nearest is None else values.ravel()[nearest])
 
     return ranks.each(checked)
 
@@ -62,7 +68,7 @@ class Propagators:
     def with_speed(self, speed: Field) -> Problem:
         """The survey's problem in that speed. It is the last one again if the values are."""
         main = self.main
-        problem = with_speed(main.problem, speed, main.ranks)
+        problem = with_speed(main.problem, speed, main.ranks, main.nearest_ground)
         if problem is main.problem or callable(speed):
             return problem
         last = self._last[0] if self._last else main.problem

@@ -14,7 +14,6 @@ from ...problem.sides import FIXED
 from ..communicator import Communicator
 from ..medium.attenuation import LossTarget, target_for
 from ..medium.contrast import require_moderate
-from ..medium.masks import warn_of_staircase
 from ..medium.probing import Probes, SpeedMap, map_speeds, probe, probe_around
 from ..medium.quadrature import warn_of_oblique_jumps
 from ..mesh.axis import Axis, Stretch
@@ -194,7 +193,6 @@ def analyse_problem(
     probes = comm.each(lambda: [probe(medium, axis, spacing) for axis in range(problem.mesh.dim)])
     require_moderate(probes)
     warn_of_oblique_jumps(probes, accuracy)
-    warn_of_staircase(problem)
     return ProblemAnalysis(
         given, early, problem, accuracy, medium, speeds, fired + started, bands, probes, comm
     )

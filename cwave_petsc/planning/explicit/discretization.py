@@ -17,6 +17,7 @@ from ..medium.attenuation import Relaxation
 from ..mesh.axis import Axis, Stretch
 from ..mesh.sinc import WINDOW, window_shape
 from ..mesh.stretching import plan_stretch
+from ..surface.plan import SurfacePlan
 from .pml import plan_pml_side
 
 _RADII = {1: (8,), 2: (4, 6, 8), 3: (4, 6, 8)}  # each takes a kernel of its own to compile
@@ -44,6 +45,7 @@ class Discretization:
     expected_error: float
     early_start: float = 0.0
     relaxation: Relaxation | None = None  # once the step is known
+    surface_wavenumber: float | None = None  # of `surface.points`; None for a staircase
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -91,7 +93,8 @@ def discretize(
     problem, accuracy = analysis.problem, analysis.accuracy
     mesh, budget = problem.mesh, AIM * accuracy
     stretches = [Stretch()] * mesh.dim
-    if mesh.dim > 1 and PERIODIC not in problem.ends[-1] and problem.mask is None:
+    surface = SurfacePlan(analysis)
+    if mesh.dim > 1 and PERIODIC not in problem.ends[-1] and not surface.is_staircase:
         first_guess = (
             2 * problem.a[-1] * analysis.speeds.range[0] / analysis.bands[-1].top(accuracy / 2)
         )
@@ -113,12 +116,12 @@ def discretize(
         options,
         key=lambda r: (offset + r) * np.linalg.norm(1 / options[r]) / options[r].prod(),
     )
-    spacings = options[radius]
+    spacings = surface.capped(options[radius], stretches)
 
     axes, weights, damping, errors = [], [], [], []
     for k, (model, stretch) in enumerate(zip(models, stretches, strict=True)):
         cells = max(math.ceil(mesh.lengths[k] / stretch.mean / spacings[k]), _LEAST_CELLS)
-        if problem.mask is not None:  # whose edges then lie on nodes
+        if surface.is_staircase:  # whose edges then lie on nodes
             cells = mesh.cells[k] * math.ceil(cells / mesh.cells[k])
         if (
             PERIODIC in problem.ends[k]
@@ -129,7 +132,7 @@ def discretize(
         pml_cells, totals = zip(
             *(plan_pml_side(analysis, k, end, axis, fit) for end in (0, 1)), strict=True
         )
-        axis = dataclasses.replace(axis, pml_cells=pml_cells)
+        axis, totals = surface.buried(k, dataclasses.replace(axis, pml_cells=pml_cells), totals)
         if for_adjoint:
             axis = _clear_of_receivers(axis, problem.receivers[:, k])
         if k == 0 and problem.absorb_cells is None and problem.mask is None:
@@ -150,6 +153,7 @@ def discretize(
         precision="float32" if is_single else "float64",
         expected_error=max(errors),
         early_start=analysis.early_start,
+        surface_wavenumber=surface.wavenumber,
     )
 
 

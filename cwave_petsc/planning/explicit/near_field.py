@@ -22,6 +22,7 @@ from ..accuracy.analysis import ProblemAnalysis
 from ..mesh.axis import Axis
 from ..mesh.sinc import sinc_weights
 from ..signals.wavelets import tapered_wavelet
+from ..surface.surface import FreeSurface
 from .discretization import Discretization
 
 _NEAR_CELLS, _BOX = 18, 64  # the range of the correction and the period of the box, in cells
@@ -123,8 +124,10 @@ class NearField:
     """The corrections for all pairs of a source and a nearby receiver."""
 
     def __init__(
-        self, analysis: ProblemAnalysis, discretization: Discretization, warns: bool = True
+        self, analysis: ProblemAnalysis, discretization: Discretization, warns: bool = True,
+        surface: FreeSurface | None = None,
     ) -> None:
+        """Points near a `surface` have other weights than a sinc's, and get no correction."""
         problem = analysis.problem
         self._a, self._discretization = problem.a, discretization
         # For each source: the first four fields of its NearTerm, and the band's highest ω.
@@ -147,6 +150,9 @@ class NearField:
                     "Its trace depends on the mesh, and has no accuracy."
                 )
             near = np.flatnonzero((apart < _NEAR_CELLS) & ((apart >= _COINCIDENT) | (xi.size == 1)))
+            if surface and near.size:
+                is_shallow = surface.is_near(np.vstack([problem.receivers[near], positions[number]]))
+                near = near[~(is_shallow[:-1] | is_shallow[-1])]
             if near.size:
                 rho, density, _ = analysis.medium.values(list(positions[number, :, None]))
                 top, speed = analysis.bands[0].top(analysis.accuracy), rho.item() ** -0.5

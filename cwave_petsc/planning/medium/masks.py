@@ -13,10 +13,11 @@ from ...problem.medium import FieldSampler
 from ...problem.mesh import Mesh
 from ...problem.problem import Problem, source_positions
 from ..communicator import Communicator
+from ..surface.air import Air, air_of, as_columns
 
 
 @dataclass(frozen=True)
-class _Clipped:
+class Clipped:
     function: Callable[..., np.ndarray]
     bounds: tuple[float, float]
 
@@ -32,7 +33,10 @@ def without_masked_values(problem: Problem, comm: Communicator) -> Problem:
     """Clip the medium to its range outside the mask, and refuse sources and receivers in the mask.
 
     Masked values do not affect the waves, but they would otherwise set the spacing and the step.
+    The air above a topography becomes a part of the mask.
     """
+    if problem.topography is not None:
+        problem = problem.replace(mask=comm.each(functools.partial(air_of, problem)))
     if problem.mask is None:
         return problem
     mesh, mask = problem.mesh, FieldSampler(problem, "mask")
@@ -54,28 +58,47 @@ def without_masked_values(problem: Problem, comm: Communicator) -> Problem:
 
     *ranges, (is_any_free, _) = comm.greatest(scan)
     if is_any_free < 1:
-        raise InputError("The mask holds every node at zero. It must be true only in the air.")
-    for kind, points in (("Source", source_positions(problem)), ("Receiver", problem.receivers)):
-        for start in range(0, len(points), 16):
-            batch = points[start : start + 16]
-            held = comm.each(functools.partial(mask.on, list(batch.T)))
-            held = held[(np.arange(len(batch)),) * mesh.dim]
-            if held.max() > 1 - 1e-6:
-                raise InputError(
-                    f"{kind} {start + held.argmax() + 1} at "
-                    f"{checks.format_point(batch[held.argmax()])} "
-                    "lies in the mask, where the field is zero. Move it out."
-                )
+        raise InputError(
+            "The mask holds every node at zero. It must be true only in the air."
+            if problem.topography is None
+            else "The whole box lies above the ground. The topography is a depth, which grows "
+            "downwards: check its sign, its unit and the mesh's origin."
+        )
+
+    def is_masked(points: np.ndarray) -> np.ndarray:
+        batches = np.split(points, range(16, len(points), 16))
+        held = [mask.on(list(some.T))[(np.arange(len(some)),) * mesh.dim] for some in batches]
+        return np.concatenate(held) > 1 - 1e-6
+
+    comm.each(functools.partial(require_in_ground, problem, is_masked))
     changes = {}
     for name, (low, high) in zip(names, ranges, strict=True):
         field, bounds = getattr(problem, name), (-low, high)
-        changes[name] = _Clipped(field, bounds) if callable(field) else np.clip(field, *bounds)
+        changes[name] = Clipped(field, bounds) if callable(field) else np.clip(field, *bounds)
     return problem.replace(**changes)
 
 
-def warn_of_staircase(problem: Problem) -> None:
+def require_in_ground(problem: Problem, is_air: Callable[[np.ndarray], np.ndarray]) -> None:
+    """Refuse sources and receivers at which `is_air`, a function of [point, axis], is true."""
+    topography = problem.mask.topography if isinstance(problem.mask, Air) else None
+    for kind, points in (("Source", source_positions(problem)), ("Receiver", problem.receivers)):
+        if not (len(points) and (found := is_air(points)).any()):
+            continue
+        point = points[number := found.argmax()]
+        name = f"{kind} {number + 1} at {checks.format_point(point)}"
+        ground = topography(*as_columns(point[None])[:-1]).item() if topography else -np.inf
+        if point[-1] <= ground:
+            raise InputError(
+                f"{name} lies {'above' if point[-1] < ground else 'on'} the ground, whose depth "
+                f"there is {ground:.8g}. The field is zero down to that depth: move it deeper."
+            )
+        raise InputError(f"{name} lies in the mask, where the field is zero. Move it out.")
+
+
+def warn_of_staircase(problem: Problem, reason: str) -> None:
     if problem.mask is not None:
         warn(
-            "A mask's edge is a staircase, which is placed only to within a part of a cell, so the "
-            "accuracy does not hold for waves that meet it. Refine the problem's mesh to do better."
+            f"{reason}, so the edge of the {'mask' if problem.topography is None else 'ground'} is "
+            "a staircase. That is placed only to within a cell, and waves that meet it may be off "
+            "by tens of percent."
         )

@@ -15,7 +15,7 @@ from ...grid.log import logged
 from ...grid.vectors import reading, writing
 from ...integrators.energy import Energy
 from ...kernels.loop import Sum
-from ...planning.accuracy.analysis import ProblemAnalysis
+from ...planning.accuracy.analysis import ProblemAnalysis, analyse_problem
 from ...planning.accuracy.map_times import map_interval
 from ...planning.choices import Choices
 from ...planning.explicit.discretization import Discretization, discretize
@@ -59,10 +59,11 @@ class ExplicitRun(RunState):
             on_failure.pop_all()
 
     def _begin(self) -> None:
-        analysis, propagator = self._analysis, self._propagator
+        analysis, propagator = self._propagator.analysis, self._propagator
         chosen = propagator.discretization
         self.plan = dataclasses.replace(propagator.plan, choices=self._choices)
-        self._near_field = analysis.comm.each(lambda: NearField(analysis, chosen))
+        surface = propagator.operator.surface
+        self._near_field = analysis.comm.each(lambda: NearField(analysis, chosen, surface=surface))
         self.wavefield, self.record = RunWavefield(propagator), Record()
         self.domain = Domain(self.plan.problem, np.zeros_like(self.plan.pml_cells))
         self.steps_at_once = self.wavefield.steps_at_once
@@ -106,7 +107,11 @@ class ExplicitRun(RunState):
         """Start anew with a checkpoint's choices, if they are not ours."""
         if (discretization, steps) != (self.discretization(), self.plan.schedule.steps):
             choices = dataclasses.replace(self._choices, steps=steps, times=None)
-            stored = Propagator(self._analysis, discretization, choices, self.grid.comm)
+            analysis = self._analysis
+            if discretization.surface_wavenumber is None and analysis.given.mask is not None:
+                # A staircase's medium is not continued into the air.
+                analysis = analyse_problem(analysis.given, analysis.accuracy, analysis.comm, True)
+            stored = Propagator(analysis, discretization, choices, self.grid.comm)
             self._propagator.destroy()
             self._propagator = stored
             self._begin()

@@ -35,7 +35,7 @@ class RunWavefield(Wavefield):
         count = self._last + 1
         times = box_times(discretization, step, count // STEPS_PER_BOX + 1)
         boxes = self.subdomain.own_boxes(propagator.active_region.at(times))
-        self.receivers = Receivers(self.subdomain, self.problem.receivers, count)
+        self.receivers = Receivers(self.operator, self.problem.receivers, count)
         size = max(
             self.operator.greatest(np.abs(self._initial(name))) * time
             for name, time in (("u0", 1), ("u1", step))
@@ -62,6 +62,8 @@ class RunWavefield(Wavefield):
                 found = initial_values(self.problem, name, places)
                 values[relative(own, box)] = found / np.sqrt(axes[-1].size(xi[-1]))
         values *= self.operator.factors > 0
+        if barrier := self.operator.barrier:
+            values[barrier.nodes] *= barrier.shares
         return values if unscale is None else values / unscale
 
     def take_initial_data(self, sign: int = 1) -> None:

@@ -1,0 +1,1 @@
+"""Free surfaces between the nodes, on the explicit path. These methods are not the paper's."""

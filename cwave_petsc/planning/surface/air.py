@@ -1,0 +1,119 @@
+"""The air: all that lies above a problem's topography or in its mask, at any coordinates."""
+
+import contextlib
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from ...problem import fields
+from ...problem.boxes import whole
+from ...problem.mesh import Mesh
+from ...problem.problem import Problem
+from ...problem.topography import Topography
+
+_SMOOTHING = 1.5  # the standard deviation of the Gaussian that smooths a mask array, in cells
+_FARTHEST = 2  # nodes, by which that may move the edge
+
+Region = Callable[..., np.ndarray]
+
+
+class _SmoothedArray:
+    """A mask array whose steps are smoothed. A flat edge stays on the last masked nodes."""
+
+    def __init__(self, is_masked: np.ndarray, mesh: Mesh) -> None:
+        from scipy import ndimage
+
+        self._nodes = mesh.nodes
+        shares = ndimage.gaussian_filter(is_masked.astype(float), _SMOOTHING, mode="nearest")
+        self._level = ndimage.gaussian_filter(1.0 * (np.arange(32) <= 16), _SMOOTHING)[16] - 1e-9
+        self._spline = ndimage.spline_filter(shares, mode="mirror")
+        self.is_faithful = all(
+            (ndimage.maximum_filter(smoothed, 2 * _FARTHEST + 1) | ~given).all()
+            for smoothed, given in (
+                (shares > self._level, is_masked),
+                (shares <= self._level, ~is_masked),
+            )
+        )
+
+    def __call__(self, *coordinates: np.ndarray) -> np.ndarray:
+        from scipy.ndimage import map_coordinates
+
+        places = [
+            np.interp(x, nodes, np.arange(nodes.size))
+            for x, nodes in zip(coordinates, self._nodes, strict=True)
+        ]
+        places = list(np.broadcast_arrays(*places))
+        return map_coordinates(self._spline, places, mode="mirror", prefilter=False) > self._level
+
+
+class _Function:
+    """A mask that is a function. It goes on past the box if it can be evaluated there."""
+
+    def __init__(self, function: Region, mesh: Mesh) -> None:
+        self._function, self._ends = function, [x[[0, -1]] for x in mesh.nodes]
+        around = [np.array([2 * low - high, 2 * high - low]) for low, high in self._ends]
+        self._goes_on, self.is_faithful = False, False
+        with contextlib.suppress(Exception), np.errstate(all="raise", under="ignore"):
+            self._goes_on = bool(np.isfinite(function(*np.ix_(*around))).all())
+        with contextlib.suppress(Exception):  # it may take only a tensor grid
+            corners = [ends.reshape(-1, *[1] * (mesh.dim - 1)) for ends in self._ends]
+            self.is_faithful = np.size(function(*corners)) <= 2
+
+    def __call__(self, *coordinates: np.ndarray) -> np.ndarray:
+        if not self._goes_on:
+            coordinates = tuple(x.clip(*e) for x, e in zip(coordinates, self._ends, strict=True))
+        with np.errstate(all="ignore"):
+            return np.asarray(self._function(*coordinates)) >= 0.5
+
+
+class Air:
+    """True in the air, for coordinates that broadcast. So it serves as a mask itself.
+
+    It `is_faithful` unless a mask array is too fine to be smoothed, or a function takes only a
+    tensor grid.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        mesh, mask = problem.mesh, problem.mask
+        self.has_mask = mask is not None
+        self.topography = (
+            None if problem.topography is None else Topography(problem.topography, mesh)
+        )
+        self._mask: _Function | _SmoothedArray | None = None
+        own = getattr(mask, "mesh", None)  # which a model file has
+        if callable(mask) and not isinstance(own, Mesh):
+            self._mask = _Function(mask, mesh)
+        elif mask is not None:
+            own = own or mesh
+            is_masked = fields.sample("mask", mask, own, whole(own.shape)) >= 0.5
+            self._mask = _SmoothedArray(is_masked, own)
+        self.is_faithful = self._mask is None or self._mask.is_faithful
+
+    def __call__(self, *coordinates: np.ndarray) -> np.ndarray:
+        found = np.zeros(np.broadcast_shapes(*(x.shape for x in coordinates)), bool)
+        if self.topography:
+            found |= coordinates[-1] <= self.topography(*coordinates[:-1])
+        if self._mask:
+            found |= self._mask(*coordinates)
+        return found
+
+    def at(self, points: np.ndarray) -> np.ndarray:
+        """At points [point, axis]."""
+        return self(*as_columns(points)).ravel()
+
+
+def as_columns(points: np.ndarray) -> Sequence[np.ndarray]:
+    """Scattered points as a field's arguments, with as many dimensions as a tensor grid's."""
+    return [x.reshape(-1, *[1] * (points.shape[1] - 1)) for x in points.T]
+
+
+def air_of(problem: Problem) -> Air | None:
+    if isinstance(problem.mask, Air):
+        return problem.mask
+    return None if problem.mask is None and problem.topography is None else Air(problem)
+
+
+def smooth_air_of(problem: Problem) -> Air | None:
+    """The air, if its edge can be placed between the nodes."""
+    air = air_of(problem)
+    return air if air and air.is_faithful else None

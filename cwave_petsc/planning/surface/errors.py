@@ -1,0 +1,33 @@
+"""The relative errors that a free surface between the nodes leaves in a trace.
+
+θ = kh, for the cell's size h along the surface's normal. The constants are envelopes of what
+`experiments.surface_errors` measures against exact solutions.
+"""
+
+import numpy as np
+
+from .geometry import Feet
+
+
+def reflection_error(theta: np.ndarray) -> np.ndarray:
+    """Of one reflection by a plane."""
+    return 1.5e-3 * theta**3 * (1 + (theta / 1.5) ** 6)
+
+
+def point_error(theta: np.ndarray, depths: np.ndarray) -> np.ndarray:
+    """Of a source or a receiver at these depths in cells, as [depth, θ]."""
+    near = np.exp(-depths / 2)[:, None]
+    return near * 4e-3 * theta**2.5 * (1 + (theta / 1.5) ** 4)
+
+
+def shape_errors(feet: Feet, thicknesses: np.ndarray, wavenumbers: np.ndarray) -> np.ndarray:
+    """What curvature, corners and thin air add at some points of the surface. The `thicknesses`
+    of the air are in cells."""
+    thetas, bends = wavenumbers * feet.cells, np.abs(feet.bends).max(axis=1) * feet.cells
+    shifts = 2 * feet.misfits / feet.cells + 0.1 * bends**2 + 0.5 * np.exp(-0.9 * thicknesses)
+    return np.maximum(thetas, bends) * shifts
+
+
+def neighbour_error(cells_apart: np.ndarray) -> np.ndarray:
+    """Of a receiver this near a source, if either is near the surface."""
+    return np.minimum(np.exp(-0.5 * cells_apart), 1)

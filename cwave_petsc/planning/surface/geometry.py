@@ -1,0 +1,201 @@
+"""A surface as a mesh sees it: local polynomials through its crossings with the mesh's lines.
+
+They give the distance, the normal and the curvature, of which a mask tells nothing. All lengths
+here are divided by the problem's factors a_k, so that waves are isotropic.
+"""
+
+import functools
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ...problem.sides import PERIODIC
+from ..mesh.axis import Axis
+from .air import Air, as_columns
+from .crossings import find_crossings
+
+MARGIN = 12  # nodes past each end, at which the surface is mirrored, repeated or continued
+_DEGREE, _NEIGHBOURS = 4, {1: 1, 2: 9, 3: 36}  # of a patch; the crossings that it is fitted to
+_PATCHES_AT_ONCE, _NEWTON_STEPS = 4096, 4
+_ROUGH = 0.08  # the misfit in cells from which a patch is a corner's, and gives way to a plane
+_MOST_BEND = 0.3  # the greatest curvature that is used, times the cell's size
+
+
+class Feet(NamedTuple):
+    """The points of the surface that are nearest to some others."""
+
+    points: np.ndarray  # [point, axis]
+    depths: np.ndarray  # the distances from them, positive in the ground
+    normals: np.ndarray  # [point, axis], into the ground
+    bends: np.ndarray  # [point, axis]: the depth's second derivatives, on the surface
+    cells: np.ndarray  # the size of a cell along the normal, √Σ(n_k·h_k)²
+    misfits: np.ndarray  # the root mean square distance of the crossings from the patch
+
+
+class _Patches(NamedTuple):
+    """Over each crossing's tangent plane, the surface's height as a polynomial."""
+
+    frames: np.ndarray  # [patch, direction, axis]: the normal, then the tangents
+    scales: np.ndarray  # the unit of length
+    coefficients: np.ndarray
+    misfits: np.ndarray
+
+
+@functools.cache
+def _powers(count: int) -> np.ndarray:
+    found = [p for p in itertools.product(range(_DEGREE + 1), repeat=count) if sum(p) <= _DEGREE]
+    return np.array(found, dtype=int).reshape(len(found), count)
+
+
+def _monomials(t: np.ndarray, *derivatives: int) -> np.ndarray:
+    """As [..., monomial] at the tangential coordinates t [..., k], differentiated along some."""
+    powers = _powers(t.shape[-1]).copy()
+    found = np.ones(len(powers))
+    for k in derivatives:
+        found, powers[:, k] = found * powers[:, k], np.maximum(powers[:, k] - 1, 0)
+    found = np.broadcast_to(found, (*t.shape[:-1], len(powers)))
+    for k in range(t.shape[-1]):
+        table = np.vander(t[..., k].ravel(), _DEGREE + 1, increasing=True)
+        found = found * table[:, powers[:, k]].reshape(found.shape)
+    return found
+
+
+class SurfaceGeometry:
+    def __init__(self, air: Air, axes: Sequence[Axis], a: Sequence[float]) -> None:
+        from scipy.spatial import KDTree
+
+        self._air, self.axes, self.a = air, axes, np.array(a)
+        places = [_with_margin(axis) for axis in axes]
+        # Along each axis, from the node −MARGIN on: the coordinates, and the cells' sizes.
+        self.nodes = [x / a_k for x, a_k in zip(places, a, strict=True)]
+        self.sizes = [
+            axis.spacing * axis.size(axis.xi(slice(-MARGIN, axis.count + MARGIN))) / a_k
+            for axis, a_k in zip(axes, a, strict=True)
+        ]
+        self.crossings, self._edges = find_crossings(self.is_air, self.nodes)
+        self._tree, count, dim = KDTree(self.crossings), len(self.crossings), len(axes)
+        self._is_fitted = np.zeros(count, bool)
+        self._patches = _Patches(
+            np.zeros((count, dim, dim)),
+            np.zeros(count),
+            np.zeros((count, len(_powers(dim - 1)))),
+            np.zeros(count),
+        )
+
+    def is_air(self, *coordinates: np.ndarray) -> np.ndarray:
+        parts = zip(self.axes, coordinates, self.a, strict=True)
+        return self._air(*(_folded(axis, x * a_k) for axis, x, a_k in parts))
+
+    def cell_sizes(self, points: np.ndarray) -> np.ndarray:
+        parts = zip(points.T, self.nodes, self.sizes, strict=True)
+        return np.column_stack([np.interp(*part) for part in parts])
+
+    def distances(self, points: np.ndarray, most: float = np.inf) -> np.ndarray:
+        """To the nearest crossing, or inf if that is over `most`."""
+        return self._tree.query(points, distance_upper_bound=most)[0]
+
+    def _fit(self, numbers: np.ndarray) -> _Patches:
+        centres = self.crossings[numbers]
+        count = min(_NEIGHBOURS[len(self.axes)], len(self.crossings))
+        apart, near = self._tree.query(centres, range(1, count + 1))
+        scales = np.maximum(apart[:, -1], self.cell_sizes(centres).min(axis=1))
+        offsets = (self.crossings[near] - centres[:, None]) / scales[:, None, None]
+        weights = np.exp(-2 * (apart / scales[:, None]) ** 2)[:, :, None]
+        spread = (offsets - np.average(offsets, 1, weights + 0 * offsets)[:, None]) * weights
+        frames = np.linalg.eigh(spread.transpose(0, 2, 1) @ spread)[1].transpose(0, 2, 1)
+        inward = np.sum(self._edges[near] * weights, axis=1) + 1e-3 * self._edges[numbers]
+        frames[np.sum(frames[:, 0] * inward, axis=1) < 0, 0] *= -1
+        local = offsets @ frames.transpose(0, 2, 1)
+        basis, heights = _monomials(local[..., 1:]) * weights, local[..., :1] * weights
+        normal = basis.transpose(0, 2, 1) @ basis + 1e-11 * np.eye(basis.shape[2])
+        coefficients = np.linalg.solve(normal, basis.transpose(0, 2, 1) @ heights)
+        squares = np.sum((basis @ coefficients - heights) ** 2, axis=(1, 2))
+        misfits = scales * np.sqrt(squares / np.sum(weights**2, axis=(1, 2)))
+        return _Patches(frames, scales, coefficients[..., 0], misfits)
+
+    def _patches_at(self, numbers: np.ndarray) -> _Patches:
+        missing = np.unique(numbers[~self._is_fitted[numbers]])
+        for start in range(0, missing.size, _PATCHES_AT_ONCE):
+            some = missing[start : start + _PATCHES_AT_ONCE]
+            for kept, found in zip(self._patches, self._fit(some), strict=True):
+                kept[some] = found
+        self._is_fitted[missing] = True
+        return _Patches(*(values[numbers] for values in self._patches))
+
+    def feet(self, points: np.ndarray) -> Feet:
+        """Of points [point, axis]. There must be a crossing."""
+        apart, numbers = self._tree.query(points)
+        frames, scales, coefficients, misfits = self._patches_at(numbers)
+        centres = self.crossings[numbers]
+        local = np.einsum("pda,pa->pd", frames, points - centres) / scales[:, None]
+        t, height, slope, hessian = _project(coefficients, local)
+        length = np.sqrt(1 + np.sum(slope**2, axis=1))
+        normals = np.einsum("pd,pda->pa", np.column_stack([np.ones(len(t)), -slope]), frames)
+        normals /= length[:, None]
+        feet = np.einsum("pd,pda->pa", np.column_stack([height, t]), frames) * scales[:, None]
+        feet += centres
+        depths = np.sum((points - feet) * normals, axis=1)
+        # The tangents' duals in the surface carry the second fundamental form to the mesh's axes.
+        duals = frames[:, 1:] - np.einsum("pda,pa,pb->pdb", frames[:, 1:], normals, normals)
+        bends = -np.einsum("pda,pde,pea->pa", duals, hessian, duals) / (length * scales)[:, None]
+
+        sizes = self.cell_sizes(points)
+        cells = np.linalg.norm(normals * sizes, axis=1)
+        signs = np.where(self.is_air(*as_columns(points)).ravel(), -1, 1)
+        least = np.sqrt(np.maximum(apart**2 - np.sum(sizes**2, axis=1), 0))
+        is_rough = (misfits > _ROUGH * cells) | (signs * depths < least - 2 * _ROUGH * cells)
+        is_rough |= np.abs(depths) > apart + 2 * _ROUGH * cells
+        is_rough &= apart > 0
+        feet[is_rough], depths[is_rough] = centres[is_rough], (signs * apart)[is_rough]
+        normals[is_rough] = (points - centres)[is_rough] / depths[is_rough, None]
+        bends[is_rough], cells = 0.0, np.linalg.norm(normals * sizes, axis=1)
+        bends /= np.maximum(np.abs(bends).max(axis=1) * cells / _MOST_BEND, 1)[:, None]
+        return Feet(feet, depths, normals, bends, cells, misfits)
+
+
+def _project(coefficients: np.ndarray, local: np.ndarray) -> tuple[np.ndarray, ...]:
+    """By Newton's method, the point of each patch that is nearest to (height, t) = `local`: its t,
+    its height, and that height's gradient and Hessian."""
+    t, count = local[:, 1:].clip(-1, 1), local.shape[1] - 1
+
+    def derivative(*along: int) -> np.ndarray:
+        return np.einsum("pm,pm->p", _monomials(t, *along), coefficients)
+
+    slope, hessian = np.zeros(t.shape), np.zeros((*t.shape, count))
+    for step in range(_NEWTON_STEPS):
+        height = derivative()
+        for k in range(count):
+            slope[:, k] = derivative(k)
+            for j in range(k + 1):
+                hessian[:, k, j] = hessian[:, j, k] = derivative(k, j)
+        if step < _NEWTON_STEPS - 1:
+            above = (local[:, 0] - height)[:, None]
+            bent = -above[:, :, None] * hessian
+            # Near a centre of curvature the step is damped, as every point is then as near.
+            least = np.min(np.einsum("pkk->pk", bent + np.abs(bent)) - np.abs(bent).sum(2), 1, initial=0)
+            matrix = np.maximum(1, 0.3 - least)[:, None, None] * np.eye(count) + bent
+            matrix += slope[:, :, None] * slope[:, None, :]
+            pull = local[:, 1:] - t + above * slope
+            t = (t + np.linalg.solve(matrix, pull[..., None])[..., 0]).clip(-1, 1)
+    return t, height, slope, hessian
+
+
+def _with_margin(axis: Axis) -> np.ndarray:
+    return axis.position(axis.xi(slice(-MARGIN, axis.count + MARGIN)))
+
+
+def _folded(axis: Axis, x: np.ndarray) -> np.ndarray:
+    """Positions past a wall are mirrored, and those past a periodic end are wrapped."""
+    low, high = axis.origin, axis.origin + axis.length
+    if PERIODIC in axis.ends:
+        return low + (x - low) % axis.length
+    x = low + np.abs(x - low) if axis.parities[0] else x
+    x = high - np.abs(high - x) if axis.parities[1] else x
+    limits = [(-np.inf, low), (np.inf, high)]
+    # A side without damping lies in the air, which goes on as it is there.
+    return x.clip(*(limits[end][axis.pml_cells[end] <= BURIED_CELLS] for end in (0, 1)))
+
+
+BURIED_CELLS = 2  # that are added to a side which lies in the air, so that it mirrors nothing

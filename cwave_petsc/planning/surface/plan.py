@@ -1,0 +1,227 @@
+"""What a free surface asks of the mesh: a cap on the spacings, and no mirror in the air."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ...errors import warn
+from ...problem import checks
+from ...problem.problem import absorbing_sides, source_positions
+from ...problem.sides import PERIODIC
+from ..accuracy.analysis import ProblemAnalysis
+from ..medium.masks import warn_of_staircase
+from ..mesh.axis import Axis, Stretch
+from . import errors
+from .air import as_columns, smooth_air_of
+from .crossings import find_crossings
+from .geometry import BURIED_CELLS, Feet, SurfaceGeometry
+from .points import NEAR_CELLS
+
+_SHARE = 0.7  # of the accuracy; the surface's errors and the others add in squares
+_MOST_SAMPLES, _MOST_POINTS = 8000, 400  # of the surface, and of sources or receivers
+# For its shape and its points, a mesh is refined by at most this factor, or up to this many nodes.
+_MOST_REFINEMENT, _FEW_NODES = {1: 16.0, 2: 2.0, 3: 1.3}, {1: 2e4, 2: 4e5, 3: 6e6}
+_ZONE = 2.0  # the wavelengths of surface that make one reflection
+_THICK = 10  # cells of air, through which nothing leaks
+
+
+class _Trial(NamedTuple):
+    """The errors that would be left on one mesh."""
+
+    waves: float  # by the waves' shortness
+    shape: float
+    neighbours: float
+    cause: str  # of the greater of the last two
+    excess: np.ndarray  # by which factor each axis's cells exceed the others', along the normals
+
+    @property
+    def total(self) -> float:
+        return math.hypot(self.waves, self.shape, self.neighbours)
+
+
+class SurfacePlan:
+    """For a problem without air it changes nothing. Its methods are collective."""
+
+    def __init__(self, analysis: ProblemAnalysis) -> None:
+        self._analysis, problem = analysis, analysis.problem
+        self._air = air = analysis.comm.each(lambda: smooth_air_of(problem))
+        self.is_staircase = air is None and problem.mask is not None
+        self.wavenumber: float | None = None  # the root mean square in the traces, at the surface
+        if air is None:
+            reason = "The mask has parts under 3 cells thick, or takes only a tensor grid"
+            warn_of_staircase(problem, reason)
+            return
+        self._band = max(analysis.bands, key=lambda band: band.middle).coarse(40)
+        self._omega = math.sqrt(self._band.power @ self._band.omega**2)
+        self._given = analysis.comm.each(lambda: find_crossings(air, problem.mesh.nodes).points)
+        slownesses = self._slownesses(self._given)
+        self.wavenumber = self._omega * slownesses.max(initial=1 / analysis.speeds.range[1])
+
+    def _slownesses(self, positions: np.ndarray) -> np.ndarray:
+        speeds = self._analysis.speeds
+        bins = (np.searchsorted(e[1:-1], x) for e, x in zip(speeds.edges, positions.T, strict=True))
+        return 1 / speeds.slowest[tuple(bins)]
+
+    def _axes(self, spacings: np.ndarray, stretches: Sequence[Stretch]) -> list[Axis]:
+        problem, axes = self._analysis.problem, []
+        mesh, open_sides = problem.mesh, absorbing_sides(problem)
+        for k, stretch in enumerate(stretches):
+            cells = math.ceil(mesh.lengths[k] / stretch.mean / spacings[k])
+            low, high = ((BURIED_CELLS + 1) * ((k, end) in open_sides) for end in (0, 1))
+            axis = Axis(mesh.origin[k], mesh.lengths[k], cells, (low, high), stretch, problem.ends[k])
+            axes.append(self.buried(k, axis, (0.0, 0.0))[0])
+        return axes
+
+    def buried(
+        self, k: int, axis: Axis, damping: Sequence[float]
+    ) -> tuple[Axis, tuple[float, ...]]:
+        """A side that lies wholly in the air gets a few idle cells, in place of a mirror or a PML."""
+        if (air := self._air) is None or PERIODIC in axis.ends:
+            return axis, tuple(damping)
+        nodes = [
+            np.linspace(x[0], x[-1], max(2 * x.size - 1, 129))
+            for x in self._analysis.problem.mesh.nodes
+        ]
+        slack = np.array([-1e-9, 1e-9]) * axis.length
+        sides = [*nodes[:k], nodes[k][[0, -1]] + slack, *nodes[k + 1 :]]
+        is_air = self._analysis.comm.each(lambda: air(*np.ix_(*sides)))
+        is_buried = np.moveaxis(is_air, k, 0).reshape(2, -1).all(axis=1)
+        low, high = np.where(is_buried, BURIED_CELLS, axis.pml_cells).tolist()
+        axis = dataclasses.replace(axis, pml_cells=(low, high))
+        return axis, tuple(np.where(is_buried, 0.0, damping).tolist())
+
+    def capped(self, spacings: np.ndarray, stretches: Sequence[Stretch]) -> np.ndarray:
+        """The widest spacings up to these that hold the accuracy. Where those would be too dear,
+        it warns, with the error that is left."""
+        if self._air is None:
+            return spacings
+        analysis, dim = self._analysis, len(spacings)
+        budget, spacings = _SHARE * analysis.accuracy, np.array(spacings, float)
+        spacings = np.minimum(spacings, np.array(analysis.problem.mesh.lengths) / 16)
+        most_nodes = math.inf
+        while True:
+            axes = self._axes(spacings, stretches)
+            trial = analysis.comm.each(lambda: self._try(axes))  # noqa: B023
+            nodes = math.prod(axis.count for axis in axes)
+            if trial.total <= budget or nodes >= 0.95 * most_nodes:
+                break
+            if trial.waves <= budget:
+                limit = max(nodes * _MOST_REFINEMENT[dim] ** dim, _FEW_NODES[dim])
+                most_nodes = min(most_nodes, limit)
+            factor = np.clip((trial.total / budget) ** 0.2, 1.03, (most_nodes / nodes) ** (1 / dim))
+            factor = min(factor, 1.5)
+            spacings = spacings / np.maximum(factor * trial.excess, 1)
+        if trial.total > analysis.accuracy:
+            warn(f"{trial.cause} So the traces may be off by about {trial.total:.1g}.")
+        return spacings
+
+    def _try(self, axes: list[Axis]) -> _Trial:
+        problem, air = self._analysis.problem, self._air
+        assert air is not None
+        geometry = SurfaceGeometry(air, axes, problem.a)
+        low, high = np.array([x[[0, -1]] for x in problem.mesh.nodes]).T / geometry.a
+        slack = 1e-6 * (high - low)
+        is_inside = (geometry.crossings >= low - slack) & (geometry.crossings <= high + slack)
+        crossings, even = geometry.crossings[is_inside.all(axis=1)], np.ones(len(axes))
+        if len(given := self._given / geometry.a):
+            is_missed = geometry.distances(given) > 2 * geometry.cell_sizes(given).max(axis=1)
+            if is_missed.any():
+                place = checks.format_point(self._given[is_missed.argmax()])
+                cause = f"The air or the ground near {place} is too thin for any mesh that is affordable."
+                return _Trial(0.0, 1.0, 0.0, cause, even)
+        if not len(crossings):
+            return _Trial(0.0, 0.0, 0.0, "", even)
+        feet = geometry.feet(_some(crossings, _MOST_SAMPLES))
+        slownesses = self._slownesses(feet.points * geometry.a)
+        shape, place = self._shape_error(geometry, feet, slownesses)
+        bounces = self._bounces(geometry, feet, len(crossings))
+        thetas = np.quantile(feet.cells * slownesses, 0.98) * self._band.omega
+        squares = (bounces * errors.reflection_error(thetas)) ** 2
+        for positions in (source_positions(problem), problem.receivers):
+            squares += self._point_squares(geometry, _some(positions, _MOST_POINTS))
+        waves = math.sqrt(np.minimum(squares, 1) @ self._band.power)
+        neighbours, cause = self._neighbour_error(geometry)
+        shape *= math.sqrt(bounces)
+        if shape > neighbours:
+            cause = (
+                f"Near {checks.format_point(place)}, the free surface has a corner, a tight bend or "
+                "a thin part, which the mesh cannot follow. Smooth it, or ask for less."
+            )
+        sizes = geometry.cell_sizes(feet.points)
+        # An axis along the surface adds little to a cell's size across it, and may stay coarser.
+        shares = np.quantile(np.abs(feet.normals) * sizes, 0.98, axis=0)
+        excess = (shares / shares.max()) ** 0.15 if waves > max(shape, neighbours) else even
+        return _Trial(waves, shape, neighbours, cause, excess)
+
+    def _bounces(self, geometry: SurfaceGeometry, feet: Feet, crossings: int) -> float:
+        """How often a wave meets the surface before it leaves or the run ends, as in Sabine's law."""
+        analysis, sizes = self._analysis, geometry.cell_sizes(feet.points)
+        lines = np.sum(np.abs(feet.normals) * sizes, axis=1) / sizes.prod(axis=1)  # in a unit area
+        area = crossings * np.mean(1 / lines)
+        mesh = analysis.problem.mesh
+        lengths = np.array(mesh.lengths) / geometry.a
+        nodes = [np.linspace(x[0], x[-1], 48) / a for x, a in zip(mesh.nodes, geometry.a, strict=True)]
+        is_ground = ~geometry.is_air(*np.ix_(*nodes))
+        exits = sum(
+            is_ground.take(-end, k).mean() * lengths.prod() / lengths[k]
+            for k, end in absorbing_sides(analysis.problem)
+        )
+        way = analysis.duration / np.mean(self._slownesses(feet.points * geometry.a))
+        volume = max(is_ground.mean(), 1e-3) * lengths.prod()
+        in_time = way * area / volume / {1: 2, 2: math.pi, 3: 4}[mesh.dim]
+        return float(max(min(in_time, area / exits if exits else math.inf), 1))
+
+    def _shape_error(
+        self, geometry: SurfaceGeometry, feet: Feet, slownesses: np.ndarray
+    ) -> tuple[float, np.ndarray]:
+        """The root mean square over the worst zone of the surface, and the worst place in it."""
+        steps = np.arange(1, 2 * _THICK + 1)[:, None] / 2
+        rays = feet.points - (steps * feet.cells)[:, :, None] * feet.normals
+        is_air = geometry.is_air(*as_columns(rays.reshape(-1, rays.shape[2])))
+        is_air = is_air.reshape(len(steps), -1)
+        thicknesses = np.where(is_air.all(axis=0), np.inf, is_air.argmin(axis=0) / 2)
+        found = errors.shape_errors(feet, thicknesses, self._omega * slownesses) ** 2
+        size = _ZONE * 2 * np.pi / (self._omega * slownesses.max())
+        zones = np.unique(feet.points // size, axis=0, return_inverse=True)[1].ravel()
+        counts = np.bincount(zones)
+        means = np.bincount(zones, found) / np.maximum(counts, counts.max() / 2)
+        worst = np.argmax(found * (zones == means.argmax()))
+        return math.sqrt(means.max()), feet.points[worst] * geometry.a
+
+    def _point_squares(self, geometry: SurfaceGeometry, positions: np.ndarray) -> np.ndarray:
+        """The mean over the points of the squared error, at each frequency."""
+        total = np.zeros(self._band.omega.size)
+        if len(positions):
+            feet = geometry.feet(positions / geometry.a)
+            parts = zip(feet.depths / feet.cells, feet.cells * self._slownesses(positions), strict=True)
+            for depth, delay in parts:
+                total += errors.point_error(delay * self._band.omega, np.array([depth]))[0] ** 2
+        return total / max(len(positions), 1)
+
+    def _neighbour_error(self, geometry: SurfaceGeometry) -> tuple[float, str]:
+        """The root mean square over the receivers, for the source at which that is greatest."""
+        problem, worst = self._analysis.problem, (0.0, "")
+        if not (problem.sources and len(problem.receivers)):
+            return worst
+        sources, receivers = _some(source_positions(problem), _MOST_POINTS), problem.receivers
+        feet = geometry.feet(np.vstack([sources, receivers]) / geometry.a)
+        is_near = feet.depths < NEAR_CELLS * feet.cells
+        for source, is_shallow in zip(sources, is_near, strict=False):
+            sizes = geometry.cell_sizes(source[None] / geometry.a) * geometry.a
+            apart = np.linalg.norm((receivers - source) / sizes, axis=1)
+            is_met = (is_shallow | is_near[len(sources) :]) & (apart > 1e-6)
+            found = errors.neighbour_error(apart) * is_met
+            if (error := math.sqrt(np.mean(found**2))) > worst[0]:
+                worst = error, (
+                    f"The receiver at {checks.format_point(receivers[found.argmax()])} lies within "
+                    f"{apart[found.argmax()]:.1f} cells of a source, beside the free surface, and "
+                    "the mesh cannot carry the near field there. Move it away, or ask for less."
+                )
+        return worst
+
+
+def _some(points: np.ndarray, most: int) -> np.ndarray:
+    return points[:: len(points) // most + 1]
