@@ -115,8 +115,9 @@ def _point_weights(
     found = [_interpolation_weights(subdomain, positions[~is_near], numbers[~is_near], volumes)]
     # A point's sinc window holds the nodes that it takes near a surface too.
     met = _interpolation_weights(subdomain, positions[is_near], numbers[is_near], None)[0][:, 3]
-    for number in np.unique(met):
-        found.append(_in_rows(subdomain, surface.weights_at(positions[number]), number, volumes))
+    met = np.unique(met)
+    for number, point in zip(met, surface.weights_at(positions[met]), strict=True):
+        found.append(_in_rows(subdomain, point, number, volumes))
     places, weights = zip(*found, strict=True)
     return np.concatenate(places), np.concatenate(weights)
 

@@ -21,6 +21,7 @@ from ..mesh.resolution import check_units
 from ..mesh.sinc import window_errors, window_shape
 from ..signals.bands import Band, Excitation, corners, mixed, of_initial_data, of_sources
 from ..signals.early_start import early_start, started_early
+from ..surface.air import has_air_within
 from .error_model import AxisErrors, DensityErrors, Kinks, Media, Roughness, reflected_share
 from .rays import Paths, direct_paths, strength_along_wall
 
@@ -141,7 +142,9 @@ def _tilt(problem: Problem, wavelength: float) -> float:
     ]
     ghosts = 0.0
     for points in (source_positions(problem), problem.receivers):
-        if len(points) and walls:
+        if has_air_within(problem, points, wavelength / 8):
+            ghosts += 1.0
+        elif len(points) and walls:
             depth = min(np.abs(points[:, k] - place).min() for k, place in walls) / wavelength
             ghosts += 1.0 if depth < 1 / 8 else 0.5 * (depth < 2 and dim > 1)
     return (dim - 3) / 2 + ghosts

@@ -118,7 +118,8 @@ def discretize(
     )
     spacings = surface.capped(options[radius], stretches)
 
-    axes, weights, damping, errors = [], [], [], []
+    axes: list[Axis] = []
+    weights, damping, errors = [], [], []
     for k, (model, stretch) in enumerate(zip(models, stretches, strict=True)):
         cells = max(math.ceil(mesh.lengths[k] / stretch.mean / spacings[k]), _LEAST_CELLS)
         if surface.is_staircase:  # whose edges then lie on nodes
@@ -132,7 +133,7 @@ def discretize(
         pml_cells, totals = zip(
             *(plan_pml_side(analysis, k, end, axis, fit) for end in (0, 1)), strict=True
         )
-        axis, totals = surface.buried(k, dataclasses.replace(axis, pml_cells=pml_cells), totals)
+        axis, totals = surface.buried(axes, dataclasses.replace(axis, pml_cells=pml_cells), totals)
         if for_adjoint:
             axis = _clear_of_receivers(axis, problem.receivers[:, k])
         if k == 0 and problem.absorb_cells is None and problem.mask is None:

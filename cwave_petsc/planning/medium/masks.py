@@ -1,6 +1,7 @@
 """Masks: regions such as air, where the field is held at zero."""
 
 import functools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -14,6 +15,8 @@ from ...problem.mesh import Mesh
 from ...problem.problem import Problem, source_positions
 from ..communicator import Communicator
 from ..surface.air import Air, air_of, as_columns
+
+_NODES_AT_ONCE = 2**20
 
 
 @dataclass(frozen=True)
@@ -45,8 +48,9 @@ def without_masked_values(problem: Problem, comm: Communicator) -> Problem:
 
     def scan() -> np.ndarray:
         extremes = np.full((len(names) + 1, 2), -np.inf)
-        for slab in comm.share(mesh.shape[0]):
-            box = (slice(slab, slab + 1), *whole(mesh.shape[1:]))
+        own, thickness = comm.share(mesh.shape[0]), _NODES_AT_ONCE // math.prod(mesh.shape[1:]) + 1
+        for slab in own[::thickness]:
+            box = (slice(slab, min(slab + thickness, own.stop)), *whole(mesh.shape[1:]))
             is_free = fields.sample("mask", problem.mask, mesh, box) < 0.5
             for found, name in zip(extremes, names, strict=False):
                 values = fields.sample(name, getattr(problem, name), mesh, box)[is_free]
@@ -66,6 +70,8 @@ def without_masked_values(problem: Problem, comm: Communicator) -> Problem:
         )
 
     def is_masked(points: np.ndarray) -> np.ndarray:
+        if isinstance(problem.mask, Air):
+            return problem.mask.at(points)
         batches = np.split(points, range(16, len(points), 16))
         held = [mask.on(list(some.T))[(np.arange(len(some)),) * mesh.dim] for some in batches]
         return np.concatenate(held) > 1 - 1e-6

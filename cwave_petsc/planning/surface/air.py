@@ -117,3 +117,13 @@ def smooth_air_of(problem: Problem) -> Air | None:
     """The air, if its edge can be placed between the nodes."""
     air = air_of(problem)
     return air if air and air.is_faithful else None
+
+
+def has_air_within(problem: Problem, points: np.ndarray, distance: float) -> bool:
+    """Whether a step of this length along an axis leads from any of the points into the air, whose
+    surface then gives that point a ghost."""
+    if not len(points) or (air := smooth_air_of(problem)) is None:
+        return False
+    steps = distance * np.kron(np.eye(points.shape[1]), [[-1], [-0.5], [0.5], [1]])
+    low, high = np.array([x[[0, -1]] for x in problem.mesh.nodes]).T
+    return bool(air.at(np.vstack(points + steps[:, None]).clip(low, high)).any())

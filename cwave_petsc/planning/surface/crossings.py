@@ -8,7 +8,7 @@ import numpy as np
 
 from .air import as_columns
 
-_BISECTIONS, _NODES_AT_ONCE = 36, 2**21
+_NODES_AT_ONCE = 2**21
 
 
 class Crossings(NamedTuple):
@@ -18,7 +18,7 @@ class Crossings(NamedTuple):
     edges: np.ndarray  # from the node in the air to the node in the ground
 
 
-def find_crossings(is_air: Callable[..., np.ndarray], nodes: Sequence[np.ndarray]) -> Crossings:
+def find_crossings(is_air: Callable[..., np.ndarray], nodes: Sequence[np.ndarray], bisections: int) -> Crossings:
     ends: list[np.ndarray] = []
     thickness = max(_NODES_AT_ONCE // math.prod(x.size for x in nodes[1:]), 1)
     for start in range(0, nodes[0].size, thickness):
@@ -31,7 +31,7 @@ def find_crossings(is_air: Callable[..., np.ndarray], nodes: Sequence[np.ndarray
             ends.append(np.array([[x[i] for x, i in zip(slab, p.T, strict=True)] for p in pair]))
     air, ground = np.concatenate(ends, axis=2).transpose(0, 2, 1)
     edges = ground - air
-    for _ in range(_BISECTIONS if len(edges) else 0):
+    for _ in range(bisections if len(edges) else 0):
         middle = (air + ground) / 2
         found = is_air(*as_columns(middle)).reshape(-1, 1)
         air, ground = np.where(found, middle, air), np.where(found, ground, middle)

@@ -18,7 +18,7 @@ from .crossings import find_crossings
 
 MARGIN = 12  # nodes past each end, at which the surface is mirrored, repeated or continued
 _DEGREE, _NEIGHBOURS = 4, {1: 1, 2: 9, 3: 36}  # of a patch; the crossings that it is fitted to
-_PATCHES_AT_ONCE, _NEWTON_STEPS = 4096, 4
+_PATCHES_AT_ONCE, _NEWTON_STEPS = 4096, 3
 _ROUGH = 0.08  # the misfit in cells from which a patch is a corner's, and gives way to a plane
 _MOST_BEND = 0.3  # the greatest curvature that is used, times the cell's size
 
@@ -32,6 +32,9 @@ class Feet(NamedTuple):
     bends: np.ndarray  # [point, axis]: the depth's second derivatives, on the surface
     cells: np.ndarray  # the size of a cell along the normal, √Σ(n_k·h_k)²
     misfits: np.ndarray  # the root mean square distance of the crossings from the patch
+
+    def taken(self, which: np.ndarray | int) -> "Feet":
+        return Feet(*(values[which] for values in self))
 
 
 class _Patches(NamedTuple):
@@ -63,18 +66,21 @@ def _monomials(t: np.ndarray, *derivatives: int) -> np.ndarray:
 
 
 class SurfaceGeometry:
-    def __init__(self, air: Air, axes: Sequence[Axis], a: Sequence[float]) -> None:
+    def __init__(self, air: Air, axes: Sequence[Axis], a: Sequence[float], bisections: int = 26) -> None:
         from scipy.spatial import KDTree
 
         self._air, self.axes, self.a = air, axes, np.array(a)
         places = [_with_margin(axis) for axis in axes]
+        # Past the outermost node of a PML, the air goes on as it is there.
+        self._limits = [
+            [x[i] if pml else -np.inf * i for i, pml in zip((MARGIN, -1 - MARGIN), axis.pml_cells, strict=True)] for x, axis in zip(places, axes, strict=True)]
         # Along each axis, from the node −MARGIN on: the coordinates, and the cells' sizes.
         self.nodes = [x / a_k for x, a_k in zip(places, a, strict=True)]
         self.sizes = [
             axis.spacing * axis.size(axis.xi(slice(-MARGIN, axis.count + MARGIN))) / a_k
             for axis, a_k in zip(axes, a, strict=True)
         ]
-        self.crossings, self._edges = find_crossings(self.is_air, self.nodes)
+        self.crossings, self._edges = find_crossings(self.is_air, self.nodes, bisections)
         self._tree, count, dim = KDTree(self.crossings), len(self.crossings), len(axes)
         self._is_fitted = np.zeros(count, bool)
         self._patches = _Patches(
@@ -85,8 +91,8 @@ class SurfaceGeometry:
         )
 
     def is_air(self, *coordinates: np.ndarray) -> np.ndarray:
-        parts = zip(self.axes, coordinates, self.a, strict=True)
-        return self._air(*(_folded(axis, x * a_k) for axis, x, a_k in parts))
+        parts = zip(self.axes, coordinates, self.a, self._limits, strict=True)
+        return self._air(*(_folded(axis, x * a_k).clip(*ends) for axis, x, a_k, ends in parts))
 
     def cell_sizes(self, points: np.ndarray) -> np.ndarray:
         parts = zip(points.T, self.nodes, self.sizes, strict=True)
@@ -123,6 +129,13 @@ class SurfaceGeometry:
                 kept[some] = found
         self._is_fitted[missing] = True
         return _Patches(*(values[numbers] for values in self._patches))
+
+    def node_feet(self, nodes: np.ndarray) -> Feet:
+        """Of nodes [node, axis], which may repeat, and may lie in the margin."""
+        shape = [x.size for x in self.nodes]
+        flat, slots = np.unique(np.ravel_multi_index(nodes.T + MARGIN, shape), return_inverse=True)
+        places = (x[i] for x, i in zip(self.nodes, np.unravel_index(flat, shape), strict=True))
+        return self.feet(np.column_stack(list(places))).taken(slots)
 
     def feet(self, points: np.ndarray) -> Feet:
         """Of points [point, axis]. There must be a crossing."""
@@ -192,10 +205,4 @@ def _folded(axis: Axis, x: np.ndarray) -> np.ndarray:
     if PERIODIC in axis.ends:
         return low + (x - low) % axis.length
     x = low + np.abs(x - low) if axis.parities[0] else x
-    x = high - np.abs(high - x) if axis.parities[1] else x
-    limits = [(-np.inf, low), (np.inf, high)]
-    # A side without damping lies in the air, which goes on as it is there.
-    return x.clip(*(limits[end][axis.pml_cells[end] <= BURIED_CELLS] for end in (0, 1)))
-
-
-BURIED_CELLS = 2  # that are added to a side which lies in the air, so that it mirrors nothing
+    return high - np.abs(high - x) if axis.parities[1] else x

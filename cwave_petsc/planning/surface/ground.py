@@ -76,11 +76,12 @@ def _continued_function(field: Clipped, air: Air, mesh: Mesh) -> Callable[..., n
     """Under topography it is constant upwards. In a mask it keeps its values, within the range that
     it has in the ground, up to the very surface."""
     with contextlib.suppress(Exception):  # it may take only a tensor grid
-        surface = find_crossings(air, mesh.nodes).points
-        if np.size(field.function(*as_columns(surface[:2]))) > 2:
+        corners = np.array([x[[0, -1]] for x in mesh.nodes]).T
+        if np.size(field.function(*as_columns(corners))) > 2:
             return field
         if air.topography and not air.has_mask:
-            return _FromBelow(field.function, air.topography, mesh.nodes[-1][[0, -1]])
+            return _FromBelow(field.function, air.topography, corners[:, -1])
+        surface = find_crossings(air, mesh.nodes, 26).points
         values = np.append(field.function(*as_columns(surface)), field.bounds)
         return Clipped(field.function, (values.min(), values.max()))
     return field

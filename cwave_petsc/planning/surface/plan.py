@@ -17,7 +17,7 @@ from ..mesh.axis import Axis, Stretch
 from . import errors
 from .air import as_columns, smooth_air_of
 from .crossings import find_crossings
-from .geometry import BURIED_CELLS, Feet, SurfaceGeometry
+from .geometry import Feet, SurfaceGeometry
 from .points import NEAR_CELLS
 
 _SHARE = 0.7  # of the accuracy; the surface's errors and the others add in squares
@@ -25,6 +25,8 @@ _MOST_SAMPLES, _MOST_POINTS = 8000, 400  # of the surface, and of sources or rec
 # For its shape and its points, a mesh is refined by at most this factor, or up to this many nodes.
 _MOST_REFINEMENT, _FEW_NODES = {1: 16.0, 2: 2.0, 3: 1.3}, {1: 2e4, 2: 4e5, 3: 6e6}
 _ZONE = 2.0  # the wavelengths of surface that make one reflection
+_IDLE_CELLS = (2, 4, 6, 9, 13, 19, 28, 42)  # that are tried past a side in the air
+_OPEN_CELLS = 8  # that stand for a PML in a trial
 _THICK = 10  # cells of air, through which nothing leaks
 
 
@@ -56,7 +58,7 @@ class SurfacePlan:
             return
         self._band = max(analysis.bands, key=lambda band: band.middle).coarse(40)
         self._omega = math.sqrt(self._band.power @ self._band.omega**2)
-        self._given = analysis.comm.each(lambda: find_crossings(air, problem.mesh.nodes).points)
+        self._given = analysis.comm.each(lambda: find_crossings(air, problem.mesh.nodes, 10).points)
         slownesses = self._slownesses(self._given)
         self.wavenumber = self._omega * slownesses.max(initial=1 / analysis.speeds.range[1])
 
@@ -70,28 +72,34 @@ class SurfacePlan:
         mesh, open_sides = problem.mesh, absorbing_sides(problem)
         for k, stretch in enumerate(stretches):
             cells = math.ceil(mesh.lengths[k] / stretch.mean / spacings[k])
-            low, high = ((BURIED_CELLS + 1) * ((k, end) in open_sides) for end in (0, 1))
+            low, high = (_OPEN_CELLS * ((k, end) in open_sides) for end in (0, 1))
             axis = Axis(mesh.origin[k], mesh.lengths[k], cells, (low, high), stretch, problem.ends[k])
-            axes.append(self.buried(k, axis, (0.0, 0.0))[0])
+            axes.append(self.buried(axes, axis, (0.0, 0.0))[0])
         return axes
 
     def buried(
-        self, k: int, axis: Axis, damping: Sequence[float]
+        self, earlier: Sequence[Axis], axis: Axis, damping: Sequence[float]
     ) -> tuple[Axis, tuple[float, ...]]:
-        """A side that lies wholly in the air gets a few idle cells, in place of a mirror or a PML."""
+        """A side that lies wholly in the air gets idle cells in place of a mirror or a PML: enough
+        for the surface to go on through the PML of the `earlier` axes."""
         if (air := self._air) is None or PERIODIC in axis.ends:
             return axis, tuple(damping)
-        nodes = [
-            np.linspace(x[0], x[-1], max(2 * x.size - 1, 129))
-            for x in self._analysis.problem.mesh.nodes
-        ]
-        slack = np.array([-1e-9, 1e-9]) * axis.length
-        sides = [*nodes[:k], nodes[k][[0, -1]] + slack, *nodes[k + 1 :]]
-        is_air = self._analysis.comm.each(lambda: air(*np.ix_(*sides)))
-        is_buried = np.moveaxis(is_air, k, 0).reshape(2, -1).all(axis=1)
-        low, high = np.where(is_buried, BURIED_CELLS, axis.pml_cells).tolist()
-        axis = dataclasses.replace(axis, pml_cells=(low, high))
-        return axis, tuple(np.where(is_buried, 0.0, damping).tolist())
+        k, given = len(earlier), self._analysis.problem.mesh.nodes
+        inner = [np.linspace(x[0], x[-1], max(x.size, 129)) for x in given]
+        outer = [x.position(x.xi(slice(0, x.count))) for x in earlier] + inner[k:]
+
+        def is_air(across: list[np.ndarray], end: int, beyond: float) -> bool:
+            xi = np.array([axis.cells + beyond if end else -beyond])
+            places = np.ix_(*across[:k], axis.position(xi), *across[k + 1 :])
+            return bool(self._analysis.comm.each(lambda: air(*places).all()))
+
+        cells, totals = list(axis.pml_cells), list(damping)
+        for end in (0, 1):
+            if is_air(inner, end, 1e-6):
+                needed = next((n for n in _IDLE_CELLS if is_air(outer, end, n - 1)), None)
+                if needed or not cells[end]:
+                    cells[end], totals[end] = needed or _IDLE_CELLS[0], 0.0
+        return dataclasses.replace(axis, pml_cells=(cells[0], cells[1])), tuple(totals)
 
     def capped(self, spacings: np.ndarray, stretches: Sequence[Stretch]) -> np.ndarray:
         """The widest spacings up to these that hold the accuracy. Where those would be too dear,
@@ -121,7 +129,7 @@ class SurfacePlan:
     def _try(self, axes: list[Axis]) -> _Trial:
         problem, air = self._analysis.problem, self._air
         assert air is not None
-        geometry = SurfaceGeometry(air, axes, problem.a)
+        geometry = SurfaceGeometry(air, axes, problem.a, bisections=18)
         low, high = np.array([x[[0, -1]] for x in problem.mesh.nodes]).T / geometry.a
         slack = 1e-6 * (high - low)
         is_inside = (geometry.crossings >= low - slack) & (geometry.crossings <= high + slack)

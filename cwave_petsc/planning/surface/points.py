@@ -1,22 +1,30 @@
 """Interpolation weights for sources and receivers whose sinc window would reach into the air.
 
-The nodes hold φ·v (see `barrier`), and the field is d·v, where v is smooth and even in the depth d.
-The weights are the best linear estimate (kriging) for a random v with a Gaussian spectrum, from
-nodes whose own errors grow towards the surface. So their relative error stays small as d → 0.
+The field is d·v at the depth d, where v is smooth and even in d. The nodes hold φ·v (see
+`barrier`), and a ripple with which the mesh answers the stencil's residual on that. Both are known
+for a plane wave v. The weights are the least-squares fit over a Gaussian spectrum of such waves, so
+their relative error stays small as d → 0.
 """
 
+import functools
+import itertools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ...problem.sides import PERIODIC
 from ..mesh.axis import Axis
-from .barrier import nodal_profile, spreading
+from .barrier import STIFFEST, nodal_profile, profile, spreading
 from .geometry import MARGIN, Feet, SurfaceGeometry
 
 NEAR_CELLS = 7.5  # the depth down to which a point takes these weights
-_RADII = {1: 7.99, 2: 7.99, 3: 5.2}  # of the ball of nodes, in cells
+_RADII = {1: 7.99, 2: 6.5, 3: 5.2}  # of the ball of nodes, in cells
+_WIDTH = 0.6  # of the spectrum along each axis, over the traces' root mean square wavenumber
+_TOP = 4.2  # the greatest wavenumber, in those widths
 _UNEVEN = 0.02  # the size of the part of v that is not even, over (kd)³
+_DOUBT = 0.1  # the share of the ripple that may be wrong
+_LEAST_PROFILE = 0.02  # cells; nodes with less are not read
 
 
 class NodeWeights(NamedTuple):
@@ -31,58 +39,136 @@ def is_near(geometry: SurfaceGeometry, positions: np.ndarray) -> np.ndarray:
     points = positions / geometry.a
     reach = (NEAR_CELLS + 1) * geometry.cell_sizes(points).max(axis=1)
     found = geometry.distances(points) < reach
-    feet = geometry.feet(points[found])
-    found[found] = feet.depths < NEAR_CELLS * feet.cells
+    if found.any():
+        feet = geometry.feet(points[found])
+        found[found] = feet.depths < NEAR_CELLS * feet.cells
     return found
 
 
-def _node_errors(feet: Feet, wavenumber: float) -> np.ndarray:
-    """The relative error of v at each node, as the barrier leaves it under a plane."""
-    depths, thetas = feet.depths / feet.cells, wavenumber * feet.cells
-    second_order = 0.04 * np.exp(-2.5 * depths) + 0.004 * np.exp(-depths / 3)
-    corners = feet.misfits / feet.cells / np.maximum(depths, 0.3) ** 2
-    return thetas**2 * second_order + corners + 1e-6
+@functools.cache
+def _spectrum(dim: int, across: int, along: int) -> np.ndarray:
+    """Wave vectors [wave, direction] in widths: the normal's part, which is positive, and half of
+    the tangents' plane."""
+    ranges = [(0, across), (0, along), (-along, along)][:dim]
+    waves = _TOP * np.array(list(itertools.product(*((np.arange(*r) + 0.5) / r[1] for r in ranges))))
+    return waves[np.linalg.norm(waves, axis=1) < _TOP]
 
 
-def _covariances(feet: np.ndarray, depths: np.ndarray) -> np.ndarray:
-    """Of v, at points whose feet and depths are in units of 1/wavenumber."""
-    squares = np.sum(feet**2, axis=1)
-    apart = np.add.outer(squares, squares) - 2 * feet @ feet.T
-    depths = np.maximum(np.abs(depths), 1e-6)
-    products = 2 * np.outer(depths, depths)
-    free = np.exp(-(apart + np.subtract.outer(depths, depths) ** 2) / 2)
-    uneven = _UNEVEN * depths**3 / (1 + depths**4)
-    return free * (-np.expm1(-products) / products + np.outer(uneven, uneven))
-
-
-def node_weights(geometry: SurfaceGeometry, position: np.ndarray, wavenumber: float) -> NodeWeights:
-    """`wavenumber` is the root mean square of those in the traces."""
-    from scipy.linalg import solve
-
-    axes, radius = geometry.axes, _RADII[position.size]
-    centre = np.array([x.locate(at[None])[0] + x.pml_cells[0] for x, at in zip(axes, position, strict=True)])
-    span = np.arange(-int(radius), int(radius) + 2)
-    nodes = np.floor(centre).astype(int) + span[np.indices([span.size] * centre.size).reshape(centre.size, -1).T]
-    nodes = nodes[np.linalg.norm(nodes - centre, axis=1) < radius]
-    folded, signs = zip(*(_folded(axis, i) for axis, i in zip(axes, nodes.T, strict=True)), strict=True)
-    places = np.column_stack([x[i + MARGIN] for x, i in zip(geometry.nodes, nodes.T, strict=True)])
-    feet = geometry.feet(np.vstack([places, position / geometry.a]))
-    phi, factors = nodal_profile(feet), spreading(feet.depths, feet.bends.sum(axis=1))
-    # Nodes beyond a thin body are no guide to this side of it.
-    is_used = (phi > 0.05 * feet.cells) & (feet.normals @ feet.normals[-1] > -0.5)
-    is_used[:-1] &= np.all([(i >= 0) & (i < x.count) for x, i in zip(axes, folded, strict=True)], axis=0)
-    is_used[-1] = True
-    matrix = _covariances(
-        wavenumber * (feet.points[is_used] - feet.points[-1]), wavenumber * feet.depths[is_used]
+def node_weights(
+    geometry: SurfaceGeometry,
+    stencils: Sequence[Sequence[float]],
+    positions: np.ndarray,
+    wavenumber: float,
+) -> list[NodeWeights]:
+    """For positions [point, axis]. `wavenumber` is the root mean square of those in the traces."""
+    axes, radius = geometry.axes, _RADII[positions.shape[1]]
+    centres = np.column_stack(
+        [axis.locate(x) + axis.pml_cells[0] for axis, x in zip(axes, positions.T, strict=True)]
     )
-    known = matrix[:-1, :-1]
-    known[np.diag_indices_from(known)] *= 1 + _node_errors(feet, wavenumber)[is_used][:-1] ** 2
-    weights = solve(known, matrix[:-1, -1], assume_a="sym", check_finite=False)
-    weights *= feet.depths[-1] * factors[-1] / (phi * factors)[is_used][:-1]
-    used = np.column_stack(folded)[is_used[:-1]]
-    for axis, i, sign in zip(axes, used.T, signs, strict=True):
-        weights *= sign[is_used[:-1]] * np.sqrt(axis.size(i - float(axis.pml_cells[0])))
-    return NodeWeights(used, weights)
+    cube = np.indices([2 * int(radius) + 2] * len(axes)).reshape(len(axes), -1).T - int(radius)
+    balls = np.floor(centres).astype(int)[:, None] + cube
+    owners, slots = np.nonzero(np.linalg.norm(balls - centres[:, None], axis=2) < radius)
+    nodes, points = balls[owners, slots], positions / geometry.a
+    feet, own, sizes = geometry.node_feet(nodes), geometry.feet(points), geometry.cell_sizes(points)
+    folded, factors = np.empty_like(nodes), np.ones(len(nodes))
+    for k, axis in enumerate(axes):
+        folded[:, k], signs = _folded(axis, nodes[:, k])
+        growth = geometry.sizes[k][nodes[:, k] + MARGIN] * geometry.a[k] / axis.spacing
+        factors *= signs * np.sqrt(growth)
+    factors /= spreading(feet.depths, feet.bends.sum(axis=1))
+    factors *= (own.depths * spreading(own.depths, own.bends.sum(axis=1)))[owners]
+    phi = nodal_profile(feet)
+    is_used = np.all((folded >= 0) & (folded < [axis.count for axis in axes]), axis=1)
+    is_used &= phi > _LEAST_PROFILE * feet.cells
+    is_used &= np.sum(feet.normals * own.normals[owners], axis=1) > -0.5  # not beyond a thin body
+    found = []
+    for number in range(len(points)):
+        start, stop = np.searchsorted(owners, [number, number + 1])
+        used = start + np.flatnonzero(is_used[start:stop])
+        ball = _Ball(nodes[used], feet.taken(used), phi[used], own.taken(number), sizes[number])
+        weights = ball.weights(stencils, _WIDTH * wavenumber)
+        found.append(NodeWeights(folded[used], weights * factors[used]))
+    return found
+
+
+class _Ball(NamedTuple):
+    """The nodes around a point, with their feet and their φ; the point's foot; its cell."""
+
+    nodes: np.ndarray
+    feet: Feet
+    phi: np.ndarray
+    own: Feet
+    sizes: np.ndarray
+
+    def weights(self, stencils: Sequence[Sequence[float]], width: float) -> np.ndarray:
+        """Those that give v at the point, for a spectrum of this width."""
+        feet, own, dim = self.feet, self.own, self.sizes.size
+        # A sum of evenly spaced waves repeats itself, which it must not do within the ball.
+        spans = feet.depths.max(), _RADII[dim] * self.sizes.max()
+        waves = _spectrum(dim, *(int(_TOP * (span * width + 2) / np.pi) + 1 for span in spans))
+        amplitudes = np.exp(-np.sum(waves**2, axis=1) / 4)
+        amplitudes /= np.linalg.norm(amplitudes)
+        frame = np.linalg.svd(own.normals[None])[2]
+        frame[0] = own.normals
+        across, along = width * waves[:, 0], width * waves[:, 1:] @ frame[1:]
+        apart = feet.points - own.points
+        tangential = np.exp(1j * (apart @ along.T)) * amplitudes
+        normal = np.exp(1j * np.outer(feet.depths, across))
+        ripples = self._ripples(stencils, across, along, normal, tangential)
+        data = normal.real * tangential + ripples / self.phi[:, None]
+        data = np.ascontiguousarray(data).view(float)
+        matrix, wanted = data @ data.T, data[:, ::2] @ (np.cos(across * own.depths) * amplitudes)
+
+        depths = width * np.append(feet.depths, own.depths)
+        places = np.column_stack([width * np.vstack([apart, np.zeros(dim)]), depths])
+        uneven = _UNEVEN * np.abs(depths) ** 3 / (1 + depths**4)
+        uneven *= np.exp(-np.sum(places**2, axis=1) / 2)
+        extra = np.exp(places @ places.T) * np.outer(uneven, uneven)
+        cells = feet.depths / feet.cells
+        errors = feet.misfits / feet.cells / np.maximum(cells, 0.3) ** 2 + 1e-6 + 5e-4 * (width * own.cells) ** 2
+        errors += _DOUBT * np.linalg.norm(ripples, axis=1) / self.phi
+        matrix += extra[:-1, :-1] + np.diag(errors**2)
+        return np.linalg.solve(matrix, wanted + extra[:-1, -1]) / self.phi
+
+    def _ripples(
+        self,
+        stencils: Sequence[Sequence[float]],
+        across: np.ndarray,
+        along: np.ndarray,
+        normal: np.ndarray,
+        tangential: np.ndarray,
+    ) -> np.ndarray:
+        """What the nodes hold beside φ·v, as [node, wave], under the point's tangent plane."""
+        depths, cell, phi = self.feet.depths, self.own.cells, self.phi
+        radius = len(stencils[0])
+        steps = np.append(-np.arange(1, radius + 1), np.arange(1, radius + 1))
+        offsets = np.kron(np.diag(self.sizes), steps[:, None])  # [neighbour, axis]
+        weights = (np.tile(stencils, 2) / self.sizes[:, None] ** 2).ravel()
+        rises = offsets @ self.own.normals
+        theirs = depths[:, None] + np.append(rises, 0)
+        excess = cell * profile()(theirs / cell) - theirs
+        terms = excess[:, :-1] * weights
+        sideways = np.exp(1j * (offsets @ along.T))
+        turns = np.outer(rises, across)
+        even, odd = (
+            (terms @ factor.view(float)).view(complex)
+            for factor in (sideways * np.cos(turns) - 1, sideways * np.sin(turns))
+        )
+        potential = (terms.sum(axis=1) - excess[:, -1] * weights.sum()) / phi
+        mass = np.maximum(potential * cell**2 / STIFFEST, 1)
+        # The wave equation gives the squared wavenumber times v.
+        squares = (across**2 + np.sum(along**2, axis=1)) * normal.real
+        squares += 2 * across * normal.imag / np.where(depths, depths, 1)[:, None]
+        residuals = even * normal.real - odd * normal.imag + (mass * phi - depths)[:, None] * squares
+
+        apart = np.abs(self.nodes[:, None] - self.nodes)
+        total = apart.sum(axis=2)
+        operator = np.diag(np.maximum(potential, -0.25 / cell**2) + weights.sum())
+        for k, row in enumerate(weights.reshape(-1, 2 * radius)):
+            table = np.pad(row[:radius], (1, 2 * MARGIN))
+            operator -= table[apart[:, :, k]] * (apart[:, :, k] == total)
+        residuals = np.ascontiguousarray(residuals * tangential).view(float)
+        return (np.linalg.inv(operator) @ residuals).view(complex)
 
 
 def _folded(axis: Axis, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

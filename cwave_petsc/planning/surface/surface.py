@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from ..explicit.discretization import Discretization
 
 _MOST_KEPT = 2**23  # weights, of the points that a survey's shots share
+_POINTS_AT_ONCE = 128
 
 
 class FreeSurface:
@@ -34,9 +35,12 @@ class FreeSurface:
         """Which of the positions [point, axis] take `weights_at` in place of a sinc's."""
         return is_near(self._geometry, positions)
 
-    def weights_at(self, position: np.ndarray) -> NodeWeights:
-        if (found := self._kept.get(key := position.tobytes())) is None:
-            found = node_weights(self._geometry, position, self._wavenumber)
-            if len(self._kept) * found.weights.size < _MOST_KEPT:
-                self._kept[key] = found
-        return found
+    def weights_at(self, positions: np.ndarray) -> list[NodeWeights]:
+        if sum(kept.weights.size for kept in self._kept.values()) > _MOST_KEPT:
+            self._kept.clear()
+        new = positions[[position.tobytes() not in self._kept for position in positions]]
+        for start in range(0, len(new), _POINTS_AT_ONCE):
+            some = new[start : start + _POINTS_AT_ONCE]
+            found = node_weights(self._geometry, self._stencils, some, self._wavenumber)
+            self._kept.update(zip((position.tobytes() for position in some), found, strict=True))
+        return [self._kept[position.tobytes()] for position in positions]
