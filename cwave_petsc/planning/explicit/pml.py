@@ -22,10 +22,11 @@ _THINNEST, _THICKEST = 8, 400  # cells
 
 
 def plan_pml_side(
-    analysis: ProblemAnalysis, k: int, end: int, axis: Axis, weights: np.ndarray
+    analysis: ProblemAnalysis, k: int, end: int, axis: Axis, weights: np.ndarray, dimming: float = 1.0
 ) -> tuple[int, float]:
     """The PML thickness in cells at one end of axis k, and its integrated damping ∫d in cells per
     unit of time. Both are chosen for the most grazing wave that matters; `weights` is the stencil.
+    `dimming` is the factor by which a free surface between the nodes weakens the traces.
     """
     problem, speeds = analysis.problem, analysis.speeds
     if (k, end) not in absorbing_sides(problem):
@@ -36,7 +37,7 @@ def plan_pml_side(
         for value in (speeds.slowest.take(-end, k).min(), speeds.fastest.take(-end, k).max())
     )
     along, across = _grazing_paths(analysis, k, end, spacing, fastest * problem.end_time)
-    strength = analysis.strength(k)
+    strength = min(analysis.strength(k), dimming)
     band, most_theta = analysis.bands[k].coarse(10), 2.2
     if strength < 0.5:  # a ghost weakens the traces, so even the shortest reflections show
         band, most_theta = analysis.bands[k].tilted(1).coarse(20), 2.6

@@ -7,6 +7,7 @@
 import numpy as np
 
 from .geometry import Feet
+from .points import RADII
 
 
 def reflection_error(theta: np.ndarray) -> np.ndarray:
@@ -14,10 +15,17 @@ def reflection_error(theta: np.ndarray) -> np.ndarray:
     return 1.5e-3 * theta**3 * (1 + (theta / 1.5) ** 6)
 
 
-def point_error(theta: np.ndarray, depths: np.ndarray) -> np.ndarray:
-    """Of a source or a receiver at these depths in cells, as [depth, θ]."""
-    near = np.exp(-depths / 2)[:, None]
-    return near * 4e-3 * theta**2.5 * (1 + (theta / 1.5) ** 4)
+def point_errors(feet: Feet, thetas: np.ndarray) -> np.ndarray:
+    """Of sources or receivers with these feet, for θ as [point, frequency]."""
+    bends = (np.abs(feet.bends).max(axis=1) * feet.cells)[:, None]
+    of_plane = 2.5e-3 * thetas**2.5 * (1 + (thetas / 1.5) ** 4)
+    nearness = np.exp(-feet.depths / feet.cells / 3)[:, None]
+    return nearness * (of_plane + 0.025 * bends * thetas**2 + bends**3)
+
+
+def interpolation_error(theta: np.ndarray, dim: int) -> np.ndarray:
+    """Of a point near the surface, for the θ of its cell's longest side."""
+    return (theta / np.pi) ** (1.5 * RADII[dim])
 
 
 def shape_errors(feet: Feet, thicknesses: np.ndarray, wavenumbers: np.ndarray) -> np.ndarray:

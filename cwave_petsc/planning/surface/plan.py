@@ -24,6 +24,9 @@ _SHARE = 0.7  # of the accuracy; the surface's errors and the others add in squa
 _MOST_SAMPLES, _MOST_POINTS = 8000, 400  # of the surface, and of sources or receivers
 # For its shape and its points, a mesh is refined by at most this factor, or up to this many nodes.
 _MOST_REFINEMENT, _FEW_NODES = {1: 16.0, 2: 2.0, 3: 1.3}, {1: 2e4, 2: 4e5, 3: 6e6}
+_MOST_PATHS = 64  # from sources to receivers
+_DARKEST = 5e-3  # of a shadow, into which a pulse's longest waves still bend
+_GENTLE = 0.7  # wavelengths of PML, whose echo would be as large as the tilt
 _ZONE = 2.0  # the wavelengths of surface that make one reflection
 _IDLE_CELLS = (2, 4, 6, 9, 13, 19, 28, 42)  # that are tried past a side in the air
 _OPEN_CELLS = 8  # that stand for a PML in a trial
@@ -38,6 +41,8 @@ class _Trial(NamedTuple):
     neighbours: float
     cause: str  # of the greater of the last two
     excess: np.ndarray  # by which factor each axis's cells exceed the others', along the normals
+    dimming: float = 1.0
+    least_pml: np.ndarray = np.zeros((3, 2))
 
     @property
     def total(self) -> float:
@@ -52,12 +57,14 @@ class SurfacePlan:
         self._air = air = analysis.comm.each(lambda: smooth_air_of(problem))
         self.is_staircase = air is None and problem.mask is not None
         self.wavenumber: float | None = None  # the root mean square in the traces, at the surface
+        self.dimming = 1.0  # the traces' size beside the PML's echoes, once `capped` has found it
         if air is None:
             reason = "The mask has parts under 3 cells thick, or takes only a tensor grid"
             warn_of_staircase(problem, reason)
             return
         self._band = max(analysis.bands, key=lambda band: band.middle).coarse(40)
         self._omega = math.sqrt(self._band.power @ self._band.omega**2)
+        self._least_pml = np.zeros((problem.mesh.dim, 2))  # a length for each side
         self._given = analysis.comm.each(lambda: find_crossings(air, problem.mesh.nodes, 10).points)
         slownesses = self._slownesses(self._given)
         self.wavenumber = self._omega * slownesses.max(initial=1 / analysis.speeds.range[1])
@@ -74,14 +81,15 @@ class SurfacePlan:
             cells = math.ceil(mesh.lengths[k] / stretch.mean / spacings[k])
             low, high = (_OPEN_CELLS * ((k, end) in open_sides) for end in (0, 1))
             axis = Axis(mesh.origin[k], mesh.lengths[k], cells, (low, high), stretch, problem.ends[k])
-            axes.append(self.buried(axes, axis, (0.0, 0.0))[0])
+            axes.append(self.with_sides(axes, axis, (0.0, 0.0))[0])
         return axes
 
-    def buried(
+    def with_sides(
         self, earlier: Sequence[Axis], axis: Axis, damping: Sequence[float]
     ) -> tuple[Axis, tuple[float, ...]]:
         """A side that lies wholly in the air gets idle cells in place of a mirror or a PML: enough
-        for the surface to go on through the PML of the `earlier` axes."""
+        for the surface to go on through the PML of the `earlier` axes. A PML that the surface enters
+        at a tilt is made thicker, as it bends the surface, and must do so gently."""
         if (air := self._air) is None or PERIODIC in axis.ends:
             return axis, tuple(damping)
         k, given = len(earlier), self._analysis.problem.mesh.nodes
@@ -95,6 +103,9 @@ class SurfacePlan:
 
         cells, totals = list(axis.pml_cells), list(damping)
         for end in (0, 1):
+            if cells[end] and self._analysis.problem.absorb_cells is None:
+                size = axis.spacing * axis.size(np.array([end * axis.cells])).item()
+                cells[end] = max(cells[end], math.ceil(self._least_pml[k, end] / size))
             if is_air(inner, end, 1e-6):
                 needed = next((n for n in _IDLE_CELLS if is_air(outer, end, n - 1)), None)
                 if needed or not cells[end]:
@@ -122,6 +133,7 @@ class SurfacePlan:
             factor = np.clip((trial.total / budget) ** 0.2, 1.03, (most_nodes / nodes) ** (1 / dim))
             factor = min(factor, 1.5)
             spacings = spacings / np.maximum(factor * trial.excess, 1)
+        self.dimming, self._least_pml = trial.dimming, trial.least_pml
         if trial.total > analysis.accuracy:
             warn(f"{trial.cause} So the traces may be off by about {trial.total:.1g}.")
         return spacings
@@ -144,13 +156,14 @@ class SurfacePlan:
             return _Trial(0.0, 0.0, 0.0, "", even)
         feet = geometry.feet(_some(crossings, _MOST_SAMPLES))
         slownesses = self._slownesses(feet.points * geometry.a)
+        least_pml = self._gentle_pml(geometry, feet, slownesses)
         shape, place = self._shape_error(geometry, feet, slownesses)
         bounces = self._bounces(geometry, feet, len(crossings))
         thetas = np.quantile(feet.cells * slownesses, 0.98) * self._band.omega
         squares = (bounces * errors.reflection_error(thetas)) ** 2
-        for positions in (source_positions(problem), problem.receivers):
-            squares += self._point_squares(geometry, _some(positions, _MOST_POINTS))
-        waves = math.sqrt(np.minimum(squares, 1) @ self._band.power)
+        points = [self._point_squares(geometry, x) for x in (source_positions(problem), problem.receivers)]
+        across, along = (np.minimum(np.sum(points, axis=0) + [squares, 0 * squares], 1) @ self._band.power)
+        waves = math.sqrt(across + along)
         neighbours, cause = self._neighbour_error(geometry)
         shape *= math.sqrt(bounces)
         if shape > neighbours:
@@ -161,8 +174,16 @@ class SurfacePlan:
         sizes = geometry.cell_sizes(feet.points)
         # An axis along the surface adds little to a cell's size across it, and may stay coarser.
         shares = np.quantile(np.abs(feet.normals) * sizes, 0.98, axis=0)
-        excess = (shares / shares.max()) ** 0.15 if waves > max(shape, neighbours) else even
-        return _Trial(waves, shape, neighbours, cause, excess)
+        excess = (shares / shares.max()) ** 0.15 if across > max(along, shape**2, neighbours**2) else even
+        return _Trial(waves, shape, neighbours, cause, excess, self._dimming(geometry), least_pml)
+
+    def _gentle_pml(self, geometry: SurfaceGeometry, feet: Feet, slownesses: np.ndarray) -> np.ndarray:
+        """The bend's echo falls as the fifth power of the PML's thickness in wavelengths."""
+        ends = np.array([x[[0, -1]] for x in self._analysis.problem.mesh.nodes]) / geometry.a[:, None]
+        is_met = np.abs(feet.points[:, :, None] - ends) < 2 * geometry.cell_sizes(feet.points)[:, :, None]
+        wavelengths = 2 * np.pi / (self._omega * slownesses[:, None]) * geometry.a
+        lengths = _GENTLE * wavelengths * (np.abs(feet.normals) / self._analysis.accuracy) ** 0.2
+        return np.max(lengths[:, :, None] * is_met, axis=0)
 
     def _bounces(self, geometry: SurfaceGeometry, feet: Feet, crossings: int) -> float:
         """How often a wave meets the surface before it leaves or the run ends, as in Sabine's law."""
@@ -182,6 +203,29 @@ class SurfacePlan:
         in_time = way * area / volume / {1: 2, 2: math.pi, 3: 4}[mesh.dim]
         return float(max(min(in_time, area / exits if exits else math.inf), 1))
 
+    def _dimming(self, geometry: SurfaceGeometry) -> float:
+        """Ghosts cancel a wave that grazes the surface, and a body casts a shadow."""
+        problem = self._analysis.problem
+        if not (problem.sources and len(problem.receivers)):
+            return 1.0
+        sources = _some(source_positions(problem), _MOST_PATHS // 8)
+        points = np.vstack([sources, _some(problem.receivers, _MOST_PATHS // len(sources))])
+        k, count = self._omega * self._slownesses(points).max(), len(sources)
+        points = points / geometry.a
+        ghosts = 2 * k * geometry.distances(points) + 0.1
+        ways = points[count:] - points[:count, None]
+        lengths = np.linalg.norm(ways, axis=2) + 1 / k
+        grazing = np.outer(*np.split(ghosts, [count])) / (2 * k * lengths)
+        steep = np.outer(*np.split(np.minimum(ghosts, 1), [count]))
+        rays = points[:count, None] + np.multiply.outer(np.linspace(0, 1, 24), ways)
+        is_air = geometry.is_air(*as_columns(rays.reshape(-1, ways.shape[2]))).reshape(rays.shape[:3])
+        heights = np.zeros(is_air.shape)
+        heights[is_air] = geometry.distances(rays[is_air])
+        # A creeping wave's decay over an arc of this height and chord.
+        decay = np.cbrt(32 * k * heights.max(axis=0) ** 2 / (lengths * is_air.mean(axis=0) + 1 / k))
+        shares = np.minimum(grazing / steep, 1) * np.maximum(np.exp(-decay), _DARKEST)
+        return float(np.mean(shares**-2, axis=1).max() ** -0.5)
+
     def _shape_error(
         self, geometry: SurfaceGeometry, feet: Feet, slownesses: np.ndarray
     ) -> tuple[float, np.ndarray]:
@@ -200,14 +244,17 @@ class SurfacePlan:
         return math.sqrt(means.max()), feet.points[worst] * geometry.a
 
     def _point_squares(self, geometry: SurfaceGeometry, positions: np.ndarray) -> np.ndarray:
-        """The mean over the points of the squared error, at each frequency."""
-        total = np.zeros(self._band.omega.size)
-        if len(positions):
-            feet = geometry.feet(positions / geometry.a)
-            parts = zip(feet.depths / feet.cells, feet.cells * self._slownesses(positions), strict=True)
-            for depth, delay in parts:
-                total += errors.point_error(delay * self._band.omega, np.array([depth]))[0] ** 2
-        return total / max(len(positions), 1)
+        """The mean squared errors at each frequency: by the cells' sizes across the surface, and by
+        their longest sides."""
+        if not len(positions := _some(positions, _MOST_POINTS)):
+            return np.zeros((2, self._band.omega.size))
+        feet, longest = geometry.feet(positions / geometry.a), geometry.cell_sizes(positions / geometry.a).max(axis=1)
+        wavenumbers = np.outer(self._slownesses(positions), self._band.omega)
+        found = np.array([
+            errors.point_errors(feet, feet.cells[:, None] * wavenumbers),
+            errors.interpolation_error(longest[:, None] * wavenumbers, positions.shape[1]),
+        ])
+        return np.mean((found * (feet.depths < NEAR_CELLS * feet.cells)[:, None]) ** 2, axis=1)
 
     def _neighbour_error(self, geometry: SurfaceGeometry) -> tuple[float, str]:
         """The root mean square over the receivers, for the source at which that is greatest."""

@@ -13,17 +13,20 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...problem.products import product
 from ...problem.sides import PERIODIC
 from ..mesh.axis import Axis
 from .barrier import STIFFEST, nodal_profile, profile, spreading
 from .geometry import MARGIN, Feet, SurfaceGeometry
 
 NEAR_CELLS = 7.5  # the depth down to which a point takes these weights
-_RADII = {1: 7.99, 2: 6.5, 3: 5.2}  # of the ball of nodes, in cells
+RADII = {1: 7.99, 2: 6.5, 3: 5.2}  # of the ball of nodes, in cells
 _WIDTH = 0.6  # of the spectrum along each axis, over the traces' root mean square wavenumber
 _TOP = 4.2  # the greatest wavenumber, in those widths
 _UNEVEN = 0.02  # the size of the part of v that is not even, over (kd)³
 _DOUBT = 0.1  # the share of the ripple that may be wrong
+_LEAST_ERROR = 5e-4  # of any node's v, over (kh)²
+_RIPPLE_CELLS = 5.0  # the depth under which the ripple is negligible
 _LEAST_PROFILE = 0.02  # cells; nodes with less are not read
 
 
@@ -45,13 +48,26 @@ def is_near(geometry: SurfaceGeometry, positions: np.ndarray) -> np.ndarray:
     return found
 
 
+class _Waves(NamedTuple):
+    """Plane waves v = cos(across·d)·exp(i·along·x), for each of the one and each of the other."""
+
+    across: np.ndarray
+    along: np.ndarray  # [wave, axis], in half of the tangent plane
+    pairs: tuple[np.ndarray, np.ndarray]  # those of the two that are used
+    amplitudes: np.ndarray  # of the pairs
+
+
 @functools.cache
-def _spectrum(dim: int, across: int, along: int) -> np.ndarray:
-    """Wave vectors [wave, direction] in widths: the normal's part, which is positive, and half of
-    the tangents' plane."""
-    ranges = [(0, across), (0, along), (-along, along)][:dim]
-    waves = _TOP * np.array(list(itertools.product(*((np.arange(*r) + 0.5) / r[1] for r in ranges))))
-    return waves[np.linalg.norm(waves, axis=1) < _TOP]
+def _spectrum(dim: int, across: int, along: int) -> _Waves:
+    """In widths, with the tangents as axes. The counts are of the positive wavenumbers."""
+    ranges = [(0, along), (-along, along)][: dim - 1]
+    normal = _TOP * (np.arange(across) + 0.5) / across
+    tangential = np.array(list(itertools.product(*(np.arange(*r) + 0.5 for r in ranges))))
+    tangential *= _TOP / along
+    squares = np.add.outer(normal**2, np.sum(tangential**2, axis=1))
+    first, second = np.nonzero(squares < _TOP**2)
+    amplitudes = np.exp(-squares[first, second] / 4)
+    return _Waves(normal, tangential, (first, second), amplitudes / np.linalg.norm(amplitudes))
 
 
 def node_weights(
@@ -61,7 +77,7 @@ def node_weights(
     wavenumber: float,
 ) -> list[NodeWeights]:
     """For positions [point, axis]. `wavenumber` is the root mean square of those in the traces."""
-    axes, radius = geometry.axes, _RADII[positions.shape[1]]
+    axes, radius = geometry.axes, RADII[positions.shape[1]]
     centres = np.column_stack(
         [axis.locate(x) + axis.pml_cells[0] for axis, x in zip(axes, positions.T, strict=True)]
     )
@@ -81,14 +97,32 @@ def node_weights(
     is_used = np.all((folded >= 0) & (folded < [axis.count for axis in axes]), axis=1)
     is_used &= phi > _LEAST_PROFILE * feet.cells
     is_used &= np.sum(feet.normals * own.normals[owners], axis=1) > -0.5  # not beyond a thin body
-    found = []
-    for number in range(len(points)):
-        start, stop = np.searchsorted(owners, [number, number + 1])
+    found, stencil = [], _Stencil(stencils)
+    starts = np.searchsorted(owners, np.arange(len(points) + 1))
+    for number, (start, stop) in enumerate(itertools.pairwise(starts)):
         used = start + np.flatnonzero(is_used[start:stop])
         ball = _Ball(nodes[used], feet.taken(used), phi[used], own.taken(number), sizes[number])
-        weights = ball.weights(stencils, _WIDTH * wavenumber)
+        weights = ball.weights(stencil, _WIDTH * wavenumber)
         found.append(NodeWeights(folded[used], weights * factors[used]))
     return found
+
+
+class _Stencil:
+    """A node's neighbours: their `steps` [neighbour, axis], and their weights for unit cells."""
+
+    def __init__(self, stencils: Sequence[Sequence[float]]) -> None:
+        dim, radius = len(stencils), len(stencils[0])
+        along = np.append(-np.arange(1, radius + 1), np.arange(1, radius + 1))
+        self.steps = np.kron(np.eye(dim, dtype=int), along[:, None])
+        self.weights, self.axes = np.tile(stencils, 2).ravel(), np.repeat(range(dim), 2 * radius)
+        self._strides = (4 * MARGIN) ** np.arange(dim)
+        self._numbers = np.full((4 * MARGIN) ** dim, -1)
+        self._numbers[self.steps @ self._strides] = np.arange(len(self.steps))
+
+    def matrix(self, nodes: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """The neighbours' weights among some nodes of a ball."""
+        keys = nodes @ self._strides
+        return np.append(weights, 0)[self._numbers[np.subtract.outer(keys, keys)]]
 
 
 class _Ball(NamedTuple):
@@ -100,75 +134,73 @@ class _Ball(NamedTuple):
     own: Feet
     sizes: np.ndarray
 
-    def weights(self, stencils: Sequence[Sequence[float]], width: float) -> np.ndarray:
+    def weights(self, stencil: _Stencil, width: float) -> np.ndarray:
         """Those that give v at the point, for a spectrum of this width."""
         feet, own, dim = self.feet, self.own, self.sizes.size
         # A sum of evenly spaced waves repeats itself, which it must not do within the ball.
-        spans = feet.depths.max(), _RADII[dim] * self.sizes.max()
-        waves = _spectrum(dim, *(int(_TOP * (span * width + 2) / np.pi) + 1 for span in spans))
-        amplitudes = np.exp(-np.sum(waves**2, axis=1) / 4)
-        amplitudes /= np.linalg.norm(amplitudes)
-        frame = np.linalg.svd(own.normals[None])[2]
-        frame[0] = own.normals
-        across, along = width * waves[:, 0], width * waves[:, 1:] @ frame[1:]
-        apart = feet.points - own.points
-        tangential = np.exp(1j * (apart @ along.T)) * amplitudes
-        normal = np.exp(1j * np.outer(feet.depths, across))
-        ripples = self._ripples(stencils, across, along, normal, tangential)
-        data = normal.real * tangential + ripples / self.phi[:, None]
-        data = np.ascontiguousarray(data).view(float)
-        matrix, wanted = data @ data.T, data[:, ::2] @ (np.cos(across * own.depths) * amplitudes)
+        spans = feet.depths.max(), RADII[dim] * self.sizes.max()
+        waves = _spectrum(dim, *(int(_TOP * (span * width + 1.5) / np.pi) + 1 for span in spans))
+        tangents = np.linalg.svd(own.normals[None])[2][1:]
+        waves = waves._replace(across=width * waves.across, along=width * waves.along @ tangents)
+        (first, second), apart = waves.pairs, feet.points - own.points
+        tangential = np.exp(1j * (apart @ waves.along.T)).take(second, 1) * waves.amplitudes
+        data = np.cos(np.outer(feet.depths, waves.across)).take(first, 1) * tangential
+        data, cells = data.view(float), feet.depths / feet.cells
+        errors = feet.misfits / feet.cells / np.maximum(cells, 0.3) ** 2
+        errors += 1e-6 + _LEAST_ERROR * (width * own.cells) ** 2
+        if (shallow := np.flatnonzero(cells < _RIPPLE_CELLS)).size:
+            ripples = self._ripples(shallow, stencil, waves, tangential[shallow])
+            data[shallow] += ripples
+            errors[shallow] += _DOUBT * np.sqrt(np.einsum("nw,nw->n", ripples, ripples))
+        wanted = data[:, ::2] @ (np.cos(waves.across * own.depths)[first] * waves.amplitudes)
 
+        # Curvature and the medium's gradient add a part that is not even in the depth.
         depths = width * np.append(feet.depths, own.depths)
         places = np.column_stack([width * np.vstack([apart, np.zeros(dim)]), depths])
         uneven = _UNEVEN * np.abs(depths) ** 3 / (1 + depths**4)
         uneven *= np.exp(-np.sum(places**2, axis=1) / 2)
-        extra = np.exp(places @ places.T) * np.outer(uneven, uneven)
-        cells = feet.depths / feet.cells
-        errors = feet.misfits / feet.cells / np.maximum(cells, 0.3) ** 2 + 1e-6 + 5e-4 * (width * own.cells) ** 2
-        errors += _DOUBT * np.linalg.norm(ripples, axis=1) / self.phi
-        matrix += extra[:-1, :-1] + np.diag(errors**2)
-        return np.linalg.solve(matrix, wanted + extra[:-1, -1]) / self.phi
+        extra = np.exp(product(places, places.T)) * np.outer(uneven, uneven)
+        matrix = product(data, data.T) + extra[:-1, :-1]
+        matrix.flat[:: len(matrix) + 1] += errors**2
+        return _solve(matrix, wanted + extra[:-1, -1]) / self.phi
 
     def _ripples(
-        self,
-        stencils: Sequence[Sequence[float]],
-        across: np.ndarray,
-        along: np.ndarray,
-        normal: np.ndarray,
-        tangential: np.ndarray,
+        self, which: np.ndarray, stencil: _Stencil, waves: _Waves, tangential: np.ndarray
     ) -> np.ndarray:
-        """What the nodes hold beside φ·v, as [node, wave], under the point's tangent plane."""
-        depths, cell, phi = self.feet.depths, self.own.cells, self.phi
-        radius = len(stencils[0])
-        steps = np.append(-np.arange(1, radius + 1), np.arange(1, radius + 1))
-        offsets = np.kron(np.diag(self.sizes), steps[:, None])  # [neighbour, axis]
-        weights = (np.tile(stencils, 2) / self.sizes[:, None] ** 2).ravel()
-        rises = offsets @ self.own.normals
+        """What some nodes hold beside φ·v, over φ, under the point's tangent plane. It is
+        [node, each wave's real and imaginary part]."""
+        depths, cell, phi = self.feet.depths[which], self.own.cells, self.phi[which]
+        offsets = stencil.steps * self.sizes
+        weights = stencil.weights / self.sizes[stencil.axes] ** 2
+        rises, (first, second) = offsets @ self.own.normals, waves.pairs
         theirs = depths[:, None] + np.append(rises, 0)
         excess = cell * profile()(theirs / cell) - theirs
         terms = excess[:, :-1] * weights
-        sideways = np.exp(1j * (offsets @ along.T))
-        turns = np.outer(rises, across)
+        sideways = np.exp(1j * (offsets @ waves.along.T)).take(second, 1)
+        turns = np.exp(1j * np.outer(rises, waves.across)).take(first, 1)
         even, odd = (
-            (terms @ factor.view(float)).view(complex)
-            for factor in (sideways * np.cos(turns) - 1, sideways * np.sin(turns))
+            product(terms, factor.view(float)).view(complex)
+            for factor in (sideways * turns.real - 1, sideways * turns.imag)
         )
         potential = (terms.sum(axis=1) - excess[:, -1] * weights.sum()) / phi
-        mass = np.maximum(potential * cell**2 / STIFFEST, 1)
-        # The wave equation gives the squared wavenumber times v.
-        squares = (across**2 + np.sum(along**2, axis=1)) * normal.real
-        squares += 2 * across * normal.imag / np.where(depths, depths, 1)[:, None]
-        residuals = even * normal.real - odd * normal.imag + (mass * phi - depths)[:, None] * squares
+        surplus = np.maximum(potential * cell**2 / STIFFEST, 1) * phi - depths  # of the mass
+        phases, across = np.outer(depths, waves.across), waves.across
+        # By the wave equation, (ω/c)²·v is −Δv − 2(∂v/∂d)/d.
+        even += np.outer(surplus, across[first] ** 2 + np.sum(waves.along**2, axis=1)[second])
+        slopes = 2 * surplus[:, None] * across**2 * np.sinc(phases / np.pi)
+        residuals = even * np.cos(phases).take(first, 1) - odd * np.sin(phases).take(first, 1)
+        residuals += slopes.take(first, 1)
+        residuals *= tangential
+        operator = stencil.matrix(self.nodes[which], -weights)
+        operator.flat[:: which.size + 1] = np.maximum(potential, -0.25 / cell**2) + weights.sum()
+        return product(_solve(operator, np.diag(1 / phi)).T, residuals.view(float))
 
-        apart = np.abs(self.nodes[:, None] - self.nodes)
-        total = apart.sum(axis=2)
-        operator = np.diag(np.maximum(potential, -0.25 / cell**2) + weights.sum())
-        for k, row in enumerate(weights.reshape(-1, 2 * radius)):
-            table = np.pad(row[:radius], (1, 2 * MARGIN))
-            operator -= table[apart[:, :, k]] * (apart[:, :, k] == total)
-        residuals = np.ascontiguousarray(residuals * tangential).view(float)
-        return (np.linalg.inv(operator) @ residuals).view(complex)
+
+def _solve(matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """For a symmetric matrix, by SciPy's LAPACK; see `problem.products`."""
+    from scipy.linalg.lapack import dgesv
+
+    return dgesv(matrix.T, right, overwrite_a=True)[2]
 
 
 def _folded(axis: Axis, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
