@@ -29,7 +29,9 @@ class Case(NamedTuple):
         k = 2 * np.pi * np.fft.rfftfreq(count, step) - 1j * damping
         traces = np.zeros((len(self.problem.receivers), k.size), complex)
         traces[:, is_used] = self.response(k[is_used]) * spectrum[is_used]
-        return (np.fft.irfft(traces, count) * np.exp(damping * t))[:, times.size // 2 :][:, : times.size]
+        return (np.fft.irfft(traces, count) * np.exp(damping * t))[:, times.size // 2 :][
+            :, : times.size
+        ]
 
     def errors(self, times: np.ndarray, traces: np.ndarray) -> np.ndarray:
         """Each trace's relative L² error."""

@@ -112,7 +112,11 @@ def _record(loop: Loop, level: int, then: int) -> None:
     for number in range(len(points.places)):
         first, slabs, rows, column = points.places[number]
         # A point near a free surface has many places in a row, which add up in one column.
-        weights, value, previous = points.weights[number], value if column == previous else 0.0, column
+        weights, value, previous = (
+            points.weights[number],
+            value if column == previous else 0.0,
+            column,
+        )
         for i in range(0, POINT_WIDTH, width_of(u)):
             across = get(weights, 2 * POINT_WIDTH + i)
             sums = across - across

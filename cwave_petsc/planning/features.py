@@ -24,7 +24,7 @@ class Feature(enum.Enum):
     PERIODIC = "periodic axes"
     DENSITY = "a density that varies"
     LOSSES = "attenuation"
-    MASK = "a mask"
+    MASK = "a mask or topography"
     MAPS = "maps of the peak and the RMS"
     OTHER_SCHEME = "a scheme other than product and unconditional"
 
@@ -86,7 +86,6 @@ _CONFLICTS = {
 # The table's column for -wave_accuracy. "By a scheme" means that a compact scheme runs.
 _WITH_ACCURACY = {
     Feature.BOUNDARY_DATA: "refused",
-    Feature.MASK: "runs, with a warning",
     **dict.fromkeys(
         (
             Feature.UNEVEN_STEPS, Feature.ENERGY, Feature.FFT, Feature.ASSEMBLED, Feature.GUESS,

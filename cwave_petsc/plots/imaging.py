@@ -25,6 +25,7 @@ def plot_image(
     planes = sections.planes(values.__getitem__)
     limit = symmetric_limit(planes, 99.5)
     sections.draw(planes, "amplitude", cmap="gray", vmin=-limit, vmax=limit)
+    sections.shade_air(problem)
     sections.figure.suptitle(title)
     return sections.figure
 
@@ -51,6 +52,7 @@ def plot_speeds(
     for part, (title, values) in zip(parts, speeds.items(), strict=True):
         sections = Sections(problem.mesh, length_unit, within=part)
         sections.draw(sections.planes(values.__getitem__), label, **scale)
+        sections.shade_air(problem)
         part.suptitle(title)
     return figure
 

@@ -61,6 +61,7 @@ def plot_model(problem: Problem, length_unit: str = "", time_unit: str = "s") ->
     sections.draw(
         _speeds(sections, problem), labelled("speed", length_unit and f"{length_unit}/{time_unit}")
     )
+    sections.shade_air(problem)
     if len(problem.receivers):
         some = problem.receivers[:: len(problem.receivers) // _MOST_MARKS + 1]
         sections.mark(some, marker="v", ms=4, mfc="white", mec="black", mew=0.4, label="receivers")
@@ -84,7 +85,9 @@ def _draw_field(
         sections.draw(_speeds(sections, problem), None, cmap=greys)
     colours = colormaps["RdBu_r"](np.linspace(0, 1, 255))
     colours[:, 3] = np.minimum(1, 5 * np.abs(np.linspace(-1, 1, 255)))
-    return sections.draw(planes, "u", cmap=ListedColormap(colours), vmin=-limit, vmax=limit)
+    artists = sections.draw(planes, "u", cmap=ListedColormap(colours), vmin=-limit, vmax=limit)
+    sections.shade_air(problem)
+    return artists
 
 
 def plot_field(
@@ -129,6 +132,7 @@ def plot_map(
     sections = Sections(problem.mesh, _labels(length_unit, "s")[0], through)
     planes = sections.planes(values.__getitem__)
     sections.draw(planes, "u", cmap="inferno", vmin=0, vmax=symmetric_limit(planes, 99.95))
+    sections.shade_air(problem)
     sections.figure.suptitle(title)
     return sections.figure
 

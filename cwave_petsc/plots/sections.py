@@ -7,12 +7,16 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 
+from ..planning.surface.air import air_of
 from ..problem.boxes import Box, whole
 from ..problem.checks import axis_name
+from ..problem.medium import FieldSampler
 from ..problem.mesh import Mesh
+from ..problem.problem import Problem
 
 Reader = Callable[[Box], np.ndarray]
 _MOST_PIXELS = 1500  # along an axis
+_EDGE_SAMPLES, _AIR = 900, "#eaf4fb"
 _PLANES: dict[int, list[tuple[int, ...]]] = {1: [(0,)], 2: [(0, 1)], 3: [(0, 2), (1, 2), (0, 1)]}
 
 
@@ -104,6 +108,25 @@ class Sections:
         if label:
             self.figure.colorbar(artists[0], ax=self.panels, label=label, shrink=0.85)
         return artists
+
+    def shade_air(self, problem: Problem) -> None:
+        """Cover what lies above the topography or in the mask, and draw its edge."""
+        if (air := air_of(problem)) is None:
+            return
+        read = air if air.is_faithful else FieldSampler(problem, "mask")
+        for panel, pair in zip(self.panels, self.pairs, strict=True):
+            places = [x[[i]] for x, i in zip(self.mesh.nodes, self._node, strict=True)]
+            for axis in pair:
+                places[axis] = np.linspace(*self.mesh.nodes[axis][[0, -1]], _EDGE_SAMPLES)
+            found = read(*np.ix_(*places)) if callable(read) else read.on(places)
+            across, is_air = [places[axis] for axis in pair], np.squeeze(found >= 0.5)
+            if self.mesh.dim == 1:
+                tall = panel.get_xaxis_transform()
+                panel.fill_between(*across, 0, 1, where=is_air, color=_AIR, transform=tall)
+            elif is_air.any():
+                panel.contourf(*across, is_air.T, [0.5, 1.5], colors=_AIR)
+                if not is_air.all():
+                    panel.contour(*across, is_air.T, [0.5], colors="black", linewidths=0.8)
 
     def update(self, artists: list[Artist], planes: list[np.ndarray]) -> None:
         for artist, plane in zip(artists, planes, strict=True):

@@ -32,12 +32,13 @@ def checked_topography(given: object, mesh: Mesh) -> Field:
 
 
 class SplineSurface:
-    """The cubic spline through depths on a tensor grid, with not-a-knot ends."""
+    """The cubic spline through depths on a tensor grid, with not-a-knot ends. Past the grid it
+    is level."""
 
     def __init__(self, nodes: Sequence[np.ndarray], depths: np.ndarray) -> None:
         from scipy.interpolate import RectBivariateSpline, make_interp_spline
 
-        self.nodes, degrees = nodes, [min(x.size - 1, 3) for x in nodes]
+        self._nodes, degrees = nodes, [min(x.size - 1, 3) for x in nodes]
         self._spline: Callable[..., np.ndarray]
         if len(nodes) == 1:
             self._spline = make_interp_spline(nodes[0], depths, degrees[0])
@@ -45,7 +46,8 @@ class SplineSurface:
             self._spline = RectBivariateSpline(*nodes, depths, kx=degrees[0], ky=degrees[1]).ev
 
     def __call__(self, *across: np.ndarray) -> np.ndarray:
-        return self._spline(*np.broadcast_arrays(*across))
+        inside = (np.clip(x, own[0], own[-1]) for x, own in zip(across, self._nodes, strict=True))
+        return self._spline(*np.broadcast_arrays(*inside))
 
 
 class Topography:

@@ -60,7 +60,9 @@ class ExplicitMediumTerms:
         """Add to the diagonal. The density's kernel has that term, and so serves without one."""
         if not self.arrays.has_density:
             self.arrays = self.arrays._replace(
-                has_density=(0,), potential=self._subdomain.zeros(), unscale=self._padded(np.ones(1))
+                has_density=(0,),
+                potential=self._subdomain.zeros(),
+                unscale=self._padded(np.ones(1)),
             )
         self._subdomain.nodal(self.arrays.potential)[nodes] += values
 

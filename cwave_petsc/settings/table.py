@@ -124,13 +124,15 @@ class _Medium:
 
 @dataclass(frozen=True)
 class _DensityAndLosses:
-    title = "Density, losses and initial pressure"
+    title = "Density, losses, air and initial pressure"
     density: float | str | None = _option(v.NUMBER_OR_MODEL, "The density, as a number or a model file. A file is laid out as it states, or else as the velocity model is. FILE:NAME picks one of its arrays.")
     quality: float | str | None = _option(v.NUMBER_OR_MODEL, "The quality factor Q, as a number or a model file. It is constant over the frequency band.")
     attenuation: float | str | None = _option(v.NUMBER_OR_MODEL, "The power-law attenuation in dB/(cm·MHzʸ), as a number or a model file, in place of Q.")
     attenuation_power: float | None = _option(v.POSITIVE, "The power y of the frequency in that attenuation, up to 2.")
     reference_frequency: float | None = _option(v.measure(v.POSITIVE, FREQUENCY), "The frequency at which the given speed holds in a medium with losses. The default is the wavelet's peak frequency.")
-    air: float | None = _option(v.measure(v.POSITIVE, SPEED), "Treat the nodes where the model is slower than this speed as air, and hold the field at zero there.")
+    air: float | None = _option(v.measure(v.POSITIVE, SPEED), "Treat the nodes where the model is slower than this speed as air, and hold the field at zero there. With -wave_accuracy, the surface is their edge, smoothed.")
+    topography: str | None = _option(v.MODEL, "A table of x, (y,) and the free surface's depth or elevation, or a model file of those over the horizontal nodes. The field is zero above it.")
+    topography_datum: float | None = _option(v.measure(v.NUMBER, LENGTH), "The elevation of depth 0, for a topography of elevations. The default is 0.")
     initial: str | None = _option(v.MODEL, "A model file of the pressure at t = 0.")
     initial_smoothing: float | None = _option(v.measure(v.POSITIVE, LENGTH), "Smooth the initial pressure by a Gaussian of this width.")
 

@@ -31,7 +31,12 @@ def nodal_speed(problem: Problem) -> np.ndarray:
 
 def held_at_zero(problem: Problem) -> np.ndarray:
     mask = problem.mask if problem.topography is None else air_of(problem)
-    return fields.sample("mask", 0.0 if mask is None else mask, problem.mesh, whole(problem.mesh.shape)) >= 0.5
+    return (
+        fields.sample(
+            "mask", 0.0 if mask is None else mask, problem.mesh, whole(problem.mesh.shape)
+        )
+        >= 0.5
+    )
 
 
 def with_speed(

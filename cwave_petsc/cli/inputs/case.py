@@ -33,9 +33,16 @@ _NEEDS = {
     "model_key": "model", "model_format": "model", "initial_smoothing": "initial",
     "speed": "lengths", "lengths": "speed",
     "wavelet_interval": "wavelet", "delay": "frequency", "layer_speeds": "problem",
+    "topography_datum": "topography",
 }  # fmt: skip
 _MODEL_FILES = ("model", "density", "quality", "attenuation", "initial")
-_CHANGES = ("absorb", "rigid", "periodic", *_MODEL_FILES)  # which void an exact solution
+_CHANGES = (
+    "absorb",
+    "rigid",
+    "periodic",
+    "topography",
+    *_MODEL_FILES,
+)  # which void an exact solution
 _OUTPUT_NODES_PER_WAVELENGTH = 4.0  # of a mesh that only holds results, with -wave_accuracy
 _SUMMARY_VERSION = 1
 

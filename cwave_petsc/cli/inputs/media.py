@@ -12,6 +12,7 @@ import numpy as np
 from ...errors import InputError
 from ...io.models.opened import OpenedModel
 from ...io.models.opening import read_model
+from ...io.topography import read_topography
 from ...problem.interpolation import interpolate_smoothly
 from ...problem.mesh import Mesh
 from ...problem.problem import Problem
@@ -102,6 +103,12 @@ class MediaReader:
             if not callable(speed := problem.speed):
                 raise InputError("-wave_air needs a model of the speed.")
             changes["mask"] = _Slower(speed, settings.air)
+        if settings.topography is not None:
+            path, key = path_and_key(settings.topography)
+            with together(self._comm):
+                changes["topography"], self.readings["topography"] = read_topography(
+                    path, key, problem.mesh, units, settings.topography_datum
+                )
         if self.initial:
             changes["u0"] = self._initial_field(self.initial, problem.mesh)
         return problem.replace(
@@ -150,6 +157,7 @@ def _first_that_works(
 class _Slower:
     def __init__(self, speed: Callable[..., np.ndarray], limit: float) -> None:
         self._speed, self._limit = speed, limit
+        self.mesh = getattr(speed, "mesh", None)  # a model's nodes, whose steps are then smoothed
 
     def __call__(self, *coordinates: np.ndarray) -> np.ndarray:
         return self._speed(*coordinates) < self._limit

@@ -38,6 +38,7 @@ class OpenedModel(Model):
         length_unit: The symbol of the mesh's unit, or None if nothing states it.
         speed_unit: The unit of the file's numbers, or None. The speeds that the model returns
             are converted from it.
+        stated_unit: The unit of the numbers as the file spells it, or None.
     """
 
     def __init__(
@@ -47,7 +48,7 @@ class OpenedModel(Model):
         super().__init__(request.name, values, layout.order, layout.mesh, 1.0)
         self._quantity = request.quantity
         self.length_unit = layout.length_unit.symbol if layout.length_unit else None
-        self.speed_unit = speed_unit
+        self.speed_unit, self.stated_unit = speed_unit, stored.unit
         self._reversed_axes = layout.reversed_axes
         self._kind, self._notes = stored.description, stored.notes
 

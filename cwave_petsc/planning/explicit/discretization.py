@@ -131,9 +131,12 @@ def discretize(
         axis = Axis(mesh.origin[k], mesh.lengths[k], cells, stretch=stretch, ends=problem.ends[k])
         fit = stencil(model, radius, axis.spacing)[1]
         pml_cells, totals = zip(
-            *(plan_pml_side(analysis, k, end, axis, fit, surface.dimming) for end in (0, 1)), strict=True
+            *(plan_pml_side(analysis, k, end, axis, fit, surface.dimming) for end in (0, 1)),
+            strict=True,
         )
-        axis, totals = surface.with_sides(axes, dataclasses.replace(axis, pml_cells=pml_cells), totals)
+        axis, totals = surface.with_sides(
+            axes, dataclasses.replace(axis, pml_cells=pml_cells), totals
+        )
         if for_adjoint:
             axis = _clear_of_receivers(axis, problem.receivers[:, k])
         if k == 0 and problem.absorb_cells is None and problem.mask is None:

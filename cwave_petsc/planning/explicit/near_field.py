@@ -124,7 +124,10 @@ class NearField:
     """The corrections for all pairs of a source and a nearby receiver."""
 
     def __init__(
-        self, analysis: ProblemAnalysis, discretization: Discretization, warns: bool = True,
+        self,
+        analysis: ProblemAnalysis,
+        discretization: Discretization,
+        warns: bool = True,
         surface: FreeSurface | None = None,
     ) -> None:
         """Points near a `surface` have other weights than a sinc's, and get no correction."""
@@ -151,7 +154,9 @@ class NearField:
                 )
             near = np.flatnonzero((apart < _NEAR_CELLS) & ((apart >= _COINCIDENT) | (xi.size == 1)))
             if surface and near.size:
-                is_shallow = surface.is_near(np.vstack([problem.receivers[near], positions[number]]))
+                is_shallow = surface.is_near(
+                    np.vstack([problem.receivers[near], positions[number]])
+                )
                 near = near[~(is_shallow[:-1] | is_shallow[-1])]
             if near.size:
                 rho, density, _ = analysis.medium.values(list(positions[number, :, None]))

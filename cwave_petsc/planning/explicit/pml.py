@@ -22,7 +22,12 @@ _THINNEST, _THICKEST = 8, 400  # cells
 
 
 def plan_pml_side(
-    analysis: ProblemAnalysis, k: int, end: int, axis: Axis, weights: np.ndarray, dimming: float = 1.0
+    analysis: ProblemAnalysis,
+    k: int,
+    end: int,
+    axis: Axis,
+    weights: np.ndarray,
+    dimming: float = 1.0,
 ) -> tuple[int, float]:
     """The PML thickness in cells at one end of axis k, and its integrated damping ∫d in cells per
     unit of time. Both are chosen for the most grazing wave that matters; `weights` is the stencil.

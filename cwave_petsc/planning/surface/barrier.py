@@ -37,7 +37,14 @@ def profile(ripples: tuple[float, ...] = RIPPLES) -> Callable[[np.ndarray], np.n
     spline = CubicSpline(KNOTS, [-KNOTS[0], *ripples, 0], bc_type=("not-a-knot", "clamped"))
     depths = np.linspace(KNOTS[0], KNOTS[-1], _TABLE_SIZE)
     excess = np.maximum(spline(depths), -depths)
-    return lambda d: np.maximum(d + np.interp(d, depths, excess), 0)
+    slopes, step = np.append(np.diff(excess), 0), depths[1] - depths[0]
+
+    def phi(d: np.ndarray) -> np.ndarray:
+        places = (d.clip(depths[0], depths[-1]) - depths[0]) / step
+        below = places.astype(int)
+        return np.maximum(d + excess[below] + slopes[below] * (places - below), 0)
+
+    return phi
 
 
 def spreading(depths: np.ndarray, curvatures: np.ndarray) -> np.ndarray:
@@ -71,8 +78,13 @@ def make_barrier(
     """`weights` are each axis's stencil, and the last one's is divided by the `softness`."""
     from scipy.ndimage import maximum_filter
 
-    wide = [x[part.start : part.stop + 2 * MARGIN] for x, part in zip(geometry.nodes, box, strict=True)]
-    own, is_air = tuple(slice(MARGIN, MARGIN + n) for n in extent(box)), geometry.is_air(*np.ix_(*wide))
+    wide = [
+        x[part.start : part.stop + 2 * MARGIN] for x, part in zip(geometry.nodes, box, strict=True)
+    ]
+    own, is_air = (
+        tuple(slice(MARGIN, MARGIN + n) for n in extent(box)),
+        geometry.is_air(*np.ix_(*wide)),
+    )
     is_near = maximum_filter(is_air, 2 * REACH + 1) & maximum_filter(~is_air, 3)
     held, numbers = is_air[own].copy(), np.argwhere(is_near[own])
     found, starts = np.zeros((3, len(numbers))), np.array([part.start for part in box])
@@ -92,7 +104,9 @@ def _at_nodes(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The neighbours' depths come from the surface's quadric at each node's foot."""
     places = numbers.T + MARGIN
-    feet = geometry.feet(np.column_stack([x[i] for x, i in zip(geometry.nodes, places, strict=True)]))
+    feet = geometry.feet(
+        np.column_stack([x[i] for x, i in zip(geometry.nodes, places, strict=True)])
+    )
     cells, curvatures = feet.cells[:, None], feet.bends.sum(axis=1, keepdims=True)
 
     def excess(depths: np.ndarray) -> np.ndarray:

@@ -18,7 +18,9 @@ class Crossings(NamedTuple):
     edges: np.ndarray  # from the node in the air to the node in the ground
 
 
-def find_crossings(is_air: Callable[..., np.ndarray], nodes: Sequence[np.ndarray], bisections: int) -> Crossings:
+def find_crossings(
+    is_air: Callable[..., np.ndarray], nodes: Sequence[np.ndarray], bisections: int
+) -> Crossings:
     ends: list[np.ndarray] = []
     thickness = max(_NODES_AT_ONCE // math.prod(x.size for x in nodes[1:]), 1)
     for start in range(0, nodes[0].size, thickness):

@@ -20,7 +20,7 @@ def point_errors(feet: Feet, thetas: np.ndarray) -> np.ndarray:
     bends = (np.abs(feet.bends).max(axis=1) * feet.cells)[:, None]
     of_plane = 2.5e-3 * thetas**2.5 * (1 + (thetas / 1.5) ** 4)
     nearness = np.exp(-feet.depths / feet.cells / 3)[:, None]
-    return nearness * (of_plane + 0.025 * bends * thetas**2 + bends**3)
+    return nearness * (of_plane + 0.025 * bends * thetas**2 + 2 * bends**3)
 
 
 def interpolation_error(theta: np.ndarray, dim: int) -> np.ndarray:
@@ -36,6 +36,7 @@ def shape_errors(feet: Feet, thicknesses: np.ndarray, wavenumbers: np.ndarray) -
     return np.maximum(thetas, bends) * shifts
 
 
-def neighbour_error(cells_apart: np.ndarray) -> np.ndarray:
-    """Of a receiver this near a source, if either is near the surface."""
-    return np.minimum(np.exp(-0.5 * cells_apart), 1)
+def neighbour_errors(apart: np.ndarray, depth: float, depths: np.ndarray, dim: int) -> np.ndarray:
+    """Of receivers whose weights overlap a source's, which is at the `depth`. All are in cells."""
+    size = 0.8 / ((1 + depth) * (1 + depths)) ** 1.2 + 0.1 / (1 + apart)
+    return size * np.exp(-((1.1 * apart / RADII[dim]) ** 2.7))

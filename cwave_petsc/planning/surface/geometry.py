@@ -66,14 +66,21 @@ def _monomials(t: np.ndarray, *derivatives: int) -> np.ndarray:
 
 
 class SurfaceGeometry:
-    def __init__(self, air: Air, axes: Sequence[Axis], a: Sequence[float], bisections: int = 26) -> None:
+    def __init__(
+        self, air: Air, axes: Sequence[Axis], a: Sequence[float], bisections: int = 26
+    ) -> None:
         from scipy.spatial import KDTree
 
         self._air, self.axes, self.a = air, axes, np.array(a)
         places = [_with_margin(axis) for axis in axes]
         # Past the outermost node of a PML, the air goes on as it is there.
         self._limits = [
-            [x[i] if pml else -np.inf * i for i, pml in zip((MARGIN, -1 - MARGIN), axis.pml_cells, strict=True)] for x, axis in zip(places, axes, strict=True)]
+            [
+                x[i] if pml else -np.inf * i
+                for i, pml in zip((MARGIN, -1 - MARGIN), axis.pml_cells, strict=True)
+            ]
+            for x, axis in zip(places, axes, strict=True)
+        ]
         # Along each axis, from the node −MARGIN on: the coordinates, and the cells' sizes.
         self.nodes = [x / a_k for x, a_k in zip(places, a, strict=True)]
         self.sizes = [
@@ -187,7 +194,9 @@ def _project(coefficients: np.ndarray, local: np.ndarray) -> tuple[np.ndarray, .
             above = (local[:, 0] - height)[:, None]
             bent = -above[:, :, None] * hessian
             # Near a centre of curvature the step is damped, as every point is then as near.
-            least = np.min(np.einsum("pkk->pk", bent + np.abs(bent)) - np.abs(bent).sum(2), 1, initial=0)
+            least = np.min(
+                np.einsum("pkk->pk", bent + np.abs(bent)) - np.abs(bent).sum(2), 1, initial=0
+            )
             matrix = np.maximum(1, 0.3 - least)[:, None, None] * np.eye(count) + bent
             matrix += slope[:, :, None] * slope[:, None, :]
             pull = local[:, 1:] - t + above * slope

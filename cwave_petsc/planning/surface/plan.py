@@ -1,6 +1,7 @@
 """What a free surface asks of the mesh: a cap on the spacings, and no mirror in the air."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -18,7 +19,7 @@ from . import errors
 from .air import as_columns, smooth_air_of
 from .crossings import find_crossings
 from .geometry import Feet, SurfaceGeometry
-from .points import NEAR_CELLS
+from .points import NEAR_CELLS, RADII
 
 _SHARE = 0.7  # of the accuracy; the surface's errors and the others add in squares
 _MOST_SAMPLES, _MOST_POINTS = 8000, 400  # of the surface, and of sources or receivers
@@ -27,6 +28,7 @@ _MOST_REFINEMENT, _FEW_NODES = {1: 16.0, 2: 2.0, 3: 1.3}, {1: 2e4, 2: 4e5, 3: 6e
 _MOST_PATHS = 64  # from sources to receivers
 _DARKEST = 5e-3  # of a shadow, into which a pulse's longest waves still bend
 _GENTLE = 0.7  # wavelengths of PML, whose echo would be as large as the tilt
+_ECHO = 4.0  # traces count in full from a jump of the inverse of this in ln(speed)
 _ZONE = 2.0  # the wavelengths of surface that make one reflection
 _IDLE_CELLS = (2, 4, 6, 9, 13, 19, 28, 42)  # that are tried past a side in the air
 _OPEN_CELLS = 8  # that stand for a PML in a trial
@@ -41,6 +43,7 @@ class _Trial(NamedTuple):
     neighbours: float
     cause: str  # of the greater of the last two
     excess: np.ndarray  # by which factor each axis's cells exceed the others', along the normals
+    parting: float = 1.0  # the refinement after which sources and receivers do not overlap
     dimming: float = 1.0
     least_pml: np.ndarray = np.zeros((3, 2))
 
@@ -80,7 +83,9 @@ class SurfacePlan:
         for k, stretch in enumerate(stretches):
             cells = math.ceil(mesh.lengths[k] / stretch.mean / spacings[k])
             low, high = (_OPEN_CELLS * ((k, end) in open_sides) for end in (0, 1))
-            axis = Axis(mesh.origin[k], mesh.lengths[k], cells, (low, high), stretch, problem.ends[k])
+            axis = Axis(
+                mesh.origin[k], mesh.lengths[k], cells, (low, high), stretch, problem.ends[k]
+            )
             axes.append(self.with_sides(axes, axis, (0.0, 0.0))[0])
         return axes
 
@@ -120,22 +125,24 @@ class SurfacePlan:
         analysis, dim = self._analysis, len(spacings)
         budget, spacings = _SHARE * analysis.accuracy, np.array(spacings, float)
         spacings = np.minimum(spacings, np.array(analysis.problem.mesh.lengths) / 16)
-        most_nodes = math.inf
+        room = math.inf  # by which factor the mesh may yet be refined
         while True:
             axes = self._axes(spacings, stretches)
-            trial = analysis.comm.each(lambda: self._try(axes))  # noqa: B023
-            nodes = math.prod(axis.count for axis in axes)
-            if trial.total <= budget or nodes >= 0.95 * most_nodes:
+            trial = analysis.comm.each(functools.partial(self._try, axes))
+            if trial.waves <= budget and room == math.inf:
+                nodes = math.prod(axis.count for axis in axes)
+                room = max(_MOST_REFINEMENT[dim], (_FEW_NODES[dim] / nodes) ** (1 / dim))
+            # A receiver's error falls only once its weights have parted from the source's.
+            can_part = trial.parting <= 1.25 * room
+            error = trial.total if can_part else math.hypot(trial.waves, trial.shape)
+            if (error <= budget and room < math.inf) or room < 1.03:
                 break
-            if trial.waves <= budget:
-                limit = max(nodes * _MOST_REFINEMENT[dim] ** dim, _FEW_NODES[dim])
-                most_nodes = min(most_nodes, limit)
-            factor = np.clip((trial.total / budget) ** 0.2, 1.03, (most_nodes / nodes) ** (1 / dim))
-            factor = min(factor, 1.5)
-            spacings = spacings / np.maximum(factor * trial.excess, 1)
+            error = error if room < math.inf else trial.waves
+            factor = min(max((error / budget) ** 0.25, 1.04), 1.5, room)
+            spacings, room = spacings / np.maximum(factor * trial.excess, 1), room / factor
         self.dimming, self._least_pml = trial.dimming, trial.least_pml
         if trial.total > analysis.accuracy:
-            warn(f"{trial.cause} So the traces may be off by about {trial.total:.1g}.")
+            warn(f"{trial.cause} The traces may be off by about {trial.total:.1g}.")
         return spacings
 
     def _try(self, axes: list[Axis]) -> _Trial:
@@ -161,10 +168,14 @@ class SurfacePlan:
         bounces = self._bounces(geometry, feet, len(crossings))
         thetas = np.quantile(feet.cells * slownesses, 0.98) * self._band.omega
         squares = (bounces * errors.reflection_error(thetas)) ** 2
-        points = [self._point_squares(geometry, x) for x in (source_positions(problem), problem.receivers)]
-        across, along = (np.minimum(np.sum(points, axis=0) + [squares, 0 * squares], 1) @ self._band.power)
+        points = [
+            self._point_squares(geometry, x) for x in (source_positions(problem), problem.receivers)
+        ]
+        across, along = (
+            np.minimum(np.sum(points, axis=0) + [squares, 0 * squares], 1) @ self._band.power
+        )
         waves = math.sqrt(across + along)
-        neighbours, cause = self._neighbour_error(geometry)
+        neighbours, parting, cause = self._neighbour_error(geometry)
         shape *= math.sqrt(bounces)
         if shape > neighbours:
             cause = (
@@ -174,13 +185,26 @@ class SurfacePlan:
         sizes = geometry.cell_sizes(feet.points)
         # An axis along the surface adds little to a cell's size across it, and may stay coarser.
         shares = np.quantile(np.abs(feet.normals) * sizes, 0.98, axis=0)
-        excess = (shares / shares.max()) ** 0.15 if across > max(along, shape**2, neighbours**2) else even
-        return _Trial(waves, shape, neighbours, cause, excess, self._dimming(geometry), least_pml)
+        excess = (
+            (shares / shares.max()) ** 0.15
+            if across > max(along, shape**2, neighbours**2)
+            else even
+        )
+        return _Trial(
+            waves, shape, neighbours, cause, excess, parting, self._dimming(geometry), least_pml
+        )
 
-    def _gentle_pml(self, geometry: SurfaceGeometry, feet: Feet, slownesses: np.ndarray) -> np.ndarray:
+    def _gentle_pml(
+        self, geometry: SurfaceGeometry, feet: Feet, slownesses: np.ndarray
+    ) -> np.ndarray:
         """The bend's echo falls as the fifth power of the PML's thickness in wavelengths."""
-        ends = np.array([x[[0, -1]] for x in self._analysis.problem.mesh.nodes]) / geometry.a[:, None]
-        is_met = np.abs(feet.points[:, :, None] - ends) < 2 * geometry.cell_sizes(feet.points)[:, :, None]
+        ends = (
+            np.array([x[[0, -1]] for x in self._analysis.problem.mesh.nodes]) / geometry.a[:, None]
+        )
+        is_met = (
+            np.abs(feet.points[:, :, None] - ends)
+            < 2 * geometry.cell_sizes(feet.points)[:, :, None]
+        )
         wavelengths = 2 * np.pi / (self._omega * slownesses[:, None]) * geometry.a
         lengths = _GENTLE * wavelengths * (np.abs(feet.normals) / self._analysis.accuracy) ** 0.2
         return np.max(lengths[:, :, None] * is_met, axis=0)
@@ -192,7 +216,9 @@ class SurfacePlan:
         area = crossings * np.mean(1 / lines)
         mesh = analysis.problem.mesh
         lengths = np.array(mesh.lengths) / geometry.a
-        nodes = [np.linspace(x[0], x[-1], 48) / a for x, a in zip(mesh.nodes, geometry.a, strict=True)]
+        nodes = [
+            np.linspace(x[0], x[-1], 48) / a for x, a in zip(mesh.nodes, geometry.a, strict=True)
+        ]
         is_ground = ~geometry.is_air(*np.ix_(*nodes))
         exits = sum(
             is_ground.take(-end, k).mean() * lengths.prod() / lengths[k]
@@ -218,13 +244,19 @@ class SurfacePlan:
         grazing = np.outer(*np.split(ghosts, [count])) / (2 * k * lengths)
         steep = np.outer(*np.split(np.minimum(ghosts, 1), [count]))
         rays = points[:count, None] + np.multiply.outer(np.linspace(0, 1, 24), ways)
-        is_air = geometry.is_air(*as_columns(rays.reshape(-1, ways.shape[2]))).reshape(rays.shape[:3])
+        is_air = geometry.is_air(*as_columns(rays.reshape(-1, ways.shape[2]))).reshape(
+            rays.shape[:3]
+        )
         heights = np.zeros(is_air.shape)
         heights[is_air] = geometry.distances(rays[is_air])
         # A creeping wave's decay over an arc of this height and chord.
         decay = np.cbrt(32 * k * heights.max(axis=0) ** 2 / (lengths * is_air.mean(axis=0) + 1 / k))
         shares = np.minimum(grazing / steep, 1) * np.maximum(np.exp(-decay), _DARKEST)
-        return float(np.mean(shares**-2, axis=1).max() ** -0.5)
+        # The medium's own reflections make the traces strong again.
+        speeds = self._analysis.speeds
+        contrasts = np.log(speeds.fastest / speeds.slowest)
+        jump = np.median(np.ptp(contrasts, axis=-1))
+        return float(np.clip(np.mean(shares**-2, axis=1).max() ** -0.5, min(_ECHO * jump, 1), 1))
 
     def _shape_error(
         self, geometry: SurfaceGeometry, feet: Feet, slownesses: np.ndarray
@@ -248,32 +280,44 @@ class SurfacePlan:
         their longest sides."""
         if not len(positions := _some(positions, _MOST_POINTS)):
             return np.zeros((2, self._band.omega.size))
-        feet, longest = geometry.feet(positions / geometry.a), geometry.cell_sizes(positions / geometry.a).max(axis=1)
+        feet, longest = (
+            geometry.feet(positions / geometry.a),
+            geometry.cell_sizes(positions / geometry.a).max(axis=1),
+        )
         wavenumbers = np.outer(self._slownesses(positions), self._band.omega)
-        found = np.array([
-            errors.point_errors(feet, feet.cells[:, None] * wavenumbers),
-            errors.interpolation_error(longest[:, None] * wavenumbers, positions.shape[1]),
-        ])
+        found = np.array(
+            [
+                errors.point_errors(feet, feet.cells[:, None] * wavenumbers),
+                errors.interpolation_error(longest[:, None] * wavenumbers, positions.shape[1]),
+            ]
+        )
         return np.mean((found * (feet.depths < NEAR_CELLS * feet.cells)[:, None]) ** 2, axis=1)
 
-    def _neighbour_error(self, geometry: SurfaceGeometry) -> tuple[float, str]:
-        """The root mean square over the receivers, for the source at which that is greatest."""
-        problem, worst = self._analysis.problem, (0.0, "")
-        if not (problem.sources and len(problem.receivers)):
+    def _neighbour_error(self, geometry: SurfaceGeometry) -> tuple[float, float, str]:
+        """The root mean square over the receivers, for the source at which that is greatest. With
+        it come the refinement that would end it, and its cause."""
+        problem, worst = self._analysis.problem, (0.0, 1.0, "")
+        sources, receivers = np.unique(source_positions(problem), axis=0), problem.receivers
+        if not (len(sources) and len(receivers)):
             return worst
-        sources, receivers = _some(source_positions(problem), _MOST_POINTS), problem.receivers
-        feet = geometry.feet(np.vstack([sources, receivers]) / geometry.a)
-        is_near = feet.depths < NEAR_CELLS * feet.cells
-        for source, is_shallow in zip(sources, is_near, strict=False):
-            sizes = geometry.cell_sizes(source[None] / geometry.a) * geometry.a
-            apart = np.linalg.norm((receivers - source) / sizes, axis=1)
-            is_met = (is_shallow | is_near[len(sources) :]) & (apart > 1e-6)
-            found = errors.neighbour_error(apart) * is_met
+        points, dim = np.vstack([sources, receivers]) / geometry.a, problem.mesh.dim
+        sizes = geometry.cell_sizes(points)
+        own, theirs = np.split(geometry.distances(points) / sizes.min(axis=1), [len(sources)])
+        for source, size, depth in zip(sources, sizes * geometry.a, own, strict=False):
+            apart = np.linalg.norm((receivers - source) / size, axis=1)
+            is_met = (np.minimum(depth, theirs) < NEAR_CELLS + 1) & ((apart > 1e-6) | (dim == 1))
+            found = errors.neighbour_errors(apart, depth, theirs, dim) * is_met
             if (error := math.sqrt(np.mean(found**2))) > worst[0]:
-                worst = error, (
-                    f"The receiver at {checks.format_point(receivers[found.argmax()])} lies within "
-                    f"{apart[found.argmax()]:.1f} cells of a source, beside the free surface, and "
-                    "the mesh cannot carry the near field there. Move it away, or ask for less."
+                nearest = np.argmin(np.where(is_met, apart, np.inf))
+                worst = (
+                    error,
+                    2 * RADII[dim] / max(apart[nearest], 1e-6),
+                    (
+                        f"The receiver at {checks.format_point(receivers[nearest])} lies beside a free "
+                        f"surface and {apart[nearest]:.1f} cells from a source, where the mesh cannot "
+                        f"carry the near field. That spoils traces within {2 * RADII[dim] * size[0]:.2g} "
+                        "of a source, and no others: leave them out."
+                    ),
                 )
         return worst
 

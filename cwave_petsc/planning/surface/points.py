@@ -156,13 +156,14 @@ class _Ball(NamedTuple):
 
         # Curvature and the medium's gradient add a part that is not even in the depth.
         depths = width * np.append(feet.depths, own.depths)
-        places = np.column_stack([width * np.vstack([apart, np.zeros(dim)]), depths])
+        places = width * np.vstack([apart @ tangents.T, np.zeros(dim - 1)])
+        places = np.column_stack([np.ones(depths.size), places, depths - depths[-1]])
         uneven = _UNEVEN * np.abs(depths) ** 3 / (1 + depths**4)
-        uneven *= np.exp(-np.sum(places**2, axis=1) / 2)
-        extra = np.exp(product(places, places.T)) * np.outer(uneven, uneven)
-        matrix = product(data, data.T) + extra[:-1, :-1]
+        uneven = places * (uneven * np.exp(-np.sum(places[:, 1:] ** 2, axis=1) / 4))[:, None]
+        data = np.hstack([data, uneven[:-1]])
+        matrix = product(data, data.T)
         matrix.flat[:: len(matrix) + 1] += errors**2
-        return _solve(matrix, wanted + extra[:-1, -1]) / self.phi
+        return _solve(matrix, wanted + uneven[:-1] @ uneven[-1]) / self.phi
 
     def _ripples(
         self, which: np.ndarray, stencil: _Stencil, waves: _Waves, tangential: np.ndarray

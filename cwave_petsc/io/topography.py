@@ -1,0 +1,153 @@
+"""A free surface's depth, from a table or a model file of depths or elevations."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..errors import InputError, warn
+from ..problem import checks
+from ..problem.fields import Field
+from ..problem.mesh import Mesh
+from ..problem.topography import SplineSurface
+from ..text import existing_file
+from ..units import LENGTH, Unit, Units, require_unit
+from .models.opening import read_model
+from .models.table import detect_format
+from .text.columns import Column, read_title
+from .text.table import Table
+
+_MOST_COLUMNS = 6  # a text file with more is a matrix of heights
+
+
+class _Heights(NamedTuple):
+    """Depths or elevations at points [point, horizontal axis]."""
+
+    points: np.ndarray
+    values: np.ndarray
+    role: str | None  # "depth" or "elevation", if the file says
+
+
+def read_topography(
+    path: str, key: str | None, mesh: Mesh, units: Units | None, datum: float | None
+) -> tuple[Field, str]:
+    """A `Problem`'s topography, and how the file was read. `datum` is the elevation of depth 0."""
+    is_table = key is None and detect_format(existing_file(path, "topography")) == "text"
+    table = Table(path, "topography") if is_table or mesh.dim == 1 else None
+    if table and table.width <= _MOST_COLUMNS and (table.width > 1 or mesh.dim == 1):
+        heights = _from_table(table, mesh.dim, units)
+    else:
+        heights = _from_model(path, key, mesh, units)
+    depths, words = _as_depths(path, heights, mesh, datum)
+    reading = f"{path}: {depths.size:,} {words}; depth {depths.min():.6g} to {depths.max():.6g}"
+    return _surface(path, heights.points, depths, mesh), reading
+
+
+def _in_units(values: np.ndarray, unit: Unit | None, units: Units | None) -> np.ndarray:
+    return values * units.factor(unit) if unit and units else values
+
+
+def _from_table(table: Table, dim: int, units: Units | None) -> _Heights:
+    columns: list[Column] = list(table.columns)
+    names = [*checks.AXES[: dim - 1], "depth or elevation"]
+    if table.has_header:
+        wanted = [
+            *([name] for name in names[:-1]),
+            ["depth", "elevation", "z", "y"][: 3 + (dim < 3)],
+        ]
+        named = [table.named(*roles) for roles in wanted]
+        named[-1].sort(key=lambda column: wanted[-1].index(column.role or ""))
+        columns = [found[0] for found in named] if all(named) else columns
+    if len(columns) != dim:
+        raise InputError(
+            f"{table.title} has {table.width} columns, and a {dim}D problem takes {dim}: "
+            f"{', '.join(names)}. Give those, or name them in a header."
+        )
+    numbers = np.column_stack([_in_units(*table.measured(one, LENGTH), units) for one in columns])
+    return _Heights(numbers[:, :-1], numbers[:, -1], columns[-1].role)
+
+
+def _from_model(path: str, key: str | None, mesh: Mesh, units: Units | None) -> _Heights:
+    """A file that does not state its layout has that of the mesh's horizontal nodes."""
+    given: dict[str, Any] = {"key": key, "quantity": "topography"}
+    given["length_unit"] = units and units.length
+    try:
+        model = read_model(path, **given)
+    except InputError:
+        layout = {"shape": mesh.shape[:-1], "origin": mesh.origin[:-1]}
+        model = read_model(path, mesh.spacing[:-1], **layout, **given)
+    if model.mesh.dim != mesh.dim - 1:
+        raise InputError(
+            f"The topography {path} has {model.mesh.dim} axes, and a {mesh.dim}D problem's has "
+            f"{mesh.dim - 1}. Give one depth for each horizontal node, or a table."
+        )
+    stated = model.stated_unit
+    unit = require_unit(stated, LENGTH, f"The topography {path}") if stated else None
+    points = np.stack(np.meshgrid(*model.mesh.nodes, indexing="ij"), -1).reshape(-1, mesh.dim - 1)
+    values = _in_units(model(*model.mesh.nodes).ravel(), unit, units)
+    return _Heights(points, values, read_title(0, key or "").role)
+
+
+def _as_depths(
+    path: str, heights: _Heights, mesh: Mesh, datum: float | None
+) -> tuple[np.ndarray, str]:
+    values, (top, bottom) = heights.values, mesh.nodes[-1][[0, -1]]
+
+    def meets_box(depths: np.ndarray) -> bool:
+        return bool(depths.min() < bottom and depths.max() >= top)
+
+    if heights.role == "depth" and datum is not None:
+        raise InputError(f"{path} holds depths, which need no -wave_topography_datum. Drop it.")
+    is_depth = heights.role == "depth" or (heights.role != "elevation" and meets_box(values))
+    if datum is None and not is_depth:
+        datum = 0.0 if meets_box(-values) else float(values.max() + top)
+        if datum:
+            warn(
+                f"The topography {path} runs from {values.min():g} to {values.max():g}, outside "
+                "the model. We take it for elevations, whose highest is at the model's top. To be "
+                "sure, give the elevation of depth 0 with -wave_topography_datum."
+            )
+    depths = values if datum is None else datum - values
+    if not meets_box(depths):
+        raise InputError(
+            f"The topography {path} lies at the depths {depths.min():g} to {depths.max():g}, and "
+            f"the model at {top:g} to {bottom:g}. Check its unit, and -wave_topography_datum."
+        )
+    return depths, "depths" if datum is None else f"elevations, with depth 0 at {datum:g}"
+
+
+def _surface(path: str, points: np.ndarray, depths: np.ndarray, mesh: Mesh) -> Field:
+    """A spline through a line or a grid of points; of scattered ones, the depths at the nodes."""
+    if mesh.dim == 1 or depths.size == 1:
+        if depths.size > 1:
+            raise InputError(f"A 1D problem's topography is one depth, and {path} has more.")
+        return float(depths[0])
+    rows = np.unique(np.column_stack([points, depths]), axis=0)
+    points, depths = rows[:, :-1], rows[:, -1]
+    if (is_twice := ~np.diff(points, axis=0).any(axis=1)).any():
+        raise InputError(
+            f"The topography {path} has two heights at "
+            f"{checks.format_point(points[is_twice.argmax()])}. Keep one; for a cliff, use a mask."
+        )
+    nodes = [np.unique(x) for x in points.T]
+    for name, own, x in zip(checks.AXES, nodes, mesh.nodes[:-1], strict=False):
+        slack, span = 1e-3 * np.diff(x).min(), f"{name} from {own[0]:.8g} to {own[-1]:.8g}"
+        if own.size < 2 or own[0] >= x[-1] or own[-1] <= x[0]:
+            raise InputError(
+                f"The topography {path} has {span}, and the model from {x[0]:.8g} to "
+                f"{x[-1]:.8g}. Check their units and their origins."
+            )
+        if own[0] > x[0] + slack or own[-1] < x[-1] - slack:
+            warn(f"The topography {path} covers only {span}. We keep it level beyond that.")
+    if np.prod([x.size for x in nodes]) == depths.size:
+        return SplineSurface(nodes, depths.reshape([x.size for x in nodes]))
+    from scipy.interpolate import griddata
+    from scipy.spatial import QhullError
+
+    across = tuple(np.meshgrid(*mesh.nodes[:-1], indexing="ij"))
+    try:
+        smooth = griddata(points, depths, across, "cubic")
+    except QhullError:
+        raise InputError(f"The points of {path} lie on a line. Cover the model's area.") from None
+    return np.where(np.isnan(smooth), griddata(points, depths, across, "nearest"), smooth)
