@@ -75,8 +75,8 @@ def _from_model(path: str, key: str | None, mesh: Mesh, units: Units | None) -> 
     try:
         model = read_model(path, **given)
     except InputError:
-        layout = {"shape": mesh.shape[:-1], "origin": mesh.origin[:-1]}
-        model = read_model(path, mesh.spacing[:-1], **layout, **given)
+        given |= {"shape": mesh.shape[:-1], "origin": mesh.origin[:-1]}
+        model = read_model(path, mesh.spacing[:-1], **given)
     if model.mesh.dim != mesh.dim - 1:
         raise InputError(
             f"The topography {path} has {model.mesh.dim} axes, and a {mesh.dim}D problem's has "

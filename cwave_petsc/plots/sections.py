@@ -117,7 +117,8 @@ class Sections:
         for panel, pair in zip(self.panels, self.pairs, strict=True):
             places = [x[[i]] for x, i in zip(self.mesh.nodes, self._node, strict=True)]
             for axis in pair:
-                places[axis] = np.linspace(*self.mesh.nodes[axis][[0, -1]], _EDGE_SAMPLES)
+                low, high = self.mesh.nodes[axis][[0, -1]]
+                places[axis] = np.linspace(low, high, _EDGE_SAMPLES)
             found = read(*np.ix_(*places)) if callable(read) else read.on(places)
             across, is_air = [places[axis] for axis in pair], np.squeeze(found >= 0.5)
             if self.mesh.dim == 1:

@@ -17,7 +17,8 @@ import numpy as np
 from ...problem.boxes import Box, extent
 from .geometry import MARGIN, Feet, SurfaceGeometry
 
-# φ − d, in cells, is the cubic spline through these values. `experiments.surface_profile` fits them.
+# φ − d, in cells, is the cubic spline through these values.
+# `experiments.surface_profile` fits them.
 KNOTS = -0.6 + 5.6 * np.linspace(0, 1, 16) ** 1.3
 RIPPLES = (
     0.3904, 0.2292, 0.0936, 0.0038, -0.023, -0.0101, 0.0066, 0.008, -0.0011, -0.0053, -0.0004,
@@ -125,7 +126,7 @@ def _at_nodes(
     phi = nodal_profile(feet)
     divisor = phi * spreading(feet.depths, curvatures[:, 0])
     potential = np.divide(total, divisor, np.zeros(phi.shape), where=phi > 0)
-    # Only the far ripples are rightly negative. More comes from a corner, and might make waves grow.
+    # Only the far ripples are rightly negative. More, from a corner, might make waves grow.
     potential = np.maximum(potential, -0.25 / np.maximum(feet.depths, feet.cells) ** 2)
     mass = np.maximum(potential * feet.cells**2 / STIFFEST, 1)
     return potential, mass, phi / np.maximum(feet.depths, feet.cells / 4)

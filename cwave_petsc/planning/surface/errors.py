@@ -1,7 +1,7 @@
 """The relative errors that a free surface between the nodes leaves in a trace.
 
 θ = kh, for the cell's size h along the surface's normal. The constants are envelopes of what
-`experiments.surface_errors` measures against exact solutions.
+`experiments.surfaces` measures against exact solutions.
 """
 
 import numpy as np
@@ -18,14 +18,19 @@ def reflection_error(theta: np.ndarray) -> np.ndarray:
 def point_errors(feet: Feet, thetas: np.ndarray) -> np.ndarray:
     """Of sources or receivers with these feet, for θ as [point, frequency]."""
     bends = (np.abs(feet.bends).max(axis=1) * feet.cells)[:, None]
-    of_plane = 2.5e-3 * thetas**2.5 * (1 + (thetas / 1.5) ** 4)
+    of_plane = 3.3e-3 * thetas**2.5 * (1 + (thetas / 1.5) ** 4)
     nearness = np.exp(-feet.depths / feet.cells / 3)[:, None]
-    return nearness * (of_plane + 0.025 * bends * thetas**2 + 2 * bends**3)
+    return nearness * (of_plane + 0.025 * bends * thetas**2 + 3 * bends**3)
 
 
 def interpolation_error(theta: np.ndarray, dim: int) -> np.ndarray:
     """Of a point near the surface, for the θ of its cell's longest side."""
     return (theta / np.pi) ** (1.5 * RADII[dim])
+
+
+def field_error(theta: float) -> float:
+    """Of the field on the problem's mesh, whose sinc interpolation rounds the surface's kink."""
+    return 0.15 * theta
 
 
 def shape_errors(feet: Feet, thicknesses: np.ndarray, wavenumbers: np.ndarray) -> np.ndarray:

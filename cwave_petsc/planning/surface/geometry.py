@@ -99,7 +99,12 @@ class SurfaceGeometry:
 
     def is_air(self, *coordinates: np.ndarray) -> np.ndarray:
         parts = zip(self.axes, coordinates, self.a, self._limits, strict=True)
-        return self._air(*(_folded(axis, x * a_k).clip(*ends) for axis, x, a_k, ends in parts))
+        return self._air(*(np.clip(_folded(axis, x * a_k), low, high) for axis, x, a_k, (low, high) in parts))
+
+    def is_air_at(self, points: np.ndarray) -> np.ndarray:
+        """At points [..., axis]."""
+        found = self.is_air(*as_columns(points.reshape(-1, points.shape[-1])))
+        return found.reshape(points.shape[:-1])
 
     def cell_sizes(self, points: np.ndarray) -> np.ndarray:
         parts = zip(points.T, self.nodes, self.sizes, strict=True)
@@ -163,7 +168,7 @@ class SurfaceGeometry:
 
         sizes = self.cell_sizes(points)
         cells = np.linalg.norm(normals * sizes, axis=1)
-        signs = np.where(self.is_air(*as_columns(points)).ravel(), -1, 1)
+        signs = np.where(self.is_air_at(points), -1, 1)
         least = np.sqrt(np.maximum(apart**2 - np.sum(sizes**2, axis=1), 0))
         is_rough = (misfits > _ROUGH * cells) | (signs * depths < least - 2 * _ROUGH * cells)
         is_rough |= np.abs(depths) > apart + 2 * _ROUGH * cells

@@ -24,6 +24,7 @@ class FreeSurface:
     def __init__(self, problem: Problem, discretization: Discretization) -> None:
         air, wavenumber = air_of(problem), discretization.surface_wavenumber
         assert air is not None and wavenumber is not None
+        self.air = air
         self._geometry = SurfaceGeometry(air, discretization.axes, problem.a)
         self._stencils, self._wavenumber = discretization.weights, wavenumber
         self._kept: dict[bytes, NodeWeights] = {}

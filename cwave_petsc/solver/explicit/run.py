@@ -71,6 +71,10 @@ class ExplicitRun(RunState):
         self._shown: tuple[int, int] | None = None  # the step in `_field`, and that Vec's version
         boxes = propagator.subdomain.boxes
         self._resampling = Resampling(chosen.axes, chosen.window_shape, boxes, self.grid)
+        self._is_air = None
+        if surface:
+            nodes = [x[part] for x, part in zip(self.grid.mesh.nodes, self.grid.box, strict=True)]
+            self._is_air = analysis.comm.each(lambda: surface.air(*np.ix_(*nodes)))
         self._unmapped: dict[int, float] = {}  # the levels that the maps lack, and their durations
         if self._choices.makes_maps:
             self._plan_maps(map_interval(analysis))
@@ -85,9 +89,14 @@ class ExplicitRun(RunState):
         )
         self.maps = Maps(Part(grid.mesh.shape, grid.box, np.empty(0)))
 
+    def _resample(self, values: np.ndarray, out: np.ndarray) -> None:
+        self._resampling.read(values, out)
+        if self._is_air is not None:  # into which the sinc's ripples reach
+            out[self._is_air] = 0.0
+
     def _add_to_maps(self) -> None:
         wavefield, field = self.wavefield, np.empty(self.grid.shape)
-        self._resampling.read(wavefield.as_field(), field)
+        self._resample(wavefield.as_field(), field)
         assert self.maps is not None
         self.maps.add(field * wavefield.scale, self._unmapped.pop(wavefield.level))
 
@@ -180,9 +189,7 @@ class ExplicitRun(RunState):
             wavefield.restore(saved)
         if self.plan.problem.u1 is not None and first_level(step, self._top) == 0:
             weighted.values[:] += wavefield.odd_part(odd_weights(step))[1]
-        self._resampling.read(
-            wavefield.as_field(weighted.values), self.grid.nodal(writing(self._field))
-        )
+        self._resample(wavefield.as_field(weighted.values), self.grid.nodal(writing(self._field)))
         self._field.scale(wavefield.scale)
         self._shown = step, self._field.stateGet()
         return self._field

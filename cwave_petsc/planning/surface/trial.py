@@ -1,0 +1,207 @@
+"""A free surface on a trial mesh: the errors that it would leave, and what it asks of the PML."""
+
+import functools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...problem import checks
+from ...problem.problem import absorbing_sides, source_positions
+from ..accuracy.analysis import ProblemAnalysis
+from ..mesh.axis import Axis
+from ..signals.bands import Band
+from . import errors
+from .air import Air
+from .geometry import Feet, SurfaceGeometry
+from .points import NEAR_CELLS, RADII
+
+_MOST_SAMPLES, _MOST_POINTS = 8000, 400  # of the surface, and of sources or receivers
+_MOST_PATHS = 64  # from sources to receivers
+_DARKEST = 5e-3  # of a shadow, into which a pulse's longest waves still bend
+_ECHO = 4.0  # traces count in full from a jump of the inverse of this in ln(speed)
+_GENTLE = 0.7  # wavelengths of PML, whose echo would be as large as the surface's tilt
+_ZONE = 2.0  # the wavelengths of surface that make one reflection
+_THICK = 10  # cells of air, through which nothing leaks
+
+
+def slownesses_at(analysis: ProblemAnalysis, positions: np.ndarray) -> np.ndarray:
+    """Upper bounds, at positions [point, axis]."""
+    edges = analysis.speeds.edges
+    bins = (np.searchsorted(e[1:-1], x) for e, x in zip(edges, positions.T, strict=True))
+    return 1 / analysis.speeds.slowest[tuple(bins)]
+
+
+def _some(points: np.ndarray, most: int) -> np.ndarray:
+    return points[:: len(points) // most + 1]
+
+
+class Trial:
+    """The errors are relative ones of the traces, and add in squares.
+
+    Attributes:
+        across, along: By the waves' shortness, beside the cells' sizes across the surface and
+            beside their longest sides.
+        shape: By bends, corners and thin parts.
+        neighbours: By receivers whose weights overlap a source's.
+        parting: The refinement after which none would.
+        cause: In words, of the greater of `shape` and `neighbours`.
+    """
+
+    def __init__(
+        self, analysis: ProblemAnalysis, air: Air, band: Band, axes: Sequence[Axis],
+        known: np.ndarray,
+    ) -> None:  # fmt: skip
+        """`known` are points of the surface that the mesh must not miss, as [point, axis]."""
+        self._analysis, self._problem, self._band = analysis, analysis.problem, band
+        self._omega = math.sqrt(band.power @ band.omega**2)
+        self._geometry = geometry = SurfaceGeometry(air, axes, self._problem.a, bisections=18)
+        self._ends = np.array([x[[0, -1]] for x in self._problem.mesh.nodes]) / geometry.a[:, None]
+        low, high = self._ends.T + 1e-6 * np.outer([-1, 1], np.ptp(self._ends, axis=1))
+        is_inside = (geometry.crossings >= low) & (geometry.crossings <= high)
+        self._crossings = geometry.crossings[is_inside.all(axis=1)]
+        self.across = self.along = self.shape = self.neighbours = 0.0
+        self.parting, self.cause = 1.0, ""
+        points = known / geometry.a
+        is_missed = geometry.distances(points) > 2 * geometry.cell_sizes(points).max(axis=1)
+        if is_missed.any():
+            place = checks.format_point(known[is_missed.argmax()])
+            self.shape, self.cause = 1.0, f"The mesh misses a small part of the mask near {place}."
+        elif len(self._crossings):
+            bounces = self._bounces()
+            self._judge_waves(bounces)
+            self._judge_shape(bounces)
+            self._judge_neighbours()
+
+    @property
+    def waves(self) -> float:
+        return math.hypot(self.across, self.along)
+
+    @functools.cached_property
+    def _feet(self) -> Feet:
+        return self._geometry.feet(_some(self._crossings, _MOST_SAMPLES))
+
+    @functools.cached_property
+    def _sizes(self) -> np.ndarray:
+        return self._geometry.cell_sizes(self._feet.points)
+
+    @functools.cached_property
+    def _slownesses(self) -> np.ndarray:
+        return slownesses_at(self._analysis, self._feet.points * self._geometry.a)
+
+    def _bounces(self) -> float:
+        """How often a wave meets the surface before it leaves or the run ends, by Sabine's law."""
+        lines = np.sum(np.abs(self._feet.normals) * self._sizes, axis=1) / self._sizes.prod(axis=1)
+        area, lengths = len(self._crossings) * np.mean(1 / lines), np.ptp(self._ends, axis=1)
+        is_ground = ~self._geometry.is_air(*np.ix_(*np.linspace(*self._ends.T, 48).T))
+        exits = sum(
+            is_ground.take(-end, k).mean() * lengths.prod() / lengths[k]
+            for k, end in absorbing_sides(self._problem)
+        )
+        volume = max(is_ground.mean(), 1e-3) * lengths.prod()
+        free_path = (2, math.pi, 4)[lengths.size - 1] * volume / area
+        in_time = self._analysis.duration / self._slownesses.mean() / free_path
+        return float(max(min(in_time, area / exits if exits else math.inf), 1))
+
+    def _judge_waves(self, bounces: float) -> None:
+        geometry, omega = self._geometry, self._band.omega
+        thetas = np.quantile(self._feet.cells * self._slownesses, 0.98) * omega
+        squares = np.array([bounces * errors.reflection_error(thetas), 0 * omega]) ** 2
+        for positions in (source_positions(self._problem), self._problem.receivers):
+            if len(positions := _some(positions, _MOST_POINTS)):
+                wavenumbers = np.outer(slownesses_at(self._analysis, positions), omega)
+                feet = geometry.feet(points := positions / geometry.a)
+                longest = geometry.cell_sizes(points).max(axis=1, keepdims=True)
+                across = errors.point_errors(feet, feet.cells[:, None] * wavenumbers)
+                along = errors.interpolation_error(longest * wavenumbers, points.shape[1])
+                is_near = feet.depths < NEAR_CELLS * feet.cells
+                squares += np.mean(np.square([across, along]) * is_near[:, None], axis=1)
+        self.across, self.along = np.sqrt(np.minimum(squares, 1) @ self._band.power)
+
+    def _judge_shape(self, bounces: float) -> None:
+        """By the root mean square over the worst zone of the surface."""
+        feet, wavenumbers = self._feet, self._omega * self._slownesses
+        steps = np.arange(1, 2 * _THICK + 1)[:, None] / 2
+        is_air = self._geometry.is_air_at(
+            feet.points - (steps * feet.cells)[:, :, None] * feet.normals
+        )
+        thicknesses = np.where(is_air.all(axis=0), np.inf, is_air.argmin(axis=0) / 2)
+        squares = errors.shape_errors(feet, thicknesses, wavenumbers) ** 2
+        places = (feet.points - feet.points.min(axis=0)) * wavenumbers.max() / (2 * np.pi * _ZONE)
+        numbers = places.astype(int).T
+        zones = np.unique(np.ravel_multi_index(numbers, numbers.max(axis=1) + 1), False, True)[1]
+        counts = np.bincount(zones)
+        means = np.bincount(zones, squares) / np.maximum(counts, counts.max() / 2)
+        worst = feet.points[np.argmax(squares * (zones == means.argmax()))] * self._geometry.a
+        self.shape = math.sqrt(bounces * means.max())
+        self.cause = (
+            f"Near {checks.format_point(worst.round(6))}, the free surface has a corner, a tight "
+            "bend or a thin part, which the mesh cannot follow. Smooth it, or ask for less."
+        )
+
+    def _judge_neighbours(self) -> None:
+        """By the root mean square over the receivers, for the source at which that is greatest."""
+        geometry, receivers, dim = self._geometry, self._problem.receivers, self._problem.mesh.dim
+        if not (self._problem.sources and len(receivers)):
+            return
+        sources = np.unique(source_positions(self._problem), axis=0)
+        sizes = geometry.cell_sizes(points := np.vstack([sources, receivers]) / geometry.a)
+        own, theirs = np.split(geometry.distances(points) / sizes.min(axis=1), [len(sources)])
+        for source, size, depth in zip(sources, sizes * geometry.a, own, strict=False):
+            apart = np.linalg.norm((receivers - source) / size, axis=1)
+            is_met = (np.minimum(depth, theirs) < NEAR_CELLS + 1) & ((apart > 1e-6) | (dim == 1))
+            found = errors.neighbour_errors(apart, depth, theirs, dim) * is_met
+            if (error := math.sqrt(np.mean(found**2))) <= self.neighbours:
+                continue
+            nearest, clear = np.argmin(np.where(is_met, apart, np.inf)), 2 * RADII[dim]
+            self.neighbours, self.parting = error, clear / max(apart[nearest], 1e-6)
+            if error > self.shape:
+                self.cause = (
+                    f"The receiver at {checks.format_point(receivers[nearest])} lies beside a free "
+                    f"surface and {apart[nearest]:.1f} cells from a source, where the mesh cannot "
+                    f"carry the near field. Leave out traces within {clear * size.max():.2g} of a "
+                    "source, as only those are spoilt."
+                )
+
+    def needs(self) -> np.ndarray:
+        """Each axis's share of a refinement. One along the surface adds little to a cell's size
+        across it, and may stay coarser."""
+        if self.across <= max(self.along, self.shape, self.neighbours):
+            return np.ones(len(self._ends))
+        shares = np.quantile(np.abs(self._feet.normals) * self._sizes, 0.98, axis=0)
+        return (shares / shares.max()) ** 0.15
+
+    def least_pml(self) -> np.ndarray:
+        """As lengths, [axis, end]. A PML bends a surface that enters it at a tilt, and that bend's
+        echo falls as the fifth power of its thickness in wavelengths."""
+        if not len(self._crossings):
+            return np.zeros(self._ends.shape)
+        is_met = np.abs(self._feet.points[:, :, None] - self._ends) < 2 * self._sizes[:, :, None]
+        wavelengths = 2 * np.pi / (self._omega * self._slownesses[:, None]) * self._geometry.a
+        tilts = np.abs(self._feet.normals) / self._analysis.accuracy
+        return np.max((_GENTLE * wavelengths * tilts**0.2)[:, :, None] * is_met, axis=0)
+
+    def dimming(self) -> float:
+        """The traces' size beside what a PML would send back: ghosts cancel a wave that grazes the
+        surface, and a body casts a shadow."""
+        problem, geometry, speeds = self._problem, self._geometry, self._analysis.speeds
+        if not (problem.sources and len(problem.receivers) and len(self._crossings)):
+            return 1.0
+        sources = _some(source_positions(problem), _MOST_PATHS // 8)
+        points = np.vstack([sources, _some(problem.receivers, _MOST_PATHS // len(sources))])
+        k, count = self._omega * slownesses_at(self._analysis, points).max(), len(sources)
+        points = points / geometry.a
+        ghosts = 2 * k * geometry.distances(points) + 0.1
+        ways = points[count:] - points[:count, None]
+        lengths = np.linalg.norm(ways, axis=2) + 1 / k
+        grazing = np.outer(*np.split(ghosts, [count])) / (2 * k * lengths)
+        steep = np.outer(*np.split(np.minimum(ghosts, 1), [count]))
+        rays = points[:count, None] + np.multiply.outer(np.linspace(0, 1, 24), ways)
+        is_air, heights = geometry.is_air_at(rays), np.zeros(rays.shape[:-1])
+        heights[is_air] = geometry.distances(rays[is_air])
+        # A creeping wave's decay over an arc of this height and chord.
+        decay = np.cbrt(32 * k * heights.max(axis=0) ** 2 / (lengths * is_air.mean(axis=0) + 1 / k))
+        shares = np.minimum(grazing / steep, 1) * np.maximum(np.exp(-decay), _DARKEST)
+        # The medium's own reflections make the traces strong again.
+        jump = np.median(np.ptp(np.log(speeds.fastest / speeds.slowest), axis=-1))
+        return float(np.clip(np.mean(shares**-2, axis=1).max() ** -0.5, min(_ECHO * jump, 1), 1))
