@@ -16,7 +16,6 @@ from ..planning.accuracy.analysis import ProblemAnalysis
 from ..planning.medium.attenuation import Relaxation
 from ..planning.medium.discrete import DiscreteMedium, PointSamples
 from ..planning.mesh.axis import Axis
-from ..planning.surface.barrier import Barrier
 from ..planning.surface.surface import FreeSurface
 from ..problem.sides import volume_shares
 from ..runtime import MPI
@@ -49,7 +48,6 @@ class ExplicitOperator:
         self.factors = subdomain.nodal(factors)
         self.factors[...] = self._slowest**-2 / medium.rho
         self.surface: FreeSurface | None = None
-        self.barrier: Barrier | None = None
         if analysis.problem.mask is not None:
             self._add_air(analysis, medium.softness)
         for k, axis in enumerate(self._axes):
@@ -82,7 +80,7 @@ class ExplicitOperator:
             self.factors[each(PointSamples.on_axes(problem, self._axes, box).masked)] = 0.0
             return
         self.surface = surface = each(lambda: FreeSurface(problem, self.subdomain.discretization))
-        self.barrier = barrier = each(lambda: surface.barrier(box, softness))
+        barrier = each(lambda: surface.barrier(box, softness))
         self.factors[barrier.held] = 0.0
         self.factors[barrier.nodes] /= barrier.mass
         self.medium_terms.add_potential(barrier.nodes, -barrier.potential / self.laplacian.unit)

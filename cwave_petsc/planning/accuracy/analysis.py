@@ -147,6 +147,8 @@ def _tilt(problem: Problem, wavelength: float) -> float:
         elif len(points) and walls:
             depth = min(np.abs(points[:, k] - place).min() for k, place in walls) / wavelength
             ghosts += 1.0 if depth < 1 / 8 else 0.5 * (depth < 2 and dim > 1)
+        elif dim > 1 and has_air_within(problem, points, 2 * wavelength):
+            ghosts += 0.5
     return (dim - 3) / 2 + ghosts
 
 

@@ -14,7 +14,7 @@ from ...problem.medium import FieldSampler
 from ...problem.mesh import Mesh
 from ...problem.problem import Problem, source_positions
 from ..communicator import Communicator
-from ..surface.air import Air, air_of, as_columns
+from ..surface.air import Air, air_of, as_columns, at_points
 
 _NODES_AT_ONCE = 2**20
 
@@ -72,9 +72,7 @@ def without_masked_values(problem: Problem, comm: Communicator) -> Problem:
     def is_masked(points: np.ndarray) -> np.ndarray:
         if isinstance(problem.mask, Air):
             return problem.mask.at(points)
-        batches = np.split(points, range(16, len(points), 16))
-        held = [mask.on(list(some.T))[(np.arange(len(some)),) * mesh.dim] for some in batches]
-        return np.concatenate(held) > 1 - 1e-6
+        return at_points(mask.on, points) > 1 - 1e-6
 
     comm.each(functools.partial(require_in_ground, problem, is_masked))
     changes = {}

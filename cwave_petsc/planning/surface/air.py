@@ -8,13 +8,15 @@ import numpy as np
 from ...problem import fields
 from ...problem.boxes import whole
 from ...problem.mesh import Mesh
-from ...problem.problem import Problem
+from ...problem.problem import Problem, absorbing_sides
+from ...problem.sides import FIXED
 from ...problem.topography import Topography
 
 _SMOOTHING = 1.5  # the standard deviation of the Gaussian that smooths a mask array, in cells
 _FARTHEST = 2  # nodes, by which that may move the edge
 
 Region = Callable[..., np.ndarray]
+Reader = Callable[[Sequence[np.ndarray]], np.ndarray]  # of a field on a tensor grid
 
 
 class _SmoothedArray:
@@ -79,6 +81,10 @@ class Air:
         self.topography = (
             None if problem.topography is None else Topography(problem.topography, mesh)
         )
+        self._top = -np.inf  # of a box whose free top the ground reaches, and which then cuts it off
+        if self.topography and problem.ends[-1][0] == FIXED and (mesh.dim - 1, 0) not in absorbing_sides(problem):
+            top = mesh.nodes[-1][0]
+            self._top = top if (self.topography(*np.ix_(*mesh.nodes[:-1])) < top).any() else -np.inf
         self._mask: _Function | _SmoothedArray | None = None
         own = getattr(mask, "mesh", None)  # which a model file has
         if callable(mask) and not isinstance(own, Mesh):
@@ -92,7 +98,7 @@ class Air:
     def __call__(self, *coordinates: np.ndarray) -> np.ndarray:
         found = np.zeros(np.broadcast_shapes(*(x.shape for x in coordinates)), bool)
         if self.topography:
-            found |= coordinates[-1] <= self.topography(*coordinates[:-1])
+            found |= coordinates[-1] <= np.maximum(self.topography(*coordinates[:-1]), self._top)
         if self._mask:
             found |= self._mask(*coordinates)
         return found
@@ -105,6 +111,13 @@ class Air:
 def as_columns(points: np.ndarray) -> Sequence[np.ndarray]:
     """Scattered points as a field's arguments, with as many dimensions as a tensor grid's."""
     return [x.reshape(-1, *[1] * (points.shape[1] - 1)) for x in points.T]
+
+
+def at_points(read: Reader, points: np.ndarray) -> np.ndarray:
+    """A field at scattered points [point, axis], from the diagonals of small tensor grids."""
+    batches = (points[start : start + 16] for start in range(0, len(points), 16))
+    found = [read(list(some.T))[(np.arange(len(some)),) * points.shape[1]] for some in batches]
+    return np.concatenate([[], *found])
 
 
 def air_of(problem: Problem) -> Air | None:

@@ -61,13 +61,22 @@ def nodal_profile(feet: Feet) -> np.ndarray:
 
 
 class Barrier(NamedTuple):
-    """On a box of nodes. The last three are given at the `nodes` near the surface."""
+    """On a box of nodes. The last two are given at the `nodes` near the surface."""
 
     held: np.ndarray  # True where the field is held at zero
     nodes: tuple[np.ndarray, ...]
     potential: np.ndarray  # V
     mass: np.ndarray  # the factor on ρ
-    shares: np.ndarray  # φ/d, by which a field that vanishes on the surface is held at the nodes
+
+
+def nodes_near(geometry: SurfaceGeometry, box: Box) -> tuple[np.ndarray, np.ndarray]:
+    """Which of a box's nodes lie in the air, and those that the barrier may reach, [node, axis]."""
+    from scipy.ndimage import maximum_filter
+
+    wide = [x[p.start : p.stop + 2 * MARGIN] for x, p in zip(geometry.nodes, box, strict=True)]
+    own, is_air = tuple(slice(MARGIN, MARGIN + n) for n in extent(box)), geometry.is_air(*np.ix_(*wide))
+    is_near = maximum_filter(is_air, 2 * REACH + 1) & maximum_filter(~is_air, 3)
+    return is_air[own].copy(), np.argwhere(is_near[own])
 
 
 def make_barrier(
@@ -77,24 +86,14 @@ def make_barrier(
     softness: np.ndarray | None,
 ) -> Barrier:
     """`weights` are each axis's stencil, and the last one's is divided by the `softness`."""
-    from scipy.ndimage import maximum_filter
-
-    wide = [
-        x[part.start : part.stop + 2 * MARGIN] for x, part in zip(geometry.nodes, box, strict=True)
-    ]
-    own, is_air = (
-        tuple(slice(MARGIN, MARGIN + n) for n in extent(box)),
-        geometry.is_air(*np.ix_(*wide)),
-    )
-    is_near = maximum_filter(is_air, 2 * REACH + 1) & maximum_filter(~is_air, 3)
-    held, numbers = is_air[own].copy(), np.argwhere(is_near[own])
+    held, numbers = nodes_near(geometry, box)
     found, starts = np.zeros((3, len(numbers))), np.array([part.start for part in box])
     for start in range(0, len(numbers), _NODES_AT_ONCE):
         some = slice(start, start + _NODES_AT_ONCE)
         found[:, some] = _at_nodes(geometry, numbers[some] + starts, weights, softness)
     nodes = tuple(numbers.T)
     held[nodes] = found[2] == 0
-    return Barrier(held, nodes, *found)
+    return Barrier(held, nodes, *found[:2])
 
 
 def _at_nodes(
@@ -129,4 +128,4 @@ def _at_nodes(
     # Only the far ripples are rightly negative. More, from a corner, might make waves grow.
     potential = np.maximum(potential, -0.25 / np.maximum(feet.depths, feet.cells) ** 2)
     mass = np.maximum(potential * feet.cells**2 / STIFFEST, 1)
-    return potential, mass, phi / np.maximum(feet.depths, feet.cells / 4)
+    return potential, mass, phi

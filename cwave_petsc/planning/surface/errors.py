@@ -10,6 +10,14 @@ from .geometry import Feet
 from .points import RADII
 
 
+def _bends(feet: Feet) -> np.ndarray:
+    return np.abs(feet.bends).max(axis=1) * feet.cells
+
+
+def _nearness(feet: Feet) -> np.ndarray:
+    return np.exp(-feet.depths / feet.cells / 3)
+
+
 def reflection_error(theta: np.ndarray) -> np.ndarray:
     """Of one reflection by a plane."""
     return 1.5e-3 * theta**3 * (1 + (theta / 1.5) ** 6)
@@ -17,10 +25,13 @@ def reflection_error(theta: np.ndarray) -> np.ndarray:
 
 def point_errors(feet: Feet, thetas: np.ndarray) -> np.ndarray:
     """Of sources or receivers with these feet, for θ as [point, frequency]."""
-    bends = (np.abs(feet.bends).max(axis=1) * feet.cells)[:, None]
     of_plane = 3.3e-3 * thetas**2.5 * (1 + (thetas / 1.5) ** 4)
-    nearness = np.exp(-feet.depths / feet.cells / 3)[:, None]
-    return nearness * (of_plane + 0.025 * bends * thetas**2 + 3 * bends**3)
+    return _nearness(feet)[:, None] * (of_plane + 0.025 * _bends(feet)[:, None] * thetas**2)
+
+
+def point_shape_errors(feet: Feet, misfits: np.ndarray) -> np.ndarray:
+    """What a tight bend or a corner adds to that. `misfits` are the greatest around each foot."""
+    return 3 * _nearness(feet) * _bends(feet) ** 3 + misfits / feet.cells
 
 
 def interpolation_error(theta: np.ndarray, dim: int) -> np.ndarray:
@@ -33,15 +44,20 @@ def field_error(theta: float) -> float:
     return 0.15 * theta
 
 
-def shape_errors(feet: Feet, thicknesses: np.ndarray, wavenumbers: np.ndarray) -> np.ndarray:
-    """What curvature, corners and thin air add at some points of the surface. The `thicknesses`
-    of the air are in cells."""
-    thetas, bends = wavenumbers * feet.cells, np.abs(feet.bends).max(axis=1) * feet.cells
-    shifts = 2 * feet.misfits / feet.cells + 0.1 * bends**2 + 0.5 * np.exp(-0.9 * thicknesses)
-    return np.maximum(thetas, bends) * shifts
+def shape_errors(
+    feet: Feet, thicknesses: np.ndarray, openness: np.ndarray, wavenumbers: np.ndarray
+) -> np.ndarray:
+    """What curvature, corners and thin air add at some points of the surface.
+
+    The air's `thicknesses` are in cells. `openness` is the ground's share of a ball around each
+    point: little field reaches into a corner where it is under a half.
+    """
+    thetas, bends = wavenumbers * feet.cells, _bends(feet)
+    shifts = 2 * feet.misfits / (feet.cells + 10 * feet.misfits) + 0.1 * bends**2 + 0.5 * np.exp(-0.9 * thicknesses)
+    return np.maximum(thetas, bends) * shifts * np.minimum(2 * openness, 1) ** 6
 
 
 def neighbour_errors(apart: np.ndarray, depth: float, depths: np.ndarray, dim: int) -> np.ndarray:
     """Of receivers whose weights overlap a source's, which is at the `depth`. All are in cells."""
     size = 0.8 / ((1 + depth) * (1 + depths)) ** 1.2 + 0.1 / (1 + apart)
-    return size * np.exp(-((1.1 * apart / RADII[dim]) ** 2.7))
+    return size * np.exp(-((apart / RADII[dim]) ** 2) - (0.55 * apart / RADII[dim]) ** 12)

@@ -142,6 +142,12 @@ class SurfaceGeometry:
         self._is_fitted[missing] = True
         return _Patches(*(values[numbers] for values in self._patches))
 
+    def greatest_misfits(self, points: np.ndarray, cells: float) -> np.ndarray:
+        """Of the patches nearest to the points, and to those that many cells beside them."""
+        steps = cells * np.kron(np.eye(points.shape[1]), [[-1], [0], [1]])[:, None]
+        numbers = self._tree.query(points + steps * self.cell_sizes(points))[1]
+        return self._patches_at(numbers).misfits.max(axis=0)
+
     def node_feet(self, nodes: np.ndarray) -> Feet:
         """Of nodes [node, axis], which may repeat, and may lie in the margin."""
         shape = [x.size for x in self.nodes]

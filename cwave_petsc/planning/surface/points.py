@@ -25,9 +25,9 @@ _WIDTH = 0.6  # of the spectrum along each axis, over the traces' root mean squa
 _TOP = 4.2  # the greatest wavenumber, in those widths
 _UNEVEN = 0.02  # the size of the part of v that is not even, over (kd)³
 _DOUBT = 0.1  # the share of the ripple that may be wrong
-_LEAST_ERROR = 5e-4  # of any node's v, over (kh)²
+_NOISE = 4e-3  # of any node's value, over kh·h·v. It keeps the weights small.
 _RIPPLE_CELLS = 5.0  # the depth under which the ripple is negligible
-_LEAST_PROFILE = 0.02  # cells; nodes with less are not read
+_LEAST_PROFILE = 0.15  # cells; nodes with less are not read
 
 
 class NodeWeights(NamedTuple):
@@ -147,7 +147,7 @@ class _Ball(NamedTuple):
         data = np.cos(np.outer(feet.depths, waves.across)).take(first, 1) * tangential
         data, cells = data.view(float), feet.depths / feet.cells
         errors = feet.misfits / feet.cells / np.maximum(cells, 0.3) ** 2
-        errors += 1e-6 + _LEAST_ERROR * (width * own.cells) ** 2
+        errors += _NOISE * (width * own.cells) * own.cells / self.phi
         if (shallow := np.flatnonzero(cells < _RIPPLE_CELLS)).size:
             ripples = self._ripples(shallow, stencil, waves, tangential[shallow])
             data[shallow] += ripples

@@ -32,6 +32,13 @@ def slownesses_at(analysis: ProblemAnalysis, positions: np.ndarray) -> np.ndarra
     return 1 / analysis.speeds.slowest[tuple(bins)]
 
 
+def _directions(dim: int) -> np.ndarray:
+    """Unit vectors in opposite pairs, none of which lies along an axis or a diagonal."""
+    half = np.sin(np.outer(np.arange(1, 4 ** (dim - 1) + 3), (1.0, 2.4, 4.1)[:dim]) + 0.5)
+    half /= np.linalg.norm(half, axis=1, keepdims=True)
+    return np.vstack([half, -half])
+
+
 def _some(points: np.ndarray, most: int) -> np.ndarray:
     return points[:: len(points) // most + 1]
 
@@ -116,6 +123,9 @@ class Trial:
                 along = errors.interpolation_error(longest * wavenumbers, points.shape[1])
                 is_near = feet.depths < NEAR_CELLS * feet.cells
                 squares += np.mean(np.square([across, along]) * is_near[:, None], axis=1)
+                misfits = geometry.greatest_misfits(feet.points, RADII[points.shape[1]] / 2)
+                found = errors.point_shape_errors(feet, misfits) * is_near
+                self._add_shape(math.sqrt(np.mean(found**2)), positions[found.argmax()])
         self.across, self.along = np.sqrt(np.minimum(squares, 1) @ self._band.power)
 
     def _judge_shape(self, bounces: float) -> None:
@@ -126,16 +136,21 @@ class Trial:
             feet.points - (steps * feet.cells)[:, :, None] * feet.normals
         )
         thicknesses = np.where(is_air.all(axis=0), np.inf, is_air.argmin(axis=0) / 2)
-        squares = errors.shape_errors(feet, thicknesses, wavenumbers) ** 2
+        directions = _directions(feet.points.shape[1])[:, None]
+        openness = 1 - self._geometry.is_air_at(feet.points + _THICK * self._sizes * directions)
+        squares = errors.shape_errors(feet, thicknesses, openness.mean(axis=0), wavenumbers) ** 2
         places = (feet.points - feet.points.min(axis=0)) * wavenumbers.max() / (2 * np.pi * _ZONE)
         numbers = places.astype(int).T
         zones = np.unique(np.ravel_multi_index(numbers, numbers.max(axis=1) + 1), False, True)[1]
         counts = np.bincount(zones)
         means = np.bincount(zones, squares) / np.maximum(counts, counts.max() / 2)
         worst = feet.points[np.argmax(squares * (zones == means.argmax()))] * self._geometry.a
-        self.shape = math.sqrt(bounces * means.max())
-        self.cause = (
-            f"Near {checks.format_point(worst.round(6))}, the free surface has a corner, a tight "
+        self._add_shape(math.sqrt(bounces * means.max()), worst)
+
+    def _add_shape(self, error: float, place: np.ndarray) -> None:
+        is_worst, self.shape = error >= self.shape, math.hypot(self.shape, error)
+        self.cause = self.cause if not is_worst else (
+            f"Near {checks.format_point(place.round(6))}, the free surface has a corner, a tight "
             "bend or a thin part, which the mesh cannot follow. Smooth it, or ask for less."
         )
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 
 import numpy as np
@@ -60,10 +61,10 @@ class RunWavefield(Wavefield):
             if all(extent(own)):
                 places = [axis.position(some) for axis, some in zip(axes, xi, strict=True)]
                 found = initial_values(self.problem, name, places)
+                if surface := self.operator.surface:
+                    found = surface.as_held(found, own, functools.partial(initial_values, self.problem, name))
                 values[relative(own, box)] = found / np.sqrt(axes[-1].size(xi[-1]))
         values *= self.operator.factors > 0
-        if barrier := self.operator.barrier:
-            values[barrier.nodes] *= barrier.shares
         return values if unscale is None else values / unscale
 
     def take_initial_data(self, sign: int = 1) -> None:
