@@ -23,10 +23,14 @@ CASES = {
     "a hillside of 20° in 3D, likewise": lambda: hillside(
         (0.3, -0.2), 0.05, _SHALLOW, 5, np.linspace(2, 3.5, 6)
     ),
-    "a soft disc of radius 1.5, points 1.5 from it": lambda: soft_ball(2, 1.5, 1.5, np.full(6, 1.5)),
+    "a soft disc of radius 1.5, points 1.5 from it": lambda: soft_ball(
+        2, 1.5, 1.5, np.full(6, 1.5)
+    ),
     "the same, receivers 0.02 to 0.27 from it": lambda: soft_ball(2, 1.5, 1.5, _SHALLOW),
     "a soft disc of radius 0.3, likewise": lambda: soft_ball(2, 0.3, 1.5, _SHALLOW),
-    "a soft sphere of radius 0.8, points 0.8 from it": lambda: soft_ball(3, 0.8, 0.8, np.full(4, 0.8)),
+    "a soft sphere of radius 0.8, points 0.8 from it": lambda: soft_ball(
+        3, 0.8, 0.8, np.full(4, 0.8)
+    ),
     "the same, receivers 0.02 to 0.27 from it ": lambda: soft_ball(3, 0.8, 0.8, _SHALLOW),
 }
 

@@ -2,7 +2,7 @@ import argparse
 import functools
 from pathlib import Path
 
-from . import explicit_path, media, one_core, processes
+from . import explicit_path, hillside, media, one_core, processes
 from .contenders import CONTENDERS as RIVALS
 from .problems import TASKS
 from .race import race
@@ -25,6 +25,7 @@ PARTS = {
 WITH_DATA = {
     "explicit": explicit_path.explicit_path,
     "media": media.media,
+    "hillside": hillside.hillside,
     "groups": costs.survey_ranks,
     "inversion": inversion.inversion,
 }

@@ -81,8 +81,14 @@ class Air:
         self.topography = (
             None if problem.topography is None else Topography(problem.topography, mesh)
         )
-        self._top = -np.inf  # of a box whose free top the ground reaches, and which then cuts it off
-        if self.topography and problem.ends[-1][0] == FIXED and (mesh.dim - 1, 0) not in absorbing_sides(problem):
+        self._top = (
+            -np.inf
+        )  # of a box whose free top the ground reaches, and which then cuts it off
+        if (
+            self.topography
+            and problem.ends[-1][0] == FIXED
+            and (mesh.dim - 1, 0) not in absorbing_sides(problem)
+        ):
             top = mesh.nodes[-1][0]
             self._top = top if (self.topography(*np.ix_(*mesh.nodes[:-1])) < top).any() else -np.inf
         self._mask: _Function | _SmoothedArray | None = None

@@ -74,7 +74,10 @@ def nodes_near(geometry: SurfaceGeometry, box: Box) -> tuple[np.ndarray, np.ndar
     from scipy.ndimage import maximum_filter
 
     wide = [x[p.start : p.stop + 2 * MARGIN] for x, p in zip(geometry.nodes, box, strict=True)]
-    own, is_air = tuple(slice(MARGIN, MARGIN + n) for n in extent(box)), geometry.is_air(*np.ix_(*wide))
+    own, is_air = (
+        tuple(slice(MARGIN, MARGIN + n) for n in extent(box)),
+        geometry.is_air(*np.ix_(*wide)),
+    )
     is_near = maximum_filter(is_air, 2 * REACH + 1) & maximum_filter(~is_air, 3)
     return is_air[own].copy(), np.argwhere(is_near[own])
 

@@ -26,7 +26,7 @@ def reflection_error(theta: np.ndarray) -> np.ndarray:
 def point_errors(feet: Feet, thetas: np.ndarray) -> np.ndarray:
     """Of sources or receivers with these feet, for θ as [point, frequency]."""
     of_plane = 3.3e-3 * thetas**2.5 * (1 + (thetas / 1.5) ** 4)
-    return _nearness(feet)[:, None] * (of_plane + 0.025 * _bends(feet)[:, None] * thetas**2)
+    return _nearness(feet)[:, None] * (of_plane + 0.06 * _bends(feet)[:, None] * thetas)
 
 
 def point_shape_errors(feet: Feet, misfits: np.ndarray) -> np.ndarray:
@@ -37,6 +37,11 @@ def point_shape_errors(feet: Feet, misfits: np.ndarray) -> np.ndarray:
 def interpolation_error(theta: np.ndarray, dim: int) -> np.ndarray:
     """Of a point near the surface, for the θ of its cell's longest side."""
     return (theta / np.pi) ** (1.5 * RADII[dim])
+
+
+def start_error(theta: np.ndarray) -> np.ndarray:
+    """Of initial data that reach the surface, and lack the mesh's ripple there."""
+    return 0.02 * theta**2
 
 
 def field_error(theta: float) -> float:
@@ -53,7 +58,11 @@ def shape_errors(
     point: little field reaches into a corner where it is under a half.
     """
     thetas, bends = wavenumbers * feet.cells, _bends(feet)
-    shifts = 2 * feet.misfits / (feet.cells + 10 * feet.misfits) + 0.1 * bends**2 + 0.5 * np.exp(-0.9 * thicknesses)
+    shifts = (
+        2 * feet.misfits / (feet.cells + 10 * feet.misfits)
+        + 0.1 * bends**2
+        + 0.5 * np.exp(-0.9 * thicknesses)
+    )
     return np.maximum(thetas, bends) * shifts * np.minimum(2 * openness, 1) ** 6
 
 

@@ -99,7 +99,9 @@ class SurfaceGeometry:
 
     def is_air(self, *coordinates: np.ndarray) -> np.ndarray:
         parts = zip(self.axes, coordinates, self.a, self._limits, strict=True)
-        return self._air(*(np.clip(_folded(axis, x * a_k), low, high) for axis, x, a_k, (low, high) in parts))
+        return self._air(
+            *(np.clip(_folded(axis, x * a_k), low, high) for axis, x, a_k, (low, high) in parts)
+        )
 
     def is_air_at(self, points: np.ndarray) -> np.ndarray:
         """At points [..., axis]."""

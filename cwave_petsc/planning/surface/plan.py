@@ -8,14 +8,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...errors import warn
-from ...problem.problem import Problem, absorbing_sides
+from ...problem.problem import absorbing_sides
 from ...problem.sides import PERIODIC
 from ..accuracy.analysis import ProblemAnalysis
 from ..medium.masks import warn_of_staircase
 from ..mesh.axis import Axis, Stretch
-from ..signals.bands import initial_values
 from . import errors
-from .air import Air, at_points, smooth_air_of
+from .air import smooth_air_of
 from .crossings import find_crossings
 from .trial import Trial, slownesses_at
 
@@ -23,7 +22,7 @@ _SHARE = 0.7  # of the accuracy; the surface's errors and the others add in squa
 # For its shape and its points, a mesh is refined by at most this factor, or up to this many nodes.
 _MOST_REFINEMENT, _FEW_NODES = {1: 16.0, 2: 2.0, 3: 1.3}, {1: 2e4, 2: 4e5, 3: 6e6}
 _IDLE_CELLS = (2, 4, 6, 9, 13, 19, 28, 42)  # that are tried past a side in the air
-_LEAST_CELLS, _MOST_SAMPLES = 16, 4000
+_LEAST_CELLS = 16
 
 
 class SurfacePlan:
@@ -76,7 +75,11 @@ class SurfacePlan:
         if (left := math.hypot(trial.waves, trial.shape, trial.neighbours)) > analysis.accuracy:
             warn(f"{trial.cause} The traces may be off by about {left:.1g}.")
         self._warn_of_field(spacings)
-        self._warn_of_initial_data()
+        if (share := analysis.comm.each(trial.initial_share)) > analysis.accuracy:
+            warn(
+                f"The initial data are {share:.1g} of their peak on the free surface, where the "
+                "field is zero. No mesh resolves that jump, so the accuracy does not hold. Taper them."
+            )
         return spacings
 
     def _warn_of_field(self, spacings: np.ndarray) -> None:
@@ -88,18 +91,6 @@ class SurfacePlan:
                 f"Within two cells of the free surface, the field may be off by {error:.1g} of its "
                 "size. Receivers hold the accuracy there: put them where you need it."
             )
-
-    def _warn_of_initial_data(self) -> None:
-        analysis, problem = self._analysis, self._analysis.problem
-        for name in ("u0", "u1"):
-            if getattr(problem, name) is None or not len(self._known) or self._air is None:
-                continue
-            share = analysis.comm.each(functools.partial(_share_on_surface, problem, name, self._air))
-            if share > analysis.accuracy:
-                warn(
-                    f"{name} is {share:.1g} of its peak on the free surface, where the field is "
-                    "zero. No mesh resolves that jump, so the accuracy does not hold. Taper it."
-                )
 
     def _axes(self, spacings: np.ndarray, stretches: Sequence[Stretch]) -> list[Axis]:
         problem, axes = self._analysis.problem, list[Axis]()
@@ -141,11 +132,3 @@ class SurfacePlan:
                 if needed or not cells[end]:
                     cells[end], totals[end] = needed or _IDLE_CELLS[0], 0.0
         return dataclasses.replace(axis, pml_cells=(cells[0], cells[1])), tuple(totals)
-
-
-def _share_on_surface(problem: Problem, name: str, air: Air) -> float:
-    """The initial field's greatest size on the surface, over that at the nodes."""
-    read, nodes = functools.partial(initial_values, problem, name), problem.mesh.nodes
-    points = find_crossings(air, nodes, 26).points
-    found = np.abs(at_points(read, points[:: len(points) // _MOST_SAMPLES + 1])).max()
-    return float(found / max(np.abs(read(nodes)).max(), found, 1e-300))

@@ -8,6 +8,7 @@ their relative error stays small as d → 0.
 
 import functools
 import itertools
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -137,6 +138,7 @@ class _Ball(NamedTuple):
     def weights(self, stencil: _Stencil, width: float) -> np.ndarray:
         """Those that give v at the point, for a spectrum of this width."""
         feet, own, dim = self.feet, self.own, self.sizes.size
+        width = math.hypot(width, own.bends.sum() / max(dim - 1, 1))  # v follows a small body
         # A sum of evenly spaced waves repeats itself, which it must not do within the ball.
         spans = feet.depths.max(), RADII[dim] * self.sizes.max()
         waves = _spectrum(dim, *(int(_TOP * (span * width + 1.5) / np.pi) + 1 for span in spans))

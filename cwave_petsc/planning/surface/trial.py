@@ -10,9 +10,9 @@ from ...problem import checks
 from ...problem.problem import absorbing_sides, source_positions
 from ..accuracy.analysis import ProblemAnalysis
 from ..mesh.axis import Axis
-from ..signals.bands import Band
+from ..signals.bands import Band, initial_values
 from . import errors
-from .air import Air
+from .air import Air, at_points
 from .geometry import Feet, SurfaceGeometry
 from .points import NEAR_CELLS, RADII
 
@@ -114,6 +114,7 @@ class Trial:
         geometry, omega = self._geometry, self._band.omega
         thetas = np.quantile(self._feet.cells * self._slownesses, 0.98) * omega
         squares = np.array([bounces * errors.reflection_error(thetas), 0 * omega]) ** 2
+        squares[0] += (self.initial_share(1.0) * errors.start_error(thetas)) ** 2
         for positions in (source_positions(self._problem), self._problem.receivers):
             if len(positions := _some(positions, _MOST_POINTS)):
                 wavenumbers = np.outer(slownesses_at(self._analysis, positions), omega)
@@ -149,9 +150,13 @@ class Trial:
 
     def _add_shape(self, error: float, place: np.ndarray) -> None:
         is_worst, self.shape = error >= self.shape, math.hypot(self.shape, error)
-        self.cause = self.cause if not is_worst else (
-            f"Near {checks.format_point(place.round(6))}, the free surface has a corner, a tight "
-            "bend or a thin part, which the mesh cannot follow. Smooth it, or ask for less."
+        self.cause = (
+            self.cause
+            if not is_worst
+            else (
+                f"Near {checks.format_point(place.round(6))}, the free surface has a corner, a tight "
+                "bend or a thin part, which the mesh cannot follow. Smooth it, or ask for less."
+            )
         )
 
     def _judge_neighbours(self) -> None:
@@ -177,6 +182,19 @@ class Trial:
                     f"carry the near field. Leave out traces within {clear * size.max():.2g} of a "
                     "source, as only those are spoilt."
                 )
+
+    def initial_share(self, depth: float = 0.0) -> float:
+        """The initial data's greatest size this many radians under the surface, over their peak."""
+        problem, found = self._problem, 0.0
+        for name in ("u0", "u1") if len(self._crossings) else ():
+            if getattr(problem, name) is not None:
+                read, feet = functools.partial(initial_values, problem, name), self._feet
+                points = (
+                    feet.points + depth / (self._omega * self._slownesses[:, None]) * feet.normals
+                )
+                size = np.abs(at_points(read, points.clip(*self._ends.T) * self._geometry.a)).max()
+                found = max(found, size / max(np.abs(read(problem.mesh.nodes)).max(), size, 1e-300))
+        return found
 
     def needs(self) -> np.ndarray:
         """Each axis's share of a refinement. One along the surface adds little to a cell's size

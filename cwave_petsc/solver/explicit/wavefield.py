@@ -62,7 +62,9 @@ class RunWavefield(Wavefield):
                 places = [axis.position(some) for axis, some in zip(axes, xi, strict=True)]
                 found = initial_values(self.problem, name, places)
                 if surface := self.operator.surface:
-                    found = surface.as_held(found, own, functools.partial(initial_values, self.problem, name))
+                    found = surface.as_held(
+                        found, own, functools.partial(initial_values, self.problem, name)
+                    )
                 values[relative(own, box)] = found / np.sqrt(axes[-1].size(xi[-1]))
         values *= self.operator.factors > 0
         return values if unscale is None else values / unscale
