@@ -179,6 +179,6 @@ def _inside(nodes: np.ndarray, weights: np.ndarray, own: slice) -> tuple[np.ndar
     count, start = len(nodes), nodes.min(axis=1).clip(own.start)
     weights = weights * ((nodes >= own.start) & (nodes < own.stop))
     slots = np.arange(count)[:, None] * POINT_WIDTH + (nodes - start[:, None]).clip(0)
-    table = np.bincount(slots.ravel(), weights.ravel(), count * POINT_WIDTH)
+    table = np.bincount(slots.ravel(), weights.ravel(), count * POINT_WIDTH).astype(float)
     counts = np.minimum(nodes.max(axis=1) + 1, own.stop) - start
     return start - own.start, counts, table.reshape(count, POINT_WIDTH)

@@ -181,7 +181,7 @@ def test_air_is_held_and_has_no_gradient(rng):
     problem, shots = model(2)
     air = np.broadcast_to(problem.mesh.nodes[1] < 30, problem.mesh.shape)
     problem = problem.replace(mask=air, speed=np.where(air, 340, problem.speed))
-    with pytest.warns(cw.WaveWarning, match="staircase"):
+    with pytest.warns(cw.WaveWarning, match="near field"):
         survey = cw.Survey(
             problem, shots, speed_bounds=(1500, 2200), options=f"{EIGHTH} -wave_storage exact"
         )

@@ -124,13 +124,8 @@ def test_air_is_refused_as_a_density_and_its_mask_is_a_free_surface(text):
             options=text,
         )
     free = cw.solve(below, 300, options=text)
-    with (
-        pytest.warns(cw.WaveWarning, match="staircase")
-        if text == FAST
-        else contextlib.nullcontext()
-    ):
-        masked = cw.solve(above.replace(mask=lambda x, z: z < 1e-9), 300, options=text)
-    assert gather_error(masked.traces, free.traces) < 0.15
+    masked = cw.solve(above.replace(mask=lambda x, z: z < 1e-9), 300, options=text)
+    assert gather_error(masked.traces, free.traces) < (0.01 if text == FAST else 0.15)
     assert np.abs(masked.u[:, :3]).max() < 1e-3 * np.abs(masked.u).max()
 
 

@@ -25,7 +25,7 @@ RIPPLES = (
     0.0031, 0.0006, -0.0018,
 )  # fmt: skip
 STIFFEST = 16.0  # V·h² over the mass. Stiffer nodes are made heavier, to keep the CFL limit.
-REACH = 8  # cells into the ground, beyond which V is negligible
+_REACH = 13  # cells into the ground, beyond which no stencil meets the ripples
 _LEAST_PROFILE = 1e-3  # cells; a node with less is held at zero
 _TABLE_SIZE, _NODES_AT_ONCE = 4096, 2**16
 
@@ -78,7 +78,7 @@ def nodes_near(geometry: SurfaceGeometry, box: Box) -> tuple[np.ndarray, np.ndar
         tuple(slice(MARGIN, MARGIN + n) for n in extent(box)),
         geometry.is_air(*np.ix_(*wide)),
     )
-    is_near = maximum_filter(is_air, 2 * REACH + 1) & maximum_filter(~is_air, 3)
+    is_near = maximum_filter(is_air, 2 * _REACH + 1) & maximum_filter(~is_air, 3)
     return is_air[own].copy(), np.argwhere(is_near[own])
 
 

@@ -7,7 +7,7 @@
 import numpy as np
 
 from .geometry import Feet
-from .points import RADII
+from .points import NEAR_CELLS, RADII
 
 
 def _bends(feet: Feet) -> np.ndarray:
@@ -20,18 +20,24 @@ def _nearness(feet: Feet) -> np.ndarray:
 
 def reflection_error(theta: np.ndarray) -> np.ndarray:
     """Of one reflection by a plane."""
-    return 1.5e-3 * theta**3 * (1 + (theta / 1.5) ** 6)
+    return 2e-3 * theta**3 * (1 + (theta / 1.5) ** 6)
 
 
 def point_errors(feet: Feet, thetas: np.ndarray) -> np.ndarray:
     """Of sources or receivers with these feet, for θ as [point, frequency]."""
-    of_plane = 3.3e-3 * thetas**2.5 * (1 + (thetas / 1.5) ** 4)
+    of_plane = 1.8e-3 * thetas**2 * (1 + thetas) * (1 + (thetas / 1.5) ** 4)
     return _nearness(feet)[:, None] * (of_plane + 0.06 * _bends(feet)[:, None] * thetas)
 
 
 def point_shape_errors(feet: Feet, misfits: np.ndarray) -> np.ndarray:
     """What a tight bend or a corner adds to that. `misfits` are the greatest around each foot."""
-    return 3 * _nearness(feet) * _bends(feet) ** 3 + misfits / feet.cells
+    bends = _bends(feet)
+    return _nearness(feet) * bends**2 * (0.2 + 3 * bends) + misfits / feet.cells
+
+
+def sinc_errors(feet: Feet) -> np.ndarray:
+    """Of deeper points, whose sinc window still meets the profile's ripples."""
+    return 4e-5 * np.exp(np.minimum(NEAR_CELLS - feet.depths / feet.cells, 0) / 2)
 
 
 def interpolation_error(theta: np.ndarray, dim: int) -> np.ndarray:

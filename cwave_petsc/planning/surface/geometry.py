@@ -16,7 +16,7 @@ from ..mesh.axis import Axis
 from .air import Air, as_columns
 from .crossings import find_crossings
 
-MARGIN = 12  # nodes past each end, at which the surface is mirrored, repeated or continued
+MARGIN = 14  # nodes past each end, at which the surface is mirrored, repeated or continued
 _DEGREE, _NEIGHBOURS = 4, {1: 1, 2: 9, 3: 36}  # of a patch; the crossings that it is fitted to
 _PATCHES_AT_ONCE, _NEWTON_STEPS = 4096, 3
 _ROUGH = 0.08  # the misfit in cells from which a patch is a corner's, and gives way to a plane
@@ -30,6 +30,7 @@ class Feet(NamedTuple):
     depths: np.ndarray  # the distances from them, positive in the ground
     normals: np.ndarray  # [point, axis], into the ground
     bends: np.ndarray  # [point, axis]: the depth's second derivatives, on the surface
+    gaussian: np.ndarray  # the Gaussian curvature
     cells: np.ndarray  # the size of a cell along the normal, √Σ(n_k·h_k)²
     misfits: np.ndarray  # the root mean square distance of the crossings from the patch
 
@@ -184,8 +185,10 @@ class SurfaceGeometry:
         feet[is_rough], depths[is_rough] = centres[is_rough], (signs * apart)[is_rough]
         normals[is_rough] = (points - centres)[is_rough] / depths[is_rough, None]
         bends[is_rough], cells = 0.0, np.linalg.norm(normals * sizes, axis=1)
-        bends /= np.maximum(np.abs(bends).max(axis=1) * cells / _MOST_BEND, 1)[:, None]
-        return Feet(feet, depths, normals, bends, cells, misfits)
+        excess = np.maximum(np.abs(bends).max(axis=1) * cells / _MOST_BEND, 1)
+        gaussian = np.linalg.det(hessian) * ~is_rough if t.shape[1] == 2 else np.zeros(len(t))
+        gaussian /= (length**2 * scales * excess) ** 2
+        return Feet(feet, depths, normals, bends / excess[:, None], gaussian, cells, misfits)
 
 
 def _project(coefficients: np.ndarray, local: np.ndarray) -> tuple[np.ndarray, ...]:

@@ -17,7 +17,7 @@ import numpy as np
 from ...problem.products import product
 from ...problem.sides import PERIODIC
 from ..mesh.axis import Axis
-from .barrier import STIFFEST, nodal_profile, profile, spreading
+from .barrier import STIFFEST, nodal_profile, profile
 from .geometry import MARGIN, Feet, SurfaceGeometry
 
 NEAR_CELLS = 7.5  # the depth down to which a point takes these weights
@@ -71,6 +71,12 @@ def _spectrum(dim: int, across: int, along: int) -> _Waves:
     return _Waves(normal, tangential, (first, second), amplitudes / np.linalg.norm(amplitudes))
 
 
+def _spreading(feet: Feet) -> np.ndarray:
+    """1/√(the area of the parallel surface at each depth), by which the field is not odd."""
+    areas = 1 + feet.depths * (feet.bends.sum(axis=1) + feet.depths * feet.gaussian)
+    return np.maximum(areas, 0.2) ** -0.5
+
+
 def node_weights(
     geometry: SurfaceGeometry,
     stencils: Sequence[Sequence[float]],
@@ -92,8 +98,8 @@ def node_weights(
         folded[:, k], signs = _folded(axis, nodes[:, k])
         growth = geometry.sizes[k][nodes[:, k] + MARGIN] * geometry.a[k] / axis.spacing
         factors *= signs * np.sqrt(growth)
-    factors /= spreading(feet.depths, feet.bends.sum(axis=1))
-    factors *= (own.depths * spreading(own.depths, own.bends.sum(axis=1)))[owners]
+    factors /= _spreading(feet)
+    factors *= (own.depths * _spreading(own))[owners]
     phi = nodal_profile(feet)
     is_used = np.all((folded >= 0) & (folded < [axis.count for axis in axes]), axis=1)
     is_used &= phi > _LEAST_PROFILE * feet.cells
@@ -145,6 +151,8 @@ class _Ball(NamedTuple):
         tangents = np.linalg.svd(own.normals[None])[2][1:]
         waves = waves._replace(across=width * waves.across, along=width * waves.along @ tangents)
         (first, second), apart = waves.pairs, feet.points - own.points
+        turns = np.arccos((feet.normals @ own.normals).clip(-1, 1))
+        apart /= np.sinc(turns / np.pi)[:, None]  # so that its tangential part is the arc's length
         tangential = np.exp(1j * (apart @ waves.along.T)).take(second, 1) * waves.amplitudes
         data = np.cos(np.outer(feet.depths, waves.across)).take(first, 1) * tangential
         data, cells = data.view(float), feet.depths / feet.cells

@@ -125,7 +125,9 @@ class Trial:
                 is_near = feet.depths < NEAR_CELLS * feet.cells
                 squares += np.mean(np.square([across, along]) * is_near[:, None], axis=1)
                 misfits = geometry.greatest_misfits(feet.points, RADII[points.shape[1]] / 2)
-                found = errors.point_shape_errors(feet, misfits) * is_near
+                found = np.where(
+                    is_near, errors.point_shape_errors(feet, misfits), errors.sinc_errors(feet)
+                )
                 self._add_shape(math.sqrt(np.mean(found**2)), positions[found.argmax()])
         self.across, self.along = np.sqrt(np.minimum(squares, 1) @ self._band.power)
 

@@ -1,0 +1,93 @@
+"""-wave_topography and -wave_air."""
+
+import numpy as np
+import pytest
+
+import cwave_petsc as cw
+from cwave_petsc.planning.surface.air import Air
+from tests.cli.test_command import case_of, cwave
+
+BOX = "-wave_speed 1500 -wave_frequency 10 -wave_end_time 0.7 -wave_accuracy 0.01"
+LINE = f"{BOX} -wave_lengths 900,500 -wave_source 100,80"
+AREA = f"{BOX} -wave_lengths 900,600,500 -wave_cells 9,6,5 -wave_source 100,100,200"
+X = np.linspace(0, 900, 10)
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    return tmp_path
+
+
+def depths_of(text, *across):
+    return Air(case_of(text).problem).topography(*map(np.array, across))
+
+
+@pytest.mark.parametrize(
+    ("header", "columns", "more"),
+    [
+        ("", [X, 40 + 0.1 * X], ""),
+        ("", [X[::-1], -40 - 0.1 * X[::-1]], ""),
+        ("elevation (ft), name, x (km)", [(-40 - 0.1 * X) / 0.3048, X, X / 1000], ""),
+        ("x, elevation", [X, 160 - 0.1 * X], "-wave_topography_datum 200"),
+    ],
+)
+def test_a_table_of_depths_or_elevations(header, columns, more):
+    np.savetxt("t.csv", np.transpose(columns), delimiter=",", header=header, comments="")
+    assert depths_of(f"{LINE} -wave_topography t.csv {more}", [15, 777]) == pytest.approx(
+        [41.5, 117.7]
+    )
+
+
+def test_elevations_without_a_datum_are_hung_from_the_top_with_a_warning():
+    np.savetxt("t.txt", np.transpose([X, 700 - 0.05 * X]))
+    with pytest.warns(cw.WaveWarning, match="-wave_topography_datum"):
+        assert depths_of(f"{LINE} -wave_topography t.txt", [0, 800]) == pytest.approx([0, 40])
+
+
+@pytest.mark.parametrize("name", ["grid.txt", "scattered.txt", "t.npy", "t.npz:elevation"])
+def test_an_area_from_a_table_or_a_model_file(name, rng):
+    x, y = np.meshgrid(X, X[:7], indexing="ij")
+    rows = np.column_stack([x.ravel(), y.ravel(), (plane := 30 + 0.1 * x + 0.05 * y).ravel()])
+    np.savetxt("grid.txt", rng.permutation(rows))
+    np.savetxt("scattered.txt", np.delete(rows, [17, 30], axis=0))
+    np.save("t.npy", plane)
+    np.savez("t.npz", elevation=-plane, x=X, y=X[:7])
+    assert depths_of(f"{AREA} -wave_topography {name}", [250], [420]) == pytest.approx([76])
+
+
+@pytest.mark.parametrize(
+    ("text", "more", "message"),
+    [
+        ("0 1 2\n900 3 4", "", "3 columns, and a 2D problem takes 2"),
+        ("0 10\n400 20\n400 30\n900 30", "", r"two heights at \(400\)"),
+        ("5000 10\n6000 20", "", "origins"),
+        ("x depth\n0 700\n900 800", "", "lies at the depths 700 to 800"),
+        ("x depth\n0 10\n900 20", "-wave_topography_datum 5", "need no"),
+    ],
+)
+def test_a_bad_table_is_refused(text, more, message, folder):
+    (folder / "t.txt").write_text(text)
+    with pytest.raises(cw.InputError, match=message):
+        case_of(f"{LINE} -wave_topography t.txt {more}")
+
+
+@pytest.mark.slow
+def test_air_in_a_model_file_has_a_smooth_surface_half_a_cell_over_its_steps(folder):
+    """So the run agrees with one under that plane, which the command's table gives."""
+    x, z = np.ix_(np.arange(0, 901, 5), np.arange(0, 501, 5))
+    np.save("air.npy", np.where(z < 21.25 + x / 2, 340.0, 1500.0))
+    np.savetxt(
+        "plane.txt", [(0, 21.25 - 2.5 * np.hypot(1, 0.5)), (900, 471.25 - 2.5 * np.hypot(1, 0.5))]
+    )
+    common = (
+        "-wave_model air.npy -wave_model_spacing 5 -wave_source 400,330 -wave_frequency 10 "
+        "-wave_receiver_line 100,120:700,420:2 -wave_end_time 0.5 -wave_accuracy 0.01 "
+        "-wave_absorb left,right,bottom -wave_steps 400"
+    )
+    cwave(f"{common} -wave_air 1000 -wave_output a", folder, 2)
+    np.save("air.npy", np.full((181, 101), 1500.0))
+    printed = cwave(f"{common} -wave_topography plane.txt -wave_output b", folder).stdout
+    assert "plane.txt: 2 depths" in printed
+    first, second = (np.load(f"{name}/traces.npy") for name in "ab")
+    assert np.linalg.norm(first - second) < 0.01 * np.linalg.norm(second)
