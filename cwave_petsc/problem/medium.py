@@ -12,6 +12,7 @@ from .interpolation import interpolate_linearly, interpolate_smoothly
 from .losses import law_of
 from .mesh import Mesh
 from .problem import Problem
+from .topography import SplineSurface
 
 _POINTS_AT_ONCE = 2**16
 
@@ -138,7 +139,9 @@ class Medium:
 
 def on_mesh(problem: Problem, mesh: Mesh) -> Problem:
     """The same problem on another mesh of its box. Its arrays become interpolating functions."""
-    changes = {}
+    changes: dict[str, object] = {}
+    if isinstance(problem.topography, np.ndarray):
+        changes["topography"] = SplineSurface(problem.mesh.nodes[:-1], problem.topography)
     for name in (*fields.MEDIUM_NAMES, "u0", "u1", "f", "g"):
         if isinstance(values := getattr(problem, name), np.ndarray):
             smoothly = functools.partial(interpolate_smoothly, values, problem.mesh.nodes)

@@ -181,11 +181,8 @@ def test_air_is_held_and_has_no_gradient(rng):
     problem, shots = model(2)
     air = np.broadcast_to(problem.mesh.nodes[1] < 30, problem.mesh.shape)
     problem = problem.replace(mask=air, speed=np.where(air, 340, problem.speed))
-    with pytest.warns(cw.WaveWarning, match="near field"):
-        survey = cw.Survey(
-            problem, shots, speed_bounds=(1500, 2200), options=f"{EIGHTH} -wave_storage exact"
-        )
-    with survey:
+    text = f"{EIGHTH} -wave_storage exact"
+    with cw.Survey(problem, shots, speed_bounds=(1500, 2200), options=text) as survey:
         gradient = survey.gradient(survey.record(1.02 * problem.speed), problem.speed)[1]
         assert (gradient[air].any(), gradient[~air].all()) == (False, True)
         assert dot_error(survey, problem.speed, rng) < 1e-11

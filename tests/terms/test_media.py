@@ -1,6 +1,5 @@
 """Density, attenuation, masks and maps, against exact solutions."""
 
-import contextlib
 import itertools
 
 import numpy as np

@@ -78,6 +78,7 @@ def without_masked_values(problem: Problem, comm: Communicator) -> Problem:
     changes = {}
     for name, (low, high) in zip(names, ranges, strict=True):
         field, bounds = getattr(problem, name), (-low, high)
+        field = field.function if isinstance(field, Clipped) else field
         changes[name] = Clipped(field, bounds) if callable(field) else np.clip(field, *bounds)
     return problem.replace(**changes)
 

@@ -18,7 +18,8 @@ from .air import smooth_air_of
 from .crossings import find_crossings
 from .trial import Trial, slownesses_at
 
-_SHARE = 0.7  # of the accuracy; the surface's errors and the others add in squares
+_NEIGHBOURS = 4.0  # by which their error counts more, as it scatters widely
+_SHARE = 0.6  # of the accuracy; the surface's errors and the others add in squares
 # For its shape and its points, a mesh is refined by at most this factor, or up to this many nodes.
 _MOST_REFINEMENT, _FEW_NODES = {1: 16.0, 2: 2.0, 3: 1.3}, {1: 2e4, 2: 4e5, 3: 6e6}
 _IDLE_CELLS = (2, 4, 6, 9, 13, 19, 28, 42)  # that are tried past a side in the air
@@ -65,7 +66,7 @@ class SurfacePlan:
                 nodes = math.prod(axis.count for axis in axes)
                 room = max(_MOST_REFINEMENT[dim], (_FEW_NODES[dim] / nodes) ** (1 / dim))
             # A receiver's error falls only once its weights have parted from the source's.
-            neighbours = trial.neighbours * (trial.parting <= 1.25 * room)
+            neighbours = _NEIGHBOURS * trial.neighbours * (trial.parting <= 1.25 * room)
             error = math.hypot(trial.waves, *((trial.shape, neighbours) if room < math.inf else ()))
             if error <= budget or room < 1.03:
                 break
@@ -78,7 +79,7 @@ class SurfacePlan:
         if (share := analysis.comm.each(trial.initial_share)) > analysis.accuracy:
             warn(
                 f"The initial data are {share:.1g} of their peak on the free surface, where the "
-                "field is zero. No mesh resolves that jump, so the accuracy does not hold. Taper them."
+                "field is zero. Taper them: no mesh holds the accuracy with that jump."
             )
         return spacings
 

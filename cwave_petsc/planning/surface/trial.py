@@ -100,7 +100,8 @@ class Trial:
         """How often a wave meets the surface before it leaves or the run ends, by Sabine's law."""
         lines = np.sum(np.abs(self._feet.normals) * self._sizes, axis=1) / self._sizes.prod(axis=1)
         area, lengths = len(self._crossings) * np.mean(1 / lines), np.ptp(self._ends, axis=1)
-        is_ground = ~self._geometry.is_air(*np.ix_(*np.linspace(*self._ends.T, 48).T))
+        nodes = [np.linspace(low, high, 48) for low, high in self._ends]
+        is_ground = ~self._geometry.is_air(*np.ix_(*nodes))
         exits = sum(
             is_ground.take(-end, k).mean() * lengths.prod() / lengths[k]
             for k, end in absorbing_sides(self._problem)
@@ -151,15 +152,13 @@ class Trial:
         self._add_shape(math.sqrt(bounces * means.max()), worst)
 
     def _add_shape(self, error: float, place: np.ndarray) -> None:
-        is_worst, self.shape = error >= self.shape, math.hypot(self.shape, error)
-        self.cause = (
-            self.cause
-            if not is_worst
-            else (
-                f"Near {checks.format_point(place.round(6))}, the free surface has a corner, a tight "
-                "bend or a thin part, which the mesh cannot follow. Smooth it, or ask for less."
+        if error >= self.shape:
+            self.cause = (
+                f"Near {checks.format_point(place.round(6))}, the free surface has a corner, a "
+                "tight bend or a thin part, which the mesh cannot follow. Smooth it, or ask for "
+                "less."
             )
-        )
+        self.shape = math.hypot(self.shape, error)
 
     def _judge_neighbours(self) -> None:
         """By the root mean square over the receivers, for the source at which that is greatest."""
