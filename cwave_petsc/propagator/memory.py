@@ -30,10 +30,11 @@ def array_bytes(
     """On each of the ranks that share the mesh. Until the attenuation is fitted, it is counted
     with as many relaxation mechanisms as it can take."""
     lossy, dense, fit = problem.is_lossy, problem.has_uneven_density, discretization.relaxation
+    has_potential = dense or discretization.surface_wavenumber is not None
     nodes, model_nodes = _padded_nodes(discretization, ranks), math.prod(problem.mesh.shape)
     pml = sum(sum(axis.pml_cells) / axis.count for axis in discretization.axes)
     wavefield = 2 + 4 * pml + (len(fit.frequencies) if fit else MOST_MECHANISMS * lossy)
-    fields = wavefield + 1 + lossy + 2 * dense  # with the medium
+    fields = wavefield + 1 + lossy + 2 * has_potential  # with the medium
     if has_adjoint:  # the second wavefield, its weighting in the PML, the image and a record
         fields += wavefield + 2 * pml + 2
         doubles = 2 * nodes + (_WHOLE_ARRAYS + dense) * math.prod(discretization.shape)

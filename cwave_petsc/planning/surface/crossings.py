@@ -8,7 +8,7 @@ import numpy as np
 
 from .air import as_columns
 
-_NODES_AT_ONCE = 2**21
+_NODES_AT_ONCE, _POINTS_AT_ONCE = 2**21, 2**12
 
 
 class Crossings(NamedTuple):
@@ -33,8 +33,14 @@ def find_crossings(
             ends.append(np.array([[x[i] for x, i in zip(slab, p.T, strict=True)] for p in pair]))
     air, ground = np.concatenate(ends, axis=2).transpose(0, 2, 1)
     edges = ground - air
-    for _ in range(bisections if len(edges) else 0):
-        middle = (air + ground) / 2
-        found = is_air(*as_columns(middle)).reshape(-1, 1)
-        air, ground = np.where(found, middle, air), np.where(found, ground, middle)
+    # A call costs more than a few thousand points, so with few crossings each takes several bits.
+    bits = int(np.clip(math.log2(_POINTS_AT_ONCE / max(len(edges), 1)), 1, 4))
+    shares, width = np.arange(1, 2**bits)[:, None, None] / 2**bits, edges
+    for _ in range(math.ceil(bisections / bits) if len(edges) else 0):
+        points = ground - shares * width
+        found = is_air(*as_columns(points.reshape(-1, len(nodes)))).reshape(len(shares), -1)
+        width = width / 2**bits
+        ground = (
+            ground - np.where(found.any(axis=0), found.argmax(axis=0), len(shares))[:, None] * width
+        )
     return Crossings(ground, edges)

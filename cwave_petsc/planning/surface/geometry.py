@@ -53,16 +53,24 @@ def _powers(count: int) -> np.ndarray:
     return np.array(found, dtype=int).reshape(len(found), count)
 
 
-def _monomials(t: np.ndarray, *derivatives: int) -> np.ndarray:
-    """As [..., monomial] at the tangential coordinates t [..., k], differentiated along some."""
-    powers = _powers(t.shape[-1]).copy()
-    found = np.ones(len(powers))
-    for k in derivatives:
-        found, powers[:, k] = found * powers[:, k], np.maximum(powers[:, k] - 1, 0)
-    found = np.broadcast_to(found, (*t.shape[:-1], len(powers)))
+def _monomials(t: np.ndarray) -> np.ndarray:
+    """As [..., monomial], at the tangential coordinates t [..., k]."""
+    powers, table = _powers(t.shape[-1]), np.ones((_DEGREE + 1, *t.shape))
+    for power in range(_DEGREE):
+        np.multiply(table[power], t, out=table[power + 1])
+    found = np.ones((len(powers), *t.shape[:-1]))
     for k in range(t.shape[-1]):
-        table = np.vander(t[..., k].ravel(), _DEGREE + 1, increasing=True)
-        found = found * table[:, powers[:, k]].reshape(found.shape)
+        found *= table[powers[:, k], ..., k]
+    return np.moveaxis(found, 0, -1)
+
+
+def _differentiated(coefficients: np.ndarray, count: int) -> np.ndarray:
+    """The coefficients [..., monomial] of polynomials' gradients, as [..., k, monomial]."""
+    powers = _powers(count)
+    found = np.zeros((*coefficients.shape[:-1], count, len(powers)))
+    for k, step in enumerate(np.eye(count, dtype=int)):
+        lower, higher = np.nonzero((powers[:, None] + step == powers).all(axis=2))
+        found[..., k, lower] = coefficients[..., higher] * powers[higher, k]
     return found
 
 
@@ -196,16 +204,13 @@ def _project(coefficients: np.ndarray, local: np.ndarray) -> tuple[np.ndarray, .
     its height, and that height's gradient and Hessian."""
     t, count = local[:, 1:].clip(-1, 1), local.shape[1] - 1
 
-    def derivative(*along: int) -> np.ndarray:
-        return np.einsum("pm,pm->p", _monomials(t, *along), coefficients)
-
-    slope, hessian = np.zeros(t.shape), np.zeros((*t.shape, count))
+    first = _differentiated(coefficients, count)
+    second = _differentiated(first, count)
     for step in range(_NEWTON_STEPS):
-        height = derivative()
-        for k in range(count):
-            slope[:, k] = derivative(k)
-            for j in range(k + 1):
-                hessian[:, k, j] = hessian[:, j, k] = derivative(k, j)
+        basis = _monomials(t)
+        height, slope, hessian = (
+            np.einsum("p...m,pm->p...", some, basis) for some in (coefficients, first, second)
+        )
         if step < _NEWTON_STEPS - 1:
             above = (local[:, 0] - height)[:, None]
             bent = -above[:, :, None] * hessian
@@ -216,7 +221,12 @@ def _project(coefficients: np.ndarray, local: np.ndarray) -> tuple[np.ndarray, .
             matrix = np.maximum(1, 0.3 - least)[:, None, None] * np.eye(count) + bent
             matrix += slope[:, :, None] * slope[:, None, :]
             pull = local[:, 1:] - t + above * slope
-            t = (t + np.linalg.solve(matrix, pull[..., None])[..., 0]).clip(-1, 1)
+            move = (
+                pull / matrix[:, 0]
+                if count == 1
+                else np.linalg.solve(matrix, pull[..., None])[..., 0]
+            )
+            t = (t + move).clip(-1, 1)
     return t, height, slope, hessian
 
 

@@ -19,6 +19,7 @@ from .crossings import find_crossings
 from .trial import Trial, slownesses_at
 
 _NEIGHBOURS = 4.0  # by which their error counts more, as it scatters widely
+_NEAR_MISS = 1.1  # of the budget, which a last small step mends without another trial
 _SHARE = 0.6  # of the accuracy; the surface's errors and the others add in squares
 # For its shape and its points, a mesh is refined by at most this factor, or up to this many nodes.
 _MOST_REFINEMENT, _FEW_NODES = {1: 16.0, 2: 2.0, 3: 1.3}, {1: 2e4, 2: 4e5, 3: 6e6}
@@ -69,6 +70,9 @@ class SurfacePlan:
             neighbours = _NEIGHBOURS * trial.neighbours * (trial.parting <= 1.25 * room)
             error = math.hypot(trial.waves, *((trial.shape, neighbours) if room < math.inf else ()))
             if error <= budget or room < 1.03:
+                break
+            if math.hypot(trial.waves, trial.shape, neighbours) <= _NEAR_MISS * budget:
+                spacings = spacings / np.maximum(math.sqrt(error / budget) * trial.needs(), 1)
                 break
             factor = min(max((error / budget) ** 0.25, 1.04), 1.5, room)
             spacings, room = spacings / np.maximum(factor * trial.needs(), 1), room / factor

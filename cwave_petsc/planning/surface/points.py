@@ -27,7 +27,7 @@ _TOP = 4.2  # the greatest wavenumber, in those widths
 _UNEVEN = 0.02  # the size of the part of v that is not even, over (kd)³
 _DOUBT = 0.1  # the share of the ripple that may be wrong
 _NOISE = 4e-3  # of any node's value, over kh·h·v. It keeps the weights small.
-_RIPPLE_CELLS = 5.0  # the depth under which the ripple is negligible
+_RIPPLE_CELLS = 4.0  # the depth under which the ripple is negligible
 _LEAST_PROFILE = 0.15  # cells; nodes with less are not read
 
 
