@@ -54,11 +54,11 @@ def test_the_error_falls_faster_than_the_square_of_the_spacing(monkeypatch):
     assert found[-1] < 5e-5
 
 
-def test_the_error_model_bounds_a_planes_reflection():
+def test_the_error_model_follows_a_planes_worst_reflection():
     for chains in surface_profile.planes().values():
         worst = np.abs([chain.errors() for chain in chains]).max(axis=0).reshape(-1, 3).max(axis=1)
         ratios = worst / errors.reflection_error(surface_profile.THETAS[: worst.size])
-        assert 0.3 < ratios.min() <= ratios.max() < 3
+        assert 0.2 < ratios.min() <= ratios.max() < 2.5
 
 
 @pytest.mark.slow
@@ -111,6 +111,16 @@ def test_a_level_surface_between_the_nodes_is_a_free_wall(changes, surface):
     theirs = cw.solve(flat, options="-wave_accuracy 0.001")
     assert gather_error(ours, theirs) < 0.01
     assert not ours.u[:, :8].any()
+
+
+@pytest.mark.slow
+def test_a_duct_of_half_a_wavelength_is_one_between_free_walls():
+    duct = UNDER_A_WALL.replace(
+        mesh=cw.Mesh((5, 0.5), 8), receivers=[(4.5, 0.3)], absorb="left,right", absorb_cells=80
+    )
+    masked = duct.replace(mesh=TALLER, mask=lambda x, z: (z < 0) | (z > 0.5))
+    theirs = cw.solve(duct, options="-wave_accuracy 1e-4")
+    assert gather_error(cw.solve(masked, options=ASKED), theirs) < 0.01
 
 
 def test_an_array_of_depths_is_the_spline_through_them():

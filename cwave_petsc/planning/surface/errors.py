@@ -58,18 +58,21 @@ def field_error(theta: float) -> float:
 def shape_errors(
     feet: Feet, thicknesses: np.ndarray, openness: np.ndarray, wavenumbers: np.ndarray
 ) -> np.ndarray:
-    """What curvature, corners and thin air add at some points of the surface.
+    """What curvature, corners and thin parts add at some points of the surface.
 
-    The air's `thicknesses` are in cells. `openness` is the ground's share of a ball around each
-    point: little field reaches into a corner where it is under a half.
+    `thicknesses` are the air's and the ground's, in cells. `openness` is the ground's share of a
+    ball around each point: little field reaches into a corner where it is under a half.
     """
+    air, ground = thicknesses
     thetas, bends = wavenumbers * feet.cells, _bends(feet)
     shifts = (
         2 * feet.misfits / (feet.cells + 10 * feet.misfits)
         + 0.1 * bends**2
-        + 0.5 * np.exp(-0.9 * thicknesses)
+        + 0.5 * np.exp(-0.9 * air)
     )
-    return np.maximum(thetas, bends) * shifts * np.minimum(2 * openness, 1) ** 6
+    # In thin ground the two sides' profiles overlap, which matters if a wave fits in.
+    overlaps = 4 * np.exp(-0.6 * ground) * np.minimum(thetas * ground / 1.5, 1) ** 4
+    return np.maximum(thetas, bends) * (shifts * np.minimum(2 * openness, 1) ** 6 + overlaps)
 
 
 def neighbour_errors(apart: np.ndarray, depth: float, depths: np.ndarray, dim: int) -> np.ndarray:

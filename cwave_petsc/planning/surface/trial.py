@@ -21,8 +21,10 @@ _MOST_PATHS = 64  # from sources to receivers
 _DARKEST = 5e-3  # of a shadow, into which a pulse's longest waves still bend
 _ECHO = 4.0  # traces count in full from a jump of the inverse of this in ln(speed)
 _GENTLE = 0.7  # wavelengths of PML, whose echo would be as large as the surface's tilt
+_BALL = 10  # the radius in cells of the ball by which a corner is judged
+_GUIDED = 4.0  # reflections, from which waves are modes: steep ones, and none under the cut-off
 _ZONE = 2.0  # the wavelengths of surface that make one reflection
-_THICK = 10  # cells of air, through which nothing leaks
+_THICK = 14  # cells of air or ground, whose two sides do not feel each other
 
 
 def slownesses_at(analysis: ProblemAnalysis, positions: np.ndarray) -> np.ndarray:
@@ -37,6 +39,11 @@ def _directions(dim: int) -> np.ndarray:
     half = np.sin(np.outer(np.arange(1, 4 ** (dim - 1) + 3), (1.0, 2.4, 4.1)[:dim]) + 0.5)
     half /= np.linalg.norm(half, axis=1, keepdims=True)
     return np.vstack([half, -half])
+
+
+def _above(band: Band, cutoff: float) -> Band:
+    power = band.power * (band.omega >= min(cutoff, band.omega[-1]))
+    return Band(band.omega, power / power.sum())
 
 
 def _some(points: np.ndarray, most: int) -> np.ndarray:
@@ -75,7 +82,12 @@ class Trial:
             place = checks.format_point(known[is_missed.argmax()])
             self.shape, self.cause = 1.0, f"The mesh misses a small part of the mask near {place}."
         elif len(self._crossings):
-            bounces = self._bounces()
+            bounces, width = self._bounces()
+            if bounces > _GUIDED:
+                bounces, self._band = (
+                    2 * bounces,
+                    _above(band, np.pi / width / self._slownesses.mean()),
+                )
             self._judge_waves(bounces)
             self._judge_shape(bounces)
             self._judge_neighbours()
@@ -96,8 +108,9 @@ class Trial:
     def _slownesses(self) -> np.ndarray:
         return slownesses_at(self._analysis, self._feet.points * self._geometry.a)
 
-    def _bounces(self) -> float:
-        """How often a wave meets the surface before it leaves or the run ends, by Sabine's law."""
+    def _bounces(self) -> tuple[float, float]:
+        """How often a wave meets the surface before it leaves or the run ends, by Sabine's law;
+        and the width of a duct that has the ground's volume and surface."""
         lines = np.sum(np.abs(self._feet.normals) * self._sizes, axis=1) / self._sizes.prod(axis=1)
         area, lengths = len(self._crossings) * np.mean(1 / lines), np.ptp(self._ends, axis=1)
         nodes = [np.linspace(low, high, 48) for low, high in self._ends]
@@ -109,7 +122,7 @@ class Trial:
         volume = max(is_ground.mean(), 1e-3) * lengths.prod()
         free_path = (2, math.pi, 4)[lengths.size - 1] * volume / area
         in_time = self._analysis.duration / self._slownesses.mean() / free_path
-        return float(max(min(in_time, area / exits if exits else math.inf), 1))
+        return float(max(min(in_time, area / exits if exits else math.inf), 1)), 2 * volume / area
 
     def _judge_waves(self, bounces: float) -> None:
         geometry, omega = self._geometry, self._band.omega
@@ -135,13 +148,13 @@ class Trial:
     def _judge_shape(self, bounces: float) -> None:
         """By the root mean square over the worst zone of the surface."""
         feet, wavenumbers = self._feet, self._omega * self._slownesses
-        steps = np.arange(1, 2 * _THICK + 1)[:, None] / 2
-        is_air = self._geometry.is_air_at(
-            feet.points - (steps * feet.cells)[:, :, None] * feet.normals
-        )
-        thicknesses = np.where(is_air.all(axis=0), np.inf, is_air.argmin(axis=0) / 2)
+        steps = np.arange(0.5, _THICK)[:, None]
+        rays = (steps * feet.cells)[:, :, None] * feet.normals
+        up, down = (self._geometry.is_air_at(feet.points + sign * rays) for sign in (-1, 1))
+        is_past = np.array([~up, down])
+        thicknesses = np.where(is_past.any(axis=1), is_past.argmax(axis=1), np.inf)
         directions = _directions(feet.points.shape[1])[:, None]
-        openness = 1 - self._geometry.is_air_at(feet.points + _THICK * self._sizes * directions)
+        openness = 1 - self._geometry.is_air_at(feet.points + _BALL * self._sizes * directions)
         squares = errors.shape_errors(feet, thicknesses, openness.mean(axis=0), wavenumbers) ** 2
         places = (feet.points - feet.points.min(axis=0)) * wavenumbers.max() / (2 * np.pi * _ZONE)
         numbers = places.astype(int).T
