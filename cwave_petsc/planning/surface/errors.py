@@ -56,7 +56,11 @@ def field_error(theta: float) -> float:
 
 
 def shape_errors(
-    feet: Feet, thicknesses: np.ndarray, openness: np.ndarray, wavenumbers: np.ndarray
+    feet: Feet,
+    thicknesses: np.ndarray,
+    openness: np.ndarray,
+    wavenumbers: np.ndarray,
+    bounces: float,
 ) -> np.ndarray:
     """What curvature, corners and thin parts add at some points of the surface.
 
@@ -71,8 +75,11 @@ def shape_errors(
         + 0.5 * np.exp(-0.9 * air)
     )
     # In thin ground the two sides' profiles overlap, which matters if a wave fits in.
+    # That error is the same at each of the `bounces`, so it adds up in full.
     overlaps = 4 * np.exp(-0.6 * ground) * np.minimum(thetas * ground / 1.5, 1) ** 4
-    return np.maximum(thetas, bends) * (shifts * np.minimum(2 * openness, 1) ** 6 + overlaps)
+    return np.maximum(thetas, bends) * (
+        bounces**0.5 * shifts * np.minimum(2 * openness, 1) ** 6 + bounces * overlaps
+    )
 
 
 def neighbour_errors(apart: np.ndarray, depth: float, depths: np.ndarray, dim: int) -> np.ndarray:

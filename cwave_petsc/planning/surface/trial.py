@@ -8,6 +8,7 @@ import numpy as np
 
 from ...problem import checks
 from ...problem.problem import absorbing_sides, source_positions
+from ...problem.sides import PERIODIC
 from ..accuracy.analysis import ProblemAnalysis
 from ..mesh.axis import Axis
 from ..signals.bands import Band, initial_values
@@ -155,14 +156,16 @@ class Trial:
         thicknesses = np.where(is_past.any(axis=1), is_past.argmax(axis=1), np.inf)
         directions = _directions(feet.points.shape[1])[:, None]
         openness = 1 - self._geometry.is_air_at(feet.points + _BALL * self._sizes * directions)
-        squares = errors.shape_errors(feet, thicknesses, openness.mean(axis=0), wavenumbers) ** 2
+        squares = (
+            errors.shape_errors(feet, thicknesses, openness.mean(axis=0), wavenumbers, bounces) ** 2
+        )
         places = (feet.points - feet.points.min(axis=0)) * wavenumbers.max() / (2 * np.pi * _ZONE)
         numbers = places.astype(int).T
         zones = np.unique(np.ravel_multi_index(numbers, numbers.max(axis=1) + 1), False, True)[1]
         counts = np.bincount(zones)
         means = np.bincount(zones, squares) / np.maximum(counts, counts.max() / 2)
         worst = feet.points[np.argmax(squares * (zones == means.argmax()))] * self._geometry.a
-        self._add_shape(math.sqrt(bounces * means.max()), worst)
+        self._add_shape(math.sqrt(means.max()), worst)
 
     def _add_shape(self, error: float, place: np.ndarray) -> None:
         if error >= self.shape:
@@ -181,8 +184,12 @@ class Trial:
         sources = np.unique(source_positions(self._problem), axis=0)
         sizes = geometry.cell_sizes(points := np.vstack([sources, receivers]) / geometry.a)
         own, theirs = np.split(geometry.distances(points) / sizes.min(axis=1), [len(sources)])
+        periods = np.multiply(
+            self._problem.mesh.lengths, [PERIODIC in x for x in self._problem.ends]
+        )
         for source, size, depth in zip(sources, sizes * geometry.a, own, strict=False):
-            apart = np.linalg.norm((receivers - source) / size, axis=1)
+            ways = np.abs(receivers - source)
+            apart = np.linalg.norm(np.minimum(ways, np.abs(periods - ways)) / size, axis=1)
             is_met = (np.minimum(depth, theirs) < NEAR_CELLS + 1) & ((apart > 1e-6) | (dim == 1))
             found = errors.neighbour_errors(apart, depth, theirs, dim) * is_met
             if (error := math.sqrt(np.mean(found**2))) <= self.neighbours:
