@@ -5,11 +5,13 @@ import pytest
 
 import cwave_petsc as cw
 from cwave_petsc import plots
+from cwave_petsc.io.fingerprint import differing_parts
 from cwave_petsc.planning.mesh.axis import Axis
 from cwave_petsc.planning.surface import barrier, errors
 from cwave_petsc.planning.surface.air import Air
 from cwave_petsc.planning.surface.geometry import SurfaceGeometry
 from cwave_petsc.planning.surface.plan import SurfacePlan
+from cwave_petsc.surveys.identity import identity
 from experiments import surface_profile, surfaces
 from experiments.soft_bodies import hillside, soft_ball
 from tests.imaging.test_adjoint import EXACT, dot_error, taylor_slopes
@@ -180,6 +182,10 @@ def test_a_survey_under_a_hillside_meets_the_accuracy_in_another_speed():
     with cw.Survey(problem, shots, options="-wave_accuracy 0.003") as survey:
         traces = survey.record(np.ones(problem.mesh.shape))[0]
         assert HILL.errors(survey.times, traces).max() < 0.003
+        own = identity(survey)
+    moved = problem.replace(topography=lambda x: problem.topography(x) - 1e-4)
+    with cw.Survey(moved, shots, options="-wave_accuracy 0.003") as survey:
+        assert differing_parts(own, identity(survey)) == ["topography"]
 
 
 @pytest.mark.parallel
