@@ -14,7 +14,6 @@ from ...problem.sides import FIXED
 from ..communicator import Communicator
 from ..medium.attenuation import LossTarget, target_for
 from ..medium.contrast import require_moderate
-from ..medium.masks import warn_of_staircase
 from ..medium.probing import Probes, SpeedMap, map_speeds, probe, probe_around
 from ..medium.quadrature import warn_of_oblique_jumps
 from ..mesh.axis import Axis, Stretch
@@ -22,6 +21,7 @@ from ..mesh.resolution import check_units
 from ..mesh.sinc import window_errors, window_shape
 from ..signals.bands import Band, Excitation, corners, mixed, of_initial_data, of_sources
 from ..signals.early_start import early_start, started_early
+from ..surface.air import has_air_within
 from .error_model import AxisErrors, DensityErrors, Kinks, Media, Roughness, reflected_share
 from .rays import Paths, direct_paths, strength_along_wall
 
@@ -142,9 +142,13 @@ def _tilt(problem: Problem, wavelength: float) -> float:
     ]
     ghosts = 0.0
     for points in (source_positions(problem), problem.receivers):
-        if len(points) and walls:
+        if has_air_within(problem, points, wavelength / 8):
+            ghosts += 1.0
+        elif len(points) and walls:
             depth = min(np.abs(points[:, k] - place).min() for k, place in walls) / wavelength
             ghosts += 1.0 if depth < 1 / 8 else 0.5 * (depth < 2 and dim > 1)
+        elif dim > 1 and has_air_within(problem, points, 2 * wavelength):
+            ghosts += 0.5
     return (dim - 3) / 2 + ghosts
 
 
@@ -194,7 +198,6 @@ def analyse_problem(
     probes = comm.each(lambda: [probe(medium, axis, spacing) for axis in range(problem.mesh.dim)])
     require_moderate(probes)
     warn_of_oblique_jumps(probes, accuracy)
-    warn_of_staircase(problem)
     return ProblemAnalysis(
         given, early, problem, accuracy, medium, speeds, fired + started, bands, probes, comm
     )

@@ -15,7 +15,7 @@ from ...grid.log import logged
 from ...grid.vectors import reading, writing
 from ...integrators.energy import Energy
 from ...kernels.loop import Sum
-from ...planning.accuracy.analysis import ProblemAnalysis
+from ...planning.accuracy.analysis import ProblemAnalysis, analyse_problem
 from ...planning.accuracy.map_times import map_interval
 from ...planning.choices import Choices
 from ...planning.explicit.discretization import Discretization, discretize
@@ -59,10 +59,11 @@ class ExplicitRun(RunState):
             on_failure.pop_all()
 
     def _begin(self) -> None:
-        analysis, propagator = self._analysis, self._propagator
+        analysis, propagator = self._propagator.analysis, self._propagator
         chosen = propagator.discretization
         self.plan = dataclasses.replace(propagator.plan, choices=self._choices)
-        self._near_field = analysis.comm.each(lambda: NearField(analysis, chosen))
+        surface = propagator.operator.surface
+        self._near_field = analysis.comm.each(lambda: NearField(analysis, chosen, surface=surface))
         self.wavefield, self.record = RunWavefield(propagator), Record()
         self.domain = Domain(self.plan.problem, np.zeros_like(self.plan.pml_cells))
         self.steps_at_once = self.wavefield.steps_at_once
@@ -70,6 +71,10 @@ class ExplicitRun(RunState):
         self._shown: tuple[int, int] | None = None  # the step in `_field`, and that Vec's version
         boxes = propagator.subdomain.boxes
         self._resampling = Resampling(chosen.axes, chosen.window_shape, boxes, self.grid)
+        self._is_air = None
+        if surface:
+            nodes = [x[part] for x, part in zip(self.grid.mesh.nodes, self.grid.box, strict=True)]
+            self._is_air = analysis.comm.each(lambda: surface.air(*np.ix_(*nodes)))
         self._unmapped: dict[int, float] = {}  # the levels that the maps lack, and their durations
         if self._choices.makes_maps:
             self._plan_maps(map_interval(analysis))
@@ -84,9 +89,14 @@ class ExplicitRun(RunState):
         )
         self.maps = Maps(Part(grid.mesh.shape, grid.box, np.empty(0)))
 
+    def _resample(self, values: np.ndarray, out: np.ndarray) -> None:
+        self._resampling.read(values, out)
+        if self._is_air is not None:  # into which the sinc's ripples reach
+            out[self._is_air] = 0.0
+
     def _add_to_maps(self) -> None:
         wavefield, field = self.wavefield, np.empty(self.grid.shape)
-        self._resampling.read(wavefield.as_field(), field)
+        self._resample(wavefield.as_field(), field)
         assert self.maps is not None
         self.maps.add(field * wavefield.scale, self._unmapped.pop(wavefield.level))
 
@@ -106,7 +116,11 @@ class ExplicitRun(RunState):
         """Start anew with a checkpoint's choices, if they are not ours."""
         if (discretization, steps) != (self.discretization(), self.plan.schedule.steps):
             choices = dataclasses.replace(self._choices, steps=steps, times=None)
-            stored = Propagator(self._analysis, discretization, choices, self.grid.comm)
+            analysis = self._analysis
+            if discretization.surface_wavenumber is None and analysis.given.mask is not None:
+                # A staircase's medium is not continued into the air.
+                analysis = analyse_problem(analysis.given, analysis.accuracy, analysis.comm, True)
+            stored = Propagator(analysis, discretization, choices, self.grid.comm)
             self._propagator.destroy()
             self._propagator = stored
             self._begin()
@@ -175,9 +189,7 @@ class ExplicitRun(RunState):
             wavefield.restore(saved)
         if self.plan.problem.u1 is not None and first_level(step, self._top) == 0:
             weighted.values[:] += wavefield.odd_part(odd_weights(step))[1]
-        self._resampling.read(
-            wavefield.as_field(weighted.values), self.grid.nodal(writing(self._field))
-        )
+        self._resample(wavefield.as_field(weighted.values), self.grid.nodal(writing(self._field)))
         self._field.scale(wavefield.scale)
         self._shown = step, self._field.stateGet()
         return self._field

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 
 import numpy as np
@@ -35,7 +36,7 @@ class RunWavefield(Wavefield):
         count = self._last + 1
         times = box_times(discretization, step, count // STEPS_PER_BOX + 1)
         boxes = self.subdomain.own_boxes(propagator.active_region.at(times))
-        self.receivers = Receivers(self.subdomain, self.problem.receivers, count)
+        self.receivers = Receivers(self.operator, self.problem.receivers, count)
         size = max(
             self.operator.greatest(np.abs(self._initial(name))) * time
             for name, time in (("u0", 1), ("u1", step))
@@ -60,6 +61,10 @@ class RunWavefield(Wavefield):
             if all(extent(own)):
                 places = [axis.position(some) for axis, some in zip(axes, xi, strict=True)]
                 found = initial_values(self.problem, name, places)
+                if surface := self.operator.surface:
+                    found = surface.as_held(
+                        found, own, functools.partial(initial_values, self.problem, name)
+                    )
                 values[relative(own, box)] = found / np.sqrt(axes[-1].size(xi[-1]))
         values *= self.operator.factors > 0
         return values if unscale is None else values / unscale
