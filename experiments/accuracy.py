@@ -1,60 +1,60 @@
-"""The error that -wave_accuracy leaves on seeded problems, as a share of what was asked."""
+"""The error of -wave_accuracy on draws with exact solutions, as a share of what was asked."""
 
 import argparse
+import warnings
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 import cwave_petsc as cw
+from cwave_petsc.planning.accuracy.measure import gather_error
 
+from .draws import Draw, draw
 from .markdown import table
-from .seeded_problems import seeded_problem
 
-TARGETS = (3e-2, 1e-2, 1e-3)
-CONVERGED = {1: 1e-5, 2: 2e-4, 3: 3e-4}  # the reference's accuracy, by the dimension
-
-
-def traces(problem: cw.Problem, accuracy: float) -> np.ndarray:
-    result = cw.solve(problem, options=f"-wave_accuracy {accuracy}")
-    return cw.resample(result.times, result.traces, 0.2 / problem.highest_frequency)[1]
+SEEDS = 10_000, 10_400  # none of these has served to set a constant
+CACHE = Path("results/accuracy/exact")
 
 
-def gather_error(found: np.ndarray, reference: np.ndarray) -> float:
-    shares = np.linalg.norm(found - reference, axis=1) / np.linalg.norm(reference, axis=1)
-    return float(np.sqrt(np.mean(shares**2)))
+class Outcome(NamedTuple):
+    share: float  # the error over the accuracy
+    warnings: list[str]
+    verified: float  # what -wave_verify measured over the error, or NaN
 
 
-def reference(seed: int, problem: cw.Problem, folder: Path) -> np.ndarray:
-    path = folder / f"reference_{seed}.npy"
-    if not path.exists():
-        np.save(path, traces(problem, CONVERGED[problem.mesh.dim]))
-    return np.load(path)
+def outcome(one: Draw, options: str = "", cache: Path | None = None) -> Outcome:
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        result = cw.solve(one.problem, options=f"-wave_accuracy {one.accuracy} {options}")
+    error = gather_error(result.traces, one.exact(result.times, cache))
+    said = [text for x in caught if "that was asked" not in (text := str(x.message))]
+    return Outcome(error / one.accuracy, said, (result.error or np.nan) / error)
+
+
+def _row(name: str, outcomes: list[Outcome]) -> list[object]:
+    silent = np.array([one.share for one in outcomes if not one.warnings])
+    ratios = np.array([one.verified for one in outcomes])
+    shares = np.quantile(silent, [0.1, 0.5, 0.9, 1])
+    row = [name, len(outcomes), len(outcomes) - silent.size, np.sum(silent > 1)]
+    verified = [f"{np.mean(np.abs(ratios - 1) <= 0.2):.0%}"] * int(np.isfinite(ratios).all())
+    return [*row, ", ".join(f"{share:.2f}" for share in shares), *verified]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, nargs=2, default=(500, 528), help="from, to before")
-    parser.add_argument("--output", type=Path, default=Path("results/accuracy"))
+    parser.add_argument("--seeds", type=int, nargs=2, default=SEEDS, help="from, to before")
+    parser.add_argument("--verify", action="store_true", help="judge -wave_verify too")
     arguments = parser.parse_args()
-    arguments.output.mkdir(parents=True, exist_ok=True)
-    groups: dict[str, list[list[float]]] = {}
+    groups: dict[str, list[Outcome]] = {}
     for seed in range(*arguments.seeds):
-        name, problem = seeded_problem(seed)
-        converged = reference(seed, problem, arguments.output)
-        shares = [gather_error(traces(problem, target), converged) / target for target in TARGETS]
-        print(seed, name, *(f"{share:.2f}" for share in shares), flush=True)
-        for group in (f"{problem.mesh.dim}D", "all"):
-            groups.setdefault(group, []).append(shares)
-    rows = [
-        [
-            group,
-            len(found),
-            *(f"{c.min():.2f}, {np.median(c):.2f}, {c.max():.2f}" for c in np.array(found).T),
-            f"{np.mean(np.array(found) < 0.2):.0%}",
-        ]
-        for group, found in sorted(groups.items())
-    ]
-    print(table(["", "problems", *(f"asked {t:g}" for t in TARGETS), "under a fifth"], rows))
+        found = outcome(one := draw(seed), "-wave_verify" * arguments.verify, CACHE)
+        print(seed, *(f"{x:.2f}" for x in found[::2]), *found.warnings, sep="\t", flush=True)
+        for group in (one.labels["dimension"], one.labels["medium"], "all"):
+            groups.setdefault(group, []).append(found)
+    header = ["", "draws", "warned", "over in silence", "10%, median, 90%, greatest"]
+    rows = [_row(name, groups[name]) for name in sorted(groups, key=lambda x: (x == "all", x))]
+    print(table(header + ["verified within 20%"] * arguments.verify, rows))
 
 
 if __name__ == "__main__":

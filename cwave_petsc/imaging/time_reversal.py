@@ -118,8 +118,10 @@ def reverse_time(
         shots = checked_shots(
             problem, [Shot([PointSource(x, wavelet) for x in places], problem.receivers)]
         )
-        request = Request(settings, Groups(comm, comm.size, 1), interval)
-        propagator = SurveyPropagator(with_all_shots(problem, shots), request)
+        # The image is a field, and a shot without receivers is planned for its field.
+        planned = [*shots, Shot(shots[0].sources, problem.receivers[:0])]
+        request = Request(settings, Groups(comm, comm.size, 1), interval, shots=planned)
+        propagator = SurveyPropagator(with_all_shots(problem, planned), request)
         try:
             return _solve(propagator, shots[0], Observed([traces], shots, propagator))
         finally:

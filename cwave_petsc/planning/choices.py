@@ -20,11 +20,22 @@ class Pinned:
     relaxation: Relaxation | None = None
 
 
+@dataclass(frozen=True)
+class Refinement:
+    """How much more than the accuracy a run is to be planned for."""
+
+    share: float = 1.0  # of the accuracy
+    widest: tuple[float, ...] = (math.inf,)  # bounds on each axis's least spacing
+    finest: tuple[float, ...] = (0.0,)
+    errors: tuple[float, ...] = ()  # that were measured in the runs before
+
+
 @dataclass(frozen=True, eq=False)
 class Choices:
     """None leaves a choice to us."""
 
     accuracy: float | None = None
+    refinement: Refinement = Refinement()
     sampling: str | None = None
     scheme: str = "product"
     order: int | None = None
@@ -45,6 +56,11 @@ class Choices:
     is_assembled: bool = False
     tracks_energy: bool = False
     needs_scheme: bool = False  # whether something is asked that only the paper's schemes have
+
+    @property
+    def planned_accuracy(self) -> float:
+        assert self.accuracy is not None
+        return max(self.accuracy * self.refinement.share, min(self.accuracy, 1e-6))
 
     @property
     def fixes_steps(self) -> bool:

@@ -10,11 +10,13 @@ from typing import NamedTuple
 
 from ..errors import InputError
 from ..problem.problem import Problem
+from .accuracy.constants import LOSS_SHARE
 from .choices import Choices
-from .medium.attenuation import LossTarget, Relaxation, fit_relaxation
+from .medium.attenuation import LossTarget, Relaxation, fit_relaxation, warn_of_misfit
 from .schedule import Schedule, plan_schedule
 
 _MOST_REFITS = 20  # two or three are the rule
+_WORTHWHILE = 0.6  # the share of its misfit to which halving the step must bring the attenuation
 
 
 class StepLimits(NamedTuple):
@@ -37,16 +39,25 @@ def plan_time_steps(
     """`limits(m)` are those of the medium whose ρ is multiplied by m ≤ 1."""
 
     def planned(steps: int | None) -> TimeSteps:
-        def schedule_for(mass: float) -> Schedule:
+        def schedule_for(mass: float, longest: float = math.inf) -> Schedule:
             times = None if steps and steps != choices.steps else choices.times
-            return plan_schedule(problem.end_time, steps, times, limits(mass).preferred)
+            step = min(limits(mass).preferred, longest)
+            return plan_schedule(problem.end_time, steps, times, step)
 
         schedule = schedule_for(1.0)
         if losses is None:
             return TimeSteps(schedule, limits(1.0).cfl, None)
-        first = fit = choices.relaxation or fit_relaxation(losses, schedule.largest_step)
+        step, longest = schedule.largest_step, math.inf
+        first = fit = choices.relaxation or fit_relaxation(losses, step)
+        if choices.accuracy and not (choices.fixes_steps or choices.relaxation):
+            # The mechanisms act on the time levels, so shorter steps let them follow a law better.
+            for shorter in (step / 2, step / 4):
+                if fit.error > losses.accuracy * LOSS_SHARE:
+                    better = fit_relaxation(losses, shorter)
+                    if better.error < _WORTHWHILE * fit.error:
+                        first, fit, longest = better, better, shorter
         for _ in range(_MOST_REFITS):
-            schedule = schedule_for(fit.least_mass)
+            schedule = schedule_for(fit.least_mass, longest)
             fit = choices.relaxation or fit_relaxation(losses, schedule.largest_step, first)
             if choices.fixes_steps or schedule.largest_step < limits(fit.least_mass).cfl:
                 break
@@ -60,6 +71,8 @@ def plan_time_steps(
                 stable = planned(_fewest_steps(problem, stable.limit))
         limit = stable.limit if stable is found else 1.000001 * stable.schedule.largest_step
         require_cfl(found.schedule.largest_step, limit, problem)
+    if losses and found.relaxation and not choices.relaxation:
+        warn_of_misfit(losses, found.relaxation)
     return found
 
 

@@ -75,7 +75,7 @@ class Propagator:
         analysis, axes, box = self.analysis, self.discretization.axes, self.subdomain.box
         if self._choices.sampling == "point":
             return analysis.comm.each(PointSamples.on_axes(analysis.problem, axes, box).medium)
-        rules = quadratures(analysis.medium, analysis.probes, analysis.accuracy)
+        rules = quadratures(analysis.medium, analysis.profiles, analysis.accuracy)
         least_rho, weights = analysis.speeds.range[1] ** -2, self.discretization.weights[-1]
         filtering = Filtering(analysis.medium, axes, rules)
         return filtered_medium(filtering, box, least_rho, analysis.comm, weights)

@@ -35,7 +35,8 @@ class _Accuracy:
     title = "Accuracy"
 
     accuracy: float | None = _option(v.POSITIVE, "The relative error of the traces to aim for, such as 0.01. The computational mesh, the stencil, the time step and the PML are then chosen for it. Unless an option asks for one of the paper's schemes or solvers, the run uses an explicit stencil that is not the paper's.")
-    verify: bool = _option(v.FLAG, "Measure the error by a second, finer run.", False)
+    verify: bool = _option(v.FLAG, "Measure the error against a second run with another stencil, a finer mesh and another PML.", False)
+    refine_until_met: bool = _option(v.FLAG, "Measure the error as -wave_verify does, and run again on a finer mesh until it is within -wave_accuracy.", False)
     sampling: str | None = _option(v.choice("point", "filtered"), "How the medium is put on the mesh: point takes its values at the nodes, and filtered first removes from ρ the detail that the mesh cannot resolve. The default is point, or filtered with -wave_accuracy.")
 
 

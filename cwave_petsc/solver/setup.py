@@ -71,6 +71,8 @@ def make_choices(
     times: ArrayLike | None,
 ) -> Choices:
     """`steps` and `times` are the program's, over which -wave_steps wins."""
+    if settings.refine_until_met and settings.accuracy is None:
+        raise InputError("-wave_refine_until_met needs an error to meet. Add -wave_accuracy 0.01.")
     if settings.steps is not None and (times is None or np.size(times) - 1 != settings.steps):
         steps = settings.steps
     return Choices(
@@ -135,7 +137,7 @@ def _start(problem: Problem, choices: Choices, workspace: Workspace) -> CompactR
     check_positions(problem)
     ranks = MPICommunicator(workspace.comm)
     ground = problem if choices.needs_scheme else ranks.each(lambda: with_ground_continued(problem))
-    analysis = analyse_problem(ground, choices.accuracy, ranks, choices.fixes_steps)
+    analysis = analyse_problem(ground, choices.planned_accuracy, ranks, choices.fixes_steps)
     analysis = dataclasses.replace(analysis, given=problem)  # which a checkpoint's digests are of
     if choices.sampling == "point" and not analysis.medium.is_uniform:
         warn("With -wave_sampling point, the accuracy holds only if the medium is smooth.")

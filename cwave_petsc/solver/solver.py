@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from collections.abc import Callable
 
@@ -12,7 +13,7 @@ from ..errors import InputError
 from ..grid.log import logged
 from ..integrators.corrected import Corrected
 from ..integrators.energy import Energy
-from ..planning.choices import Pinned
+from ..planning.choices import Pinned, Refinement
 from ..planning.schedule import without_rounding
 from ..problem import checks
 from ..problem.mesh import Mesh
@@ -28,7 +29,7 @@ from .results import viewing
 from .results.gathering import view_field
 from .results.state import RunState
 from .setup import changed_problem, make_choices, start_run, with_pinned
-from .verifying import verify
+from .verifying import measure_error, next_refinement
 
 Monitor = Callable[["WaveSolver"], object]
 
@@ -134,7 +135,7 @@ class WaveSolver:
         if self._run is None:
             self._start_with(None)
 
-    def _start_with(self, pinned: Pinned | None) -> RunState:
+    def _start_with(self, pinned: Pinned | None, refinement: Refinement | None = None) -> RunState:
         self.reset()
         settings, workspace = self._settings, self._workspace
         workspace.dm_prefix = self._prefix if self._reads_options else None
@@ -146,6 +147,7 @@ class WaveSolver:
             if times is not None:
                 times = without_rounding(times, problem.end_time, wants_equal_steps)
             choices = make_choices(settings, self._named, workspace.krylov, self._steps, times)
+            choices = dataclasses.replace(choices, refinement=refinement or choices.refinement)
             self._run = start_run(problem, with_pinned(choices, pinned), workspace)
         self._run.shown.start_with = self._start_with
         return self._run.shown
@@ -181,7 +183,9 @@ class WaveSolver:
     def solve(self, steps: int | None = None) -> None:
         """Step on to the end time, or take at most `steps` steps toward it.
 
-        At the end time, it acts on -wave_verify, -wave_view and -wave_view_solution.
+        At the end time, it acts on -wave_verify, -wave_view and -wave_view_solution. An error that
+        is too large makes -wave_refine_until_met send the solver back to t = 0, with a finer mesh
+        and new Vecs. From there it goes on to the end, unless `steps` is given.
         """
         run, settings = self._ready, self._settings
         left = math.inf if steps is None else checks.count("The number of steps", steps, 0)
@@ -196,8 +200,12 @@ class WaveSolver:
             left -= count
         if not self.getState().is_over:
             return
-        if settings.verify and self.getState().measured_error is None:
-            verify(self.getState(), self._workspace)
+        state = self.getState()
+        if (settings.verify or settings.refine_until_met) and state.measured_error is None:
+            state.measured_error = measure_error(state)
+            if refinement := next_refinement(state, settings.refine_until_met):
+                self._start_with(None, refinement)
+                return self.solve() if steps is None else None
         if settings.view is not None:
             viewing.view_as_told(self.getState(), self._prefix, settings.view)
         if settings.view_solution is not None:

@@ -1,86 +1,160 @@
-"""`-wave_verify`: the error of a finished run, by a second and finer one."""
+"""`-wave_verify`: a finished run's error, against a reference that shares no choice with it."""
 
 import dataclasses
+import math
 import warnings
+from typing import NamedTuple
 
 import numpy as np
 
 from ..errors import InputError, WaveWarning, warn
-from ..planning.choices import Choices
+from ..planning.accuracy.analysis import BEST_ACCURACY
+from ..planning.accuracy.constants import USUAL_MISFIT
+from ..planning.accuracy.measure import gather_error
+from ..planning.choices import Choices, Refinement
 from ..problem.medium import on_mesh
 from ..problem.mesh import Mesh
+from ..problem.problem import Problem
 from .compact.workspace import Workspace
 from .results.gathering import gather_field
 from .results.state import RunState
 from .setup import start_run
 
-_FINER = 10  # the second run's accuracy is the first's over this
-_FINEST = 1e-6
-_QUIET = 1e-3  # of the strongest trace
+_FINER = (20, 4)  # the reference's accuracy is the run's over the first of these that is possible
+_ORDER = 16  # of the reference's stencil, whose weights are Taylor's and so owe nothing to a fit
+# The reference's mesh is finer by a factor between these, whatever its own plan thinks is needed.
+_LEAST_REFINEMENT, _MOST_REFINEMENT = 1.3, 2.4
+_SMALL_WORK = 2e9  # nodes times steps, about a second's: up to this it may be finer still
+_MOST_TRIES = 4  # of -wave_refine_until_met
 
 
-def verify(state: RunState, workspace: Workspace) -> None:
-    """With an accuracy, against a better one; otherwise against half the spacing and the step."""
-    problem, choices, times = state.plan.problem, state.plan.choices, np.array(state.record.times)
-    asked = choices.accuracy
-    if asked is not None:
-        if asked < 2 * _FINEST:
-            raise InputError(f"No run is fine enough to verify {asked:g}. Drop -wave_verify.")
-        finer = problem.replace(absorb_cells=None, end_time=state.time)
-        choices = Choices(accuracy=max(asked / _FINER, _FINEST))
-    else:
-        finer = on_mesh(problem, Mesh.from_nodes(*map(_halved, problem.mesh.nodes)))
-        finer = finer.replace(
-            end_time=state.time, absorb_cells=2 * int(state.plan.pml_cells.max()) or None
-        )
-        stepping = "corrected" if state.summary().stepping == "corrected" else choices.stepping
-        choices = dataclasses.replace(
-            choices,
-            pml_cells=None,
-            relaxation=None,
-            makes_maps=False,
-            steps=None,
-            times=_halved(times),
-            stepping=stepping,
-            tracks_energy=False,
-        )
-    second = Workspace(workspace.comm)
+class _Reference(NamedTuple):
+    values: np.ndarray  # the traces at the run's times or, without receivers, the field as one row
+    spacings: np.ndarray
+    misfit: float  # of its attenuation
+
+
+def _values(state: RunState, like: RunState) -> np.ndarray:
+    from scipy.interpolate import make_interp_spline
+
+    if not len(like.plan.problem.receivers):
+        field = gather_field(state)
+        stride = 1 + (field.shape != like.plan.problem.mesh.shape)
+        return field[(slice(None, None, stride),) * field.ndim].reshape(1, -1)
+    if state is like:
+        return state.traces()
+    times = np.array(state.record.times)
+    degree = next(k for k in (9, 5, 3, 1) if k < times.size)
+    return make_interp_spline(times, state.traces(), degree, axis=1)(like.record.times)
+
+
+def _spacings(state: RunState) -> np.ndarray:
+    return np.array(state.plan.spacings)[:, 0]
+
+
+def _reference(state: RunState, problem: Problem, choices: Choices) -> _Reference:
+    workspace = Workspace(state.grid.comm)
     try:
         if choices.stepping == "corrected":
-            second.krylov.take_defaults(corrects=True)
+            workspace.krylov.take_defaults(corrects=True)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", WaveWarning)  # the first run has said it all
-            run = start_run(finer, choices, second)
+            run = start_run(problem, choices, workspace)
         try:
             run.advance(run.shown.plan.schedule.steps)
-            state.measured_error = _difference(state, run.shown)
+            fit = (chosen := run.shown.discretization()) and chosen.relaxation
+            return _Reference(
+                _values(run.shown, state),
+                _spacings(run.shown),
+                USUAL_MISFIT * fit.error if fit else 0,
+            )
         finally:
             run.destroy()
     finally:
-        second.destroy()
-    if asked is not None and state.measured_error > asked:
-        warn(
-            f"The error is {state.measured_error:.2g}, more than the {asked:g} that was asked. "
-            f"Ask for {0.5 * asked * asked / state.measured_error:.1g}."
+        workspace.destroy()
+
+
+def _more_accurate(state: RunState, accuracy: float) -> _Reference:
+    """With another stencil, mesh, PML, interpolation and fit to the attenuation."""
+    problem = state.plan.problem.replace(absorb_cells=None, end_time=state.time)
+    work = math.prod(state.summary().nodes) * state.plan.schedule.steps
+    most = max(_MOST_REFINEMENT, (_SMALL_WORK / work) ** (1 / (problem.mesh.dim + 1)))
+    finest, widest = (_spacings(state) / x for x in (most, _LEAST_REFINEMENT))
+
+    def run(finest: np.ndarray) -> _Reference:
+        refinement = Refinement(1.0, tuple(widest), tuple(finest))
+        return _reference(
+            state, problem, Choices(accuracy=accuracy, order=_ORDER, refinement=refinement)
         )
+
+    found = run(finest)
+    is_limited = found.spacings < 1.02 * finest
+    if not (problem.has_uneven_density and is_limited.any()):
+        return found
+    # A jump in the density leaves an error of first order, which no affordable mesh makes small.
+    # So it is extrapolated away, after Richardson.
+    coarser = run(np.where(is_limited, 1.5 * finest, finest))
+    ratio = float(np.mean((coarser.spacings / found.spacings)[is_limited]))
+    change = (found.values - coarser.values) / (ratio - 1) if ratio > 1.2 else 0.0
+    return found._replace(values=found.values + change)
+
+
+def _twice_as_fine(state: RunState) -> _Reference:
+    """The same scheme, with half the spacing and half the step."""
+    problem, choices = state.plan.problem, state.plan.choices
+    finer = on_mesh(problem, Mesh.from_nodes(*map(_halved, problem.mesh.nodes)))
+    pml_cells = 2 * int(state.plan.pml_cells.max()) or None
+    choices = dataclasses.replace(
+        choices,
+        pml_cells=None,
+        relaxation=None,
+        makes_maps=False,
+        steps=None,
+        times=_halved(np.array(state.record.times)),
+        stepping="corrected" if state.summary().stepping == "corrected" else choices.stepping,
+        tracks_energy=False,
+    )
+    return _reference(state, finer.replace(end_time=state.time, absorb_cells=pml_cells), choices)
 
 
 def _halved(nodes: np.ndarray) -> np.ndarray:
     return np.interp(np.arange(2 * nodes.size - 1) / 2, np.arange(nodes.size), nodes)
 
 
-def _difference(state: RunState, finer: RunState) -> float:
-    """The root mean square of the traces' relative errors or, without any, the field's."""
-    from scipy.interpolate import make_interp_spline
+def measure_error(state: RunState) -> float:
+    """The error of a finished run, in the measure of `planning.accuracy.measure`. Collective."""
+    choices = state.plan.choices
+    if choices.accuracy is None:
+        reference = _twice_as_fine(state)
+    elif choices.accuracy < 2 * BEST_ACCURACY:
+        raise InputError(
+            f"No run is fine enough to verify {choices.accuracy:g}. Drop -wave_verify."
+        )
+    else:
+        first, second = (max(choices.planned_accuracy / x, BEST_ACCURACY) for x in _FINER)
+        try:
+            reference = _more_accurate(state, first)
+        except InputError:  # the wavelet is not smooth enough for that, or the memory is short
+            reference = _more_accurate(state, second)
+    # A law of attenuation that no run can follow leaves both with the same error.
+    return math.hypot(gather_error(_values(state, state), reference.values), reference.misfit)
 
-    if not len(state.plan.problem.receivers):
-        ours, theirs = gather_field(state), gather_field(finer)
-        theirs = theirs[(slice(None, None, 1 + (ours.shape != theirs.shape)),) * ours.ndim]
-        return float(np.linalg.norm(ours - theirs) / (np.linalg.norm(theirs) or 1))
-    times = np.array(finer.record.times)
-    degree = next(k for k in (9, 5, 3, 1) if k < times.size)
-    theirs = make_interp_spline(times, finer.traces(), degree, axis=1)(state.record.times)
-    sizes = np.linalg.norm(theirs, axis=1)
-    # A trace that no wave has reached has no relative error to speak of.
-    sizes = np.maximum(sizes, _QUIET * sizes.max() or 1)
-    return float(np.sqrt(np.mean((np.linalg.norm(state.traces() - theirs, axis=1) / sizes) ** 2)))
+
+def next_refinement(state: RunState, refines: bool) -> Refinement | None:
+    """After `measure_error`: how to run again. An accuracy that stays missed gets a warning."""
+    choices, error = state.plan.choices, state.measured_error
+    if choices.accuracy is None or error is None or error <= choices.accuracy:
+        return None
+    last, share = choices.refinement, 0.5 * choices.accuracy / error
+    missed = f"The error is {error:.2g}, more than the {choices.accuracy:g} that was asked"
+    if not refines:
+        warn(f"{missed}. Ask for {share * choices.accuracy:.1g}, or add -wave_refine_until_met.")
+    elif len(last.errors) == _MOST_TRIES or (last.errors and error > 0.8 * last.errors[-1]):
+        warn(
+            f"{missed}, and finer meshes do not mend that. Drop any option that fixes the PML, the "
+            "steps or the sampling, or ask for less."
+        )
+    else:
+        widest = tuple(_spacings(state) / 1.15)
+        return Refinement(last.share * share, widest, errors=(*last.errors, error))
+    return None

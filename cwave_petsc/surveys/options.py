@@ -27,7 +27,7 @@ _EXPLICIT = (
     "periodic",
 )
 _IMPLIED = {"stepping": "leapfrog", "sampling": "filtered"}  # by the explicit path
-_OF_ONE_RUN = ("verify", "maps", "view_solution")
+_OF_ONE_RUN = ("verify", "refine_until_met", "maps", "view_solution")
 
 
 def read_settings(allows_scheme: bool = True) -> SurveySettings:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +18,7 @@ from ..planning.explicit.timeline import Timeline, usual_interval
 from ..planning.medium.discrete import DiscreteMedium, filtered_medium
 from ..planning.medium.filtering import Filtering
 from ..planning.medium.positivity import LEAST_SHARE
-from ..planning.medium.probing import Probes, probe
+from ..planning.medium.profiles import Profiles, take_profiles
 from ..planning.medium.quadrature import quadratures
 from ..planning.medium.sensitivity import Sensitivity
 from ..planning.surface.ground import in_ground, nearest_ground
@@ -44,6 +45,7 @@ class Request(NamedTuple):
     groups: Groups
     interval: float | None = None  # between the traces' samples
     speed_bounds: tuple[float, float] | None = None
+    shots: Sequence[Shot] = ()  # whose points the problem has, in this order
 
 
 class SurveyPropagator(Propagator):
@@ -52,12 +54,12 @@ class SurveyPropagator(Propagator):
     has_adjoint = True
 
     def __init__(self, problem: Problem, request: Request) -> None:
-        settings, self.groups, interval, self.bounds = request
+        settings, self.groups, interval, self.bounds, shots = request
         world, self._is_exact = self.groups.world, settings.storage == "exact"
         self.ranks, self.speed_margin = MPICommunicator(world), 1 if self.bounds else FASTER
         self.problem = self._loaded = in_ground(problem, self.ranks)
         assert settings.accuracy is not None
-        analysis = analyse_survey(self.problem, settings.accuracy, self.bounds, self.ranks)
+        analysis = analyse_survey(self.problem, shots, settings.accuracy, self.bounds, self.ranks)
         order = None if settings.order is None else int(settings.order)
         choices = Choices(accuracy=settings.accuracy, order=order, steps=settings.steps)
         chosen, free = discretize(analysis, choices, for_adjoint=True), free_bytes(world)
@@ -105,12 +107,11 @@ class SurveyPropagator(Propagator):
     def _filtering(self, problem: Problem) -> Filtering:
         """Its rules must not depend on the values of an array of speeds, or a misfit would jump."""
         medium, is_array = Medium(problem), isinstance(problem.speed, np.ndarray)
-        probes: list[Probes] = []
+        profiles: list[Profiles] = []
         if not medium.kinks:
             probed = Medium(problem.replace(speed=1.0)) if is_array else medium
-            spacing, axes = self.analysis.wavelength / 32, range(problem.mesh.dim)
-            probes = self.ranks.each(lambda: [probe(probed, k, spacing) for k in axes])
-        rules = quadratures(medium, probes, self.analysis.accuracy)
+            profiles = take_profiles(probed, self.analysis.wavelength / 32, self.ranks)
+        rules = quadratures(medium, profiles, self.analysis.accuracy)
         if is_array:
             rules = [dataclasses.replace(rule, locates_jumps=False) for rule in rules]
         return Filtering(medium, self.discretization.axes, rules)

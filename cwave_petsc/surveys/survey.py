@@ -68,7 +68,7 @@ class ForwardSurvey:
         with contextlib.ExitStack() as owned:
             self._groups = Groups(self.comm, settings.shot_ranks, len(self.shots))
             owned.callback(self._groups.destroy)
-            request = Request(settings, self._groups, interval, self.speed_bounds)
+            request = Request(settings, self._groups, interval, self.speed_bounds, self.shots)
             if not names_scheme:
                 self._explicit = Propagators(with_all_shots(self.problem, self.shots), request)
                 owned.callback(self._explicit.destroy)

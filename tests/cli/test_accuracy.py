@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from tests.cli.test_command import SHOT, SPEEDS, cwave
+from tests.releases.second_release import cwave as patched_cwave
 from tests.support import gap
 
 pytestmark = pytest.mark.slow
@@ -40,3 +41,12 @@ def test_snapshots_and_a_restart_change_nothing(first, then, folder):
     assert (out / "snapshots.pvd").read_text().count("<DataSet") == 5
     for name in ("traces.npy", "field.npy"):
         assert gap(np.load(out / name), np.load(folder / "one" / name)) < 1e-4
+
+
+def test_a_refined_run_leaves_only_its_own_results(folder):
+    coarse = "import cwave_petsc.planning.explicit.discretization as d; d.AIM = 10;"
+    text = f"{ASKED} -wave_refine_until_met -wave_snapshots 3 -wave_output refined"
+    assert "starts again on a finer mesh" in patched_cwave(text, folder, coarse)
+    assert json.loads((folder / "refined/summary.json").read_text())["measured_error"] < 0.01
+    assert len(list((folder / "refined/snapshots").iterdir())) == 3
+    assert gap(*(np.load(folder / name / "traces.npy") for name in ("refined", "one"))) < 0.02

@@ -1,4 +1,4 @@
-"""-wave_accuracy, against exact solutions. experiments/accuracy.py has the wider study."""
+"""-wave_accuracy, against exact solutions. test_draws.py has a wider range of problems."""
 
 import re
 
@@ -7,11 +7,11 @@ import pytest
 from numpy import cos, exp, pi, sin
 
 import cwave_petsc as cw
+from cwave_petsc.planning.accuracy.measure import gather_error
+from cwave_petsc.planning.choices import Refinement
 from cwave_petsc.planning.explicit import active_region, discretization
 from cwave_petsc.runtime import PETSc
-from experiments.accuracy import gather_error, traces
 from experiments.interfaces import two_media, two_media_traces
-from experiments.seeded_problems import seeded_problem
 from experiments.survey_accuracy import WAVELET, exact_trace
 from tests.support import gap, slow, solver_for, world
 
@@ -92,14 +92,6 @@ def test_a_sharp_interface_up_to_air(contrast, accuracy):
     assert gather_error(result.traces, two_media_traces(5.137, contrast, result.times)) < accuracy
 
 
-@pytest.mark.parametrize("seed", [0, 3, 8, *map(slow, (2, 4, 5, 7, 11, 17, 304, 404))])
-def test_seeded_problems_against_converged_runs(seed):
-    problem = seeded_problem(seed)[1]
-    converged = traces(problem, 3e-4 if problem.mesh.dim > 1 else 1e-5)
-    for accuracy in (3e-2, 1e-2):
-        assert gather_error(traces(problem, accuracy), converged) < accuracy
-
-
 def test_the_stretched_mesh_agrees_with_the_papers_scheme():
     problem = shot()
     with solver_for(problem, "-wave_accuracy 0.003") as solver:
@@ -107,7 +99,7 @@ def test_the_stretched_mesh_agrees_with_the_papers_scheme():
         ours, (least, most) = cw.gather(solver), solver.getState().plan.spacings[1]
     assert most > 1.3 * least
     theirs = cw.solve(
-        problem, options="-wave_accuracy 0.003 -wave_stepping corrected -wave_order 8"
+        problem, options="-wave_accuracy 0.0005 -wave_stepping corrected -wave_order 8"
     )
     both = [cw.resample(result.times, result.traces, 0.05)[1] for result in (ours, theirs)]
     assert gather_error(*both) < 0.003
@@ -329,6 +321,40 @@ def test_verify_measures_the_true_error(text):
     result = cw.solve(problem, options=f"{text} -wave_verify")
     true = gather_error(result.traces, by_images(problem, problem.receivers, result.times))
     assert result.error == pytest.approx(true, rel=0.2)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("text", ["", slow("-wave_stepping corrected")])
+def test_a_plan_that_is_too_coarse_is_refined_until_the_accuracy_is_met(text, monkeypatch):
+    monkeypatch.setattr(discretization, "AIM", 8)
+    monkeypatch.setattr("cwave_petsc.planning.compact.refining._IN_SPACE", 30)
+    problem, text = half_space(2), f"-wave_accuracy 0.003 {text}"
+    first, last = (cw.solve(problem, options=text + x) for x in ("", " -wave_refine_until_met"))
+    errors = [
+        gather_error(one.traces, by_images(problem, problem.receivers, one.times))
+        for one in (first, last)
+    ]
+    assert errors[0] > 0.003 > errors[1]
+    assert last.error == pytest.approx(errors[1], rel=0.2)
+
+
+def test_refining_stops_with_a_warning_where_it_does_not_help():
+    problem = half_space(2).replace(absorb_cells=8)
+    with pytest.warns(cw.WaveWarning) as caught:
+        result = cw.solve(problem, options="-wave_accuracy 3e-5 -wave_refine_until_met")
+    assert "finer meshes do not mend that" in str(caught[-1].message)
+    assert result.error > 3e-5
+
+
+def test_a_receiver_near_a_source_holds_the_accuracy_in_flat_cells():
+    problem = half_space(2, 5.0).replace(receivers=[(1.113, 1.3), (1.4, 0.9), (1.3, 0.4)])
+    with solver_for(problem, "-wave_accuracy 0.001") as solver:
+        solver.getState().start_with(None, Refinement(widest=(1.0, 0.02)))
+        solver.solve()
+        across, down = np.array(solver.getState().plan.spacings)[:, 0]
+        exact = by_images(problem, problem.receivers, solver.getTimes())
+        assert across > 5 * down
+        assert gather_error(solver.getTraces(), exact) < 0.001
 
 
 def test_verify_warns_of_an_accuracy_that_is_missed():

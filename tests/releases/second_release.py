@@ -1,7 +1,8 @@
 """What the release of commit 6309cc8 did, and how that was recorded.
 
 The files in data/6309cc8/ come from running this module on the released package, so it uses only
-public names and the command. They are never made anew. In a checkout of that commit, this did it:
+public names and the command, except in `record_uncorrected`. They are never made anew. In a
+checkout of that commit, this did it:
 
     PYTHONPATH=THIS_CHECKOUT ./run python -m tests.releases.second_release NEW_FOLDER
 """
@@ -392,11 +393,29 @@ def record(data):
     np.savez_compressed(data / "results.npz", **flat)
 
 
-def recorded(name):
+def record_uncorrected(path):
+    """Add what the release's plan chose outside its checkpoints, which later plans do better: the
+    traces without their near-field correction, and the interval of the maps' samples."""
+    from cwave_petsc.planning.near_field import NearField
+
+    from cwave_petsc.solver import fast_setup
+
+    found, interval_of = {}, fast_setup.map_interval
+    NearField.add_to = lambda *_: None
+    for name, run in EXPLICIT_RUNS.items():
+        fast_setup.map_interval = lambda x, key=f"{name}: map": found.setdefault(
+            key, interval_of(x)
+        )
+        found[f"{name}: traces"] = solved(*run)["traces"]
+    np.savez(path, **found)
+
+
+def recorded(name, file="results.npz"):
     """The arrays of one of the release's results."""
-    with np.load(DATA / "results.npz") as file:
-        return {key.split(": ")[1]: file[key] for key in file if key.startswith(f"{name}: ")}
+    with np.load(DATA / file) as arrays:
+        return {key.split(": ")[1]: arrays[key] for key in arrays if key.startswith(f"{name}: ")}
 
 
 if __name__ == "__main__":
     record(Path(sys.argv[1]))
+    record_uncorrected(Path(sys.argv[1], "uncorrected.npz"))

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import cwave_petsc as cw
+from cwave_petsc.planning.explicit.near_field import NearField
 from tests.releases import interface
 from tests.releases import second_release as released
 from tests.releases.second_release import ACCURACY, DATA, recorded
@@ -21,7 +22,7 @@ OTHER_PLAN = {
     "cwave_petsc.planning.compact.refining._IN_SPACE": 0.25,
     "cwave_petsc.planning.compact.refining._LEAST_CELLS": 50,
     "cwave_petsc.planning.compact.pml._THICKNESS_RANGE": (33, 33),
-    "cwave_petsc.planning.medium.attenuation._SHARE": 0.05,
+    "cwave_petsc.planning.medium.attenuation.LOSS_SHARE": 0.05,
 }
 IN_FLOAT32 = ("explicit_2d_stretched_lossy", "explicit_3d")
 RUNS = [*released.COMPACT_RUNS, *map(slow, released.EXPLICIT_RUNS)]
@@ -118,8 +119,9 @@ def test_a_compact_scheme_gives_the_released_result(name):
         assert gap(ours[key], theirs[key]) < 1e-12, key
 
 
-def assert_resumes(name, has_another_step=False):
-    theirs = recorded(name)
+def assert_resumes(name, has_another_step=False, most=None, **expected):
+    theirs = recorded(name) | expected
+    most = most or (2e-5 if name in IN_FLOAT32 else 1e-11)
     with released.solver_of(name) as solver:
         assert not has_another_step or solver.getTimeStep() != pytest.approx(theirs["times"][1])
         cw.load_checkpoint(solver, DATA / f"{name}.cwave")
@@ -129,14 +131,20 @@ def assert_resumes(name, has_another_step=False):
     for key in theirs:
         # The last field may hold little of the wave, but it keeps the wave's round-off.
         size = np.abs(theirs["traces" if key == "u" else key]).max()
-        most = 2e-5 if name in IN_FLOAT32 else 1e-11
         assert np.abs(ours[key] - theirs[key]).max() < most * size, key
 
 
 @pytest.mark.parallel
 @pytest.mark.parametrize("name", RUNS)
-def test_a_released_checkpoint_resumes(name, changes):
-    assert_resumes(name, bool(changes) and "-wave_accuracy" in released.RUNS[name][1])
+def test_a_released_checkpoint_resumes(name, changes, monkeypatch):
+    """To round-off, but for two things that no checkpoint holds, and that follow today's plan."""
+    theirs = recorded(name, "uncorrected.npz")
+    if name in released.EXPLICIT_RUNS:
+        assert_resumes(name, most=ACCURACY)
+        interval = theirs.pop("map", None)
+        monkeypatch.setattr(NearField, "add_to", lambda *_: None)
+        monkeypatch.setattr("cwave_petsc.solver.explicit.run.map_interval", lambda _: interval)
+    assert_resumes(name, bool(changes) and "-wave_accuracy" in released.RUNS[name][1], **theirs)
 
 
 @pytest.mark.parametrize("name", ["compact_lossy", "compact_leapfrog"])

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import cwave_petsc as cw
+from cwave_petsc.planning.accuracy.measure import gather_error
 from cwave_petsc.runtime import PETSc
-from experiments.accuracy import gather_error
 from tests.imaging.test_adjoint import flat, model
 from tests.support import gap, slow, world
 

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import cwave_petsc as cw
+from cwave_petsc.planning.accuracy.measure import gather_error
 from cwave_petsc.runtime import PETSc
-from experiments.accuracy import gather_error
 from experiments.media import jump_error, loss_error, open_space
 from experiments.survey_accuracy import WAVELET, exact_trace
 from tests.io.test_checkpoints import save_after

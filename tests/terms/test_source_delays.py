@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import cwave_petsc as cw
+from cwave_petsc.planning.accuracy.measure import gather_error
 from cwave_petsc.planning.compact import pml
-from experiments.accuracy import gather_error
 from experiments.survey_accuracy import WAVELET, exact_trace, streamer_error
 from tests.releases import first_release as released
 from tests.support import box_mesh, gap, slow, solver_for

@@ -69,6 +69,20 @@ class _Checkpointer:
         return news * is_stopping
 
 
+def _run_through(solver: WaveSolver, checkpointer: _Checkpointer, is_shown: bool) -> int:
+    """Step to the end, or until the solver refines its mesh. Returns a stopping signal, or 0."""
+    state, stop = solver.getState(), 0
+    with ProgressLine("step", state.step_number, state.plan.schedule.steps, is_shown) as line:
+        if state.is_over:  # the checkpoint was of the last step
+            solver.solve(0)
+        while not (state.is_over or stop):
+            solver.solve(checkpointer.steps_to_take(state))
+            line(state.step_number)
+            if solver.getState() is state:
+                stop = checkpointer.after_steps(solver)
+    return stop
+
+
 def simulate(job: Job, folder: OutputFolder) -> int:
     clock, comm = Clock(), job.comm
     case = make_case(job.settings, comm)
@@ -77,15 +91,21 @@ def simulate(job: Job, folder: OutputFolder) -> int:
         wants_files = any(map(job.settings.has, _FILE_OPTIONS)) or case.exact is None
         output = RunOutput(solver, case, folder) if wants_files else None
         is_shown = comm.rank == 0 and not any("monitor" in x or "reason" in x for x in job.options)
-        state, checkpointer, stop = solver.getState(), _Checkpointer(output, job), 0
+        state, checkpointer = solver.getState(), _Checkpointer(output, job)
         clock.begin_steps()
-        with ProgressLine("step", state.step_number, state.plan.schedule.steps, is_shown) as line:
-            if state.is_over:  # the checkpoint was of the last step
-                solver.solve()
-            while not (state.is_over or stop):
-                solver.solve(checkpointer.steps_to_take(state))
-                line(state.step_number)
-                stop = checkpointer.after_steps(solver)
+        while (
+            not (stop := _run_through(solver, checkpointer, is_shown))
+            and solver.getState() is not state
+        ):
+            state = solver.getState()
+            if comm.rank == 0:
+                error = state.plan.choices.refinement.errors[-1]
+                print(
+                    f"cwave: the error is {error:.2g}, so the run starts again on a finer mesh",
+                    flush=True,
+                )
+            if output:
+                output.start_anew()
         if stop:
             if comm.rank == 0 and stop != signal.SIGPIPE:
                 message = f"cwave: stopped after step {state.step_number}.{folder.restart_hint}"

@@ -216,7 +216,7 @@ def run_rows(s: dict[str, Any], state: RunState) -> Rows:
         "compiling": s["seconds"]["compiling"]
         and "{compiling:.2g} s more, which later runs on this machine save".format(**s["seconds"]),
         "measured error": s["measured_error"] is not None
-        and f"{s['measured_error']:.2g}, against a finer run",
+        and f"{s['measured_error']:.2g}, against an independent, finer run",
         "error": s["error"] and "{l2:.4e} in the H_h norm, {max:.4e} at most".format(**s["error"]),
     }
 

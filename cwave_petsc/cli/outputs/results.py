@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import os
+from pathlib import Path
 
 import numpy as np
 
@@ -110,7 +111,7 @@ class RunOutput:
         self._solver, self._case, self._settings, self.folder = solver, case, case.settings, folder
         settings, plan, self._problem = case.settings, solver.getState().plan, solver.getProblem()
         self._comm = mpi_comm(solver.getComm())
-        self._formats, count = trace_formats(case, plan), _snapshot_count(settings, plan)
+        self._formats = trace_formats(case, plan)
         if interval := settings.trace_interval:
             samples = round(self._problem.end_time / interval)
             check_traces_fit(self._comm, len(self._problem.receivers), samples)
@@ -127,9 +128,19 @@ class RunOutput:
                 load_checkpoint(solver, path)
             else:
                 warn(f"{folder.path} holds no checkpoint yet, so the run starts at t = 0.")
-        times = solver.getState().plan.schedule.times  # which a checkpoint may bring
+        self._plan_snapshots()
+
+    def _plan_snapshots(self) -> None:
+        plan = self._solver.getState().plan  # which a checkpoint may have brought
+        times, count = plan.schedule.times, _snapshot_count(self._settings, plan)
         wanted = np.linspace(0, times[-1], count + 1)[1:]
         self.snapshot_steps = set(np.rint(np.interp(wanted, times, range(times.size))).tolist())
+
+    def start_anew(self) -> None:
+        """Drop the snapshots of a run that a finer one replaces."""
+        earlier = ["snapshots.pvd", "snapshots/u_*.vtr"]
+        on_first_rank(self._comm, lambda: list(map(Path.unlink, self.folder.find(earlier))))
+        self._plan_snapshots()
 
     def after_step(self) -> None:
         if self._solver.getStepNumber() in self.snapshot_steps:

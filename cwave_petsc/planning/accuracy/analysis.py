@@ -1,7 +1,8 @@
-"""The analysis of a problem: its band, its speeds and its reflectors, before any mesh is chosen."""
+"""The analysis of a problem: its medium and what it will record, before any mesh is chosen."""
 
 import functools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,23 +11,27 @@ from ...errors import InputError
 from ...problem.boxes import Box, whole
 from ...problem.medium import Medium
 from ...problem.problem import Problem, absorbing_sides, source_positions
-from ...problem.sides import FIXED
+from ...problem.sides import FIXED, Side
 from ..communicator import Communicator
 from ..medium.attenuation import LossTarget, target_for
 from ..medium.contrast import require_moderate
-from ..medium.probing import Probes, SpeedMap, map_speeds, probe, probe_around
+from ..medium.probing import SpeedMap, map_speeds
+from ..medium.profiles import Profiles, profiles_around, take_profiles
 from ..medium.quadrature import warn_of_oblique_jumps
 from ..mesh.axis import Axis, Stretch
 from ..mesh.resolution import check_units
-from ..mesh.sinc import window_errors, window_shape
-from ..signals.bands import Band, Excitation, corners, mixed, of_initial_data, of_sources
+from ..mesh.sinc import window_shape
+from ..signals.bands import Band, Excitation, corners, of_initial_data, of_sources
 from ..signals.early_start import early_start, started_early
-from ..surface.air import has_air_within
-from .error_model import AxisErrors, DensityErrors, Kinks, Media, Roughness, reflected_share
-from .rays import Paths, direct_paths, strength_along_wall
+from .constants import COUNTED_DECAY, ROOM_TAILS
+from .error_model import AxisErrors, interpolation_errors
+from .medium_errors import Exposure, MediumErrors, Near
+from .recording import everywhere
+from .shots import Forecast, ShotPoints, Surroundings, forecast, without_paths
+from .wavenumbers import Spectrum, by_frequency, by_wavenumber, stray_waves, worst_of
 
-_PROBES_PER_WAVELENGTH, _MOST_POINTS = 16, 24
-_BEST_ACCURACY, _WORST_ACCURACY = 1e-6, 0.3
+_SAMPLES_PER_WAVELENGTH, _MOST_POINTS = 16, 24
+BEST_ACCURACY, _WORST_ACCURACY = 1e-6, 0.3
 
 
 @dataclass(frozen=True)
@@ -38,36 +43,96 @@ class ProblemAnalysis:
     medium: Medium
     speeds: SpeedMap
     excitations: list[Excitation]
-    bands: list[Band]  # the spectrum of the results, along each axis
-    probes: list[Probes]
+    profiles: list[Profiles]
     comm: Communicator
-    expects_echoes: bool = False  # plan for reflections, even if this medium has none
+    shots: Sequence[ShotPoints]  # those that stand for all
+    least_jump: float = 0.0  # in ln(speed), to plan for even if this medium has none
+
+    @property
+    def wavelength(self) -> float:
+        """The wavelength in the middle of the emitted band, in the slowest medium."""
+        slowest = min(self.problem.a) * self.speeds.range[0]
+        return 2 * np.pi * slowest / max(b.middle for one in self.excitations for b in one.bands)
+
+    @functools.cached_property
+    def _jumps(self) -> list[np.ndarray]:
+        return [lines.jump_sizes(self.wavelength) for lines in self.profiles]
+
+    @functools.cached_property
+    def _forecasts(self) -> list[list[Forecast]]:
+        """For each axis: that of each shot, and of the initial data."""
+        problem, loss, dim = self.problem, self._least_loss, self.problem.mesh.dim
+        around = Surroundings(
+            problem,
+            self.accuracy,
+            self.speeds,
+            self.profiles,
+            self._jumps,
+            loss,
+            self.least_jump,
+        )
+        fired = [one for one in self.excitations if one.samples.size]
+        shots = [found for shot in self.shots if (found := forecast(around, shot, fired))]
+        started = [one.bands for one in self.excitations if not one.samples.size]
+        return [
+            shots
+            + [
+                without_paths(everywhere(b[k].omega, b[k].power, problem.end_time, dim), dim)
+                for b in started
+            ]
+            for k in range(dim)
+        ]
+
+    @functools.cached_property
+    def spectra(self) -> list[Spectrum]:
+        """What the results hold, by frequency, along each axis."""
+        return [worst_of(by_frequency(x.recording) for x in some) for some in self._forecasts]
+
+    @property
+    def bands(self) -> list[Band]:
+        return [spectrum.band for spectrum in self.spectra]
 
     @property
     def top_frequency(self) -> float:
         """The angular frequency above which nothing matters."""
-        tops = [band.top(0.05 * self.accuracy) for band in self.bands]
+        tops = [spectrum.top(0.05 * self.accuracy) for spectrum in self.spectra]
         has_initial_data = self.problem.u0 is not None or self.problem.u1 is not None
         return math.hypot(*tops) if has_initial_data else max(tops)
 
     @property
-    def wavelength(self) -> float:
-        """The wavelength in the middle of the band, in the slowest medium."""
-        slowest = min(self.problem.a) * self.speeds.range[0]
-        return 2 * np.pi * slowest / max(band.middle for band in self.bands)
+    def cancellation(self) -> float:
+        """By how much the waves' amplitudes may exceed that of the trace which they add up to."""
+        return max(one.recording.cancellation for one in self._forecasts[0])
 
-    @functools.cached_property
-    def _paths(self) -> Paths | None:
-        if self.expects_echoes:
-            return None
-        return direct_paths(
-            self.problem, self.speeds, self.probes, self.excitations, self.wavelength
+    @property
+    def traits(self) -> dict[str, float]:
+        """What the gains in `constants` multiply."""
+        recordings, is_1d = (
+            [one.recording for one in self._forecasts[0]],
+            self.problem.mesh.dim == 1,
         )
+        narrowness = max(one.narrowness for one in recordings)
+        directivity = 1 - 1 / max(one.source_cancellation for one in recordings)
+        return {
+            "stencil_multipoles": directivity,
+            "stencil_1d": float(is_1d),
+            "medium_multipoles": directivity,
+            "medium_1d": float(is_1d),
+            "medium_fading": narrowness,
+            "medium_fading_with_density": narrowness * self.problem.has_uneven_density,
+        }
 
-    def strength(self, axis: int) -> float:
-        """The traces' amplitude relative to the reflections that come back along an axis."""
-        lines = self.probes[axis]
-        return strength_along_wall(self.problem, axis, lines, self.excitations, self.wavelength)
+    @property
+    def window_shape(self) -> float:
+        size = max(self.cancellation, *(math.sqrt(one.energy.sum()) for one in self.spectra))
+        return window_shape(max(self.accuracy / size, 1e-8))
+
+    def sent_back_by(self, side: Side) -> Band:
+        """The energy that an absorbing side would bring into a trace if it were a mirror."""
+        recordings = (one.recording for one in self._forecasts[side[0]])
+        return worst_of(
+            by_frequency(x, np.maximum(x.from_sides[side], x.energy / 4)) for x in recordings
+        ).band
 
     def _survey(self) -> Box:
         """The boxes of `speeds` around all that makes or records waves."""
@@ -76,89 +141,96 @@ class ProblemAnalysis:
         points = np.vstack([corners(self.excitations), self.problem.receivers])
         return self.speeds.bins(points.min(axis=0), points.max(axis=0))
 
-    @property
-    def duration(self) -> float:
-        """The time for which the waves in the results have travelled."""
-        run = self.problem.end_time - min(one.onset for one in self.excitations)
-        return self._paths.duration if self._paths else run
-
     def loss_target(self, is_warped: bool) -> LossTarget | None:
         if self.medium.law is None:
             return None
-        band = mixed(self.bands, 0.01 * self.accuracy)
-        return target_for(self.medium, band, self.duration, self.accuracy, is_warped, self.comm)
+        omega, energy, drift = worst_of(self.spectra)
+        if not absorbing_sides(self.problem):
+            # A room rings at its modes, which may lie anywhere in the band's tails.
+            tails = ROOM_TAILS * np.sqrt(energy) / np.sqrt(energy).sum()
+            energy, drift = energy + tails, drift + tails * (omega * self.duration) ** 2
+        if not any(FIXED in ends for ends in self.problem.ends):
+            # No side holds the field's mean, so what a wavelet leaves of it is recorded for good.
+            slow = np.array([0.3, 1, 3]) / self.problem.end_time
+            left = max(one.lasting_share for one in self.excitations) * energy.sum() / slow.size
+            lowest = Spectrum(slow, np.full(slow.size, left), np.full(slow.size, left))
+            is_above = omega > slow[-1]
+            omega, energy, drift = map(
+                np.append, lowest, (x[is_above] for x in (omega, energy, drift))
+            )
+        times = np.sqrt(drift / energy) / omega * np.array([[0.5], [1]])
+        band = Band(omega, energy)
+        target = target_for(self.medium, band, times, self.accuracy, is_warped, self.comm)
+        return target and target._replace(counted=COUNTED_DECAY * self._least_loss)
+
+    @functools.cached_property
+    def _least_loss(self) -> float:
+        medium = self.medium
+        return map_speeds(medium, self.comm, read=medium.loss).range[0] if medium.law else 0.0
+
+    @property
+    def duration(self) -> float:
+        """For how long the recorded waves may have travelled."""
+        run = self.problem.end_time - min(one.onset for one in self.excitations)
+        return min(1.5 * max(spectrum.duration for spectrum in self.spectra), run)
 
     def errors(self, axis: int, stretch: Stretch, softens: bool = False) -> AxisErrors:
         """The error model of one axis. A method that `softens` applies the depth axis's
         anisotropic averaging of the density, as `medium.discrete` describes."""
-        problem, lines, edges = self.problem, self.probes[axis], self.speeds.edges[axis]
+        edges, a = self.speeds.edges[axis], self.problem.a[axis]
         shape = Axis(edges[0], edges[-1] - edges[0], 256, stretch=stretch)
         nodes = np.arange(shape.cells + 1.0)
         sizes_at = functools.partial(np.interp, xp=shape.position(nodes), fp=shape.size(nodes))
-        sizes, a = sizes_at(edges), problem.a[axis]
-        slowest = np.moveaxis(self.speeds.slowest, axis, -1) * a
-        slowness = np.moveaxis(np.maximum(sizes[1:], sizes[:-1]) / slowest, -1, axis)
-        least = sizes.min() / (a * self.speeds.range[1])
-        run = problem.end_time - min(one.onset for one in self.excitations)
-        if paths := self._paths:
-            met = slowness[paths.bins].max(axis=0) * paths.cosines[axis]
-            media = Media.along_paths(slowness.max(), met, least)
-        else:
-            media = Media.of(slowness, self._survey(), least)
-        share = reflected_share(problem.mesh.dim, self.accuracy, bool(lines.jumps.size))
-        band, share = self.bands[axis], share / (1 if paths else self.strength(axis))
-        roughness = Roughness(
-            lines, sizes_at(lines.positions), band, a, run, share, problem.mesh.dim
+        sizes, slowest = sizes_at(edges), np.moveaxis(self.speeds.slowest, axis, -1) * a
+        slowness: np.ndarray = np.moveaxis(np.maximum(sizes[1:], sizes[:-1]) / slowest, -1, axis)
+        forecasts, survey = self._forecasts[axis], self._survey()
+        waves = worst_of(
+            by_wavenumber(one.recording, axis, slowness, slowness[one.paths], survey)
+            for one in forecasts
         )
-        step = lines.positions[1] - lines.positions[0]
+        boxes = (self.speeds.bins(one.low, one.high) for one in self.excitations)
+        at_sources = max(slowness[box].max() for box in boxes)
+        stray = worst_of(stray_waves(one.recording, at_sources) for one in forecasts)
+        windows = interpolation_errors(self.window_shape)
+        if self.medium.is_uniform and not self.least_jump:
+            return AxisErrors(waves, stray, None, windows, self.traits)
+        lines, problem = self.profiles[axis], self.problem
+        reach = 8 * problem.a[axis] / min(problem.a) * self.wavelength
 
-        def around(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        def around(points: np.ndarray) -> Near:
             points = points[:: len(points) // _MOST_POINTS + 1]
-            found = self.comm.each(lambda: probe_around(self.medium, points, axis, step))
-            return found, sizes_at(points[: found.shape[1], axis])
+            found = self.comm.each(lambda: profiles_around(self.medium, points, axis, reach))
+            return found, sizes_at(points[:, axis])
 
+        mirrored = worst_of(by_frequency(x.recording, x.recording.mirrored) for x in forecasts)
+        recordings = [one.recording for one in forecasts]
+        nearest = 0.1 * self.wavelength / min(problem.a)
+        exposure = Exposure(
+            self.bands[axis],
+            mirrored.band,
+            self.duration,
+            self.cancellation,
+            [(one.weights, a * one.detours.clip(nearest)) for one in recordings],
+            max(float(some.max()) for some in self._jumps),
+        )
         near = around(source_positions(problem)), around(problem.receivers)
-        first, second = (Kinks(found[0] / a**2, step, cells) for found, cells in near)
-        density = None
-        if lines.densities is not None:
-            is_open = any(k == axis for k, _ in absorbing_sides(problem))
-            crossings = min(roughness.passes, 2 if is_open else math.inf)
-            is_softened = axis == problem.mesh.dim - 1 and (softens or axis == 0)
-            density = DensityErrors(
-                lines, near, sizes_at(lines.positions), a, crossings, is_softened
-            )
-        windows = window_errors(window_shape(self.accuracy))
-        return AxisErrors(band, media, self.duration, roughness, (first, second), windows, density)
-
-
-def _tilt(problem: Problem, wavelength: float) -> float:
-    """The power of ω by which traces differ from the wavelet, by spreading and ghosts."""
-    dim, open_sides = problem.mesh.dim, absorbing_sides(problem)
-    walls = [
-        (k, problem.mesh.nodes[k][-end])
-        for k in range(dim)
-        for end in (0, 1)
-        if (k, end) not in open_sides and problem.ends[k][end] == FIXED
-    ]
-    ghosts = 0.0
-    for points in (source_positions(problem), problem.receivers):
-        if has_air_within(problem, points, wavelength / 8):
-            ghosts += 1.0
-        elif len(points) and walls:
-            depth = min(np.abs(points[:, k] - place).min() for k, place in walls) / wavelength
-            ghosts += 1.0 if depth < 1 / 8 else 0.5 * (depth < 2 and dim > 1)
-        elif dim > 1 and has_air_within(problem, points, 2 * wavelength):
-            ghosts += 0.5
-    return (dim - 3) / 2 + ghosts
+        is_softened = axis == problem.mesh.dim - 1 and (softens or axis == 0)
+        medium = MediumErrors(lines, sizes_at(lines.positions), near, exposure, a, is_softened)
+        return AxisErrors(waves, stray, medium, windows, self.traits)
 
 
 def analyse_problem(
-    problem: Problem, accuracy: float, comm: Communicator, insists: bool = False
+    problem: Problem,
+    accuracy: float,
+    comm: Communicator,
+    insists: bool = False,
+    shots: Sequence[ShotPoints] = (),
 ) -> ProblemAnalysis:
-    """Units that look mixed are refused, but only warned of if the user `insists`."""
-    if not _BEST_ACCURACY <= accuracy <= _WORST_ACCURACY:
+    """Units that look mixed are refused, but only warned of if the user `insists`. Without `shots`,
+    all sources fire together."""
+    if not BEST_ACCURACY <= accuracy <= _WORST_ACCURACY:
         raise InputError(
-            f"-wave_accuracy takes a relative error from {_BEST_ACCURACY:g} to "
+            f"-wave_accuracy takes a relative error from {BEST_ACCURACY:g} to "
             f"{_WORST_ACCURACY:g}, not {accuracy:g}. For 1%, give 0.01."
         )
     if problem.f is not None or problem.g is not None:
@@ -172,32 +244,27 @@ def analyse_problem(
     medium = Medium(problem)
     speeds = map_speeds(medium, comm)
     check_units(problem, speeds.range[0], insists, mesh_matters=medium.kinks is not None)
-    fired = of_sources(problem, accuracy, comm)
-    started = [
+    excitations = of_sources(problem, accuracy, comm) + [
         one
         for name in ("u0", "u1")
         for one in of_initial_data(problem, name, speeds, accuracy, comm)
     ]
-    if not (fired or started):
+    if not excitations:
         raise InputError(
             "Nothing makes a wave before the end time, so there is no accuracy to plan for. Give a "
             "source or initial data."
         )
-    slowest = min(problem.a) * speeds.range[0]
-    heard = [one.bands[0] for one in fired]
-    heard = [band.tilted(_tilt(problem, 2 * np.pi * slowest / band.middle)) for band in heard]
-    bands = []
-    for axis in range(problem.mesh.dim):
-        # The wavelets share one band, in which the highest frequency of any counts in full.
-        some = [max(heard, key=lambda band: band.top(accuracy))] if heard else []
-        bands.append(mixed(some + [one.bands[axis] for one in started], 0.01 * accuracy))
-    wavelength = 2 * np.pi * slowest / max(band.top(accuracy) for band in bands)
-    if not (medium.kinks or medium.is_uniform) and wavelength / 3 < max(problem.mesh.spacing):
-        speeds = map_speeds(medium, comm, wavelength / 3)
-    spacing = wavelength / _PROBES_PER_WAVELENGTH
-    probes = comm.each(lambda: [probe(medium, axis, spacing) for axis in range(problem.mesh.dim)])
-    require_moderate(probes)
-    warn_of_oblique_jumps(probes, accuracy)
+    top = max(band.top(accuracy) for one in excitations for band in one.bands)
+
+    def spacing() -> float:
+        return 2 * np.pi * min(problem.a) * speeds.range[0] / top / _SAMPLES_PER_WAVELENGTH
+
+    if not (medium.kinks or medium.is_uniform):  # a function may hide details between the nodes
+        speeds = map_speeds(medium, comm, 3 * spacing())
+    profiles = take_profiles(medium, spacing(), comm)
+    require_moderate(profiles)
+    warn_of_oblique_jumps(profiles, accuracy)
+    shots = shots or [ShotPoints(slice(None), problem.receivers)]
     return ProblemAnalysis(
-        given, early, problem, accuracy, medium, speeds, fired + started, bands, probes, comm
+        given, early, problem, accuracy, medium, speeds, excitations, profiles, comm, shots
     )

@@ -10,13 +10,16 @@ from ...errors import InputError, warn
 from ...problem import checks
 from ...problem.problem import Problem
 from ...problem.shots import Shot, without_fields
+from ...problem.sources import Ricker
 from ..communicator import Communicator
-from ..medium.probing import Probes, SpeedMap
+from ..medium.probing import SpeedMap
+from ..medium.profiles import Profiles
 from ..mesh.domain import check_positions
 from .analysis import ProblemAnalysis, analyse_problem
+from .shots import ShotPoints
 
 FASTER, SLOWER = 1.1, 1.05  # a plan without bounds serves speeds within these factors
-_ASSUMED_JUMP = 1.5
+_ASSUMED_JUMP, _MOST_KINDS = 1.5, 8
 
 
 def checked_shots(problem: Problem, shots: Sequence[Shot]) -> list[Shot]:
@@ -67,22 +70,43 @@ def with_all_shots(problem: Problem, shots: Sequence[Shot]) -> Problem:
 
 
 def analyse_survey(
-    problem: Problem, accuracy: float, bounds: tuple[float, float] | None, comm: Communicator
+    problem: Problem,
+    shots: Sequence[Shot],
+    accuracy: float,
+    bounds: tuple[float, float] | None,
+    comm: Communicator,
 ) -> ProblemAnalysis:
     """Within bounds, any place may be as slow or as fast as they allow, and may reflect."""
-    analysis = analyse_problem(problem, accuracy, comm)
-    speeds, probes = analysis.speeds, analysis.probes
+    analysis = analyse_problem(problem, accuracy, comm, shots=_unlike_shots(shots))
+    speeds, profiles = analysis.speeds, analysis.profiles
     if bounds is None:
         speeds = dataclasses.replace(speeds, fastest=FASTER * speeds.fastest)
     else:
         require_within(speeds.range, bounds)
         speeds = SpeedMap(speeds.edges, *(np.full(speeds.slowest.shape, x) for x in bounds))
         analysis = dataclasses.replace(analysis, speeds=speeds)
-        probes = [_with_interface(lines, bounds, analysis.wavelength) for lines in probes]
-    return dataclasses.replace(analysis, speeds=speeds, probes=probes, expects_echoes=True)
+        profiles = [_with_interface(lines, bounds, analysis.wavelength) for lines in profiles]
+    jump = math.log(_ASSUMED_JUMP if bounds else FASTER)
+    return dataclasses.replace(analysis, speeds=speeds, profiles=profiles, least_jump=jump)
 
 
-def _with_interface(lines: Probes, bounds: tuple[float, float], wavelength: float) -> Probes:
+def _unlike_shots(shots: Sequence[Shot]) -> list[ShotPoints]:
+    """A few that stand for all: the first, the last, and one of each kind of source and depth."""
+    kinds: dict[object, int] = {}
+    for number, shot in enumerate(shots):
+        source = shot.sources[0]
+        wavelet = source.wavelet if type(source.wavelet) is Ricker else id(source.wavelet)
+        kinds.setdefault((len(shot.sources), wavelet, f"{source.position[-1]:.0e}"), number)
+    some = list(kinds.values())
+    starts = np.cumsum([0, *(len(shot.sources) for shot in shots)]).tolist()
+    numbers = {*some[:: len(some) // _MOST_KINDS + 1], len(shots) // 2, len(shots) - 1}
+    return [
+        ShotPoints(slice(starts[n], starts[n + 1]), shots[n].receivers)
+        for n in (sorted(numbers) if shots else ())
+    ]
+
+
+def _with_interface(lines: Profiles, bounds: tuple[float, float], wavelength: float) -> Profiles:
     """Add as many lines again, each with an interface at which the speed jumps from its least."""
     ends = lines.positions[[0, -1]]
     count = max(lines.positions.size, math.ceil(min(48 * np.ptp(ends) / wavelength, 2**16)))
@@ -94,6 +118,7 @@ def _with_interface(lines: Probes, bounds: tuple[float, float], wavelength: floa
     jump = np.where(x < ends.mean(), bounds[0], min(bounds[1], _ASSUMED_JUMP * bounds[0]))
     return dataclasses.replace(
         lines,
+        across=np.tile(lines.across, (2, 1)),
         positions=x,
         speeds=np.vstack([resampled(lines.speeds), np.tile(jump, (len(lines.speeds), 1))]),
         densities=None if lines.densities is None else np.tile(resampled(lines.densities), (2, 1)),

@@ -20,8 +20,8 @@ from ...schemes.explicit import speed_error, taylor_weights
 from ...schemes.scheme import FOURTH_ORDER_SIGMA, Scheme
 from ...schemes.table import make_scheme
 from ..accuracy.analysis import ProblemAnalysis
-from ..accuracy.error_model import AxisErrors
 from ..accuracy.map_times import map_interval
+from ..accuracy.wavenumbers import Spectrum
 from ..choices import Choices
 from ..mesh.axis import Stretch
 from .orders import choose_formula
@@ -51,6 +51,7 @@ def refine_for_scheme(analysis: ProblemAnalysis, choices: Choices) -> tuple[Prob
         for model in models
     ]
     widest = np.minimum(spacings, _near_field_spacing(problem, max(spacings)))
+    widest = np.minimum(widest, choices.refinement.widest)
     cells = np.maximum(np.ceil(np.divide(mesh.lengths, widest)), _LEAST_CELLS)
     if problem.mask is not None:  # a multiple of the given cells keeps the mask's edges on nodes
         cells = np.ceil(cells / mesh.cells) * mesh.cells
@@ -59,24 +60,22 @@ def refine_for_scheme(analysis: ProblemAnalysis, choices: Choices) -> tuple[Prob
         choices = dataclasses.replace(choices, pml_cells=_pml_thickness(analysis, refined))
     step = 1.2 / analysis.top_frequency
     if choices.stepping != "leapfrog":
-        step = min(_longest_step(model, scheme, _IN_TIME * accuracy) for model in models)
+        step = min(_longest_step(one, scheme, _IN_TIME * accuracy) for one in analysis.spectra)
     if choices.makes_maps:
         step = min(step, map_interval(analysis))
     sampling = choices.sampling or "filtered"
     return refined, dataclasses.replace(choices, sampling=sampling, longest_step=step)
 
 
-def _longest_step(model: AxisErrors, scheme: Scheme, budget: float) -> float:
+def _longest_step(spectrum: Spectrum, scheme: Scheme, budget: float) -> float:
     """The longest time step τ whose phase drift stays in the budget. The frequency's relative error
     is at most |σ − 1/12|(ωτ)²/2 + (ωτ)⁴/480."""
     is_fourth_order = scheme.kind == unconditional.NAME
-    bias, omega = 0 if is_fourth_order else abs(scheme.sigma - FOURTH_ORDER_SIGMA), model.band.omega
-    step = 1.2 / omega[-1]
+    bias = 0 if is_fourth_order else abs(scheme.sigma - FOURTH_ORDER_SIGMA)
+    (omega, energy, drift), step = spectrum, 1.2 / spectrum.top(0.03 * budget)
     while True:
-        phases = (
-            omega * model.duration * (bias * (omega * step) ** 2 / 2 + (omega * step) ** 4 / 480)
-        )
-        if np.minimum(phases**2, 2) @ model.band.power <= budget**2:
+        errors = bias * (omega * step) ** 2 / 2 + (omega * step) ** 4 / 480
+        if np.minimum(drift * errors**2, 2 * energy).sum() <= budget**2:
             return float(step)
         step *= 0.95
 

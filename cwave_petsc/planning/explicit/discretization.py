@@ -15,7 +15,7 @@ from ..accuracy.error_model import AxisErrors
 from ..choices import Choices
 from ..medium.attenuation import Relaxation
 from ..mesh.axis import Axis, Stretch
-from ..mesh.sinc import WINDOW, window_shape
+from ..mesh.sinc import WINDOW
 from ..mesh.stretching import plan_stretch
 from ..surface.plan import SurfacePlan
 from .pml import plan_pml_side
@@ -23,7 +23,7 @@ from .pml import plan_pml_side
 _RADII = {1: (8,), 2: (4, 6, 8), 3: (4, 6, 8)}  # each takes a kernel of its own to compile
 # A node's time goes as the radius plus the first, and with losses plus the second too.
 _COST_OFFSET, _COST_OF_LOSSES = 4.0, 8.0
-AIM = 0.95  # the share of the accuracy that the spacing may use
+AIM = 1.0  # the share of the accuracy that the spacing may use
 _LEAST_CELLS = 10
 _LANES = 16
 _STORED_KEYS = {"pml_cells": "layers", "early_start": "lead_time"}  # in a checkpoint
@@ -98,7 +98,7 @@ def discretize(
         first_guess = (
             2 * problem.a[-1] * analysis.speeds.range[0] / analysis.bands[-1].top(accuracy / 2)
         )
-        stretches[-1] = plan_stretch(analysis.speeds, first_guess)
+        stretches[-1] = plan_stretch(analysis.speeds, first_guess, problem.ends[-1])
     models = [
         analysis.errors(axis, stretch, softens=True) for axis, stretch in enumerate(stretches)
     ]
@@ -110,26 +110,32 @@ def discretize(
         return model.widest_spacing(lambda spacing: stencil(model, radius, spacing)[0], budget)
 
     radii = _RADII[mesh.dim] if choices.order is None else (choices.order // 2,)
-    options = {radius: np.array([widest(model, radius) for model in models]) for radius in radii}
+    lengths = np.divide(mesh.lengths, [stretch.mean for stretch in stretches])
+
+    def whole(spacings: np.ndarray) -> np.ndarray:
+        """The cells along each axis that are no wider than these."""
+        cells = np.ceil(lengths / spacings - 1e-9).clip(_LEAST_CELLS)
+        if surface.is_staircase:  # whose edges then lie on nodes
+            cells = mesh.cells * np.ceil(cells / mesh.cells)
+        # On a periodic axis a point's weights must fit, and the top mode's signs alternate.
+        is_periodic = [PERIODIC in ends for ends in problem.ends]
+        return np.where(is_periodic, np.maximum(cells + cells % 2, WINDOW), cells)
+
+    limits = choices.refinement.finest, choices.refinement.widest
+    options = {r: whole(np.clip([widest(model, r) for model in models], *limits)) for r in radii}
     offset = _COST_OFFSET + _COST_OF_LOSSES * problem.is_lossy
     radius = min(
         options,
-        key=lambda r: (offset + r) * np.linalg.norm(1 / options[r]) / options[r].prod(),
+        key=lambda r: (offset + r) * np.linalg.norm(options[r] / lengths) * options[r].prod(),
     )
-    spacings = surface.capped(options[radius], stretches)
+    counts = whole(surface.capped(lengths / options[radius], stretches))
 
     axes: list[Axis] = []
     weights, damping, errors = [], [], []
     for k, (model, stretch) in enumerate(zip(models, stretches, strict=True)):
-        cells = max(math.ceil(mesh.lengths[k] / stretch.mean / spacings[k]), _LEAST_CELLS)
-        if surface.is_staircase:  # whose edges then lie on nodes
-            cells = mesh.cells[k] * math.ceil(cells / mesh.cells[k])
-        if (
-            PERIODIC in problem.ends[k]
-        ):  # a point's weights must fit, and the top mode's signs alternate
-            cells = max(cells + cells % 2, WINDOW)
+        cells = int(counts[k])
         axis = Axis(mesh.origin[k], mesh.lengths[k], cells, stretch=stretch, ends=problem.ends[k])
-        fit = stencil(model, radius, axis.spacing)[1]
+        error, fit = stencil(model, radius, axis.spacing)
         pml_cells, totals = zip(
             *(plan_pml_side(analysis, k, end, axis, fit, surface.dimming) for end in (0, 1)),
             strict=True,
@@ -141,24 +147,33 @@ def discretize(
             axis = _clear_of_receivers(axis, problem.receivers[:, k])
         if k == 0 and problem.absorb_cells is None and problem.mask is None:
             axis = _in_whole_lanes(axis)
-        error, fit = stencil(model, radius, axis.spacing)
         axes.append(axis)
         weights.append(tuple(fit.tolist()))
-        damping.append(tuple(total * axis.cells / cells for total in totals))
+        damping.append(totals)
         errors.append(error)
-    is_single = accuracy >= _LEAST_SINGLE_ACCURACY and mesh.dim > 1  # in 1D, round-off drifts
-    is_single = is_single and any(FIXED in ends for ends in problem.ends)  # as a free mean does
     return Discretization(
         axes=tuple(axes),
         weights=tuple(weights),
         damping=tuple(damping),  # type: ignore[arg-type]
-        window_shape=window_shape(accuracy),
+        window_shape=analysis.window_shape,
         top_frequency=analysis.top_frequency,
-        precision="float32" if is_single else "float64",
+        precision="float32" if _single_suffices(analysis, axes) else "float64",
         expected_error=max(errors),
         early_start=analysis.early_start,
         surface_wavenumber=surface.wavenumber,
     )
+
+
+def _single_suffices(analysis: ProblemAnalysis, axes: list[Axis]) -> bool:
+    """Whether float32's round-off stays within the accuracy."""
+    problem, accuracy = analysis.problem, analysis.accuracy
+    if problem.mesh.dim == 1 or not any(FIXED in ends for ends in problem.ends):
+        return False  # it drifts in 1D, and in a mean that no side holds
+    spacings = [axis.spacing / a for axis, a in zip(axes, problem.a, strict=True)]
+    step = 1 / analysis.speeds.range[1] / math.hypot(*np.reciprocal(spacings))
+    # Rounded weights shift a frequency by about ε/(ω·step)² of itself.
+    drift = 2**-23 * problem.end_time / (analysis.top_frequency * step**2)
+    return accuracy >= max(_LEAST_SINGLE_ACCURACY * max(analysis.cancellation / 30, 1), drift / 2)
 
 
 def _clear_of_receivers(axis: Axis, x: np.ndarray) -> Axis:
@@ -178,5 +193,5 @@ def _in_whole_lanes(axis: Axis) -> Axis:
     for end in (0, 1):
         more = min(spare, -pml_cells[end] % _LANES)
         pml_cells[end], spare = pml_cells[end] + more, spare - more
-    cells = axis.cells + spare * bool(pml_cells[1])
-    return dataclasses.replace(axis, pml_cells=(pml_cells[0], pml_cells[1]), cells=cells)
+    pml_cells[bool(pml_cells[1])] += spare * any(pml_cells)
+    return dataclasses.replace(axis, pml_cells=(pml_cells[0], pml_cells[1]))

@@ -20,14 +20,17 @@ from ...problem.sides import PERIODIC
 from ...schemes.explicit import speed_error
 from ..accuracy.analysis import ProblemAnalysis
 from ..mesh.axis import Axis
-from ..mesh.sinc import sinc_weights
+from ..mesh.sinc import sinc_weights, window_errors
 from ..signals.wavelets import tapered_wavelet
 from ..surface.surface import FreeSurface
 from .discretization import Discretization
 
-_NEAR_CELLS, _BOX = 18, 64  # the range of the correction and the period of the box, in cells
-_DECAY = 0.3  # in nepers per cell, at the complex frequencies
-_FREQUENCIES, _DEGREE = 8, 4  # of the fit
+# The correction's range, and the box's period by the dimension, in cells of the coarsest axis.
+_NEAR_CELLS, _BOX = 18, {1: 256, 2: 96, 3: 64}
+_MOST_NODES = 2**19  # in the part of the box that its symmetry leaves
+_DECAY = 13.0  # in nepers, on the way from an image in the next box. More spoils the fit.
+_FREQUENCIES, _DEGREE = 24, 12  # of the fit
+_MOST_THETA = 2.7  # up to which it goes
 _COINCIDENT = 1e-6  # cells
 
 
@@ -40,6 +43,14 @@ def _exact_green(dim: int, wavenumber: np.ndarray, distance: np.ndarray) -> np.n
     return np.exp(-1j * wavenumber * distance) / spreading
 
 
+def _multiples(sizes: np.ndarray) -> np.ndarray:
+    """About how many cells of each axis make one of the coarsest, as far as a box can hold them."""
+    multiples = np.round(sizes.max() / sizes).astype(int)
+    while np.prod(multiples * _BOX[sizes.size] // 2) > _MOST_NODES:
+        multiples[multiples.argmax()] -= 1
+    return multiples
+
+
 class _GreenDifference:
     """The exact minus the discrete Green's function, for wavenumbers up to `top`. The mesh is
     uniform, with the cell `sizes` along its axes, and the first of those is the unit of length."""
@@ -49,18 +60,25 @@ class _GreenDifference:
 
         self._sizes, self._shape, self.top = sizes, discretization.window_shape, top
         angles = np.pi * (np.arange(_FREQUENCIES) + 0.5) / (2 * _FREQUENCIES)
-        self._wavenumbers = top * np.sin(angles) - 1j * _DECAY / sizes.min()
-        thetas = np.linspace(0, np.pi, _BOX // 2 + 1)
-        symbols = [
-            (thetas * (1 + speed_error(np.array(weights), thetas)) / size) ** 2
-            for weights, size in zip(discretization.weights, sizes, strict=True)
-        ]
+        multiples = _multiples(sizes)
+        self._box, self.reach = _BOX[sizes.size] * multiples, _NEAR_CELLS * multiples
+        decay = _DECAY / np.min((self._box - self.reach) * sizes)
+        self._wavenumbers, symbols = top * np.sin(angles) - 1j * decay, []
+        for weights, size, period in zip(discretization.weights, sizes, self._box, strict=True):
+            thetas = np.linspace(0, np.pi, period // 2 + 1)
+            symbols.append((thetas * (1 + speed_error(np.array(weights), thetas)) / size) ** 2)
         responses = 1 / np.subtract.outer(sum(np.ix_(*symbols)), self._wavenumbers**2)
         powers = np.vander((self._wavenumbers / top) ** 2, _DEGREE + 1, increasing=True)
-        real, imaginary = np.hsplit(np.linalg.pinv(np.vstack([powers.real, powers.imag])), 2)
+        # Where a travelling wave has an error, the difference is no polynomial, and must not count.
+        along = self._wavenumbers.real * sizes.max()
+        errors = [np.abs(speed_error(np.array(c), along)) for c in discretization.weights]
+        errors = np.sqrt(window_errors(self._shape)(along)) + 10 * np.max(errors, axis=0)
+        trust = np.tile(1 / np.maximum.accumulate(errors + 1e-7), 2)
+        rows = np.vstack([powers.real, powers.imag]) * trust[:, None]
+        real, imaginary = np.hsplit(np.linalg.pinv(rows) * trust, 2)
         self._fit = (real - 1j * imaginary).T  # the real part of values @ this gives a polynomial
         self._green = dctn((responses @ self._fit).real, 1, axes=range(sizes.size))
-        self._green /= np.prod(_BOX * sizes)
+        self._green /= np.prod(self._box * sizes)
 
     def polynomials(self, source: np.ndarray, receivers: np.ndarray) -> np.ndarray:
         """The coefficients of (wavenumber/top)², as [power, receiver]. Positions are in cells."""
@@ -74,13 +92,13 @@ class _GreenDifference:
         """The discrete Green's function, interpolated at both points. It depends only on the
         distances between nodes, so each axis's two windows are first correlated."""
         folds = []
-        for own, others in zip(source, receivers.T, strict=True):
+        for own, others, half in zip(source, receivers.T, self._box // 2, strict=True):
             (nodes, weights), (theirs, factors) = (
                 sinc_weights(x, self._shape) for x in (own[None], others)
             )
             span = np.arange(theirs.min(), theirs.max() + 1)
-            apart = _BOX // 2 - np.abs(_BOX // 2 - np.abs(span[:, None] - nodes))
-            spread = np.zeros((span.size, _BOX // 2 + 1))
+            apart = half - np.abs(half - np.abs(span[:, None] - nodes))
+            spread = np.zeros((span.size, half + 1))
             np.add.at(spread, (np.arange(span.size)[:, None], apart), weights)
             windows = np.zeros((len(others), span.size))
             np.put_along_axis(windows, theirs - span[0], factors, axis=1)
@@ -108,6 +126,14 @@ def _images(axes: Sequence[Axis], xi: np.ndarray) -> Iterator[tuple[float, np.nd
         yield signs.prod(), place
 
 
+def _levelled(x: np.ndarray) -> np.ndarray:
+    """x up to 0.75, and then smoothly on to 0.93. A kink would make the correction ring."""
+    from scipy.special import ndtr
+
+    y = (x - 0.93) / 0.05
+    return x - 0.05 * (y * ndtr(y) + np.exp(-y * y / 2) / math.sqrt(2 * math.pi))
+
+
 class NearTerm(NamedTuple):
     """One source's correction: polynomials.T @ series is added to the traces of `receivers`. Row j
     of the polynomials goes as 1/speed^(2j), and that of the series is the wavelet times
@@ -133,8 +159,9 @@ class NearField:
         """Points near a `surface` have other weights than a sinc's, and get no correction."""
         problem = analysis.problem
         self._a, self._discretization = problem.a, discretization
-        # For each source: the first four fields of its NearTerm, and the band's highest ω.
-        self._parts: list[tuple[int, float, np.ndarray, np.ndarray, float]] = []
+        self._law = analysis.medium.law
+        # For each source: the first four fields of its NearTerm, the highest ω, and the loss there.
+        self._parts: list[tuple[int, float, np.ndarray, np.ndarray, float, float]] = []
         self._differences: dict[tuple[float, ...], _GreenDifference] = {}
         if not (problem.sources and len(problem.receivers)):
             return
@@ -146,7 +173,8 @@ class NearField:
         periods = np.array([axis.cells * (PERIODIC in axis.ends) for axis in axes])
         for number, xi in enumerate(sources):
             apart = np.abs(receivers - xi)
-            apart = np.minimum(apart, np.abs(periods - apart)).max(axis=1)
+            apart = np.minimum(apart, np.abs(periods - apart))
+            apart = np.max(apart / _multiples(self._cells(xi)), axis=1)
             if warns and problem.mesh.dim > 1 and apart.min() < _COINCIDENT:
                 warn(
                     f"Receiver {apart.argmin() + 1} lies on a source, where the field is infinite. "
@@ -159,26 +187,30 @@ class NearField:
                 )
                 near = near[~(is_shallow[:-1] | is_shallow[-1])]
             if near.size:
-                rho, density, _ = analysis.medium.values(list(positions[number, :, None]))
-                top, speed = analysis.bands[0].top(analysis.accuracy), rho.item() ** -0.5
+                rho, density, _ = analysis.medium.values(place := list(positions[number, :, None]))
+                loss = np.asarray(analysis.medium.loss(place)).item() if self._law else 0.0
+                top, speed = 1.25 * discretization.top_frequency, rho.item() ** -0.5
                 top, polynomials = self._fit(xi, receivers[near], speed, top)
                 factor = problem.uniform_density if density is None else density.item()
-                self._parts.append((number, speed, near, polynomials * factor, top))
+                self._parts.append((number, speed, near, polynomials * factor, top, loss))
+
+    def _cells(self, xi: np.ndarray) -> np.ndarray:
+        """The cell's sizes at a place, in the coordinates in which the waves are isotropic."""
+        along = zip(self._discretization.axes, xi, strict=True)
+        return np.array([axis.spacing * axis.size(x[None])[0] for axis, x in along]) / self._a
 
     def _fit(
         self, xi: np.ndarray, receivers: np.ndarray, speed: float, top: float
     ) -> tuple[float, np.ndarray]:
         """The ω that scales the polynomials, and their sum over the source and its images."""
-        a, discretization = self._a, self._discretization
-        along = zip(discretization.axes, xi, strict=True)
-        cells = np.array([axis.spacing * axis.size(x[None])[0] for axis, x in along]) / a
-        sizes = cells / cells[0]
+        a, discretization, cells = self._a, self._discretization, self._cells(xi)
+        sizes, top = cells / cells[0], min(top, _MOST_THETA * speed / cells.max())
         key = (*np.round(np.log(sizes), 2), round(math.log(top * cells[0] / speed), 1))
         if key not in self._differences:
             self._differences[key] = _GreenDifference(discretization, sizes, top * cells[0] / speed)
         difference, total = self._differences[key], np.zeros((_DEGREE + 1, len(receivers)))
         for sign, image in _images(discretization.axes, xi):
-            is_near = np.abs(receivers - image).max(axis=1) < _NEAR_CELLS
+            is_near = np.all(np.abs(receivers - image) < difference.reach, axis=1)
             if is_near.any():
                 total[:, is_near] += sign * difference.polynomials(image, receivers[is_near])
         return difference.top * speed / cells[0], total * cells[0] ** (2 - xi.size) / math.prod(a)
@@ -189,9 +221,12 @@ class NearField:
 
         count = next_fast_len(math.ceil(1.5 * problem.end_time / step), real=True)
         omega = 2 * np.pi * np.fft.rfftfreq(count, step)
-        for number, speed, receivers, polynomials, top in self._parts:
+        for number, speed, receivers, polynomials, top, loss in self._parts:
             spectrum = rfft(tapered_wavelet(problem, number, step * np.arange(count)))
-            powers = np.vander(np.minimum(omega / top, 1) ** 2, _DEGREE + 1, increasing=True)
+            squares = _levelled(omega / top) ** 2
+            if self._law:
+                squares = squares * self._law.rho_factor(omega.clip(omega[1], top), loss)
+            powers = np.vander(squares, _DEGREE + 1, increasing=True)
             series = irfft(powers.T * spectrum, count)[:, :samples]
             yield NearTerm(number, speed, receivers, polynomials, series)
 

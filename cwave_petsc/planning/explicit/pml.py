@@ -13,11 +13,13 @@ from ...errors import InputError, warn
 from ...problem.problem import absorbing_sides
 from ...schemes.pml import reflection
 from ..accuracy.analysis import ProblemAnalysis
-from ..compact.pml import is_guided, least_cosine
+from ..accuracy.constants import PML_SHARE
+from ..accuracy.stand_in import Walls
+from ..compact.pml import least_cosine
 from ..mesh.axis import Axis
 from ..signals.bands import corners
 
-_PML_SHARE = 0.1  # each side's share of the error budget
+_FREQUENCIES, _MOST_THETA = 20, 2.4  # at which the reflection is computed
 _THINNEST, _THICKEST = 8, 400  # cells
 
 
@@ -42,10 +44,10 @@ def plan_pml_side(
         for value in (speeds.slowest.take(-end, k).min(), speeds.fastest.take(-end, k).max())
     )
     along, across = _grazing_paths(analysis, k, end, spacing, fastest * problem.end_time)
-    strength = min(analysis.strength(k), dimming)
-    band, most_theta = analysis.bands[k].coarse(10), 2.2
-    if strength < 0.5:  # a ghost weakens the traces, so even the shortest reflections show
-        band, most_theta = analysis.bands[k].tilted(1).coarse(20), 2.6
+    sent_back = analysis.sent_back_by((k, end))
+    band, gain = sent_back.coarse(_FREQUENCIES), math.sqrt(sent_back.power.sum())
+    gain = max(gain, 1 / dimming) if dimming < 1 else gain
+    is_bent = speeds.range[0] < speeds.range[1]
 
     cells = problem.absorb_cells or _THINNEST
     if cells < _THINNEST:
@@ -55,20 +57,21 @@ def plan_pml_side(
         )
     while True:
         cosine = min(least_cosine(along, across, cells), 0.5 if problem.mesh.dim > 1 else 1.0)
-        # At grazing angles, the direct wave may arrive much weaker than it set out.
-        tolerance = _PML_SHARE * analysis.accuracy * strength * min(1.0, 3 * cosine) ** 2
+        tolerance = analysis.accuracy * PML_SHARE / gain
+        if is_bent:  # a direct wave that dives away may arrive much weaker than a grazing echo
+            tolerance *= min(1.0, 3 * cosine) ** 2
         damping = fastest * math.log(2 / tolerance) / (2 * cosine)
         thetas = np.outer(
             [1 / slowest, 1 / fastest, cosine / slowest, cosine / fastest], band.omega
         )
         coefficients = reflection(
-            weights, cells, damping, thetas.ravel().clip(0, most_theta), np.tile(band.omega, 4)
+            weights, cells, damping, thetas.ravel().clip(0, _MOST_THETA), np.tile(band.omega, 4)
         )
         reflected = math.sqrt((coefficients.reshape(4, -1) ** 2 @ band.power).max())
         if reflected <= tolerance:
             return cells, float(damping)
         if problem.absorb_cells or cells > _THICKEST:
-            if reflected > analysis.accuracy:
+            if (reflected := reflected * gain) > analysis.accuracy:
                 warn(
                     f"A PML of {cells} cells may send back {reflected:.1g} of a wave, which is "
                     "more than the accuracy allows. Give a greater thickness with "
@@ -90,7 +93,8 @@ def _grazing_paths(
     ends = ends[:: len(ends) // 500 + 1]
     side, offsets = problem.mesh.nodes[k][-end], (starts[:, None] - ends) / problem.a
     along = np.linalg.norm(np.delete(offsets, k, axis=2), axis=2) * problem.a[k] / spacing
-    along = np.full(along.shape, longest) if is_guided(problem, k) else np.minimum(along, longest)
+    is_guided = any(walls.is_closed for walls in Walls.of(problem))
+    along = np.full(along.shape, longest) if is_guided else np.minimum(along, longest)
     across = (np.abs(starts[:, None, k] - side) + np.abs(ends[:, k] - side)) / spacing
     # Diving waves turn at a side that is faster than the medium before it, and run along it.
     by_depth = np.moveaxis(analysis.speeds.fastest, k, 0)[:: 2 * end - 1]

@@ -14,14 +14,15 @@ import numpy as np
 from ...errors import InputError, warn
 from ...problem.losses import Law
 from ...problem.medium import Medium
+from ..accuracy.constants import LOSS_SHARE, USUAL_MISFIT
 from ..communicator import Communicator
 from ..signals.bands import Band
 from .probing import map_speeds
 
-MOST_MECHANISMS = 7
+MOST_MECHANISMS = 10
 _HEADROOMS = (1, 4, 16)  # factors on the highest relaxation frequency; each shortens the step
 _LEAST_MASS = 0.15
-_SHARE = 0.5  # of the accuracy; the errors add as squares
+_TOLERATED = 0.7  # of the accuracy, which leaves the rest to the mesh
 _LEAST_EXPOSURE = 0.5
 _MOST_LOSS = 0.3  # Q is then 1.5
 _RINGING = 0.12  # the share of the loss's range by which the anti-aliasing filter overshoots
@@ -75,8 +76,9 @@ class LossTarget(NamedTuple):
 
     law: Law
     losses: tuple[float, float]
-    band: Band
-    duration: float
+    band: Band  # whose power is relative to a trace's
+    times: np.ndarray  # [case, frequency]: for how long the waves may have travelled
+    counted: float  # the loss by which the band is attenuated already
     accuracy: float
     is_warped: bool
 
@@ -84,7 +86,7 @@ class LossTarget(NamedTuple):
 def target_for(
     medium: Medium,
     band: Band,
-    duration: float,
+    times: np.ndarray,
     accuracy: float,
     is_warped: bool,
     comm: Communicator,
@@ -101,16 +103,16 @@ def target_for(
     if greatest < 1e-12:
         return None
     if medium.has_uneven_loss:  # waves spend only a part of their time in the greatest
-        duration *= max(math.sqrt(losses.fastest.mean() / greatest), _LEAST_EXPOSURE)
+        times = times * max(math.sqrt(losses.fastest.mean() / greatest), _LEAST_EXPOSURE)
         margin = _RINGING * (greatest - least) + 1e-3 * greatest
         least, greatest = max(least - margin, 0.0), greatest + margin
-    return LossTarget(medium.law, (least, greatest), band, duration, accuracy, is_warped)
+    return LossTarget(medium.law, (least, greatest), band, times, 0.0, accuracy, is_warped)
 
 
 def usual_band(frequency: float) -> Band:
     """The band of a Ricker wavelet of this peak frequency, widened toward low frequencies."""
     x = np.geomspace(0.03, 3.2, 48)
-    return Band(2 * np.pi * frequency * x, x**3 * np.exp(-2 * x * x))
+    return Band(2 * np.pi * frequency * x, x**3 * np.exp(-2 * x * x)).tilted(0)
 
 
 class _Fit:
@@ -128,12 +130,16 @@ class _Fit:
 
     def _weight(self, factor: np.ndarray) -> np.ndarray:
         """At each frequency, a trace's error for an error of 1 in ρ's factor. It is the worst of
-        three travel times, as attenuation moves the band down."""
-        band, squares = self._target.band, 0.0
-        for time in self._target.duration * np.array([0.1, 0.35, 1]):
-            exponents = 2 * np.sqrt(factor).imag * band.omega * time
+        several travel times, as attenuation moves the band down."""
+        target, band, squares = self._target, self._target.band, 0.0
+        rates = (
+            np.sqrt(factor).imag - np.sqrt(target.law.rho_factor(band.omega, target.counted)).imag
+        )
+        for times in target.times:
+            exponents = 2 * rates * band.omega * times
             power = band.power * np.exp(exponents - exponents.max())
-            squares = np.maximum(squares, power / power.sum() * (0.5 + band.omega * time / 2) ** 2)
+            power *= band.power.sum() / power.sum()
+            squares = np.maximum(squares, power * (0.5 + band.omega * times / 2) ** 2)
         return np.sqrt(squares)
 
     def _solve(self, frequencies: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray, float]:
@@ -210,15 +216,18 @@ def fit_relaxation(target: LossTarget, step: float, like: Relaxation | None = No
             one = fit.relaxation(fit.best_frequencies(count, headroom))
             if one.least_mass > _LEAST_MASS or not found:
                 found.append(one)
-            if found[-1].error <= _SHARE * target.accuracy:
+            if found[-1].error <= target.accuracy * LOSS_SHARE:
                 return found[-1]
             errors.append(one.error)
             if one.error > 0.8 * errors[-3]:
                 break
-    best = min(found, key=lambda one: one.error * 1.2 ** len(one.frequencies))
-    if best.error > max(target.accuracy, 1e-3):
+    return min(found, key=lambda one: one.error * 1.2 ** len(one.frequencies))
+
+
+def warn_of_misfit(target: LossTarget, fit: Relaxation) -> None:
+    if fit.error > _TOLERATED * target.accuracy:
         warn(
             "The attenuation follows its law only so far that traces may be off by "
-            f"{best.error:.1g}. A shorter run, a narrower band or less loss would do better."
+            f"{USUAL_MISFIT * fit.error:.2g}. A shorter run, a narrower band or less loss would do "
+            "better."
         )
-    return best

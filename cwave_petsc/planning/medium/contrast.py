@@ -14,7 +14,7 @@ from ...errors import InputError
 from ...schemes.formulas import Formula
 from ..communicator import Communicator
 from .discrete import MARGIN, lines_along
-from .probing import Probes
+from .profiles import Profiles
 
 _LEAST_SHARE = 0.01  # the form must exceed this share of the 2nd-order one
 _NODES_AT_ONCE = 2**19
@@ -65,9 +65,9 @@ def require_definite(
         raise _too_abrupt(ratio)
 
 
-def require_moderate(probes: Sequence[Probes]) -> None:
+def require_moderate(profiles: Sequence[Profiles]) -> None:
     """Refuse, before a mesh is chosen for an accuracy, a density jump that no mesh could take."""
-    for densities in (lines.densities for lines in probes if lines.densities is not None):
+    for densities in (lines.densities for lines in profiles if lines.densities is not None):
         ratios = densities[:, _ABRUPT_SAMPLES:] / densities[:, :-_ABRUPT_SAMPLES]
         if (ratio := max(ratios.max(), 1 / ratios.min())) > _MOST_RATIO:
             raise _too_abrupt(ratio)

@@ -14,13 +14,14 @@ from ..mesh.axis import plain_axes
 from ..mesh.domain import Domain
 from .discrete import DiscreteMedium, filtered_medium
 from .filtering import Filtering, Quadrature
-from .probing import Probes, map_speeds, probe
+from .probing import map_speeds
+from .profiles import Profiles, take_profiles
 
 _MOST_PIECES = {1: 1, 2: 24, 3: 8}  # of a cell, by the dimension
 _BEST_WITH_OBLIQUE_JUMPS = {2: 3e-5, 3: 3e-4}  # the error that may remain, by the dimension
 
 
-def quadratures(medium: Medium, probes: Sequence[Probes], accuracy: float) -> list[Quadrature]:
+def quadratures(medium: Medium, profiles: Sequence[Profiles], accuracy: float) -> list[Quadrature]:
     """A rule for each axis, whose pieces end at an array's nodes or at a function's flat
     interfaces.
 
@@ -31,7 +32,10 @@ def quadratures(medium: Medium, probes: Sequence[Probes], accuracy: float) -> li
     if medium.kinks:
         points = {1: 6, 2: 3, 3: 2}[medium.mesh.dim] + (accuracy < 5e-3) + (accuracy < 5e-4)
         return [Quadrature(kinks, 1, points) for kinks in medium.kinks]
-    crossings, pieces = np.array([lines.oblique_jumps for lines in probes]), np.ones(len(probes))
+    crossings, pieces = (
+        np.array([lines.oblique_jumps for lines in profiles]),
+        np.ones(len(profiles)),
+    )
     if crossings.any():
         most = min(0.4 / math.sqrt(accuracy), _MOST_PIECES[medium.mesh.dim])
         pieces = np.maximum(most * crossings / crossings.max(), 1)
@@ -40,14 +44,14 @@ def quadratures(medium: Medium, probes: Sequence[Probes], accuracy: float) -> li
     located = int(crossings.argmax()) if crossings.any() else None
     return [
         Quadrature(np.union1d(lines.jumps, medium.breaks[k]), math.ceil(n), points, k == located)
-        for k, (lines, n) in enumerate(zip(probes, pieces, strict=True))
+        for k, (lines, n) in enumerate(zip(profiles, pieces, strict=True))
     ]
 
 
-def warn_of_oblique_jumps(probes: Sequence[Probes], accuracy: float) -> None:
+def warn_of_oblique_jumps(profiles: Sequence[Profiles], accuracy: float) -> None:
     """The number of pieces is limited, and so is how exactly they place an oblique interface."""
-    best = _BEST_WITH_OBLIQUE_JUMPS.get(len(probes), 0)
-    if accuracy < best and any(lines.oblique_jumps for lines in probes):
+    best = _BEST_WITH_OBLIQUE_JUMPS.get(len(profiles), 0)
+    if accuracy < best and any(lines.oblique_jumps for lines in profiles):
         warn(
             "The speed jumps across a surface that follows no axis, so the error may stay near "
             f"{best:g}. Ask for no less, or give the medium as an array, or as a smooth function."
@@ -60,6 +64,6 @@ def filtered_on(domain: Domain, box: Box, comm: Communicator) -> DiscreteMedium:
     if not mesh.is_uniform:
         require_compatible({Feature.FILTERED, Feature.UNEVEN_MESH})
     axes = plain_axes(domain)
-    probes = comm.each(lambda: [probe(medium, k, h / 8) for k, h in enumerate(mesh.spacing)])
-    rules, least = quadratures(medium, probes, 1e-4), map_speeds(medium, comm).range[1] ** -2
+    profiles = take_profiles(medium, min(mesh.spacing) / 8, comm)
+    rules, least = quadratures(medium, profiles, 1e-4), map_speeds(medium, comm).range[1] ** -2
     return filtered_medium(Filtering(medium, axes, rules), box, least, comm)

@@ -5,6 +5,7 @@ import math
 
 import numpy as np
 
+from ...problem.sides import RIGID, Ends
 from ..medium.probing import SpeedMap
 from .axis import Stretch
 
@@ -15,7 +16,7 @@ _WIDTH = 3.0  # of each smooth step in the size, in cells
 _LEAST_SAVING = 1.08  # the factor in the count of cells that makes stretching worthwhile
 
 
-def plan_stretch(speeds: SpeedMap, spacing: float) -> Stretch:
+def plan_stretch(speeds: SpeedMap, spacing: float, ends: Ends) -> Stretch:
     """The stretch for cells of about `spacing` at the least speed, or none if it saves little."""
     edges, margin = speeds.edges[-1], round(3 * _WIDTH)
     slowest = speeds.slowest.reshape(-1, edges.size - 1).min(axis=0)
@@ -39,6 +40,10 @@ def plan_stretch(speeds: SpeedMap, spacing: float) -> Stretch:
     width = max(_WIDTH, centres[1] - centres[0])
     cells = np.searchsorted(xi, [0, *centres, xi[-1]]).clip(0, sizes.size - 1)
     levels = np.array([sizes[a : b + 1].min() for a, b in itertools.pairwise(cells)])
-    centres = centres.clip(3 * width, xi[-1] - 3 * width)
+    # A rigid wall mirrors the slope of the sizes too, so there it must have died away entirely.
+    before, after = (width * (5.5 if end == RIGID else 3) for end in ends)
+    if before + after > xi[-1]:
+        return Stretch()
+    centres = centres.clip(before, xi[-1] - after)
     rises = np.diff(levels) / levels[0]
     return Stretch(tuple((centres / xi[-1]).tolist()), tuple(rises.tolist()), float(width / xi[-1]))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -16,7 +16,6 @@ from ..medium.probing import SpeedMap
 from .wavelets import distinct_wavelets, tapered_wavelet
 
 _FIRST_SAMPLES, _MOST_SAMPLES, _MOST_NODES = 256, 2**17, 2**25
-_BINS = 96
 _NEGLIGIBLE = 1e-3  # an amplitude that is ignored, as a share of the accuracy
 
 
@@ -50,15 +49,6 @@ class Band:
         return Band(self.omega, power / power.sum())
 
 
-def mixed(bands: Sequence[Band], share: float) -> Band:
-    """The binned sum of the normalized spectra. The last bin takes all above `top(share)`."""
-    omega = np.concatenate([band.omega for band in bands])
-    power = np.concatenate([band.power / band.power.sum() for band in bands])
-    top = max(band.top(share) for band in bands)
-    bins = (np.minimum(omega / top, 1) ** 0.6 * _BINS).astype(int)  # narrower bins toward ω = 0
-    return _binned(omega, power, bins)
-
-
 def _binned(omega: np.ndarray, power: np.ndarray, bins: np.ndarray) -> Band:
     totals = np.bincount(bins, power)
     is_used = totals > 0
@@ -79,6 +69,14 @@ class Excitation:
     low: np.ndarray
     high: np.ndarray
     onset: float
+    signal: int = -1  # the sources', among the `distinct_wavelets`
+    samples: np.ndarray = field(default_factory=lambda: np.zeros(0))  # of it, over 1.5 end times
+
+    @property
+    def lasting_share(self) -> float:
+        """The square of the signal's second integral at the end time, over its greatest."""
+        squares = np.cumsum(np.cumsum(self.samples[: 2 * self.samples.size // 3])) ** 2
+        return float(squares[-1] / squares.max()) if squares.any() else 0.0
 
 
 def corners(excitations: Sequence[Excitation]) -> np.ndarray:
@@ -86,8 +84,10 @@ def corners(excitations: Sequence[Excitation]) -> np.ndarray:
     return np.array([corner for one in excitations for corner in (one.low, one.high)])
 
 
-def _wavelet_band(problem: Problem, number: int, accuracy: float) -> tuple[Band, float] | None:
-    """A source's spectrum and onset, or None if it is silent."""
+def _wavelet_band(
+    problem: Problem, number: int, accuracy: float
+) -> tuple[Band, float, np.ndarray] | None:
+    """A source's spectrum, onset and samples, or None if it is silent."""
     duration = 1.5 * problem.end_time
     hint = getattr(problem.sources[number].wavelet, "highest_frequency", 0)
     count = max(_FIRST_SAMPLES if hint else 8 * _FIRST_SAMPLES, math.ceil(6 * hint * duration))
@@ -108,7 +108,7 @@ def _wavelet_band(problem: Problem, number: int, accuracy: float) -> tuple[Band,
             )
     is_on = np.abs(values) > _NEGLIGIBLE * 0.1 * accuracy * np.abs(values).max()
     omega = np.pi / duration * np.arange(power.size).clip(1)
-    return Band(omega, power), float(times[max(is_on.argmax() - 1, 0)])
+    return Band(omega, power), float(times[max(is_on.argmax() - 1, 0)]), values
 
 
 def of_sources(problem: Problem, accuracy: float, comm: Communicator) -> list[Excitation]:
@@ -116,7 +116,9 @@ def of_sources(problem: Problem, accuracy: float, comm: Communicator) -> list[Ex
     found = comm.each(lambda: [_wavelet_band(problem, number, accuracy) for number in numbers])
     positions = source_positions(problem)
     return [
-        Excitation([one[0]] * problem.mesh.dim, own.min(axis=0), own.max(axis=0), one[1])
+        Excitation(
+            [one[0]] * problem.mesh.dim, own.min(axis=0), own.max(axis=0), one[1], place, one[2]
+        )
         for place, one in enumerate(found)
         if one is not None and len(own := positions[places == place])
     ]
@@ -124,12 +126,12 @@ def of_sources(problem: Problem, accuracy: float, comm: Communicator) -> list[Ex
 
 def initial_values(problem: Problem, name: str, coordinates: Sequence[np.ndarray]) -> np.ndarray:
     """u0 or u1 on the tensor grid of any coordinates in the box."""
-    field = getattr(problem, name)
-    if callable(field):
-        return fields.evaluate(name, field, coordinates)
-    if isinstance(field, np.ndarray):
-        return interpolate_smoothly(field, problem.mesh.nodes, coordinates)
-    return np.broadcast_to(field or 0.0, [x.size for x in coordinates])
+    given = getattr(problem, name)
+    if callable(given):
+        return fields.evaluate(name, given, coordinates)
+    if isinstance(given, np.ndarray):
+        return interpolate_smoothly(given, problem.mesh.nodes, coordinates)
+    return np.broadcast_to(given or 0.0, [x.size for x in coordinates])
 
 
 def _mode_power(lines: np.ndarray, ends: Ends) -> np.ndarray:

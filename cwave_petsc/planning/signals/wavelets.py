@@ -1,5 +1,7 @@
 """Samples of the sources' wavelets, for planning and for the time-dispersion transform."""
 
+import math
+
 import numpy as np
 
 from ...problem.problem import Problem
@@ -30,6 +32,8 @@ def distinct_wavelets(problem: Problem) -> tuple[list[int], np.ndarray]:
 def warped_wavelets(problem: Problem, step: float, count: int, comm: Communicator) -> np.ndarray:
     """The wavelets after the forward time-dispersion transform (`schemes.warp`), which leapfrog
     injects. They are [time level, each of `distinct_wavelets`], for the first `count` levels."""
-    times, numbers = step * np.arange(last_level(count) + 16), distinct_wavelets(problem)[0]
+    # The transform would spread the jump of a signal that is cut before its taper over all times.
+    length = max(last_level(count) + 16, math.ceil(1.45 * problem.end_time / step))
+    times, numbers = step * np.arange(length), distinct_wavelets(problem)[0]
     samples = comm.each(lambda: [tapered_wavelet(problem, number, times) for number in numbers])
     return warp_wavelets(np.array(samples).T)[:count]

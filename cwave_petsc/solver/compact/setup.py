@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from ...grid.communicator import MPICommunicator
 from ...grid.memory import check_traces_fit
 from ...grid.vectors import Vectors
@@ -91,6 +93,5 @@ def _loss_target(
         return analysis.loss_target(warps)
     peak = (problem.highest_frequency or 0) / TOP_OVER_PEAK or problem.reference_frequency
     assert peak is not None
-    return target_for(
-        Medium(problem), usual_band(peak), problem.end_time, _USUAL_ACCURACY, warps, ranks
-    )
+    times = problem.end_time * np.array([[0.1], [0.35], [1]])
+    return target_for(Medium(problem), usual_band(peak), times, _USUAL_ACCURACY, warps, ranks)

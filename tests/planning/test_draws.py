@@ -1,0 +1,67 @@
+"""-wave_accuracy on drawn problems and on known hard ones, all against exact solutions."""
+
+import warnings
+
+import numpy as np
+import pytest
+
+import cwave_petsc as cw
+from cwave_petsc.planning.accuracy.measure import FLOOR, gather_error
+from experiments.accuracy import SEEDS, outcome
+from experiments.draws import draw
+from experiments.hard_cases import hard_cases
+from tests.support import slow
+
+CASES = hard_cases()
+QUICK_CASES = ("tone burst", "small disc", "dipole in 1D", "just under a free surface")
+
+
+@pytest.mark.parametrize("count", [8, slow(48)])
+def test_draws_that_set_no_constant_are_within_their_accuracy_and_not_far_within(count):
+    found = [outcome(draw(seed)) for seed in range(SEEDS[0], SEEDS[0] + count)]
+    silent = [one.share for one in found if not one.warnings]
+    assert len(silent) >= 0.85 * count
+    assert max(silent) < 1
+    assert np.median(silent) > 0.15
+
+
+def share_of(case, accuracy):
+    if case.labels["run"] != "survey":
+        return outcome(case._replace(accuracy=accuracy)).share
+    shots = [cw.Shot(case.problem.sources, case.problem.receivers)]
+    problem = case.problem.replace(sources=[], receivers=[])
+    with cw.Survey(problem, shots, options=f"-wave_accuracy {accuracy}") as survey:
+        return gather_error(survey.record()[0], case.exact(survey.times)) / accuracy
+
+
+@pytest.mark.parametrize("accuracy", [1e-2, slow(1e-3)])
+@pytest.mark.parametrize("name", [name if name in QUICK_CASES else slow(name) for name in CASES])
+def test_a_hard_case_is_within_its_accuracy(name, accuracy):
+    assert 0.01 < share_of(CASES[name], accuracy) < 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["near the source", "duct"])
+def test_a_hard_case_is_within_a_ten_thousandth(name):
+    assert 0.01 < share_of(CASES[name], 1e-4) < 1
+
+
+@pytest.mark.parametrize("seed", [1, 3, *map(slow, (2, 4, 6, 7, 8, 10, 12, 13, 16, 17))])
+def test_verify_finds_the_true_error_of_a_draw(seed):
+    assert outcome(draw(seed), "-wave_verify").verified == pytest.approx(1, abs=0.2)
+
+
+def test_a_warning_of_the_attenuation_has_the_errors_size():
+    for seed in (147, 154, 210):
+        one = draw(seed)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            result = cw.solve(one.problem, options=f"-wave_accuracy {one.accuracy}")
+        said = float(str(caught[0].message).split("off by ")[1].split(". ")[0])
+        assert 0.5 < said / gather_error(result.traces, one.exact(result.times)) < 2
+
+
+def test_a_trace_that_holds_almost_nothing_is_measured_against_the_floor():
+    exact = np.array([[3.0, 4.0], [0.3, 0.4], [0.0, 1e-9]])
+    errors = np.array([[0.05, 0], [0, 0.005], [0.05 * FLOOR, 0]])
+    assert gather_error(exact + errors, exact) == pytest.approx(0.01)
