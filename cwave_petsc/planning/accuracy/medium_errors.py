@@ -191,12 +191,9 @@ class NearInterfaceErrors:
     def __init__(self, near: Near, values: np.ndarray, power: int) -> None:
         """The `values` are at the profiles' samples. A `power` of 1 in place of κ² serves for a
         jump in ∂u."""
-        self._offsets, self._sizes, self._values, self._power = (
-            near[0].offsets,
-            near[1],
-            values,
-            power,
-        )
+        self._offsets, self._sizes = near[0].offsets, near[1]
+        self._values, self._power = values, power
+        self._usual_size = float(np.median(self._sizes)) if self._sizes.size else 1.0
         self._tables: dict[int, np.ndarray] = {}
 
     def _table(self, level: int) -> np.ndarray:
@@ -216,7 +213,7 @@ class NearInterfaceErrors:
         if not self._sizes.size:
             return 0.0
         # The profiles' window then spans as many cells as the filter's ripples do.
-        level = round(math.log2(spacing * float(np.median(self._sizes)) / 3))
+        level = round(math.log2(spacing * self._usual_size / 3))
         if level not in self._tables:
             self._tables[level] = self._table(level)
         shares = LAST_GOOD_THETA / np.pi * 2.0**level / (spacing * self._sizes)
