@@ -10,7 +10,7 @@ from cwave_petsc.planning.accuracy.measure import FLOOR, gather_error
 from experiments.accuracy import SEEDS, outcome
 from experiments.draws import draw
 from experiments.hard_cases import hard_cases
-from tests.support import slow
+from tests.support import slow, solver_for
 
 CASES = hard_cases()
 QUICK_CASES = ("tone burst", "small disc", "dipole in 1D", "just under a free surface")
@@ -65,3 +65,15 @@ def test_a_trace_that_holds_almost_nothing_is_measured_against_the_floor():
     exact = np.array([[3.0, 4.0], [0.3, 0.4], [0.0, 1e-9]])
     errors = np.array([[0.05, 0], [0, 0.005], [0.05 * FLOOR, 0]])
     assert gather_error(exact + errors, exact) == pytest.approx(0.01)
+
+
+def test_a_large_run_with_a_jump_in_the_density_gives_up_margin_and_says_so(monkeypatch):
+    one, nodes = draw(658), []
+    for most in (np.inf, 0):
+        monkeypatch.setattr("cwave_petsc.planning.accuracy.affordable._MOST_WORK", most)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            with solver_for(one.problem, f"-wave_accuracy {one.accuracy}") as solver:
+                nodes.append(np.prod(solver.getState().summary().nodes))
+        assert ["less margin" in str(x.message) for x in caught] == [True] * (not most)
+    assert nodes[1] < nodes[0] / 2

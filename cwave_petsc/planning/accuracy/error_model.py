@@ -54,14 +54,14 @@ class AxisErrors:
         total = float(np.minimum(squares, LOST_WAVE**2 * energy).sum() + stray)
         return FACTORS.gain(self.traits, "stencil") ** 2 * total
 
-    def _medium_squares(self, spacing: float) -> float:
+    def medium_error(self, spacing: float) -> float:
         parts = self.medium.parts(spacing) if self.medium else {}
-        return FACTORS.gain(self.traits, "medium") ** 2 * sum(x * x for x in parts.values())
+        return FACTORS.gain(self.traits, "medium") * math.hypot(*parts.values())
 
     def error(self, spacing: float, speed_errors: Callable[[np.ndarray], np.ndarray]) -> float:
         """The predicted error. `speed_errors` gives the relative error of the phase speed at θ."""
         squares = self._stencil_squares(spacing, speed_errors(_THETAS.clip(1e-3)))
-        return math.sqrt(squares + self._medium_squares(spacing))
+        return math.hypot(math.sqrt(squares), self.medium_error(spacing))
 
     def best_fit(self, spacing: float, radius: int, budget: float) -> tuple[float, np.ndarray]:
         """The error and the weights of the better of two least-squares stencils. Each ignores the
@@ -81,7 +81,7 @@ class AxisErrors:
                 )
         fits = fits or [(math.inf, taylor_weights(radius))]
         squares, weights = min(fits, key=lambda fit: fit[0])
-        return math.sqrt(squares + self._medium_squares(spacing)), weights
+        return math.hypot(math.sqrt(squares), self.medium_error(spacing)), weights
 
     def widest_spacing(self, error_at: Callable[[float], float], budget: float) -> float:
         """The greatest spacing, within 0.7%, whose error stays in the budget."""

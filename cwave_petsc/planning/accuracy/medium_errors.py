@@ -60,7 +60,7 @@ class MediumErrors:
         # At those wavenumbers a jump in the speed reflects far less than one in the density.
         reflection = exposure.jump / 2 * (SPEED_IMAGES if lines.densities is None else 1.0)
         self._images, self._image_size = exposure.images, reflection * exposure.cancellation
-        self._density = None
+        self._density, self.density_relief = None, 1.0
         if lines.densities is not None:
             self._density = DensityErrors(
                 lines, near, sizes, a, self._scattering.passes, is_softened
@@ -84,7 +84,7 @@ class MediumErrors:
         )
         parts["near_images"] = self._image_size * math.sqrt(images)
         if self._density:
-            delay, flat, near = second * self._density.delays(spacing)
+            delay, flat, near = second / self.density_relief * self._density.delays(spacing)
             parts |= {
                 "density": delay,
                 "flat_density": flat,

@@ -19,6 +19,7 @@ from ...schemes import unconditional
 from ...schemes.explicit import speed_error, taylor_weights
 from ...schemes.scheme import FOURTH_ORDER_SIGMA, Scheme
 from ...schemes.table import make_scheme
+from ..accuracy.affordable import relieve_density
 from ..accuracy.analysis import ProblemAnalysis
 from ..accuracy.map_times import map_interval
 from ..accuracy.wavenumbers import Spectrum
@@ -44,6 +45,7 @@ def refine_for_scheme(analysis: ProblemAnalysis, choices: Choices) -> tuple[Prob
         speed_errors = functools.partial(speed_error, taylor_weights(1))
 
     models = [analysis.errors(axis, Stretch()) for axis in range(mesh.dim)]
+    relieve_density(analysis, models)
     spacings = [
         model.widest_spacing(
             functools.partial(model.error, speed_errors=speed_errors), _IN_SPACE * accuracy

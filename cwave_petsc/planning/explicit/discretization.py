@@ -10,6 +10,7 @@ import numpy as np
 
 from ...problem.sides import FIXED, PERIODIC
 from ...schemes.explicit import speed_error, taylor_weights
+from ..accuracy.affordable import relieve_density
 from ..accuracy.analysis import ProblemAnalysis
 from ..accuracy.error_model import AxisErrors
 from ..choices import Choices
@@ -102,6 +103,8 @@ def discretize(
     models = [
         analysis.errors(axis, stretch, softens=True) for axis, stretch in enumerate(stretches)
     ]
+
+    relieve_density(analysis, models)
 
     def stencil(model: AxisErrors, radius: int, spacing: float) -> tuple[float, np.ndarray]:
         return _stencil(model, radius, budget, choices.order is None, spacing)
