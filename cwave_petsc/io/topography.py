@@ -18,6 +18,7 @@ from .models.table import detect_format
 from .text.columns import Column, read_title
 from .text.table import Table
 
+_MOST_HEIGHTS = 10  # of the model, by which a point may lie from its middle
 _MOST_COLUMNS = 6  # a text file with more is a matrix of heights
 
 
@@ -114,7 +115,21 @@ def _as_depths(
             f"The topography {path} lies at the depths {depths.min():g} to {depths.max():g}, and "
             f"the model at {top:g} to {bottom:g}. Check its unit, and -wave_topography_datum."
         )
+    if (excess := np.abs(depths - (top + bottom) / 2)).max() > _MOST_HEIGHTS * (bottom - top):
+        raise InputError(
+            f"The topography {path} has the value {values[excess.argmax()]:g}, far outside the "
+            "model. If that stands for a gap in the data, drop it or fill it."
+        )
     return depths, "depths" if datum is None else f"elevations, with depth 0 at {datum:g}"
+
+
+def _warn_of_overshoot(path: str, smooth: np.ndarray, depths: np.ndarray) -> None:
+    most = np.ptp(depths) / 4 + 1e-9 * np.abs(depths).max()
+    if np.abs(smooth - smooth.clip(depths.min(), depths.max())).max() > most:
+        warn(
+            f"The spline through the topography {path} swings from the depth {smooth.min():.4g} to "
+            f"{smooth.max():.4g}, far past its points. Give more points beside a cliff."
+        )
 
 
 def _surface(path: str, points: np.ndarray, depths: np.ndarray, mesh: Mesh) -> Field:
@@ -141,7 +156,9 @@ def _surface(path: str, points: np.ndarray, depths: np.ndarray, mesh: Mesh) -> F
         if own[0] > x[0] + slack or own[-1] < x[-1] - slack:
             warn(f"The topography {path} covers only {span}. We keep it level beyond that.")
     if np.prod([x.size for x in nodes]) == depths.size:
-        return SplineSurface(nodes, depths.reshape([x.size for x in nodes]))
+        spline = SplineSurface(nodes, depths.reshape([x.size for x in nodes]))
+        _warn_of_overshoot(path, spline(*np.ix_(*mesh.nodes[:-1])), depths)
+        return spline
     from scipy.interpolate import griddata
     from scipy.spatial import QhullError
 

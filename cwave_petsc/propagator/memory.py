@@ -66,7 +66,7 @@ def require_arrays_fit(
         world,
         _least_bytes(analysis.given, discretization, ranks, has_adjoint),
         f"The accuracy {analysis.accuracy:g} takes {nodes} nodes, and so",
-        f"Ask for less, lower the frequency, {more}, or check the units.",
+        f"Allow a larger error, lower the frequency, {more}, or check the units.",
     )
 
 
@@ -99,7 +99,7 @@ class Budget(NamedTuple):
             raise InputError(
                 f"The survey, on {format_shape(discretization.shape)} nodes, needs at least "
                 f"{least / 2**20:,.1f} MiB on each rank, and -wave_memory allows "
-                f"{given / 2**20:,.1f}. Raise that, ask for less, or give each shot more ranks "
+                f"{given / 2**20:,.1f}. Raise that, allow more error, or give a shot more ranks "
                 "(-wave_shot_ranks)."
             )
         total = max(least, free / 2 if given is None else min(given, 0.9 * free))

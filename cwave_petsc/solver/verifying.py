@@ -25,6 +25,7 @@ _ORDER = 16  # of the reference's stencil, whose weights are Taylor's and so owe
 # The reference's mesh is finer by a factor between these, whatever its own plan thinks is needed.
 _LEAST_REFINEMENT, _MOST_REFINEMENT = 1.3, 2.4
 _SMALL_WORK = 2e9  # nodes times steps, about a second's: up to this it may be finer still
+_HOPELESS = 0.5  # an error with which the results are plainly not those of a wave
 _MOST_TRIES = 4  # of -wave_refine_until_met
 
 
@@ -147,12 +148,18 @@ def next_refinement(state: RunState, refines: bool) -> Refinement | None:
         return None
     last, share = choices.refinement, 0.5 * choices.accuracy / error
     missed = f"The error is {error:.2g}, more than the {choices.accuracy:g} that was asked"
-    if not refines:
-        warn(f"{missed}. Ask for {share * choices.accuracy:.1g}, or add -wave_refine_until_met.")
+    if error > max(_HOPELESS, 10 * choices.accuracy):
+        warn(
+            f"{missed}. That is too much for the spacing to be the cause. Check that the results "
+            "hold a wave at this end time, and that your mesh shows every body in the medium."
+        )
+    elif not refines:
+        wanted = max(share * choices.accuracy, BEST_ACCURACY)
+        warn(f"{missed}. Ask for {wanted:.1g}, or add -wave_refine_until_met.")
     elif len(last.errors) == _MOST_TRIES or (last.errors and error > 0.8 * last.errors[-1]):
         warn(
             f"{missed}, and finer meshes do not mend that. Drop any option that fixes the PML, the "
-            "steps or the sampling, or ask for less."
+            "steps or the sampling, check that the results hold a wave, or allow a larger error."
         )
     else:
         widest = tuple(_spacings(state) / 1.15)

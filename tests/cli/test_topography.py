@@ -91,3 +91,24 @@ def test_air_in_a_model_file_has_a_smooth_surface_half_a_cell_over_its_steps(fol
     assert "plane.txt: 2 depths" in printed
     first, second = (np.load(f"{name}/traces.npy") for name in "ab")
     assert np.linalg.norm(first - second) < 0.01 * np.linalg.norm(second)
+
+
+def test_a_spline_that_swings_far_past_its_points_gets_a_warning():
+    np.savetxt("t.txt", [(0, 50), (390, 50), (410, 100), (900, 100)])
+    with pytest.warns(cw.WaveWarning, match="swings from the depth"):
+        case_of(f"{LINE} -wave_topography t.txt")
+
+
+def test_a_mark_for_missing_data_is_no_depth():
+    np.savetxt("t.txt", np.transpose([X, np.where(X == 400, -9999, 40)]))
+    with pytest.raises(cw.InputError, match="-9999, far outside"):
+        case_of(f"{LINE} -wave_topography t.txt")
+
+
+def test_air_that_masks_nothing_gets_a_warning():
+    np.save("vp.npy", np.full((10, 6), 1500.0))
+    with pytest.warns(cw.WaveWarning, match="masks nothing"):
+        case_of(
+            "-wave_model vp.npy -wave_model_spacing 100 -wave_air 0.5 -wave_frequency 2 "
+            "-wave_end_time 1 -wave_source 100,80"
+        )

@@ -425,3 +425,8 @@ def test_an_accuracy_that_an_oblique_jump_forbids_gets_a_warning():
     )  # fmt: skip
     with pytest.warns(cw.WaveWarning, match="follows no axis"):
         cw.solve(problem, options="-wave_accuracy 1e-5")
+
+
+def test_a_gather_that_no_wave_has_reached_is_not_refined():
+    with pytest.warns(cw.WaveWarning, match="hold a wave at this end time"):
+        cw.solve(half_space(2, 1.2), options="-wave_accuracy 0.01 -wave_refine_until_met")

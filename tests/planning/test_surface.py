@@ -260,3 +260,14 @@ def test_the_pictures_draw_the_surface():
     panel = plots.plot_model(HILL.problem).axes[0]
     x, z = panel.collections[-1].get_paths()[0].vertices.T
     assert (np.ptp(x), z) == (pytest.approx(6), pytest.approx(0.513 + 0.3 * x, abs=0.01))
+
+
+def test_a_shallow_source_does_not_leak_into_a_shallow_receiver():
+    case = hillside((0.1,), 0.032, np.full(3, 0.016), 4.0, np.array([1.6, 2.0, 2.6]))
+    assert surfaces.error_ratio(case, 0.05) < 1
+
+
+def test_a_medium_of_whole_numbers_may_have_a_surface():
+    speeds = (lambda x, z, kind=kind: np.where(z < 2, 1, 2).astype(kind) for kind in (int, float))
+    whole, real = (cw.solve(HILL.problem.replace(speed=one), options=ASKED) for one in speeds)
+    assert np.array_equal(whole.traces, real.traces)

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ...errors import InputError
+from ...errors import InputError, warn
 from ...io.models.opened import OpenedModel
 from ...io.models.opening import read_model
 from ...io.topography import read_topography
@@ -102,6 +102,10 @@ class MediaReader:
         if settings.air is not None:
             if not callable(speed := problem.speed):
                 raise InputError("-wave_air needs a model of the speed.")
+            if isinstance(speed, OpenedModel) and settings.air <= (
+                least := speed.speed_range(self._comm)[0]
+            ):
+                warn(f"-wave_air {settings.air:g} masks nothing, as the least speed is {least:g}.")
             changes["mask"] = _Slower(speed, settings.air)
         if settings.topography is not None:
             path, key = path_and_key(settings.topography)

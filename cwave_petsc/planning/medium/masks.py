@@ -54,6 +54,7 @@ def without_masked_values(problem: Problem, comm: Communicator) -> Problem:
             is_free = fields.sample("mask", problem.mask, mesh, box) < 0.5
             for found, name in zip(extremes, names, strict=False):
                 values = fields.sample(name, getattr(problem, name), mesh, box)[is_free]
+                values = values.astype(float)
                 found[:] = np.maximum(
                     found, [(-values).max(initial=-np.inf), values.max(initial=-np.inf)]
                 )

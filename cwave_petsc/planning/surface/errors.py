@@ -82,7 +82,13 @@ def shape_errors(
     )
 
 
-def neighbour_errors(apart: np.ndarray, depth: float, depths: np.ndarray, dim: int) -> np.ndarray:
-    """Of receivers whose weights overlap a source's, which is at the `depth`. All are in cells."""
-    size = 0.8 / ((1 + depth) * (1 + depths)) ** 1.2 + 0.1 / (1 + apart)
-    return size * np.exp(-((apart / RADII[dim]) ** 2) - (0.55 * apart / RADII[dim]) ** 12)
+def neighbour_errors(
+    apart: np.ndarray, depths: np.ndarray, dim: int, accuracy: float
+) -> np.ndarray:
+    """Of receivers whose weights overlap a source's. The distances and the `depths` are in cells,
+    and the first of those is the source's."""
+    x, deepness = apart / RADII[dim], (1 + depths[0]) * (1 + depths[1:])
+    near = (0.8 / deepness**1.2 + 0.1 / (1 + apart)) * np.exp(-(x**2) - (0.55 * x) ** 12)
+    # On the coarse mesh of a loose accuracy the weights swing widely, and leak out to their rims.
+    leak = (accuracy / 0.01) ** 0.85 / deepness**1.2 * np.exp(-((x / 1.5) ** 2) - (x / 2.05) ** 24)
+    return np.hypot(near, leak)

@@ -18,7 +18,7 @@ from .air import smooth_air_of
 from .crossings import find_crossings
 from .trial import Trial, slownesses_at
 
-_NEIGHBOURS = 4.0  # by which their error counts more, as it scatters widely
+_NEIGHBOURS = 3.0  # by which their error counts more, as it scatters widely
 _NEAR_MISS = 1.1  # of the budget, which a last small step mends without another trial
 _SHARE = 0.6  # of the accuracy; the surface's errors and the others add in squares
 # For its shape and its points, a mesh is refined by at most this factor, or up to this many nodes.

@@ -191,7 +191,8 @@ class Trial:
             ways = np.abs(receivers - source)
             apart = np.linalg.norm(np.minimum(ways, np.abs(periods - ways)) / size, axis=1)
             is_met = (np.minimum(depth, theirs) < NEAR_CELLS + 1) & ((apart > 1e-6) | (dim == 1))
-            found = errors.neighbour_errors(apart, depth, theirs, dim) * is_met
+            depths = np.append(depth, theirs)
+            found = errors.neighbour_errors(apart, depths, dim, self._analysis.accuracy) * is_met
             if (error := math.sqrt(np.mean(found**2))) <= self.neighbours:
                 continue
             nearest, clear = np.argmin(np.where(is_met, apart, np.inf)), 2 * RADII[dim]
