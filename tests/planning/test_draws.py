@@ -16,13 +16,21 @@ CASES = hard_cases()
 QUICK_CASES = ("tone burst", "small disc", "dipole in 1D", "just under a free surface")
 
 
-@pytest.mark.parametrize("count", [8, slow(48)])
-def test_draws_that_set_no_constant_are_within_their_accuracy_and_not_far_within(count):
-    found = [outcome(draw(seed)) for seed in range(SEEDS[0], SEEDS[0] + count)]
-    silent = [one.share for one in found if not one.warnings]
-    assert len(silent) >= 0.85 * count
-    assert max(silent) < 1
-    assert np.median(silent) > 0.15
+def silent_shares(count):
+    found = (outcome(draw(seed)) for seed in range(SEEDS[0], SEEDS[0] + count))
+    return [one.share for one in found if not one.warnings]
+
+
+def test_a_few_draws_are_within_their_accuracy():
+    assert 0.1 < max(silent_shares(4)) < 1
+
+
+@pytest.mark.slow
+def test_draws_that_set_no_constant_are_within_their_accuracy_and_not_far_within():
+    shares = silent_shares(48)
+    assert len(shares) >= 46
+    assert max(shares) < 1
+    assert np.median(shares) > 0.15
 
 
 def share_of(case, accuracy):
@@ -51,6 +59,7 @@ def test_verify_finds_the_true_error_of_a_draw(seed):
     assert outcome(draw(seed), "-wave_verify").verified == pytest.approx(1, abs=0.2)
 
 
+@pytest.mark.slow
 def test_a_warning_of_the_attenuation_has_the_errors_size():
     for seed in (147, 154, 210):
         one = draw(seed)

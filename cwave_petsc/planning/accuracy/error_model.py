@@ -85,6 +85,8 @@ class AxisErrors:
 
     def widest_spacing(self, error_at: Callable[[float], float], budget: float) -> float:
         """The greatest spacing, within 0.7%, whose error stays in the budget."""
+        # No spacing removes the window's ripple, which is chosen as a small part of the accuracy.
+        budget = max(budget, 1.3 * math.sqrt(self._stencil_squares(0.0, 0 * _THETAS)))
         high = low = np.pi / self.waves.top(budget)
         while error_at(low := low / 1.5) > budget and low > 1e-6 * high:
             pass
