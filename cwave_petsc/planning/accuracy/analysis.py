@@ -205,11 +205,13 @@ class ProblemAnalysis:
         mirrored = worst_of(by_frequency(x.recording, x.recording.mirrored) for x in forecasts)
         recordings = [one.recording for one in forecasts]
         nearest = 0.1 * self.wavelength / min(problem.a)
+        # The medium errs only where it makes echoes, so there they can be counted on.
+        band, caution = self.bands[axis], min(one.caution for one in recordings)
         exposure = Exposure(
-            self.bands[axis],
+            Band(band.omega, band.power / caution),
             mirrored.band,
             self.duration,
-            self.cancellation,
+            max(self.cancellation / math.sqrt(caution), 1.0),
             [(one.weights, a * one.detours.clip(nearest)) for one in recordings],
             max(float(some.max()) for some in self._jumps),
         )

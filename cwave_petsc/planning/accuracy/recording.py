@@ -57,6 +57,7 @@ class Recording:
     detours: np.ndarray  # of the rows, as in `Reflectors`
     narrowness: float  # of the band, from 0 to 1, beside the spread of the echoes' times
     source_cancellation: float  # the part of the `cancellation` that needs no ghosts
+    caution: float = 1.0  # the factor on the energy that comes of not counting on the echoes
 
     @property
     def cancellation(self) -> float:
@@ -123,6 +124,7 @@ def record(
     unmixed *= min((MOST_BY_GHOSTS * among_sources) ** 2 / (unmixed.sum() or 1), 1)
     spectrum = weights @ power
     bandwidth = spectrum.sum() ** 2 / (np.sum(spectrum**2 / shot.emissions.widths) + 1e-300)
+    echoes_total = scattered.energy.sum() + 1e-300
     from_sides = {side: expected @ direct_waves(shot, side).energy for side in sides}
     return Recording(
         shot.emissions.omega,
@@ -138,6 +140,7 @@ def record(
         detours,
         1 / math.sqrt(1 + bandwidth * reflectors.lifetime / (2 * np.pi)),
         among_sources,
+        (own.energy.sum() + echoes_total) / (expected @ direct.energy.sum(axis=1) + echoes_total),
     )
 
 
