@@ -31,7 +31,7 @@ from .pml import grazing_paths, plan_pml, thickness_for
 _IN_SPACE, _IN_TIME, _IN_PML = 0.55, 0.3, 0.1  # shares of the error budget
 _LEAST_CELLS = 10
 # Receivers should lie this many cells from a source. The mesh is refined so much at most for that.
-_NEAR_CELLS, _MOST_NEAR_REFINEMENT = 10.0, 1.5
+_NEAR_CELLS, _MOST_NEAR_REFINEMENT = 10.0, 2.0
 
 
 def refine_for_scheme(analysis: ProblemAnalysis, choices: Choices) -> tuple[Problem, Choices]:
