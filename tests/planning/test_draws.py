@@ -77,12 +77,13 @@ def test_a_trace_that_holds_almost_nothing_is_measured_against_the_floor():
 
 
 def test_a_large_run_with_a_jump_in_the_density_gives_up_margin_and_says_so(monkeypatch):
-    one, nodes = draw(658), []
+    one, work = draw(658), []
     for most in (np.inf, 0):
         monkeypatch.setattr("cwave_petsc.planning.accuracy.affordable._MOST_WORK", most)
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             with solver_for(one.problem, f"-wave_accuracy {one.accuracy}") as solver:
-                nodes.append(np.prod(solver.getState().summary().nodes))
+                state = solver.getState()
+                work.append(np.prod(state.summary().nodes) * state.plan.schedule.steps)
         assert ["less margin" in str(x.message) for x in caught] == [True] * (not most)
-    assert nodes[1] < nodes[0] / 2
+    assert work[1] < work[0] / 2
