@@ -32,7 +32,7 @@ from .draws import draw
 SEEDS = 0, 1600  # experiments/accuracy.py judges by others
 NAMES = [field.name for field in dataclasses.fields(FACTORS)]
 # The factors come in this order: the stencil's, the medium's, and the gains on each.
-_STENCIL, _MEDIUM, _STENCIL_GAINS, _MEDIUM_GAINS = map(slice, (0, 6, 16, 18), (6, 16, 18, None))
+_STENCIL, _MEDIUM, _STENCIL_GAINS, _MEDIUM_GAINS = map(slice, (0, 6, 16, 19), (6, 16, 19, None))
 # These terms are bounds, which a richer medium than any draw's may attain. So they keep their size.
 _BOUNDS = "dispersion", "bent_dispersion", "diffuse_dispersion", "stray_waves"
 _MARGIN = 1.1  # by which the prediction is to exceed each draw's error

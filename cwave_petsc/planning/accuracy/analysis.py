@@ -25,8 +25,8 @@ from ..signals.bands import Band, Excitation, corners, of_initial_data, of_sourc
 from ..signals.early_start import early_start, started_early
 from .constants import COUNTED_DECAY, ROOM_TAILS
 from .error_model import AxisErrors, interpolation_errors
-from .medium_errors import Exposure, MediumErrors, Near
-from .recording import everywhere
+from .medium_errors import Exposure, Images, MediumErrors, Near
+from .recording import Recording, everywhere
 from .shots import Forecast, ShotPoints, Surroundings, forecast, without_paths
 from .wavenumbers import Spectrum, by_frequency, by_wavenumber, stray_waves, worst_of
 
@@ -113,9 +113,12 @@ class ProblemAnalysis:
         )
         narrowness = max(one.narrowness for one in recordings)
         directivity = 1 - 1 / max(one.source_cancellation for one in recordings)
+        few = max(one.weights.max(initial=0) for one in recordings) ** 0.5
         return {
             "stencil_multipoles": directivity,
             "stencil_1d": float(is_1d),
+            "stencil_few": few,
+            "medium_few": few,
             "medium_multipoles": directivity,
             "medium_1d": float(is_1d),
             "medium_fading": narrowness,
@@ -204,7 +207,12 @@ class ProblemAnalysis:
 
         mirrored = worst_of(by_frequency(x.recording, x.recording.mirrored) for x in forecasts)
         recordings = [one.recording for one in forecasts]
-        nearest = 0.1 * self.wavelength / min(problem.a)
+
+        def images(one: Recording) -> Images:
+            along = np.abs(one.offsets[:, axis])
+            paths = one.detours.clip(0.1 * self.wavelength / min(problem.a))
+            return Images(one.weights, a * along, a * np.sqrt((paths**2 - along**2).clip(0)))
+
         # The medium errs only where it makes echoes, so there they can be counted on.
         band, caution = self.bands[axis], min(one.caution for one in recordings)
         exposure = Exposure(
@@ -212,7 +220,7 @@ class ProblemAnalysis:
             mirrored.band,
             self.duration,
             max(self.cancellation / math.sqrt(caution), 1.0),
-            [(one.weights, a * one.detours.clip(nearest)) for one in recordings],
+            list(map(images, recordings)),
             max(float(some.max()) for some in self._jumps),
         )
         near = around(source_positions(problem)), around(problem.receivers)

@@ -36,6 +36,8 @@ class Factors:
     # more in a weak trace, which most of these traits make likely.
     stencil_multipoles: float = 0.527  # sources that cancel in some directions
     stencil_1d: float = 0.632  # where every wave attains the bound
+    stencil_few: float = 0.3  # so few receivers that one unlucky trace is not averaged away
+    medium_few: float = 0.3
     medium_multipoles: float = 0.453
     medium_1d: float = 0.676
     medium_fading: float = 1.11  # a narrow band, in which echoes can cancel
@@ -71,5 +73,6 @@ DENSITY_REFLECTIONS = 0.5  # beside the speed's in 2D and 3D, as they do not gro
 USUAL_DENSITY_ERROR = 0.25  # over its prediction, which covers the worst draws
 DENSITY_RELIEFS = (1.5, 2.2, 3.2)  # by which a large run may divide that prediction
 SPEED_IMAGES = 0.15  # the reflection of a near field by a jump in the speed, beside the density's
+RINGING = 2.0  # the cells over which that reflection's error spreads along an axis
 ERROR_LEAD = 6.0  # radians by which an error may run ahead of its wave
 ROOM_TAILS = 0.2  # the energy in a room's far modes that the attenuation's fit allows for

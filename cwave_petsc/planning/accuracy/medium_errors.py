@@ -17,11 +17,31 @@ import numpy as np
 from ..medium.filtering import lost_gain
 from ..medium.profiles import Profiles, ProfilesAround
 from ..signals.bands import Band
-from .constants import DENSITY_REFLECTIONS, FACTORS, LAST_GOOD_THETA, MOST_BY_RIPPLES, SPEED_IMAGES
+from .constants import (
+    DENSITY_REFLECTIONS,
+    FACTORS,
+    LAST_GOOD_THETA,
+    MOST_BY_RIPPLES,
+    RINGING,
+    SPEED_IMAGES,
+)
 
 _SLOWNESSES, _FREQUENCIES = 8, 20  # samples at which reflections are tabulated
 _NEAR_SAMPLES = 48  # on each side of a point
 Near = tuple[ProfilesAround, np.ndarray]  # with the relative cell size at each point
+
+
+class Images(NamedTuple):
+    """A shot's shortest paths to its receivers by way of an interface."""
+
+    weights: np.ndarray  # of the receivers
+    along: np.ndarray  # the offset along the axis
+    across: np.ndarray  # the rest of the path's length
+
+    def energy(self, spacing: float) -> float:
+        """The wavenumbers that the axis lacks decay across it, and ring along it."""
+        decay = 2 * LAST_GOOD_THETA * self.across / spacing
+        return self.weights @ (np.exp(-decay) / (1 + (self.along / RINGING / spacing) ** 4))
 
 
 class Exposure(NamedTuple):
@@ -31,8 +51,7 @@ class Exposure(NamedTuple):
     mirrored: Band  # what a perfect reflector would add
     duration: float  # for which they travel
     cancellation: float  # by how much their parts exceed their sum
-    # For each shot, its receivers' weights and their shortest paths by way of an interface.
-    images: Sequence[tuple[np.ndarray, np.ndarray]]
+    images: Sequence[Images]
     jump: float  # the greatest in the medium, along any axis
 
 
@@ -78,10 +97,7 @@ class MediumErrors:
             "near_interface": near * fourth,
         }
         # A near field that the mesh lacks is added to the traces, but its reflection is not.
-        rate = 2 * LAST_GOOD_THETA / spacing
-        images = max(
-            (weights @ np.exp(-rate * paths) for weights, paths in self._images), default=0
-        )
+        images = max((some.energy(spacing) for some in self._images), default=0)
         parts["near_images"] = self._image_size * math.sqrt(images)
         if self._density:
             delay, flat, near = second / self.density_relief * self._density.delays(spacing)

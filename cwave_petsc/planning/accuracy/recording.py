@@ -55,6 +55,7 @@ class Recording:
     unmixed: np.ndarray  # the waves' own energies, where they cancel or the record cuts them short
     weights: np.ndarray  # of the rows, in the mean over the receivers
     detours: np.ndarray  # of the rows, as in `Reflectors`
+    offsets: np.ndarray  # of the rows from the sources, as [row, axis]
     narrowness: float  # of the band, from 0 to 1, beside the spread of the echoes' times
     source_cancellation: float  # the part of the `cancellation` that needs no ghosts
     caution: float = 1.0  # the factor on the energy that comes of not counting on the echoes
@@ -86,7 +87,8 @@ def record(
     """The `weights` are the receivers' in the mean, and the `first` signal is the earliest. None
     means that no wave reaches a receiver."""
     direct, power = direct_waves(shot), diffuse.radiated(shot)
-    distances = np.linalg.norm(shot.receivers - shot.sources.mean(axis=0), axis=1)
+    offsets = shot.receivers - shot.sources.mean(axis=0)
+    distances = np.linalg.norm(offsets, axis=1)
     detours = np.maximum(reflectors.detours, distances)
     earliest = distances * reflectors.least_slowness
     mirrored = diffuse.scattering(shot, first, power, detours, earliest, reflectors.lifetime)
@@ -138,6 +140,7 @@ def record(
         unmixed,
         weights,
         detours,
+        offsets,
         1 / math.sqrt(1 + bandwidth * reflectors.lifetime / (2 * np.pi)),
         among_sources,
         (own.energy.sum() + echoes_total) / (expected @ direct.energy.sum(axis=1) + echoes_total),
@@ -161,6 +164,7 @@ def everywhere(omega: np.ndarray, power: np.ndarray, time: float, dim: int) -> R
         energy,
         np.zeros(0),
         np.zeros(0),
+        no_rows,
         0.0,
         1.0,
     )
