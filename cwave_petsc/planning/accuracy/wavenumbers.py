@@ -119,6 +119,7 @@ def _slow_regions(slowness: np.ndarray, survey: Box) -> tuple[np.ndarray, np.nda
     """Slownesses, and the share of the diffuse energy that each holds. The survey's greatest holds
     all. A slower region outside it holds only some waves for some time, and counts by volume."""
     slow = np.geomspace(slowness.max(), slowness[survey].max(), 3)
-    volumes = np.array([np.mean(slowness > bound) for bound in slow[1:]])
+    # Sorted, since bounds that are equal but for rounding may come in any order.
+    volumes = np.sort([np.mean(slowness > bound) for bound in slow[1:]])
     paths = np.clip(2 * np.sqrt(volumes), LEAST_PATH_SHARE, 1)
     return slow, np.diff([0, *paths**2, 1])
