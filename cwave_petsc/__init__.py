@@ -18,6 +18,7 @@ from .io.text.geometry import read_positions
 from .io.text.series import read_wavelet
 from .io.traces import resample, write_traces
 from .krylov.fused import FusedKSP
+from .krylov.leja import LejaKSP
 from .krylov.nstep import NStepKSP
 from .krylov.preconditioners import FFTPC, LinePC
 from .krylov.standalone import create_operator
@@ -39,6 +40,7 @@ __all__ = [
     "Image",
     "InputError",
     "Inversion",
+    "LejaKSP",
     "LinePC",
     "Mesh",
     "Model",

@@ -16,6 +16,7 @@ from typing import Any, TypeAlias, TypeVar
 import numpy as np
 
 from .errors import InputError, SolveError
+from .lazy import OnFirstUse
 
 Value = TypeVar("Value")
 # How long a rank that has failed waits for the others before it aborts the job.
@@ -47,24 +48,12 @@ def require_real_doubles(scalar: type) -> None:
         )
 
 
-class _OnFirstUse:
-    def __init__(self, load: Callable[[], ModuleType]) -> None:
-        self._load = load
-
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("_"):  # probes by inspect, pytest and the like
-            raise AttributeError(name)
-        value = getattr(self._load(), name)
-        setattr(self, name, value)
-        return value
-
-
-PETSc: Any = _OnFirstUse(_petsc)
-MPI: Any = _OnFirstUse(_mpi)
+PETSc: Any = OnFirstUse(_petsc)
+MPI: Any = OnFirstUse(_mpi)
 AnyComm: TypeAlias = "PETSc.Comm | MPI.Comm | None"  # None stands for the world
 
 
-def mpi_comm(comm: MPI.CommComm = None) -> MPI.Comm:
+def mpi_comm(comm: AnyComm = None) -> MPI.Comm:
     """An mpi4py communicator from PETSc's, from mpi4py's, or from None (the world)."""
     comm = PETSc.COMM_WORLD if comm is None else comm
     return comm.tompi4py() if hasattr(comm, "tompi4py") else comm

@@ -9,7 +9,8 @@ from pathlib import Path
 from .markdown import table
 
 VARIANTS = {
-    "fused": "line solves, fused one-step method (the default)",
+    "leja": "line solves, Leja points (the default)",
+    "fused": "line solves, the one-step method",
     "cg": "line solves, CG",
     "gmres": "line solves, GMRES",
     "gmres+fft": "FFT, GMRES",

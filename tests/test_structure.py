@@ -12,7 +12,7 @@ FROM_THE_TOP = [
     ["__main__"], ["cli"], ["__init__"], ["imaging"], ["surveys"], ["io", "plots"], ["solver"],
     ["propagator"], ["integrators"], ["terms"], ["krylov"], ["operators"], ["grid"],
     ["settings"], ["runtime"], ["planning"], ["schemes"], ["problem"], ["kernels"],
-    ["text", "units"], ["errors"],
+    ["lazy", "text", "threads", "units"], ["errors"],
 ]  # fmt: skip
 DEPTH = {name: depth for depth, names in enumerate(FROM_THE_TOP) for name in names}
 TREES = {

@@ -1,6 +1,8 @@
 """The entry point of `cwave`: it reads the options, runs one command, and reports its errors."""
 
+import atexit
 import contextlib
+import gc
 import io
 import os
 import sys
@@ -17,6 +19,7 @@ from ..settings.files import Options, as_words, options_folder, parse_options, s
 from ..settings.reference import EQUATION, help_text
 from ..settings.table import COMMAND_GROUPS, OWN_OPTIONS, SOLVER_GROUPS, Settings
 from .commands import check, compare, invert, migrate, simulate, survey
+from .commands.compile import compile_all
 from .inputs.job import Job
 from .outputs import results, signals
 from .outputs.folder import OutputFolder
@@ -34,6 +37,8 @@ _USAGE = """
       finds the speed by full-waveform inversion (FWI)
   cwave compare -wave_problem example1 -wave_compare richardson,chebyshev,cg
       solves one problem with several KSPs
+  cwave compile
+      builds all kernels ahead of their first use, for a cluster or a container
   cwave options
       lists the options files that come with the package
 
@@ -48,6 +53,7 @@ _COMMANDS = {
     "invert": (invert.invert, invert.FILES),
 }
 _SURVEY = survey.run_survey, survey.FILES  # plain `cwave` with -wave_shots
+_FOR_HELP: tuple[list[str], ...] = [], ["-help"], ["--help"], ["-h"]
 # PETSc reads these as it ends.
 _READ_LAST = ("options_", "log_", "malloc", "memory_", "objects_", "citations", "get_total", "help")
 
@@ -56,9 +62,11 @@ def _information(action: str | None, words: list[str]) -> str | None:
     """The answer to a question that needs no run."""
     if words in (["-version"], ["--version"]):
         return f"cwave-petsc {__version__}"
-    if action in ("help", *_COMMANDS) and words in ([], ["-help"], ["--help"], ["-h"]):
+    if action in ("help", *_COMMANDS, *["compile"] * bool(words)) and words in _FOR_HELP:
         options = help_text(COMMAND_GROUPS | SOLVER_GROUPS, choices={"model_format": FORMATS})
         return "\n".join([EQUATION, _USAGE, options])
+    if action == "compile":
+        return compile_all(words)
     return _options_files() if action == "options" else None
 
 
@@ -66,6 +74,7 @@ def main() -> int:
     """Returns the status: 2 for bad input, 1 for a failed run, and 128 + N after signal N."""
     words, comm = sys.argv[1:], None
     action = words.pop(0) if words and not words[0].startswith("-") else None
+    atexit.register(gc.freeze)  # or Python spends a quarter of a second on collecting at its exit
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # for a terminal that has no Greek
     try:
@@ -116,7 +125,7 @@ def _start_petsc(action: str | None, words: list[str]) -> tuple[Options, list[Pa
     files: list[Path] = []
     try:
         if action not in _COMMANDS:
-            hint = suggestion(action or "", [*filter(None, _COMMANDS), "options"])
+            hint = suggestion(action or "", [*filter(None, _COMMANDS), "compile", "options"])
             raise InputError(
                 f"There is no command '{action}'.{hint} A file goes after -options_file."
             )

@@ -1,4 +1,4 @@
-"""The memory that Linux control groups (cgroups v1 and v2) leave to this process.
+"""The memory and the cores that Linux control groups (cgroups v1 and v2) leave to this process.
 
 Batch systems such as SLURM set a job's limit on a nested cgroup, and containers on their own root.
 """
@@ -21,7 +21,19 @@ def cgroup_free_memory(process: Path = Path("/proc/self")) -> float:
 
     File cache does not count as usage, since the kernel reclaims it. Without a limit, this is ∞.
     """
-    return min((_free_memory(*cgroup) for cgroup in _own_cgroups(process)), default=math.inf)
+    cgroups = _own_cgroups(process, "memory")
+    return min((_free_memory(*cgroup) for cgroup in cgroups), default=math.inf)
+
+
+def cgroup_cores(process: Path = Path("/proc/self")) -> float:
+    """The least quota of processor time, in cores. Without one, this is ∞."""
+    least = math.inf
+    for kind, folder in _own_cgroups(process, "cpu"):
+        names = ["cpu.max"] if kind == "cgroup2" else ["cpu.cfs_quota_us", "cpu.cfs_period_us"]
+        text = " ".join(_read(folder / name) for name in names)
+        if found := re.fullmatch(r"([1-9]\d*) ([1-9]\d*)", text):
+            least = min(least, int(found[1]) / int(found[2]))
+    return least
 
 
 def _read(file: Path) -> str:
@@ -35,15 +47,15 @@ def _unescaped(path: str) -> str:
     return re.sub(r"\\([0-7]{3})", lambda octal: chr(int(octal[1], 8)), path)
 
 
-def _own_cgroups(process: Path) -> Iterator[tuple[str, Path]]:
-    """The type and the folder of each cgroup that can limit the process's memory."""
+def _own_cgroups(process: Path, controller: str) -> Iterator[tuple[str, Path]]:
+    """The type and the folder of each cgroup that can limit the process's memory, or its cpu."""
     mounts = re.findall(
-        r"^\S+ \S+ \S+ (\S+) (\S+) .* - (cgroup2|cgroup(?= \S+ (?:\S+,)?memory\b)) ",
+        rf"^\S+ \S+ \S+ (\S+) (\S+) .* - (cgroup2|cgroup(?= \S+ (?:\S+,)?{controller}\b)) ",
         _read(process / "mountinfo"),
         re.M,
     )
     for controllers, name in re.findall(r"^\d+:(.*?):(.*)", _read(process / "cgroup"), re.M):
-        if controllers and "memory" not in controllers.split(","):
+        if controllers and controller not in controllers.split(","):
             continue
         kind, path = "cgroup" if controllers else "cgroup2", PurePosixPath(name)
         points = [(_unescaped(root), Path(_unescaped(at))) for root, at, k in mounts if k == kind]

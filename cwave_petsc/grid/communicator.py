@@ -15,12 +15,15 @@ class MPICommunicator(Communicator):
         self._comm, self.rank, self.size = comm, comm.rank, comm.size
 
     def each(self, action: Callable[[], Found]) -> Found:
+        if self.size == 1:  # so that any thread may call this
+            return action()
         with together(self._comm):
             return action()
 
     def _reduced(self, find: Callable[[], np.ndarray], operation: MPI.Op) -> np.ndarray:
         values = np.array(self.each(find), dtype=float, order="C")
-        self._comm.Allreduce(MPI.IN_PLACE, values, op=operation)
+        if self.size > 1:
+            self._comm.Allreduce(MPI.IN_PLACE, values, op=operation)
         return values
 
     def greatest(self, find: Callable[[], np.ndarray]) -> np.ndarray:

@@ -1,9 +1,10 @@
 """Our events and stages in -log_view."""
 
 import functools
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 
 from ..runtime import PETSc
+from ..threads import is_helper
 
 _EVENTS = (
     "WaveStep", "WaveRHS", "WaveStencil", "WaveLineSweep", "WaveLineSolve", "WaveCarries",
@@ -11,6 +12,7 @@ _EVENTS = (
     "WaveLeap", "WaveWarp", "WaveResample",
 )  # fmt: skip
 _STAGES = ("Wave set-up", "Wave steps")
+_flops_of_helpers: list[float] = []  # which may not call PETSc
 
 
 @functools.cache
@@ -22,8 +24,10 @@ def _registered() -> dict[str, AbstractContextManager[object]]:
 
 def logged(name: str) -> AbstractContextManager[object]:
     """The event or the stage, for a `with` block."""
-    return _registered()[name]
+    return nullcontext() if is_helper() else _registered()[name]
 
 
 def count_flops(flops: float) -> None:
-    PETSc.Log.logFlops(flops)
+    _flops_of_helpers.append(flops)
+    while _flops_of_helpers and not is_helper():
+        PETSc.Log.logFlops(_flops_of_helpers.pop())

@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from ..kernels.points import read_points
+from ..kernels.compact import points
 from ..planning.mesh.domain import Domain
 from ..problem.interpolation import point_weights
 from .grid import Grid, triple
@@ -49,5 +49,5 @@ class Points:
         values = np.zeros(self.count)
         if self.count:
             rows, offsets = self._rows.ravel(), self._offsets.ravel()
-            read_points(field, self._widths, rows, offsets, self._weights, values)
+            points.read_points(field, self._widths, rows, offsets, self._weights, values)
         return values

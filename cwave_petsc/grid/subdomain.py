@@ -12,8 +12,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from ..kernels.halo_exchange import HaloExchange
-from ..kernels.loop import Frame
+from ..kernels.explicit.loop import TILE, Frame, HaloExchange
 from ..planning.explicit.discretization import Discretization
 from ..problem.boxes import extent, whole
 from ..problem.sides import PERIODIC
@@ -22,7 +21,7 @@ from .dmda import partition
 from .vectors import aligned_zeros
 
 _PAD = 16  # between rows: the ghosts of both, and whole cache lines
-_CACHE_BYTES = 400_000  # for the slabs around a block of rows
+_CACHE_BYTES = 1_500_000  # for the slabs around a block of rows
 _STATUS_BYTES = 64
 
 Value = TypeVar("Value")
@@ -43,6 +42,7 @@ class Subdomain:
         self.discretization, self.dtype = discretization, np.dtype(discretization.precision)
         self._counts = counts
         self.boxes = partition(counts)
+        self._rank = comm.rank
         self.is_idle = comm.rank >= len(self.boxes)
         self.boxes += [whole([0] * len(counts))] * (comm.size - len(self.boxes))
         self.box, self._radius = self.boxes[comm.rank], discretization.radius
@@ -54,7 +54,8 @@ class Subdomain:
         pitch = self.vectors * self.width + _PAD
         pitch += _PAD * (pitch * self.dtype.itemsize % 1024 == 0)  # or rows would share cache sets
         self._padded = (slabs + 2 * self._ghosts[0], rows + 2 * self._ghosts[1], pitch)
-        strides = (self._padded[1] * pitch, pitch, 1)
+        # An odd number of cache lines from slab to slab spreads a column over the cache's sets.
+        strides = ((self._padded[1] * pitch // self.width | 1) * self.width, pitch, 1)
         walls = [
             tuple(np.multiply(axis.parities, (part.start == 0, part.stop == axis.count)))
             for part, axis in zip(self.box, discretization.axes, strict=True)
@@ -65,8 +66,8 @@ class Subdomain:
             shape=(slabs, rows, length),
             strides=strides,
             first=int(np.dot(self._ghosts, strides)),
-            size=math.prod(self._padded) + 5 * _PAD,
-            rows_at_once=max(_CACHE_BYTES // slab_bytes - 2 * discretization.radius, 8),
+            size=self._padded[0] * strides[0] + 5 * _PAD,
+            rows_at_once=max(_CACHE_BYTES // slab_bytes - 2 * discretization.radius, 4 * TILE),
             walls=np.array(kernel_order(walls, (0, 0)), dtype=np.int64) * (not self.is_idle),
         )
         self._requests: list[MPI.Request] = []
@@ -74,7 +75,9 @@ class Subdomain:
         self._buffers: list[ctypes.Array] = []  # whose addresses the kernel has
 
     def zeros(self, levels: int = 1) -> np.ndarray:
-        return aligned_zeros(levels * self.frame.size, self.dtype)
+        """The last tile of a sweep may read some slabs past their end."""
+        size, spare = levels * self.frame.size, TILE * self.frame.strides[0] * (len(self.box) > 1)
+        return aligned_zeros(size + spare, self.dtype)[:size]
 
     def nodal(self, values: np.ndarray, level: int = 0) -> np.ndarray:
         """A view of this rank's nodes as [ix, iy, iz]."""
@@ -124,11 +127,11 @@ class Subdomain:
         dim = len(self._counts)
         for axis in range(dim * (not self.is_idle)):
             stride = math.prod(len(along) for along in self._counts[:axis])
-            place = self.comm.rank // stride % len(self._counts[axis])
+            place = self._rank // stride % len(self._counts[axis])
             for end in (0, 1):
                 other, count = place + 2 * end - 1, len(self._counts[axis])
                 if 0 <= other < count or self.is_periodic[axis]:
-                    rank = self.comm.rank + (other % count - place) * stride
+                    rank = self._rank + (other % count - place) * stride
                     yield kernel_order(range(dim), -1).index(axis), end, rank
 
     def _face(self, axis: int, end: int, is_ghost: bool) -> tuple[int, MPI.Datatype]:

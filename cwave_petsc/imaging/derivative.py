@@ -10,9 +10,11 @@ from ..planning.medium.sensitivity import linear_interpolation
 from ..problem.interpolation import along_axis
 from ..problem.shots import Shot
 from ..runtime import MPI
+from ..surveys.lanes import Lane
 from ..surveys.propagator import SurveyPropagator
 from ..surveys.shot_run import ShotRun
 from ..surveys.survey import Progress
+from ..threads import Stages
 
 
 class Derivative:
@@ -34,13 +36,13 @@ class Derivative:
         in_rho = propagator.sensitivity.tangent(change)[propagator.subdomain.box]
         ratios = -in_rho / self._rho * self._share
 
-        def scatter(number: int) -> None:
-            run = ShotRun(propagator, self._shots[number], number)
-            traces = run.born(ratios)
+        def scatter(number: int, lane: Lane) -> Stages[None]:
+            run = ShotRun(propagator, self._shots[number], number, lane)
+            traces = yield from run.born(ratios)
             run.near_field.add_tangent(change, traces)
             take(number, traces)
 
-        propagator.groups.each(own, scatter)
+        propagator.groups.each(len(own), propagator.lanes.each(own, scatter))
 
     def adjoint(
         self,
@@ -53,14 +55,15 @@ class Derivative:
         propagator, groups = self._propagator, self._propagator.groups
         image, near = np.zeros(self._rho.shape), np.zeros(propagator.problem.mesh.shape)
 
-        def add(number: int) -> None:
-            run = ShotRun(propagator, self._shots[number], number)
-            traces = adjoint_source(number, run.forward(for_adjoint=True))
-            image[...] += run.adjoint(traces)
+        def add(number: int, lane: Lane) -> Stages[None]:
+            run = ShotRun(propagator, self._shots[number], number, lane)
+            traces = adjoint_source(number, (yield from run.forward(for_adjoint=True)))
+            part = yield from run.adjoint(traces)
+            image[...] += part
             if groups.is_leader:
                 run.near_field.add_transposed(traces, near)
 
-        groups.each(own, add, progress)
+        groups.each(len(own), propagator.lanes.each(own, add), progress)
         groups.world.Allreduce(MPI.IN_PLACE, near)
         image *= propagator.adjoint_weights() * self._share
         image /= -self._rho
@@ -75,10 +78,12 @@ def illumination(propagator: SurveyPropagator, shots: Sequence[Shot]) -> np.ndar
     """Σ ∫u_tt² dt over the shots, at the problem's nodes."""
     total, groups = np.zeros(propagator.operator.factors.shape), propagator.groups
 
-    def add(number: int) -> None:
-        total[...] += ShotRun(propagator, shots[number], number).illumination()
+    def add(number: int, lane: Lane) -> Stages[None]:
+        part = yield from ShotRun(propagator, shots[number], number, lane).illumination()
+        total[...] += part
 
-    groups.each(groups.in_turns(range(len(shots))), add)
+    own = groups.in_turns(range(len(shots)))
+    groups.each(len(own), propagator.lanes.each(own, add))
     if (unscale := propagator.operator.medium_terms.unscale) is not None:
         total *= unscale**2
     total = propagator.whole(total, groups.world) / propagator.step**3

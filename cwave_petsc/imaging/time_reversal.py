@@ -50,7 +50,9 @@ class _FromInitialData:
 
     def mult(self, mat: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         impulse = reading(x).reshape(self._gain.shape) * self._gain
-        scale = self._propagator.stored.run_from_impulse(impulse, self._receivers.weights)
+        scale = self._propagator.lanes.first.stored.run_from_impulse(
+            impulse, self._receivers.weights
+        )
         levels = np.pad(self._receivers.gathered(), [(1, 1), (0, 0)])
         levels = (levels[2:] - levels[:-2]) * (scale / 2)
         levels[0] *= 2
@@ -62,7 +64,10 @@ class _FromInitialData:
         levels[0] *= 2
         levels = np.pad(levels, [(1, 1), (0, 0)])
         sources = adjoint_sources(propagator, self._positions, (levels[:-2] - levels[2:]) / 2)
-        image = propagator.stored.run_to_impulse(sources.weights) * propagator.adjoint_weights()
+        image = (
+            propagator.lanes.first.stored.run_to_impulse(sources.weights)
+            * propagator.adjoint_weights()
+        )
         writing(x)[:] = (image * self._gain * sources.scale).ravel()
 
 

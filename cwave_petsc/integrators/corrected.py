@@ -11,7 +11,7 @@ import numpy as np
 
 from ..errors import SolveError
 from ..grid.log import logged
-from ..kernels import updates
+from ..kernels.compact import updates
 from ..krylov.audit import warn_of_fixed_count
 from ..planning.compact.step_coefficients import StepCoefficients
 from ..planning.features import Feature

@@ -9,8 +9,7 @@ from typing import ClassVar, NamedTuple
 
 from ..grid.log import count_flops, logged
 from ..grid.vectors import reading, writing
-from ..kernels import updates
-from ..kernels.denormals import denormals_flushed
+from ..kernels.compact import denormals, updates
 from ..krylov.krylov import Krylov
 from ..planning.compact.step_coefficients import StepCoefficients, first_step, later_step
 from ..planning.features import Feature
@@ -93,7 +92,7 @@ class Integrator:
         with logged("WaveStep"):
             for term in self.terms:
                 term.prepare(step)
-            with denormals_flushed():
+            with denormals.flushed():
                 outcome = self._step(step)
             for term in self.terms:
                 term.finish(step)

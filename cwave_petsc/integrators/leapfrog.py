@@ -5,7 +5,7 @@ from typing import ClassVar
 
 from ..errors import warn
 from ..grid.log import logged
-from ..kernels import updates
+from ..kernels.compact import updates
 from ..planning.compact.step_coefficients import StepCoefficients
 from ..planning.features import Feature
 from ..schemes.warp import u1_series

@@ -4,6 +4,7 @@ import math
 from pathlib import Path
 
 import numpy as np
+import orjson
 
 from ..errors import one_of
 from ..problem import checks
@@ -88,8 +89,15 @@ def write_traces(
 
 def _write_csv(path: Path, times: np.ndarray, traces: np.ndarray, time_unit: str) -> None:
     title = "time" if time_unit == "s" else f"time ({time_unit.replace('µ', 'u')})"
-    form = ",".join(["%.17g"] * (len(traces) + 1)) + "\n"
-    with path.open("w", encoding="ascii") as file:
-        print(title, *(f"receiver_{n + 1}" for n in range(len(traces))), sep=",", file=file)
-        for time, row in zip(times.tolist(), traces.T, strict=True):
-            file.write(form % (time, *row.tolist()))
+    names = [title, *(f"receiver_{n + 1}" for n in range(len(traces)))]
+    with path.open("wb") as file:
+        file.write(",".join(names).encode("ascii") + b"\n")
+        for time, values in zip(times, traces.T, strict=True):
+            file.write(_csv_row(np.append(np.float64(time), values)) + b"\n")
+
+
+def _csv_row(numbers: np.ndarray) -> bytes:
+    """The fewest digits that give each number back. orjson is ten times as fast as `repr`."""
+    if np.isfinite(numbers).all():
+        return orjson.dumps(numbers, option=orjson.OPT_SERIALIZE_NUMPY)[1:-1]
+    return ",".join(map(repr, numbers.tolist())).encode()

@@ -1,69 +1,119 @@
-"""Numba's cache on disk, made safe against damaged files and against hosts that share it.
+"""Compiled kernels on disk, safe against damaged files and against hosts that share a folder.
 
-Numba keeps an index file for each function's name, and numbers the data files under it without a
-lock. Here a name stands for one compiled variant alone, so that writers who race for a number all
-write the same code. Each data file has a checksum, and what cannot be loaded is compiled again.
+A file's name has a digest of all that its code depends on, so writers who race for a name all write
+the same code. Each file has a checksum, and what cannot be loaded is compiled again.
 """
 
 import contextlib
 import functools
 import hashlib
-import pickle
+import os
+import time
+import uuid
+from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
-from types import FunctionType
-from typing import Any
+from typing import NamedTuple, TypeVar
 
-import llvmlite
-import numba
-from numba.core import caching, registry, serialize
+Kernel = TypeVar("Kernel")
+_SOURCES = Path(__file__).parent
+
+
+@dataclass
+class Costs:
+    """The seconds that this process has spent on compiling kernels, and on loading them."""
+
+    compiling: float = 0.0
+    loading: float = 0.0  # from the cache
+
+
+costs = Costs()
+used_folders: set[Path | None] = set()  # None stands for a kernel that could not be written
+
+
+class Processor(NamedTuple):
+    """What the code is compiled for, in LLVM's words."""
+
+    triple: str
+    name: str
+    features: str
+
+    @property
+    def register_bytes(self) -> int:
+        features = self.features.split(",")
+        return 64 if "+avx512f" in features else 32 if "+avx" in features else 16
 
 
 @functools.cache
-def _build_digest() -> bytes:
-    """Covers every kernel's source, since Numba misses a change in code from another file."""
-    target = registry.cpu_target.target_context.codegen().magic_tuple()  # triple, name, features
-    sources = [file.read_bytes() for file in sorted(Path(__file__).parent.glob("*.py"))]
-    tools = repr((target, numba.__version__, llvmlite.__version__)).encode()
-    return hashlib.sha256(b"".join([tools, *sources])).digest()
+def processor() -> Processor:
+    """This machine's, unless Numba's two variables name another."""
+    from llvmlite import binding
+
+    name, features = os.getenv("NUMBA_CPU_NAME"), os.getenv("NUMBA_CPU_FEATURES")
+    if features is None:
+        features = "" if name == "generic" else binding.get_host_cpu_features().flatten()
+    return Processor(binding.get_process_triple(), name or binding.get_host_cpu_name(), features)
 
 
-def cache_name(function: FunctionType, signature: tuple[Any, ...]) -> str:
-    """The function's name, with a digest of its types, closure, source and target processor."""
-    variant = str((signature, [cell.cell_contents for cell in function.__closure__ or ()]))
-    digest = hashlib.sha256(_build_digest() + variant.encode()).hexdigest()
-    return f"{function.__name__}_{digest[:24]}"
+def folders() -> list[Path]:
+    """All are read, and the first that can be written gets new kernels."""
+    if given := os.getenv("NUMBA_CACHE_DIR"):
+        return [Path(given)]
+    home = os.getenv("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    return [_SOURCES / "__pycache__", Path(home, "cwave-petsc")]
 
 
-class _ChecksummedCode(caching.CompileResultCacheImpl):
-    def _checksum(self, code: bytes) -> bytes:
-        return hashlib.sha256(self.filename_base.encode() + code).digest()
+@functools.cache
+def _build_digest(folder: Path) -> bytes:
+    import llvmlite
 
-    def reduce(self, compiled: Any) -> tuple[bytes, bytes]:
-        code = serialize.dumps(super().reduce(compiled))
-        return self._checksum(code), code
-
-    def rebuild(self, context: Any, stored: tuple[bytes, bytes]) -> Any:
-        checksum, code = stored
-        is_whole = checksum == self._checksum(code)
-        return super().rebuild(context, pickle.loads(code)) if is_whole else None
+    files = sorted({*_SOURCES.glob("*.py"), *folder.glob("*.py")})
+    tools = repr((processor(), llvmlite.__version__)).encode()
+    return hashlib.sha256(b"".join([tools, *map(Path.read_bytes, files)])).digest()
 
 
-class _RepairingCache(caching.FunctionCache):
-    _impl_class = _ChecksummedCode
-
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        with contextlib.suppress(Exception):  # a damaged pickle can raise any exception
-            return super().load_overload(signature, context)
-
-    def save_overload(self, signature: Any, compiled: Any) -> None:
-        with contextlib.suppress(OSError):  # the disk is read-only or full
-            self.flush()  # the index may be the damaged file
-            super().save_overload(signature, compiled)
+def file_name(function: Callable[..., object], variant: str) -> str:
+    """A kernel may have code from any file of its own folder, and of this one."""
+    sources = _build_digest(Path(function.__code__.co_filename).parent)
+    digest = hashlib.sha256(sources + variant.encode()).hexdigest()
+    return f"{function.__name__}_{digest[:24]}.kernel"
 
 
-class CachingDispatcher(registry.CPUDispatcher):
-    """What `numba.njit` returns, with the cache above in place of Numba's."""
+def _checksum(name: str, code: bytes) -> bytes:
+    return hashlib.sha256(name.encode() + code).digest()
 
-    def enable_caching(self) -> None:
-        with contextlib.suppress(RuntimeError, OSError):  # no folder for a cache is writable
-            self._cache = _RepairingCache(self.py_func)
+
+def _read(name: str) -> bytes | None:
+    for folder in folders():
+        with contextlib.suppress(OSError):
+            stored = (folder / name).read_bytes()
+            if stored[:32] == _checksum(name, stored[32:]):
+                used_folders.add(folder)
+                return stored[32:]
+    return None
+
+
+def _write(name: str, code: bytes) -> None:
+    for folder in folders():
+        partial = folder / f"{name}.{uuid.uuid4().hex}"
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            partial.write_bytes(_checksum(name, code) + code)
+            os.replace(partial, folder / name)
+            return used_folders.add(folder)
+        except OSError:  # the disk is read-only or full
+            with contextlib.suppress(OSError):
+                partial.unlink()
+    used_folders.add(None)
+
+
+def cached(name: str, compile_it: Callable[[], bytes], load: Callable[[bytes], Kernel]) -> Kernel:
+    """Load a kernel from its file, which is first made if there is no sound one."""
+    start = time.perf_counter()
+    if is_new := (code := _read(name)) is None:
+        _write(name, code := compile_it())
+    assert code is not None
+    kernel, seconds = load(code), time.perf_counter() - start
+    costs.compiling += seconds * is_new
+    costs.loading += seconds * (not is_new)
+    return kernel

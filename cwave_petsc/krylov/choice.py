@@ -21,7 +21,7 @@ _WIDE_SPECTRUM = 3.0
 def fallback_type(
     system: System, ksp: PETSc.KSP, iteration: Iteration, options: KSPOptions, assembled: bool
 ) -> str | None:
-    """The PETSc KSP type that replaces FusedKSP where that does not suit, or else None."""
+    """The PETSc KSP type that replaces LejaKSP where that does not suit, or else None."""
     is_uniform = system.grid.mesh.is_uniform
     is_real = is_uniform or all(axis.imaginary == 0 for axis in system.scheme.axis_spectra)
     is_left = ksp.getPCSide() == PETSc.PC.Side.LEFT or options.given.get("ksp_pc_side") is None

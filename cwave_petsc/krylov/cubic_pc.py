@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 from ..errors import InputError
-from ..kernels.updates import RELAX
+from ..kernels.compact import updates
 from ..operators.cubic import CubicSystem
 from ..operators.system import System
 from ..runtime import PETSc
@@ -62,7 +62,13 @@ class CubicPC(Context):
         for _ in range(self.degree - 1):
             omega = 1 / (1 - rate**2 * omega / 4)
             system.operators.update(
-                RELAX, newer, relaxed, self._shift, theta, weight=system.inverse_rho, other=rhs
+                updates.RELAX,
+                newer,
+                relaxed,
+                self._shift,
+                theta,
+                weight=system.inverse_rho,
+                other=rhs,
             )
             older.axpby(omega, 1 - omega, relaxed)
             older, newer = newer, older

@@ -14,9 +14,9 @@ class FusedKSP(PaperKSP):
 
         w ← w + θ·ρ⁻¹(b − 𝒜w),  where 𝒜 = D_ρ + στ²B_h⁻¹A_h
 
-    It is WaveSolver's default. Your own KSP needs a Mat from `create_operator(..., symmetric=True)`
-    and LinePC or FFTPC, or its solve raises InputError. A sweep measures the residual that it
-    corrects, so the result is one iteration better than the last norm shown.
+    Your own KSP needs a Mat from `create_operator(..., symmetric=True)` and LinePC or FFTPC, or its
+    solve raises InputError. A sweep measures the residual that it corrects, so the result is one
+    iteration better than the last norm shown.
 
     Options:
         -ksp_type python -ksp_python_type cwave_petsc.FusedKSP: Selects it.

@@ -9,6 +9,7 @@ from .context import context_of
 from .convergence import has_norms
 from .cubic_pc import CubicPC
 from .fused import FusedKSP
+from .leja import LejaKSP
 from .nstep import NStepKSP
 from .options import KSPOptions
 from .paper_pc import PaperPC
@@ -18,7 +19,7 @@ from .steepest_descent import SteepestDescentKSP
 _DIRECT_PCS = ("lu", "cholesky", "redundant", "svd", "qr")
 _MATRIX_FREE_PCS = ("python", "shell", "none", "jacobi", "ksp")
 _NESTING_PCS = ("shell", "ksp", "composite", "fieldsplit", "mg")
-_OWN_KSPS = (FusedKSP, NStepKSP, SteepestDescentKSP)
+_OWN_KSPS = (FusedKSP, LejaKSP, NStepKSP, SteepestDescentKSP)
 PC_ONLY = ("preonly", "none")
 
 
@@ -46,7 +47,7 @@ class Iteration(NamedTuple):
 
     @property
     def is_fused(self) -> bool:
-        return type(self.context) is FusedKSP
+        return type(self.context) in (FusedKSP, LejaKSP)
 
     @property
     def is_exact(self) -> bool:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 
 from ..errors import InputError, SolveError
-from ..kernels.denormals import denormals_flushed
+from ..kernels.compact import denormals
 from ..operators.system import System
 from ..runtime import MPI, PETSc, call_petsc, petsc_errors_as
 from ..settings.database import Database
@@ -16,6 +16,7 @@ from .convergence import converged_reason
 from .cubic_pc import CubicPC
 from .fused import FusedKSP
 from .iteration import PC_ONLY, Iteration, read_iteration
+from .leja import LejaKSP
 from .matrices import CompactMat, Shell
 from .options import KSPOptions
 from .paper_pc import PaperPC
@@ -31,7 +32,7 @@ class Krylov:
         self.ksp = PETSc.KSP().create(comm)
         self.ksp.setTolerances(rtol=1e-10, atol=1e-100, max_it=_MOST_ITERATIONS)
         self.ksp.setInitialGuessNonzero(True)
-        self._default = FusedKSP()
+        self._default = LejaKSP()
         self.ksp.setType("python")
         self.ksp.setPythonContext(self._default)
         self._pc = self.ksp.getPC()
@@ -83,7 +84,7 @@ class Krylov:
         except (ImportError, AttributeError) as error:
             raise InputError(
                 f"Cannot load a -ksp_python_type or -pc_python_type: {error}. Ours are "
-                "cwave_petsc.FusedKSP, NStepKSP, SteepestDescentKSP, FFTPC and LinePC."
+                "cwave_petsc.LejaKSP, FusedKSP, NStepKSP, SteepestDescentKSP, FFTPC and LinePC."
             ) from None
         if self.ksp.getType() == "python" and context_of(self.ksp) is None:
             raise InputError("-ksp_type python needs a -ksp_python_type, as in fused.opts.")
@@ -223,7 +224,7 @@ class Krylov:
             rhs = self._compact_rhs
         with (
             petsc_errors_as(SolveError, f"{where}, the solve failed"),
-            denormals_flushed(not self.iteration.runs_users_code),
+            denormals.flushed(not self.iteration.runs_users_code),
         ):
             ksp.solve(rhs, w)
         reason = ksp.getConvergedReason()

@@ -140,7 +140,7 @@ class CanonicalMat(DenseMat):
         for n, cells, part, ends in zip(short, grid.mesh.cells, grid.box, grid.ends, strict=True):
             nodes, free = np.arange(part.start, part.stop), free_nodes(n, ends)
             nodes = np.where(nodes <= n // 2, nodes, np.maximum(nodes - cells + n, n // 2))
-            transform(vectors := np.eye(node_count(n, ends)), ends)
+            transform((vectors := np.eye(node_count(n, ends)))[None], ends)
             values = np.tensordot(values, vectors[free, nodes] ** 2, axes=(0, 0))
         writing(diagonal)[:] = reading(system.rho) + system.shift * values.ravel(order="F")
 

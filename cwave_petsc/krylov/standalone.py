@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..errors import InputError
+from ..grid.cores import thread_count
 from ..grid.grid import Grid
 from ..grid.vectors import reading
 from ..operators.cubic import make_system
@@ -19,6 +20,7 @@ from ..problem.mesh import Mesh
 from ..problem.sides import checked_sides, ends_of, node_count
 from ..runtime import MPI, PETSc
 from ..schemes.table import make_scheme
+from ..settings.database import Database
 from .assembly import create_assembled
 from .matrices import CompactMat, make_shell
 
@@ -43,7 +45,8 @@ def create_operator(
     """Create the matrix that an implicit step solves with, for your own KSP. Collective.
 
     It is the compact form B_h D_ρ + στ²A_h, or the canonical form D_ρ + στ²B_h⁻¹A_h. A row on a
-    Dirichlet side holds ρ on the diagonal, and no other row reads a value there.
+    Dirichlet side holds ρ on the diagonal, and no other row reads a value there. Its FFTs
+    take the threads that -wave_threads allows.
 
     Args:
         dm: A DMDA with one degree of freedom and a point for each node, boundary included.
@@ -91,10 +94,11 @@ def create_operator(
         scheme, mesh, a, choose_formula(order, fit, scheme, mesh), ends, **parameters
     )
     choose_inverse(chosen, inverse)
+    threads = thread_count(Database().count("wave_threads"))
     shift = chosen.sigma * checks.positive("time_step", time_step) ** 2
 
     grid, rho = Grid(dm, mesh, ends), copy.copy(rho)
-    system = make_system(Operators(grid, chosen, inverse), rho, shift)
+    system = make_system(Operators(grid, chosen, inverse, threads), rho, shift)
     shell = make_shell(system, canonical=symmetric)
 
     def release() -> None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 
-from ..kernels.updates import SCALE, WEIGHT
+from ..kernels.compact import updates
 from ..runtime import PETSc
 from ..schemes import unconditional
 from .operators import Operators
@@ -19,14 +19,14 @@ class CubicSystem(System):
     def apply_factor(self, vector: PETSc.Vec) -> None:
         """vector ← Cᵀ·vector = (I + (τ²/12)Lρ⁻¹)·vector"""
         self.work.pointwiseMult(vector, self.inverse_rho)
-        self.operators.update(SCALE, self.work, self.work, self.shift / 3)
+        self.operators.update(updates.SCALE, self.work, self.work, self.shift / 3)
         vector.axpy(1.0, self.work)
 
     def apply_stiffness(self, x: PETSc.Vec, out: PETSc.Vec, factor: float = 1.0) -> None:
         """out = factor·CᵀLCx"""
-        self.operators.update(WEIGHT, x, out, self.shift / 3, weight=self.inverse_rho)
+        self.operators.update(updates.WEIGHT, x, out, self.shift / 3, weight=self.inverse_rho)
         out.axpy(1.0, x)
-        self.operators.update(SCALE, out, out, factor)
+        self.operators.update(updates.SCALE, out, out, factor)
         self.apply_factor(out)
 
     def apply(self, x: PETSc.Vec, out: PETSc.Vec) -> None:

@@ -18,7 +18,7 @@ from ..grid.grid import Grid
 from ..grid.log import count_flops, logged
 from ..grid.redistribution import Redistribution
 from ..grid.vectors import writing
-from ..kernels.modes import solve_modes
+from ..kernels.compact import modes as mode_kernels
 from ..problem.boxes import Box, extent
 from ..problem.sides import BOTH_FIXED, node_count
 from ..runtime import PETSc
@@ -63,7 +63,8 @@ class _Pencils:
 
 
 class FFTInverse:
-    def __init__(self, grid: Grid, average: np.ndarray, formula: Formula) -> None:
+    def __init__(self, grid: Grid, average: np.ndarray, formula: Formula, threads: int = 1) -> None:
+        self._threads = threads
         self._grid, cells, ends = grid, grid.mesh.cells, grid.ends
         self._cells = [
             transform_cells(n, average, axis, formula) if ends[axis] == BOTH_FIXED else n
@@ -116,12 +117,15 @@ class FFTInverse:
         if stage.move:
             stage.move.forward(given, values)
         if axis < len(self._cells):
-            lines = np.moveaxis(values.reshape(extent(stage.box), order="F"), axis, 0)
+            shape = extent(stage.box)
+            lines = values.reshape(
+                math.prod(shape[axis + 1 :]), shape[axis], math.prod(shape[:axis])
+            )
             last = self._grid.mesh.cells[axis]
             padding = self._cells[axis] - self._grid.mesh.cells[axis]
             if padding:
-                lines[last] = lines[-1] = 0.0
-                np.negative(lines[last - 1 : last - padding : -1], out=lines[last + 1 : -1])
+                lines[:, last] = lines[:, -1] = 0.0
+                np.negative(lines[:, last - 1 : last - padding : -1], out=lines[:, last + 1 : -1])
             self._transform(lines, axis, is_inverse=False)
             if axis + 1 < len(self._stages):
                 self._solve_from(axis + 1, values)
@@ -130,7 +134,7 @@ class FFTInverse:
             self._transform(lines, axis, is_inverse=True)
         elif values.size:
             with logged("WaveModeSolve"):
-                solve_modes(values, self._coupling, self._inverse_pivots)
+                mode_kernels.solve_modes(values, self._coupling, self._inverse_pivots)
                 count_flops(6 * values.size)
         if stage.move:
             stage.move.backward(values, given)
@@ -138,5 +142,5 @@ class FFTInverse:
     def _transform(self, lines: np.ndarray, axis: int, is_inverse: bool) -> None:
         if lines.size:
             with logged("WaveDST"):
-                transform(lines, self._grid.ends[axis], is_inverse)
-                count_flops(5 * lines.size * math.log2(2 * len(lines)))
+                transform(lines, self._grid.ends[axis], is_inverse, self._threads)
+                count_flops(5 * lines.size * math.log2(2 * lines.shape[1]))

@@ -20,7 +20,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..grid.grid import Grid
-from ..kernels import tridiagonal, wide
+from ..kernels.compact import tridiagonal, wide
 from ..runtime import MPI
 
 ROUND_OFF = 2e-16
@@ -42,7 +42,7 @@ def reach(ratios: np.ndarray) -> int:
 
 
 def line_table(s: np.ndarray, t: np.ndarray) -> np.ndarray:
-    """The factors that `kernels.tridiagonal` or `kernels.wide` reads, for one piece of a line."""
+    """The factors that the kernels `tridiagonal` and `wide` read, for one piece of a line."""
     nodes, radius = s.shape[1], len(t) // 2
     columns = np.arange(nodes) + np.arange(-radius, radius + 1)[:, None]
     t = np.where((columns >= 0) & (columns < nodes), t, 0.0)

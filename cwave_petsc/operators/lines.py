@@ -10,9 +10,7 @@ import numpy as np
 from ..grid.grid import Grid
 from ..grid.log import count_flops, logged
 from ..grid.vectors import aligned_zeros, writing
-from ..kernels import tridiagonal
-from ..kernels.lanes import WIDTH
-from ..kernels.sweep import Layout, Line, Lines, Sweep, Work, sweep, wide_sweep
+from ..kernels.compact import lanes, sweep, tridiagonal
 from ..problem.boxes import relative
 from ..runtime import PETSc
 from ..schemes import bands
@@ -21,7 +19,7 @@ from .interface_sums import Piece, SplitLines, cut_line, exchange, line_table
 from .stencils import grid_bands
 
 # A longer strip repeats less of the look-ahead, and a shorter one stays in the cache.
-_STRIP = {1: WIDTH, 2: 16, 3: 32}  # slabs, by the dimension
+_STRIP = {1: 8, 2: 16, 3: 32}  # slabs, by the dimension
 _WIDEST_PANEL = 1200
 
 
@@ -32,7 +30,7 @@ def _aligned_copy(values: np.ndarray) -> np.ndarray:
 
 
 def _row_scratch(length: int) -> np.ndarray:
-    return aligned_zeros((length + 3 * WIDTH) * WIDTH)
+    return aligned_zeros((length + 3 * lanes.WIDTH) * lanes.WIDTH)
 
 
 def _interior_bands(grid: Grid, axis: int, formula: Formula) -> tuple[np.ndarray, np.ndarray]:
@@ -103,7 +101,7 @@ class LineLaplacian:
         for axis, scale in enumerate(scales):
             average, difference = _interior_bands(grid, axis, formula)
             self._axes.append(SplitLines(grid, axis, average, scale * difference))
-        self._sweep = wide_sweep if formula.is_wide else sweep
+        self._sweep = sweep.wide_sweep if formula.is_wide else sweep.sweep
         span = len(self._axes[0].piece.t)
         self._flops = ((2 * span + 4) * grid.mesh.dim + 4) * grid.size
         self._panels = self._cut_into_panels(grid)
@@ -114,20 +112,20 @@ class LineLaplacian:
         inside = [(part.start, part.stop) for part in relative(grid.interior, grid.box)]
         outer_inside = [(0, 1) if k is None else inside[k] for k in roles]
         idle_table = line_table(np.array([[0.0], [1], [0]]), np.zeros((span, 1)))
-        idle = Line(idle_table, np.zeros((span - 1) * grid.shape[0]))
+        idle = sweep.Line(idle_table, np.zeros((span - 1) * grid.shape[0]))
         along_x, along_slabs, along_rows = (
-            idle if k is None else Line(self._axes[k].table, self._axes[k].sums)
+            idle if k is None else sweep.Line(self._axes[k].table, self._axes[k].sums)
             for k in (0, *roles)
         )
         parts = [
-            (p.columns, Line(p.table, p.sums_x), Line(along_slabs.table, p.sums_y))
+            (p.columns, sweep.Line(p.table, p.sums_x), sweep.Line(along_slabs.table, p.sums_y))
             for p in self._panels
         ] or [(slice(0, grid.shape[0]), along_x, along_slabs)]
 
         length = max(columns.stop - columns.start for columns, *_ in parts)
-        pitch = math.ceil(length / WIDTH) * WIDTH
+        pitch = math.ceil(length / lanes.WIDTH) * lanes.WIDTH
         strip, reach = _STRIP[grid.mesh.dim], self._axes[-1].reach
-        work = Work(
+        work = sweep.Work(
             ring=aligned_zeros(min(strip + reach, slabs) * rows * pitch),
             back=aligned_zeros(rows * pitch),
             plane=aligned_zeros((rows + 1) * pitch),
@@ -137,7 +135,7 @@ class LineLaplacian:
         inside_x[slice(*inside[0])] = 1.0
         self._plans = {}
         for columns, line_x, line_slab in parts:
-            layout = Layout(
+            layout = sweep.Layout(
                 shape=(slabs, rows, columns.stop - columns.start),
                 stride=grid.shape[0],
                 is_3d=grid.mesh.dim == 3,
@@ -146,7 +144,9 @@ class LineLaplacian:
                 strip=strip,
                 reach=reach,
             )
-            self._plans[columns.start] = Sweep(layout, Lines(line_x, along_rows, line_slab), work)
+            self._plans[columns.start] = sweep.Sweep(
+                layout, sweep.Lines(line_x, along_rows, line_slab), work
+            )
 
     def _cut_into_panels(self, grid: Grid) -> list[_Panel]:
         along_x, count = self._axes[0], math.ceil(grid.shape[0] / _WIDEST_PANEL)
@@ -162,7 +162,7 @@ class LineLaplacian:
     def update(
         self, mode: int, s: float, t: float, fields: Sequence[np.ndarray]
     ) -> tuple[float, float]:
-        """Make an update of `kernels.updates`. The fields are its x, weight, other and out."""
+        """Make one of the kernels' `updates`. The fields are its x, weight, other and out."""
         with logged("WaveCarries"):
             exchange(self._axes, fields[0])
         first = second = 0.0

@@ -8,7 +8,7 @@ from typing import Protocol
 from ..grid.grid import Grid
 from ..grid.log import count_flops, logged
 from ..grid.vectors import reading, writing
-from ..kernels import updates
+from ..kernels.compact import updates
 from ..planning.compact.space import choose_inverse
 from ..runtime import PETSc
 from ..schemes.scheme import Scheme
@@ -37,8 +37,10 @@ class _IdentityInverse:
 class Operators:
     """Builds each operator at its first use, which is collective."""
 
-    def __init__(self, grid: Grid, scheme: Scheme, inverse: str | None = None) -> None:
-        self.grid, self.scheme = grid, scheme
+    def __init__(
+        self, grid: Grid, scheme: Scheme, inverse: str | None = None, threads: int = 1
+    ) -> None:
+        self.grid, self.scheme, self._threads = grid, scheme, threads
         self._formula = scheme.terms.formula
         self.inverse_kind = choose_inverse(scheme, inverse)
         self._inverses: dict[tuple[str, bool], Inverse] = {}
@@ -69,7 +71,9 @@ class Operators:
             elif key[0] == "lines" or self.grid.mesh.dim == 1:  # 1D leaves no axis to transform
                 self._inverses[key] = LineInverse(self.grid, self._formula, transposed=key[1])
             else:
-                self._inverses[key] = FFTInverse(self.grid, self.scheme.average, self._formula)
+                self._inverses[key] = FFTInverse(
+                    self.grid, self.scheme.average, self._formula, self._threads
+                )
         return self._inverses[key]
 
     @functools.cached_property
@@ -84,7 +88,7 @@ class Operators:
         self, mode: int, x: PETSc.Vec, out: PETSc.Vec, s: float, t: float = 0.0, *,
         weight: PETSc.Vec | None = None, other: PETSc.Vec | None = None, upper: bool = False,
     ) -> tuple[float, float]:  # fmt: skip
-        """Make an update of `kernels.updates`, with L = B⁻¹A, or with B⁻¹A′ if `upper`.
+        """Make an update of `kernels.compact.updates`, with L = B⁻¹A, or with B⁻¹A′ if `upper`.
 
         Returns this rank's part of the update's two sums.
         """

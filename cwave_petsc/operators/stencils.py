@@ -8,7 +8,7 @@ from ..grid.grid import Grid, triple
 from ..grid.halo import Halo
 from ..grid.log import count_flops, logged
 from ..grid.vectors import reading, writing
-from ..kernels.stencil import scratch_size, stencil_kernel
+from ..kernels.compact import stencil
 from ..problem.boxes import extent, relative
 from ..runtime import PETSc
 from ..schemes import bands
@@ -45,7 +45,7 @@ class Stencils:
         ghost_box = self.halo.box if self.halo else grid.ghost_box
         self._ghosted = triple(extent(ghost_box), 1)
         self._corner = triple(tuple(p.start for p in relative(grid.box, ghost_box)), 0)
-        self._scratch = np.zeros(scratch_size(radius, self._ghosted[2]))
+        self._scratch = np.zeros(stencil.scratch_size(radius, self._ghosted[2]))
         self._neighbours = np.zeros(span**2, dtype=np.int64)
 
     def apply(self, weights: np.ndarray, x: PETSc.Vec, out: PETSc.Vec, add: bool = False) -> None:
@@ -53,7 +53,7 @@ class Stencils:
         padded[: weights.size] = weights.ravel(order="F")
         with logged("WaveStencil"):
             values = self.halo.around(reading(x)) if self.halo else self._grid.with_ghosts(x)
-            stencil_kernel(self._radius)(
+            stencil.stencil_kernel(self._radius)(
                 padded, *self._tables, values, self._ghosted, self._corner,
                 add, writing(out), self._scratch, self._neighbours,
             )  # fmt: skip

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import math
 
-from ..kernels.updates import RELAX, SCALE, SHIFT
+from ..kernels.compact import updates
 from ..runtime import PETSc
 from .operators import Operators
 
@@ -65,7 +65,7 @@ class System:
     def relax(self, rhs: PETSc.Vec, w: PETSc.Vec, theta: float) -> tuple[float, float]:
         """w += θy in one sweep, for y = ρ⁻¹(rhs − 𝒜w). Returns this rank's Σy² and Σ(ρ⁻¹rhs)²."""
         return self.operators.update(
-            RELAX, w, w, self.shift, theta, weight=self.inverse_rho, other=rhs, upper=True
+            updates.RELAX, w, w, self.shift, theta, weight=self.inverse_rho, other=rhs, upper=True
         )
 
     def residual_norms(self, rhs: PETSc.Vec, w: PETSc.Vec) -> tuple[float, float]:
@@ -83,8 +83,8 @@ class System:
         stencils.apply(self.shift * self.scheme.upper, self.work, out, add=True)
 
     def apply(self, x: PETSc.Vec, out: PETSc.Vec) -> None:
-        self.operators.update(SHIFT, x, out, self.shift, weight=self.rho, upper=True)
+        self.operators.update(updates.SHIFT, x, out, self.shift, weight=self.rho, upper=True)
 
     def apply_stiffness(self, x: PETSc.Vec, out: PETSc.Vec, factor: float = 1.0) -> None:
         """out = factor·B⁻¹Ax"""
-        self.operators.update(SCALE, x, out, factor)
+        self.operators.update(updates.SCALE, x, out, factor)

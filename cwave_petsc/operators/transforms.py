@@ -1,10 +1,18 @@
 """The orthonormal transform that diagonalises an axis's operators, by its boundary conditions."""
 
+import math
+
 import numpy as np
 import scipy
 
+from ..grid.vectors import aligned_zeros
+from ..kernels import sine_transform
+from ..kernels.native import words_of
+from ..kernels.sine_transform import MOST_LINES_AT_ONCE, Lines
 from ..problem.sides import BOTH_FIXED, FIXED, PERIODIC, RIGID, Ends, free_nodes
+from ..threads import share_out
 
+_LEAST_NODES_A_THREAD = 100_000
 # SciPy's name and type, and the type of the inverse.
 _KINDS = {
     BOTH_FIXED: ("dst", 1, 1),
@@ -21,19 +29,29 @@ def transform_name(ends: Ends) -> str:
     return f"{name.upper()}-{'I' * kind}"
 
 
-def transform(lines: np.ndarray, ends: Ends, is_inverse: bool = False) -> None:
-    """In place, along the first axis. Nodes on Dirichlet ends are left alone."""
-    # SciPy takes neighbouring lines together if the array is in C order.
-    order = np.argsort(lines.strides, kind="stable")[::-1]
-    inside = lines[free_nodes(len(lines) - (PERIODIC not in ends), ends)].transpose(order)
-    axis = int(np.argmin(order))
+def transform(lines: np.ndarray, ends: Ends, is_inverse: bool = False, threads: int = 1) -> None:
+    """In place, along the middle axis of a C-ordered 3D array. Nodes on Dirichlet ends are left
+    alone."""
+    outer, nodes, inner = lines.shape
+    threads = max(min(threads, lines.size // _LEAST_NODES_A_THREAD), 1)
+    if ends == BOTH_FIXED and (factorization := sine_transform.factorize(nodes - 1)):
+        words, kernel = words_of(Lines(lines, factorization)), sine_transform.kernel()
+        count = outer * inner
+        batch = MOST_LINES_AT_ONCE * math.ceil(count / MOST_LINES_AT_ONCE / (4 * threads - 3))
+
+        def transform_batch(first: int) -> None:
+            buffer = aligned_zeros(2 * nodes * MOST_LINES_AT_ONCE)
+            kernel(words.buffer_info()[0], first, min(first + batch, count), buffer.ctypes.data)
+
+        return share_out(transform_batch, range(0, count, batch), threads)
+    inside = lines[:, free_nodes(nodes - (PERIODIC not in ends), ends)]
     if PERIODIC in ends:  # the real form of Fourier's, which is its own inverse
-        spectrum = scipy.fft.fft(inside, axis=axis, norm="ortho")
+        spectrum = scipy.fft.fft(inside, axis=1, norm="ortho", workers=threads)
         np.subtract(spectrum.real, spectrum.imag, out=inside)
         return
     name, *kinds = _KINDS[ends]
     result = getattr(scipy.fft, name)(
-        inside, type=kinds[is_inverse], axis=axis, norm="ortho", overwrite_x=True
+        inside, type=kinds[is_inverse], axis=1, norm="ortho", overwrite_x=True, workers=threads
     )
     if not np.may_share_memory(result, inside):
         inside[...] = result

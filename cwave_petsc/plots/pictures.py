@@ -6,7 +6,6 @@ from pathlib import Path
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.artist import Artist
-from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 
@@ -14,7 +13,8 @@ from ..problem import fields
 from ..problem.checks import axis_name
 from ..problem.problem import Problem, source_positions
 from ..units import find_unit
-from .sections import Sections, labelled, symmetric_limit
+from .canvas import add_colour_bar, rendered, single_panel
+from .sections import Sections, cell_edges, labelled, symmetric_limit
 
 _MOST_CURVES = 8  # more traces than these make an image
 _MOST_MARKS, _MOST_TRACES = 5000, 2000
@@ -157,8 +157,8 @@ def plot_gather(
         A Matplotlib figure. Write it with its `savefig`.
     """
     length_unit, time_unit = _labels(length_unit, time_unit)
-    figure = Figure(figsize=(8, 6), dpi=120, layout="constrained")
-    panel, time_label = figure.subplots(), labelled("time", time_unit)
+    panel = single_panel(6, 5, has_colour_bar=len(traces) > _MOST_CURVES)
+    figure, time_label = panel.figure, labelled("time", time_unit)
     panel.set_title("Shot gather")
     if len(traces) <= _MOST_CURVES:
         for position, trace in zip(problem.receivers, traces, strict=True):
@@ -173,10 +173,11 @@ def plot_gather(
         places, label = np.arange(1, len(traces) + 1), "receiver number"
     places, traces = (x[:: len(traces) // _MOST_TRACES + 1] for x in (places, traces))
     skip, limit = len(times) // 2000 + 1, symmetric_limit([traces], 98)
-    style = {"shading": "nearest", "cmap": "gray_r", "vmin": -limit, "vmax": limit}
-    image = panel.pcolormesh(places, times[::skip], traces[:, ::skip].T, **style)
+    order, style = np.argsort(places), {"cmap": "gray_r", "vmin": -limit, "vmax": limit}
+    edges = cell_edges(places[order]), cell_edges(times[::skip])
+    image = panel.pcolorfast(*edges, traces[order, ::skip].T, **style)
     panel.set(xlabel=label, ylabel=time_label, ylim=(times[-1], times[0]))
-    figure.colorbar(image, label="u")
+    add_colour_bar(image, [panel], "u")
     return figure
 
 
@@ -196,8 +197,6 @@ def animate(
         length_unit: The unit of lengths, for the labels. Without it, the labels have no units.
         time_unit: The unit of time, for the labels.
     """
-    from PIL import Image
-
     length_unit, time_unit = _labels(length_unit, time_unit)
     sections = _sections(problem, length_unit)
     sections.figure.set_dpi(80)
@@ -207,11 +206,10 @@ def animate(
     artists = _draw_field(sections, problem, planes[0], limit)
     if problem.mesh.dim == 1:
         sections.panels[0].set_ylim(np.array([-1.05, 1.05]) * (np.abs(planes).max() or 1))
-    canvas, images = FigureCanvasAgg(sections.figure), []
+    images = []
     for (time, _), some in zip(frames, planes, strict=True):
         sections.update(artists, some)
         sections.figure.suptitle(_at(time, time_unit))
-        canvas.draw()
+        images.append(rendered(sections.figure).quantize())
         sections.figure.set_layout_engine("none")  # so that the frames do not shake
-        images.append(Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB").quantize())
     images[0].save(path, "GIF", save_all=True, append_images=images[1:], duration=80, loop=0)

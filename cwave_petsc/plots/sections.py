@@ -13,6 +13,7 @@ from ..problem.checks import axis_name
 from ..problem.medium import FieldSampler
 from ..problem.mesh import Mesh
 from ..problem.problem import Problem
+from .canvas import add_colour_bar, single_panel
 
 Reader = Callable[[Box], np.ndarray]
 _MOST_PIXELS = 1500  # along an axis
@@ -50,10 +51,13 @@ class Sections:
         self._skips = [n // _MOST_PIXELS + 1 for n in mesh.shape]
         names = [axis_name(axis, mesh.dim) for axis in range(mesh.dim)]
         ratio = 0.4 if mesh.dim == 1 else mesh.lengths[-1] / mesh.lengths[0]
-        width = 13 if mesh.dim == 3 else 9 if ratio < 0.7 else 7
-        height = 4.4 if mesh.dim == 3 else (width - 1.9) * min(max(ratio, 0.2), 1.2) + 1
-        self.figure = within or Figure(figsize=(width, height), dpi=120, layout="compressed")
-        self.panels = self.figure.subplots(1, len(self.pairs), squeeze=False)[0]
+        if within or mesh.dim == 3:
+            self.figure = within or Figure(figsize=(13, 4.4), dpi=120, layout="compressed")
+            self.panels = list(self.figure.subplots(1, len(self.pairs), squeeze=False)[0])
+        else:
+            width = 7 if ratio < 0.7 else 5
+            panel = single_panel(width, width * min(max(ratio, 0.2), 1.2), mesh.dim > 1)
+            self.figure, self.panels = panel.figure, [panel]
         for panel, pair in zip(self.panels, self.pairs, strict=True):
             panel.set_xlabel(labelled(names[pair[0]], unit))
             if mesh.dim == 1:
@@ -84,12 +88,16 @@ class Sections:
         return [self.mesh.nodes[axis][:: self._skips[axis]] for axis in pair]
 
     def _image(self, panel: Axes, pair: tuple[int, ...], plane: np.ndarray, style: dict) -> Artist:
-        across, down = map(_edges, self._nodes(pair))
+        across, down = map(cell_edges, self._nodes(pair))
         if not self.mesh.is_uniform:
             return panel.pcolormesh(across, down, plane.T, **style)
         extent = (*across[[0, -1]], *down[[-1, 0]])
-        style = style | {"interpolation": "spline16", "interpolation_stage": "data"}
-        return panel.imshow(plane.T, extent=extent, aspect=panel.get_aspect(), **style)
+        is_wave = style["vmin"] < 0  # which may have few nodes to a wavelength
+        how = {
+            "interpolation": "spline16" if is_wave else "bilinear",
+            "interpolation_stage": "data",
+        }
+        return panel.imshow(plane.T, extent=extent, aspect=panel.get_aspect(), **how, **style)
 
     def draw(self, planes: list[np.ndarray], label: str | None, **style: object) -> list[Artist]:
         """Draw the planes. A label names a colour bar or, in 1D, the vertical axis."""
@@ -106,7 +114,7 @@ class Sections:
                 xlim=self.mesh.nodes[pair[0]][[0, -1]], ylim=self.mesh.nodes[pair[1]][[-1, 0]]
             )
         if label:
-            self.figure.colorbar(artists[0], ax=self.panels, label=label, shrink=0.85)
+            add_colour_bar(artists[0], self.panels, label)
         return artists
 
     def shade_air(self, problem: Problem) -> None:
@@ -146,6 +154,6 @@ class Sections:
             panel.plot(*places, ls="", clip_on=False, **style)
 
 
-def _edges(nodes: np.ndarray) -> np.ndarray:
+def cell_edges(nodes: np.ndarray) -> np.ndarray:
     padded = np.concatenate([[2 * nodes[0] - nodes[1]], nodes, [2 * nodes[-1] - nodes[-2]]])
     return (padded[:-1] + padded[1:]) / 2

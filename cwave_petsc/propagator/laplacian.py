@@ -7,17 +7,12 @@ import numpy as np
 
 from ..grid.subdomain import Subdomain, kernel_order
 from ..grid.vectors import aligned_zeros
-from ..kernels.loop import Direction
+from ..kernels.explicit.loop import Direction, no_direction
 from ..planning.medium.discrete import MARGIN, lines_along
 from ..problem.boxes import Part, extent, intersect, relative, whole
 from ..problem.sides import fold, mirrored
 from ..schemes.explicit import rounded_stencil, symbol_bound
 from ..schemes.pml import recurrences, static_share
-
-
-def _missing(dtype: np.dtype) -> Direction:
-    one, none = np.zeros(1, dtype), np.full(1, -1)
-    return Direction((), one, one, none, 0, np.zeros((5, 1), dtype), one)
 
 
 class WideLaplacian:
@@ -42,7 +37,7 @@ class WideLaplacian:
         scales = self._scales[k] / axis.size(xi) ** 2
         if self._softness is not None and k == len(subdomain.box) - 1:
             scales[:-1] /= self._softness[subdomain.box[k]]
-        return _missing(subdomain.dtype)._replace(
+        return no_direction(subdomain.dtype)._replace(
             weights=tuple(weights),
             centres=(centre + axis.half_schwarzian(xi)).astype(subdomain.dtype),
             scales=scales.astype(subdomain.dtype),
@@ -109,7 +104,7 @@ class WideLaplacian:
 
     def directions(self, with_pml: bool) -> tuple[Direction, Direction, Direction]:
         return kernel_order(
-            self._with_pml if with_pml else self.plain, _missing(self._subdomain.dtype)
+            self._with_pml if with_pml else self.plain, no_direction(self._subdomain.dtype)
         )
 
     def memory(self) -> dict[tuple[int, int], Part]:

@@ -8,8 +8,8 @@ import numpy as np
 
 from ..grid.communicator import MPICommunicator
 from ..grid.subdomain import Subdomain
-from ..kernels.loop import MediumTerms
-from ..planning.medium.attenuation import DEGREE, Relaxation, trapezoid
+from ..kernels.explicit.loop import no_medium_terms
+from ..planning.medium.attenuation import Relaxation, trapezoid
 from ..planning.medium.contrast import require_definite
 from ..planning.medium.discrete import DiscreteMedium
 from ..problem.boxes import Part
@@ -28,9 +28,7 @@ class ExplicitMediumTerms:
         laplacian: WideLaplacian,
     ) -> None:
         self._subdomain, self._loss = subdomain, medium.loss
-        nothing, table = np.zeros(0, subdomain.dtype), np.zeros((0, DEGREE + 2), subdomain.dtype)
-        flags = (0,) * (medium.buoyancy is not None), (0,) * problem.is_lossy
-        self.arrays = MediumTerms(*flags, nothing, nothing, nothing, table, nothing)
+        self.arrays = no_medium_terms(subdomain.dtype)
         self.density = problem.uniform_density
         if medium.buoyancy is not None:
             ranks, weights = MPICommunicator(subdomain.comm), subdomain.discretization.weights
@@ -57,13 +55,9 @@ class ExplicitMediumTerms:
         return self._subdomain.nodal(self.arrays.unscale) if self.arrays.unscale.size else None
 
     def add_potential(self, nodes: tuple[np.ndarray, ...], values: np.ndarray) -> None:
-        """Add to the diagonal. The density's kernel has that term, and so serves without one."""
-        if not self.arrays.has_density:
-            self.arrays = self.arrays._replace(
-                has_density=(0,),
-                potential=self._subdomain.zeros(),
-                unscale=self._padded(np.ones(1)),
-            )
+        """Add to the diagonal."""
+        if not self.arrays.potential.size:
+            self.arrays = self.arrays._replace(potential=self._subdomain.zeros())
         self._subdomain.nodal(self.arrays.potential)[nodes] += values
 
     def add_losses(self, relaxation: Relaxation, factors: np.ndarray) -> None:

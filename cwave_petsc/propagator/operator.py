@@ -1,5 +1,6 @@
 """The explicit stencil and the medium on a subdomain, with the kernel that applies them."""
 
+import functools
 import math
 
 import numpy as np
@@ -7,11 +8,10 @@ import numpy as np
 from ..grid.communicator import MPICommunicator
 from ..grid.log import logged
 from ..grid.subdomain import Subdomain
-from ..kernels.compiler import compiled_for
-from ..kernels.denormals import denormals_flushed
-from ..kernels.leap import leap
-from ..kernels.loop import POINT_WIDTH, InterpolationWeights, Loop, Sum
-from ..kernels.stored_wavefield import no_storage
+from ..kernels.explicit.leap import Leap, kernel_for
+from ..kernels.explicit.loop import Loop, Sum, no_points, no_storage, no_sum
+from ..kernels.explicit.team import Team
+from ..kernels.native import words_of
 from ..planning.accuracy.analysis import ProblemAnalysis
 from ..planning.medium.attenuation import Relaxation
 from ..planning.medium.discrete import DiscreteMedium, PointSamples
@@ -19,10 +19,12 @@ from ..planning.mesh.axis import Axis
 from ..planning.surface.surface import FreeSurface
 from ..problem.sides import volume_shares
 from ..runtime import MPI
+from ..threads import in_background
 from .laplacian import WideLaplacian
 from .medium_terms import ExplicitMediumTerms
 
 _POWER_ITERATIONS = 10
+_LEAST_NODES_A_THREAD = 15_000  # with fewer, waiting for each other takes as long as a step
 
 
 class ExplicitOperator:
@@ -37,8 +39,9 @@ class ExplicitOperator:
         subdomain: Subdomain,
         analysis: ProblemAnalysis,
         medium: DiscreteMedium,
-        has_adjoint: bool,
+        threads: int,
     ) -> None:
+        self.threads = threads
         self.subdomain, self.ranks = subdomain, MPICommunicator(subdomain.comm)
         self._axes, self._slowest = subdomain.discretization.axes, analysis.speeds.range[0]
         self.laplacian = WideLaplacian(subdomain, analysis.problem.a, medium.softness)
@@ -54,25 +57,20 @@ class ExplicitOperator:
             xi = axis.xi(subdomain.box[k])
             low, high = (parity < 0 for parity in axis.parities)
             np.moveaxis(self.factors, k, 0)[(xi == 0) & low | (xi == axis.cells) & high] = 0.0
-        no_points = InterpolationWeights(
-            np.zeros((0, 4), np.int64),
-            np.zeros((0, 3, POINT_WIDTH), dtype),
-            np.zeros((0, 0), dtype),
-        )
-        self._no_sum = Sum(0, np.zeros(0, dtype), np.zeros(0, dtype))
+        self._no_sum = no_sum(dtype)
         self.bare = Loop(
             subdomain.frame,
             levels,
             factors,
             *self.laplacian.directions(with_pml=False),
             boxes=np.array([[(0, n) for n in subdomain.frame.shape]], dtype=np.int64),
-            sources=no_points,
-            receivers=no_points,
+            sources=no_points(dtype),
+            receivers=no_points(dtype),
             halo_exchange=subdomain.halo_exchange(levels),
             medium_terms=self.medium_terms.arrays,
-            storage=no_storage(dtype) if has_adjoint else None,
+            storage=no_storage(dtype),
         )
-        self._kernel = compiled_for(leap, self.bare, 0, 0, True, self._no_sum)
+        self._kernel = kernel_for(len(self._axes), subdomain.discretization.radius, dtype)
 
     def _add_air(self, analysis: ProblemAnalysis, softness: np.ndarray | None) -> None:
         problem, box, each = analysis.problem, self.subdomain.box, analysis.comm.each
@@ -86,10 +84,25 @@ class ExplicitOperator:
         self.medium_terms.add_potential(barrier.nodes, -barrier.potential / self.laplacian.unit)
 
     def leap(
-        self, loop: Loop, first: int, last: int, steps: bool, weighted: Sum | None = None
-    ) -> None:
-        with denormals_flushed(), logged("WaveLeap"):
-            code = self._kernel(loop, first, last, steps, weighted or self._no_sum)
+        self, loop: Loop, levels: range, weighted: Sum | None = None, *,
+        steps: bool = True, threads: int | None = None,
+    ) -> None:  # fmt: skip
+        """Make these levels. Without `steps` their nodes are in place, and the rest is due."""
+        most = max(math.prod(loop.frame.shape) // _LEAST_NODES_A_THREAD, 1)
+        team = Team.of(min(threads or self.threads, most) if steps else 1)
+        task = Leap(loop, levels[0], levels[-1], int(steps), weighted or self._no_sum, team)
+        words = words_of(task)
+
+        def take_part(member: int, _keeps_alive: Leap = task) -> int:
+            return self._kernel(words.buffer_info()[0], member, 0, 0)
+
+        with logged("WaveLeap"):
+            try:
+                for member in range(1, team.members):
+                    in_background(functools.partial(take_part, member))
+                code = take_part(0)
+            finally:
+                team.dismiss()
         if code:
             raise MPI.Exception(code)
 
@@ -98,9 +111,9 @@ class ExplicitOperator:
 
     def apply(self) -> np.ndarray:
         """Put factors·(the stencil) of level 0 in level 1's place, and return that."""
-        self.leap(self.bare, 0, 0, False)
+        self.leap(self.bare, range(1), steps=False)
         np.multiply(self.nodal(0), 2, out=self.nodal(1))
-        self.leap(self.bare, 1, 1, True)
+        self.leap(self.bare, range(1, 2))
         return self.nodal(1)
 
     def greatest_eigenvalue(self) -> float:

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..grid.log import logged
 from ..grid.subdomain import Subdomain, kernel_order
-from ..kernels.loop import POINT_WIDTH, InterpolationWeights
+from ..kernels.explicit.loop import POINT_WIDTH, InterpolationWeights
 from ..planning.signals.wavelets import distinct_wavelets, warped_wavelets
 from ..planning.surface.points import NodeWeights
 from ..problem.problem import Problem, source_positions

@@ -60,7 +60,7 @@ class Propagator:
         self.subdomain = subdomain = Subdomain(comm, discretization, counts)
         try:
             self.operator = ExplicitOperator(
-                subdomain, analysis, self._sample_medium(), self.has_adjoint
+                subdomain, analysis, self._sample_medium(), choices.threads
             )
             time_steps = self._plan_time_steps()
             self.step, relaxation = time_steps.schedule.largest_step, time_steps.relaxation

@@ -8,22 +8,27 @@ run, with receivers as sources and time reversed, times W. This method is not th
 from __future__ import annotations
 
 import functools
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
 from ..grid.vectors import aligned_zeros
-from ..kernels.loop import STEPS_PER_BOX, Direction, InterpolationWeights, MediumTerms
-from ..kernels.stored_wavefield import CORRELATE, SCATTER, STORE, WavefieldStorage, Weighting
+from ..kernels.explicit.loop import (
+    CORRELATE,
+    SCATTER,
+    STEPS_PER_BOX,
+    STORE,
+    Direction,
+    InterpolationWeights,
+    WavefieldStorage,
+    Weighting,
+)
 from ..planning.explicit import checkpoint_schedule
 from ..planning.explicit.timeline import Timeline
-from ..runtime import MPI
 from .points import power_of_two
 from .wavefield import Saved, Wavefield
 
 _RECORDS_AT_ONCE = 2  # between the two wavefields of Born modelling, so that they stay cached
-
-Remembering = TypeVar("Remembering", Direction, MediumTerms)
 
 
 class _Segments(NamedTuple):
@@ -32,10 +37,6 @@ class _Segments(NamedTuple):
     starts: list[int]  # the first level of each, and then the one after the run's last
     places: np.ndarray  # of each level's record in the buffer, or −1
     size: int  # of the largest
-
-
-def _with_own_memory(part: Remembering) -> Remembering:
-    return part._replace(memory=aligned_zeros(part.memory.size, part.memory.dtype))
 
 
 def _weighting(along: Direction) -> Weighting:
@@ -62,19 +63,11 @@ class StoredWavefield:
 
     @functools.cached_property
     def _second(self) -> Wavefield:
-        first, subdomain = self._forward.loop, self._subdomain
-        levels, directions = subdomain.zeros(2), (first.slab, first.row, first.x)
-        slab, row, x = map(_with_own_memory, directions)
-        loop = first._replace(
-            levels=levels,
-            slab=slab,
-            row=row,
-            x=x,
-            medium_terms=_with_own_memory(first.medium_terms),
-            halo_exchange=subdomain.halo_exchange(levels),
-            storage=WavefieldStorage(*first.storage[:5], *map(_weighting, directions)),
-        )
-        return Wavefield(self._forward.operator, loop)
+        second = self._forward.twin()
+        loop = second.loop
+        weightings = map(_weighting, (loop.slab, loop.row, loop.x))
+        second.loop = loop._replace(storage=WavefieldStorage(*loop.storage[:5], *weightings))
+        return second
 
     @property
     def steps_taken(self) -> int:
@@ -108,6 +101,7 @@ class StoredWavefield:
         storage = wavefield.loop.storage._replace(
             mode=mode, places=places, values=self._buffer, field=field
         )
+        wavefield.threads = self._forward.threads
         wavefield.advance(level, storage=storage)
 
     def _start_scattering(
@@ -132,7 +126,7 @@ class StoredWavefield:
         """Run to the end, and keep what `run_adjoint` needs: all records if they fit, or else the
         last ones and checkpoints."""
         sizes, own_size = self._sizes(), sum(values.size for values in self._forward.arrays)
-        self._state_size = self._subdomain.comm.allreduce(own_size, op=MPI.MAX)
+        self._state_size = int(self._forward.operator.greatest(np.array(own_size)))
         cuts, count = checkpoint_schedule.share_room(sizes, self._state_size, self._room)
         self._segments = self._cut(sizes, cuts)
         self._checkpoints: list[Saved] = []

@@ -3,18 +3,29 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from ..grid.log import count_flops, logged
 from ..grid.timing import seconds_for
-from ..kernels.loop import STEPS_PER_BOX, InterpolationWeights, Loop, Sum
-from ..kernels.stored_wavefield import WavefieldStorage
+from ..grid.vectors import aligned_zeros
+from ..kernels.explicit.loop import (
+    STEPS_PER_BOX,
+    Direction,
+    InterpolationWeights,
+    Loop,
+    MediumTerms,
+    Sum,
+    WavefieldStorage,
+)
 from ..problem.boxes import extent
+from ..threads import heed_stop
 from .operator import ExplicitOperator
 
 _NODES_AT_ONCE = 10**8  # between two returns to Python, where a signal is heard: about 0.1 s
+
+Remembering = TypeVar("Remembering", Direction, MediumTerms)
 
 
 class Saved(NamedTuple):
@@ -33,7 +44,25 @@ class Wavefield:
         largest = max(math.prod(extent(box)) for box in self.subdomain.boxes)
         self.steps_at_once = max(_NODES_AT_ONCE // largest, 2)
         self.level = self.steps_taken = self.nodes_computed = 0
-        self._box_nodes = [0]
+        self._box_nodes, self.threads = [0], operator.threads
+
+    def twin(self) -> Wavefield:
+        """Another one in the same medium, with a state of its own."""
+
+        def with_own_memory(part: Remembering) -> Remembering:
+            return part._replace(memory=aligned_zeros(part.memory.size, part.memory.dtype))
+
+        first, levels = self.loop, self.subdomain.zeros(2)
+        slab, row, x = map(with_own_memory, (first.slab, first.row, first.x))
+        loop = first._replace(
+            levels=levels,
+            slab=slab,
+            row=row,
+            x=x,
+            medium_terms=with_own_memory(first.medium_terms),
+            halo_exchange=self.subdomain.halo_exchange(levels),
+        )
+        return Wavefield(self.operator, loop)
 
     @property
     def arrays(self) -> list[np.ndarray]:
@@ -68,9 +97,9 @@ class Wavefield:
         levels = range(self.level + 1, level + 1)
         with logged("WaveStep"):
             for first in levels[:: self.steps_at_once]:
-                self.operator.leap(
-                    loop, first, min(first + self.steps_at_once - 1, level), True, weighted
-                )
+                heed_stop()
+                some = range(first, min(first + self.steps_at_once, levels.stop))
+                self.operator.leap(loop, some, weighted, threads=self.threads)
             nodes = self.nodes_in(levels)
             count_flops(nodes * (3 * len(loop.x.weights) + 3) * len(self.subdomain.box))
         self.level, self.steps_taken = max(level, self.level), self.steps_taken + len(levels)
@@ -89,7 +118,7 @@ class Wavefield:
             sources=bare.sources,
             receivers=receivers._replace(values=receivers.values[:5].copy()),
         )
-        seconds = seconds_for(self.subdomain.comm, lambda: self.operator.leap(idle, 1, 4, True))
+        seconds = seconds_for(self.subdomain.comm, lambda: self.operator.leap(idle, range(1, 5)))
         self.restore(present)
         return seconds / 4
 

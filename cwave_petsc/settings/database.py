@@ -40,6 +40,9 @@ class Database:
     def number(self, name: str, default: float | None) -> float | None:
         return self._parsed(name, values.NUMBER, default)
 
+    def count(self, name: str) -> int | None:
+        return self._parsed(name, values.COUNT, None)
+
     def read(self, settings: AnySettings) -> AnySettings:
         """The settings, changed by those of their -wave_ options that are set."""
         changes = {

@@ -79,6 +79,13 @@ class _Solve:
 
 
 @dataclass(frozen=True)
+class _Threads:
+    title = "Threads"
+
+    threads: int | None = _option(v.COUNT, "The most threads that each rank computes on. The default is OMP_NUM_THREADS, or else the cores that the process may use; with several ranks, it is then 1. Results do not depend on it.")
+
+
+@dataclass(frozen=True)
 class _Monitors:
     title = "Monitors and viewers"
 
@@ -242,7 +249,7 @@ class _Compare:
 
 
 @dataclass(frozen=True)
-class SolverSettings(_Accuracy, _Scheme, _Time, _Solve, _Monitors):
+class SolverSettings(_Accuracy, _Scheme, _Time, _Solve, _Threads, _Monitors):
     """What every solver reads."""
 
 

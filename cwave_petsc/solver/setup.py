@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from ..errors import InputError, warn
 from ..grid.communicator import MPICommunicator
+from ..grid.cores import thread_count
 from ..integrators.leapfrog import Leapfrog
 from ..integrators.table import weight_for
 from ..krylov.krylov import Krylov
@@ -97,6 +98,7 @@ def make_choices(
         guess=settings.guess,
         is_assembled=settings.assemble,
         tracks_energy=settings.energy_monitor,
+        threads=thread_count(settings.threads),
         makes_maps=settings.maps,
         needs_scheme=_needs_scheme(settings, named, krylov, times),
     )

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import collections
+import contextlib
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from ..errors import InputError
 from ..runtime import MPI, together
+from ..threads import Turns
 
 
 class Groups:
@@ -36,13 +38,10 @@ class Groups:
         return range(shots * self.index // self.count, shots * (self.index + 1) // self.count)
 
     def each(
-        self, own: Sequence[int], action: Callable[[int], object],
-        progress: Callable[[int], object] | None = None,
-    ) -> None:  # fmt: skip
-        """Do something for each of this group's shots. An error in any group is raised in all.
-
-        The groups hear of each other one shot late, so that they seldom wait.
-        """
+        self, count: int, turns: Turns, progress: Callable[[int], object] | None = None
+    ) -> None:
+        """Go through the `turns` of this group's `count` shots. An error in any group is raised in
+        all. The groups hear of each other one shot late, so that they seldom wait."""
         failure, done = None, 0
         pending: collections.deque[tuple[MPI.Request, np.ndarray]] = collections.deque()
 
@@ -58,16 +57,17 @@ class Groups:
                     progress(done)
             return False
 
-        for turn in range(self.world.allreduce(len(own), op=MPI.MAX)):
-            if is_busy := failure is None and turn < len(own):
-                try:
-                    action(own[turn])
-                except Exception as error:
-                    failure = error
-            news = np.array([failure is not None, is_busy and self.is_leader], np.intc)
-            pending.append((self.world.Iallreduce(MPI.IN_PLACE, news), news))
-            if have_failed(int(self.count > 1)):
-                break
+        with contextlib.closing(turns):
+            for turn in range(self.world.allreduce(count, op=MPI.MAX)):
+                if is_busy := failure is None and turn < count:
+                    try:
+                        next(turns)
+                    except Exception as error:
+                        failure = error
+                news = np.array([failure is not None, is_busy and self.is_leader], np.intc)
+                pending.append((self.world.Iallreduce(MPI.IN_PLACE, news), news))
+                if have_failed(int(self.count > 1)):
+                    break
         have_failed(0)
         with together(self.world):
             if failure is not None:

@@ -25,6 +25,7 @@ _EXPLICIT = (
     "absorb_cells",
     "rigid",
     "periodic",
+    "threads",
 )
 _IMPLIED = {"stepping": "leapfrog", "sampling": "filtered"}  # by the explicit path
 _OF_ONE_RUN = ("verify", "refine_until_met", "maps", "view_solution")

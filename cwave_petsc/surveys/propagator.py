@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..grid.communicator import MPICommunicator
+from ..grid.cores import thread_count
 from ..planning.accuracy.survey_analysis import FASTER, analyse_survey
 from ..planning.choices import Choices
 from ..planning.explicit.active_region import shot_boxes
@@ -28,11 +29,11 @@ from ..problem.problem import Problem
 from ..problem.shots import Shot
 from ..propagator.memory import Budget, free_bytes
 from ..propagator.propagator import Propagator
-from ..propagator.stored_wavefield import StoredWavefield
 from ..propagator.wavefield import Wavefield
 from ..runtime import MPI
 from ..settings.table import SurveySettings
 from .groups import Groups
+from .lanes import Lanes
 
 # Within bounds, the filtered ρ is kept above this share of the least one, which sets the step.
 _FLOOR_SHARE, _FLOOR_ACCURACY = 0.6, 3e-3
@@ -61,7 +62,8 @@ class SurveyPropagator(Propagator):
         assert settings.accuracy is not None
         analysis = analyse_survey(self.problem, shots, settings.accuracy, self.bounds, self.ranks)
         order = None if settings.order is None else int(settings.order)
-        choices = Choices(accuracy=settings.accuracy, order=order, steps=settings.steps)
+        threads = thread_count(settings.threads)
+        choices = Choices(settings.accuracy, order=order, steps=settings.steps, threads=threads)
         chosen, free = discretize(analysis, choices, for_adjoint=True), free_bytes(world)
         chosen = dataclasses.replace(chosen, precision="float64") if self._is_exact else chosen
         super().__init__(analysis, chosen, choices, self.groups.comm, world)
@@ -70,8 +72,8 @@ class SurveyPropagator(Propagator):
             self.budget = Budget.of(self.problem, self.discretization, ranks, settings.memory, free)
             interval = interval or usual_interval(chosen.top_frequency)
             self.timeline = Timeline(analysis, interval, self.step, not self._is_exact)
-            self.forward = Wavefield(self.operator, self.loop)
-            self.stored = StoredWavefield(self.forward, self.timeline, self.budget.for_storage)
+            forward = Wavefield(self.operator, self.loop)
+            self.lanes = Lanes(forward, self.timeline, self.budget)
         except BaseException:
             self.destroy()
             raise
@@ -164,7 +166,7 @@ class SurveyPropagator(Propagator):
             "steps_per_record": self.timeline.stride,
             "array_bytes": self.budget.arrays,
             "budget_bytes": self.budget.total,
-            "steps_taken": self.stored.steps_taken,
+            "steps_taken": self.lanes.steps_taken,
         }
 
     def boxes_of(self, shot: Shot, number: int) -> tuple[np.ndarray, np.ndarray]:

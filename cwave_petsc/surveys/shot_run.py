@@ -11,6 +11,8 @@ from ..grid.log import logged
 from ..planning.signals.early_start import started_early
 from ..problem.shots import Shot, without_fields
 from ..propagator.points import Receivers, Sources
+from ..threads import Stages
+from .lanes import Lane
 from .near_field import ShotNearField
 from .propagator import SurveyPropagator
 
@@ -26,10 +28,11 @@ def adjoint_sources(
 
 class ShotRun:
     """A shot in the speed that is loaded. Traces are [receiver, time], and other arrays are on the
-    subdomain. The methods are collective over the group of ranks."""
+    subdomain. The methods are collective over the group of ranks, and leave their steps to a
+    thread of the lane's."""
 
-    def __init__(self, propagator: SurveyPropagator, shot: Shot, number: int) -> None:
-        self._propagator, self._stored, self._number = propagator, propagator.stored, number
+    def __init__(self, propagator: SurveyPropagator, shot: Shot, number: int, lane: Lane) -> None:
+        self._propagator, self._number, (self._forward, self._stored) = propagator, number, lane
         self._timeline = timeline = propagator.timeline
         boxes, self._reached = propagator.boxes_of(shot, number)
         self._boxes = propagator.subdomain.own_boxes(boxes)
@@ -47,7 +50,7 @@ class ShotRun:
 
     def _start(self, records: bool) -> None:
         receivers = self._receivers.weights if records else None
-        self._propagator.forward.start(self._boxes, self._sources.weights, receivers)
+        self._forward.start(self._boxes, self._sources.weights, receivers)
 
     def _traces(self, levels: np.ndarray) -> np.ndarray:
         traces = np.zeros(self._shape)
@@ -55,13 +58,13 @@ class ShotRun:
             traces[self._reached] = self._timeline.traces(levels)[: self._reached.size]
         return traces
 
-    def forward(self, for_adjoint: bool = False) -> np.ndarray:
+    def forward(self, for_adjoint: bool = False) -> Stages[np.ndarray]:
         """The shot's traces. For `adjoint` to follow, its wavefield is stored."""
         self._start(records=True)
         if for_adjoint:
-            self._stored.run_forward()
+            yield self._stored.run_forward
         else:
-            self._propagator.forward.advance(self._timeline.last)
+            yield functools.partial(self._forward.advance, self._timeline.last)
         levels = self._receivers.gathered()
         if not np.abs(levels).max() <= _ALLOWANCE * self._sources.supplied.cumsum().sum():
             raise SolveError(
@@ -71,26 +74,28 @@ class ShotRun:
         self.near_field.add_to(traces)
         return traces
 
-    def born(self, ratios: np.ndarray) -> np.ndarray:
+    def born(self, ratios: np.ndarray) -> Stages[np.ndarray]:
         """The traces' derivative along a change of ln(1/ρ) by the `ratios`, without the near
         field's."""
         self._start(records=False)
-        scale = self._stored.run_born(ratios, self._receivers.weights) * self._sources.scale
+        scale = yield functools.partial(self._stored.run_born, ratios, self._receivers.weights)
+        scale *= self._sources.scale
         return self._traces(self._timeline.low_passed(self._receivers.gathered()) * scale)
 
-    def adjoint(self, traces: np.ndarray) -> np.ndarray:
+    def adjoint(self, traces: np.ndarray) -> Stages[np.ndarray]:
         """The transpose of `born` on these traces, to be multiplied by `adjoint_weights`. It must
         follow `forward(for_adjoint=True)`."""
         if not self._reached.size:
-            return np.zeros(self._propagator.operator.factors.shape)
+            return (yield functools.partial(np.zeros, self._propagator.operator.factors.shape))
         with logged("WaveWarp"):
             levels = self._timeline.low_passed(self._timeline.transposed(traces[self._reached]))
         sources = adjoint_sources(self._propagator, self._positions, levels)
-        image = self._stored.run_adjoint(sources.weights)
+        image = yield functools.partial(self._stored.run_adjoint, sources.weights)
         image *= sources.scale * self._sources.scale
         return image
 
-    def illumination(self) -> np.ndarray:
+    def illumination(self) -> Stages[np.ndarray]:
         """The sum over all steps of the squared second difference in time."""
         self._start(records=False)
-        return self._stored.run_illumination() * (self._timeline.stride * self._sources.scale**2)
+        squares = yield self._stored.run_illumination
+        return squares * (self._timeline.stride * self._sources.scale**2)

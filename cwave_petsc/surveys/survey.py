@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
@@ -25,8 +24,10 @@ from ..problem.problem import Problem
 from ..problem.shots import Shot
 from ..runtime import AnyComm, mpi_comm, together
 from ..solver.setup import changed_problem
+from ..threads import Stages, Turns
 from .compact import CompactShots
 from .groups import Groups
+from .lanes import Lane
 from .observed import Data, Observed
 from .options import FOR_IMAGING, applied, has_scheme, has_step_solver, read_settings
 from .propagator import Request
@@ -178,29 +179,36 @@ class ForwardSurvey:
             numbers: The shots to model, counted from 0; by default all.
             progress: Called on every rank with the count of shots that are done.
         """
-        model, groups, all_numbers = self._modeller(speed), self._groups, range(len(self.shots))
+        groups, all_numbers = self._groups, range(len(self.shots))
         if numbers is not None and not all(number in all_numbers for number in numbers):
             raise InputError(f"The shots' numbers run from 0 to {all_numbers[-1]}.")
 
-        def record(number: int) -> None:
-            traces = model(number)
+        def hand_over(number: int, traces: np.ndarray) -> None:
             with together(groups.comm):
                 if groups.is_leader:
                     take(number, traces)
 
-        groups.each(groups.in_turns(all_numbers if numbers is None else numbers), record, progress)
+        own = groups.in_turns(all_numbers if numbers is None else numbers)
+        groups.each(len(own), self._modelled(own, speed, hand_over), progress)
         if self._compact:
             self._compact.warn_of_unread_options()
 
-    def _modeller(self, speed: Field) -> Callable[[int], np.ndarray]:
-        """The function from a shot's number to its traces."""
-        if self._compact is None:
-            propagator = self._propagators.loaded_with(self._propagators.with_speed(speed))
-            return lambda number: ShotRun(propagator, self.shots[number], number).forward()
-        if self.speed_bounds:
-            values = self.nodal(speed)
-            require_within((values.min(), values.max()), self.speed_bounds)
-        return functools.partial(self._compact.record, self._with_speed(speed))
+    def _modelled(
+        self, numbers: Sequence[int], speed: Field, take: Callable[[int, np.ndarray], object]
+    ) -> Turns:
+        if compact := self._compact:
+            if self.speed_bounds:
+                values = self.nodal(speed)
+                require_within((values.min(), values.max()), self.speed_bounds)
+            problem = self._with_speed(speed)
+            return (take(number, compact.record(problem, number)) for number in numbers)
+        propagator = self._propagators.loaded_with(self._propagators.with_speed(speed))
+
+        def record(number: int, lane: Lane) -> Stages[None]:
+            traces = yield from ShotRun(propagator, self.shots[number], number, lane).forward()
+            take(number, traces)
+
+        return propagator.lanes.each(numbers, record)
 
     def checked(self, data: Data) -> Observed:
         """Check observed data against the survey, once for all later calls that are given it.
@@ -242,8 +250,8 @@ class ForwardSurvey:
             seconds = self._compact.seconds_per_shot()
         else:
             main = self._propagators.main
-            main.forward.start()
-            seconds = main.forward.seconds_per_step() * main.timeline.last
+            main.lanes.first.forward.start()
+            seconds = main.lanes.first.forward.seconds_per_step() * main.timeline.last
         turns = math.ceil(len(self.shots) / self._groups.count)
         return max(self.comm.allgather(seconds)) * turns
 

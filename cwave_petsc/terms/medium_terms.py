@@ -16,7 +16,7 @@ from ..errors import InputError
 from ..grid.communicator import MPICommunicator
 from ..grid.grid import Grid
 from ..grid.vectors import Vectors, reading, writing
-from ..kernels.updates import SCALE
+from ..kernels.compact import updates
 from ..operators.operators import Operators
 from ..operators.system import System
 from ..planning.medium.attenuation import Relaxation, trapezoid
@@ -115,7 +115,7 @@ def _potential(system: System, discrete: DiscreteMedium, vectors: Vectors) -> np
     if scheme.terms.formula.is_wide:  # it reads past a wall only by reflection
         even = Grid(grid.dm, grid.mesh, tuple(map(mirrored, grid.ends)))
         writing(given)[:] = discrete.own_buoyancy.ravel("F") * even.root_shares()
-        Operators(even, scheme, "lines").update(SCALE, given, image, 1.0)
+        Operators(even, scheme, "lines").update(updates.SCALE, given, image, 1.0)
         even.destroy()
         return reading(image) / reading(given)
     scale = discrete.own_buoyancy.ravel("F") * grid.root_shares()

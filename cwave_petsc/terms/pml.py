@@ -17,7 +17,7 @@ import numpy as np
 from ..grid.grid import triple
 from ..grid.log import count_flops, logged
 from ..grid.vectors import reading, writing
-from ..kernels.pml import add_pml_terms
+from ..kernels.compact import pml
 from ..planning.compact.plan import CompactPlan
 from ..planning.compact.step_coefficients import StepCoefficients
 from ..planning.mesh.domain import Domain
@@ -95,7 +95,7 @@ class PML(Term):
             weights = values if target.weight is None else reading(target.weight)
             for side, table in zip(self._sides, self._tables, strict=True):
                 if side.memory.size:
-                    add_pml_terms(
+                    pml.add_pml_terms(
                         triple(extent(side.box), 1), 2 - side.axis, table,
                         target.factor * side.factor, side.memory,
                         values, *_place(side.box, frame), target.weight is not None, weights,

@@ -2,7 +2,7 @@ import argparse
 import functools
 from pathlib import Path
 
-from . import explicit_path, hillside, media, one_core, processes
+from . import explicit_path, hillside, media, one_core, processes, start_up, threads
 from .contenders import CONTENDERS as RIVALS
 from .problems import TASKS
 from .race import race
@@ -13,17 +13,20 @@ from .surveys import costs, inversion
 
 PARTS = {
     "operator": one_core.operator,
+    "fft": one_core.preconditioner,
     "steps": one_core.steps,
     "evenness": one_core.evenness,
     "ranks": processes.two_ranks,
     "memory": processes.memory,
-    "start": processes.start_up,
     "receivers": processes.receivers,
     "stencils": explicit_path.stencils,
+    "sweep": explicit_path.sweep,
     "budget": costs.survey_memory,
 }
 WITH_DATA = {
     "explicit": explicit_path.explicit_path,
+    "start": start_up.start_up,
+    "threads": threads.threads,
     "media": media.media,
     "hillside": hillside.hillside,
     "groups": costs.survey_ranks,

@@ -16,6 +16,7 @@ import psutil
 
 import cwave_petsc as cw
 from cwave_petsc.planning.mesh.axis import Axis
+from cwave_petsc.problem.checks import format_shape
 from cwave_petsc.runtime import mpi_comm
 from cwave_petsc.schemes import explicit, formulas
 
@@ -73,6 +74,30 @@ def _explicit_steps(
     )
     state.adopt(chosen, 20 * mesh.cells[0])
     return lambda: state.wavefield.advance(state.wavefield.level + 20)
+
+
+def _sweep_row(frequency: float) -> list[str]:
+    problem = our_problem(dataclasses.replace(load("salt-3d", None), frequency=frequency))
+    with set_up(problem, "-wave_accuracy 0.01") as solver:
+        wavefield, chosen = solver.getState().wavefield, solver.getState().discretization()
+        operator, nodes = wavefield.operator, math.prod(chosen.shape)
+        bare = operator.bare
+        with_pml = wavefield.loop._replace(boxes=bare.boxes, receivers=bare.receivers)
+        a, b = np.ones((2, nodes), np.float32)
+        actions = {
+            "sum": repeated(lambda: np.add(a, b, out=a), 4),
+            "PML": lambda: operator.leap(with_pml, range(1, 5)),
+            "bare": lambda: operator.leap(bare, range(1, 5)),
+        }
+        total, step, inside = (t / 4 / nodes * 1e9 for t in best_seconds(actions, 15).values())
+    figures = f"{inside:.2f}", f"{step:.2f}", f"{step / total:.1f}"
+    return [format_shape(chosen.shape), str(chosen.radius), *figures]
+
+
+def sweep() -> str:
+    """A step over all nodes of the salt model's mesh, beside a += b on as many float32 numbers."""
+    header = ["nodes", "radius", "ns a node, without the PML", "with it", "in sums"]
+    return table(header, map(_sweep_row, (17.5, 20.5)))
 
 
 def _share_outside(data: Path) -> float:

@@ -9,11 +9,10 @@ import numpy as np
 import cwave_petsc as cw
 from cwave_petsc.problem.checks import format_shape
 
-from ..accuracy import gather_error, traces
 from ..markdown import table
 from .contenders import set_up
 from .shots.ours import our_problem
-from .shots.tasks import load
+from .shots.tasks import gather_error, load
 
 _ASKED, _ROUNDS = 0.01, 7
 
@@ -40,6 +39,11 @@ def _seconds(problem: cw.Problem) -> tuple[float, float, str]:
     return end - ready, end - start, words
 
 
+def _traces(problem: cw.Problem, accuracy: float) -> np.ndarray:
+    result = cw.solve(problem, options=f"-wave_accuracy {accuracy}")
+    return cw.resample(result.times, result.traces, 0.004)[1]
+
+
 def media(data: Path | None) -> str:
     if (task := load("marmousi-8", data)) is None:
         return "This needs the Marmousi files: give their folder as --data.\n"
@@ -49,7 +53,7 @@ def media(data: Path | None) -> str:
     for (name, problem), ratios, found in zip(
         problems.items(), best / best[0], rounds[0], strict=True
     ):
-        error = gather_error(*map(functools.partial(traces, problem), (_ASKED, _ASKED / 20)))
+        error = gather_error(*map(functools.partial(_traces, problem), (_ASKED, _ASKED / 20)))
         rows.append([name, found[2], f"{error:.1e}", *(f"{ratio:.2f}" for ratio in ratios)])
     header = ["medium", "computed on", "error", "stepping ÷ plain", "whole solve ÷ plain"]
     return f"{table(header, rows)}\nThe plain shot steps in {best[0, 0]:.3f} s.\n"

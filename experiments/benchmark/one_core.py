@@ -2,11 +2,13 @@
 
 import contextlib
 import functools
+from unittest import mock
 
 import numpy as np
 import scipy.fft
 
 import cwave_petsc as cw
+from cwave_petsc.kernels import sine_transform
 
 from ..markdown import table
 from .contenders import our_problem, set_up
@@ -60,12 +62,34 @@ def operator() -> str:
     return "Nanoseconds for a node:\n\n" + table(header, [operator_times(*size) for size in sizes])
 
 
+def _preconditioner_row(dim: int, cells: int) -> list[str]:
+    options = "-wave_inverse fft -ksp_type richardson"
+    with set_up(random_problem(dim, cells), options) as solver:
+        solver.step()
+        levels = solver.getState().levels
+        ours = functools.partial(solver.getKSP().getPC().apply, levels.field, levels.change)
+
+        def by_scipy() -> None:
+            with mock.patch.object(sine_transform, "factorize", lambda _: None):
+                ours()
+
+        own, other = best_seconds({"ours": ours, "SciPy's": by_scipy}, 15).values()
+    per_node = [f"{seconds / (cells + 1) ** dim * 1e9:.1f}" for seconds in (own, other)]
+    return [size_name(dim, cells), *per_node, f"{other / own:.2f}"]
+
+
+def preconditioner() -> str:
+    header = ["FFTPC, ns a node", "with our transform", "with SciPy's", "speed-up"]
+    return table(header, [_preconditioner_row(2, 1024), _preconditioner_row(3, 128)])
+
+
 PATHS = {
-    "default (fused, lines)": "",
+    "default (Leja, lines)": "",
+    "one-step, lines": "-options_file fused",
     "Richardson, lines": "-ksp_type richardson",
     "Chebyshev, lines": "-ksp_type chebyshev",
     "CG, lines": "-ksp_type cg",
-    "fused, FFT": "-wave_inverse fft",
+    "Leja, FFT": "-wave_inverse fft",
     "Richardson, FFT": "-wave_inverse fft -ksp_type richardson",
     "fast.opts": "-options_file fast",
 }
@@ -84,7 +108,7 @@ def step_times(dim: int, cells: int) -> dict[str, float]:
         plain = Transcription(rho[inside].copy(), start[inside].copy(), problem.end_time / steps)
         actions = {"transcription": plain.advance} | {name: s.step for name, s in solvers.items()}
         seconds = best_seconds(actions, rounds=6)
-        ours = cw.gather(solvers["default (fused, lines)"]).u[inside]
+        ours = cw.gather(solvers["default (Leja, lines)"]).u[inside]
         assert np.abs(ours - plain.v).max() < 1e-9, "the transcription solves another problem"
     return {name: value / rho.size * 1e9 for name, value in seconds.items()}
 
@@ -128,7 +152,7 @@ def evenness() -> str:
         "large": random_problem(2, 3240),
     }
     rows = []
-    for name in ("default (fused, lines)", "CG, lines", "fast.opts"):
+    for name in ("one-step, lines", "CG, lines", "fast.opts"):
         found = _per_sweep(problems, PATHS[name])
         ratios = [
             f"{found[case][0] / found['random'][0]:.2f} "

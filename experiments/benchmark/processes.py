@@ -1,10 +1,9 @@
-"""What needs processes of its own: two ranks, peak memory, and the time to start."""
+"""What needs processes of its own: two ranks, and peak memory."""
 
 import json
 import os
 import subprocess
 import sys
-import tempfile
 import time
 from pathlib import Path
 
@@ -92,24 +91,6 @@ def memory() -> str:
     found = _worker("memory", 3, 256)["bytes"]
     return (
         f"The default solver at 256³ peaks at {found:.0f} bytes a node, the interpreter included.\n"
-    )
-
-
-def start_up() -> str:
-    example = ("-m", "cwave_petsc", "-wave_problem", "example1", "-wave_cells", 64)
-    actions = {
-        "imports": lambda: launch("-c", "from petsc4py import PETSc; import numpy, numba"),
-        "chosen": lambda: launch(*example),
-        "paper": lambda: launch(*example, "-wave_steps", 256),
-    }
-    seconds = best_seconds(actions)
-    with tempfile.TemporaryDirectory() as cache:
-        cold = best_seconds({"": lambda: launch(*example, NUMBA_CACHE_DIR=cache)}, 1)[""]
-    imports, chosen, paper = seconds.values()
-    return (
-        f"Importing PETSc, NumPy and Numba takes {imports:.2f} s. Example 1 at N = 64 takes "
-        f"{chosen / imports:.2f} times that, or {paper / imports:.2f} times with the paper's 256 "
-        f"steps. Compiling its kernels, once, takes {cold - chosen:.1f} s.\n"
     )
 
 

@@ -22,7 +22,7 @@ from PIL import Image
 import cwave_petsc as cw
 from cwave_petsc.cli.inputs.case import make_case
 from cwave_petsc.cli.outputs.clock import Clock
-from cwave_petsc.kernels import compiler
+from cwave_petsc.kernels import cache
 from cwave_petsc.problem.examples import EXAMPLES
 from cwave_petsc.runtime import mpi_comm
 from cwave_petsc.settings.database import Database, lent
@@ -389,9 +389,9 @@ def test_compiling_is_said_once_and_shown_apart(tmp_path, monkeypatch):
 
 
 def test_the_clock_takes_the_kernels_out_of_the_steps(monkeypatch):
-    now, costs = [0.0], compiler.Costs()
+    now, costs = [0.0], cache.Costs()
     monkeypatch.setattr(time, "perf_counter", lambda: now[0])
-    monkeypatch.setattr(compiler, "costs", costs)
+    monkeypatch.setattr(cache, "costs", costs)
     clock = Clock()
     now[0], costs.compiling = 3.0, 2.0
     clock.begin_steps()

@@ -7,7 +7,7 @@ import pytest
 
 import cwave_petsc as cw
 from cwave_petsc.grid import memory
-from cwave_petsc.grid.cgroups import cgroup_free_memory
+from cwave_petsc.grid.cgroups import cgroup_cores, cgroup_free_memory
 
 MIB = 2**20
 STEP = "/slurm/job_7/step_0"
@@ -111,3 +111,16 @@ def test_a_run_that_exceeds_its_jobs_limit_is_refused(tmp_path, monkeypatch, ver
     assert memory.available_memory() == 10 * MIB
     with pytest.raises(cw.InputError, match="GiB of memory"):
         cw.solve(cw.Problem(cw.Mesh((1, 1), 600), 1e-3, speed=1.0))
+
+
+def test_the_least_quota_on_the_path_limits_the_cores(tmp_path):
+    host = Host(tmp_path, 2, STEP)
+    host.add(STEP)
+    assert cgroup_cores(host.process) == math.inf
+    for path, quota in [("slurm", 250_000), ("slurm/job_7", "max"), (STEP[1:], 800_000)]:
+        (host.mount / path / "cpu.max").write_text(f"{quota} 100000\n")
+    assert cgroup_cores(host.process) == 2.5
+    for name, value in [("quota", 75_000), ("period", 50_000)]:  # in version 1's own tree
+        (host.mount / "other/other").mkdir(exist_ok=True)
+        (host.mount / f"other/other/cpu.cfs_{name}_us").write_text(f"{value}\n")
+    assert cgroup_cores(host.process) == 1.5

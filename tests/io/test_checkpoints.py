@@ -83,7 +83,8 @@ def test_a_restart_on_other_ranks_matches_an_unbroken_run(
 @pytest.mark.parallel
 def test_format_version_1_keeps_opening():
     """The file is `save_after(20, shot(), …, steps=60)`, and must never be made anew."""
-    assert assert_goes_on_unbroken(shot(), ROOT / "tests/data/version1.cwave", steps=60) == 20
+    path = ROOT / "tests/data/version1.cwave"
+    assert assert_goes_on_unbroken(shot(), path, "-options_file fused", steps=60) == 20
 
 
 @pytest.mark.parametrize(

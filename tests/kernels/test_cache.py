@@ -5,13 +5,12 @@ import os
 import re
 import shutil
 import struct
-import tempfile
 
-import numba
 import numpy as np
 import pytest
 
-from cwave_petsc.kernels import compiler
+from cwave_petsc.kernels import cache
+from cwave_petsc.kernels.compact import compiler
 from tests.support import ROOT, launch
 
 PACKAGE = ROOT / "cwave_petsc"
@@ -21,86 +20,66 @@ DAMAGE = {
     "cut": lambda data: data[: len(data) // 2],
     "garbage": lambda data: np.random.default_rng(1).bytes(len(data)),
     "zeroed": lambda data: data[:40] + bytes(len(data) - 40),
+    "other code": lambda data: data.replace(struct.pack("d", OFFSET), struct.pack("d", -OFFSET)),
 }
 
 
-def new_function(factor=1.0):
+def is_compiled(factor=1.0):
+    """Call a kernel as a new process would, and tell whether the cache failed to supply it."""
+
     def shifted(x: float) -> float:
         return factor * x + OFFSET
 
-    return shifted
-
-
-def is_compiled(factor=1.0):
-    """Call the kernel as a new process would, and tell whether the cache failed to supply it."""
-    before = compiler.costs.compiling
-    assert compiler.kernel(new_function(factor))(2.0) == 2 * factor + OFFSET
-    return compiler.costs.compiling > before
+    before = cache.costs.compiling
+    assert compiler.kernel(shifted)(2.0) == 2 * factor + OFFSET
+    return cache.costs.compiling > before
 
 
 def names(folder):
-    return {file.name for file in folder.rglob("*.nb*")}
+    return {file.name for file in folder.rglob("*.kernel*")}
 
 
-def damage(folder, pattern, change):
-    (file,) = folder.rglob(pattern)
+def damage(folder, change):
+    (file,) = folder.iterdir()
     file.write_bytes(change(data := file.read_bytes()))
     assert file.read_bytes() != data
 
 
 @pytest.fixture
-def cache(tmp_path, monkeypatch):
-    """A folder that holds one compiled kernel."""
-    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+def folder(tmp_path, monkeypatch):
+    """It holds one compiled kernel."""
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
     assert is_compiled()
     return tmp_path
 
 
-@pytest.mark.parametrize("pattern", ["*.nbi", "*.nbc"])
 @pytest.mark.parametrize("kind", DAMAGE)
-def test_a_damaged_file_is_compiled_again_and_replaced(cache, pattern, kind):
-    before = names(cache)
-    damage(cache, pattern, DAMAGE[kind])
+def test_a_damaged_file_is_compiled_again_and_replaced(folder, kind):
+    before = names(folder)
+    damage(folder, DAMAGE[kind])
     assert [is_compiled(), is_compiled()] == [True, False]
-    assert names(cache) == before
+    assert names(folder) == before
 
 
-def test_changed_machine_code_is_not_run(cache):
-    right, wrong = struct.pack("d", OFFSET), struct.pack("d", -OFFSET)
-    damage(cache, "*.nbc", lambda data: data.replace(right, wrong))
-    assert [is_compiled(), is_compiled()] == [True, False]
-
-
-def test_another_kernels_file_is_not_run(cache):
-    (first,) = cache.rglob("*.nbc")
+def test_another_kernels_file_is_not_run(folder):
+    (first,) = folder.iterdir()
     assert is_compiled(factor=3.0)
-    (second,) = set(cache.rglob("*.nbc")) - {first}
+    (second,) = set(folder.iterdir()) - {first}
     shutil.copy(second, first)
     assert [is_compiled(), is_compiled()] == [True, False]
 
 
-@pytest.mark.parametrize("pattern", ["*.nbi", "*.nbc"])
-@pytest.mark.parametrize("call", [(os, "replace"), (tempfile, "TemporaryFile")])
-def test_a_damaged_cache_that_is_read_only_is_passed_over(cache, monkeypatch, pattern, call):
+def test_a_damaged_cache_that_is_read_only_is_passed_over(folder, monkeypatch):
     """The refusal is a mock, since permissions do not stop root."""
 
     def refuse(*arguments, **keywords):
         raise OSError(errno.EROFS, "Read-only file system")
 
-    damage(cache, pattern, DAMAGE["cut"])
-    before = names(cache)
-    monkeypatch.setattr(*call, refuse)
+    damage(folder, DAMAGE["cut"])
+    before = names(folder)
+    monkeypatch.setattr(os, "replace", refuse)
     assert [is_compiled(), is_compiled()] == [True, True]
-    assert names(cache) == before
-
-
-def test_the_variants_of_a_function_share_no_index(cache):
-    """Two variants under one index could both take the same number for their data files."""
-    assert is_compiled(factor=3.0)
-    function = new_function()
-    for x in (np.float32(2), 2):
-        assert compiler.compiled_for(function, x)(x) == 2 + OFFSET
-    assert len(list(cache.rglob("*.nbi"))) == len(list(cache.rglob("*.1.nbc"))) == 4
+    assert names(folder) == before
 
 
 def test_nothing_is_cached_but_through_the_compiler():
@@ -114,7 +93,7 @@ def test_hosts_with_different_processors_write_different_files(tmp_path, monkeyp
     """Each host finds an empty folder, as it does if all fill one cache at the same time."""
     program = """if True:
         import numpy
-        from cwave_petsc.kernels.tridiagonal import find_pivots
+        from cwave_petsc.kernels.compact.tridiagonal import find_pivots
         find_pivots(numpy.ones(1), diagonal := numpy.full(2, 2.0))
         print(diagonal[1])
     """
@@ -127,21 +106,23 @@ def test_hosts_with_different_processors_write_different_files(tmp_path, monkeyp
         for name, value in (variables | {"NUMBA_CACHE_DIR": str(tmp_path / str(number))}).items():
             monkeypatch.setenv(name, value)
         assert launch("-c", program).stdout == "1.5\n"
-    assert len(names(tmp_path)) == 2 * len(hosts)
+    assert len(names(tmp_path)) == len(hosts)
 
 
 @pytest.mark.slow
-def test_the_cache_follows_a_piece_that_is_inlined_from_another_file(tmp_path):
-    shutil.copytree(PACKAGE / "kernels", tmp_path / "kernels", ignore=lambda *_: ["__pycache__"])
+def test_the_cache_follows_a_piece_that_is_inlined_from_another_file(tmp_path, monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "cache"))
+    shutil.copytree(PACKAGE / "kernels", tmp_path / "copy_of/kernels")
+    shutil.copy(PACKAGE / "lazy.py", tmp_path / "copy_of")
     program = """if True:
         import numpy
-        from kernels import compiler, updates
+        from copy_of.kernels import cache, compact
         field, ones = numpy.zeros(8), numpy.ones(8)
-        updates.advance(field, 3 * ones, 0.0, ones, 1.0)
-        print(field[0], compiler.costs.compiling > 0)
+        compact.updates.advance(field, 3 * ones, 0.0, ones, 1.0)
+        print(field[0], cache.costs.compiling > 0)
     """
     printed = [launch("-c", program, cwd=tmp_path).stdout for _ in range(2)]
-    lanes = tmp_path / "kernels/lanes.py"
+    lanes = tmp_path / "copy_of/kernels/compact/lanes.py"
     lanes.write_text(lanes.read_text().replace('(operator.add, "fadd")', '(operator.add, "fsub")'))
     printed.append(launch("-c", program, cwd=tmp_path).stdout)
     assert printed == ["3.0 True\n", "3.0 False\n", "-3.0 True\n"]

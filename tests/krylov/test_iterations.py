@@ -9,7 +9,7 @@ from cwave_petsc.runtime import PETSc
 from tests.reference import Reference
 from tests.support import box_mesh, error_of, gap, inside_noise, interior, solver_for
 
-METHODS = ["fused", "richardson", "chebyshev", "cg", "nstep", "steepest_descent"]
+METHODS = ["leja", "fused", "richardson", "chebyshev", "cg", "nstep", "steepest_descent"]
 
 
 def jumpy_problem(rng, cells=(14, 11), contrast=1e4):
@@ -71,7 +71,7 @@ def test_contraction_meets_the_papers_rates(method, contrast, rng):
     first, last = (np.sqrt(error @ matrix @ error) for error in errors)
 
     q0, q1 = 1 / 9, (1.25**0.5 - 1) / (1.25**0.5 + 1)
-    is_one_step = method in ("fused", "richardson", "steepest_descent")
+    is_one_step = method in ("leja", "fused", "richardson", "steepest_descent")
     bound = q0**count if is_one_step else 2 * q1**count / (1 + q1 ** (2 * count))
     assert last / first <= bound * (1 + 1e-6)
     if contrast == 1 and method in ("fused", "richardson", "nstep"):
@@ -206,3 +206,18 @@ def test_a_field_that_is_not_finite_stops_the_run(options, rng):
 def test_a_method_that_cannot_work_is_refused(options, reason, rng):
     with pytest.raises(cw.InputError, match=reason):
         cw.solve(jumpy_problem(rng), options=options)
+
+
+@pytest.mark.parametrize("cells", [(96, 80), (30, 26, 28)])
+def test_leja_points_save_sweeps_and_keep_the_tolerance(cells, rng):
+    """Smooth data take a few sweeps with θ = 1, and rough data fall at nearly Chebyshev's rate."""
+    mesh = box_mesh(cells)
+    bump = np.exp(-sum((x - x.mean()) ** 2 for x in np.ix_(*mesh.nodes)) / 0.09**2)
+    problem = cw.Problem(mesh, 0.05, speed=lambda *x: 1 + 0.2 * np.sin(5 * x[0]))
+    for u0, most in [(np.pad(interior(bump), 1), 0.75), (inside_noise(rng, mesh), 0.95)]:
+        leja, fused, exact = (
+            cw.solve(problem.replace(u0=u0), options=text)
+            for text in ("", "-options_file fused", "-options_file cg -ksp_rtol 1e-14")
+        )
+        assert leja.iterations.sum() < most * fused.iterations.sum()
+        assert gap(leja.u, exact.u) < 2e-10

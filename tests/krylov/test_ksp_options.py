@@ -22,7 +22,7 @@ from tests.support import (
     solver_for,
 )
 
-OURS = ["FusedKSP", "NStepKSP", "SteepestDescentKSP"]
+OURS = ["FusedKSP", "LejaKSP", "NStepKSP", "SteepestDescentKSP"]
 LINE_PC = "-pc_type python -pc_python_type cwave_petsc.LinePC"
 FAST = "-ksp_max_it 1 -ksp_norm_type none -ksp_richardson_scale 1"
 
@@ -280,7 +280,7 @@ def test_a_periodic_dmda_is_refused_or_unread():
     [
         ("-ksp_constant_null_space", cw.InputError, "no null space"),
         ("-options_file fused -ksp_pc_side right", cw.InputError, "FusedKSP needs"),
-        ("-ksp_view_eigenvalues", cw.WaveWarning, "no effect on FusedKSP"),
+        ("-ksp_view_eigenvalues", cw.WaveWarning, "no effect on LejaKSP"),
         ("-ksp_type cg -ksp_richardson_scale 0.5", cw.WaveWarning, "read -ksp_richardson_scale"),
         ("-wave_stepping leapfrog -ksp_type cg", cw.WaveWarning, "-ksp_type has no effect"),
         ("-wave_stepping leapfrog -wave_assemble", cw.WaveWarning, "matrix has no effect"),

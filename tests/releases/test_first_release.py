@@ -22,6 +22,11 @@ def test_a_released_run_gives_the_same_field(name):
     assert gap(released.outcome(CASES[name]), FIELDS[name]) < most
 
 
+@pytest.mark.parametrize("name", ["manufactured", "example1", "three_layer", "graded"])
+def test_the_default_iteration_gives_it_to_its_tolerance(name, todays_iteration):
+    assert gap(released.outcome(CASES[name]), FIELDS[name]) < 1e-10
+
+
 @pytest.mark.parallel
 @pytest.mark.filterwarnings("ignore:.* has no effect")
 @pytest.mark.parametrize("name", released.CHECKPOINTS)

@@ -147,6 +147,15 @@ def test_a_released_checkpoint_resumes(name, changes, monkeypatch):
     assert_resumes(name, bool(changes) and "-wave_accuracy" in released.RUNS[name][1], **theirs)
 
 
+@pytest.mark.parametrize("name", [name for name in RUNS if name not in released.EXPLICIT_RUNS])
+def test_a_released_checkpoint_resumes_with_the_default_iteration(name, todays_iteration):
+    theirs = recorded(name)
+    with released.solver_of(name) as solver:
+        cw.load_checkpoint(solver, DATA / f"{name}.cwave")
+        solver.solve()
+        assert gap(solver.getTraces(), theirs["traces"]) < 1e-9
+
+
 @pytest.mark.parametrize("name", ["compact_lossy", "compact_leapfrog"])
 def test_a_released_checkpoint_resumes_when_the_default_time_step_changes(name, monkeypatch):
     monkeypatch.setattr("cwave_petsc.planning.compact.plan.SAFETY", 0.8)

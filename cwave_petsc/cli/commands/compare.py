@@ -25,7 +25,7 @@ from ..outputs.folder import Contents, OutputFolder
 from ..outputs.report import exact_error
 
 FILES = Contents(("compare.csv", "residuals.csv", "residuals.png"))
-_DEFAULT = ("fused", "richardson", "chebyshev", "nstep", "steepest_descent", "cg")
+_DEFAULT = ("leja", "fused", "richardson", "chebyshev", "nstep", "steepest_descent", "cg")
 _COLUMNS = {
     "steps": "d", "mean_iterations": ".2f", "max_iterations": "d", "operator_applications": "d",
     "set_up_seconds": ".3f", "seconds": ".3f",

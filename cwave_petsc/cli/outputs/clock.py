@@ -4,7 +4,7 @@ import time
 
 import numpy as np
 
-from ...kernels import compiler
+from ...kernels import cache
 
 
 class Clock:
@@ -13,7 +13,7 @@ class Clock:
 
     @staticmethod
     def _now() -> np.ndarray:
-        return np.array([time.perf_counter(), compiler.costs.compiling, compiler.costs.loading])
+        return np.array([time.perf_counter(), cache.costs.compiling, cache.costs.loading])
 
     def begin_steps(self) -> None:
         self._marks.append(self._now())

@@ -177,9 +177,11 @@ class OutputFolder:
             np.save(path, values)
 
     def save_figures(self, figures: Mapping[str, Figure]) -> None:
+        from ...plots.canvas import rendered
+
         for name, figure in figures.items():
             with replacing(self.path / f"{name}.png") as path:
-                figure.savefig(path)
+                rendered(figure).save(path, "PNG", compress_level=2)
 
 
 def _real(path: Path) -> Path:

@@ -16,6 +16,7 @@ from ...io.checkpoint import load_checkpoint
 from ...io.hdf5 import require_h5py, write_hdf5
 from ...io.segy import segy_interval
 from ...io.traces import resample, write_traces
+from ...lazy import importing
 from ...planning.plan import Plan
 from ...runtime import mpi_comm, on_first_rank
 from ...settings.table import Settings
@@ -182,7 +183,8 @@ class RunOutput:
     def _draw(self, times: np.ndarray, traces: np.ndarray) -> None:
         if not (self._settings.pictures or self._settings.animation):
             return
-        from ...plots import pictures
+        with importing():
+            from ...plots import pictures
 
         problem, units = self._problem, self._case.labels
         if self._settings.pictures:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...kernels.loop import STEPS_PER_BOX
+from ...kernels.explicit.loop import STEPS_PER_BOX
 from ...problem.shots import Shot
 from ...problem.sides import PERIODIC
 from ..accuracy.analysis import ProblemAnalysis

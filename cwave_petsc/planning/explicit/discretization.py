@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -21,9 +22,9 @@ from ..mesh.stretching import plan_stretch
 from ..surface.plan import SurfacePlan
 from .pml import plan_pml_side
 
-_RADII = {1: (8,), 2: (4, 6, 8), 3: (4, 6, 8)}  # each takes a kernel of its own to compile
-# A node's time goes as the radius plus the first, and with losses plus the second too.
-_COST_OFFSET, _COST_OF_LOSSES = 4.0, 8.0
+# A node's time grows far more slowly with the radius than the nodes' count falls. So the widest
+# stencil sets the mesh, and a narrower one is taken only if it does as well there.
+_RADII = {1: (8,), 2: (8, 6, 4), 3: (8, 6, 4)}
 AIM = 1.0  # the share of the accuracy that the spacing may use
 _LEAST_CELLS = 10
 _LANES = 16
@@ -73,6 +74,11 @@ class Discretization:
         axes = (Axis(**fields(a, stretch=Stretch(**fields(a["stretch"])))) for a in stored["axes"])
         relaxation = stored.get("relaxation") and Relaxation(**fields(stored["relaxation"]))
         return cls(**fields(stored, axes=tuple(axes), relaxation=relaxation))
+
+
+def possible_radii(dim: int) -> list[int]:
+    """The plan's, and those of -wave_order."""
+    return sorted({*_RADII[dim], 2, 3, 4})
 
 
 def as_tuples(value: Any) -> Any:
@@ -125,14 +131,14 @@ def discretize(
         return np.where(is_periodic, np.maximum(cells + cells % 2, WINDOW), cells)
 
     limits = choices.refinement.finest, choices.refinement.widest
-    options = {r: whole(np.clip([widest(model, r) for model in models], *limits)) for r in radii}
-    offset = _COST_OFFSET + _COST_OF_LOSSES * problem.is_lossy
-    radius = min(
-        options,
-        key=lambda r: (offset + r) * np.linalg.norm(options[r] / lengths) * options[r].prod(),
-    )
-    counts = whole(surface.capped(lengths / options[radius], stretches))
+    spacings = np.clip([widest(model, radii[0]) for model in models], *limits)
+    counts = whole(surface.capped(lengths / whole(spacings), stretches))
 
+    def suffices(radius: int) -> bool:
+        pairs = zip(models, lengths / counts, strict=True)
+        return all(stencil(model, radius, spacing)[0] <= budget for model, spacing in pairs)
+
+    radius = min([radii[0], *itertools.takewhile(suffices, radii[1:])])
     axes: list[Axis] = []
     weights, damping, errors = [], [], []
     for k, (model, stretch) in enumerate(zip(models, stretches, strict=True)):

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ...kernels.loop import STEPS_PER_BOX
+from ...kernels.explicit.loop import STEPS_PER_BOX
 from ...schemes.warp import TraceMap, last_level
 from ..accuracy.analysis import ProblemAnalysis
 from ..signals.early_start import count_early_steps

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from ...integrators.integrator import StepTimes
-from ...kernels.denormals import denormals_flushed
+from ...kernels.compact import denormals
 from ...runtime import PETSc
 from ...schemes import warp
 
@@ -82,7 +82,7 @@ class Unwarping:
             self._summed = level
 
     def _add_level(self, weight: float, total: PETSc.Vec) -> None:
-        with denormals_flushed():
+        with denormals.flushed():
             total.axpy(weight, self._state.levels.field)
 
     def after_step(self) -> None:

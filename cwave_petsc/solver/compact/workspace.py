@@ -56,7 +56,7 @@ class Workspace:
         self._grid = grid = Grid(self._dmda(mesh, ends), mesh, ends)
         rho = grid.vector()
         discrete = self._fill_rho(grid, domain, choices, rho)
-        system = make_system(Operators(grid, space.scheme, space.inverse), rho)
+        system = make_system(Operators(grid, space.scheme, space.inverse, choices.threads), rho)
         levels = Levels(*(grid.vector() for _ in range(4)))
         levels.field.setName("u")
         self._built = key, system, levels

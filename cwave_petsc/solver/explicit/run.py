@@ -14,7 +14,7 @@ from ...grid.grid import Grid
 from ...grid.log import logged
 from ...grid.vectors import reading, writing
 from ...integrators.energy import Energy
-from ...kernels.loop import Sum
+from ...kernels.explicit.loop import Sum
 from ...planning.accuracy.analysis import ProblemAnalysis, analyse_problem
 from ...planning.accuracy.map_times import map_interval
 from ...planning.choices import Choices

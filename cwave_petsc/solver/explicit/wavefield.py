@@ -7,8 +7,7 @@ import math
 
 import numpy as np
 
-from ...kernels.loop import STEPS_PER_BOX, Sum
-from ...kernels.stored_wavefield import WavefieldStorage
+from ...kernels.explicit.loop import STEPS_PER_BOX, Sum, WavefieldStorage
 from ...planning.explicit.active_region import box_times
 from ...planning.signals.bands import initial_values
 from ...planning.signals.early_start import count_early_steps, started_early
@@ -87,7 +86,8 @@ class RunWavefield(Wavefield):
     def take_level(self, level: int) -> None:
         """Take the nodes that are in place as this level and the one before, and fill the halos."""
         self.level = level
-        self.operator.leap(self.loop._replace(boxes=self.operator.bare.boxes), level, level, False)
+        everywhere = self.loop._replace(boxes=self.operator.bare.boxes)
+        self.operator.leap(everywhere, range(level, level + 1), steps=False)
 
     def advance(
         self, level: int, weighted: Sum | None = None, storage: WavefieldStorage | None = None
@@ -106,7 +106,7 @@ class RunWavefield(Wavefield):
     def begin_sum(self, weights: np.ndarray) -> Sum:
         """A weighted sum of the levels from the present one on, to which `advance` then adds."""
         weighted = Sum(self.level, weights.astype(self.subdomain.dtype), self.subdomain.zeros())
-        self.operator.leap(self.loop, self.level, self.level, False, weighted)
+        self.operator.leap(self.loop, range(self.level, self.level + 1), weighted, steps=False)
         return weighted
 
     def as_field(self, values: np.ndarray | None = None) -> np.ndarray:

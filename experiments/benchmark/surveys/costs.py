@@ -32,9 +32,10 @@ _BUDGET = "4GiB"
 _TARGET = 0.01  # of the traces' error; it is a survey's default accuracy
 
 
-def _survey(task: Task, sources: np.ndarray) -> cw.Survey:
+def _survey(task: Task, sources: np.ndarray, options: str = "") -> cw.Survey:
     shots = [cw.Shot(cw.PointSource(x, cw.Ricker(task.frequency)), task.receivers) for x in sources]
-    return cw.Survey(our_problem(task).replace(sources=()), shots, interval=task.sample_interval)
+    problem = our_problem(task).replace(sources=())
+    return cw.Survey(problem, shots, interval=task.sample_interval, options=options)
 
 
 def _deepwave_gradients(task: Task) -> list[Shot]:
@@ -88,15 +89,15 @@ def gradients(names: Sequence[str], data: Path | None) -> str:
     return table(header, map(_gradient_row, available(names, data)))
 
 
-def _sixteen_shots(data: str) -> list[float]:
+def sixteen_shots(data: str, options: str = "", rounds: int = 3) -> list[float]:
     task = load("marmousi-8", Path(data))
-    with _survey(task, np.linspace((510, 47), (9510, 47), 16)) as survey:
+    with _survey(task, np.linspace((510, 47), (9510, 47), 16), options) as survey:
         traces, factors = survey.record(), itertools.count(1, 1e-6)
         actions = {
             "record": lambda: survey.record(next(factors) * task.speeds),
             "gradient": lambda: survey.gradient(traces, next(factors) * task.speeds),
         }
-        return list(best_seconds(actions, 3).values())
+        return list(best_seconds(actions, rounds).values())
 
 
 def _cube(options: str) -> list[object]:
@@ -171,7 +172,7 @@ def survey_ranks(data: Path | None) -> str:
 
 
 if __name__ == "__main__":
-    found = {"sixteen": _sixteen_shots, "cube": _cube, "command": _command}[sys.argv[1]](
+    found = {"sixteen": sixteen_shots, "cube": _cube, "command": _command}[sys.argv[1]](
         *sys.argv[2:]
     )
     if mpi_comm().rank == 0:

@@ -1,4 +1,4 @@
-"""SIMD vectors of 8 doubles or 16 floats, for loops that the compiler does not vectorise.
+"""SIMD vectors of 8 doubles, for loops that the compiler does not vectorise.
 
 Such loops are recurrences along the contiguous axis, sums, and updates whose output is also an
 input. LLVM maps the vector's lanes onto whatever registers the processor has.
@@ -19,22 +19,17 @@ _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 
 
 class LanesType(types.Type):
-    def __init__(self, dtype: Any) -> None:
-        self.dtype, self.width = dtype, 64 * WIDTH // dtype.bitwidth
-        super().__init__(name=f"Lanes({dtype})")
-
-    @property
-    def vector(self) -> Any:
-        return ir.VectorType(ir.DoubleType() if self.width == WIDTH else ir.FloatType(), self.width)
+    def __init__(self) -> None:
+        super().__init__(name="Lanes")
 
 
-_LANES = LanesType(types.float64)
+_LANES = LanesType()
 
 
 @register_model(LanesType)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, numba_type: Any) -> None:
-        super().__init__(manager, numba_type, numba_type.vector)
+        super().__init__(manager, numba_type, _VECTOR)
 
 
 def _shuffle(builder: Any, first: Any, second: Any, picks: list[int]) -> Any:
@@ -43,16 +38,14 @@ def _shuffle(builder: Any, first: Any, second: Any, picks: list[int]) -> Any:
     )
 
 
-def _broadcast(builder: Any, scalar: Any, width: int = WIDTH) -> Any:
-    empty = ir.Constant(ir.VectorType(scalar.type, width), None)
-    return _shuffle(builder, builder.insert_element(empty, scalar, _INT32(0)), empty, [0] * width)
+def _broadcast(builder: Any, scalar: Any) -> Any:
+    empty = ir.Constant(ir.VectorType(scalar.type, WIDTH), None)
+    return _shuffle(builder, builder.insert_element(empty, scalar, _INT32(0)), empty, [0] * WIDTH)
 
 
 def _address(context: Any, builder: Any, array_type: Any, array: Any, index: Any) -> Any:
     data = context.make_array(array_type)(context, builder, array).data
-    return builder.bitcast(
-        builder.gep(data, [index]), LanesType(array_type.dtype).vector.as_pointer()
-    )
+    return builder.bitcast(builder.gep(data, [index]), _VECTOR.as_pointer())
 
 
 def _masked(builder: Any, name: str, result: Any, arguments: list[Any]) -> Any:
@@ -162,10 +155,9 @@ def splat_at(typer: Any, array: Any, index: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         data = context.make_array(array)(context, builder, arguments[0]).data
-        return _broadcast(builder, builder.load(builder.gep(data, [arguments[1]])), lanes.width)
+        return _broadcast(builder, builder.load(builder.gep(data, [arguments[1]])))
 
-    lanes = LanesType(array.dtype)
-    return lanes(array, types.int64), emit
+    return _LANES(array, types.int64), emit
 
 
 @intrinsic
@@ -174,85 +166,33 @@ def total(typer: Any, value: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         sums = arguments[0]
-        for bit in (8, 4, 2, 1)[value.width == WIDTH :]:
-            swapped = _shuffle(builder, sums, sums, [lane ^ bit for lane in range(value.width)])
+        for bit in (4, 2, 1):
+            swapped = _shuffle(builder, sums, sums, [lane ^ bit for lane in range(WIDTH)])
             sums = builder.fadd(sums, swapped)
         return builder.extract_element(sums, _INT32(0))
 
-    return value.dtype(value), emit
-
-
-@intrinsic
-def width_of(typer: Any, array: Any) -> Any:
-    """The number of lanes for the array's element type."""
-    return types.int64(array), lambda *_: _INT64(LanesType(array.dtype).width)
-
-
-@intrinsic
-def get(typer: Any, array: Any, index: Any) -> Any:
-    """A whole vector from array[index] on, of floats or of doubles."""
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_address(context, builder, array, *arguments), align=4)
-
-    return LanesType(array.dtype)(array, types.int64), emit
-
-
-@intrinsic
-def put(typer: Any, array: Any, index: Any, value: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        builder.store(arguments[2], _address(context, builder, array, *arguments[:2]), align=4)
-
-    return types.void(array, types.int64, LanesType(array.dtype)), emit
-
-
-@intrinsic
-def star(typer: Any, start: Any, array: Any, index: Any, stride: Any, weights: Any) -> Any:
-    """start + Σ_j weights[j − 1]·(array[index + j·stride] + array[index − j·stride]), unrolled."""
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        total, data, at, step, factors = arguments
-        fused = ("contract",)
-        for j, factor in enumerate(cgutils.unpack_tuple(builder, factors), 1):
-            places = [builder.add(at, builder.mul(step, _INT64(k))) for k in (j, -j)]
-            pair = [
-                builder.load(_address(context, builder, array, data, p), align=4) for p in places
-            ]
-            term = builder.fadd(*pair)
-            term = builder.fmul(_broadcast(builder, factor, start.width), term, flags=fused)
-            total = builder.fadd(total, term, flags=fused)
-        return total
-
-    return start(start, array, types.int64, types.int64, weights), emit
-
-
-@intrinsic
-def unfused_product(typer: Any, left: Any, right: Any) -> Any:
-    """A product that is rounded before it is added to anything: no fused multiply-add (FMA)."""
-    return left(left, right), lambda _, builder, __, values: builder.fmul(*values)
+    return types.float64(value), emit
 
 
 def _define(operation: Any, instruction: str) -> None:
-    """Let `operation` take lanes on both sides, or a number of their type on one."""
+    """Let `operation` take lanes on both sides, or a float on one."""
 
     @intrinsic
     def apply(typer: Any, left: Any, right: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             both = [
-                v if kind == lanes else _broadcast(builder, v, lanes.width)
+                v if kind == _LANES else _broadcast(builder, v)
                 for v, kind in zip(arguments, signature.args, strict=True)
             ]
             return getattr(builder, instruction)(*both, flags=("contract",))
 
-        lanes = left if isinstance(left, LanesType) else right
-        return lanes(left, right), emit
+        return _LANES(left, right), emit
 
     def choose(left: Any, right: Any) -> Any:
         def implementation(left: Any, right: Any) -> Any:
             return apply(left, right)
 
-        lanes = left if isinstance(left, LanesType) else right
-        fits = isinstance(lanes, LanesType) and {left, right} <= {lanes, lanes.dtype}
+        fits = _LANES in (left, right) and {left, right} <= {_LANES, types.float64}
         return implementation if fits else None
 
     overload(operation, jit_options={"forceinline": True})(choose)

@@ -2,17 +2,18 @@
 
 import functools
 import inspect
-import time
+import pickle
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Annotated, Any, get_args
 
 import numba
 import numpy as np
 from numba import types
+from numba.core import caching, serialize
+from numba.core.compiler_lock import global_compiler_lock
 from numpy.typing import NDArray
 
-from .cache import CachingDispatcher, cache_name
+from .. import cache
 
 In = Annotated[NDArray[np.float64], types.Array(types.float64, 1, "C", readonly=True)]
 Out = Annotated[NDArray[np.float64], types.Array(types.float64, 1, "C")]
@@ -24,17 +25,14 @@ Triple = Annotated[tuple[int, int, int], types.UniTuple(types.int64, 3)]
 _SCALARS = {int: types.int64, float: types.float64, bool: types.boolean}
 # Kernels allocate nothing, so they can do without Numba's reference counts.
 _FLAGS: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+KERNELS: list[Callable[[], object]] = []  # each compiles one of those that are defined so far
 
 
-@dataclass
-class Costs:
-    """The seconds that this process has spent on compiling kernels, and on loading them."""
+class _Serializer(caching.CompileResultCacheImpl):
+    """Numba's way to store machine code, without its files."""
 
-    compiling: float = 0.0
-    loading: float = 0.0  # from the cache
-
-
-costs = Costs()
+    def __init__(self) -> None:
+        pass
 
 
 def _numba_type(hint: Any) -> Any:
@@ -44,19 +42,26 @@ def _numba_type(hint: Any) -> Any:
     return _SCALARS.get(hint) or get_args(hint)[1]
 
 
-@functools.cache
 def _compile(function: Any, signature: tuple[Any, ...]) -> Callable[..., Any]:
     """Every kernel is compiled here, or loaded from the cache."""
-    start = time.perf_counter()
-    function.__qualname__ = cache_name(function, signature)  # Numba names its files by this
-    dispatcher = CachingDispatcher(function, targetoptions={"nopython": True, **_FLAGS})
-    dispatcher.enable_caching()
-    dispatcher.compile(signature)
+    closure = [cell.cell_contents for cell in function.__closure__ or ()]
+    variant = str((signature, closure, numba.__version__))
+    name = cache.file_name(function, variant)
+    function.__qualname__ = name.partition(".")[0]  # Numba names its symbols by this
+    dispatcher = numba.njit(nogil=True, **_FLAGS)(function)
+
+    def compile_it() -> bytes:
+        dispatcher.compile(signature)
+        return serialize.dumps(_Serializer().reduce(dispatcher.overloads[signature]))
+
+    def load(code: bytes) -> None:
+        if not dispatcher.overloads:
+            with global_compiler_lock:
+                stored = _Serializer().rebuild(dispatcher.targetctx, pickle.loads(code))
+                dispatcher.add_overload(stored)
+
+    cache.cached(name, compile_it, load)
     dispatcher.disable_compile()
-    if dispatcher.stats.cache_hits:
-        costs.loading += time.perf_counter() - start
-    else:
-        costs.compiling += time.perf_counter() - start
     # Checking the types inside tuples takes longer than a small sweep, so the check is skipped.
     has_tuples = any(isinstance(kind, types.BaseNamedTuple) for kind in signature)
     return dispatcher.get_overload(signature) if has_tuples else dispatcher
@@ -78,12 +83,8 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     def call(*arguments: Any) -> Any:
         return compiled()(*arguments)
 
+    KERNELS.append(compiled)
     return call
-
-
-def compiled_for(function: Callable[..., Any], *arguments: Any) -> Callable[..., Any]:
-    """Compile a kernel for the types of these arguments. Later calls must pass the same types."""
-    return _compile(function, tuple(map(numba.typeof, arguments)))
 
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:

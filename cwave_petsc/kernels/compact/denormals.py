@@ -43,7 +43,7 @@ def _set_flushing(bits: int) -> int:
 
 
 @contextlib.contextmanager
-def denormals_flushed(is_on: bool = True) -> Iterator[None]:
+def flushed(is_on: bool = True) -> Iterator[None]:
     """Treat numbers under 1e-308 as zero inside the block, in PETSc's loops too, if `is_on`.
 
     Keep the user's code out of the block: a thread that began there would flush for good.

@@ -1,0 +1,1 @@
+"""The explicit path's time loop, which `tracing` turns into machine code."""

@@ -1,0 +1,134 @@
+"""Whole leapfrog steps with a wide stencil: sweep, sources, walls, halos and receivers.
+
+It is compiled once for each dimension, radius and floating type, whatever the medium and the use.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..native import Entry, compiled_for
+from ..tracing import Value, Variable, as_long_as, choose, span, when
+from .halo_exchange import exchange_halos
+from .loop import (
+    CORRELATE,
+    Frame,
+    HaloExchange,
+    Loop,
+    Sum,
+    no_direction,
+    no_medium_terms,
+    no_points,
+    no_storage,
+    no_sum,
+)
+from .points import inject, record
+from .regions import Region
+from .stored_wavefield import record_place, use_record
+from .sweep import sweep
+from .team import Team, denormals_flushed, part, serve, share
+
+_WORTH_SHARING = 8000  # vectors that a task loads, which take some microseconds
+
+
+class Leap(NamedTuple):
+    """Make the levels from `first` to `last`. Unless it `steps`, their nodes are in place already,
+    and only their halos, their traces and their shares of the sum are due."""
+
+    loop: Loop
+    first: int
+    last: int
+    steps: int
+    weighted: Sum
+    team: Team
+
+
+def _mirror(entry: Entry, level: Value, piece: Value, pieces: Value) -> None:
+    loop = entry.given.loop
+    u, frame, region, radius = loop.levels, loop.frame, Region(loop, level), len(loop.x.weights)
+    for axis in (k for k, along in enumerate((loop.slab, loop.row, loop.x)) if along.weights):
+        for end in span(0, 2):
+            wall, inward = end * (frame.shape[axis] - 1), (1 - 2 * end) * frame.strides[axis]
+            gap = choose(end == 0, region.ends[axis][0], wall + 1 - region.ends[axis][1])
+            one = u.zero(False) + 1
+            sign, ranges = choose(frame.walls[axis, end] < 0, -one, one), region.ends[:2]
+            ranges[axis == 0] = part(*ranges[axis == 0], piece, pieces)
+            if axis < 2:
+                ranges[axis] = wall, wall + 1
+            with when((frame.walls[axis, end] != 0) & (gap <= radius + u.width)):
+                for k in span(*ranges[0]):
+                    for j in span(*ranges[1]):
+                        at = region.then + region.at(k, j)
+                        for depth in span(1, radius + 1):
+                            if axis == 2:
+                                u[at + wall - depth * inward] = sign * u[at + wall + depth * inward]
+                                continue
+                            for i in span(at + region.start, at + region.stop, u.width):
+                                u.put(i - depth * inward, sign * u.get(i + depth * inward))
+
+
+def _add_to_sum(entry: Entry, level: Value, piece: Value, pieces: Value) -> None:
+    loop, weighted = entry.given.loop, entry.given.weighted
+    region, weight = Region(loop, level), weighted.weights[level - weighted.first]
+    for k, j in region.own_rows(piece, pieces):
+        at = region.at(k, j)
+        for i in span(at + region.start, at + region.stop, loop.levels.width):
+            weighted.values.add(i, weight * loop.levels.get(region.then + i))
+
+
+def _make_level(entry: Entry, level: Value) -> Value:
+    loop, _, _, steps, weighted, _ = entry.given
+    region, storage = Region(loop, level), loop.storage
+    vectors = region.lines * region.length // loop.levels.width
+    is_large = 16 * vectors > _WORTH_SHARING
+    per_point = 16 ** (bool(loop.slab.weights) + bool(loop.row.weights))
+    sources, receivers = (points.places.shape[0] for points in (loop.sources, loop.receivers))
+    with when(steps != 0):
+        share(entry, sweep, level, is_large)
+        with when((sources > 0) & (level <= loop.sources.values.shape[0])):
+            share(entry, inject, level, sources * per_point > _WORTH_SHARING)
+        with when((record_place(storage, level) >= 0) | (storage.mode == CORRELATE)):
+            share(entry, use_record, level, is_large)
+    share(entry, _mirror, level, vectors > 4 * _WORTH_SHARING)
+    code = exchange_halos(loop.halo_exchange, level & 1)
+    with when(receivers > 0):
+        share(entry, record, level, receivers * per_point > _WORTH_SHARING)
+    with when((level >= weighted.first) & (level < weighted.first + weighted.weights.size)):
+        share(entry, _add_to_sum, level, is_large)
+    return code
+
+
+def leap(entry: Entry, member: Value, *_: Value) -> Value:
+    """The part of one member of the team, of which 0 is the leader. Returns MPI's error code."""
+    level, code = Variable(entry.given.first), Variable(0)
+    with denormals_flushed():
+        with when(member > 0):
+            serve(entry, member)
+        with as_long_as(
+            lambda: (member == 0) & (level.value <= entry.given.last) & (code.value == 0)
+        ):
+            code.value = _make_level(entry, level.value)
+            level.value += 1
+    return code.value
+
+
+def example(dim: int, radius: int, dtype: np.dtype) -> Leap:
+    """One without nodes, which has the types of all others of its variant."""
+    missing, nothing, points = no_direction(dtype), np.zeros(0, dtype), no_points(dtype)
+    along = missing._replace(weights=(dtype.type(0),) * radius)
+    loop = Loop(
+        Frame((0, 0, 0), (0, 0, 0), 0, 0, 0, np.zeros((3, 2), np.int64)),
+        nothing, nothing, along if dim > 1 else missing, along if dim > 2 else missing, along,
+        np.zeros((0, 3, 2), np.int64), points, points, HaloExchange(0, 0, 0, 0, 0, 0),
+        no_medium_terms(dtype), no_storage(dtype),
+    )  # fmt: skip
+    return Leap(loop, 0, 0, 0, no_sum(dtype), Team.of(1))
+
+
+@functools.cache
+def kernel_for(dim: int, radius: int, dtype: np.dtype) -> Callable[..., int]:
+    return compiled_for(leap, example(dim, radius, dtype))

@@ -1,0 +1,135 @@
+"""What the compiled time loop works on. The axes are (slab, row, x); those that the mesh lacks
+have one node and no weights."""
+
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+POINT_WIDTH = 16
+STEPS_PER_BOX = 4
+TILE = 4  # slabs and rows that the sweep takes together
+STORE, SCATTER, CORRELATE = range(3)
+# Python fills these tuples with NumPy's arrays and with ints. A kernel sees `tracing`'s stand-ins.
+Numbers: TypeAlias = Any
+Integer: TypeAlias = Any
+
+
+class Frame(NamedTuple):
+    """Where this rank's nodes lie in the flat array of one level, which has ghosts around them."""
+
+    shape: tuple[Integer, Integer, Integer]
+    strides: tuple[Integer, Integer, Integer]
+    first: Integer
+    size: Integer  # of a level; the other one follows
+    rows_at_once: Integer  # so that a block's slabs stay in the cache
+    walls: Numbers  # [axis, end]: the sign with which the ghosts mirror the field, or 0
+
+
+class Direction(NamedTuple):
+    """The second difference along an axis, and its PML (`schemes.pml`)."""
+
+    weights: tuple
+    centres: Numbers  # the centre's weight at each node
+    scales: Numbers  # of the whole difference
+    slots: Numbers  # of each node's memory, or along x of each vector's; −1 outside the PML
+    slot_count: Integer
+    table: Numbers  # [5, node]
+    memory: Numbers
+
+
+class InterpolationWeights(NamedTuple):
+    """Those of sources or of receivers, as a product over the axes, with their values."""
+
+    places: Numbers  # [point, 4]: the first node, the slabs, the rows, the column of `values`
+    weights: Numbers  # [point, axis, POINT_WIDTH]
+    values: Numbers  # [level, column]
+
+
+class MediumTerms(NamedTuple):
+    """Density and attenuation. The arrays are laid out as a level is, or are empty."""
+
+    potential: Numbers
+    unscale: Numbers  # from a level's value to u, and from a source to its forcing
+    loss: Numbers
+    mechanisms: Numbers  # [mechanism, 4]: the decay, and the gain over the loss as a polynomial
+    memory: Numbers  # of one mechanism after another
+
+
+class HaloExchange(NamedTuple):
+    """Addresses: of two of MPI's functions, of an array of requests, and of room for statuses."""
+
+    number: Integer
+    start_all: Integer
+    wait_all: Integer
+    requests: Integer
+    stride: Integer  # in bytes, from the requests for one level to those for the other
+    statuses: Integer
+
+
+class Weighting(NamedTuple):
+    """The filter s² = (1 + d/p)² in an axis's PML, under which the step is symmetric."""
+
+    table: Numbers  # [3, node]: the decay and the gain of 1/p, and d
+    memory: Numbers  # as the PML's own, with two numbers a node
+
+
+class WavefieldStorage(NamedTuple):
+    """STORE writes the records, by way of `field`. SCATTER adds record·`field` to the step's
+    change. CORRELATE adds record·(the weighted new level) to `field`."""
+
+    mode: Integer
+    places: Numbers  # of each level's record in `values`, or −1
+    values: Numbers
+    field: Numbers
+    illumination: Numbers  # if not empty, STORE adds c² to it, and stores nothing
+    slab: Weighting
+    row: Weighting
+    x: Weighting
+
+
+class Loop(NamedTuple):
+    frame: Frame
+    levels: Numbers  # the even one, then the odd one
+    factors: Numbers  # τ²/ρ, times the scale along x; 0 on walls and ghosts
+    slab: Direction
+    row: Direction
+    x: Direction
+    boxes: Numbers  # [step // STEPS_PER_BOX, axis, end]: the active region
+    sources: InterpolationWeights
+    receivers: InterpolationWeights
+    halo_exchange: HaloExchange
+    medium_terms: MediumTerms
+    storage: WavefieldStorage
+
+
+class Sum(NamedTuple):
+    """values += weights[level − first]·(each new level)"""
+
+    first: Integer
+    weights: Numbers
+    values: Numbers
+
+
+def no_direction(dtype: np.dtype) -> Direction:
+    one, none = np.zeros(1, dtype), np.full(1, -1)
+    return Direction((), one, one, none, 0, np.zeros((5, 1), dtype), one)
+
+
+def no_points(dtype: np.dtype) -> InterpolationWeights:
+    weights, values = np.zeros((0, 3, POINT_WIDTH), dtype), np.zeros((0, 0), dtype)
+    return InterpolationWeights(np.zeros((0, 4), np.int64), weights, values)
+
+
+def no_medium_terms(dtype: np.dtype) -> MediumTerms:
+    nothing = np.zeros(0, dtype)
+    return MediumTerms(nothing, nothing, nothing, np.zeros((0, 4), dtype), nothing)
+
+
+def no_sum(dtype: np.dtype) -> Sum:
+    return Sum(0, np.zeros(0, dtype), np.zeros(0, dtype))
+
+
+def no_storage(dtype: np.dtype) -> WavefieldStorage:
+    nothing = np.zeros(0, dtype)
+    weightings = [Weighting(np.zeros((3, 0), dtype), nothing)] * 3
+    return WavefieldStorage(STORE, np.zeros(0, np.int64), nothing, nothing, nothing, *weightings)

@@ -1,0 +1,83 @@
+"""Sources and receivers, by interpolation weights that are products over the axes."""
+
+from __future__ import annotations
+
+from ..native import Entry
+from ..tracing import (
+    Array,
+    Value,
+    Variable,
+    as_long_as,
+    changed_when,
+    choose,
+    greatest,
+    least,
+    span,
+)
+from .loop import POINT_WIDTH, Loop
+from .memory_variables import remember
+from .regions import Region
+from .stored_wavefield import is_stored, staged
+from .team import part
+
+
+def _unscaled(loop: Loop, at: Value, value: Value) -> Value:
+    terms = loop.medium_terms
+    return changed_when(terms.unscale.size > 0, value, lambda x: terms.unscale.get(at) * x)
+
+
+def inject(entry: Entry, level: Value, piece: Value, pieces: Value) -> None:
+    """Sources may overlap, so a piece has all their parts in some slabs."""
+    loop = entry.given.loop
+    u, points, frame = loop.levels, loop.sources, loop.frame
+    then, stores = Region(loop, level).then, is_stored(loop.storage, level)
+    for number in span(0, points.places.shape[0]):
+        first, slabs, rows, column = (points.places[number, n] for n in range(4))
+        weights, top = points.weights[number], (first - frame.first) // frame.strides[0]
+        for k in span((piece + pieces - top % pieces) % pieces, slabs, pieces):
+            for j in span(0, rows):
+                share = points.values[level - 1, column] * weights[0, k] * weights[1, j]
+                for i in range(0, POINT_WIDTH, u.width):
+                    at = first + k * frame.strides[0] + j * frame.strides[1] + i
+                    term = _unscaled(loop, at, share * weights[2].get(i))
+                    added = staged(loop.storage, stores, at, loop.factors.get(at) * term, True)
+                    remember(loop, at, added)
+                    u.add(then + at, added)
+
+
+def _start_of_column(places: Array, number: Value) -> Value:
+    """The first place from this one on that begins a column."""
+    found, count = Variable(number), places.shape[0]
+
+    def goes_on() -> Value:
+        inside = least(found.value, count - 1)
+        before = places[greatest(inside - 1, 0), 3]
+        return (found.value > 0) & (found.value < count) & (places[inside, 3] == before)
+
+    with as_long_as(goes_on):
+        found.value += 1
+    return found.value
+
+
+def record(entry: Entry, level: Value, piece: Value, pieces: Value) -> None:
+    """A point near a free surface has many places in a row, which add up in one column."""
+    loop = entry.given.loop
+    u, points, strides = loop.levels, loop.receivers, loop.frame.strides
+    then, value, previous = Region(loop, level).then, Variable(u.zero(False)), Variable(-1)
+    own = (
+        _start_of_column(points.places, n) for n in part(0, points.places.shape[0], piece, pieces)
+    )
+    for number in span(*own):
+        first, slabs, rows, column = (points.places[number, n] for n in range(4))
+        weights = points.weights[number]
+        value.value, previous.value = choose(column == previous.value, value.value, 0), column
+        for i in range(0, POINT_WIDTH, u.width):
+            sums = Variable(u.zero())
+            for k in span(0, slabs):
+                along = Variable(u.zero())
+                for j in span(0, rows) if loop.row.weights else (0,):
+                    at = first + k * strides[0] + j * strides[1] + i
+                    along.value += weights[1, j] * _unscaled(loop, at, u.get(then + at))
+                sums.value += weights[0, k] * along.value
+            value.value += (sums.value * weights[2].get(i)).total()
+        points.values[level, column] = value.value

@@ -1,0 +1,62 @@
+"""Lanes: the wavefields in which a rank's threads compute several shots side by side."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from ..grid.log import count_flops
+from ..planning.explicit.timeline import Timeline
+from ..propagator.memory import Budget
+from ..propagator.stored_wavefield import StoredWavefield
+from ..propagator.wavefield import Wavefield
+from ..threads import Stages, Turns, side_by_side
+
+# With so many nodes each, threads lose little by sharing a shot, and that takes no more memory.
+_AMPLE_NODES_A_THREAD = 400_000
+
+
+class Lane(NamedTuple):
+    forward: Wavefield
+    stored: StoredWavefield
+
+
+class Lanes:
+    """The `first` is always there, and the others are made as they are needed."""
+
+    def __init__(self, forward: Wavefield, timeline: Timeline, budget: Budget) -> None:
+        self._timeline, self._budget = timeline, budget
+        self.first = Lane(forward, StoredWavefield(forward, timeline, budget.for_storage))
+        self._lanes = [self.first]
+
+    @property
+    def steps_taken(self) -> int:
+        return sum(lane.stored.steps_taken for lane in self._lanes)
+
+    def count(self, shots: int) -> int:
+        """As many as have the memory to store their whole wavefields."""
+        forward, budget = self.first.forward, self._budget
+        subdomain, threads = forward.subdomain, forward.operator.threads
+        if subdomain.comm.size > 1 or any(subdomain.is_periodic):
+            return 1  # its steps call MPI, which only one thread may do
+        sharing = min(max(math.prod(subdomain.frame.shape) // _AMPLE_NODES_A_THREAD, 1), threads)
+        records = self._timeline.records.size * subdomain.frame.size * subdomain.dtype.itemsize
+        fitting = (budget.for_storage + budget.arrays) // (records + budget.arrays)
+        return max(int(min(threads // sharing, shots, fitting)), 1)
+
+    def each(self, numbers: Sequence[int], work: Callable[[int, Lane], Stages[None]]) -> Turns:
+        """Do work(number, lane) for each shot, and yield whenever one is done."""
+        count, threads = self.count(len(numbers)), self.first.forward.operator.threads
+        while len(self._lanes) < count:
+            forward = self.first.forward.twin()
+            stored = StoredWavefield(forward, self._timeline, self._budget.for_storage)
+            self._lanes.append(Lane(forward, stored))
+        for lane in self._lanes:
+            lane.forward.threads = threads // count
+        turns = side_by_side(lambda number, lane: work(number, self._lanes[lane]), numbers, count)
+        try:
+            yield from turns
+        finally:
+            self.first.forward.threads = threads
+            count_flops(0)

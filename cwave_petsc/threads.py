@@ -1,0 +1,119 @@
+"""The threads of one process. Only the caller's own runs PETSc, MPI or the user's code."""
+
+from __future__ import annotations
+
+import collections
+import concurrent.futures
+import functools
+import os
+import threading
+from collections.abc import Callable, Generator, Iterable, Sequence
+from typing import Any, TypeAlias, TypeVar
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+# Work that yields its long computations as functions, and is sent their results.
+Stages: TypeAlias = Generator[Callable[[], Any], Any, Result]
+Turns: TypeAlias = Generator[object, None, None]  # yields whenever an item is done
+MOST_THREADS = 1024
+_helper = threading.local()
+
+
+@functools.cache
+def _pool() -> concurrent.futures.ThreadPoolExecutor:
+    """It starts a thread only when all that it has are busy."""
+    return concurrent.futures.ThreadPoolExecutor(MOST_THREADS, "cwave")
+
+
+os.register_at_fork(after_in_child=_pool.cache_clear)
+
+
+def in_background(
+    action: Callable[[], Result], stop: threading.Event | None = None
+) -> concurrent.futures.Future[Result]:
+    def run() -> Result:
+        _helper.stop = stop or threading.Event()
+        return action()
+
+    return _pool().submit(run)
+
+
+def is_helper() -> bool:
+    return hasattr(_helper, "stop")
+
+
+def heed_stop() -> None:
+    """End a helper's work if nobody waits for it any more, as after Ctrl-C."""
+    if is_helper() and _helper.stop.is_set():
+        raise concurrent.futures.CancelledError
+
+
+def share_out(action: Callable[[Item], object], items: Sequence[Item], threads: int) -> None:
+    """Do the action for each item, in any order. The caller is one of the threads."""
+    left = collections.deque(items)
+
+    def work() -> None:
+        while True:
+            try:
+                item = left.popleft()
+            except IndexError:
+                return
+            action(item)
+
+    helpers = [in_background(work) for _ in range(min(threads, len(items)) - 1)]
+    try:
+        work()
+    finally:
+        left.clear()
+        for helper in helpers:
+            if not helper.cancel():
+                helper.result()
+
+
+def finish(stages: Stages[Result]) -> Result:
+    """Do all of the work in this thread."""
+    result = None
+    while True:
+        try:
+            stage = stages.send(result)
+        except StopIteration as end:
+            return end.value
+        result = stage()
+
+
+def side_by_side(
+    work: Callable[[Item, int], Stages[None]], items: Iterable[Item], lanes: int
+) -> Turns:
+    """Do work(item, lane) for so many items at a time, and yield whenever one is done.
+
+    Helpers compute the stages. What lies between those runs in this thread, and in the items'
+    order, so that sums over the items do not depend on the count of lanes.
+    """
+    if lanes == 1:
+        yield from (finish(work(item, 0)) for item in items)
+        return
+    waiting, stop = collections.deque(items), threading.Event()
+    busy: collections.deque[tuple[Stages[None], int, Any]] = collections.deque()
+
+    def goes_on(stages: Stages[None], lane: int, result: object) -> bool:
+        try:
+            busy.append((stages, lane, in_background(stages.send(result), stop)))
+        except StopIteration:
+            return False
+        return True
+
+    free = collections.deque(range(lanes))
+    try:
+        while waiting or busy:
+            if waiting and free:
+                lane, result = free.popleft(), None
+                stages = work(waiting.popleft(), lane)
+            else:
+                result = busy[0][2].result()
+                stages, lane, _ = busy.popleft()
+            if not goes_on(stages, lane, result):
+                free.append(lane)
+                yield None
+    finally:
+        stop.set()
+        concurrent.futures.wait([future for *_, future in busy])

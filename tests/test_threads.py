@@ -1,0 +1,140 @@
+"""Threads change no bit of a result, and lose no error."""
+
+import os
+import threading
+import time
+
+import numpy as np
+import pytest
+
+import cwave_petsc as cw
+from cwave_petsc import threads
+from cwave_petsc.grid.cores import thread_count, usable_cores
+from cwave_petsc.kernels.explicit.team import Team
+from tests.imaging.test_adjoint import flat, model
+from tests.support import box_mesh, inside_noise, launch, slow, world
+
+
+@pytest.fixture
+def teams(monkeypatch):
+    """The teams that are made. They share even small steps, however busy the machine is."""
+    made, make = [], Team.of
+
+    def eager(members):
+        made.append(make(members)._replace(alone_until=np.zeros(1, np.int64)))
+        return made[-1]
+
+    monkeypatch.setattr(Team, "of", eager)
+    monkeypatch.setattr("cwave_petsc.propagator.operator._LEAST_NODES_A_THREAD", 100)
+    return made
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(("dim", "frequency"), [(2, 40), slow(3, 12)])
+def test_a_shot_is_the_same_on_any_number_of_threads(dim, frequency, teams):
+    problem, shots = model(dim, frequency, matter=True)
+    problem = problem.replace(sources=shots[0].sources, receivers=shots[0].receivers, end_time=0.3)
+    one, *more = (
+        cw.solve(problem, options=f"-wave_accuracy 0.03 -wave_order 8 -wave_threads {count}")
+        for count in (1, 2, 5)
+    )
+    assert {team.members for team in teams if team.board[1, 0]} == {2, 5}  # which posted a task
+    for other in more:
+        assert np.array_equal(other.traces, one.traces)
+        assert np.array_equal(other.u, one.u)
+
+
+@pytest.mark.parallel
+def test_a_survey_is_the_same_on_any_number_of_threads(teams, monkeypatch, rng):
+    problem, shots = model(2, matter=True)
+    change, found, lanes = rng.standard_normal(problem.speed.size), [], set()
+    side_by_side = threads.side_by_side
+    monkeypatch.setattr(
+        "cwave_petsc.surveys.lanes.side_by_side",
+        lambda work, items, count: lanes.add(count) or side_by_side(work, items, count),
+    )
+    for count in (1, 2, 3):
+        text = f"-wave_order 8 -wave_threads {count}"
+        with cw.Survey(problem, (shots * 5)[: 3 * world().size + 1], options=text) as survey:
+            data = survey.record()
+            misfit, gradient = survey.gradient(data, 1.02 * problem.speed)
+            found.append(flat([*data, misfit, gradient, survey.jacobian(problem.speed) @ change]))
+    assert lanes == {1, 2, 3}
+    assert np.array_equal(found[0], found[1])
+    assert np.array_equal(found[0], found[2])
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("sides", [{}, {"rigid": "left"}, {"periodic": "x"}])
+def test_the_fft_is_the_same_on_any_number_of_threads(sides, monkeypatch, rng):
+    monkeypatch.setattr("cwave_petsc.operators.transforms._LEAST_NODES_A_THREAD", 100)
+    mesh = box_mesh((20, 13, 17))
+    problem = cw.Problem(mesh, 0.1, speed=1, u0=inside_noise(rng, mesh), **sides)
+    one, more = (cw.solve(problem, options=f"-wave_inverse fft -wave_threads {n}") for n in (1, 3))
+    assert np.array_equal(one.u, more.u)
+
+
+def test_the_users_code_runs_in_the_callers_thread_and_its_error_ends_a_survey():
+    problem, shots = model(2)
+    callers = []
+
+    def take(number, traces):
+        callers.append((number, threading.get_ident()))
+        if number == 2:
+            raise ZeroDivisionError("my own words")
+
+    with cw.Survey(problem, shots * 3, options="-wave_order 8 -wave_threads 3") as survey:
+        before = flat(survey.record())
+        with pytest.raises(ZeroDivisionError, match="my own words"):
+            survey.stream(take)
+        assert callers == [(number, threading.get_ident()) for number in range(3)]
+        assert np.array_equal(flat(survey.record()), before)
+
+
+def test_items_end_in_their_order_however_long_their_stages_take(rng):
+    naps, ended = rng.uniform(0, 0.004, (12, 2)), []
+
+    def work(item, lane):
+        for nap in naps[item]:
+            yield lambda nap=nap: time.sleep(nap)
+        ended.append(item)
+
+    assert len(list(threads.side_by_side(work, range(12), 4))) == 12
+    assert ended == list(range(12))
+
+
+def test_an_error_in_a_helper_reaches_the_caller():
+    with pytest.raises(ZeroDivisionError):
+        threads.share_out(lambda item: time.sleep(0.002) or 1 / (item - 5), range(9), 3)
+
+
+@pytest.mark.parallel
+def test_the_default_count(monkeypatch):
+    monkeypatch.setenv("OMP_NUM_THREADS", "3,2")
+    assert (thread_count(None), thread_count(7)) == (3, 7)
+    monkeypatch.delenv("OMP_NUM_THREADS")
+    assert thread_count(None) == (usable_cores() if world().size == 1 else 1)
+    assert usable_cores() <= len(os.sched_getaffinity(0))
+
+
+@pytest.mark.parametrize("count", ["0", "-1", "1.5", "many", "100000"])
+def test_a_bad_count_is_refused(count):
+    with pytest.raises(cw.InputError, match="-wave_threads"):
+        cw.solve(cw.Problem(cw.Mesh(1, 8), 1, speed=1), options=f"-wave_threads {count}")
+
+
+@pytest.mark.slow
+def test_more_threads_than_cores_finish_a_shot_without_numba():
+    program = """if True:
+        import os, sys, cwave_petsc as cw
+        os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+        problem = cw.Problem(
+            cw.Mesh((6000, 3000), 60), 2, speed=lambda x, z: 1500 + z, absorb="all",
+            sources=[cw.PointSource((3000, 900), cw.Ricker(25))], receivers=[(900, 90)],
+        )
+        one, more = (
+            cw.solve(problem, options=f"-wave_accuracy 0.01 -wave_threads {n}") for n in (1, 8)
+        )
+        print((one.traces == more.traces).all(), "numba" in sys.modules)
+    """
+    assert launch("-c", program).stdout == "True False\n"
