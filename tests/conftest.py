@@ -15,12 +15,17 @@ os.environ.setdefault("PRTE_MCA_hwloc_default_binding_policy", "none")
 # The tests' messages are small, so a waiting MPICH rank had better sleep soon.
 os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT", "100")
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each new process compiles the package
-petsc4py.init([])  # pytest's command line is not PETSc's
+
+
+def pytest_configure(config):
+    # Workers would inherit what MPI puts in the environment of the process that starts them.
+    if not config.getoption("numprocesses"):
+        petsc4py.init([])  # pytest's command line is not PETSc's
 
 
 def pytest_runtest_logreport(report):
     """A test that fails on one rank would leave the others waiting."""
-    if report.failed and mpi_comm().size > 1:
+    if report.failed and "petsc4py.PETSc" in sys.modules and mpi_comm().size > 1:
         print(report.nodeid, report.longreprtext, sep="\n", file=sys.__stdout__, flush=True)
         mpi_comm().Abort(1)
 

@@ -86,7 +86,7 @@ class Value:
     """
 
     def __init__(self, raw: ir.Value, factors: tuple[Number, Number] | None = None) -> None:
-        self.raw, self._factors, self.is_integer = raw, factors, isinstance(raw.type, ir.IntType)
+        self.raw, self.factors, self.is_integer = raw, factors, isinstance(raw.type, ir.IntType)
 
     __sub__, __rsub__ = _operator("sub", "fsub"), _operator("sub", "fsub", True)
     __floordiv__, __mod__ = _operator("sdiv"), _operator("srem")
@@ -100,8 +100,8 @@ class Value:
 
     def __add__(self, other: Number) -> Value:
         for product, term in ((other, self), (self, other)):
-            if isinstance(product, Value) and product._factors:
-                parts = _alike(*product._factors, term)
+            if isinstance(product, Value) and product.factors:
+                parts = _alike(*product.factors, term)
                 kind = parts[0].type
                 name = getattr(kind, "element", kind).intrinsic_name
                 name = f"v{kind.count}{name}" if isinstance(kind, ir.VectorType) else name

@@ -25,8 +25,9 @@ def add_colour_bar(image: Artist, panels: Sequence[Axes], label: str) -> None:
     if last.get_subplotspec():
         figure.colorbar(image, ax=panels, label=label, shrink=0.85)
         return
-    inch = 1 / (last.get_position().width * figure.get_figwidth())
-    figure.colorbar(image, cax=last.inset_axes((1 + 0.15 * inch, 0, 0.18 * inch, 1)), label=label)
+    box, inch = last.get_position(), 1 / figure.get_figwidth()
+    bar = figure.add_axes((box.x1 + 0.15 * inch, box.y0, 0.18 * inch, box.height))
+    figure.colorbar(image, cax=bar, label=label)
 
 
 def rendered(figure: Figure) -> Image.Image:

@@ -12,7 +12,7 @@ from tests.support import ROOT, box_mesh, gap, launch, slow, world
     ("ranks", "tests"), [(2, "tests/grid/test_ranks.py"), slow(2, "tests"), slow(3, "tests")]
 )
 def test_the_parallel_tests_pass(ranks, tests):
-    words = ["-m", "pytest", "-x", "-m", "parallel", "-p", "no:cacheprovider", tests]
+    words = ["-m", "pytest", "-n0", "-x", "-m", "parallel", "-p", "no:cacheprovider", tests]
     done = launch(*words, ranks=ranks, cwd=ROOT)
     assert done.returncode == 0, done.stdout[-6000:] + done.stderr[-2000:]
     assert done.stdout.count(" passed") == ranks

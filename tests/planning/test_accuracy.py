@@ -178,14 +178,16 @@ def test_skipping_saves_work_and_changes_nothing(monkeypatch):
 
 def test_source_and_receiver_are_reciprocal():
     points = (2.1, 3.3), (6.3, 7.7)
-    forth, back = (
-        cw.solve(
-            shot(sources=[cw.PointSource(a, WAVELET)], receivers=[b], absorb=()),
-            options="-wave_accuracy 0.01",
-        ).traces
-        for a, b in (points, points[::-1])
-    )
-    assert gap(forth, back) < 1e-4
+    traces, chosen = [], None
+    for a, b in (points, points[::-1]):
+        problem = shot(sources=[cw.PointSource(a, WAVELET)], receivers=[b], absorb=())
+        with solver_for(problem, "-wave_accuracy 0.01") as solver:
+            state = solver.getState()
+            chosen = chosen or (state.discretization(), state.plan.schedule.steps)
+            state.adopt(*chosen)  # as the plan depends on where the source is
+            solver.solve()
+            traces.append(solver.getTraces())
+    assert gap(*traces) < 1e-4
 
 
 def test_the_limit_is_safe_and_nearly_sharp():

@@ -147,7 +147,7 @@ def test_a_released_checkpoint_resumes(name, changes, monkeypatch):
     assert_resumes(name, bool(changes) and "-wave_accuracy" in released.RUNS[name][1], **theirs)
 
 
-@pytest.mark.parametrize("name", [name for name in RUNS if name not in released.EXPLICIT_RUNS])
+@pytest.mark.parametrize("name", sorted(set(released.RUNS) - set(released.EXPLICIT_RUNS)))
 def test_a_released_checkpoint_resumes_with_the_default_iteration(name, todays_iteration):
     theirs = recorded(name)
     with released.solver_of(name) as solver:

@@ -83,6 +83,7 @@ def test_a_streamer_under_an_open_top(wavelengths, way):
 @pytest.mark.parametrize("name", ["layers_implicit", "layers_fast"])
 def test_a_released_checkpoint_keeps_its_layers_when_the_default_changes(name, monkeypatch):
     monkeypatch.setattr(pml, "_THICKNESS_RANGE", (27, 27))
+    monkeypatch.setattr("cwave_petsc.krylov.krylov.LejaKSP", cw.FusedKSP)  # the release's default
     with solver_for(released.shot(), released.CHECKPOINTS[name]) as solver:
         assert solver.getMesh().cells == (36, 38)
         cw.load_checkpoint(solver, released.DATA / f"version1_{name}.cwave")

@@ -98,9 +98,8 @@ def discretize(
     analysis: ProblemAnalysis, choices: Choices, for_adjoint: bool = False
 ) -> Discretization:
     problem, accuracy = analysis.problem, analysis.accuracy
-    mesh, budget = problem.mesh, AIM * accuracy
-    stretches = [Stretch()] * mesh.dim
-    surface = SurfacePlan(analysis)
+    mesh, surface = problem.mesh, SurfacePlan(analysis)
+    budget, stretches = AIM * surface.share_left * accuracy, [Stretch()] * mesh.dim
     if mesh.dim > 1 and PERIODIC not in problem.ends[-1] and not surface.is_staircase:
         first_guess = (
             2 * problem.a[-1] * analysis.speeds.range[0] / analysis.bands[-1].top(accuracy / 2)

@@ -51,6 +51,11 @@ class SurfacePlan:
         slowness = slownesses_at(analysis, self._known).max(initial=1 / analysis.speeds.range[1])
         self.wavenumber = float(math.sqrt(band.power @ band.omega**2) * slowness)
 
+    @property
+    def share_left(self) -> float:
+        """Of the accuracy, for the errors that the surface has no part in."""
+        return 1.0 if self._air is None else math.sqrt(1 - _SHARE**2)
+
     def capped(self, spacings: np.ndarray, stretches: Sequence[Stretch]) -> np.ndarray:
         """The widest spacings up to these that hold the accuracy. Where those would be too dear,
         it warns, with the error that is left."""
