@@ -29,14 +29,14 @@ from .accuracy import CACHE
 from .benchmark.contenders import set_up
 from .draws import draw
 
-SEEDS = 0, 1600  # experiments/accuracy.py judges by others
+SEEDS = 0, 1200  # experiments/accuracy.py judges by others
 NAMES = [field.name for field in dataclasses.fields(FACTORS)]
 # The factors come in this order: the stencil's, the medium's, and the gains on each.
 _STENCIL, _MEDIUM, _STENCIL_GAINS, _MEDIUM_GAINS = map(slice, (0, 6, 16, 19), (6, 16, 19, None))
 # These terms are bounds, which a richer medium than any draw's may attain. So they keep their size.
 _BOUNDS = "dispersion", "bent_dispersion", "diffuse_dispersion", "stray_waves"
 _MARGIN = 1.1  # by which the prediction is to exceed each draw's error
-_TRUST = 0.02  # the pull toward the old factors, which holds those that few draws depend on
+_TRUST = 0.5  # the pull toward the old factors, which holds those that few draws depend on
 
 
 def measured(seed: int) -> dict | None:
@@ -88,7 +88,7 @@ def fit(rows: list[dict]) -> np.ndarray:
     errors, misfits = (np.array([row[key] for row in rows]) for key in ("error", "misfit"))
     old = np.log([getattr(FACTORS, name) for name in NAMES])
     # The PML and the attenuation have shares of their own, so a small error says nothing.
-    is_telling = errors > np.maximum(0.25, 1.5 * misfits)
+    is_telling = errors > np.maximum(0.45, 1.5 * misfits)
 
     def slack(logs: np.ndarray) -> np.ndarray:
         return np.log(predicted(np.exp(logs), parts) / (_MARGIN * errors))

@@ -16,32 +16,32 @@ class Factors:
     `python -m experiments.calibration` makes them anew, as the least that cover its draws.
     """
 
-    dispersion: float = 1.11  # of the direct waves in a uniform medium
+    dispersion: float = 1.08  # of the direct waves in a uniform medium
     bent_dispersion: float = 1.0  # of those in any other
-    diffuse_dispersion: float = 1.35  # of reverberation and of scattered waves
-    phase_at_points: float = 28.5  # the radians of travel whose dispersion a point adds
-    interpolation: float = 4.06  # at the sources and the receivers together
+    diffuse_dispersion: float = 1.06  # of reverberation and of scattered waves
+    phase_at_points: float = 27.7  # the radians of travel whose dispersion a point adds
+    interpolation: float = 5.71  # at the sources and the receivers together
     stray_waves: float = 1.0  # which aliasing sends to receivers that the true waves miss
-    lost_reflections_1d: float = 1.85  # which the anti-aliasing filter takes
-    lost_reflections_2d: float = 0.543
-    lost_reflections_3d: float = 0.39
-    lost_delay: float = 1.13  # which the filtered details would have caused, at second order
-    lost_echoes: float = 1.44  # the same details' reflections
-    near_interface: float = 1.09  # at a point beside a jump in the speed
-    near_images: float = 3.67  # at a receiver beside both a source and an interface
-    density: float = 1.24  # at a jump in the density
-    flat_density: float = 0.157  # what the anisotropic averaging leaves of that, if it is flat
-    near_density: float = 0.655  # at a point beside one
+    lost_reflections_1d: float = 1.29  # which the anti-aliasing filter takes
+    lost_reflections_2d: float = 0.392
+    lost_reflections_3d: float = 0.385
+    lost_delay: float = 0.935  # which the filtered details would have caused, at second order
+    lost_echoes: float = 1.08  # the same details' reflections
+    near_interface: float = 1.33  # at a point beside a jump in the speed
+    near_images: float = 1.32  # at a receiver beside both a source and an interface
+    density: float = 1.29  # at a jump in the density
+    flat_density: float = 0.153  # what the anisotropic averaging leaves of that, if it is flat
+    near_density: float = 0.647  # at a point beside one
     # The rest are gains, each for a trait of the problem that goes from 0 to 1. An error counts for
     # more in a weak trace, which most of these traits make likely.
-    stencil_multipoles: float = 0.527  # sources that cancel in some directions
-    stencil_1d: float = 0.632  # where every wave attains the bound
-    stencil_few: float = 0.3  # so few receivers that one unlucky trace is not averaged away
-    medium_few: float = 0.3
-    medium_multipoles: float = 0.453
-    medium_1d: float = 0.676
-    medium_fading: float = 1.11  # a narrow band, in which echoes can cancel
-    medium_fading_with_density: float = 3.03
+    stencil_multipoles: float = 1.34  # sources that cancel in some directions
+    stencil_1d: float = 0.672  # where every wave attains the bound
+    stencil_few: float = 0.967  # so few receivers that one unlucky trace is not averaged away
+    medium_few: float = 2.35
+    medium_multipoles: float = 3.76
+    medium_1d: float = 0.669
+    medium_fading: float = 1.12  # a narrow band, in which echoes can cancel
+    medium_fading_with_density: float = 2.24
 
     def gain(self, traits: Mapping[str, float], group: str) -> float:
         """The factor on the errors of the "stencil" or of the "medium"."""
@@ -73,6 +73,6 @@ DENSITY_REFLECTIONS = 0.5  # beside the speed's in 2D and 3D, as they do not gro
 USUAL_DENSITY_ERROR = 0.25  # over its prediction, which covers the worst draws
 DENSITY_RELIEFS = (1.5, 2.2, 3.2)  # by which a large run may divide that prediction
 SPEED_IMAGES = 0.15  # the reflection of a near field by a jump in the speed, beside the density's
-RINGING = 2.0  # the cells over which that reflection's error spreads along an axis
+RINGING = 8.0  # the cells over which that reflection's error spreads along an axis
 ERROR_LEAD = 6.0  # radians by which an error may run ahead of its wave
 ROOM_TAILS = 0.2  # the energy in a room's far modes that the attenuation's fit allows for
