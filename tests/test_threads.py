@@ -138,3 +138,22 @@ def test_more_threads_than_cores_finish_a_shot_without_numba():
         print((one.traces == more.traces).all(), "numba" in sys.modules)
     """
     assert launch("-c", program).stdout == "True False\n"
+
+
+@pytest.mark.parametrize("count", [1, 3])
+def test_a_survey_refuses_to_compute_inside_its_own_callback(count):
+    problem = cw.Problem(cw.Mesh((400, 300), 10), 0.3, speed=1500)
+    shots = [cw.Shot(cw.PointSource((x, 90), cw.Ricker(10)), [(330, 200)]) for x in (80, 120, 160)]
+    with cw.Survey(problem, shots, options=f"-wave_threads {count}") as survey:
+        data = survey.record()
+        for inner in (survey.record, survey.destroy, lambda: survey.gradient(data)):
+            with pytest.raises(cw.InputError, match="its own callback"):
+                survey.stream(lambda *_, inner=inner: inner())
+        assert np.array_equal(survey.record(), data)
+
+
+@pytest.mark.slow
+def test_a_first_fft_step_leaves_numpy_its_denormals(tmp_path):
+    words = "-wave_problem example1 -wave_cells 16 -wave_inverse fft".split()
+    done = launch("-m", "cwave_petsc", *words, cwd=tmp_path)
+    assert (done.returncode, done.stderr) == (0, "")

@@ -80,5 +80,6 @@ class Audit:
             warn(
                 f"{step.where}, {self._krylov.iteration.description} has left a true residual of "
                 f"{self._worst / self._largest:.1g} of the right-hand side, which can cost the "
-                "scheme its order. Drop the -ksp_ and -pc_ options that loosen or change the solve."
+                "scheme its order. Drop the -ksp_ and -pc_ options that loosen or change the "
+                "solve; for a field under 1e-90, lower -ksp_atol."
             )

@@ -57,8 +57,8 @@ class PaperKSP(Context):
         shell = shell_of(mat, self)
         if not isinstance(shell, CanonicalMat):
             raise InputError(
-                f"{name} needs the canonical form of a scheme of the paper's section 3. Use "
-                "create_operator(..., symmetric=True), or a stock -ksp_type."
+                f"{name} needs the canonical form of a scheme of the paper's section 3. Take "
+                "a stock -ksp_type or, in your own KSP, create_operator(..., symmetric=True)."
             )
         if not isinstance(context_of(ksp.getPC()), PaperPC):
             raise InputError(

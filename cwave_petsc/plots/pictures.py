@@ -162,7 +162,7 @@ def plot_gather(
     panel.set_title("Shot gather")
     if len(traces) <= _MOST_CURVES:
         for position, trace in zip(problem.receivers, traces, strict=True):
-            panel.plot(times, trace, lw=1, label=", ".join(f"{x:g}" for x in position))
+            panel.plot(times, trace, lw=1, label=", ".join(f"{x:.8g}" for x in position))
         panel.set(xlabel=time_label, ylabel="u")
         panel.legend(title=labelled("receiver", length_unit), fontsize=8)
         return figure

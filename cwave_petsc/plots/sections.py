@@ -52,21 +52,24 @@ class Sections:
         names = [axis_name(axis, mesh.dim) for axis in range(mesh.dim)]
         ratio = 0.4 if mesh.dim == 1 else mesh.lengths[-1] / mesh.lengths[0]
         if within or mesh.dim == 3:
-            self.figure = within or Figure(figsize=(13, 4.4), dpi=120, layout="compressed")
-            self.panels = list(self.figure.subplots(1, len(self.pairs), squeeze=False)[0])
+            self.figure = within or Figure(figsize=(13, 4.4), dpi=120, layout="constrained")
+            lengths = np.array([mesh.lengths[pair[0]] for pair in self.pairs])
+            shares = {"width_ratios": (lengths / lengths.max()).clip(0.3)}
+            self.panels = list(self.figure.subplots(1, lengths.size, squeeze=False, **shares)[0])
         else:
             width = 7 if ratio < 0.7 else 5
             panel = single_panel(width, width * min(max(ratio, 0.2), 1.2), mesh.dim > 1)
             self.figure, self.panels = panel.figure, [panel]
         for panel, pair in zip(self.panels, self.pairs, strict=True):
             panel.set_xlabel(labelled(names[pair[0]], unit))
+            panel.ticklabel_format(scilimits=(-3, 6))
             if mesh.dim == 1:
                 continue
             across, down = (mesh.nodes[axis] for axis in pair)
             panel.set(
                 ylabel=labelled(names[pair[1]], unit), xlim=across[[0, -1]], ylim=down[[-1, 0]]
             )
-            if 0.1 < np.ptp(down) / np.ptp(across) < 5:
+            if 0.1 < np.ptp(down) / np.ptp(across) < (5 if mesh.dim == 2 else 2.5):
                 panel.set_aspect("equal")
             if mesh.dim == 3:
                 cut = 3 - sum(pair)
@@ -105,6 +108,8 @@ class Sections:
             self.panels[0].set_ylabel(label)
             return self.panels[0].plot(*self._nodes((0,)), planes[0])
         style = {"vmin": min(p.min() for p in planes), "vmax": max(p.max() for p in planes)} | style
+        if style["vmin"] == style["vmax"]:  # the colour bar would widen only the first panel's
+            style |= {"vmin": 0.9 * planes[0].min(), "vmax": 1.1 * planes[0].min()}
         artists = [
             self._image(panel, pair, plane, style)
             for panel, pair, plane in zip(self.panels, self.pairs, planes, strict=True)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import collections
 import contextlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
@@ -29,6 +29,24 @@ class Groups:
             world.Split(self.index) if self._is_split else world if size > 1 else MPI.COMM_SELF
         )
         self.is_leader = self.comm.rank == 0
+        self._is_at_work = False
+
+    def require_idle(self) -> None:
+        """The shots under way share the survey's medium and wavefields with any other call."""
+        if self._is_at_work:
+            raise InputError(
+                "A Survey cannot be used from its own callback or misfit, while its shots are "
+                "under way. Make a second Survey, or wait for the call to return."
+            )
+
+    @contextlib.contextmanager
+    def _at_work(self) -> Iterator[None]:
+        self.require_idle()
+        self._is_at_work = True
+        try:
+            yield
+        finally:
+            self._is_at_work = False
 
     def in_turns(self, numbers: Sequence[int]) -> Sequence[int]:
         """This group's shots. Neighbours cost about the same, so this shares the work evenly."""
@@ -57,7 +75,7 @@ class Groups:
                     progress(done)
             return False
 
-        with contextlib.closing(turns):
+        with self._at_work(), contextlib.closing(turns):
             for turn in range(self.world.allreduce(count, op=MPI.MAX)):
                 if is_busy := failure is None and turn < count:
                     try:

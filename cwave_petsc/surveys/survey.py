@@ -121,6 +121,7 @@ class ForwardSurvey:
     @property
     def _propagators(self) -> Propagators:
         self._require_alive()
+        self._groups.require_idle()
         if self._explicit is None:
             raise InputError(
                 "The paper's schemes have no adjoint, so a survey that names one can only record. "
@@ -153,6 +154,7 @@ class ForwardSurvey:
             InputError: The speed is outside `speed_bounds`, or the data would not fit in memory.
             SolveError: A shot blows up, or a scheme's KSP does not converge.
         """
+        self._groups.require_idle()
         shapes = [(len(shot.receivers), self.times.size) for shot in self.shots]
         size, remedy = 8 * sum(map(math.prod, shapes)), "Take it shot by shot, with `stream`."
         require_memory(self.comm, size, "The survey's data", remedy)
@@ -180,6 +182,7 @@ class ForwardSurvey:
             progress: Called on every rank with the count of shots that are done.
         """
         groups, all_numbers = self._groups, range(len(self.shots))
+        groups.require_idle()
         if numbers is not None and not all(number in all_numbers for number in numbers):
             raise InputError(f"The shots' numbers run from 0 to {all_numbers[-1]}.")
 
@@ -258,5 +261,6 @@ class ForwardSurvey:
     def destroy(self) -> None:
         """Free the survey's MPI and PETSc objects. The end of a `with` block does so too."""
         if self._owned is not None:
+            self._groups.require_idle()
             self._owned.close()
         self._owned = self._explicit = self._compact = None

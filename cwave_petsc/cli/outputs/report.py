@@ -213,6 +213,7 @@ def run_rows(s: dict[str, Any], state: RunState) -> Rows:
         and "{mean:.1f} a step, at most {max}".format(**s["iterations"]),
         "time": "{steps:.3g} s, after {set_up:.2g} s of set-up".format(**s["seconds"])
         + f", on {count_ranks(state.grid.comm)}",
+        "threads": (threads := state.plan.choices.threads) > 1 and f"up to {threads} on each rank",
         "compiling": s["seconds"]["compiling"]
         and "{compiling:.2g} s more, which later runs on this machine save".format(**s["seconds"]),
         "measured error": s["measured_error"] is not None

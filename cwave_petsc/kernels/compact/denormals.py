@@ -5,6 +5,7 @@ import platform
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
@@ -14,6 +15,8 @@ from .compiler import kernel
 
 _IS_X86 = platform.machine().lower() in ("x86_64", "amd64")
 _FLUSH_BITS = 0x8040  # MXCSR: flush to zero, and denormals are zero
+# NumPy measures a type's limits once, and would find no denormals while they are flushed.
+_LIMITS = np.finfo(np.float32), np.finfo(np.float64)
 
 
 @intrinsic
