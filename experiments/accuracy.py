@@ -17,7 +17,7 @@ from .benchmark.contenders import set_up
 from .draws import Draw, draw
 from .markdown import table
 
-SEEDS = 20_000, 20_420  # none of these has served to set a constant
+SEEDS = 20_002, 20_420  # none of these has served to set a constant
 _COST_OF_VERIFYING = 30  # in runs, at the worst
 CACHE = Path("results/accuracy/exact")
 

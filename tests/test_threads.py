@@ -154,6 +154,6 @@ def test_a_survey_refuses_to_compute_inside_its_own_callback(count):
 
 @pytest.mark.slow
 def test_a_first_fft_step_leaves_numpy_its_denormals(tmp_path):
-    words = "-wave_problem example1 -wave_cells 16 -wave_inverse fft".split()
+    words = ["-wave_problem", "example1", "-wave_cells", "16", "-wave_inverse", "fft"]
     done = launch("-m", "cwave_petsc", *words, cwd=tmp_path)
     assert (done.returncode, done.stderr) == (0, "")

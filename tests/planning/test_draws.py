@@ -25,6 +25,10 @@ def test_a_few_draws_are_within_their_accuracy():
     assert 0.1 < max(silent_shares(4)) < 1
 
 
+def test_the_filtered_loss_is_not_clipped_beside_a_fast_layer():
+    assert outcome(draw(20_001)).share < 0.6
+
+
 @pytest.mark.slow
 def test_draws_that_set_no_constant_are_within_their_accuracy_and_not_far_within():
     shares = silent_shares(48)

@@ -163,7 +163,8 @@ class ProblemAnalysis:
             )
         times = np.sqrt(drift / energy) / omega * np.array([[0.5], [1]])
         band = Band(omega, energy)
-        target = target_for(self.medium, band, times, self.accuracy, is_warped, self.comm)
+        jump = max(float(some.max()) for some in self._jumps)
+        target = target_for(self.medium, band, times, self.accuracy, is_warped, self.comm, jump)
         return target and target._replace(counted=COUNTED_DECAY * self._least_loss)
 
     @functools.cached_property

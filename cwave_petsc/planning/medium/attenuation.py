@@ -17,6 +17,7 @@ from ...problem.medium import Medium
 from ..accuracy.constants import LOSS_SHARE, USUAL_MISFIT
 from ..communicator import Communicator
 from ..signals.bands import Band
+from .positivity import LEAST_SHARE
 from .probing import map_speeds
 
 MOST_MECHANISMS = 10
@@ -26,6 +27,7 @@ _TOLERATED = 0.7  # of the accuracy, which leaves the rest to the mesh
 _LEAST_EXPOSURE = 0.5
 _MOST_LOSS = 0.3  # Q is then 1.5
 _RINGING = 0.12  # the share of the loss's range by which the anti-aliasing filter overshoots
+_CLIPPED_RANGE = 3.0  # accuracies: a range of the loss up to which more ringing may be clipped
 DEGREE = 2  # of a mechanism's strength over the loss, as a polynomial in the loss
 
 
@@ -90,7 +92,9 @@ def target_for(
     accuracy: float,
     is_warped: bool,
     comm: Communicator,
+    jump: float = 0.0,
 ) -> LossTarget | None:
+    """The medium's greatest `jump` is in ln(speed) or ln(density)."""
     if medium.law is None:
         return None
     losses = map_speeds(medium, comm, read=medium.loss)
@@ -104,7 +108,11 @@ def target_for(
         return None
     if medium.has_uneven_loss:  # waves spend only a part of their time in the greatest
         times = times * max(math.sqrt(losses.fastest.mean() / greatest), _LEAST_EXPOSURE)
-        margin = _RINGING * (greatest - least) + 1e-3 * greatest
+        # The filtered loss is a quotient, which rings more on the light side of a jump in ρ. To
+        # clip that costs a share of the loss's range, and to fit it costs mechanisms.
+        contrast = math.exp(2 * jump) if greatest - least > _CLIPPED_RANGE * accuracy else 1.0
+        ringing = min(_RINGING * contrast / max(1 - _RINGING * (contrast - 1), LEAST_SHARE), 1.0)
+        margin = ringing * (greatest - least) + 1e-3 * greatest
         least, greatest = max(least - margin, 0.0), greatest + margin
     return LossTarget(medium.law, (least, greatest), band, times, 0.0, accuracy, is_warped)
 
