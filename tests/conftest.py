@@ -12,6 +12,7 @@ os.environ.setdefault("OMPI_MCA_btl", "^tcp")
 # Open MPI would move ranks off the core that `support.python_on` keeps them on.
 os.environ.setdefault("OMPI_MCA_hwloc_base_binding_policy", "none")
 os.environ.setdefault("PRTE_MCA_hwloc_default_binding_policy", "none")
+os.environ.setdefault("OMPI_MCA_mpi_yield_when_idle", "1")
 # The tests' messages are small, so a waiting MPICH rank had better sleep soon.
 os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT", "100")
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each new process compiles the package
@@ -21,6 +22,11 @@ def pytest_configure(config):
     # Workers would inherit what MPI puts in the environment of the process that starts them.
     if not config.getoption("numprocesses"):
         petsc4py.init([])  # pytest's command line is not PETSc's
+
+
+def pytest_collection_modifyitems(items):
+    """The longest tests come first, so that no worker is left alone with them at the end."""
+    items.sort(key=lambda item: "test_the_parallel_tests_pass" not in item.name)
 
 
 def pytest_runtest_logreport(report):

@@ -21,14 +21,14 @@ world = mpi_comm
 def python_on(ranks):
     """The start of a command.
 
-    With too few cores, waiting ranks yield. They are kept on one core, so that they yield to each
-    other, and a busy process moves to another core instead of getting a time slice each time.
+    The ranks are kept on one core, their worker's, and yield to each other while they wait. On
+    cores that other tests keep busy, each message would cost a time slice.
     """
     if ranks == 1:
         return [sys.executable]
-    cores = os.sched_getaffinity(0)
-    together = ["taskset", "-c", str(max(cores))] * (ranks > len(cores))
-    return [*together, "mpiexec", "-n", str(ranks), sys.executable]
+    cores, worker = sorted(os.sched_getaffinity(0)), os.getenv("PYTEST_XDIST_WORKER", "gw0")
+    core = cores[int(worker.removeprefix("gw")) % len(cores)]
+    return ["taskset", "-c", str(core), "mpiexec", "-n", str(ranks), sys.executable]
 
 
 def launch(*arguments, ranks=1, cwd=None, timeout=1200):

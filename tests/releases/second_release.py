@@ -306,9 +306,9 @@ def _entries(value, path=()):
         yield f"{'.'.join(path)}: {kind}"
 
 
-def written_by(name, folder):
+def written_by(name, folder, first=""):
     """Run a command. Return its files, the entries of its summary, and its tables' columns."""
-    cwave(f"{COMMANDS[name]} -wave_output {name}", folder)
+    cwave(f"{COMMANDS[name]} -wave_output {name}", folder, first)
     output = folder / name
     files = sorted(str(path.relative_to(output)) for path in output.rglob("*") if path.is_file())
     # A snapshot's name has the number of its step, which the plan chooses.
