@@ -30,7 +30,7 @@ def teams(monkeypatch):
 
 
 @pytest.mark.parallel
-@pytest.mark.parametrize(("dim", "frequency"), [(2, 40), slow(3, 12)])
+@pytest.mark.parametrize(("dim", "frequency"), [(2, 60), slow(3, 12)])
 def test_a_shot_is_the_same_on_any_number_of_threads(dim, frequency, teams):
     problem, shots = model(dim, frequency, matter=True)
     problem = problem.replace(sources=shots[0].sources, receivers=shots[0].receivers, end_time=0.3)

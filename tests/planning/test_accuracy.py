@@ -203,9 +203,11 @@ def test_the_limit_is_safe_and_nearly_sharp():
 
 @pytest.mark.parametrize("absorb", ["all", slow("left,right,bottom")])
 def test_the_layers_stay_quiet_for_long(absorb):
-    result = cw.solve(shot(absorb=absorb, end_time=600.0), options="-wave_accuracy 0.03")
+    result = cw.solve(shot(absorb=absorb, end_time=600.0), options="-wave_accuracy 0.02")
     assert result.iterations.size > 10_000
-    assert np.abs(result.traces[:, -1000:]).max() < 1e-4 * np.abs(result.traces).max()
+    late = np.abs(result.traces[:, -1000:]).max()
+    assert late < 1e-4 * np.abs(result.traces).max()
+    assert late < np.abs(result.traces[:, 4000:5000]).max()
 
 
 @pytest.mark.parametrize(("dim", "accuracy"), [(2, 1e-2), (2, 1e-3), slow(3, 1e-2)])
