@@ -34,6 +34,7 @@ def gather_error(ours, theirs):
     [
         (HILL, 1e-2),
         (HILL, 1e-3),
+        (surfaces.CASES["a hillside of 6°, points 0.02 to 0.27 under it"](), 1e-3),
         (soft_ball(2, 1.0, 1.0, SHALLOW), 1e-2),
         slow(soft_ball(2, 1.0, 1.0, SHALLOW), 1e-3),
         slow(hillside((), 0.3, np.array([1.5, 3.0])), 1e-4),

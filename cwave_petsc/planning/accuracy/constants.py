@@ -74,5 +74,6 @@ USUAL_DENSITY_ERROR = 0.25  # over its prediction, which covers the worst draws
 DENSITY_RELIEFS = (1.5, 2.2, 3.2)  # by which a large run may divide that prediction
 SPEED_IMAGES = 0.15  # the reflection of a near field by a jump in the speed, beside the density's
 RINGING = 8.0  # the cells over which that reflection's error spreads along an axis
+RINGING_REACH = 20.0  # the cells past which it has died away
 ERROR_LEAD = 6.0  # radians by which an error may run ahead of its wave
 ROOM_TAILS = 0.2  # the energy in a room's far modes that the attenuation's fit allows for

@@ -23,6 +23,7 @@ from .constants import (
     LAST_GOOD_THETA,
     MOST_BY_RIPPLES,
     RINGING,
+    RINGING_REACH,
     SPEED_IMAGES,
 )
 
@@ -38,10 +39,11 @@ class Images(NamedTuple):
     along: np.ndarray  # the offset along the axis
     across: np.ndarray  # the rest of the path's length
 
-    def energy(self, spacing: float) -> float:
-        """The wavenumbers that the axis lacks decay across it, and ring along it."""
-        decay = 2 * LAST_GOOD_THETA * self.across / spacing
-        return self.weights @ (np.exp(-decay) / (1 + (self.along / RINGING / spacing) ** 4))
+    def energy(self, spacing: float, reach: float) -> float:
+        """The wavenumbers that the axis lacks decay across it, and ring along it for so many
+        cells at the most."""
+        decay, cells = 2 * LAST_GOOD_THETA * self.across / spacing, self.along / spacing
+        return self.weights @ (np.exp(-decay - (cells / reach) ** 4) / (1 + (cells / RINGING) ** 4))
 
 
 class Exposure(NamedTuple):
@@ -97,7 +99,8 @@ class MediumErrors:
             "near_interface": near * fourth,
         }
         # A near field that the mesh lacks is added to the traces, but its reflection is not.
-        images = max((some.energy(spacing) for some in self._images), default=0)
+        reach = RINGING_REACH if self._dim > 1 else math.inf  # in 1D nothing spreads
+        images = max((some.energy(spacing, reach) for some in self._images), default=0)
         parts["near_images"] = self._image_size * math.sqrt(images)
         if self._density:
             delay, flat, near = second / self.density_relief * self._density.delays(spacing)

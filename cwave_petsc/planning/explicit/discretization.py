@@ -137,7 +137,9 @@ def discretize(
         pairs = zip(models, lengths / counts, strict=True)
         return all(stencil(model, radius, spacing)[0] <= budget for model, spacing in pairs)
 
-    radius = min([radii[0], *itertools.takewhile(suffices, radii[1:])])
+    # A surface's barrier holds the shortest waves, which only the widest stencil gets right.
+    narrower = radii[1:] if surface.wavenumber is None else ()
+    radius = min([radii[0], *itertools.takewhile(suffices, narrower)])
     axes: list[Axis] = []
     weights, damping, errors = [], [], []
     for k, (model, stretch) in enumerate(zip(models, stretches, strict=True)):
