@@ -9,8 +9,7 @@ from pathlib import Path
 from .markdown import table
 
 VARIANTS = {
-    "leja": "line solves, Leja points (the default)",
-    "fused": "line solves, the one-step method",
+    "fused": "line solves, the one-step method (`fused`)",
     "cg": "line solves, CG",
     "gmres": "line solves, GMRES",
     "gmres+fft": "FFT, GMRES",
