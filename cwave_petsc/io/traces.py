@@ -97,7 +97,7 @@ def _write_csv(path: Path, times: np.ndarray, traces: np.ndarray, time_unit: str
 
 
 def _csv_row(numbers: np.ndarray) -> bytes:
-    """The fewest digits that give each number back. orjson is ten times as fast as `repr`."""
+    """The fewest digits that give each number back. orjson writes a row in one call."""
     if np.isfinite(numbers).all():
         return orjson.dumps(numbers, option=orjson.OPT_SERIALIZE_NUMPY)[1:-1]
     return ",".join(map(repr, numbers.tolist())).encode()
