@@ -53,7 +53,7 @@ def test_nothing_outside_a_class_or_module_reads_its_private_names():
             own = {n.name for n in node.body if isinstance(n, ast.FunctionDef)}
         if isinstance(node, ast.Attribute) and is_private(node.attr):
             is_self = ast.unparse(node.value) in ("self", "cls", "super()")
-            if not (is_self or node.attr in {*own, "_replace", "_make"}):
+            if not (is_self or node.attr in {*own, "_replace"}):
                 yield ast.unparse(node)
         if isinstance(node, ast.ImportFrom):
             yield from (alias.name for alias in node.names if is_private(alias.name))

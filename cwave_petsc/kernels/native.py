@@ -55,7 +55,7 @@ def words_of(tree: tuple, words: array.array | None = None) -> array.array:
 def _stand_in(tree: Any, words: Iterator[Value]) -> Any:
     if isinstance(tree, tuple):
         members = [_stand_in(leaf, words) for leaf in tree]
-        return tree._make(members) if hasattr(tree, "_make") else tuple(members)
+        return tuple(members) if type(tree) is tuple else type(tree)(*members)
     if isinstance(tree, np.ndarray):
         pointer = builder().inttoptr(next(words).raw, _ELEMENTS[tree.dtype.name].as_pointer())
         return Array(pointer, [next(words) for _ in tree.shape])

@@ -101,8 +101,8 @@ def _butterfly(x: Sequence[_Complex]) -> list[_Complex]:
     for k, _, _ in pairs:
         turns = [(cmath.rect(1, 2 * math.pi * (j * k % n) / n), a, b) for j, a, b in pairs]
         cosines = _Complex(*(sum((w.real * z[p] for w, z, _ in turns), x[0][p]) for p in (0, 1)))
-        first, *others = [(w.imag * z.imag, -w.imag * z.real) for w, _, z in turns]
-        sines = functools.reduce(_Complex.plus, map(_Complex._make, others), _Complex(*first))
+        terms = [_Complex(w.imag * z.imag, -w.imag * z.real) for w, _, z in turns]
+        sines = functools.reduce(_Complex.plus, terms)
         modes[k], modes[-k] = cosines.plus(sines), cosines.minus(sines)
     return modes
 

@@ -170,7 +170,7 @@ def greatest(first: Value, second: Number) -> Value:
     return choose(first > second, first, second)
 
 
-def _on_stack(kind: ir.Type, count: int | None = None) -> ir.Value:
+def on_stack(kind: ir.Type, count: int | None = None) -> ir.Value:
     block = builder().block
     builder().position_at_start(builder().function.entry_basic_block)
     room = builder().alloca(kind, count)
@@ -204,7 +204,7 @@ class Array:
 
     def scratch(self, *shape: int) -> Array:
         """A new array of this type, on the stack."""
-        return Array(_on_stack(self._element, math.prod(shape)), shape)
+        return Array(on_stack(self._element, math.prod(shape)), shape)
 
     def address(self, index: Number) -> ir.Value:
         return builder().gep(self._pointer, [as_type(index)])
@@ -251,7 +251,7 @@ class Variable:
 
     def __init__(self, start: Number) -> None:
         (raw,) = _alike(start)
-        self._slot = _on_stack(raw.type)
+        self._slot = on_stack(raw.type)
         self.value = Value(raw)
 
     @property

@@ -32,6 +32,7 @@ from ..tracing import (
     builder,
     call_address,
     call_named,
+    on_stack,
     span,
     when,
 )
@@ -108,9 +109,7 @@ def _wait_while(condition: Callable[[], Value]) -> None:
 
 
 def _nanoseconds() -> Value:
-    with builder().goto_entry_block():
-        builder().position_at_start(builder().block)
-        parts = Array(builder().alloca(INTEGER, 2), [2])
+    parts = Array(on_stack(INTEGER, 2), [2])
     call_named("clock_gettime", INT32, INT32(time.CLOCK_MONOTONIC), parts.address(0))
     return 10**9 * parts[0] + parts[1]
 

@@ -58,6 +58,10 @@ class ProblemAnalysis:
     def _jumps(self) -> list[np.ndarray]:
         return [lines.jump_sizes(self.wavelength) for lines in self.profiles]
 
+    @property
+    def _greatest_jump(self) -> float:
+        return max(float(some.max()) for some in self._jumps)
+
     @functools.cached_property
     def _forecasts(self) -> list[list[Forecast]]:
         """For each axis: that of each shot, and of the initial data."""
@@ -163,8 +167,9 @@ class ProblemAnalysis:
             )
         times = np.sqrt(drift / energy) / omega * np.array([[0.5], [1]])
         band = Band(omega, energy)
-        jump = max(float(some.max()) for some in self._jumps)
-        target = target_for(self.medium, band, times, self.accuracy, is_warped, self.comm, jump)
+        target = target_for(
+            self.medium, band, times, self.accuracy, is_warped, self.comm, self._greatest_jump
+        )
         return target and target._replace(counted=COUNTED_DECAY * self._least_loss)
 
     @functools.cached_property
@@ -222,7 +227,7 @@ class ProblemAnalysis:
             self.duration,
             max(self.cancellation / math.sqrt(caution), 1.0),
             list(map(images, recordings)),
-            max(float(some.max()) for some in self._jumps),
+            self._greatest_jump,
         )
         near = around(source_positions(problem)), around(problem.receivers)
         is_softened = axis == problem.mesh.dim - 1 and (softens or axis == 0)
