@@ -10,6 +10,7 @@ from .markdown import table
 
 VARIANTS = {
     "fused": "line solves, the one-step method (`fused`)",
+    "leja": "line solves, Leja points (the default)",
     "cg": "line solves, CG",
     "gmres": "line solves, GMRES",
     "gmres+fft": "FFT, GMRES",
