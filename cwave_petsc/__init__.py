@@ -25,8 +25,15 @@ from .krylov.standalone import create_operator
 from .krylov.steepest_descent import SteepestDescentKSP
 from .problem.mesh import Mesh
 from .problem.problem import Problem
+from .problem.receivers import Receiver
+from .problem.shapes.bowl import Bowl
+from .problem.shapes.disc import Disc
+from .problem.shapes.rectangle import Rectangle
+from .problem.shapes.ring import Ring
+from .problem.shapes.surface import Surface
 from .problem.shots import Shot
-from .problem.sources import PointSource, Ricker, SampledWavelet
+from .problem.sources import PointSource, Transducer
+from .problem.wavelets import Harmonic, Ricker, SampledWavelet, Sweep, ToneBurst
 from .settings.files import options_folder
 from .solver.solve import Result, gather, solve
 from .solver.solver import WaveSolver
@@ -35,8 +42,11 @@ from .solver.ts import WaveTS, create_ts
 __version__ = "0.1.0"
 __all__ = [
     "FFTPC",
+    "Bowl",
+    "Disc",
     "Energy",
     "FusedKSP",
+    "Harmonic",
     "Image",
     "InputError",
     "Inversion",
@@ -47,13 +57,20 @@ __all__ = [
     "NStepKSP",
     "PointSource",
     "Problem",
+    "Receiver",
+    "Rectangle",
     "Result",
     "Ricker",
+    "Ring",
     "SampledWavelet",
     "Shot",
     "SolveError",
     "SteepestDescentKSP",
+    "Surface",
     "Survey",
+    "Sweep",
+    "ToneBurst",
+    "Transducer",
     "WaveError",
     "WaveSolver",
     "WaveTS",

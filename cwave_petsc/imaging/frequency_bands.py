@@ -5,6 +5,7 @@ The filter is Butterworth's. As it is causal, it commutes with the run even thou
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
@@ -16,7 +17,7 @@ from ..planning.accuracy.survey_analysis import with_all_shots
 from ..planning.signals.wavelets import distinct_wavelets
 from ..problem import checks
 from ..problem.shots import Shot
-from ..problem.sources import PointSource, SampledWavelet, sample_wavelet, start_of
+from ..problem.wavelets import DelayedWavelet, SampledWavelet, sample_wavelet, start_of
 from .survey import Survey
 
 _ORDER, _SAMPLES_PER_PERIOD = 8, 16
@@ -53,13 +54,17 @@ def filtered_shots(survey: Survey, frequency: float) -> list[Shot]:
     numbers, places = distinct_wavelets(problem)
     wavelets = []
     for number in numbers:
-        signal = problem.sources[number].signal
+        source = problem.sources[number]  # whose `signal` may be its wavelet's derivative
+        signal = DelayedWavelet(source.wavelet, source.delay, source.amplitude)
         first = math.floor(min(start_of(signal) or 0, 0) / survey.interval)
         times = survey.interval / fine * np.arange(first * fine, 2 * survey.times.size * fine)
         samples = action(sample_wavelet(signal, times, number + 1).reshape(-1, fine).T).T.ravel()
         wavelets.append(SampledWavelet(times, samples) if samples.any() else signal)
     own = (wavelets[place] for place in places)
     return [
-        Shot([PointSource(x.position, next(own)) for x in shot.sources], shot.receivers)
+        Shot(
+            [dataclasses.replace(x, wavelet=next(own), delay=0, amplitude=1) for x in shot.sources],
+            shot.receivers,
+        )
         for shot in survey.shots
     ]

@@ -21,8 +21,10 @@ from ..problem.interpolation import along_axis
 from ..problem.losses import law_of
 from ..problem.medium import Medium
 from ..problem.problem import Problem
-from ..problem.shots import Shot
-from ..problem.sources import TOP_OVER_PEAK, PointSource, Ricker
+from ..problem.receivers import geophones_of
+from ..problem.shots import Shot, without_fields
+from ..problem.sources import PointSource
+from ..problem.wavelets import TOP_OVER_PEAK, Ricker
 from ..propagator.points import Receivers
 from ..runtime import AnyComm, PETSc, mpi_comm
 from ..solver.setup import changed_problem
@@ -41,9 +43,11 @@ _NODES_PER_WAVELENGTH = 2.5  # the fewest on the problem's mesh, for a wave to b
 class _FromInitialData:
     """From w at t = 0, on the subdomains, to the traces' samples, on the first rank."""
 
-    def __init__(self, propagator: SurveyPropagator, positions: np.ndarray) -> None:
-        self._propagator, self._positions, operator = propagator, positions, propagator.operator
-        self._receivers = Receivers(propagator.operator, positions, propagator.timeline.last + 1)
+    def __init__(self, propagator: SurveyPropagator, receivers: np.ndarray) -> None:
+        self._propagator, operator = propagator, propagator.operator
+        problem = without_fields(propagator.problem).replace(receivers=receivers)
+        self._read, self._geophones = propagator.footprints(problem)[1], geophones_of(receivers)
+        self._receivers = Receivers(operator, self._read, propagator.timeline.last + 1)
         # The step divides an impulse by the mass that the losses add.
         gain = operator.factors * propagator.sensitivity.rho[propagator.subdomain.box]
         self._gain = gain / (propagator.step**2 * operator.laplacian.unit)
@@ -56,14 +60,15 @@ class _FromInitialData:
         levels = np.pad(self._receivers.gathered(), [(1, 1), (0, 0)])
         levels = (levels[2:] - levels[:-2]) * (scale / 2)
         levels[0] *= 2
-        put_own(self._propagator.timeline.traces(levels), y)
+        put_own(self._propagator.timeline.traces(levels, self._geophones), y)
 
     def multTranspose(self, mat: PETSc.Mat, y: PETSc.Vec, x: PETSc.Vec) -> None:
         propagator = self._propagator
-        levels = propagator.timeline.transposed(gathered(y).reshape(len(self._positions), -1))
+        traces = gathered(y).reshape(self._read.count, -1)
+        levels = propagator.timeline.transposed(traces, self._geophones)
         levels[0] *= 2
         levels = np.pad(levels, [(1, 1), (0, 0)])
-        sources = adjoint_sources(propagator, self._positions, (levels[:-2] - levels[2:]) / 2)
+        sources = adjoint_sources(propagator, self._read, (levels[:-2] - levels[2:]) / 2)
         image = (
             propagator.lanes.first.stored.run_to_impulse(sources.weights)
             * propagator.adjoint_weights()

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -10,6 +12,8 @@ from ..grid.vectors import reading, writing
 from ..planning.signals.wavelets import distinct_wavelets
 from ..problem.losses import law_of
 from ..problem.problem import Problem
+from ..problem.receivers import sensors_of
+from ..problem.shapes.shape import Shape
 from ..problem.topography import Topography
 from ..runtime import PETSc, together
 from ..solver.results.state import RunState
@@ -41,6 +45,27 @@ def topography_digest(problem: Problem) -> list[float]:
         for x in problem.mesh.nodes[:-1]
     ]
     return digest(Topography(problem.topography, problem.mesh)(*np.ix_(*across))).tolist()
+
+
+def _kinds_digest(owners: Mapping[int, object]) -> list[list[float]]:
+    """Of the forces, geophones and surfaces among some sources or receivers, by their numbers."""
+    found = []
+    for number, owner in owners.items():
+        if isinstance(shape := getattr(owner, "shape", owner), Shape):
+            points, areas, _ = shape.quadrature(shape.size / 3.3)
+            found += [[float(number + 1)], digest(points).tolist(), digest(areas).tolist()]
+        elif direction := getattr(owner, "direction", None):
+            found += [[float(number + 1)], digest(direction).tolist()]
+    return found
+
+
+def kinds_digests(problem: Problem, spreads: Sequence[np.ndarray]) -> dict[str, list]:
+    """The parts that only a problem with more than plain points has."""
+    found = {
+        "kinds of sources": _kinds_digest(dict(enumerate(problem.sources))),
+        "kinds of receivers": [x for spread in spreads for x in _kinds_digest(sensors_of(spread))],
+    }
+    return {name: digests for name, digests in found.items() if digests}
 
 
 def _field_digest(grid: Grid, vector: PETSc.Vec) -> list[float]:
@@ -97,6 +122,7 @@ def _digests(state: RunState, scratch: PETSc.Vec) -> dict[str, list]:
             digest([law.reference]).tolist(),
             str((law.power, problem.units)),
         ]
+    more |= kinds_digests(problem, [problem.receivers])
     if state.maps:
         more["maps"] = ["peak, rms"]
     return more | {

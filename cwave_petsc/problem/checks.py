@@ -48,6 +48,22 @@ def per_axis(name: str, value: object, dim: int) -> tuple[Any, ...]:
     return values
 
 
+def point(owner: str, given: object, dim: int | None = None) -> tuple[float, ...]:
+    """Finite coordinates, of which there must be `dim` if that is given."""
+    found = tuple(finite(f"{owner}'s coordinate", x) for x in as_tuple(given))
+    if dim not in (None, len(found)):
+        raise InputError(f"{owner} {format_point(found)} needs {dim} coordinates, one an axis.")
+    return found
+
+
+def direction(name: str, given: object, dim: int) -> tuple[float, ...]:
+    """The unit vector along the given one."""
+    vector = point(name, given, dim)
+    if not (length := math.hypot(*vector)):
+        raise InputError(f"{name} is zero. Give a vector that points somewhere.")
+    return vector if abs(length - 1) < 1e-15 else tuple(x / length for x in vector)
+
+
 def increasing(name: str, values: ArrayLike, least: int) -> np.ndarray:
     """A read-only copy of a strictly increasing sequence."""
     try:

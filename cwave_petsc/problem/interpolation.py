@@ -44,12 +44,13 @@ def point_weights(
     as_delta: bool,
     shape: Window = USUAL_WINDOW,
     ends: Ends = BOTH_FIXED,
+    as_slope: bool = False,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Node numbers and weights along one axis, each with the shape [*x.shape, node].
 
     They interpolate the field at x or, with `as_delta`, discretize δ(· − x). Near an end, a
     `mirrored` window reads the field's mirror image, which suits a wall without data. Otherwise the
-    window is shifted into the domain, which suits any data.
+    window is shifted into the domain, which suits any data. `as_slope` differentiates them by x.
     """
     last, x = nodes.size - 1, np.asarray(x, dtype=float)[..., None]
     cell = np.clip(np.searchsorted(nodes, x) - 1, 0, last - 1)
@@ -70,12 +71,13 @@ def point_weights(
         x - _extended_coordinates(nodes, span)[window - first],
         nodes[cell + 1] - nodes[cell],
     )
-    if shape.kaiser_beta is None:
-        weights = _lagrange_weights(distances / step)
+    cells, beta = distances / step, shape.kaiser_beta
+    if as_slope:
+        weights = (_lagrange_slopes(cells) if beta is None else fitted_slopes(cells, beta)) / step
     else:
-        weights = kaiser_sinc(distances / step, shape.kaiser_beta)
-    is_on_node = np.abs(distances) <= 1e-9 * step
-    weights = np.where(is_on_node.any(axis=-1, keepdims=True), is_on_node, weights)
+        weights = _lagrange_weights(cells) if beta is None else kaiser_sinc(cells, beta)
+        is_on_node = np.abs(distances) <= 1e-9 * step
+        weights = np.where(is_on_node.any(axis=-1, keepdims=True), is_on_node, weights)
     if as_delta:
         weights /= _node_volumes(nodes, span)[window - first]
     numbers, signs = fold(span, last, ends)
@@ -85,10 +87,39 @@ def point_weights(
 def _lagrange_weights(distances: np.ndarray) -> np.ndarray:
     """The last axis holds the signed distances from the point to its nodes."""
     distances = np.ascontiguousarray(np.moveaxis(distances, -1, 0))
-    weights = np.ones(distances.shape)
+    weights = np.ones_like(distances)
     for j, k in itertools.permutations(range(len(distances)), 2):
         weights[j] *= distances[k] / (distances[k] - distances[j])
     return np.moveaxis(weights, 0, -1)
+
+
+def _lagrange_slopes(distances: np.ndarray) -> np.ndarray:
+    """By a complex step, which is exact to round-off."""
+    return _lagrange_weights(distances + 1e-20j).imag * 1e20
+
+
+@functools.cache
+def _slope_fit(width: int, beta: float) -> tuple[np.ndarray, np.ndarray]:
+    """Wavenumbers θ, and the matrix that takes the slopes of those waves to a window's weights."""
+    thetas, nodes = np.pi * (np.arange(96) + 0.5) / 96, np.arange(width) - width // 2 + 1
+    errors = [
+        np.abs(np.exp(1j * np.outer(thetas, nodes - x)) @ kaiser_sinc(x - nodes, beta) - 1)
+        for x in (0.25, 0.5)
+    ]
+    trust = 1 / thetas / np.maximum.accumulate(np.max(errors, axis=0) + 1e-9)
+    trust, waves = np.tile(trust, 2), np.exp(1j * np.outer(thetas, nodes))
+    return thetas, (np.linalg.pinv(np.vstack([waves.real, waves.imag]) * trust[:, None]) * trust).T
+
+
+def fitted_slopes(distances: np.ndarray, beta: float) -> np.ndarray:
+    """The weights of a derivative, for windows as `kaiser_sinc` takes them.
+
+    That sinc's own derivative would magnify its ripple for long waves. These are the least-squares
+    fit whose relative error at each wavenumber is like the sinc's.
+    """
+    thetas, fit = _slope_fit(width := distances.shape[-1], beta)
+    slopes = 1j * thetas * np.exp(1j * thetas * distances[..., [width // 2 - 1]])
+    return np.concatenate([slopes.real, slopes.imag], axis=-1) @ fit
 
 
 def kaiser_sinc(distances: np.ndarray, beta: float) -> np.ndarray:

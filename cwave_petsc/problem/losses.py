@@ -12,8 +12,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..units import METRES, SECONDS, Units
-from .problem import Problem
-from .sources import TOP_OVER_PEAK
+from .problem import Problem, peak_frequency
 
 _NEPERS_PER_DECIBEL = math.log(10) / 20
 
@@ -48,7 +47,7 @@ class Law:
 def law_of(problem: Problem) -> Law | None:
     if not problem.is_lossy:
         return None
-    frequency = problem.reference_frequency or (problem.highest_frequency or 0) / TOP_OVER_PEAK
+    frequency = problem.reference_frequency or peak_frequency(problem)
     if not frequency:
         raise InputError(
             "With attenuation, the speed depends on the frequency. Say at which one it holds: "

@@ -1,6 +1,8 @@
 """The medium's speed, density and loss at any coordinates, on or between the mesh's nodes."""
 
+import contextlib
 import functools
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -15,6 +17,7 @@ from .problem import Problem
 from .topography import SplineSurface
 
 _POINTS_AT_ONCE = 2**16
+_FEW_POINTS = 64  # more are read in slabs, so that the box around them stays small
 
 
 class FieldSampler:
@@ -61,6 +64,42 @@ class FieldSampler:
             found.append(np.broadcast_to(self._field(*batch), batch[0].shape).ravel())
         return np.concatenate(found).astype(float)
 
+    def anywhere(self, points: np.ndarray) -> np.ndarray:
+        """The values at points [point, axis], even of a field that takes only a tensor grid."""
+        if self.nodes is None:
+            with contextlib.suppress(Exception):
+                found = self.at(list(points.T))
+                fields.evaluate(self.name, lambda _: found, [points[:, 0]])
+                return found
+            return at_points(self.on, points)
+        from scipy.ndimage import map_coordinates
+
+        found, order = np.empty(len(points)), np.argsort(points[:, -1], kind="stable")
+        for some in np.array_split(order, math.isqrt(len(points) // _FEW_POINTS) + 1):
+            places = [
+                np.interp(x, nodes, np.arange(nodes.size))
+                for x, nodes in zip(points[some].T, self.nodes, strict=True)
+            ]
+            box = [slice(math.floor(x.min()), math.ceil(x.max()) + 1) for x in places]
+            values = self.on([nodes[part] for nodes, part in zip(self.nodes, box, strict=True)])
+            inside = [x - part.start for x, part in zip(places, box, strict=True)]
+            found[some] = map_coordinates(values, inside, order=1, mode="nearest")
+        return found
+
+
+def at_points(read: Callable[[Sequence[np.ndarray]], np.ndarray], points: np.ndarray) -> np.ndarray:
+    """A field at scattered points [point, axis], from the diagonals of small tensor grids."""
+    batches = (points[start : start + 16] for start in range(0, len(points), 16))
+    found = [read(list(some.T))[(np.arange(len(some)),) * points.shape[1]] for some in batches]
+    return np.concatenate([[], *found])
+
+
+class Local(NamedTuple):
+    """The medium at some points."""
+
+    speed: np.ndarray
+    density: np.ndarray
+
 
 class Values(NamedTuple):
     """Samples of the medium. None stands for a field that is uniform or absent."""
@@ -91,7 +130,7 @@ class Medium:
             if one and not one.is_uniform
         ]
         self.is_uniform, self.has_uniform_speed = not varying, self._speed_or_rho.is_uniform
-        self.has_density = self._density is not None
+        self.has_density, self._uniform_density = self._density is not None, problem.uniform_density
         self.has_uneven_loss = bool(self._loss and not self._loss.is_uniform) or bool(
             self.law and self.law.power and not self.has_uniform_speed
         )
@@ -118,6 +157,14 @@ class Medium:
     def along(self, points: np.ndarray) -> np.ndarray:
         """The speed at a few points, given as [point, axis]."""
         return self.speed(list(points.T))[(np.arange(len(points)),) * self.mesh.dim]
+
+    def at(self, points: np.ndarray) -> Local:
+        """At any points [point, axis]. Those that lie just outside the box are moved onto it."""
+        points = points.clip(*np.array([x[[0, -1]] for x in self.mesh.nodes]).T)
+        values = self._speed_or_rho.anywhere(points)
+        uniform = np.full(len(points), self._uniform_density)
+        density = self._density.anywhere(points) if self._density else uniform
+        return Local(values if self.name == "speed" else values**-0.5, density)
 
     def loss(self, coordinates: Sequence[np.ndarray]) -> np.ndarray:
         assert self.law and self._loss

@@ -16,9 +16,12 @@ from . import checks, fields
 from .checks import Normalized
 from .fields import Field
 from .mesh import Mesh
+from .receivers import Receiver, SensorArray, sensors_of, with_sensors
+from .shapes.shape import Shape
 from .sides import Ends, Side, checked_sides, ends_of, side_names
-from .sources import PointSource
+from .sources import Source, Transducer
 from .topography import checked_topography
+from .wavelets import peak_frequency_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,8 +31,9 @@ class Problem:
     With a density d, it is ρu_tt/d − Σ a_k²∂_k(∂_k u/d) = f. A side is Dirichlet, u = g, unless
     `absorb`, `rigid` or `periodic` names it; with g = 0 that is a free surface. Any consistent
     units will do. A problem is immutable, and `replace` makes a changed copy. Its attributes are
-    its arguments, normalized: `receivers` is an array, the sides are tuples of names like "xmin",
-    and a u0, u1, f, g or mask of 0 is None.
+    its arguments, normalized: `receivers` is an array of positions, which remembers the
+    geophones and surfaces among them; the sides are tuples of names like "xmin"; and a u0, u1, f, g
+    or mask of 0 is None.
 
     A field is a number, an array [ix, iy, iz] with the mesh's `shape`, or a function of the
     coordinates, such as `lambda x, z: 1500 + z`, whose arguments are arrays that broadcast.
@@ -40,15 +44,16 @@ class Problem:
 
     Args:
         mesh: The box and its nodes. Arrays are given, and results returned, on these nodes.
-        end_time: The time at which the run ends.
+        end_time: The time at which the run ends. A steady state needs none.
         speed: The wave speed, a positive field. Give either this or `rho`.
         rho: The squared slowness ρ, a positive field. It is not the density.
         a: The factors a_k on the speed along each axis, or one number for all.
         u0, u1: The fields u and u_t at t = 0; zero by default.
         f, g: The forcing and the Dirichlet data; zero by default. They are fields, whose functions
             take t after the coordinates.
-        sources: The `PointSource`s, which all fire into one wavefield.
-        receivers: The positions at which traces are recorded, as [receiver, axis].
+        sources: The `PointSource`s and `Transducer`s, which all fire into one wavefield.
+        receivers: The positions at which traces are recorded, as [receiver, axis]. A list may also
+            hold `Receiver`s with a direction, and shapes such as a `Disc`, which record their mean.
         absorb: The open sides. Each gets a perfectly matched layer (PML) outside the box.
         absorb_cells: The PML's thickness in cells: 4 or more, and 8 or more on the explicit path of
             -wave_accuracy. By default it follows from the wavelength and the geometry.
@@ -73,7 +78,7 @@ class Problem:
     """
 
     mesh: Mesh
-    end_time: float
+    end_time: Normalized = None
     _: KW_ONLY
     speed: Field = None
     rho: Field = None
@@ -82,7 +87,7 @@ class Problem:
     u1: Field = None
     f: Field = None
     g: Field = None
-    sources: Sequence[PointSource] = ()
+    sources: Sequence[Source] = ()
     receivers: Normalized = ()
     absorb: Normalized = ()
     absorb_cells: int | None = None
@@ -102,12 +107,12 @@ class Problem:
             raise InputError("A problem's first argument is its Mesh.")
         if (self.speed is None) == (self.rho is None):
             raise InputError("Give the medium once: either speed= or rho=, where ρ = 1/speed².")
-        a, receivers = checks.per_axis("a", self.a, mesh.dim), self.receivers
+        a, end = checks.per_axis("a", self.a, mesh.dim), self.end_time
         vars(self).update(
-            end_time=checks.positive("end_time", self.end_time),
+            end_time=None if end is None else checks.positive("end_time", end),
             a=tuple(checks.positive("A coefficient a_k", value) for value in a),
             sources=_checked_sources(self.sources, mesh),
-            receivers=_checked_positions("Receiver", () if receivers is None else receivers, mesh),
+            receivers=_checked_receivers(self.receivers, mesh),
             **checked_sides(mesh.dim, absorb=self.absorb, rigid=self.rigid, periodic=self.periodic),
             reference_frequency=_checked_law(self),
             units=_checked_units(self.units),
@@ -179,13 +184,47 @@ def _checked_units(given: str | Sequence[str]) -> tuple[str, str]:
     return units.length, units.time
 
 
-def _checked_sources(given: object, mesh: Mesh) -> tuple[PointSource, ...]:
+def _checked_sources(given: object, mesh: Mesh) -> tuple[Source, ...]:
     sources = checks.as_tuple(() if given is None else given)
     for number, source in enumerate(sources, 1):
-        if not isinstance(source, PointSource):
-            raise InputError(f"Source {number} is no PointSource(position, wavelet).")
+        if not isinstance(source, Source):
+            raise InputError(
+                f"Source {number} is no PointSource(position, wavelet), and no "
+                "Transducer(shape, wavelet)."
+            )
     _checked_positions("Source", [source.position for source in sources], mesh)
+    for number, source in enumerate(sources, 1):
+        if isinstance(source, Transducer):
+            _require_inside(f"Source {number}", source.shape, mesh)
     return sources
+
+
+def _checked_receivers(given: object, mesh: Mesh) -> np.ndarray:
+    if isinstance(given, np.ndarray) and given.dtype != object and not sensors_of(given):
+        return _checked_positions("Receiver", given, mesh)
+    items = checks.as_tuple(() if given is None else given)
+    sensors = [one if isinstance(one, Receiver | Shape) else None for one in items]
+    if isinstance(given, SensorArray):
+        sensors = list(given.sensors or ())
+    places = [one.position if one else item for one, item in zip(sensors, items, strict=True)]
+    positions = _checked_positions("Receiver", places, mesh)
+    for number, sensor in enumerate(sensors):
+        if isinstance(sensor, Shape):
+            _require_inside(f"Receiver {number + 1}", sensor, mesh)
+        elif sensor and sensor.direction is None:
+            sensors[number] = None
+    return with_sensors(positions, sensors)
+
+
+def _require_inside(name: str, shape: Shape, mesh: Mesh) -> None:
+    for axis, (x, nodes) in enumerate(zip(shape.outline.T, mesh.nodes, strict=True)):
+        beyond = np.maximum(nodes[0] - x, x - nodes[-1])
+        if beyond.max() > 1e-6 * mesh.spacing[axis]:
+            raise InputError(
+                f"{name}, a {type(shape).__name__}, reaches out of the domain: to "
+                f"{checks.axis_name(axis, mesh.dim)} = {x[beyond.argmax()]:.6g}, where the domain "
+                f"runs from {nodes[0]:.12g} to {nodes[-1]:.12g}. Move it, or widen the domain."
+            )
 
 
 def _checked_positions(name: str, given: object, mesh: Mesh) -> np.ndarray:
@@ -233,3 +272,13 @@ def absorbing_sides(problem: Problem) -> list[Side]:
 def source_positions(problem: Problem) -> np.ndarray:
     """The sources' positions, as [source, axis]."""
     return np.reshape([source.position for source in problem.sources], (-1, problem.mesh.dim))
+
+
+def source_points(problem: Problem) -> np.ndarray:
+    """The points that show where all sources lie, as [point, axis]."""
+    return np.vstack([np.empty((0, problem.mesh.dim)), *(one.outline for one in problem.sources)])
+
+
+def peak_frequency(problem: Problem) -> float:
+    """The greatest of the sources' wavelets', or 0 if none has one."""
+    return max((peak_frequency_of(source.wavelet) for source in problem.sources), default=0)

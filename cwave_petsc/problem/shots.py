@@ -10,7 +10,9 @@ from ..errors import InputError
 from . import checks
 from .checks import Normalized
 from .problem import Problem
-from .sources import PointSource
+from .receivers import sensors_of
+from .shapes.shape import Shape
+from .sources import PointSource, Source
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,12 +20,12 @@ class Shot:
     """One experiment of a `Survey`: sources that fire together, and the receivers that record them.
 
     Args:
-        sources: A `PointSource`, or a list of them. They are kept as a tuple.
-        receivers: Positions as [receiver, axis], in the mesh's unit of length. The survey checks
-            that they and the sources lie in its domain.
+        sources: A `PointSource` or a `Transducer`, or a list of them. They are kept as a tuple.
+        receivers: Positions as [receiver, axis], in the mesh's unit of length, or any receivers
+            that a `Problem` takes. The survey checks that they and the sources lie in its domain.
 
     Raises:
-        InputError: There is no source, or one is no `PointSource`.
+        InputError: There is no source, or one is of neither kind.
     """
 
     sources: Normalized
@@ -31,8 +33,8 @@ class Shot:
 
     def __post_init__(self) -> None:
         sources = checks.as_tuple(self.sources)
-        if not sources or not all(isinstance(one, PointSource) for one in sources):
-            raise InputError("A Shot's first argument is a PointSource, or a list of them.")
+        if not sources or not all(isinstance(one, Source) for one in sources):
+            raise InputError("A Shot's first argument is a PointSource, a Transducer, or a list.")
         vars(self).update(sources=sources)
 
     def lies_on_source(self, spacing: float) -> np.ndarray:
@@ -46,7 +48,11 @@ class Shot:
         """
         found = np.zeros(len(self.receivers), bool)
         for source in self.sources if self.receivers.shape[1] > 1 else ():
-            found |= np.abs(self.receivers - source.position).max(axis=1) < 1e-6 * spacing
+            if isinstance(source, PointSource):
+                found |= np.abs(self.receivers - source.position).max(axis=1) < 1e-6 * spacing
+        found[[n for n, one in sensors_of(self.receivers).items() if isinstance(one, Shape)]] = (
+            False
+        )
         return found
 
 

@@ -1,4 +1,4 @@
-"""Point sources and receivers on a subdomain, as the kernel's interpolation weights."""
+"""Sources and receivers on a subdomain, as the kernel's interpolation weights."""
 
 from __future__ import annotations
 
@@ -11,9 +11,10 @@ import numpy as np
 from ..grid.log import logged
 from ..grid.subdomain import Subdomain, kernel_order
 from ..kernels.explicit.loop import POINT_WIDTH, InterpolationWeights
+from ..planning.points.footprints import Footprints
+from ..planning.points.spreading import NodeWeights, by_owner, spread
 from ..planning.signals.wavelets import distinct_wavelets, warped_wavelets
-from ..planning.surface.points import NodeWeights
-from ..problem.problem import Problem, source_positions
+from ..problem.problem import Problem
 from ..problem.sides import PERIODIC
 from ..runtime import MPI
 from .operator import ExplicitOperator
@@ -36,27 +37,37 @@ class Sources(NamedTuple):
     def at(
         cls,
         operator: ExplicitOperator,
-        positions: np.ndarray,
+        footprints: Footprints,
         columns: np.ndarray,
         values: np.ndarray,
         least_scale: float = 0.0,
     ) -> Sources:
-        """Each position injects its column of the `values`, which are [level, column]."""
+        """Each owner injects its column of the `values`, which are [level, column]."""
         subdomain = operator.subdomain
+        sizes = footprints.sizes(subdomain.discretization.least_cell)
+        unit = power_of_two(sizes.max())  # which is left to the values too
+        values, footprints = values * unit, footprints._replace(weights=footprints.weights / unit)
         scale = power_of_two(max(least_scale, np.abs(values).max()))
-        places, weights = _point_weights(operator, positions, operator.volumes)
+        places, weights = _point_weights(operator, footprints, operator.volumes)
         places[:, 3] = columns[places[:, 3]]
         # The cell's volume is left to the values, so that the weights are near 1 in any units.
         spacings = [axis.spacing for axis in subdomain.discretization.axes]
         weights *= np.array(kernel_order(spacings, 1.0))[:, None]
         values = values / scale
         arrays = (np.ascontiguousarray(some, subdomain.dtype) for some in (weights, values))
-        supplied = np.abs(values) @ np.bincount(columns)
+        supplied = np.abs(values) @ np.bincount(
+            columns[footprints.owners], sizes / unit, values.shape[1]
+        )
         return cls(InterpolationWeights(places, *arrays), scale, supplied)
 
     @classmethod
     def of(
-        cls, operator: ExplicitOperator, problem: Problem, levels: int, least_scale: float = 0.0
+        cls,
+        operator: ExplicitOperator,
+        problem: Problem,
+        footprints: Footprints,
+        levels: int,
+        least_scale: float = 0.0,
     ) -> Sources:
         """A problem's own, with their wavelets warped for leapfrog."""
         if not problem.sources:
@@ -65,59 +76,64 @@ class Sources(NamedTuple):
             values = warped_wavelets(problem, operator.step, levels, operator.ranks)
         values *= operator.source_factor
         columns = distinct_wavelets(problem)[1]
-        return cls.at(operator, source_positions(problem), columns, values, least_scale)
+        return cls.at(operator, footprints, columns, values, least_scale)
 
 
 class Receivers:
     """Each rank records its share of the traces whose interpolation weights meet its subdomain."""
 
-    def __init__(self, operator: ExplicitOperator, positions: np.ndarray, levels: int) -> None:
+    def __init__(self, operator: ExplicitOperator, footprints: Footprints, levels: int) -> None:
         subdomain = operator.subdomain
-        self._subdomain, self.count = subdomain, len(positions)
-        places, weights = _point_weights(operator, positions)
-        is_first = np.diff(places[:, 3], prepend=-1) != 0
-        self._owners = places[is_first, 3]  # the receiver of each column of the shares
-        places[:, 3] = is_first.cumsum() - 1
+        self._subdomain, self.count = subdomain, footprints.count
+        places, weights = _point_weights(operator, footprints)
+        order = np.argsort(places[:, 3], kind="stable")  # as the kernel adds up neighbours
+        places, weights = places[order], np.ascontiguousarray(weights[order], subdomain.dtype)
+        # The receiver of each column of the shares.
+        self._owners, places[:, 3] = np.unique(places[:, 3], return_inverse=True)
         self.shares = np.zeros((levels, self._owners.size), subdomain.dtype)
-        weights = np.ascontiguousarray(weights, subdomain.dtype)
         self.weights = InterpolationWeights(places, weights, self.shares)
 
     def gathered(self, shares: np.ndarray | None = None) -> np.ndarray:
         """The sum of all ranks' shares, by default the recorded ones, as [level, receiver]."""
         shares = self.shares if shares is None else shares
         traces = np.zeros((len(shares), self.count))
-        if any(self._subdomain.is_periodic):  # a receiver may then have several columns
-            np.add.at(traces.T, self._owners, shares.T)
-        else:
-            traces[:, self._owners] = shares
+        traces[:, self._owners] = shares
         self._subdomain.comm.Allreduce(MPI.IN_PLACE, traces)
         return traces
 
     def resume(self, traces: np.ndarray) -> None:
-        """Take `gathered` traces as the first levels. Each goes whole to one of its columns."""
+        """Take `gathered` traces as the first levels. Each goes whole to one of its ranks."""
         comm, owners = self._subdomain.comm, self._owners
         first_ranks = np.full(self.count, comm.size, dtype=np.int64)
         first_ranks[owners] = comm.rank
         comm.Allreduce(MPI.IN_PLACE, first_ranks, op=MPI.MIN)
-        is_first = first_ranks[owners] == comm.rank
-        is_first &= np.isin(np.arange(owners.size), np.unique(owners, return_index=True)[1])
-        self.shares[: len(traces)] = traces[:, owners] * is_first
+        self.shares[: len(traces)] = traces[:, owners] * (first_ranks[owners] == comm.rank)
 
 
 def _point_weights(
-    operator: ExplicitOperator, positions: np.ndarray, volumes: list[np.ndarray] | None = None
+    operator: ExplicitOperator, footprints: Footprints, volumes: list[np.ndarray] | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The `places` and `weights` of any points. A place's column is its point's number."""
-    subdomain, surface, numbers = operator.subdomain, operator.surface, np.arange(len(positions))
-    if surface is None:
-        return _interpolation_weights(subdomain, positions, numbers, volumes)
-    is_near = surface.is_near(positions)
-    found = [_interpolation_weights(subdomain, positions[~is_near], numbers[~is_near], volumes)]
-    # A point's sinc window holds the nodes that it takes near a surface too.
-    met = _interpolation_weights(subdomain, positions[is_near], numbers[is_near], None)[0][:, 3]
-    met = np.unique(met)
-    for number, point in zip(met, surface.weights_at(positions[met]), strict=True):
-        found.append(_in_rows(subdomain, point, number, volumes))
+    """The `places` and `weights` of any footprints. A place's column is its owner."""
+    subdomain, surface, far = operator.subdomain, operator.surface, footprints
+    axes, shape = subdomain.discretization.axes, subdomain.discretization.window_shape
+    on_nodes: dict[int, list[NodeWeights]] = {}
+    if surface is not None:
+        is_near = surface.is_near(footprints.points)
+        far, near = footprints.taken(~is_near), footprints.taken(is_near)
+        # A point's sinc window holds the nodes that it takes near a surface too.
+        numbered = near._replace(owners=np.arange(near.owners.size))
+        near = near.taken(np.unique(_interpolation_weights(subdomain, numbered, None)[0][:, 3]))
+        for owner, factor, (nodes, weights) in zip(
+            near.owners, near.weights, surface.weights_at(near.points, near.slopes), strict=True
+        ):
+            on_nodes.setdefault(owner, []).append(NodeWeights(nodes, factor * weights))
+    for owner, entries in by_owner(far.taken(far.is_spread)):
+        sums = spread(entries, lambda k, x: axes[k].interpolation_weights(x, shape), subdomain.box)
+        on_nodes.setdefault(owner, []).append(sums)
+    found = [_interpolation_weights(subdomain, far.taken(~far.is_spread), volumes)]
+    for owner, parts in on_nodes.items():
+        joined = NodeWeights(*map(np.concatenate, zip(*parts, strict=True)))
+        found.append(_in_rows(subdomain, joined, owner, volumes))
     places, weights = zip(*found, strict=True)
     return np.concatenate(places), np.concatenate(weights)
 
@@ -137,14 +153,14 @@ def _in_rows(
     firsts, rows = np.unique(frame.first + offsets, return_inverse=True)
     table = np.zeros((firsts.size, 3, POINT_WIDTH))
     table[:, :2, 0] = 1
-    np.add.at(table, (rows, 2, lanes), weights)
+    sums = np.bincount(rows * POINT_WIDTH + lanes, weights, firsts.size * POINT_WIDTH)
+    table[:, 2] = sums.reshape(-1, POINT_WIDTH)
     return np.column_stack([firsts, np.tile([1, 1, column], (firsts.size, 1))]), table
 
 
 def _interpolation_weights(
     subdomain: Subdomain,
-    positions: np.ndarray,
-    numbers: np.ndarray,
+    entries: Footprints,
     volumes: list[np.ndarray] | None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The `places` and `weights` of the points that meet a subdomain. Those that cross the end of
@@ -154,11 +170,13 @@ def _interpolation_weights(
     """
     discretization, frame = subdomain.discretization, subdomain.frame
     pieces: list[list[tuple[np.ndarray, ...]]] = []
-    ones = np.ones(len(positions), np.int64)
+    numbers, ones = entries.owners, np.ones(entries.owners.size, np.int64)
     for k, (axis, own) in enumerate(zip(discretization.axes, subdomain.box, strict=True)):
         nodes, weights = axis.interpolation_weights(
-            positions[:, k], discretization.window_shape, wraps=False
+            entries.points[:, k], discretization.window_shape, False, entries.slopes == k
         )
+        if k == 0:
+            weights = weights * entries.weights[:, None]
         if volumes is not None:
             weights = weights / volumes[k][nodes % axis.count]
         turns = (-1, 0, 1) if PERIODIC in axis.ends else (0,)

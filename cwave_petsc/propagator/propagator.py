@@ -24,7 +24,14 @@ from ..planning.medium.discrete import DiscreteMedium, PointSamples, filtered_me
 from ..planning.medium.filtering import Filtering
 from ..planning.medium.quadrature import quadratures
 from ..planning.plan import Plan, trace_bytes
+from ..planning.points.footprints import (
+    Footprints,
+    on_mesh_of,
+    receiver_footprints,
+    source_footprints,
+)
 from ..planning.time_steps import StepLimits, TimeSteps, plan_time_steps
+from ..problem.problem import Problem
 from ..runtime import MPI
 from .memory import array_bytes, require_arrays_fit
 from .operator import ExplicitOperator
@@ -110,6 +117,16 @@ class Propagator:
             schedule=time_steps.schedule,
             limit=time_steps.limit,
             memory=memory,
+        )
+
+    def footprints(self, problem: Problem) -> tuple[Footprints, Footprints]:
+        """Of a problem's sources and of its receivers, on this mesh and in the planned medium."""
+        medium, rule = self.analysis.medium, on_mesh_of(self.discretization.least_cell)
+        return self.operator.ranks.each(
+            lambda: (
+                source_footprints(problem, medium, rule),
+                receiver_footprints(problem.receivers, medium, rule),
+            )
         )
 
     def destroy(self) -> None:

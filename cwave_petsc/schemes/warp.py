@@ -12,6 +12,7 @@ u1 is odd, and its first levels add a correction.
 """
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 import scipy
@@ -145,20 +146,34 @@ class TraceMap:
 
     def _pieces(self, receivers: int) -> list[slice]:
         width = max(_COLUMNS_AT_ONCE // max(self._count, self._samples) // 8, 1)
-        return [slice(start, start + width) for start in range(0, receivers, width)]
+        return [slice(start, min(start + width, receivers)) for start in range(0, receivers, width)]
 
-    def traces(self, levels: np.ndarray) -> np.ndarray:
-        """From [level, receiver] to [receiver, time]."""
+    def _gains(self, some: slice, integrated: Sequence[int], step: float) -> np.ndarray | float:
+        """Each cosine's integral is its sine over its frequency."""
+        if not integrated:
+            return 1.0
+        is_integrated = np.isin(np.arange(some.start, some.stop), integrated)
+        return np.where(is_integrated, 0.5j * step / np.sin(_midpoints(self._count))[:, None], 1)
+
+    def traces(
+        self, levels: np.ndarray, integrated: Sequence[int] = (), step: float = 1.0
+    ) -> np.ndarray:
+        """From [level, receiver] to [receiver, time]. Some receivers' may be `integrated` from the
+        start, for which the `step` gives the unit of time."""
         traces = np.empty((levels.shape[1], self._samples))
         for some in self._pieces(len(traces)):
             cosines = scipy.fft.dct(levels[:, some], 3, self._count, axis=0)
+            cosines = cosines * self._gains(some, integrated, step)
             traces[some] = self._sums.real_adjoint(cosines / self._count).T
         return traces
 
-    def transposed(self, traces: np.ndarray) -> np.ndarray:
+    def transposed(
+        self, traces: np.ndarray, integrated: Sequence[int] = (), step: float = 1.0
+    ) -> np.ndarray:
         levels = np.empty((self._levels, len(traces)))
         for some in self._pieces(len(traces)):
-            cosines = self._sums.forward(traces[some].T).real / self._count
+            cosines = self._sums.forward(traces[some].T) * self._gains(some, integrated, step)
+            cosines = cosines.real / self._count
             levels[:, some] = scipy.fft.dct(cosines, 2, axis=0)[: self._levels]
         levels[0] /= 2
         return levels

@@ -37,7 +37,7 @@ _NO_SURFACE = (
 )
 
 
-def changed_problem(problem: Problem, settings: SolverSettings) -> Problem:
+def changed_problem(problem: Problem, settings: SolverSettings, needs_end: bool = True) -> Problem:
     changes = {
         "end_time": settings.end_time,
         "absorb": settings.absorb,
@@ -48,7 +48,12 @@ def changed_problem(problem: Problem, settings: SolverSettings) -> Problem:
     changes = {name: value for name, value in changes.items() if value is not None}
     if isinstance(settings.end_time, Measure):
         raise InputError("A Problem has no units. Give -wave_end_time without one.")
-    return problem.replace(**changes) if changes else problem
+    problem = problem.replace(**changes) if changes else problem
+    if problem.end_time is None and needs_end:
+        raise InputError(
+            "A run in time needs an end time. Give the Problem one, or call solve_steady."
+        )
+    return problem
 
 
 def with_pinned(choices: Choices, pinned: Pinned | None) -> Choices:

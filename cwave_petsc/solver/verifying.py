@@ -12,9 +12,10 @@ from ..planning.accuracy.analysis import BEST_ACCURACY
 from ..planning.accuracy.constants import USUAL_MISFIT
 from ..planning.accuracy.measure import gather_error
 from ..planning.choices import Choices, Refinement
-from ..problem.medium import on_mesh
+from ..problem.medium import Medium, on_mesh
 from ..problem.mesh import Mesh
 from ..problem.problem import Problem
+from ..problem.receivers import geophones_of
 from .compact.workspace import Workspace
 from .results.gathering import gather_field
 from .results.state import RunState
@@ -138,7 +139,17 @@ def measure_error(state: RunState) -> float:
         except InputError:  # the wavelet is not smooth enough for that, or the memory is short
             reference = _more_accurate(state, second)
     # A law of attenuation that no run can follow leaves both with the same error.
-    return math.hypot(gather_error(_values(state, state), reference.values), reference.misfit)
+    units = _as_pressures(state.plan.problem)
+    error = gather_error(units * _values(state, state), units * reference.values)
+    return math.hypot(error, reference.misfit)
+
+
+def _as_pressures(problem: Problem) -> np.ndarray:
+    """For each trace, a factor that lets geophones be measured beside the other receivers."""
+    factors = np.ones((max(len(problem.receivers), 1), 1))
+    if rows := geophones_of(problem.receivers):
+        factors[rows, 0] = np.multiply(*Medium(problem).at(np.asarray(problem.receivers)[rows]))
+    return factors
 
 
 def next_refinement(state: RunState, refines: bool) -> Refinement | None:

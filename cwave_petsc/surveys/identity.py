@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError
-from ..io.fingerprint import differing_parts, digest, topography_digest
+from ..io.fingerprint import differing_parts, digest, kinds_digests, topography_digest
 from ..planning.accuracy.survey_analysis import with_all_shots
 from ..planning.signals.wavelets import distinct_wavelets, tapered_wavelet
 from ..problem import fields
@@ -44,6 +44,7 @@ def identity(survey: ForwardSurvey) -> dict[str, list]:
             digest([*problem.a, *([law.reference, law.power or 0] if law else [])]).tolist(),
         ],
         **surface,
+        **kinds_digests(problem, [shot.receivers for shot in shots]),
         "sides": [str((problem.absorb, problem.absorb_cells, problem.ends))],
         "accuracy": [str(plan["accuracy"])],
         **({"scheme": method} if method else {}),

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..planning.explicit.near_field import NearField
 from ..planning.medium.sensitivity import linear_interpolation
+from ..planning.points.footprints import Footprints
 from ..problem.problem import Problem
 from .propagator import SurveyPropagator
 
@@ -16,24 +17,34 @@ from .propagator import SurveyPropagator
 class ShotNearField:
     """`planning.explicit.near_field` is fitted once, and scaled to the speed at each source."""
 
-    def __init__(self, propagator: SurveyPropagator, problem: Problem) -> None:
-        """The problem has the shot's points, and starts early."""
+    def __init__(
+        self,
+        propagator: SurveyPropagator,
+        problem: Problem,
+        footprints: tuple[Footprints, Footprints],
+        reached: np.ndarray,
+    ) -> None:
+        """The problem starts early, and has the shot's sources and the receivers that it has
+        `reached`."""
         analysis, timeline, self._nodes = (
             propagator.analysis,
             propagator.timeline,
             problem.mesh.nodes,
         )
         analysis = dataclasses.replace(analysis, problem=problem, medium=propagator.slowest_medium)
-        near = NearField(analysis, propagator.discretization, False, propagator.operator.surface)
+        near = NearField(
+            analysis, propagator.discretization, *footprints, False, propagator.operator.surface
+        )
         fine = math.ceil(timeline.interval * propagator.discretization.top_frequency / np.pi)
         samples = fine * (timeline.early_steps + timeline.times.size - 1) + 1
         self._terms = []  # with the speed and the position of each one's source
-        for term in near.terms(timeline.interval / fine, samples, problem):
+        for term in near.terms(timeline.interval / fine, samples, problem) if reached.size else ():
             position = np.array(problem.sources[term.source].position)
             speed = propagator.sensitivity.medium.along(position[None]).item()
             scales = (term.speed / speed) ** (2 * np.arange(len(term.series)))
             series = term.series[:, fine * timeline.early_steps :: fine] * scales[:, None]
-            self._terms.append((term._replace(speed=speed, series=series), position))
+            scaled = term._replace(speed=speed, series=series, receivers=reached[term.receivers])
+            self._terms.append((scaled, position))
 
     def add_to(self, traces: np.ndarray) -> None:
         for term, _ in self._terms:

@@ -8,7 +8,9 @@ import numpy as np
 
 from ..errors import SolveError
 from ..grid.log import logged
+from ..planning.points.footprints import Footprints
 from ..planning.signals.early_start import started_early
+from ..problem.receivers import geophones_of
 from ..problem.shots import Shot, without_fields
 from ..propagator.points import Receivers, Sources
 from ..threads import Stages
@@ -19,11 +21,9 @@ from .propagator import SurveyPropagator
 _ALLOWANCE = 100.0  # by which the traces may outgrow the bound that the sources give
 
 
-def adjoint_sources(
-    propagator: SurveyPropagator, positions: np.ndarray, levels: np.ndarray
-) -> Sources:
+def adjoint_sources(propagator: SurveyPropagator, read: Footprints, levels: np.ndarray) -> Sources:
     """Receivers as sources of the time-reversed `levels`, which are [level, receiver]."""
-    return Sources.at(propagator.operator, positions, np.arange(len(positions)), levels[::-1])
+    return Sources.at(propagator.operator, read, np.arange(read.count), levels[::-1])
 
 
 class ShotRun:
@@ -37,16 +37,20 @@ class ShotRun:
         boxes, self._reached = propagator.boxes_of(shot, number)
         self._boxes = propagator.subdomain.own_boxes(boxes)
         self._shape = (len(shot.receivers), timeline.times.size)
-        self._positions = shot.receivers[self._reached if self._reached.size else [0]]
+        receivers = shot.receivers[self._reached if self._reached.size else [0]]
         problem = without_fields(propagator.problem)
-        problem = problem.replace(sources=shot.sources, receivers=shot.receivers)
+        problem = problem.replace(sources=shot.sources, receivers=receivers)
         problem = started_early(problem, timeline.early_steps * timeline.interval)
-        self.near_field = propagator.operator.ranks.each(lambda: ShotNearField(propagator, problem))
-        self._sources = Sources.of(propagator.operator, problem, timeline.last)
+        fired, self._read = propagator.footprints(problem)
+        self._geophones = geophones_of(receivers)
+        self.near_field = propagator.operator.ranks.each(
+            lambda: ShotNearField(propagator, problem, (fired, self._read), self._reached)
+        )
+        self._sources = Sources.of(propagator.operator, problem, fired, timeline.last)
 
     @functools.cached_property
     def _receivers(self) -> Receivers:
-        return Receivers(self._propagator.operator, self._positions, self._timeline.last + 1)
+        return Receivers(self._propagator.operator, self._read, self._timeline.last + 1)
 
     def _start(self, records: bool) -> None:
         receivers = self._receivers.weights if records else None
@@ -55,7 +59,9 @@ class ShotRun:
     def _traces(self, levels: np.ndarray) -> np.ndarray:
         traces = np.zeros(self._shape)
         with logged("WaveWarp"):
-            traces[self._reached] = self._timeline.traces(levels)[: self._reached.size]
+            traces[self._reached] = self._timeline.traces(levels, self._geophones)[
+                : self._reached.size
+            ]
         return traces
 
     def forward(self, for_adjoint: bool = False) -> Stages[np.ndarray]:
@@ -66,7 +72,8 @@ class ShotRun:
         else:
             yield functools.partial(self._forward.advance, self._timeline.last)
         levels = self._receivers.gathered()
-        if not np.abs(levels).max() <= _ALLOWANCE * self._sources.supplied.cumsum().sum():
+        gain = max(self._read.sizes(self._propagator.discretization.least_cell).max(), 1)
+        if not np.abs(levels).max() <= _ALLOWANCE * gain * self._sources.supplied.cumsum().sum():
             raise SolveError(
                 f"Shot {self._number + 1} blows up. Take more steps, with -wave_steps."
             )
@@ -88,8 +95,9 @@ class ShotRun:
         if not self._reached.size:
             return (yield functools.partial(np.zeros, self._propagator.operator.factors.shape))
         with logged("WaveWarp"):
-            levels = self._timeline.low_passed(self._timeline.transposed(traces[self._reached]))
-        sources = adjoint_sources(self._propagator, self._positions, levels)
+            levels = self._timeline.transposed(traces[self._reached], self._geophones)
+            levels = self._timeline.low_passed(levels)
+        sources = adjoint_sources(self._propagator, self._read, levels)
         image = yield functools.partial(self._stored.run_adjoint, sources.weights)
         image *= sources.scale * self._sources.scale
         return image

@@ -18,9 +18,10 @@ from ..problem.fields import Field
 from ..problem.medium import Medium
 from ..problem.problem import Problem
 from ..problem.shots import without_fields
+from ..problem.sources import Transducer
 from .propagator import Request, SurveyPropagator
 
-_HELD_LOSS = 0.02  # the relative change of the speed, from which holding the loss is worth a word
+_HELD_CHANGE = 0.02  # of the speed, from which holding what depends on it is worth a word
 
 
 def nodal_speed(problem: Problem) -> np.ndarray:
@@ -101,6 +102,7 @@ class Propagators:
             else:
                 fits = is_near(*map(self._map, (problem, main.problem)))
         if fits and main.load(problem):
+            self._warn_of_held_transducers(problem)
             return main
         if self._spare:
             self._spare.destroy()
@@ -117,11 +119,26 @@ class Propagators:
         if problem.attenuation is None:
             return
         ratios = self.main.ranks.each(lambda: nodal_speed(problem) / nodal_speed(self.main.problem))
-        if np.abs(ratios - 1).max() > _HELD_LOSS:
+        if np.abs(ratios - 1).max() > _HELD_CHANGE:
             warn(
                 "A survey holds the loss in a wavelength as its problem has it, so the attenuation "
                 "in dB/cm falls where the speed rises. If that matters, make a survey for this "
                 "speed."
+            )
+
+    def _warn_of_held_transducers(self, problem: Problem) -> None:
+        main = self.main
+        outlines = [one.outline for one in problem.sources if isinstance(one, Transducer)]
+        if problem is main.problem or not outlines:
+            return
+        new, old = main.ranks.each(
+            lambda: [Medium(one).at(np.vstack(outlines)).speed for one in (problem, main.problem)]
+        )
+        if np.abs(new / old - 1).max() > _HELD_CHANGE:
+            warn(
+                "A survey holds each transducer's velocity as it is in its problem's medium, so "
+                "the surface pressure follows this other speed. If that matters, make a survey for "
+                "this speed, or keep the speed at the transducers as it is."
             )
 
     def destroy(self) -> None:

@@ -1,6 +1,7 @@
-"""Point sources."""
+"""Point sources, forces and transducers."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -11,8 +12,7 @@ from ..planning.compact.plan import CompactPlan
 from ..planning.compact.step_coefficients import StepCoefficients
 from ..planning.signals.early_start import started_early
 from ..planning.signals.wavelets import distinct_wavelets, warped_wavelets
-from ..problem.problem import source_positions
-from ..problem.sources import wavelet_value
+from ..problem.wavelets import wavelet_value
 from ..runtime import together
 from ..schemes.warp import last_level
 from .term import Stage, Supply, Target, Term
@@ -29,20 +29,25 @@ class Sources(Term):
         problem, sources = stage.plan.problem, stage.plan.problem.sources
         distinct, self._columns = distinct_wavelets(problem)
         self._wavelets = [(sources[n].signal, n + 1) for n in distinct]
-        points = Points(self.grid, stage.plan.domain, source_positions(problem), as_delta=True)
-        self._points, nodes, self._weights = points.entries()
+        points = Points(self.grid, stage.plan.domain, as_delta=True)
+        self.footprints, (self._points, nodes, self._weights) = points.footprints, points.entries()
         if stage.medium_terms.unscale is not None:
             self._weights *= stage.medium_terms.unscale[nodes]
         self._nodes, self._slots = np.unique(nodes, return_inverse=True)
         squares = np.bincount(self._points, self._weights**2, len(sources))
         self._norms = np.sqrt(self.grid.comm.allreduce(squares))  # of each source's δ
         self._known: dict[float, np.ndarray] = {}
+        self._amplitudes: Callable[[float], np.ndarray] = self._own_amplitudes
 
     @staticmethod
     def is_in(plan: CompactPlan) -> bool:
         return bool(plan.problem.sources) and not plan.is_warped
 
-    def _amplitudes(self, time: float) -> np.ndarray:
+    def drive(self, amplitudes: Callable[[float], np.ndarray]) -> None:
+        """Take each source's signal at a time from this function, in the place of its own."""
+        self._amplitudes, self._known = amplitudes, {}
+
+    def _own_amplitudes(self, time: float) -> np.ndarray:
         return np.array([wavelet_value(w, time, n) for w, n in self._wavelets])[self._columns]
 
     def prepare(self, step: StepCoefficients) -> None:

@@ -212,3 +212,62 @@ def test_a_misfit_of_ones_own(rng):
         assert survey.gradient(data)[0] == 0
         with pytest.raises(cw.InputError, match="A misfit must return"):
             survey.gradient(data, misfit=fails)
+
+
+def with_surfaces_and_directions(dim, **more):
+    problem = model(dim, matter=True, **more)[0]
+
+    def at(*shares):
+        return np.array(shares[-dim:]) * problem.mesh.lengths
+
+    way, width = at(0.2, -0.3, 0.5), problem.mesh.lengths[0] / 4
+    receivers = [
+        cw.Receiver(at(0.4, 0.6, 0.2), way),
+        at(0.7, 0.1, 0.5),
+        cw.Disc(at(0.5, 0.8, 0.85), way, width),
+        cw.Receiver(at(0.3, 0.33, 0.13), way[::-1]),
+    ]
+    bowl = cw.Bowl(at(0.5, 0.2, 0.55), at(0.6, 0.7, 0.6), width)
+    sources = [
+        cw.PointSource(at(0.3, 0.31, 0.1), cw.Ricker(10), direction=way),
+        cw.Transducer(bowl, cw.Ricker(10), 0.02, 1e-2),
+    ]
+    return problem, [cw.Shot(sources, receivers), cw.Shot(sources[1], receivers[:2])][: 4 - dim]
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(
+    ("dim", "more"), [(2, {}), slow(2, {"topography": lambda x: 20 + 0.04 * x}), slow(3, {})]
+)
+@pytest.mark.filterwarnings("ignore:.*beside a free surface")
+def test_transducers_forces_and_geophones_pass_the_dot_test(dim, more, rng):
+    problem, shots = with_surfaces_and_directions(dim, **more)
+    options = f"{EXACT} -wave_accuracy 0.03 -wave_shot_ranks {world().size}"
+    with cw.Survey(problem, shots, options=options) as survey:
+        assert dot_error(survey, problem.speed, rng) < 1e-10
+        if dim == 2:
+            assert taylor_slopes(survey, problem.speed, rng).min() > 1.9
+
+
+@pytest.mark.parametrize(
+    "options", ["-wave_accuracy 0.003", "-wave_accuracy 0.003 -wave_stepping corrected"]
+)
+@pytest.mark.filterwarnings("ignore:The accuracy does not hold")
+def test_a_survey_records_them_as_a_single_run_does(options):
+    problem, shots = with_surfaces_and_directions(2)
+    problem = problem.replace(
+        speed=lambda x, z: 1600 + z / 2, density=lambda x, z: 1000 + x, quality=None
+    )
+    alone = cw.solve(
+        problem.replace(sources=shots[0].sources, receivers=shots[0].receivers), options=options
+    )
+    with cw.Survey(problem, shots, options=options) as survey:
+        traces, expected = (
+            survey.record()[0],
+            cw.resample(alone.times, alone.traces, survey.interval)[1],
+        )
+        assert max(map(gap, traces[:3], expected)) < 0.003
+        if "corrected" not in options:
+            assert gap(traces[3], expected[3]) < 0.003
+            with pytest.warns(cw.WaveWarning, match="holds each transducer's velocity"):
+                survey.record(1.03 * survey.nodal())

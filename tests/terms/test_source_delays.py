@@ -112,3 +112,45 @@ def test_float32_times_and_positions_are_taken(absorb):
     assert np.array_equal(found.u, cw.solve(problem, 10).u)
     edge = cw.Problem(cw.Mesh(0.3, 4), 1, speed=1, receivers=np.float32([0.3]))
     assert edge.receivers.item() == 0.3
+
+
+@pytest.mark.parametrize(
+    "wavelet",
+    [
+        cw.ToneBurst(5, 3, 2.0),
+        cw.ToneBurst(5, 10, envelope="gaussian"),
+        cw.ToneBurst(5, 4, envelope="rectangular"),
+        cw.Sweep(3, 20, 2),
+        cw.Sweep(30, 10, 4, taper=0.05),
+    ],
+)
+def test_a_signal_knows_its_start_and_its_band(wavelet):
+    times, step = np.linspace(-10, 10, 2**14, retstep=True)
+    values = wavelet(times)
+    assert np.abs(values[times <= wavelet.start]).max() < 1e-8
+    assert 0.8 < np.abs(values).max() / wavelet.amplitude <= 1
+    spectrum, frequencies = np.abs(np.fft.rfft(values)), np.fft.rfftfreq(times.size, step)
+    last = frequencies[spectrum > 0.05 * spectrum.max()][-1]
+    assert 0.75 < last / wavelet.highest_frequency < 1.05
+
+
+def test_a_harmonic_is_its_cosine_after_the_ramp():
+    wavelet, times = cw.Harmonic(2, 3, 0.4), np.linspace(2.5, 9, 50)
+    assert np.allclose(wavelet(times), 3 * np.cos(4 * np.pi * times + 0.4))
+    assert not wavelet([-1, 0]).any()
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: cw.Harmonic(0), "frequency must be positive"),
+        (lambda: cw.Harmonic(1, 1j), "amplitude must be a finite number"),
+        (lambda: cw.ToneBurst(1, 0.5), "1 cycle or more"),
+        (lambda: cw.ToneBurst(1, 3, envelope="hanning"), "Did you mean hann"),
+        (lambda: cw.Sweep(1, 2, 0.001), "Check the units"),
+        (lambda: cw.Sweep(1, 2, 9, taper=0.6), "up to 0.5"),
+    ],
+)
+def test_a_bad_signal_is_refused(make, message):
+    with pytest.raises(cw.InputError, match=message):
+        make()

@@ -7,7 +7,7 @@ import math
 from ...imaging import rtm
 from ...imaging.survey import Survey
 from ...imaging.time_reversal import reverse_time
-from ...problem.sources import TOP_OVER_PEAK
+from ...problem.wavelets import TOP_OVER_PEAK
 from ...runtime import on_first_rank
 from ..inputs.job import Job
 from ..outputs.folder import SUMMARY, Contents, OutputFolder

@@ -14,7 +14,8 @@ from ...io.text.series import wavelet_and_reading
 from ...problem import checks
 from ...problem.medium import Medium
 from ...problem.problem import Problem
-from ...problem.sources import PointSource, Ricker, SampledWavelet
+from ...problem.sources import PointSource
+from ...problem.wavelets import Ricker, SampledWavelet
 from ...runtime import MPI, on_first_rank
 from ...settings.table import Settings
 from ...units import Units

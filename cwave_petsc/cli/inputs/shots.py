@@ -11,7 +11,8 @@ from ...io.segy import Layout
 from ...io.text.columns import RECEIVER, SOURCE
 from ...io.text.geometry import Geometry
 from ...problem.shots import Shot
-from ...problem.sources import TOP_OVER_PEAK, PointSource, Ricker
+from ...problem.sources import PointSource
+from ...problem.wavelets import TOP_OVER_PEAK, Ricker
 from ...runtime import MPI, on_first_rank
 from ...settings.table import Settings
 from ...units import Units

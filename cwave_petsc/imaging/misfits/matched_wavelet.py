@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...problem.sources import sample_wavelet, start_of
+from ...problem.wavelets import sample_wavelet, start_of
 from ...surveys.observed import Observed
 from ..survey import Survey
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...errors import InputError, warn
 from ...problem import checks
-from ...problem.sources import SampledWavelet
+from ...problem.wavelets import SampledWavelet
 from ...units import LENGTH, TIME, Units
 from .columns import COORDINATES, LABEL, Column
 from .table import Table

@@ -10,7 +10,8 @@ import numpy as np
 from ...errors import InputError
 from ...problem.boxes import Box, whole
 from ...problem.medium import Medium
-from ...problem.problem import Problem, absorbing_sides, source_positions
+from ...problem.problem import Problem, absorbing_sides, source_points
+from ...problem.receivers import receiver_points
 from ...problem.sides import FIXED, Side
 from ..communicator import Communicator
 from ..medium.attenuation import LossTarget, target_for
@@ -68,6 +69,7 @@ class ProblemAnalysis:
         problem, loss, dim = self.problem, self._least_loss, self.problem.mesh.dim
         around = Surroundings(
             problem,
+            self.medium,
             self.accuracy,
             self.speeds,
             self.profiles,
@@ -145,7 +147,7 @@ class ProblemAnalysis:
         """The boxes of `speeds` around all that makes or records waves."""
         if not len(self.problem.receivers):
             return whole(self.speeds.slowest.shape)
-        points = np.vstack([corners(self.excitations), self.problem.receivers])
+        points = np.vstack([corners(self.excitations), receiver_points(self.problem.receivers)])
         return self.speeds.bins(points.min(axis=0), points.max(axis=0))
 
     def loss_target(self, is_warped: bool) -> LossTarget | None:
@@ -229,7 +231,7 @@ class ProblemAnalysis:
             list(map(images, recordings)),
             self._greatest_jump,
         )
-        near = around(source_positions(problem)), around(problem.receivers)
+        near = around(source_points(problem)), around(receiver_points(problem.receivers))
         is_softened = axis == problem.mesh.dim - 1 and (softens or axis == 0)
         medium = MediumErrors(lines, sizes_at(lines.positions), near, exposure, a, is_softened)
         return AxisErrors(waves, stray, medium, windows, self.traits)

@@ -76,4 +76,5 @@ SPEED_IMAGES = 0.15  # the reflection of a near field by a jump in the speed, be
 RINGING = 8.0  # the cells over which that reflection's error spreads along an axis
 RINGING_REACH = 20.0  # the cells past which it has died away
 ERROR_LEAD = 6.0  # radians by which an error may run ahead of its wave
+GEOPHONE_FAINTNESS = 3.0  # the particle velocity over its part along a geophone, which errs as much
 ROOM_TAILS = 0.2  # the energy in a room's far modes that the attenuation's fit allows for

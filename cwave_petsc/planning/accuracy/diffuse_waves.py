@@ -68,7 +68,8 @@ def radiated(shot: StandIn, is_heard: bool = True) -> np.ndarray:
         some = slice(start, start + _SOURCES_AT_ONCE)
         sizes, phases = _plane_waves(shot, shot.sources[some], middle)
         waves = sizes * np.exp(1j * phases) if len(shot.sources) > 1 else sizes
-        total = total + np.einsum("sf,sdf->df", amplitudes[shot.signals[some]], waves)
+        sent = amplitudes[shot.signals[some]] * shot.strengths[some, None]
+        total = total + np.einsum("sf,sdf->df", sent, waves)
     heard = _plane_waves(shot, shot.receivers, shot.receivers)[0] ** (2 * is_heard)
     mirrors = 2 ** sum(axis.signs.any() and not axis.is_closed for axis in shot.walls)
     return mirrors * np.mean(np.abs(total) ** 2, axis=0) * heard.mean(axis=1)
@@ -81,7 +82,7 @@ def source_cancellation(shot: StandIn) -> float:
     open_space = [dataclasses.replace(axis, signs=np.zeros(2)) for axis in shot.walls]
     together = radiated(dataclasses.replace(shot, walls=open_space, receivers=shot.sources[:1]))
     apart = np.sum(np.abs(shot.emissions.amplitudes) ** 2, axis=1)[shot.signals]
-    return math.sqrt(max(apart.sum() / (together.sum() + 1e-300), 1))
+    return math.sqrt(max(apart @ shot.strengths**2 / (together.sum() + 1e-300), 1))
 
 
 def _travel_times(shot: StandIn, earliest: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -49,17 +49,17 @@ def _offsets(
 
 
 def _waves(shot: StandIn, via: Side | None) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
-    """In batches: a signal, and its waves' signs and offsets as [receiver, wave(, axis)]."""
+    """In batches: a signal, and its waves' strengths and offsets as [receiver, wave(, axis)]."""
     batch = max(_TERMS_AT_ONCE // (len(shot.receivers) * shot.emissions.omega.size * 4), 1)
     for signal in np.unique(shot.signals).tolist():
-        own = shot.sources[shot.signals == signal]
-        for sources in np.split(own, range(batch, len(own), batch)):
-            signs, offsets = [], []
+        own = np.flatnonzero(shot.signals == signal)
+        for some in np.split(own, range(batch, len(own), batch)):
+            sources, signs, offsets = shot.sources[some], [], []
             for image in itertools.product(
                 *(_offsets(shot, k, sources, via) for k in range(shot.dim))
             ):
                 offsets.append(np.stack([apart for _, apart in image], axis=-1))
-                signs.append(np.prod([sign for sign, _ in image], 0).repeat(len(sources), axis=1))
+                signs.append(np.prod([sign for sign, _ in image], 0) * shot.strengths[some])
             yield signal, np.hstack(signs), np.hstack(offsets)
 
 

@@ -108,7 +108,8 @@ def record(
     def per_energy(energies: np.ndarray) -> np.ndarray:
         """Only a trace that is cut short counts on the measure's floor: weak ones matter too."""
         floor = FLOOR**2 * energies.max()
-        return weights / np.maximum(energies, np.clip(direct.whole, 0.01 * floor, floor))
+        least = np.clip(direct.whole, 0.01 * floor, floor)
+        return weights * shot.faintness**2 / np.maximum(energies, least)
 
     if not (direct.recorded + recorded).max() > 1e-12 * direct.whole.max():
         return None

@@ -2,24 +2,32 @@
 
 import math
 from collections.abc import Sequence
+from operator import methodcaller
 from typing import NamedTuple
 
 import numpy as np
 
 from ...problem.losses import law_of
-from ...problem.problem import Problem, absorbing_sides, source_positions
+from ...problem.medium import Medium
+from ...problem.problem import Problem, absorbing_sides
+from ...problem.receivers import geophones_of
+from ...problem.shots import without_fields
 from ..medium.probing import SpeedMap
 from ..medium.profiles import Profiles
+from ..points.footprints import VALUE, Footprints, joined, source_footprints
 from ..signals.bands import Excitation
 from ..signals.emissions import Emissions
 from ..signals.wavelets import distinct_wavelets
 from ..surface.air import has_air_within
-from .constants import COUNTED_DECAY, ECHO_LIFETIME
+from .constants import COUNTED_DECAY, ECHO_LIFETIME, GEOPHONE_FAINTNESS
 from .diffuse_waves import radiated
 from .recording import Recording, Reflectors, everywhere, record
 from .stand_in import StandIn, Walls
 
 _MOST_RECEIVERS, _MOST_PAIRS = 24, 4000  # of a stand-in; the pairs are of a source and a receiver
+# A transducer stands in as points so many radians apart, for all but this share of its band.
+_SKETCH_RADIANS, _SKETCHED_SHARE, _MOST_SKETCHED = 4.0, 0.1, 1500
+_DIPOLE_RADIANS = 0.7  # from a force to each of its two points
 _POINTS_ON_A_PATH, _MOST_REFLECTORS = 16, 200
 
 
@@ -32,6 +40,7 @@ class Surroundings(NamedTuple):
     """What all shots share."""
 
     problem: Problem
+    medium: Medium
     accuracy: float
     speeds: SpeedMap
     profiles: Sequence[Profiles]
@@ -58,6 +67,23 @@ def _some_receivers(receivers: np.ndarray, sources: np.ndarray) -> tuple[np.ndar
     return order[chosen], weights / len(order)
 
 
+def _as_monopoles(around: Surroundings, shot: ShotPoints, top: float) -> Footprints:
+    """Plain points that send a shot's waves up to this wavenumber. A force is two of them."""
+    sources = around.problem.sources[shot.sources]
+    problem = without_fields(around.problem).replace(sources=sources)
+    spacing = _SKETCH_RADIANS / top
+    while True:
+        found = source_footprints(problem, around.medium, methodcaller("sketch", spacing))
+        if found.owners.size <= max(_MOST_SKETCHED, 30 * len(sources)):
+            break
+        spacing *= 1.2
+    pairs = found.taken(found.slopes != VALUE)
+    half = _DIPOLE_RADIANS / top * np.eye(problem.mesh.dim)[pairs.slopes]
+    weights = pairs.weights * top / (2 * _DIPOLE_RADIANS)
+    poles = [pairs._replace(points=pairs.points + x * half, weights=x * weights) for x in (-1, 1)]
+    return joined([found.taken(found.slopes == VALUE), *poles])
+
+
 def forecast(
     around: Surroundings, shot: ShotPoints, fired: Sequence[Excitation]
 ) -> Forecast | None:
@@ -67,8 +93,10 @@ def forecast(
     own = sorted((one for one in fired if one.signal in places), key=lambda one: one.onset)
     if not own:
         return None
-    is_heard = np.isin(places, [one.signal for one in own])
-    sources, dim = source_positions(problem)[shot.sources][is_heard], problem.mesh.dim
+    top = max(one.bands[0].top(_SKETCHED_SHARE) for one in own) / (a.min() * speeds.range[0])
+    entries, dim = _as_monopoles(around, shot, top), problem.mesh.dim
+    entries = entries.taken(np.isin(places[entries.owners], [one.signal for one in own]))
+    sources, places = entries.points, places[entries.owners]
     numbers = {one.signal: number for number, one in enumerate(own)}
     emissions = Emissions(
         [one.samples for one in own], 1.5 * problem.end_time, dim, around.accuracy
@@ -83,7 +111,8 @@ def forecast(
     # Without receivers, the field counts. Its waves may have set out at the start.
     receivers = shot.receivers if len(shot.receivers) else corners.mean(axis=0, keepdims=True)
     sample, weights = _some_receivers(receivers, sources)
-    receivers = receivers[sample]
+    is_geophone = np.isin(sample, geophones_of(shot.receivers))
+    receivers = np.asarray(receivers)[sample]
     shares = (np.arange(_POINTS_ON_A_PATH) + 0.5)[:, None, None] / _POINTS_ON_A_PATH
     on_paths = sources.mean(axis=0) + shares * (receivers - sources.mean(axis=0))
     paths = tuple(np.searchsorted(x[1:-1], on_paths[..., k]) for k, x in enumerate(speeds.edges))
@@ -91,8 +120,10 @@ def forecast(
         Walls.of(problem),
         emissions,
         sources / a,
-        np.array([numbers[place] for place in places[is_heard].tolist()]),
+        entries.weights / np.abs(entries.weights).max(),
+        np.array([numbers[place] for place in places.tolist()]),
         receivers / a,
+        np.where(is_geophone, GEOPHONE_FAINTNESS, 1.0),
         np.mean(1 / speeds.slowest[paths], axis=0),
         _decay(problem, emissions.omega, around.least_loss),
         problem.end_time,

@@ -72,8 +72,10 @@ class StandIn:
     walls: Sequence[Walls]
     emissions: Emissions
     sources: np.ndarray  # [source, axis]
+    strengths: np.ndarray  # a factor on each source's signal
     signals: np.ndarray  # each source's, in `emissions`
     receivers: np.ndarray  # [receiver, axis]
+    faintness: np.ndarray  # the factor by which each reads less of the waves than of their errors
     slowness: np.ndarray  # the mean on the way to each receiver
     decay: np.ndarray  # the least attenuation, in nepers per unit of time at each frequency
     end_time: float

@@ -9,8 +9,9 @@ import numpy as np
 from ...errors import InputError, warn
 from ...problem import checks
 from ...problem.problem import Problem
+from ...problem.receivers import are_same, sensors_of, with_sensors
 from ...problem.shots import Shot, without_fields
-from ...problem.sources import Ricker
+from ...problem.wavelets import wavelet_key
 from ..communicator import Communicator
 from ..medium.probing import SpeedMap
 from ..medium.profiles import Profiles
@@ -38,7 +39,7 @@ def checked_shots(problem: Problem, shots: Sequence[Shot]) -> list[Shot]:
                 raise InputError("It has no receivers. Give it some, or leave it out.")
         except InputError as error:
             raise InputError(f"Shot {number}: {error}") from None
-        is_fixed = found and np.array_equal(own.receivers, found[-1].receivers)
+        is_fixed = found and are_same(own.receivers, found[-1].receivers)
         found.append(Shot(own.sources, found[-1].receivers if is_fixed else own.receivers))
     _warn_of_own_points(problem, found)
     return found
@@ -47,7 +48,7 @@ def checked_shots(problem: Problem, shots: Sequence[Shot]) -> list[Shot]:
 def _warn_of_own_points(problem: Problem, shots: list[Shot]) -> None:
     has_sources = not problem.sources or any(problem.sources == one.sources for one in shots)
     has_receivers = not len(problem.receivers) or any(
-        np.array_equal(problem.receivers, one.receivers) for one in shots
+        are_same(problem.receivers, one.receivers) for one in shots
     )
     if not (has_sources and has_receivers):
         warn(
@@ -65,7 +66,14 @@ def checked_bounds(bounds: Sequence[float]) -> tuple[float, float]:
 
 def with_all_shots(problem: Problem, shots: Sequence[Shot]) -> Problem:
     spreads = {id(shot.receivers): shot.receivers for shot in shots}
-    receivers = np.unique(np.vstack(list(spreads.values())), axis=0)
+    sensors = [sensors_of(spread) for spread in spreads.values()]
+    pairs = zip(spreads.values(), sensors, strict=True)
+    plain = np.unique(
+        np.vstack([np.delete(np.asarray(x), list(own), 0) for x, own in pairs]), axis=0
+    )
+    others = list(dict.fromkeys(one for own in sensors for one in own.values()))
+    positions = np.vstack([plain, *(one.position for one in others)])
+    receivers = with_sensors(positions, [*[None] * len(plain), *others])
     return problem.replace(sources=[x for shot in shots for x in shot.sources], receivers=receivers)
 
 
@@ -95,8 +103,8 @@ def _unlike_shots(shots: Sequence[Shot]) -> list[ShotPoints]:
     kinds: dict[object, int] = {}
     for number, shot in enumerate(shots):
         source = shot.sources[0]
-        wavelet = source.wavelet if type(source.wavelet) is Ricker else id(source.wavelet)
-        kinds.setdefault((len(shot.sources), wavelet, f"{source.position[-1]:.0e}"), number)
+        kind = type(source), not getattr(source, "direction", None), wavelet_key(source.wavelet)
+        kinds.setdefault((len(shot.sources), *kind, f"{source.position[-1]:.0e}"), number)
     some = list(kinds.values())
     starts = np.cumsum([0, *(len(shot.sources) for shot in shots)]).tolist()
     numbers = {*some[:: len(some) // _MOST_KINDS + 1], len(shots) // 2, len(shots) - 1}

@@ -12,9 +12,9 @@ import numpy as np
 
 from ...problem import fields
 from ...problem.medium import Medium
-from ...problem.problem import Problem, absorbing_sides, source_positions
+from ...problem.problem import Problem, absorbing_sides, peak_frequency, source_points
+from ...problem.receivers import receiver_points
 from ...problem.sides import FIXED, Side
-from ...problem.sources import TOP_OVER_PEAK
 
 _THICKNESS_RANGE, _THICKNESS_WITHOUT_WAVELET = (20, 80), 30  # of the default, in cells
 # A PML reflects exp(−cells·cos θ) of a wave at the angle θ to its normal. If that exponent is under
@@ -45,7 +45,8 @@ def is_guided(problem: Problem, axis: int) -> bool:
 def grazing_paths(problem: Problem, side: Side) -> tuple[np.ndarray, np.ndarray]:
     """For the path from the sources by way of a side to each receiver: its length along the side,
     and its length to the side and back."""
-    sources, receivers, (axis, end) = source_positions(problem), problem.receivers, side
+    sources, receivers = source_points(problem), receiver_points(problem.receivers)
+    axis, end = side
     if not (len(sources) and len(receivers)):
         return np.zeros(1), np.zeros(1)
     place = problem.mesh.nodes[axis][-end]
@@ -75,7 +76,7 @@ def thickness_for(along: np.ndarray, across: np.ndarray, exponent: float) -> flo
 
 def _default_thickness(problem: Problem) -> int:
     """4.5·√(cells in the longest peak wavelength on an absorbing side), an empirical rule."""
-    if (frequency := problem.highest_frequency) is None:
+    if not (frequency := peak_frequency(problem)):
         return _THICKNESS_WITHOUT_WAVELET
     mesh, name, longest = problem.mesh, Medium(problem).name, 0.0
     for axis, end in absorbing_sides(problem):
@@ -85,5 +86,5 @@ def _default_thickness(problem: Problem) -> int:
             box = tuple(slice(i, i + 1) for i in node)
             value = fields.sample(name, getattr(problem, name), mesh, box).item()
             speed = problem.a[axis] * (value if name == "speed" else value**-0.5)
-            longest = max(longest, TOP_OVER_PEAK * speed / frequency / mesh.steps(axis)[-end])
+            longest = max(longest, speed / frequency / mesh.steps(axis)[-end])
     return int(np.clip(round(4.5 * math.sqrt(longest)), *_THICKNESS_RANGE))

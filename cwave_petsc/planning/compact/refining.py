@@ -12,7 +12,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ...errors import warn
-from ...problem.medium import on_mesh
+from ...problem.medium import Medium, on_mesh
 from ...problem.mesh import Mesh
 from ...problem.problem import Problem, absorbing_sides
 from ...schemes import unconditional
@@ -25,6 +25,7 @@ from ..accuracy.map_times import map_interval
 from ..accuracy.wavenumbers import Spectrum
 from ..choices import Choices
 from ..mesh.axis import Stretch
+from ..points.footprints import on_mesh_of, receiver_footprints, source_footprints
 from .orders import choose_formula
 from .pml import grazing_paths, plan_pml, thickness_for
 
@@ -103,8 +104,11 @@ def _near_field_spacing(problem: Problem, spacing: float) -> float:
         return spacing
     from scipy.spatial import cKDTree
 
-    tree = cKDTree([source.position for source in problem.sources])
-    distances = tree.query(problem.receivers, p=np.inf)[0]
+    medium, rule = Medium(problem), on_mesh_of(2 * spacing)
+    tree = cKDTree(source_footprints(problem, medium, rule).points)
+    read = receiver_footprints(problem.receivers, medium, rule)
+    firsts = np.searchsorted(read.owners, np.arange(read.count))
+    distances = np.minimum.reduceat(tree.query(read.points, p=np.inf)[0], firsts)
     least = spacing / _MOST_NEAR_REFINEMENT
     if near := np.count_nonzero(distances < _NEAR_CELLS * least):
         warn(

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...errors import warn
-from ...problem.sources import TOP_OVER_PEAK
+from ...problem.problem import peak_frequency
 from ..mesh.resolution import nodes_per_wavelength
 from ..plan import Plan
 
@@ -30,12 +30,10 @@ def roughness_squares(rho: np.ndarray, shape: Sequence[int]) -> list[float]:
 
 def warn_of_rough_medium(plan: Plan, roughness: float) -> None:
     """Sampling moves each interface by a part of a cell, and so shifts its reflection's phase."""
-    problem, frequency = plan.problem, plan.problem.highest_frequency
-    if frequency is None or frequency / TOP_OVER_PEAK * problem.end_time < _LEAST_PERIODS:
+    problem, frequency = plan.problem, peak_frequency(plan.problem)
+    if frequency * problem.end_time < _LEAST_PERIODS:
         return
-    theta = (
-        2 * np.pi / TOP_OVER_PEAK / nodes_per_wavelength(problem, plan.speed_range[0], frequency)
-    )
+    theta = 2 * np.pi / nodes_per_wavelength(problem, plan.speed_range[0], frequency)
     error = _ERROR_PER_ROUGHNESS * roughness * theta
     if error > _LEAST_REPORTED_ERROR:
         warn(

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...kernels.explicit.loop import STEPS_PER_BOX
+from ...problem.receivers import receiver_corners, receiver_points
 from ...problem.shots import Shot
 from ...problem.sides import PERIODIC
 from ..accuracy.analysis import ProblemAnalysis
@@ -101,14 +102,15 @@ def shot_boxes(
         return region_around(points, (start, 1.02 * times[-1]), analysis, discretization).at(times)
 
     onset = min(one.onset for one in analysis.excitations)
-    reached = around(np.array([source.position for source in shot.sources]), onset)
-    nodes = np.array(
-        [x.locate(at) + x.pml_cells[0] for x, at in zip(axes, shot.receivers.T, strict=True)]
-    ).T
-    is_reached = (nodes >= reached[-1, :, 0]) & (nodes <= reached[-1, :, 1])
+    reached = around(np.vstack([source.outline for source in shot.sources]), onset)
+    lowest, highest = (
+        np.array([x.locate(at) + x.pml_cells[0] for x, at in zip(axes, ends.T, strict=True)]).T
+        for ends in receiver_corners(shot.receivers)
+    )
+    is_reached = (highest >= reached[-1, :, 0]) & (lowest <= reached[-1, :, 1])
     if not (live := np.flatnonzero(is_reached.all(axis=1))).size:
         return 0 * reached, live
-    heard = around(shot.receivers[live], 0)
+    heard = around(receiver_points(shot.receivers[live]), 0)
     low = np.maximum(reached[:, :, 0], heard[::-1, :, 0])
     boxes = np.stack([low, np.minimum(reached[:, :, 1], heard[::-1, :, 1]).clip(low)], axis=2)
     if is_fixed:

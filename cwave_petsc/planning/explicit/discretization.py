@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ...problem.receivers import receiver_points
 from ...problem.sides import FIXED, PERIODIC
 from ...schemes.explicit import speed_error, taylor_weights
 from ..accuracy.affordable import relieve_density
@@ -56,6 +57,10 @@ class Discretization:
     @property
     def radius(self) -> int:
         return len(self.weights[0])
+
+    @property
+    def least_cell(self) -> float:
+        return min(axis.least_cell for axis in self.axes)
 
     def to_stored(self) -> dict[str, Any]:
         """As a checkpoint's header has it."""
@@ -154,7 +159,7 @@ def discretize(
             axes, dataclasses.replace(axis, pml_cells=pml_cells), totals
         )
         if for_adjoint:
-            axis = _clear_of_receivers(axis, problem.receivers[:, k])
+            axis = _clear_of_receivers(axis, receiver_points(problem.receivers)[:, k])
         if k == 0 and problem.absorb_cells is None and problem.mask is None:
             axis = _in_whole_lanes(axis)
         axes.append(axis)

@@ -11,6 +11,7 @@ import numpy as np
 
 from ...errors import InputError, warn
 from ...problem.problem import absorbing_sides
+from ...problem.receivers import receiver_points
 from ...schemes.pml import reflection
 from ..accuracy.analysis import ProblemAnalysis
 from ..accuracy.constants import PML_SHARE
@@ -87,7 +88,7 @@ def _grazing_paths(
     """For paths from the sources by way of a side to the receivers: their lengths along the side,
     and to it and back. Both are in cells, as is the `longest` way that a wave can travel."""
     problem, starts = analysis.problem, corners(analysis.excitations)
-    ends = problem.receivers
+    ends = receiver_points(problem.receivers)
     if not len(ends):
         ends = np.array([x[[0, -1]] for x in problem.mesh.nodes]).T
     ends = ends[:: len(ends) // 500 + 1]

@@ -1,6 +1,7 @@
 """A survey's times: leapfrog's levels, the stored wavefield's records, and the traces' samples."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -52,12 +53,13 @@ class Timeline:
             self.last + 1, self.early_steps + self.times.size, interval / step
         )
 
-    def traces(self, levels: np.ndarray) -> np.ndarray:
-        """From [level, receiver] to [receiver, time]."""
-        return self._unwarping.traces(levels)[:, self.early_steps :]
+    def traces(self, levels: np.ndarray, geophones: Sequence[int] = ()) -> np.ndarray:
+        """From [level, receiver] to [receiver, time]. The `geophones` are integrated in time."""
+        return self._unwarping.traces(levels, geophones, self.step)[:, self.early_steps :]
 
-    def transposed(self, traces: np.ndarray) -> np.ndarray:
-        return self._unwarping.transposed(np.pad(traces, [(0, 0), (self.early_steps, 0)]))
+    def transposed(self, traces: np.ndarray, geophones: Sequence[int] = ()) -> np.ndarray:
+        padded = np.pad(traces, [(0, 0), (self.early_steps, 0)])
+        return self._unwarping.transposed(padded, geophones, self.step)
 
     def low_passed(self, levels: np.ndarray) -> np.ndarray:
         """The levels low-passed, and times the stride for the records that are missing. This is

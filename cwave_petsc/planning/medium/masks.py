@@ -10,13 +10,16 @@ import numpy as np
 from ...errors import InputError, warn
 from ...problem import checks, fields
 from ...problem.boxes import whole
-from ...problem.medium import FieldSampler
+from ...problem.medium import FieldSampler, Medium, at_points
 from ...problem.mesh import Mesh
-from ...problem.problem import Problem, source_positions
+from ...problem.problem import Problem
+from ...problem.shapes.shape import Shape, SurfacePoints
 from ..communicator import Communicator
-from ..surface.air import Air, air_of, as_columns, at_points
+from ..points.footprints import VALUE, receiver_footprints, source_footprints
+from ..surface.air import Air, air_of, as_columns
 
 _NODES_AT_ONCE = 2**20
+_ON_SURFACE = 1e-3  # cells
 
 
 @dataclass(frozen=True)
@@ -84,13 +87,31 @@ def without_masked_values(problem: Problem, comm: Communicator) -> Problem:
     return problem.replace(**changes)
 
 
+def _coarse_rule(shape: Shape) -> SurfacePoints:
+    return shape.sketch(shape.size / 50)
+
+
 def require_in_ground(problem: Problem, is_air: Callable[[np.ndarray], np.ndarray]) -> None:
     """Refuse sources and receivers at which `is_air`, a function of [point, axis], is true."""
     topography = problem.mask.topography if isinstance(problem.mask, Air) else None
-    for kind, points in (("Source", source_positions(problem)), ("Receiver", problem.receivers)):
-        if not (len(points) and (found := is_air(points)).any()):
+    medium = Medium(Problem(problem.mesh, speed=1.0))
+    isotropic = problem.replace(a=1.0) if len(set(problem.a)) > 1 else problem
+    for kind, entries in (
+        ("Source", source_footprints(isotropic, medium, _coarse_rule)),
+        ("Receiver", receiver_footprints(problem.receivers, medium, _coarse_rule)),
+    ):
+        if not (len(points := entries.points) and (found := is_air(points)).any()):
             continue
-        point = points[number := found.argmax()]
+        # A force or a geophone may lie on the surface itself.
+        doubts, steps = (
+            found & (entries.slopes != VALUE),
+            _ON_SURFACE * np.diag(problem.mesh.spacing),
+        )
+        if doubts.any():
+            found[doubts] = np.all([is_air(points[doubts] + x) for x in (*steps, *-steps)], axis=0)
+        if not found.any():
+            continue
+        point, number = points[found.argmax()], entries.owners[found.argmax()]
         name = f"{kind} {number + 1} at {checks.format_point(point)}"
         ground = topography(*as_columns(point[None])[:-1]).item() if topography else -np.inf
         if point[-1] <= ground:

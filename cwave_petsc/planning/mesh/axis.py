@@ -8,7 +8,7 @@ import numpy as np
 
 from ...problem.sides import BOTH_FIXED, FIXED, PERIODIC, RIGID, Ends, node_count
 from .domain import Domain
-from .sinc import sinc_weights
+from .sinc import sinc_weights, slope_weights
 
 
 @dataclass(frozen=True)
@@ -83,6 +83,10 @@ class Axis:
         """The cell size in units of length, where the relative size is 1."""
         return self.length / self.cells / self.stretch.mean
 
+    @functools.cached_property
+    def least_cell(self) -> float:
+        return self.spacing * float(self.size(np.arange(self.cells + 1.0)).min())
+
     def xi(self, nodes: slice) -> np.ndarray:
         return np.arange(nodes.start, nodes.stop, dtype=float) - self.pml_cells[0]
 
@@ -125,16 +129,21 @@ class Axis:
         return self.cells * (eta + change)[slots], size[slots]
 
     def interpolation_weights(
-        self, x: np.ndarray, shape: float, wraps: bool = True
+        self, x: np.ndarray, shape: float, wraps: bool = True, is_slope: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
         """Node numbers and interpolation weights, each as [position, WINDOW], that give u(x) from
-        w.
+        w, or its derivative at the positions for which `is_slope` is true.
 
         They are the `sinc_weights` for Kaiser's β = `shape`, folded back at a wall. Unless `wraps`
         is true, the node numbers run past the ends of a periodic axis.
         """
         xi, sizes = self._xi_and_size(x)
         nodes, weights = sinc_weights(xi, shape)
+        if is_slope is not None and is_slope.any():
+            _, size, growth, _ = self.stretch.derivatives(xi[is_slope] / self.cells)[:, :, None]
+            of_root = growth / (2 * size * self.cells) * weights[is_slope]
+            weights[is_slope] = slope_weights(xi[is_slope], shape)[1] + of_root
+            weights[is_slope] /= self.spacing * size
         weights *= np.sqrt(sizes)[:, None]
         if PERIODIC in self.ends:
             return nodes % self.cells if wraps else nodes, weights

@@ -1,6 +1,7 @@
 """A compact scheme's computational mesh: the problem's, padded with perfectly matched layers."""
 
 import math
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -10,22 +11,39 @@ from ...problem.boxes import Box, extent, intersect, relative
 from ...problem.interpolation import USUAL_WINDOW, Window
 from ...problem.mesh import Mesh
 from ...problem.problem import Problem, absorbing_sides, source_positions
+from ...problem.receivers import sensors_of
+from ...problem.shapes.shape import Shape
 from ...problem.sides import FIXED, side_name
 
 _MOST_SAMPLED_NODES = 2**21
 
 
 def check_positions(problem: Problem) -> None:
-    """Refuse sources and receivers on a Dirichlet side."""
-    _check_off_dirichlet(problem, "Source", source_positions(problem))
-    _check_off_dirichlet(problem, "Receiver", problem.receivers)
+    """Refuse sources and receivers on a Dirichlet side, unless they read the slope across it."""
+    sensors = sensors_of(problem.receivers)
+    _check_off_dirichlet(
+        problem, "Source", source_positions(problem), dict(enumerate(problem.sources))
+    )
+    _check_off_dirichlet(problem, "Receiver", problem.receivers, sensors)
 
 
-def _check_off_dirichlet(problem: Problem, name: str, positions: np.ndarray) -> None:
+def _leaves_plane(owner: object, axis: int) -> bool:
+    shape = getattr(owner, "shape", owner)
+    if isinstance(shape, Shape):
+        return bool(np.ptp(shape.outline[:, axis]) > 1e-9 * shape.size)
+    direction = getattr(owner, "direction", None)
+    return bool(direction and direction[axis])
+
+
+def _check_off_dirichlet(
+    problem: Problem, name: str, positions: np.ndarray, owners: Mapping[int, object]
+) -> None:
     for axis, nodes in enumerate(problem.mesh.nodes if len(positions) else ()):
         for end, inside in ((0, 1), (-1, -2)):
             slack = 1e-9 * abs(nodes[inside] - nodes[end])
             is_fixed = abs(positions[:, axis] - nodes[end]) <= slack
+            for number in np.flatnonzero(is_fixed).tolist():
+                is_fixed[number] = not _leaves_plane(owners.get(number), axis)
             is_open = (axis, -end) in absorbing_sides(problem)
             if is_fixed.any() and problem.ends[axis][end] == FIXED and not is_open:
                 position = positions[is_fixed.argmax()]

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ...problem.interpolation import kaiser_sinc
+from ...problem.interpolation import fitted_slopes, kaiser_sinc
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -36,6 +36,12 @@ def sinc_weights(xi: np.ndarray, shape: float) -> tuple[np.ndarray, np.ndarray]:
     below, offsets = np.floor(xi), np.arange(1 - WINDOW // 2, WINDOW // 2 + 1)
     basis = np.polynomial.chebyshev.chebvander(2 * (xi - below) - 1, _DEGREE)
     return below.astype(int)[:, None] + offsets, basis @ _window_series(shape)
+
+
+def slope_weights(xi: np.ndarray, shape: float) -> tuple[np.ndarray, np.ndarray]:
+    """Like `sinc_weights`, for the derivative by ξ."""
+    nodes = np.floor(xi).astype(int)[:, None] + np.arange(1 - WINDOW // 2, WINDOW // 2 + 1)
+    return nodes, fitted_slopes(xi[:, None] - nodes, shape)
 
 
 def as_matrix(nodes: np.ndarray, weights: np.ndarray, columns: int) -> "csr_array":

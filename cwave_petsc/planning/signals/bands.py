@@ -9,7 +9,7 @@ import numpy as np
 from ...errors import InputError
 from ...problem import fields
 from ...problem.interpolation import interpolate_smoothly
-from ...problem.problem import Problem, source_positions
+from ...problem.problem import Problem
 from ...problem.sides import BOTH_FIXED, FIXED, PERIODIC, Ends, fold
 from ..communicator import Communicator
 from ..medium.probing import SpeedMap
@@ -114,7 +114,11 @@ def _wavelet_band(
 def of_sources(problem: Problem, accuracy: float, comm: Communicator) -> list[Excitation]:
     numbers, places = distinct_wavelets(problem)
     found = comm.each(lambda: [_wavelet_band(problem, number, accuracy) for number in numbers])
-    positions = source_positions(problem)
+    outlines = [source.outline for source in problem.sources]
+    positions, places = (
+        np.vstack(outlines or [np.zeros(0)]),
+        places.repeat([len(x) for x in outlines]),
+    )
     return [
         Excitation(
             [one[0]] * problem.mesh.dim, own.min(axis=0), own.max(axis=0), one[1], place, one[2]

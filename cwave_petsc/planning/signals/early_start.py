@@ -7,12 +7,14 @@ import numpy as np
 
 from ...errors import InputError, warn
 from ...problem.problem import Problem
-from ...problem.sources import sample_wavelet, start_of
+from ...problem.sources import Transducer
+from ...problem.wavelets import DelayedWavelet, sample_wavelet, start_of
 from .wavelets import distinct_wavelets
 
 _NEGLIGIBLE = 2e-3  # of a wavelet's peak; a Ricker that peaks after one period stays under it
 _LONGEST = 100  # early start that is accepted, in units of the end time
 _SAMPLES = 64
+_ZOOMS = 6
 
 
 def early_start(problem: Problem, accuracy: float | None) -> float:
@@ -20,6 +22,8 @@ def early_start(problem: Problem, accuracy: float | None) -> float:
     negligible, early = min(_NEGLIGIBLE, 0.01 * (accuracy or 1)), 0.0
     for number in distinct_wavelets(problem)[0]:
         signal = problem.sources[number].signal
+        if isinstance(problem.sources[number], Transducer):
+            _require_no_jump(problem, number)
         if (start := start_of(signal)) is None:
             _warn_if_cut(problem, number)
         elif start < 0:
@@ -50,6 +54,30 @@ def warn_of_lost_start(early: float) -> None:
 def _peak(problem: Problem, number: int, count: int = 4096) -> float:
     times = np.linspace(0, problem.end_time, count)
     return float(np.abs(sample_wavelet(problem.sources[number].signal, times, number + 1)).max())
+
+
+def _require_no_jump(problem: Problem, number: int) -> None:
+    """A transducer sends its wavelet's derivative, which would miss a jump."""
+    source = problem.sources[number]
+    pressure = DelayedWavelet(source.wavelet, source.delay, source.amplitude)
+    first = min((start_of(source.wavelet) or 0.0) + source.delay, 0.0)
+    times = np.linspace(first, problem.end_time, 16 * _SAMPLES)
+    values = sample_wavelet(pressure, times, number + 1)
+    peak, jump, place = np.abs(values).max(), abs(values[0]), first
+    for _ in range(_ZOOMS if jump <= _NEGLIGIBLE * peak else 0):
+        # What the slopes fail to explain shrinks with the interval, unless that holds a jump.
+        slopes = sample_wavelet(source.signal, (times[1:] + times[:-1]) / 2, number + 1)
+        worst = np.abs(np.diff(values) - slopes * np.diff(times)).argmax()
+        jump, place = abs(values[worst + 1] - values[worst]), times[worst]
+        times = np.linspace(times[worst], times[worst + 1], 16)
+        values = sample_wavelet(pressure, times, number + 1)
+        peak = max(peak, np.abs(values).max())
+    if jump > _NEGLIGIBLE * peak:
+        raise InputError(
+            f"The wavelet of source {number + 1} jumps by {jump / peak:.1g} of its peak at "
+            f"t = {place:.4g}, which a transducer's surface cannot follow. Let it start and end at "
+            "zero, as a ToneBurst or a Harmonic does."
+        )
 
 
 def _warn_if_cut(problem: Problem, number: int) -> None:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ...problem.problem import Problem
-from ...problem.sources import Ricker, sample_wavelet
+from ...problem.wavelets import sample_wavelet, wavelet_key
 from ...schemes.warp import last_level, warp_wavelets
 from ..communicator import Communicator
 
@@ -20,10 +20,7 @@ def tapered_wavelet(problem: Problem, number: int, times: np.ndarray) -> np.ndar
 
 def distinct_wavelets(problem: Problem) -> tuple[list[int], np.ndarray]:
     """One source's number for each distinct signal, and each source's index into that list."""
-    keys = [
-        (s.wavelet if type(s.wavelet) is Ricker else id(s.wavelet), s.delay, s.amplitude)
-        for s in problem.sources
-    ]
+    keys = [(wavelet_key(s.wavelet), s.delay, s.amplitude, type(s)) for s in problem.sources]
     numbers = {key: number for number, key in reversed(list(enumerate(keys)))}
     places = {key: place for place, key in enumerate(numbers)}
     return list(numbers.values()), np.array([places[key] for key in keys], dtype=np.int64)

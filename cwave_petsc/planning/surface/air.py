@@ -119,13 +119,6 @@ def as_columns(points: np.ndarray) -> Sequence[np.ndarray]:
     return [x.reshape(-1, *[1] * (points.shape[1] - 1)) for x in points.T]
 
 
-def at_points(read: Reader, points: np.ndarray) -> np.ndarray:
-    """A field at scattered points [point, axis], from the diagonals of small tensor grids."""
-    batches = (points[start : start + 16] for start in range(0, len(points), 16))
-    found = [read(list(some.T))[(np.arange(len(some)),) * points.shape[1]] for some in batches]
-    return np.concatenate([[], *found])
-
-
 def air_of(problem: Problem) -> Air | None:
     if isinstance(problem.mask, Air):
         return problem.mask

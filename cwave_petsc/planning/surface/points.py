@@ -17,6 +17,8 @@ import numpy as np
 from ...problem.products import product
 from ...problem.sides import PERIODIC
 from ..mesh.axis import Axis
+from ..points.footprints import VALUE
+from ..points.spreading import NodeWeights
 from .barrier import STIFFEST, nodal_profile, profile
 from .geometry import MARGIN, Feet, SurfaceGeometry
 
@@ -28,14 +30,8 @@ _UNEVEN = 0.02  # the size of the part of v that is not even, over (kd)³
 _DOUBT = 0.1  # the share of the ripple that may be wrong
 _NOISE = 4e-3  # of any node's value, over kh·h·v. It keeps the weights small.
 _RIPPLE_CELLS = 4.0  # the depth under which the ripple is negligible
+_SHORT_STEP = 1e-3  # cells
 _LEAST_PROFILE = 0.15  # cells; nodes with less are not read
-
-
-class NodeWeights(NamedTuple):
-    """u at a point is Σ weights·w at the nodes, which are [node, axis] and may repeat."""
-
-    nodes: np.ndarray
-    weights: np.ndarray
 
 
 def is_near(geometry: SurfaceGeometry, positions: np.ndarray) -> np.ndarray:
@@ -73,17 +69,40 @@ def _spectrum(dim: int, across: int, along: int) -> _Waves:
 
 def _spreading(feet: Feet) -> np.ndarray:
     """1/√(the area of the parallel surface at each depth), by which the field is not odd."""
-    areas = 1 + feet.depths * (feet.bends.sum(axis=1) + feet.depths * feet.gaussian)
+    areas = 1 + feet.depths * (feet.bends.sum(axis=-1) + feet.depths * feet.gaussian)
     return np.maximum(areas, 0.2) ** -0.5
+
+
+class _Targets(NamedTuple):
+    """What is wanted: the sum of the `weights` times v, at these depths and offsets of the foot."""
+
+    depths: np.ndarray
+    offsets: np.ndarray  # [target, axis]
+    weights: np.ndarray
+
+
+def _targets(own: Feet, slope: int, a: np.ndarray) -> _Targets:
+    """u at a point or, as the difference across a short step, its slope along an axis."""
+    steps, weights = np.zeros((1, a.size)), np.ones(1)
+    if slope != VALUE:
+        half = _SHORT_STEP * own.cells * np.array([-1, 1])
+        steps, weights = np.outer(half, np.eye(a.size)[slope]), 0.5 / (half * a[slope])
+    rises = steps @ own.normals
+    moved = own._replace(depths=own.depths + rises)
+    widening = _spreading(own) ** (-2 / max(a.size - 1, 1))  # of the parallel surface
+    offsets = (steps - np.outer(rises, own.normals)) / widening
+    return _Targets(moved.depths, offsets, weights * moved.depths * _spreading(moved))
 
 
 def node_weights(
     geometry: SurfaceGeometry,
     stencils: Sequence[Sequence[float]],
     positions: np.ndarray,
+    slopes: np.ndarray,
     wavenumber: float,
 ) -> list[NodeWeights]:
-    """For positions [point, axis]. `wavenumber` is the root mean square of those in the traces."""
+    """For positions [point, axis], of u or of its `slopes` as a footprint has them. `wavenumber` is
+    the root mean square of those in the traces."""
     axes, radius = geometry.axes, RADII[positions.shape[1]]
     centres = np.column_stack(
         [axis.locate(x) + axis.pml_cells[0] for axis, x in zip(axes, positions.T, strict=True)]
@@ -99,7 +118,6 @@ def node_weights(
         growth = geometry.sizes[k][nodes[:, k] + MARGIN] * geometry.a[k] / axis.spacing
         factors *= signs * np.sqrt(growth)
     factors /= _spreading(feet)
-    factors *= (own.depths * _spreading(own))[owners]
     phi = nodal_profile(feet)
     is_used = np.all((folded >= 0) & (folded < [axis.count for axis in axes]), axis=1)
     is_used &= phi > _LEAST_PROFILE * feet.cells
@@ -109,7 +127,8 @@ def node_weights(
     for number, (start, stop) in enumerate(itertools.pairwise(starts)):
         used = start + np.flatnonzero(is_used[start:stop])
         ball = _Ball(nodes[used], feet.taken(used), phi[used], own.taken(number), sizes[number])
-        weights = ball.weights(stencil, _WIDTH * wavenumber)
+        targets = _targets(own.taken(number), slopes[number], geometry.a)
+        weights = ball.weights(stencil, _WIDTH * wavenumber, targets)
         found.append(NodeWeights(folded[used], weights * factors[used]))
     return found
 
@@ -141,8 +160,8 @@ class _Ball(NamedTuple):
     own: Feet
     sizes: np.ndarray
 
-    def weights(self, stencil: _Stencil, width: float) -> np.ndarray:
-        """Those that give v at the point, for a spectrum of this width."""
+    def weights(self, stencil: _Stencil, width: float, targets: _Targets) -> np.ndarray:
+        """Those that give the targets, for a spectrum of this width."""
         feet, own, dim = self.feet, self.own, self.sizes.size
         width = math.hypot(width, own.bends.sum() / max(dim - 1, 1))  # v follows a small body
         # A sum of evenly spaced waves repeats itself, which it must not do within the ball.
@@ -162,18 +181,21 @@ class _Ball(NamedTuple):
             ripples = self._ripples(shallow, stencil, waves, tangential[shallow])
             data[shallow] += ripples
             errors[shallow] += _DOUBT * np.sqrt(np.einsum("nw,nw->n", ripples, ripples))
-        wanted = data[:, ::2] @ (np.cos(waves.across * own.depths)[first] * waves.amplitudes)
+        exact = np.cos(np.outer(targets.depths, waves.across[first])) * waves.amplitudes
+        exact = exact * np.exp(1j * (targets.offsets @ waves.along[second].T))
+        wanted = data @ (targets.weights @ exact).view(float)
 
         # Curvature and the medium's gradient add a part that is not even in the depth.
-        depths = width * np.append(feet.depths, own.depths)
-        places = width * np.vstack([apart @ tangents.T, np.zeros(dim - 1)])
-        places = np.column_stack([np.ones(depths.size), places, depths - depths[-1]])
+        depths = width * np.append(feet.depths, targets.depths)
+        places = width * np.vstack([apart, targets.offsets]) @ tangents.T
+        places = np.column_stack([np.ones(depths.size), places, depths - width * own.depths])
         uneven = _UNEVEN * np.abs(depths) ** 3 / (1 + depths**4)
         uneven = places * (uneven * np.exp(-np.sum(places[:, 1:] ** 2, axis=1) / 4))[:, None]
-        data = np.hstack([data, uneven[:-1]])
+        at_nodes, at_targets = np.split(uneven, [len(apart)])
+        data = np.hstack([data, at_nodes])
         matrix = product(data, data.T)
         matrix.flat[:: len(matrix) + 1] += errors**2
-        return _solve(matrix, wanted + uneven[:-1] @ uneven[-1]) / self.phi
+        return _solve(matrix, wanted + at_nodes @ (targets.weights @ at_targets)) / self.phi
 
     def _ripples(
         self, which: np.ndarray, stencil: _Stencil, waves: _Waves, tangential: np.ndarray

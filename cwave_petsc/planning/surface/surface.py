@@ -7,11 +7,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ...problem.boxes import Box
+from ...problem.medium import at_points
 from ...problem.problem import Problem
-from .air import Reader, air_of, at_points
+from ..points.spreading import NodeWeights
+from .air import Reader, air_of
 from .barrier import Barrier, make_barrier, nodal_profile, nodes_near
 from .geometry import SurfaceGeometry
-from .points import NodeWeights, is_near, node_weights
+from .points import is_near, node_weights
 
 if TYPE_CHECKING:
     from ..explicit.discretization import Discretization
@@ -50,12 +52,16 @@ class FreeSurface:
         """Which of the positions [point, axis] take `weights_at` in place of a sinc's."""
         return is_near(self._geometry, positions)
 
-    def weights_at(self, positions: np.ndarray) -> list[NodeWeights]:
+    def weights_at(self, positions: np.ndarray, slopes: np.ndarray) -> list[NodeWeights]:
+        """Of u, or of its `slopes` as a footprint has them."""
         if sum(kept.weights.size for kept in self._kept.values()) > _MOST_KEPT:
             self._kept.clear()
-        new = positions[[position.tobytes() not in self._kept for position in positions]]
+        keys = [row.tobytes() for row in np.column_stack([positions, slopes])]
+        new = [number for number, key in enumerate(keys) if key not in self._kept]
         for start in range(0, len(new), _POINTS_AT_ONCE):
             some = new[start : start + _POINTS_AT_ONCE]
-            found = node_weights(self._geometry, self._stencils, some, self._wavenumber)
-            self._kept.update(zip((position.tobytes() for position in some), found, strict=True))
-        return [self._kept[position.tobytes()] for position in positions]
+            found = node_weights(
+                self._geometry, self._stencils, positions[some], slopes[some], self._wavenumber
+            )
+            self._kept.update(zip((keys[number] for number in some), found, strict=True))
+        return [self._kept[key] for key in keys]

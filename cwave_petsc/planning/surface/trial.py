@@ -7,13 +7,15 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...problem import checks
-from ...problem.problem import absorbing_sides, source_positions
+from ...problem.medium import at_points
+from ...problem.problem import absorbing_sides, source_points
+from ...problem.receivers import receiver_points
 from ...problem.sides import PERIODIC
 from ..accuracy.analysis import ProblemAnalysis
 from ..mesh.axis import Axis
 from ..signals.bands import Band, initial_values
 from . import errors
-from .air import Air, at_points
+from .air import Air
 from .geometry import Feet, SurfaceGeometry
 from .points import NEAR_CELLS, RADII
 
@@ -130,7 +132,7 @@ class Trial:
         thetas = np.quantile(self._feet.cells * self._slownesses, 0.98) * omega
         squares = np.array([bounces * errors.reflection_error(thetas), 0 * omega]) ** 2
         squares[0] += (self.initial_share(1.0) * errors.start_error(thetas)) ** 2
-        for positions in (source_positions(self._problem), self._problem.receivers):
+        for positions in (source_points(self._problem), receiver_points(self._problem.receivers)):
             if len(positions := _some(positions, _MOST_POINTS)):
                 wavenumbers = np.outer(slownesses_at(self._analysis, positions), omega)
                 feet = geometry.feet(points := positions / geometry.a)
@@ -181,7 +183,7 @@ class Trial:
         geometry, receivers, dim = self._geometry, self._problem.receivers, self._problem.mesh.dim
         if not (self._problem.sources and len(receivers)):
             return
-        sources = np.unique(source_positions(self._problem), axis=0)
+        sources = np.unique(source_points(self._problem), axis=0)
         sizes = geometry.cell_sizes(points := np.vstack([sources, receivers]) / geometry.a)
         own, theirs = np.split(geometry.distances(points) / sizes.min(axis=1), [len(sources)])
         periods = np.multiply(
@@ -242,7 +244,7 @@ class Trial:
         problem, geometry, speeds = self._problem, self._geometry, self._analysis.speeds
         if not (problem.sources and len(problem.receivers) and len(self._crossings)):
             return 1.0
-        sources = _some(source_positions(problem), _MOST_PATHS // 8)
+        sources = _some(source_points(problem), _MOST_PATHS // 8)
         points = np.vstack([sources, _some(problem.receivers, _MOST_PATHS // len(sources))])
         k, count = self._omega * slownesses_at(self._analysis, points).max(), len(sources)
         points = points / geometry.a

@@ -40,7 +40,7 @@ class CompactRun:
         self.state = CompactState(stage, integrator)
         self.shown: RunState = self.state  # what files and reports read
         self._record = self.state.record
-        self._receivers = Points(system.grid, plan.domain, plan.problem.receivers, as_delta=False)
+        self._receivers = Points(system.grid, plan.domain, as_delta=False)
         self._watch: GrowthWatch | None = None
         self._balance: EnergyBalance | None = None
         self._checked_size: float | None = None
@@ -50,16 +50,16 @@ class CompactRun:
         self._begin()
         self._use_integrator(integrator)
         if plan.is_warped:
-            self.state.unwarping = Unwarping(self.state, self._read_receivers)
+            self.state.unwarping = Unwarping(self.state, self.read_receivers)
 
-    def _read_receivers(self) -> np.ndarray:
+    def read_receivers(self) -> np.ndarray:
         if not self._receivers.count:
             return np.zeros(0)
         return self._receivers.read(self._stage.medium_terms.unscaled(self.state.levels.field))
 
     def _begin(self) -> None:
         fit_to_boundary(self.state)
-        self.state.shares = [self._read_receivers()]
+        self.state.shares = [self.read_receivers()]
         if self.state.unwarping:
             self.state.unwarping.begin()
 
@@ -151,7 +151,7 @@ class CompactRun:
                 f"{step.where}, the field is no longer finite. Take a smaller step, and check the "
                 "size of the data."
             )
-        state.shares.append(self._read_receivers())
+        state.shares.append(self.read_receivers())
         record.last_size = size
         if state.unwarping:
             state.unwarping.after_step()

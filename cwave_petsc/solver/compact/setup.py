@@ -17,8 +17,7 @@ from ...planning.compact.space import plan_space
 from ...planning.medium.attenuation import LossTarget, target_for, usual_band
 from ...planning.signals.early_start import early_start
 from ...problem.medium import Medium
-from ...problem.problem import Problem
-from ...problem.sources import TOP_OVER_PEAK
+from ...problem.problem import Problem, peak_frequency
 from ...runtime import together
 from ...terms.medium_terms import MediumTerms
 from ...terms.term import Stage
@@ -91,7 +90,7 @@ def _loss_target(
         return None
     if analysis is not None:
         return analysis.loss_target(warps)
-    peak = (problem.highest_frequency or 0) / TOP_OVER_PEAK or problem.reference_frequency
+    peak = peak_frequency(problem) or problem.reference_frequency
     assert peak is not None
     times = problem.end_time * np.array([[0.1], [0.35], [1]])
     return target_for(Medium(problem), usual_band(peak), times, _USUAL_ACCURACY, warps, ranks)

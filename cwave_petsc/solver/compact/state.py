@@ -19,6 +19,7 @@ from ...runtime import MPI, PETSc
 from ...terms.table import make_terms
 from ...terms.term import Stage
 from ..results.state import Record, RunState, Summary
+from ..results.velocities import with_velocities
 from .unscaling import Unscaling
 from .unwarping import Unwarping
 
@@ -50,7 +51,7 @@ class CompactState(RunState):
         comm, levels, problem = self.grid.comm, self.levels, self.plan.problem
         sweep = seconds_for(comm, lambda: self.system.apply(levels.field, levels.rhs))
         grid = self.system.grid
-        points = Points(grid, self.domain, problem.receivers, as_delta=False)
+        points = Points(grid, self.domain, as_delta=False)
         seconds = _SECONDS_IN_PYTHON + seconds_for(comm, lambda: points.read(reading(levels.field)))
         if problem.f is not None:
             sample = functools.partial(grid.sample, self.domain, "f", levels.rhs, 0.0)
@@ -66,8 +67,12 @@ class CompactState(RunState):
 
     def traces(self) -> np.ndarray:
         if self.unwarping and self.level and len(self.plan.problem.receivers):
-            return self._added_up(self.unwarping.traces(self.shares))[:, self.early_steps :]
-        return self.recorded()[:, self.early_steps :]
+            traces = self._added_up(self.unwarping.traces(self.shares))
+        else:
+            traces = self.recorded()
+        early = self.record.last_size * np.arange(-self.early_steps, 0)
+        times = np.append(early, self.record.times)
+        return with_velocities(traces, times, self.plan.problem)[:, self.early_steps :]
 
     def recorded(self) -> np.ndarray:
         return self._added_up(np.array(self.shares).T)

@@ -29,6 +29,7 @@ from ..compact.workspace import Workspace
 from ..results.maps import Maps
 from ..results.resampling import Resampling
 from ..results.state import Record, RunState, Summary
+from ..results.velocities import with_velocities
 from .wavefield import RunWavefield
 
 _ALLOWANCE = 100.0  # by which the levels may outgrow the bound that their data give
@@ -63,8 +64,11 @@ class ExplicitRun(RunState):
         chosen = propagator.discretization
         self.plan = dataclasses.replace(propagator.plan, choices=self._choices)
         surface = propagator.operator.surface
-        self._near_field = analysis.comm.each(lambda: NearField(analysis, chosen, surface=surface))
-        self.wavefield, self.record = RunWavefield(propagator), Record()
+        footprints = propagator.footprints(analysis.problem)
+        self._near_field = analysis.comm.each(
+            lambda: NearField(analysis, chosen, *footprints, surface=surface)
+        )
+        self.wavefield, self.record = RunWavefield(propagator, *footprints), Record()
         self.domain = Domain(self.plan.problem, np.zeros_like(self.plan.pml_cells))
         self.steps_at_once = self.wavefield.steps_at_once
         self._top = chosen.top_frequency * propagator.step
@@ -221,8 +225,10 @@ class ExplicitRun(RunState):
         with logged("WaveWarp"):
             traces[own] = unwarp_traces(levels, self._level, odd) * wavefield.scale
         comm.Allreduce(MPI.IN_PLACE, traces)
+        step = self._propagator.step
+        with_velocities(traces, step * np.arange(traces.shape[1]), self.plan.problem)
         with together(comm):
-            self._near_field.add_to(traces, self._propagator.step, wavefield.problem)
+            self._near_field.add_to(traces, step, wavefield.problem)
         return traces[:, wavefield.early_steps :]
 
     def summary(self) -> Summary:

@@ -9,6 +9,7 @@ import numpy as np
 
 from ...kernels.explicit.loop import STEPS_PER_BOX, Sum, WavefieldStorage
 from ...planning.explicit.active_region import box_times
+from ...planning.points.footprints import Footprints
 from ...planning.signals.bands import initial_values
 from ...planning.signals.early_start import count_early_steps, started_early
 from ...problem import checks
@@ -26,7 +27,7 @@ class RunWavefield(Wavefield):
     Level 0 lies `early_steps` before t = 0, and `problem` has its clock put forward to match.
     """
 
-    def __init__(self, propagator: Propagator) -> None:
+    def __init__(self, propagator: Propagator, fired: Footprints, read: Footprints) -> None:
         super().__init__(propagator.operator, propagator.loop)
         discretization, step = propagator.discretization, propagator.step
         self.early_steps = count_early_steps(discretization.early_start, step)
@@ -35,12 +36,12 @@ class RunWavefield(Wavefield):
         count = self._last + 1
         times = box_times(discretization, step, count // STEPS_PER_BOX + 1)
         boxes = self.subdomain.own_boxes(propagator.active_region.at(times))
-        self.receivers = Receivers(self.operator, self.problem.receivers, count)
+        self.receivers = Receivers(self.operator, read, count)
         size = max(
             self.operator.greatest(np.abs(self._initial(name))) * time
             for name, time in (("u0", 1), ("u1", step))
         )
-        sources, self.scale, supplied = Sources.of(self.operator, self.problem, count, size)
+        sources, self.scale, supplied = Sources.of(self.operator, self.problem, fired, count, size)
         self.start(boxes, sources, self.receivers.weights)
         self.take_initial_data()
         first, second = self.operator.nodal(0), self.operator.nodal(1)

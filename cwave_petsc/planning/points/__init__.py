@@ -1,0 +1,1 @@
+"""Sources and receivers as weighted points, and as weights on the nodes of a mesh."""

@@ -1,0 +1,1 @@
+"""The shapes of transducers and of receiving surfaces, one a file."""
