@@ -11,6 +11,7 @@ from .imaging.survey import Survey
 from .imaging.time_reversal import reverse_time
 from .integrators.energy import Energy
 from .io.checkpoint import load_checkpoint, save_checkpoint
+from .io.models.labels import LabelledModel, read_labels
 from .io.models.model import Model
 from .io.models.opening import read_model
 from .io.snapshots import write_snapshot
@@ -33,11 +34,15 @@ from .problem.shapes.ring import Ring
 from .problem.shapes.surface import Surface
 from .problem.shots import Shot
 from .problem.sources import PointSource, Transducer
+from .problem.steering import steer
 from .problem.wavelets import Harmonic, Ricker, SampledWavelet, Sweep, ToneBurst
 from .settings.files import options_folder
 from .solver.solve import Result, gather, solve
 from .solver.solver import WaveSolver
 from .solver.ts import WaveTS, create_ts
+from .steady.focus import Focus
+from .steady.solve import solve_steady
+from .steady.state import SteadyState
 
 __version__ = "0.1.0"
 __all__ = [
@@ -45,11 +50,13 @@ __all__ = [
     "Bowl",
     "Disc",
     "Energy",
+    "Focus",
     "FusedKSP",
     "Harmonic",
     "Image",
     "InputError",
     "Inversion",
+    "LabelledModel",
     "LejaKSP",
     "LinePC",
     "Mesh",
@@ -65,6 +72,7 @@ __all__ = [
     "SampledWavelet",
     "Shot",
     "SolveError",
+    "SteadyState",
     "SteepestDescentKSP",
     "Surface",
     "Survey",
@@ -82,6 +90,7 @@ __all__ = [
     "load_checkpoint",
     "migrate",
     "options_folder",
+    "read_labels",
     "read_model",
     "read_positions",
     "read_wavelet",
@@ -89,6 +98,8 @@ __all__ = [
     "reverse_time",
     "save_checkpoint",
     "solve",
+    "solve_steady",
+    "steer",
     "write_snapshot",
     "write_traces",
 ]

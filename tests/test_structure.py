@@ -9,9 +9,9 @@ from tests.support import ROOT, launch, solver_for
 
 PACKAGE = ROOT / "cwave_petsc"
 FROM_THE_TOP = [
-    ["__main__"], ["cli"], ["__init__"], ["imaging"], ["surveys"], ["io", "plots"], ["solver"],
-    ["propagator"], ["integrators"], ["terms"], ["krylov"], ["operators"], ["grid"],
-    ["settings"], ["runtime"], ["planning"], ["schemes"], ["problem"], ["kernels"],
+    ["__main__"], ["cli"], ["__init__"], ["imaging"], ["surveys", "steady"], ["io", "plots"],
+    ["solver"], ["propagator"], ["integrators"], ["terms"], ["krylov"], ["operators"],
+    ["grid"], ["settings"], ["runtime"], ["planning"], ["schemes"], ["problem"], ["kernels"],
     ["lazy", "text", "threads", "units"], ["errors"],
 ]  # fmt: skip
 DEPTH = {name: depth for depth, names in enumerate(FROM_THE_TOP) for name in names}

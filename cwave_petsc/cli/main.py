@@ -2,6 +2,7 @@
 
 import atexit
 import contextlib
+import dataclasses
 import gc
 import io
 import os
@@ -18,7 +19,7 @@ from ..settings.database import Database, unused, unused_message
 from ..settings.files import Options, as_words, options_folder, parse_options, split_words
 from ..settings.reference import EQUATION, help_text
 from ..settings.table import COMMAND_GROUPS, OWN_OPTIONS, SOLVER_GROUPS, Settings
-from .commands import check, compare, invert, migrate, simulate, survey
+from .commands import check, compare, invert, migrate, simulate, steady, survey
 from .commands.compile import compile_all
 from .inputs.job import Job
 from .outputs import results, signals
@@ -29,6 +30,9 @@ _USAGE = """
   cwave -wave_model vp.bin -wave_model_shape 500,174 -wave_model_spacing 20 \\
         -wave_source 5000,40 -wave_frequency 5 -wave_end_time 2 -wave_output shot
   cwave -options_file model.opts -wave_shots geometry.csv -wave_output survey
+  cwave steady -wave_labels skull.nii -wave_tissues water,cortical -wave_accuracy 0.05 \\
+        -wave_bowl 0,0,0:0,0,64:64 -wave_frequency 500kHz -wave_amplitude 60e3
+      finds the field of a continuous wave, with its focus, intensity and heat
   cwave check -options_file shot.opts
       reads and plans a run, and takes no step
   cwave migrate -options_file model.opts -wave_data survey/traces.sgy
@@ -47,6 +51,7 @@ PETSc's options work too: -ksp_type, -pc_type, -ksp_monitor, -log_view, … To l
 # Each command's function, and the files that it writes. None stands for plain `cwave`.
 _COMMANDS = {
     None: (simulate.simulate, results.FILES),
+    "steady": (steady.steady, steady.FILES),
     "check": (check.check, check.FILES),
     "compare": (compare.compare, compare.FILES),
     "migrate": (migrate.migrate, migrate.FILES),
@@ -159,6 +164,9 @@ def _environment_options(files: list[Path]) -> Options:
 
 
 def _run(job: Job) -> int:
+    if job.command == "steady" or (job.command is None and job.settings.steady):
+        settings = dataclasses.replace(job.settings, steady=True)
+        job = dataclasses.replace(job, command="steady", settings=settings)
     _refuse_foreign_options(job.command, job.settings)
     run, files = _SURVEY if job.command is None and job.settings.shots else _COMMANDS[job.command]
     with OutputFolder(job, files) as folder:
@@ -172,6 +180,8 @@ def _run(job: Job) -> int:
 def _refuse_foreign_options(action: str | None, settings: Settings) -> None:
     """Refuse the options of another command, and those of surveys in a single run."""
     is_survey = settings.shots or settings.data or action in ("migrate", "invert")
+    if is_survey and action != "steady":
+        settings.refuse(["steady"], "in a survey")
     for owner, options in OWN_OPTIONS.items():
         for option in options:
             if not settings.has(option.name):

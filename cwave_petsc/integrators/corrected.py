@@ -57,6 +57,9 @@ class Corrected(Integrator):
     def limit(self, scheme: Scheme, least_rho: float) -> float:
         return corrected_step_limit(scheme, least_rho, self._degree)
 
+    def _solved_share(self, shift: float) -> float:
+        return sum((-shift) ** j for j in range(self._degree + 1))
+
     @functools.cached_property
     def is_proven(self) -> bool:
         return np.array_equal(self.system.scheme.stiffness, self.system.scheme.upper)

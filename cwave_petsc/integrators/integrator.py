@@ -48,6 +48,15 @@ class Integrator:
     def limit(self, scheme: Scheme, least_rho: float) -> float:
         return step_limit(scheme, least_rho)
 
+    def response(self, scheme: Scheme, y: float) -> tuple[float, float]:
+        """For a mode with λτ² = y, as `planning.harmonic_steps` describes it."""
+        share = self._solved_share(scheme.sigma * y)
+        return y * share, share * (1 - scheme.corrects_in_time * y * share / 12)
+
+    def _solved_share(self, shift: float) -> float:
+        """w over ρ⁻¹r, for a mode with στ²λ = `shift`."""
+        return 1 / (1 + shift)
+
     @property
     def is_proven(self) -> bool:
         """True if a theorem gives the CFL (stability) limit of the steps as they are taken."""

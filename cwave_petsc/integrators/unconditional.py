@@ -11,6 +11,7 @@ from ..operators.cubic import CubicSystem
 from ..planning.compact.step_coefficients import StepCoefficients
 from ..planning.features import Feature
 from ..runtime import PETSc
+from ..schemes.scheme import Scheme
 from .implicit import Implicit
 from .integrator import StepTimes
 
@@ -48,6 +49,12 @@ class Unconditional(Implicit):
 
     def _is_fourth_order(self) -> bool:
         return True
+
+    def response(self, scheme: Scheme, y: float) -> tuple[float, float]:
+        factor = 1 + y / 12
+        mass = 1 + y / 4 * factor**2
+        square = y * factor**2 / mass
+        return square, (factor**2 * (1 - square / 4) + (factor + 1) * square / 12) / mass
 
     def coefficients(self, when: StepTimes) -> StepCoefficients:
         step, size = super().coefficients(when), when.size

@@ -1,13 +1,10 @@
-"""Checkpoints: one file, the same for any number of ranks. docs/reference/formats.md has it."""
+"""Checkpoints of a run in time. docs/reference/formats.md has their contents."""
 
 from __future__ import annotations
 
 import dataclasses
 import json
-import math
-import struct
 import weakref
-import zlib
 from pathlib import Path
 from typing import Any
 
@@ -16,19 +13,13 @@ import numpy as np
 from ..errors import InputError
 from ..planning.choices import Pinned
 from ..planning.explicit.discretization import Discretization, as_tuples
-from ..planning.medium.attenuation import Relaxation
 from ..problem.boxes import Part, whole
-from ..runtime import mpi_comm, together
 from ..solver.explicit.run import ExplicitRun
 from ..solver.results.state import Record, RunState
 from ..solver.solver import WaveSolver
-from ..text import existing_file
-from .blocks import Block, write_together
+from .checkpoint_file import IN_TIME, Checkpoint, open_checkpoint, pinned_entries, write_checkpoint
 from .fingerprint import differences, fingerprint
 
-FORMAT_VERSION = 1
-_MAGIC = b"CWAVECKP"
-_PREAMBLE = struct.Struct("<8sIII")  # the magic, the version, the header's length and its CRC-32
 _fingerprints: weakref.WeakKeyDictionary[RunState, dict[str, list]] = weakref.WeakKeyDictionary()
 
 
@@ -40,11 +31,6 @@ def _fingerprint(state: RunState) -> dict[str, list]:
 
 def _maps(state: RunState) -> dict[str, Part]:
     return state.maps.kept() if state.maps else {}
-
-
-def _checksum(values: np.ndarray) -> int:
-    """The sum of the bit patterns, which does not depend on how the ranks share them."""
-    return int(values.view("<u8").sum(dtype=np.uint64))
 
 
 def save_checkpoint(solver: WaveSolver, path: str | Path) -> None:
@@ -68,27 +54,12 @@ def save_checkpoint(solver: WaveSolver, path: str | Path) -> None:
         box = whole(values.shape if comm.rank == 0 else (0,) * values.ndim)
         parts[name] = Part(values.shape, box, values[box])
 
-    arrays, blocks, offset = {}, [], 0
-    for name, (shape, box, values) in parts.items():
-        values = values.astype("<f8", copy=False)
-        checksum = comm.allreduce(_checksum(values)) % 2**64
-        arrays[name] = {"shape": shape, "offset": offset, "checksum": checksum}
-        blocks.append(Block(offset, shape, box, values))
-        offset += 8 * math.prod(shape)
-    contents = {
-        "problem": _fingerprint(state),
-        "last_step": state.record.last_size,
-        "arrays": arrays,
-    }
+    contents: dict[str, Any] = {"problem": _fingerprint(state), "last_step": state.record.last_size}
     if discretization := state.discretization():
         contents |= {"design": discretization.to_stored(), "steps": state.plan.schedule.steps}
-    else:
-        pinned = dataclasses.asdict(state.pinned())
-        contents |= {name: value for name, value in pinned.items() if value and name != "pml_cells"}
-    header = comm.bcast(json.dumps(contents).encode())
-    head = _PREAMBLE.pack(_MAGIC, FORMAT_VERSION, len(header), zlib.crc32(header)) + header
-    blocks = [block._replace(offset=block.offset + len(head)) for block in blocks]
-    write_together(comm, Path(path), {0: head}, blocks)
+    else:  # the fingerprint has the PML
+        contents |= pinned_entries(dataclasses.replace(state.pinned(), pml_cells=()))
+    write_checkpoint(comm, path, contents, parts)
 
 
 def load_checkpoint(solver: WaveSolver, path: str | Path) -> None:
@@ -102,10 +73,9 @@ def load_checkpoint(solver: WaveSolver, path: str | Path) -> None:
         InputError: The file is missing, damaged, of a newer version, or of another problem.
     """
     state = solver.getState()
-    comm = mpi_comm(solver.getComm())
-    with together(comm):
-        header, stored = _open(existing_file(path, "checkpoint"))
-    if pinned := _other_defaults(header, state):
+    comm = state.grid.comm
+    _, header, stored = checkpoint = open_checkpoint(comm, path, IN_TIME)
+    if pinned := _other_defaults(checkpoint, state):
         try:
             state = state.start_with(pinned)
         except InputError:  # they do not suit this problem, so it is another
@@ -113,17 +83,11 @@ def load_checkpoint(solver: WaveSolver, path: str | Path) -> None:
     if changed := differences(header["problem"], _fingerprint(state)):
         if pinned:
             state.start_with(None)
-        raise InputError(
-            f"The checkpoint {path} is of another problem: it differs in its {', '.join(changed)}. "
-            "Restart with the options of the first run, or start anew without -wave_restart."
-        )
+        raise checkpoint.of_another_problem(changed)
     if isinstance(state, ExplicitRun):
         state.adopt(Discretization.from_stored(header["design"]), header["steps"])
     boxes = {name: part.box for name, part in (state.kept() | _maps(state)).items()}
-    for name, values in stored.items():
-        own = values[boxes[name]] if name in boxes else values[: None if comm.rank == 0 else 0]
-        if comm.allreduce(_checksum(own)) % 2**64 != header["arrays"][name]["checksum"]:
-            raise _damaged(path, f"its array '{name}' fails its checksum")
+    checkpoint.check_sums(comm, boxes)
 
     state.restore(stored, is_whole=True)
     for name, part in _maps(state).items():
@@ -134,8 +98,9 @@ def load_checkpoint(solver: WaveSolver, path: str | Path) -> None:
     )
 
 
-def _other_defaults(header: dict[str, Any], state: RunState) -> Pinned | None:
+def _other_defaults(checkpoint: Checkpoint, state: RunState) -> Pinned | None:
     """The checkpoint's PML, mesh, steps and loss fit, if they are not today's defaults."""
+    header = checkpoint.header
     stored, ours = header["problem"], state.pinned()
     if (
         "design" in header
@@ -144,8 +109,7 @@ def _other_defaults(header: dict[str, Any], state: RunState) -> Pinned | None:
     ):
         return None
     pml_cells = json.loads(stored["absorbing sides"][0])
-    fit = header.get("relaxation")
-    fit = fit and Relaxation(**{name: as_tuples(value) for name, value in fit.items()})
+    fit = checkpoint.relaxation()
     steps = header.get("steps") or int(stored["time levels"][0]) - 1
     pinned = Pinned(as_tuples(pml_cells), as_tuples(header.get("cells")), steps, fit)
     if state.plan.problem.absorb_cells is not None:
@@ -155,33 +119,3 @@ def _other_defaults(header: dict[str, Any], state: RunState) -> Pinned | None:
     return (
         pinned if is_alike and bool(pinned.cells) == bool(ours.cells) and pinned != ours else None
     )
-
-
-def _damaged(path: str | Path, how: str) -> InputError:
-    return InputError(f"The checkpoint {path} is damaged: {how}. Use another, or start anew.")
-
-
-def _open(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    with path.open("rb") as file:
-        magic, version, length, crc = _PREAMBLE.unpack(
-            file.read(_PREAMBLE.size).ljust(_PREAMBLE.size)
-        )
-        if magic != _MAGIC:
-            raise InputError(f"{path} is no checkpoint of cwave-petsc. Ours end in .cwave.")
-        if version != FORMAT_VERSION:
-            raise InputError(
-                f"The checkpoint {path} has the format version {version}, and this cwave-petsc "
-                f"reads up to {FORMAT_VERSION}. Upgrade it."
-            )
-        text = file.read(min(length, path.stat().st_size))
-    if zlib.crc32(text) != crc:
-        raise _damaged(path, "its header fails its checksum")
-    header = json.loads(text)
-    data = np.asarray(np.memmap(path, np.uint8, "r"))[_PREAMBLE.size + length :]
-    arrays = {}
-    for name, entry in header["arrays"].items():
-        stop = entry["offset"] + 8 * math.prod(entry["shape"])
-        if stop > data.size:
-            raise _damaged(path, "it is cut short")
-        arrays[name] = data[entry["offset"] : stop].view("<f8").reshape(entry["shape"], order="F")
-    return header, arrays

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from ..grid.grid import Grid
 from ..grid.vectors import reading, writing
+from ..planning.mesh.domain import Domain
 from ..planning.signals.wavelets import distinct_wavelets
 from ..problem.losses import law_of
 from ..problem.problem import Problem
@@ -75,20 +76,34 @@ def _field_digest(grid: Grid, vector: PETSc.Vec) -> list[float]:
 
 def fingerprint(state: RunState) -> dict[str, list]:
     """For each part of the problem, a list of words and of digests."""
-    scratch = state.grid.dm.createGlobalVec()
-    try:
-        return _digests(state, scratch)
-    finally:
-        scratch.destroy()
-
-
-def _digests(state: RunState, scratch: PETSc.Vec) -> dict[str, list]:
-    grid, domain, problem = state.grid, state.domain, state.plan.problem
+    problem = state.plan.problem
     times, pml_cells = state.plan.schedule.times, str(state.plan.pml_cells.tolist())
     if state.discretization():  # the checkpoint brings its own steps and PML
         times = np.linspace(0, problem.end_time, _MOST_WAVELET_SAMPLES)
         pml_cells = f"{problem.absorb}, {problem.absorb_cells}"
+    found = problem_digests(problem, state.grid, state.domain, times)
+    found |= {"maps": ["peak, rms"]} if state.maps else {}
+    return found | {
+        "absorbing sides": [pml_cells],
+        "scheme": state.label(),
+        "time levels": [str(times.size), digest(times).tolist()],
+    }
 
+
+def problem_digests(
+    problem: Problem, grid: Grid, domain: Domain, times: np.ndarray
+) -> dict[str, list]:
+    """The parts of a fingerprint that no method changes. Signals are sampled at the `times`."""
+    scratch = grid.dm.createGlobalVec()
+    try:
+        return _digests(problem, grid, domain, times, scratch)
+    finally:
+        scratch.destroy()
+
+
+def _digests(
+    problem: Problem, grid: Grid, domain: Domain, times: np.ndarray, scratch: PETSc.Vec
+) -> dict[str, list]:
     def medium() -> list[float]:
         with together(grid.comm):
             domain.fill_rho(grid.box, grid.nodal(writing(scratch)))
@@ -123,14 +138,9 @@ def _digests(state: RunState, scratch: PETSc.Vec) -> dict[str, list]:
             str((law.power, problem.units)),
         ]
     more |= kinds_digests(problem, [problem.receivers])
-    if state.maps:
-        more["maps"] = ["peak, rms"]
     return more | {
         "mesh": [str(problem.mesh.shape), *(digest(x).tolist() for x in problem.mesh.nodes)],
-        "absorbing sides": [pml_cells],
         "medium": [medium(), digest(problem.a).tolist()],
-        "scheme": state.label(),
-        "time levels": [str(times.size), digest(times).tolist()],
         "initial data": [sampled("u0"), sampled("u1")],
         "forcing": [sampled("f", t) for t in probes if problem.f is not None],
         "boundary data": [on_boundary(t) for t in probes if problem.g is not None],

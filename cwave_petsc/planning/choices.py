@@ -49,6 +49,7 @@ class Choices:
     pml_cells: ArrayLike | None = None  # a compact scheme's, as [axis, end]
     cells: tuple[int, ...] | None = None  # of a compact scheme's mesh, with an accuracy
     relaxation: Relaxation | None = None  # a checkpoint's fit to the attenuation
+    omega: float | None = None  # of a steady state, whose `steps` are those of one period
     threads: int = 1
     makes_maps: bool = False
     check_stability: bool = True

@@ -40,6 +40,9 @@ class Method(Protocol):
     def limit(self, scheme: Scheme, least_rho: float) -> float:
         """The largest stable time step (the CFL limit)."""
 
+    def response(self, scheme: Scheme, y: float) -> tuple[float, float]:
+        """As `harmonic_steps` describes it."""
+
 
 _CONFLICTS = {
     (Feature.ABSORBING, Feature.UNEVEN_STEPS): (

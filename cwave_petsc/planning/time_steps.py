@@ -12,6 +12,7 @@ from ..errors import InputError
 from ..problem.problem import Problem
 from .accuracy.constants import LOSS_SHARE
 from .choices import Choices
+from .harmonic_steps import Response, leapfrog_response, plan_period
 from .medium.attenuation import LossTarget, Relaxation, fit_relaxation, warn_of_misfit
 from .schedule import Schedule, plan_schedule
 
@@ -35,13 +36,19 @@ def plan_time_steps(
     choices: Choices,
     limits: Callable[[float], StepLimits],
     losses: LossTarget | None,
+    response: Response = leapfrog_response,
 ) -> TimeSteps:
-    """`limits(m)` are those of the medium whose ρ is multiplied by m ≤ 1."""
+    """`limits(m)` are those of the medium whose ρ is multiplied by m ≤ 1. For a steady state,
+    the steps are those of one period, and follow from the scheme's `response`."""
+    if choices.omega:
+        problem = problem.replace(end_time=2 * math.pi / choices.omega)
 
     def planned(steps: int | None) -> TimeSteps:
         def schedule_for(mass: float, longest: float = math.inf) -> Schedule:
             times = None if steps and steps != choices.steps else choices.times
             step = min(limits(mass).preferred, longest)
+            if choices.omega:
+                return plan_period(choices.omega, steps, step, response)
             return plan_schedule(problem.end_time, steps, times, step)
 
         schedule = schedule_for(1.0)

@@ -9,9 +9,13 @@ from matplotlib.artist import Artist
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 
+from ..errors import one_of
 from ..problem import fields
 from ..problem.checks import axis_name
-from ..problem.problem import Problem, source_positions
+from ..problem.problem import Problem
+from ..problem.receivers import sensors_of
+from ..problem.shapes.shape import Shape
+from ..problem.sources import PointSource, Transducer
 from ..units import find_unit
 from .canvas import add_colour_bar, rendered, single_panel
 from .sections import Sections, cell_edges, labelled, symmetric_limit
@@ -19,6 +23,12 @@ from .sections import Sections, cell_edges, labelled, symmetric_limit
 _MOST_CURVES = 8  # more traces than these make an image
 _MOST_MARKS, _MOST_TRACES = 5000, 2000
 MOST_FRAMES = 400
+_STEADY_LABELS = {
+    "amplitude": ("|u|", 1.0),
+    "phase": ("phase (rad)", 1.0),
+    "intensity": ("intensity (W/cm²)", 1e-4),
+    "heat": ("heat (W/cm³)", 1e-6),
+}
 
 
 def _speeds(sections: Sections, problem: Problem) -> list[np.ndarray]:
@@ -45,6 +55,18 @@ def _at(time: float, time_unit: str) -> str:
     return f"Wavefield at t = {time:.4g} {time_unit}".strip()
 
 
+def _draw_shapes(sections: Sections, problem: Problem, colour: str) -> None:
+    """Draw the transducers and the receiving surfaces."""
+    fired = [one.shape for one in problem.sources if isinstance(one, Transducer)]
+    read = [one for one in sensors_of(problem.receivers).values() if isinstance(one, Shape)]
+    for shapes, own, label in (
+        (read, "white", "receiving surfaces"),
+        (fired, colour, "transducers"),
+    ):
+        if shapes:
+            sections.trace(shapes, color=own, label=label)
+
+
 def plot_model(problem: Problem, length_unit: str = "", time_unit: str = "s") -> Figure:
     """Draw the speed, the sources and the receivers; in 3D, as slices through the first source.
 
@@ -65,8 +87,9 @@ def plot_model(problem: Problem, length_unit: str = "", time_unit: str = "s") ->
     if len(problem.receivers):
         some = problem.receivers[:: len(problem.receivers) // _MOST_MARKS + 1]
         sections.mark(some, marker="v", ms=4, mfc="white", mec="black", mew=0.4, label="receivers")
-    if problem.sources:
-        positions, size = source_positions(problem), 13 if len(problem.sources) < 5 else 7
+    _draw_shapes(sections, problem, "red")
+    if points := [one.position for one in problem.sources if isinstance(one, PointSource)]:
+        positions, size = np.array(points), 13 if len(points) < 5 else 7
         sections.mark(
             positions, marker="*", ms=size, mfc="red", mec="white", mew=0.5, label="sources"
         )
@@ -87,6 +110,7 @@ def _draw_field(
     colours[:, 3] = np.minimum(1, 5 * np.abs(np.linspace(-1, 1, 255)))
     artists = sections.draw(planes, "u", cmap=ListedColormap(colours), vmin=-limit, vmax=limit)
     sections.shade_air(problem)
+    _draw_shapes(sections, problem, "black")
     return artists
 
 
@@ -127,13 +151,55 @@ def plot_map(
     Returns:
         A Matplotlib figure. Write it with its `savefig`.
     """
-    greatest = np.unravel_index(np.argmax(values), values.shape)
-    through = [x[i] for x, i in zip(problem.mesh.nodes, greatest, strict=True)]
-    sections = Sections(problem.mesh, _labels(length_unit, "s")[0], through)
+    sections = Sections(problem.mesh, _labels(length_unit, "s")[0], _greatest(problem, values))
     planes = sections.planes(values.__getitem__)
     sections.draw(planes, "u", cmap="inferno", vmin=0, vmax=symmetric_limit(planes, 99.95))
     sections.shade_air(problem)
+    _draw_shapes(sections, problem, "cyan")
     sections.figure.suptitle(title)
+    return sections.figure
+
+
+def _greatest(problem: Problem, values: np.ndarray) -> list[float]:
+    node = np.unravel_index(np.argmax(values), values.shape)
+    return [x[i] for x, i in zip(problem.mesh.nodes, node, strict=True)]
+
+
+def plot_steady(
+    problem: Problem,
+    values: np.ndarray,
+    quantity: str = "amplitude",
+    length_unit: str = "",
+    through: Sequence[float] | None = None,
+) -> Figure:
+    """Draw a map of a steady state, with its transducers and the outline of the fastest medium.
+
+    Args:
+        problem: The problem, for its mesh and its speed.
+        values: The `SteadyState`'s attribute of the name `quantity`, [ix, iy, iz].
+        quantity: "amplitude", "phase", "intensity" or "heat".
+        length_unit: The unit of lengths, for the labels.
+        through: In 3D, the point where the three slices meet; by default, the greatest value's.
+
+    Returns:
+        A Matplotlib figure. Write it with its `savefig`.
+    """
+    label, factor = _STEADY_LABELS[one_of("The quantity", quantity, _STEADY_LABELS)]
+    through = _greatest(problem, values) if through is None else tuple(through)
+    sections = Sections(problem.mesh, _labels(length_unit, "s")[0], through)
+    planes = [factor * plane for plane in sections.planes(values.__getitem__)]
+    if quantity == "phase":
+        artists = sections.draw(planes, label, cmap="twilight", vmin=-np.pi, vmax=np.pi)
+        for image in artists if problem.mesh.dim > 1 and problem.mesh.is_uniform else ():
+            image.set_interpolation("nearest")  # any other would ring at each jump of 2π
+    else:
+        has_poles = any(isinstance(one, PointSource) for one in problem.sources)
+        limit = symmetric_limit(planes, 99.9 if has_poles else 100)
+        sections.draw(planes, label, cmap="inferno", vmin=0, vmax=limit)
+    sections.outline(_speeds(sections, problem))
+    sections.shade_air(problem)
+    _draw_shapes(sections, problem, "cyan")
+    sections.figure.suptitle(f"Steady state: {quantity}")
     return sections.figure
 
 

@@ -7,7 +7,7 @@ from ..schemes.stability import contraction_rates
 
 
 def plot_residuals(
-    histories: dict[str, list[float]], spectrum: tuple[float, float] | None
+    histories: dict[str, list[float]], spectrum: tuple[float, float] | None, title: str
 ) -> Figure:
     figure = Figure(figsize=(9, 5), dpi=120, layout="constrained")
     panel = figure.subplots()
@@ -23,9 +23,7 @@ def plot_residuals(
         chebyshev = 2 * q1**steps / (1 + q1 ** (2 * steps))
         panel.semilogy(chebyshev, "k:", lw=1, label=f"$2q_1^l/(1 + q_1^{{2l}})$, $q_1$ = {q1:.3g}")
         panel.set_ylim(limits)
-    panel.set(
-        xlabel="iteration $l$", ylabel="residual / first residual", title="The last step's solve"
-    )
+    panel.set(xlabel="iteration $l$", ylabel="residual / first residual", title=title)
     panel.xaxis.get_major_locator().set_params(integer=True)
     if shown:
         panel.legend(fontsize=9, loc="upper left", bbox_to_anchor=(1, 1))

@@ -13,6 +13,7 @@ from ..problem.checks import axis_name
 from ..problem.medium import FieldSampler
 from ..problem.mesh import Mesh
 from ..problem.problem import Problem
+from ..problem.shapes.shape import Shape
 from .canvas import add_colour_bar, single_panel
 
 Reader = Callable[[Box], np.ndarray]
@@ -157,6 +158,27 @@ class Sections:
                 places.append(np.zeros(len(points)))
                 style["transform"] = panel.get_xaxis_transform()
             panel.plot(*places, ls="", clip_on=False, **style)
+
+    def trace(self, shapes: Sequence[Shape], **style: object) -> None:
+        """Draw shapes as dots: in 3D, firmly where a slice cuts them, and faintly elsewhere."""
+        spacing = max(self.mesh.lengths) / (150 if self.mesh.dim == 3 else 600)
+        points = np.vstack([one.sketch(spacing).points for one in shapes])
+        if self.mesh.dim < 3:
+            return self.mark(points, marker=".", ms=2.5 if self.mesh.dim > 1 else 12, **style)
+        for panel, pair in zip(self.panels, self.pairs, strict=True):
+            cut = 3 - sum(pair)
+            is_cut = np.abs(points[:, cut] - self.mesh.nodes[cut][self._node[cut]]) < spacing
+            panel.plot(*points[is_cut][:, pair].T, ".", ms=2.5, **style)
+            if not is_cut.any():
+                rims = np.vstack([one.rim() for one in shapes])
+                panel.plot(*rims[:, pair].T, ".", ms=0.6, alpha=0.5, color=style["color"])
+
+    def outline(self, planes: list[np.ndarray]) -> None:
+        """Draw the contour halfway between the least and the greatest value."""
+        level = (min(map(np.min, planes)) + max(map(np.max, planes))) / 2
+        for panel, pair, plane in zip(self.panels, self.pairs, planes, strict=True):
+            if self.mesh.dim > 1 and plane.min() < level < plane.max():
+                panel.contour(*self._nodes(pair), plane.T, [level], colors="white", linewidths=0.6)
 
 
 def cell_edges(nodes: np.ndarray) -> np.ndarray:

@@ -31,11 +31,11 @@ class Law:
             return np.tan(np.arctan(1 / values) / 2)
         return self.factor * values * speed
 
-    def rho_factor(self, omega: np.ndarray, loss: float) -> np.ndarray:
+    def rho_factor(self, omega: np.ndarray, loss: float | np.ndarray) -> np.ndarray:
         """(kc/ω)² at the angular frequencies ω."""
         x = omega / self.reference
         if self.power is None:
-            return (x ** (-2 / np.pi * math.atan(loss)) * (1 - 1j * loss)) ** 2
+            return (x ** (-2 / np.pi * np.arctan(loss)) * (1 - 1j * loss)) ** 2
         y = self.power
         if abs(y - 1) < 1e-6:
             slowing = -2 / np.pi * np.log(x)

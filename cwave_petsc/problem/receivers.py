@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -11,6 +12,8 @@ import numpy as np
 from . import checks
 from .checks import Normalized
 from .shapes.shape import Shape
+
+_PLACES = {"position", "center", "apex", "focus", "points"}  # the fields of sensors that move
 
 
 @dataclass(frozen=True)
@@ -114,6 +117,16 @@ def joined(spreads: Sequence[np.ndarray]) -> np.ndarray:
         return positions
     rows = zip(found, spreads, strict=True)
     return with_sensors(positions, [own.get(n) for own, some in rows for n in range(len(some))])
+
+
+def moved(receivers: np.ndarray, offset: np.ndarray) -> np.ndarray:
+    def shifted(sensor: Any) -> Sensor:
+        names = _PLACES & {field.name for field in dataclasses.fields(sensor)}
+        return dataclasses.replace(sensor, **{n: getattr(sensor, n) + offset for n in names})
+
+    own = sensors_of(receivers)
+    sensors = [shifted(own[n]) if n in own else None for n in range(len(receivers))]
+    return with_sensors(receivers + offset, sensors)
 
 
 def are_same(first: np.ndarray, second: np.ndarray) -> bool:

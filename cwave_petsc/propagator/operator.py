@@ -160,6 +160,13 @@ class ExplicitOperator:
         slab, row, x = self.laplacian.directions(with_pml=True)
         return self.bare._replace(slab=slab, row=row, x=x, medium_terms=self.medium_terms.arrays)
 
+    def masses(self) -> np.ndarray:
+        """Each node's volume over its factor, which make the step symmetric; 0 if it is held."""
+        parts = zip(self.volumes, self.subdomain.box, self._axes, strict=True)
+        along = [volumes[part] / axis.spacing for volumes, part, axis in parts]
+        weights, factors = functools.reduce(np.multiply, np.ix_(*along)), self.factors
+        return np.divide(weights, factors, np.zeros_like(factors, float), where=factors > 0)
+
     @property
     def source_factor(self) -> float:
         """What a wavelet is multiplied by before `points.Sources` injects it."""

@@ -19,7 +19,8 @@ from ..kernels.explicit.loop import (
     Sum,
     WavefieldStorage,
 )
-from ..problem.boxes import extent
+from ..problem import checks
+from ..problem.boxes import Part, extent
 from ..threads import heed_stop
 from .operator import ExplicitOperator
 
@@ -136,3 +137,23 @@ class Wavefield:
         self.level = saved.level if saved else 0
         for number, values in enumerate(self.arrays):
             values[:] = saved.arrays[number] if saved else 0
+
+    def take_level(self, level: int) -> None:
+        """Take the nodes that are in place as this level and the one before, and fill the halos."""
+        self.level = level
+        everywhere = self.loop._replace(boxes=self.operator.bare.boxes)
+        self.operator.leap(everywhere, range(level, level + 1), steps=False)
+
+    def kept(self) -> dict[str, Part]:
+        """The arrays of a checkpoint, under their stored names."""
+        shape, box, operator = (
+            self.subdomain.discretization.shape,
+            self.subdomain.box,
+            self.operator,
+        )
+        parts = {
+            name: Part(shape, box, operator.nodal(k)) for k, name in enumerate(("even", "odd"))
+        }
+        for (axis, end), part in operator.laplacian.memory().items():
+            parts[f"layer {checks.AXES[axis]}{('min', 'max')[end]}"] = part
+        return parts | operator.medium_terms.kept()

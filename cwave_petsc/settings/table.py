@@ -12,6 +12,7 @@ from ..errors import InputError
 from ..planning.compact.space import INVERSES
 from ..planning.compact.step_coefficients import START_FORCING
 from ..problem.examples import EXAMPLES
+from ..problem.wavelets import ENVELOPES
 from ..schemes.table import SCHEMES
 from ..units import FREQUENCY, LENGTH, SPEED, TIME
 from . import values as v
@@ -61,7 +62,7 @@ class _Time:
     title = "Time steps and boundaries"
 
     end_time: float | None = _option(v.measure(v.POSITIVE, TIME), "The time to stop at.")
-    steps: int | None = _option(v.COUNT, "The number of equal time steps. By default, it is the least that keeps the step within 0.9 of the CFL (stability) limit.")
+    steps: int | None = _option(v.COUNT, "The number of equal time steps; in a steady state, those of one period. By default, it is the least that keeps the step within 0.9 of the CFL (stability) limit.")
     check_stability: bool = _option(v.FLAG, "Refuse a time step past the CFL limit.", True)
     absorb: tuple[str, ...] | None = _option(v.WORDS, "The sides that absorb, by a perfectly matched layer (PML): all, or some of left, right, top, bottom, front, back, xmin … zmax. A side that no option names is a Dirichlet (free) surface.")
     rigid: tuple[str, ...] | None = _option(v.WORDS, "The rigid (Neumann) sides, on which the normal derivative vanishes. Here and in -wave_absorb, all means every side that no other option names.")
@@ -106,6 +107,14 @@ class _Resources:
 
 
 @dataclass(frozen=True)
+class _Steady:
+    title = "cwave steady and cw.solve_steady: the field at one frequency, by the KSP -steady_ksp_…"
+
+    steady: bool = _option(v.FLAG, "Make cwave check and cwave compare take the steady state. Plain cwave then acts as cwave steady.", False)
+    periods: int | None = _option(v.COUNT, "The periods that one iteration of the steady state's KSP steps through. More take fewer iterations, and so less memory. The default follows from the time that waves take to cross the box.")
+
+
+@dataclass(frozen=True)
 class _BuiltIn:
     title = "Built-in problems"
 
@@ -117,15 +126,17 @@ class _BuiltIn:
 class _Medium:
     title = "Medium"
 
-    model: str | None = _option(v.MODEL, "The velocity model, as a file of raw floats, NumPy, HDF5, NetCDF, MATLAB, SEG-Y, SU, RSF, Fortran records, PETSc binary or text. FILE:NAME picks one of a file's arrays.")
+    model: str | None = _option(v.MODEL, "The velocity model, as a file of raw floats, NumPy, HDF5, NetCDF, MATLAB, SEG-Y, SU, RSF, NIfTI, Fortran records, PETSc binary or text. FILE:NAME picks one of a file's arrays.")
     model_shape: tuple[int, ...] | None = _option(v.COUNTS, "The model's number of nodes along x, (y,) and depth. A raw or PETSc file needs it.")
     model_spacing: tuple[float, ...] | None = _option(v.measure(v.POSITIVES, LENGTH), "The distance between the model's nodes: one number, or one for each axis. The default is what the file states.")
     model_origin: tuple[float, ...] | None = _option(v.measure(v.NUMBERS, LENGTH), "The position of the model's first node. The default is what the file states, or 0.")
     model_axes: str | None = _option(v.WORD, "The order of the model's axes in the file, slowest first. The default is what the file states, or else xz or xyz, with depth fastest; in a PETSc file it is zx or zyx.")
-    model_format: str | None = _option(v.any_word("raw", "npy", "npz", "hdf5", "netcdf", "matlab", "segy", "su", "rsf", "fortran", "petsc", "text"), "The model's file format, if neither the file's content nor its name tells it.")
+    model_format: str | None = _option(v.any_word("raw", "npy", "npz", "hdf5", "netcdf", "matlab", "segy", "su", "rsf", "nifti", "fortran", "petsc", "text"), "The model's file format, if neither the file's content nor its name tells it.")
     model_dtype: str | None = _option(v.choice("float32", "float64"), "The type of the numbers in a raw or Fortran file. The default is whichever fits the file's size.")
     model_byte_order: str | None = _option(v.choice("little", "big"), "The byte order of a raw file. The default is little.")
     model_key: str | None = _option(v.WORD, "The array or the column to take from a file that has several.")
+    labels: str | None = _option(v.MODEL, "A segmented volume or a mask, in place of the velocity model, and in any of its formats. FILE:NAME picks one of a file's arrays.")
+    tissues: str | None = _option(v.PATH, "The media of the labels: a table of label, speed, density and attenuation, or a list such as water,cortical or 0=water,255=2800/1850/8. The names are water, skin, brain, cortical and trabecular, and the numbers are in m/s, kg/m³ and dB/(cm·MHzʸ), with y = 1 by default.")
     speed: float | None = _option(v.measure(v.POSITIVE, SPEED), "The speed of a uniform medium, in place of a model file.")
     lengths: tuple[float, ...] | None = _option(v.measure(v.POSITIVES, LENGTH), "The side lengths of the uniform medium's box.")
 
@@ -158,18 +169,38 @@ class _SourcesAndReceivers:
     title = "Sources and receivers"
 
     source: tuple[tuple[float, ...], ...] | None = _option(v.measure(v.POINTS, LENGTH), "The position of a source, or of several that fire together.")
-    sources: str | None = _option(v.PATH, "A table of sources: their positions and perhaps their delays, amplitudes and shots.")
+    sources: str | None = _option(v.PATH, "A table of sources: their positions and perhaps their delays, amplitudes, shapes and shots.")
     source_line: tuple[tuple[float, ...], ...] | None = _option(v.measure(v.POINTS, LENGTH), "A line of sources, as FIRST:LAST:COUNT.")
+    bowl: tuple[tuple[float, ...], ...] | None = _option(v.measure(v.POINTS, LENGTH), "A focused bowl transducer, as APEX:FOCUS:DIAMETER, such as 35,35,0:35,35,64:64. The diameter of a hole may follow, after a comma, and more bowls after a colon.")
+    disc: tuple[tuple[float, ...], ...] | None = _option(v.measure(v.POINTS, LENGTH), "A flat disc transducer, or piston, as CENTER:NORMAL:DIAMETER.")
+    ring: tuple[tuple[float, ...], ...] | None = _option(v.measure(v.POINTS, LENGTH), "A flat ring transducer, as CENTER:NORMAL:OUTER,INNER, with its two diameters.")
+    rectangle: tuple[tuple[float, ...], ...] | None = _option(v.measure(v.POINTS, LENGTH), "A flat rectangular transducer, as CENTER:NORMAL:WIDTH,LENGTH. In 2D it has a width alone.")
+    source_direction: tuple[float, ...] | None = _option(v.NUMBERS, "Make the point sources forces along this vector, such as 0,1 for down.")
     source_delays: tuple[float, ...] | None = _option(v.measure(v.NUMBERS, TIME), "The delay with which each source fires.")
     source_amplitudes: tuple[float, ...] | None = _option(v.NUMBERS, "The factor by which each source's wavelet is scaled.")
-    focus: tuple[float, ...] | None = _option(v.measure(v.NUMBERS, LENGTH), "Delay the sources so that their pulses meet at this point, along straight rays.")
+    focus: tuple[float, ...] | None = _option(v.measure(v.NUMBERS, LENGTH), "Delay the sources so that their waves meet at this point, along straight rays.")
     shot: str | None = _option(v.WORD, "The shot to take from tables that hold several.")
-    frequency: float | None = _option(v.measure(v.POSITIVE, FREQUENCY), "The peak frequency of the sources' Ricker wavelet.")
-    delay: float | None = _option(v.measure(v.NUMBER, TIME), "The time of the Ricker wavelet's peak. The default is 1.5 periods.")
-    wavelet: str | None = _option(v.PATH, "A text file of times and amplitudes, in place of the Ricker wavelet.")
-    wavelet_interval: float | None = _option(v.measure(v.POSITIVE, TIME), "The time between the samples of a wavelet file that holds amplitudes alone.")
-    receivers: str | None = _option(v.PATH, "A table of receiver positions.")
+    receivers: str | None = _option(v.PATH, "A table of receivers: their positions and perhaps their shapes and shots.")
     receiver_line: tuple[tuple[float, ...], ...] | None = _option(v.measure(v.POINTS, LENGTH), "A line of receivers, as FIRST:LAST:COUNT, such as 100,40:900,40:81. More lines may follow, after a colon.")
+    receiver_direction: tuple[float, ...] | None = _option(v.NUMBERS, "Make the point receivers geophones, which record the particle velocity along this vector.")
+
+
+@dataclass(frozen=True)
+class _Signal:
+    title = "The sources' wavelet"
+
+    frequency: float | None = _option(v.measure(v.POSITIVE, FREQUENCY), "The peak frequency of a Ricker wavelet, the frequency of a continuous wave or a tone burst, or the first of a sweep.")
+    signal: str | None = _option(v.choice("ricker", "harmonic", "burst", "sweep"), "The kind of wavelet. The default is harmonic in a steady state, or the one that the options below imply, or else ricker.")
+    amplitude: float = _option(v.NUMBER, "A factor on the wavelet. For a transducer it is the surface pressure, in Pa.", 1)
+    delay: float | None = _option(v.measure(v.NUMBER, TIME), "The time of the Ricker wavelet's peak. The default is 1.5 periods.")
+    phase: float | None = _option(v.NUMBER, "The phase φ of the continuous wave cos(ωt + φ), in radians.")
+    ramp: float | None = _option(v.POSITIVE, "The periods over which a continuous wave rises in a run in time. The default is 5.")
+    cycles: float | None = _option(v.POSITIVE, "The length of a tone burst, in periods.")
+    envelope: str | None = _option(v.choice(*ENVELOPES), "The envelope of a tone burst. The default is hann.")
+    last_frequency: float | None = _option(v.measure(v.POSITIVE, FREQUENCY), "The frequency at the end of a linear sweep, or chirp.")
+    duration: float | None = _option(v.measure(v.POSITIVE, TIME), "The length of a sweep.")
+    wavelet: str | None = _option(v.PATH, "A text file of times and amplitudes, in place of -wave_frequency.")
+    wavelet_interval: float | None = _option(v.measure(v.POSITIVE, TIME), "The time between the samples of a wavelet file that holds amplitudes alone.")
 
 
 @dataclass(frozen=True)
@@ -259,9 +290,14 @@ class SurveySettings(SolverSettings, _Resources):
 
 
 @dataclass(frozen=True)
+class SteadySettings(SolverSettings, _Steady):
+    """What a steady state reads."""
+
+
+@dataclass(frozen=True)
 class Settings(
-    SolverSettings, _BuiltIn, _Medium, _DensityAndLosses, _Units, _SourcesAndReceivers, _Mesh,
-    _Output, _Compare, _Shots, _Resources, _Imaging, _Migration, _Inversion,
+    SolverSettings, _BuiltIn, _Medium, _DensityAndLosses, _Units, _SourcesAndReceivers, _Signal,
+    _Mesh, _Output, _Compare, _Shots, _Resources, _Imaging, _Migration, _Inversion, _Steady,
 ):  # fmt: skip
     """What the command reads."""
 
@@ -295,6 +331,7 @@ _SURVEY_OPTIONS = _options(_Shots) + _options(_Resources)
 OWN_OPTIONS = {
     None: _SURVEY_OPTIONS,
     "compare": _options(_Compare),
+    "steady": [],
     "migrate": _SURVEY_OPTIONS + _options(_Imaging) + _options(_Migration),
     "invert": _SURVEY_OPTIONS + _options(_Imaging) + _options(_Inversion),
     "check": _SURVEY_OPTIONS + _options(_Imaging) + _options(_Migration) + _options(_Inversion),

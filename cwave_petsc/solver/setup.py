@@ -1,7 +1,7 @@
 """From settings to a run, of one of the paper's schemes or on the explicit path."""
 
 import dataclasses
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,7 +12,7 @@ from ..grid.cores import thread_count
 from ..integrators.leapfrog import Leapfrog
 from ..integrators.table import weight_for
 from ..krylov.krylov import Krylov
-from ..planning.accuracy.analysis import analyse_problem
+from ..planning.accuracy.analysis import ProblemAnalysis, analyse_problem
 from ..planning.choices import Choices, Pinned
 from ..planning.medium.masks import warn_of_staircase, without_masked_values
 from ..planning.mesh.domain import check_positions
@@ -27,6 +27,7 @@ from .compact.workspace import Workspace
 from .explicit.run import ExplicitRun
 from .results.maps import Maps
 
+Analyse = Callable[[Problem, float, MPICommunicator, bool], ProblemAnalysis]
 _OF_SCHEMES = {
     "scheme", "sigma", "beta", "gamma", "theta", "kappa", "fit", "inverse", "guess",
     "start_forcing",
@@ -136,18 +137,28 @@ def start_run(problem: Problem, choices: Choices, workspace: Workspace) -> Compa
     return run
 
 
-def _start(problem: Problem, choices: Choices, workspace: Workspace) -> CompactRun | ExplicitRun:
+def warn_of_lost_surface(problem: Problem, choices: Choices) -> None:
     if choices.needs_scheme and not (choices.accuracy is None and problem.topography is None):
         warn_of_staircase(problem, _NO_SURFACE)
-    if choices.accuracy is None:
-        return start_on_given_mesh(problem, choices, workspace)
+
+
+def analysis_for(
+    problem: Problem, choices: Choices, ranks: MPICommunicator, analyse: Analyse = analyse_problem
+) -> ProblemAnalysis:
+    """Of a problem from `without_masked_values`."""
     check_positions(problem)
-    ranks = MPICommunicator(workspace.comm)
     ground = problem if choices.needs_scheme else ranks.each(lambda: with_ground_continued(problem))
-    analysis = analyse_problem(ground, choices.planned_accuracy, ranks, choices.fixes_steps)
-    analysis = dataclasses.replace(analysis, given=problem)  # which a checkpoint's digests are of
+    analysis = analyse(ground, choices.planned_accuracy, ranks, choices.fixes_steps)
     if choices.sampling == "point" and not analysis.medium.is_uniform:
         warn("With -wave_sampling point, the accuracy holds only if the medium is smooth.")
+    return dataclasses.replace(analysis, given=problem)  # which a checkpoint's digests are of
+
+
+def _start(problem: Problem, choices: Choices, workspace: Workspace) -> CompactRun | ExplicitRun:
+    warn_of_lost_surface(problem, choices)
+    if choices.accuracy is None:
+        return start_on_given_mesh(problem, choices, workspace)
+    analysis = analysis_for(problem, choices, MPICommunicator(workspace.comm))
     if not choices.needs_scheme:
         return ExplicitRun(analysis, choices, workspace)
     return start_with_accuracy(analysis, choices, workspace)

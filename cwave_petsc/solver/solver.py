@@ -203,7 +203,9 @@ class WaveSolver:
         state = self.getState()
         if (settings.verify or settings.refine_until_met) and state.measured_error is None:
             state.measured_error = measure_error(state)
-            if refinement := next_refinement(state, settings.refine_until_met):
+            if refinement := next_refinement(
+                state.plan, state.measured_error, settings.refine_until_met
+            ):
                 self._start_with(None, refinement)
                 return self.solve() if steps is None else None
         if settings.view is not None:

@@ -1,8 +1,10 @@
 """`-wave_verify`: a finished run's error, against a reference that shares no choice with it."""
 
 import dataclasses
+import functools
 import math
 import warnings
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +14,7 @@ from ..planning.accuracy.analysis import BEST_ACCURACY
 from ..planning.accuracy.constants import USUAL_MISFIT
 from ..planning.accuracy.measure import gather_error
 from ..planning.choices import Choices, Refinement
+from ..planning.plan import Plan
 from ..problem.medium import Medium, on_mesh
 from ..problem.mesh import Mesh
 from ..problem.problem import Problem
@@ -30,7 +33,7 @@ _HOPELESS = 0.5  # an error with which the results are plainly not those of a wa
 _MOST_TRIES = 4  # of -wave_refine_until_met
 
 
-class _Reference(NamedTuple):
+class Reference(NamedTuple):
     values: np.ndarray  # the traces at the run's times or, without receivers, the field as one row
     spacings: np.ndarray
     misfit: float  # of its attenuation
@@ -50,11 +53,11 @@ def _values(state: RunState, like: RunState) -> np.ndarray:
     return make_interp_spline(times, state.traces(), degree, axis=1)(like.record.times)
 
 
-def _spacings(state: RunState) -> np.ndarray:
-    return np.array(state.plan.spacings)[:, 0]
+def _spacings(plan: Plan) -> np.ndarray:
+    return np.array(plan.spacings)[:, 0]
 
 
-def _reference(state: RunState, problem: Problem, choices: Choices) -> _Reference:
+def _reference(state: RunState, problem: Problem, choices: Choices) -> Reference:
     workspace = Workspace(state.grid.comm)
     try:
         if choices.stepping == "corrected":
@@ -65,9 +68,9 @@ def _reference(state: RunState, problem: Problem, choices: Choices) -> _Referenc
         try:
             run.advance(run.shown.plan.schedule.steps)
             fit = (chosen := run.shown.discretization()) and chosen.relaxation
-            return _Reference(
+            return Reference(
                 _values(run.shown, state),
-                _spacings(run.shown),
+                _spacings(run.shown.plan),
                 USUAL_MISFIT * fit.error if fit else 0,
             )
         finally:
@@ -76,22 +79,31 @@ def _reference(state: RunState, problem: Problem, choices: Choices) -> _Referenc
         workspace.destroy()
 
 
-def _more_accurate(state: RunState, accuracy: float) -> _Reference:
-    """With another stencil, mesh, PML, interpolation and fit to the attenuation."""
-    problem = state.plan.problem.replace(absorb_cells=None, end_time=state.time)
-    work = math.prod(state.summary().nodes) * state.plan.schedule.steps
-    most = max(_MOST_REFINEMENT, (_SMALL_WORK / work) ** (1 / (problem.mesh.dim + 1)))
-    finest, widest = (_spacings(state) / x for x in (most, _LEAST_REFINEMENT))
+def finer_reference(plan: Plan, work: float, solve: Callable[[Choices], Reference]) -> Reference:
+    """For a plan with an accuracy, whose run took this work, in nodes times steps. The reference
+    has another stencil, mesh, PML, interpolation and fit to the attenuation."""
+    if (accuracy := plan.choices.accuracy or 0) < 2 * BEST_ACCURACY:
+        raise InputError(f"No run is fine enough to verify {accuracy:g}. Drop -wave_verify.")
+    first, second = (max(plan.choices.planned_accuracy / x, BEST_ACCURACY) for x in _FINER)
+    try:
+        return _more_accurate(plan, first, work, solve)
+    except InputError:  # the wavelet is not smooth enough for that, or the memory is short
+        return _more_accurate(plan, second, work, solve)
 
-    def run(finest: np.ndarray) -> _Reference:
+
+def _more_accurate(
+    plan: Plan, accuracy: float, work: float, solve: Callable[[Choices], Reference]
+) -> Reference:
+    most = max(_MOST_REFINEMENT, (_SMALL_WORK / work) ** (1 / (plan.problem.mesh.dim + 1)))
+    finest, widest = (_spacings(plan) / x for x in (most, _LEAST_REFINEMENT))
+
+    def run(finest: np.ndarray) -> Reference:
         refinement = Refinement(1.0, tuple(widest), tuple(finest))
-        return _reference(
-            state, problem, Choices(accuracy=accuracy, order=_ORDER, refinement=refinement)
-        )
+        return solve(Choices(accuracy=accuracy, order=_ORDER, refinement=refinement))
 
     found = run(finest)
     is_limited = found.spacings < 1.02 * finest
-    if not (problem.has_uneven_density and is_limited.any()):
+    if not (plan.problem.has_uneven_density and is_limited.any()):
         return found
     # A jump in the density leaves an error of first order, which no affordable mesh makes small.
     # So it is extrapolated away, after Richardson.
@@ -101,10 +113,10 @@ def _more_accurate(state: RunState, accuracy: float) -> _Reference:
     return found._replace(values=found.values + change)
 
 
-def _twice_as_fine(state: RunState) -> _Reference:
+def _twice_as_fine(state: RunState) -> Reference:
     """The same scheme, with half the spacing and half the step."""
     problem, choices = state.plan.problem, state.plan.choices
-    finer = on_mesh(problem, Mesh.from_nodes(*map(_halved, problem.mesh.nodes)))
+    finer = on_mesh(problem, Mesh.from_nodes(*map(halved, problem.mesh.nodes)))
     pml_cells = 2 * int(state.plan.pml_cells.max()) or None
     choices = dataclasses.replace(
         choices,
@@ -112,39 +124,32 @@ def _twice_as_fine(state: RunState) -> _Reference:
         relaxation=None,
         makes_maps=False,
         steps=None,
-        times=_halved(np.array(state.record.times)),
+        times=halved(np.array(state.record.times)),
         stepping="corrected" if state.summary().stepping == "corrected" else choices.stepping,
         tracks_energy=False,
     )
     return _reference(state, finer.replace(end_time=state.time, absorb_cells=pml_cells), choices)
 
 
-def _halved(nodes: np.ndarray) -> np.ndarray:
+def halved(nodes: np.ndarray) -> np.ndarray:
     return np.interp(np.arange(2 * nodes.size - 1) / 2, np.arange(nodes.size), nodes)
 
 
 def measure_error(state: RunState) -> float:
     """The error of a finished run, in the measure of `planning.accuracy.measure`. Collective."""
-    choices = state.plan.choices
-    if choices.accuracy is None:
+    if state.plan.choices.accuracy is None:
         reference = _twice_as_fine(state)
-    elif choices.accuracy < 2 * BEST_ACCURACY:
-        raise InputError(
-            f"No run is fine enough to verify {choices.accuracy:g}. Drop -wave_verify."
-        )
     else:
-        first, second = (max(choices.planned_accuracy / x, BEST_ACCURACY) for x in _FINER)
-        try:
-            reference = _more_accurate(state, first)
-        except InputError:  # the wavelet is not smooth enough for that, or the memory is short
-            reference = _more_accurate(state, second)
+        problem = state.plan.problem.replace(absorb_cells=None, end_time=state.time)
+        work = math.prod(state.summary().nodes) * state.plan.schedule.steps
+        reference = finer_reference(state.plan, work, functools.partial(_reference, state, problem))
     # A law of attenuation that no run can follow leaves both with the same error.
-    units = _as_pressures(state.plan.problem)
+    units = as_pressures(state.plan.problem)
     error = gather_error(units * _values(state, state), units * reference.values)
     return math.hypot(error, reference.misfit)
 
 
-def _as_pressures(problem: Problem) -> np.ndarray:
+def as_pressures(problem: Problem) -> np.ndarray:
     """For each trace, a factor that lets geophones be measured beside the other receivers."""
     factors = np.ones((max(len(problem.receivers), 1), 1))
     if rows := geophones_of(problem.receivers):
@@ -152,10 +157,10 @@ def _as_pressures(problem: Problem) -> np.ndarray:
     return factors
 
 
-def next_refinement(state: RunState, refines: bool) -> Refinement | None:
+def next_refinement(plan: Plan, error: float, refines: bool) -> Refinement | None:
     """After `measure_error`: how to run again. An accuracy that stays missed gets a warning."""
-    choices, error = state.plan.choices, state.measured_error
-    if choices.accuracy is None or error is None or error <= choices.accuracy:
+    choices = plan.choices
+    if choices.accuracy is None or error <= choices.accuracy:
         return None
     last, share = choices.refinement, 0.5 * choices.accuracy / error
     missed = f"The error is {error:.2g}, more than the {choices.accuracy:g} that was asked"
@@ -173,6 +178,6 @@ def next_refinement(state: RunState, refines: bool) -> Refinement | None:
             "steps or the sampling, check that the results hold a wave, or allow a larger error."
         )
     else:
-        widest = tuple(_spacings(state) / 1.15)
+        widest = tuple(_spacings(plan) / 1.15)
         return Refinement(last.share * share, widest, errors=(*last.errors, error))
     return None

@@ -185,11 +185,7 @@ class SurveyPropagator(Propagator):
 
     def adjoint_weights(self) -> np.ndarray:
         """What turns an adjoint run's image into the derivative by the logarithm of 1/ρ."""
-        axes, factors = self.discretization.axes, self.operator.factors
-        parts = zip(self.operator.volumes, self.subdomain.box, axes, strict=True)
-        along = [volumes[part] / axis.spacing for volumes, part, axis in parts]
-        weights = functools.reduce(np.multiply, np.ix_(*along))
-        return np.divide(weights, factors, np.zeros(factors.shape), where=factors > 0)
+        return self.operator.masses()
 
     def outside_pml(self) -> np.ndarray:
         """Whether each node of the subdomain lies in the problem's box."""

@@ -2,7 +2,7 @@ import argparse
 import functools
 from pathlib import Path
 
-from . import explicit_path, hillside, media, one_core, processes, start_up, threads
+from . import explicit_path, hillside, media, one_core, processes, start_up, threads, ultrasound
 from .contenders import CONTENDERS as RIVALS
 from .problems import TASKS
 from .race import race
@@ -21,6 +21,7 @@ PARTS = {
     "receivers": processes.receivers,
     "stencils": explicit_path.stencils,
     "sweep": explicit_path.sweep,
+    "ultrasound": ultrasound.ultrasound,
     "budget": costs.survey_memory,
 }
 WITH_DATA = {

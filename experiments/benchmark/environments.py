@@ -7,6 +7,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[2]
 _PACKAGES = {"devito": ["devito", "scipy"], "deepwave": ["torch==2.13.0", "deepwave", "scipy"]}
+_PACKAGES["jwave"] = ["jwave==0.2.1"]
 _VARIABLES = {
     "DEVITO_LANGUAGE": "C",
     "DEVITO_LOGGING": "ERROR",

@@ -225,6 +225,11 @@ def test_each_options_file_is_commented_and_runs(file):
     if "wave_problem" in given or "wave_grading" in given:
         problem = case_of(f"-wave_problem example1 -options_file {file} -wave_cells 8").problem
         assert cw.solve(problem).u.any()
+    elif file.stem.startswith("steady_"):  # sin(ωx)·sin(ω/2)/(ω·sin ω) at x = 1/4, for ω = 2
+        source = cw.PointSource(0.5, cw.Harmonic(1 / np.pi))
+        problem = cw.Problem(cw.Mesh(1, 32), speed=1, sources=[source], receivers=[0.25])
+        found = cw.solve_steady(problem, f"-options_file {file}").at_receivers
+        assert found == pytest.approx(np.sin(0.5) * np.sin(1) / (2 * np.sin(2)), rel=5e-3)
     elif file.stem != "hypre":
         example = EXAMPLES["manufactured3d" if file.stem.startswith("family_") else "example1"]
         result = cw.solve(example.problem(16), 48, options=f"-options_file {file}")

@@ -55,7 +55,6 @@ def errors(source, receivers, options, mirror=None, cells=40, **more):
     is_geophone = np.array([one.direction is not None for one in receivers])
     kinds = [some for some in (is_geophone, ~is_geophone) if some.any()]
     found = max(gather_error(result.traces[some], exact[some]) for some in kinds)
-    print("ERR", source, options, found)
     return found
 
 

@@ -76,7 +76,6 @@ def test_a_tilted_transducer_gives_the_rayleigh_integral(kind, dim, accuracy):
     problem = in_water(shape)
     result = cw.solve(problem, options=f"-wave_accuracy {accuracy}")
     error = gather_error(result.traces, exact_traces(problem, [sheet], result.times))
-    print("ERR", kind, dim, accuracy, error)
     assert error < accuracy
 
 
@@ -102,7 +101,6 @@ def test_the_papers_scheme_is_of_fourth_order_with_a_transducer():
             problem.replace(absorb_cells=cells // 2), options="-wave_stepping corrected"
         )
         errors.append(gather_error(result.traces, exact_traces(problem, [sheet], result.times)))
-    print("ERR", errors)
     assert order(errors) > 3.7
     assert errors[1] < 1e-4
 

@@ -9,10 +9,13 @@ from ...planning.accuracy.survey_analysis import with_all_shots
 from ...problem.problem import Problem
 from ...runtime import MPI, on_first_rank
 from ...solver.solver import WaveSolver
+from ...steady.krylov import LEAST_VECTORS
+from ...steady.solver import SteadySolver
 from ..inputs.case import Case, make_case, set_up
 from ..inputs.job import Job
 from ..outputs import report, results
 from ..outputs.folder import Contents, OutputFolder
+from . import steady
 from .invert import bounded_survey
 from .survey import survey_and_formats
 from .survey_job import SurveyJob
@@ -22,7 +25,8 @@ FILES = Contents(("check.png",), default_folder="cwave-check")
 
 def check(job: Job, folder: OutputFolder) -> int:
     is_survey = job.settings.shots or job.settings.data
-    case, problem, rows = _check_survey(job, folder) if is_survey else _check_run(job)
+    single = _check_steady if job.settings.steady else _check_run
+    case, problem, rows = _check_survey(job, folder) if is_survey else single(job)
     folder.take(overwrites=True)
 
     def draw() -> None:
@@ -45,12 +49,25 @@ def _check_run(job: Job) -> tuple[Case, Problem, report.Rows]:
         state = solver.getState()
         left = 1 - state.step_number / state.plan.schedule.steps
         duration = _duration(comm.allreduce(state.expected_seconds(), op=MPI.MAX) * left)
-        rows = report.plan_rows(report.summarise_plan(solver, case), state) | {
+        rows = report.plan_rows(report.summarise_plan(state, solver.getProblem(), case), state) | {
             "memory": f"about {_size(state.plan.memory)} of arrays, over all ranks",
             "disk": f"about {_size(results.result_bytes(case, state.plan))}",
             "time": f"roughly {duration} of steps, on {report.count_ranks(comm)} of this machine",
         }
         return case, solver.getProblem(), rows
+
+
+def _check_steady(job: Job) -> tuple[Case, Problem, report.Rows]:
+    case = steady.steady_case(job)
+    with SteadySolver(case.problem, job.comm) as solver:
+        stepper, on = solver.stepper, f"on {report.count_ranks(job.comm)} of this machine"
+        seconds = job.comm.allreduce(stepper.seconds_per_step(), op=MPI.MAX)
+        memory = stepper.plan.memory + 8 * LEAST_VECTORS * job.comm.allreduce(stepper.size)
+        rows = steady.plan_rows(steady.summarise_plan(solver, case), solver) | {
+            "memory": f"at least {_size(memory)} of arrays, over all ranks",
+            "time": f"roughly {_duration(seconds * solver.expected_steps)} of steps, {on}",
+        }
+        return case, solver.given, rows
 
 
 def _look_into_folder(job: Job) -> str | None:

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import contextlib
 import csv
 import dataclasses
 import time
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from ...errors import InputError, WaveError
 from ...io.blocks import replacing
@@ -18,17 +22,26 @@ from ...settings.files import Options, options_folder, parse_options
 from ...settings.table import OPTIONS, SOLVER_OPTIONS
 from ...solver.compact.resampled_state import ResampledState
 from ...solver.compact.state import CompactState
+from ...solver.results.gathering import gather_part
 from ...solver.solver import WaveSolver
+from ...steady.krylov import PREFIX
+from ...steady.solver import SteadySolver
 from ..inputs.case import Case, make_case, set_up
 from ..inputs.job import Job
 from ..outputs.folder import Contents, OutputFolder
 from ..outputs.report import exact_error
+from .steady import steady_case
 
 FILES = Contents(("compare.csv", "residuals.csv", "residuals.png"))
 _DEFAULT = ("leja", "fused", "richardson", "chebyshev", "nstep", "steepest_descent", "cg")
 _COLUMNS = {
     "steps": "d", "mean_iterations": ".2f", "max_iterations": "d", "operator_applications": "d",
     "set_up_seconds": ".3f", "seconds": ".3f",
+}  # fmt: skip
+_STEADY_DEFAULT = ("stepping", "gmres", "lgmres", "bcgs")
+_STEADY_COLUMNS = {
+    "iterations": "d", "periods_each": "d", "steps": "d", "set_up_seconds": ".3f",
+    "seconds": ".3f", "difference": ".4e",
 }  # fmt: skip
 
 
@@ -41,59 +54,103 @@ class _Trial:
     failure: str = ""
 
 
-def _variant_options(variant: str) -> tuple[Options, list[Path]]:
+class _Race(NamedTuple):
+    columns: dict[str, str]  # with their formats
+    measure: Callable[[_Trial], None]
+    title: str  # of the picture
+
+
+def _variant_options(variant: str, prefix: str) -> tuple[Options, list[Path]]:
     """A variant's options and files. Each of its parts is an options file, or else a KSP type."""
     kinds = {value for name, value in vars(PETSc.KSP.Type).items() if name.isupper()}
     words = []
     for part in variant.split("+"):
+        if prefix and (options_folder() / f"{prefix}{part}.opts").is_file():
+            part = prefix + part
         is_file = Path(part).is_file() or (options_folder() / f"{part}.opts").is_file()
-        words += ["-ksp_type" if part in kinds and not is_file else "-options_file", part]
+        is_type = part in kinds and (prefix or not is_file)
+        words += [f"-{prefix}ksp_type" if is_type else "-options_file", part]
     files: list[Path] = []
     options = parse_options(words, "-wave_compare", files)
     for name in options:
-        if name.startswith("wave_") and name[5:] in OPTIONS.keys() - SOLVER_OPTIONS.keys():
+        if name.startswith("wave_") and name[5:] in OPTIONS.keys() - SOLVER_OPTIONS.keys() - {
+            "periods"
+        }:
             raise InputError(f"{variant} sets -{name}, but the variants must share one problem.")
     return options, files
 
 
 def compare(job: Job, folder: OutputFolder) -> int:
-    settings, comm, names = job.settings, job.comm, job.settings.compare or _DEFAULT
-    variants = on_first_rank(comm, lambda: {name: _variant_options(name) for name in names})
+    settings, comm, prefix = job.settings, job.comm, PREFIX * job.settings.steady
+    names = settings.compare or (_STEADY_DEFAULT if prefix else _DEFAULT)
+    variants = on_first_rank(comm, lambda: {name: _variant_options(name, prefix) for name in names})
     files = job.options_files + [file for _, own in variants.values() for file in own]
     for options in [job.options, *(options for options, _ in variants.values())]:
         folder.protect_inputs(dataclasses.replace(job, options=options, options_files=files))
-    case = make_case(settings, comm)
-    # Without an exact solution, the error is the distance from a tight solve.
-    with lent({"ksp_rtol": "1e-13"}), WaveSolver(case.problem, comm=comm) as reference:
-        set_up(reference, case, comm)
-        folder.take()
-        target = None
-        if case.exact is None:
-            reference.solve()
-            target = reference.getState().field().copy()
+    with (_race_of_steady_states if prefix else _race_in_time)(job, folder) as race:
+        trials = _run(race, {name: options for name, (options, _) in variants.items()}, job)
+    on_first_rank(comm, lambda: _write(folder, trials, race))
+    PETSc.Sys.Print(f"results in {folder.path}")
+    return int(any(trial.failure for trial in trials))
 
-    columns = _COLUMNS | {"error" if target is None else "difference": ".4e"}
-    width = max(map(len, [*variants, "variant"]))
-    say = PETSc.Sys.Print
-    say("  ".join([f"{'variant':{width}}", *(f"{name:>10}" for name in columns)]))
-    trials = []
-    for name, (variant, _) in variants.items():
+
+def _run(race: _Race, variants: dict[str, Options], job: Job) -> list[_Trial]:
+    width, say, trials = max(map(len, [*variants, "variant"])), PETSc.Sys.Print, []
+    say("  ".join([f"{'variant':{width}}", *(f"{name:>10}" for name in race.columns)]))
+    for name, variant in variants.items():
         trials.append(trial := _Trial(name))
         try:
             with lent(variant):
-                Database().read(settings)  # which refuses a bad value
-                _measure(trial, case, target, comm)
-            cells = [
-                f"{trial.figures[key]:>{max(len(key), 10)}{form}}" for key, form in columns.items()
-            ]
+                Database().read(job.settings)  # which refuses a bad value
+                race.measure(trial)
+            forms = race.columns.items()
+            cells = [f"{trial.figures[key]:>{max(len(key), 10)}{form}}" for key, form in forms]
         except WaveError as error:
             trial.failure, cells = str(error), [f"failed: {error}"]
         say("  ".join([f"{name:{width}}", *cells]))
+    return trials
+
+
+@contextlib.contextmanager
+def _race_of_steady_states(job: Job, folder: OutputFolder) -> Iterator[_Race]:
+    """The difference is from the solve with the command line's own options."""
+    problem, comm = steady_case(job).problem, job.comm
+    with SteadySolver(problem, comm) as first:  # which also loads the kernels off the clock
+        folder.take()
+        first.solve()
+        target = first.field()[0]
+
+    def measure(trial: _Trial) -> None:
+        start = time.perf_counter()
+        with SteadySolver(problem, comm) as solver:
+            solver.set_up(first.planned)
+            begun = time.perf_counter()
+            solver.krylov.ksp.setMonitor(lambda ksp, count, norm: trial.residuals.append(norm))
+            solver.solve()
+            seconds, field = time.perf_counter() - begun, solver.field()[0]
+            counts = solver.progress.iterations, solver.periods, solver.steps
+        true, found = (gather_part(comm, part) for part in (target, field))
+        difference = np.linalg.norm(found - true) / np.linalg.norm(true)
+        figures = *counts, begun - start, seconds, float(difference)
+        trial.figures = dict(zip(_STEADY_COLUMNS, figures, strict=True))
+
+    yield _Race(_STEADY_COLUMNS, measure, "The steady state's solve")
+
+
+@contextlib.contextmanager
+def _race_in_time(job: Job, folder: OutputFolder) -> Iterator[_Race]:
+    """Without an exact solution, the error is the distance from a tight solve."""
+    comm, case, target = job.comm, make_case(job.settings, job.comm), None
+    with lent({"ksp_rtol": "1e-13"}), WaveSolver(case.problem, comm=comm) as reference:
+        set_up(reference, case, comm)
+        folder.take()
+        if case.exact is None:
+            reference.solve()
+            target = reference.getState().field().copy()
+    columns = _COLUMNS | {"error" if target is None else "difference": ".4e"}
+    yield _Race(columns, lambda trial: _measure(trial, case, target, comm), "The last step's solve")
     if target is not None:
         target.destroy()
-    on_first_rank(comm, lambda: _write(folder, trials, list(columns)))
-    say(f"results in {folder.path}")
-    return int(any(trial.failure for trial in trials))
 
 
 def _krylov(solver: WaveSolver) -> Krylov | None:
@@ -140,9 +197,10 @@ def _measure(trial: _Trial, case: Case, target: PETSc.Vec | None, comm: MPI.Comm
             trial.figures["difference"] = solution.norm() / (target.norm() or 1.0)
 
 
-def _write(folder: OutputFolder, trials: list[_Trial], columns: list[str]) -> None:
+def _write(folder: OutputFolder, trials: list[_Trial], race: _Race) -> None:
     from ...plots.residuals import plot_residuals
 
+    columns = list(race.columns)
     tables: list[list[Any]] = [
         [["variant", *columns, "failure"]]
         + [[t.name, *(t.figures.get(name, "") for name in columns), t.failure] for t in trials],
@@ -154,4 +212,4 @@ def _write(folder: OutputFolder, trials: list[_Trial], columns: list[str]) -> No
             csv.writer(f).writerows(rows)
     spectrum = next((trial.spectrum for trial in trials if trial.spectrum), None)
     histories = {trial.name: trial.residuals for trial in trials}
-    folder.save_figures({"residuals": plot_residuals(histories, spectrum)})
+    folder.save_figures({"residuals": plot_residuals(histories, spectrum, race.title)})

@@ -20,22 +20,23 @@ from ...problem import checks
 from ...problem.examples import EXAMPLES, three_layer
 from ...problem.mesh import Mesh, graded
 from ...problem.problem import Problem
+from ...problem.steering import steer
 from ...runtime import MPI, PETSc, on_first_rank, together
 from ...settings.table import OPTIONS, Settings
 from ...solver.solver import WaveSolver
 from ...units import LENGTH, SECONDS, TIME, Measure, Units, find_unit
-from .media import MediaReader, one_or_all, read_speeds
-from .points import PointReader, focused
+from .media import MediaReader, one_or_all, read_labelled, read_speeds
+from .points import PointReader
 from .units import Scale, check_scales, choose_units, converted, in_units, stated_length_unit
 
 # The options that mean nothing without another.
 _NEEDS = {
-    "model_key": "model", "model_format": "model", "initial_smoothing": "initial",
+    "labels": "tissues", "tissues": "labels", "periods": "steady", "initial_smoothing": "initial",
     "speed": "lengths", "lengths": "speed",
     "wavelet_interval": "wavelet", "delay": "frequency", "layer_speeds": "problem",
     "topography_datum": "topography",
 }  # fmt: skip
-_MODEL_FILES = ("model", "density", "quality", "attenuation", "initial")
+_MODEL_FILES = ("model", "labels", "density", "quality", "attenuation", "initial")
 _CHANGES = (
     "absorb",
     "rigid",
@@ -92,13 +93,16 @@ def make_case(settings: Settings, comm: MPI.Comm, reader: type[PointReader] = Po
             raise InputError(f"-wave_{name} needs -wave_{needed}. See cwave -help.")
     has_file = any(isinstance(getattr(settings, name), str) for name in _MODEL_FILES)
     for name in OPTIONS:
-        if name.startswith("model_") and settings.has(name) and not has_file:
+        is_of_speeds = name in ("model_key", "model_format")
+        is_served = settings.model or settings.labels if is_of_speeds else has_file
+        if name.startswith("model_") and settings.has(name) and not is_served:
             raise InputError(f"-wave_{name} needs -wave_model. See cwave -help.")
-    kind = _only_one(settings, "problem", "model", "speed")
+    kind = _only_one(settings, "problem", "model", "labels", "speed")
     if kind is None:
         raise InputError(
             "There is nothing to solve. Give a built-in problem (-wave_problem "
-            f"{' | '.join(EXAMPLES)}), a velocity file (-wave_model), or -wave_speed."
+            f"{' | '.join(EXAMPLES)}), a velocity file (-wave_model), a segmented volume "
+            "(-wave_labels), or -wave_speed."
         )
     example = settings.problem
     case = (
@@ -108,7 +112,10 @@ def make_case(settings: Settings, comm: MPI.Comm, reader: type[PointReader] = Po
     )
     if case.settings.focus is not None:
         with together(comm):
-            case.problem = focused(case.problem, case.settings.focus)
+            case.problem = steer(
+                case.problem,
+                checks.per_axis("-wave_focus", case.settings.focus, case.problem.mesh.dim),
+            )
     return case
 
 
@@ -151,13 +158,18 @@ def _uniform_scale(settings: Settings) -> tuple[Mesh, Scale]:
 
 
 def _from_medium(settings: Settings, comm: MPI.Comm, reader: type[PointReader]) -> Case:
-    given, model = settings, None
+    given, model, labels = settings, None, None
     has_mesh = _only_one(settings, "cells", "nodes_per_wavelength", "nodes") is not None
     if settings.model is not None:
         with together(comm):
             model = read_speeds(settings.model, settings)
         mesh, speeds = model.mesh, model.speed_range(comm)
         scale = Scale(max(mesh.lengths), speeds, model.length_unit, model.speed_unit)
+    elif settings.labels is not None:
+        with together(comm):
+            labels = read_labelled(settings.labels, settings)
+        mesh, speeds = labels.mesh, labels.medium()["speed"].speed_range(comm)
+        scale = Scale(max(mesh.lengths), speeds, labels.length_unit, find_unit("m/s"))
     elif not (has_mesh or settings.initial):
         if settings.accuracy is None:
             raise InputError(
@@ -173,31 +185,36 @@ def _from_medium(settings: Settings, comm: MPI.Comm, reader: type[PointReader]) 
     if model:
         model.use_time_unit(units.time)
         readings["model"] = str(model)
+    medium: dict[str, Any] = {"speed": model or slowest}
+    if labels:
+        medium, readings["labels"] = labels.medium(units.time), str(labels)
+        settings = dataclasses.replace(settings, attenuation_power=None)
+    own_mesh = mesh if model or labels else None
 
     points = reader(settings, mesh.dim, units, comm)
-    media = MediaReader(settings, units, mesh if model else None, comm)
+    media = MediaReader(settings, units, own_mesh, comm)
     if not ((sources := points.sources()) or media.initial):
         raise InputError(
             "Nothing would make a wave. Give -wave_source and -wave_frequency, or -wave_initial."
         )
-    if media.initial and not (model or has_mesh):
+    if media.initial and not (own_mesh or has_mesh):
         spacing = checks.per_axis("-wave_initial", media.initial.mesh.spacing, mesh.dim)
         cells = np.rint(np.divide(mesh.lengths, spacing)).astype(int)
         settings = dataclasses.replace(settings, cells=tuple(cells.tolist()))
     settings = dataclasses.replace(settings, end_time=settings.end_time or points.end_time)
-    if settings.end_time is None and settings.times is None:
+    if settings.end_time is None and settings.times is None and not settings.steady:
         raise InputError(f"Give the time to stop at, in {units.time}: -wave_end_time.")
     frequency = sources[0].wavelet.highest_frequency if sources else None  # type: ignore[attr-defined]
     if frequency:
-        check_scales(given, scale, units, mesh if model else None, slowest, frequency)
+        check_scales(given, scale, units, own_mesh, slowest, frequency)
     elif settings.nodes_per_wavelength:
         raise InputError("Without a wavelet there is no wavelength. Give -wave_cells.")
     mesh = _mesh(settings, mesh, frequency and slowest / frequency, units, comm)
     problem = Problem(
         mesh, settings.end_time or 1.0,
-        speed=model or slowest, sources=sources, receivers=points.receivers(),
+        sources=sources, receivers=points.receivers(), **medium,
     )  # fmt: skip
-    name = settings.model or "uniform medium"
+    name = settings.model or settings.labels or "uniform medium"
     problem, readings = media.added_to(problem), readings | media.readings
     return Case(name, problem, settings, units, readings | points.readings, None, frequency, points)
 
@@ -214,7 +231,7 @@ def _mesh(
                 comm, lambda: [read_levels(p, "file of nodes", LENGTH, units) for p in paths]
             )
         )
-        if settings.model is None and not np.allclose(
+        if not (settings.model or settings.labels) and not np.allclose(
             [mesh.origin, mesh.lengths], [given.origin, given.lengths], 1e-9, 0
         ):
             raise InputError(f"The nodes must run from 0 to {checks.format_point(given.lengths)}.")

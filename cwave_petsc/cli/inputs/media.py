@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError, warn
+from ...io.models.labels import LabelledModel, read_labels
+from ...io.models.model import Model
 from ...io.models.opened import OpenedModel
 from ...io.models.opening import read_model
 from ...io.topography import read_topography
@@ -50,6 +52,16 @@ def read_speeds(path: str, settings: Settings) -> OpenedModel:
     )  # fmt: skip
 
 
+def read_labelled(text: str, settings: Settings) -> LabelledModel:
+    settings.refuse(("density", "quality", "attenuation", "speed_unit"), "beside -wave_labels")
+    path, key = path_and_key(text)
+    return read_labels(
+        path, str(settings.tissues), attenuation_power=settings.attenuation_power or 1.0,
+        **_layout(settings, stated_length_unit(settings)), format=settings.model_format,
+        key=key or settings.model_key,
+    )  # fmt: skip
+
+
 def path_and_key(text: str) -> tuple[str, str | None]:
     """Split FILE:NAME, which picks one array of a file."""
     path, _, key = text.rpartition(":")
@@ -73,7 +85,10 @@ class MediaReader:
     def _model(self, text: str, quantity: str) -> OpenedModel:
         given = _layout(self._settings, self._units.length if self._units else None)
         bare = {name: given[name] for name in ("spacing", "shape", "origin", "axes", "length_unit")}
-        tries = [{"length_unit": given["length_unit"]}] * bool(self._settings.model) + [given, bare]
+        tries = [{"length_unit": given["length_unit"]}] * (self._settings.model is not None) + [
+            given,
+            bare,
+        ]
         if like := self._like:
             shared = {"spacing": like.spacing, "origin": like.origin, "shape": like.shape}
             tries += [layout | shared for layout in (given, bare)]
@@ -102,7 +117,7 @@ class MediaReader:
         if settings.air is not None:
             if not callable(speed := problem.speed):
                 raise InputError("-wave_air needs a model of the speed.")
-            if isinstance(speed, OpenedModel) and settings.air <= (
+            if isinstance(speed, Model) and settings.air <= (
                 least := speed.speed_range(self._comm)[0]
             ):
                 warn(f"-wave_air {settings.air:g} masks nothing, as the least speed is {least:g}.")

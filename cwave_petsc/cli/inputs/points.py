@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
-
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -12,16 +10,20 @@ from ...io.text.columns import RECEIVER, SOURCE
 from ...io.text.geometry import Geometry, read_geometry, require_one_shot
 from ...io.text.series import wavelet_and_reading
 from ...problem import checks
-from ...problem.medium import Medium
-from ...problem.problem import Problem
-from ...problem.sources import PointSource
-from ...problem.wavelets import Ricker, SampledWavelet
+from ...problem.receivers import Receiver, joined, sensors_of, with_sensors
+from ...problem.shapes.shape import Shape
+from ...problem.sources import PointSource, Source, Transducer
+from ...problem.wavelets import Wavelet
 from ...runtime import MPI, on_first_rank
 from ...settings.table import Settings
 from ...units import Units
+from .transducers import SIGNAL_OPTIONS, named_wavelet, shapes_of_options
 
 MOST_POINTS = 10**6
-_POINTS_ON_A_RAY = 256
+_OF_SOURCES = (
+    "frequency", "wavelet", "source_delays", "source_amplitudes", "focus", "amplitude",
+    "source_direction", *SIGNAL_OPTIONS,
+)  # fmt: skip
 
 
 class PointReader:
@@ -76,28 +78,65 @@ class PointReader:
                     f"{self._settings.receivers} holds the receivers of several shots, and all of "
                     "them record. To take one shot's, give -wave_shot."
                 )
-        return np.vstack([listed, *self._lines("receiver_line", len(listed))])
+        return self._directed(joined([listed, *self._lines("receiver_line", len(listed))]))
 
-    def sources(self) -> list[PointSource]:
-        """The sources of -wave_source, -wave_sources and -wave_source_line, in that order."""
+    def _direction(self, owner: str, points: np.ndarray) -> tuple[float, ...] | None:
+        name = f"{owner}_direction"
+        if (direction := getattr(self._settings, name)) and len(sensors_of(points)) == len(points):
+            raise InputError(f"-wave_{name} needs a {owner} at a plain point. Drop it.")
+        return direction
+
+    def _directed(self, receivers: np.ndarray) -> np.ndarray:
+        """With geophones for plain points, if -wave_receiver_direction asks for that."""
+        if not (direction := self._direction(RECEIVER, receivers)):
+            return receivers
+        own = sensors_of(receivers)
+        return with_sensors(
+            receivers, [own.get(n) or Receiver(x, direction) for n, x in enumerate(receivers)]
+        )
+
+    def _fired(
+        self, points: np.ndarray, wavelet: Wavelet, delays: ArrayLike, amplitudes: ArrayLike
+    ) -> list[Source]:
+        """The sources at points that may stand for forces and for shapes."""
+        direction, own, found = self._direction(SOURCE, points), sensors_of(points), list[Source]()
+        factors = np.multiply(amplitudes, self._settings.amplitude)
+        for number, (x, *firing) in enumerate(zip(points, np.ravel(delays), factors, strict=True)):
+            if isinstance(one := own.get(number), Shape):
+                found.append(Transducer(one, wavelet, *firing))
+            else:
+                force = one.direction if one else direction
+                found.append(PointSource(x, wavelet, firing[0], firing[1], force))
+        return found
+
+    def sources(self) -> list[Source]:
+        """Those of -wave_source, -wave_sources, -wave_source_line and the shapes, in that order."""
         settings, table = self._settings, self._sources
-        rows: list[tuple[ArrayLike, float, float]] = [(x, 0.0, 1.0) for x in settings.source or ()]
+        single = settings.source or ()
+        for number, x in enumerate(single, 1):
+            if len(x) != self._dim:
+                raise InputError(
+                    f"Source {number} is at {checks.format_point(x)}, but the mesh is "
+                    f"{self._dim}D. Give each position as one coordinate for each axis."
+                )
+        spreads = [np.reshape(single, (-1, self._dim))]
         if table:
             require_one_shot(table, str(settings.sources))
-            rows += zip(table.positions, table.delays, table.amplitudes, strict=True)
-        rows += [(x, 0.0, 1.0) for line in self._lines("source_line", len(rows)) for x in line]
-        needing = ("frequency", "wavelet", "source_delays", "source_amplitudes", "focus")
-        if not rows and (given := next(filter(settings.has, needing), None)):
+            spreads.append(table.positions)
+        spreads += self._lines("source_line", sum(map(len, spreads)))
+        points = joined([*spreads, shapes_of_options(settings, self._dim)])
+        if not len(points) and (given := next(filter(settings.has, _OF_SOURCES), None)):
             raise InputError(f"-wave_{given} needs a position to fire at: -wave_source.")
-        if not rows:
+        if not len(points):
             return []
         wavelet = self.wavelet()
-        delays = self._for_each("source_delays", 0.0, len(rows))
-        amplitudes = self._for_each("source_amplitudes", 1.0, len(rows))
-        return [
-            PointSource(x, wavelet, delay + more, amplitude * factor)
-            for (x, delay, amplitude), more, factor in zip(rows, delays, amplitudes, strict=True)
-        ]
+        delays = np.array(self._for_each("source_delays", 0.0, len(points)))
+        amplitudes = np.array(self._for_each("source_amplitudes", 1.0, len(points)))
+        if table:
+            rows = slice(len(single), len(single) + len(table.positions))
+            delays[rows] += table.delays
+            amplitudes[rows] *= table.amplitudes
+        return self._fired(points, wavelet, delays, amplitudes)
 
     def _for_each(self, name: str, default: float, count: int) -> tuple[float, ...]:
         values = getattr(self._settings, name) or (default,)
@@ -108,14 +147,15 @@ class PointReader:
             )
         return values * (count // len(values))
 
-    def wavelet(self) -> Ricker | SampledWavelet:
+    def wavelet(self) -> Wavelet:
         settings = self._settings
         if (settings.frequency is None) == (settings.wavelet is None):
             raise InputError(
                 "Give the sources one wavelet: -wave_frequency for a Ricker, or -wave_wavelet."
             )
         if settings.frequency is not None:
-            return Ricker(settings.frequency, settings.delay)
+            return named_wavelet(settings)
+        settings.refuse(SIGNAL_OPTIONS, "beside -wave_wavelet")
         given = str(settings.wavelet), settings.wavelet_interval, self._units or Units()
         wavelet, self.readings["wavelet"] = on_first_rank(
             self._comm, lambda: wavelet_and_reading(*given)
@@ -128,20 +168,3 @@ def _check_count(count: float) -> None:
         raise InputError(
             f"{count:,.0f} positions are past the limit of {MOST_POINTS:,}. Use fewer."
         )
-
-
-def focused(problem: Problem, focus: tuple[float, ...]) -> Problem:
-    """The problem with source delays that make all pulses meet at the focus, by straight rays."""
-    mesh, medium, times = problem.mesh, Medium(problem), []
-    target = np.array(checks.per_axis("-wave_focus", focus, mesh.dim))
-    shares = (np.arange(_POINTS_ON_A_RAY) + 0.5) / _POINTS_ON_A_RAY
-    ends = np.array([x[[0, -1]] for x in mesh.nodes]).T
-    for source in problem.sources:
-        ray = np.clip(source.position + np.outer(shares, target - source.position), *ends)
-        speeds = np.concatenate([medium.along(some) for some in np.split(ray, 16)])
-        times.append(np.linalg.norm((target - source.position) / problem.a) * np.mean(1 / speeds))
-    sources = [
-        dataclasses.replace(source, delay=source.delay + max(times) - time)
-        for source, time in zip(problem.sources, times, strict=True)
-    ]
-    return problem.replace(sources=sources)

@@ -10,14 +10,16 @@ from ...io.gathers import SeismicFile, seismic_format, shot_numbers
 from ...io.segy import Layout
 from ...io.text.columns import RECEIVER, SOURCE
 from ...io.text.geometry import Geometry
+from ...problem.receivers import moved
 from ...problem.shots import Shot
-from ...problem.sources import PointSource
+from ...problem.sources import PointSource, Source
 from ...problem.wavelets import TOP_OVER_PEAK, Ricker
 from ...runtime import MPI, on_first_rank
 from ...settings.table import Settings
 from ...units import Units
 from .data import DataReader
 from .points import PointReader
+from .transducers import SHAPES, SIGNAL_OPTIONS
 
 _RECEIVER_OPTIONS = ("receivers", "receiver_line", "streamer")
 _DEPTH_OPTIONS = ("source_depth", "receiver_depth")
@@ -45,11 +47,12 @@ class ShotReader(PointReader):
             self.data = on_first_rank(comm, lambda: DataReader(settings, dim, units))
             self.interval, self.end_time = self.data.interval, self.data.end_time
             self.readings["data"] = self.data.reading
+        settings.refuse(SHAPES, "in a survey, whose table has a column for the shapes")
         self.shots = self._read_shots()
         if self.data:
             self.data.match(self.layouts())
 
-    def sources(self) -> list[PointSource]:
+    def sources(self) -> list[Source]:
         return list(self.shots[0].sources)
 
     def receivers(self) -> np.ndarray:
@@ -82,7 +85,10 @@ class ShotReader(PointReader):
         if self.data is None and settings.end_time is None:
             self.end_time = file.interval() * (file.samples - 1)
             self.interval = self.interval or file.interval()
-        return [Shot([PointSource(one.source, wavelet)], one.receivers) for one in layouts]
+        return [
+            Shot(self._fired(np.array([x.source]), wavelet, [0], [1]), self._directed(x.receivers))
+            for x in layouts
+        ]
 
     def _from_table(self, path: str) -> list[Shot]:
         """The shots of a table. Without a column of shots, each source is a shot."""
@@ -95,14 +101,11 @@ class ShotReader(PointReader):
         spreads = self._spreads(table, list(rows), path)
         shots = []
         for some, receivers in zip(rows.values(), spreads, strict=True):
-            fired = zip(
-                table.positions[some], table.delays[some], table.amplitudes[some], strict=True
-            )
-            sources = [PointSource(x, wavelet, delay, factor) for x, delay, factor in fired]
+            firing = table.delays[some], table.amplitudes[some]
+            sources = self._fired(table.positions[some], wavelet, *firing)
             if self._settings.streamer:
-                receivers = receivers + np.pad(
-                    sources[0].position[: max(self._dim - 1, 1)], (0, int(self._dim > 1))
-                )
+                across = sources[0].position[: max(self._dim - 1, 1)]
+                receivers = moved(receivers, np.pad(across, (0, int(self._dim > 1))))
             shots.append(Shot(sources, receivers))
         return shots
 
@@ -124,7 +127,7 @@ class ShotReader(PointReader):
                 f"Shot {lone[0]} is in only one of the tables of sources and receivers. Make them "
                 "agree."
             )
-        return [table.positions[rows[name]] for name in names]
+        return [self._directed(table.positions[rows[name]]) for name in names]
 
 
 class ReversalReader(ShotReader):
@@ -133,18 +136,16 @@ class ReversalReader(ShotReader):
     def _read_shots(self) -> list[Shot]:
         settings, data = self._settings, self.data
         assert data is not None
-        settings.refuse(
-            ("shots", "wavelet", "delay", "streamer", "source_depth"), "in time reversal"
-        )
+        of_sources = "shots", "wavelet", "source_depth", "source_direction", "amplitude"
+        settings.refuse((*of_sources, "streamer", *SIGNAL_OPTIONS), "in time reversal")
         receivers = PointReader.receivers(self)
         if not len(receivers):
             if not isinstance(data.file, SeismicFile):
                 raise InputError(
                     "Give the traces' positions: -wave_receivers or -wave_receiver_line."
                 )
-            receivers = np.vstack(
-                [x.receivers for x in data.file.layouts(None, settings.receiver_depth)]
-            )
+            layouts = data.file.layouts(None, settings.receiver_depth)
+            receivers = self._directed(np.vstack([x.receivers for x in layouts]))
         traces = on_first_rank(self._comm, lambda: data.file.read(np.arange(data.file.count)))
         peak = settings.frequency or band_of(traces, data.interval) / TOP_OVER_PEAK
         self.numbers = [1]

@@ -135,6 +135,7 @@ def check_scales(
                 ("speed", speed, None),
             ]
             options = [f"-wave_{name}_unit {new}" for name, new, old in changes if new != old]
+            options = [x for x in options if not (settings.labels and "speed" in x)]
             remedy = f"If that is what you mean, add {' '.join(options).replace('µ', 'u')}."
             break
     length, speed_in = units.of(LENGTH).symbol, units.of(SPEED).symbol

@@ -18,8 +18,11 @@ class ProgressLine:
             self._drawn, filled = now, 30 * done // self._total
             left = (now - self._start) * (self._total - done) / (done - self._first)
             bar = "#" * filled + "-" * (30 - filled)
-            line = f"\r[{bar}] {self._what} {done} of {self._total}, {left:.0f} s left\033[K"
-            print(line, end="", file=sys.stderr, flush=True)
+            self.say(f"[{bar}] {self._what} {done} of {self._total}, {left:.0f} s left")
+
+    def say(self, text: str) -> None:
+        if self._is_shown:
+            print(f"\r{text}\033[K", end="", file=sys.stderr, flush=True)
 
     def __enter__(self) -> "ProgressLine":
         return self

@@ -27,6 +27,7 @@ from ...runtime import MPI, PETSc, on_first_rank
 from ...settings.files import as_words
 from ...solver.results.state import RunState
 from ...solver.solver import WaveSolver
+from ...steady.stepper import Stepper
 from ..inputs.case import Case
 from ..inputs.job import Job
 from .folder import SUMMARY, OutputFolder
@@ -65,9 +66,9 @@ def _nodes_per_wavelength(plan: Plan, frequency: float) -> float:
     return plan.speed_range[0] / frequency / max(cells)
 
 
-def _losses(state: RunState, problem: Problem) -> dict[str, Any] | None:
-    discretization = state.discretization()
-    fit = discretization.relaxation if discretization else state.pinned().relaxation
+def _losses(state: RunState | Stepper, problem: Problem) -> dict[str, Any] | None:
+    planned = state.discretization() or state.pinned()
+    fit = planned and planned.relaxation
     if not (fit and (law := law_of(problem))):
         return None
     return {
@@ -78,9 +79,8 @@ def _losses(state: RunState, problem: Problem) -> dict[str, Any] | None:
     }
 
 
-def summarise_plan(solver: WaveSolver, case: Case) -> dict[str, Any]:
+def summarise_plan(state: RunState | Stepper, problem: Problem, case: Case) -> dict[str, Any]:
     """The part of summary.json that is known before the first step."""
-    state, problem = solver.getState(), solver.getProblem()
     plan, method, mesh = state.plan, state.summary(), problem.mesh
     frequency = case.highest_frequency
     return case.summary(mesh) | {
@@ -113,7 +113,7 @@ def summarise_plan(solver: WaveSolver, case: Case) -> dict[str, Any]:
 
 def summarise_run(solver: WaveSolver, case: Case, seconds: dict[str, float]) -> dict[str, Any]:
     state, problem, iterations = solver.getState(), solver.getProblem(), solver.getIterations()
-    return summarise_plan(solver, case) | {
+    return summarise_plan(state, problem, case) | {
         "measured_error": state.measured_error,
         "iterations": {
             "mean": iterations.mean(),
@@ -122,6 +122,12 @@ def summarise_run(solver: WaveSolver, case: Case, seconds: dict[str, float]) -> 
         },
         "error": exact_error(solver, case),
         "seconds": seconds,
+        **summarise_points(problem),
+    }
+
+
+def summarise_points(problem: Problem) -> dict[str, Any]:
+    return {
         "sources": [source.position for source in problem.sources],
         "source_delays": [source.delay for source in problem.sources],
         "source_amplitudes": [source.amplitude for source in problem.sources],
@@ -173,7 +179,7 @@ def pml_row(pml_cells: list[list[int]]) -> str:
     return f"PML of thickness {', '.join(sides)} cells" if sides else ""
 
 
-def plan_rows(s: dict[str, Any], state: RunState) -> Rows:
+def plan_rows(s: dict[str, Any], state: RunState | Stepper) -> Rows:
     unit, time, most = s["length_unit"], s["time_unit"], s["stability_limit"]
     limit = most and f"the CFL limit is {most:.4g}"
     if s["watched_for_growth"]:  # no theorem covers the run, so it is not called stable
@@ -211,14 +217,20 @@ def run_rows(s: dict[str, Any], state: RunState) -> Rows:
     return plan_rows(s, state) | {
         "iterations": s["iterations"]["max"]
         and "{mean:.1f} a step, at most {max}".format(**s["iterations"]),
+        **time_rows(s, state.plan, state.grid.comm),
+        "error": s["error"] and "{l2:.4e} in the H_h norm, {max:.4e} at most".format(**s["error"]),
+    }
+
+
+def time_rows(s: dict[str, Any], plan: Plan, comm: MPI.Comm) -> Rows:
+    return {
         "time": "{steps:.3g} s, after {set_up:.2g} s of set-up".format(**s["seconds"])
-        + f", on {count_ranks(state.grid.comm)}",
-        "threads": (threads := state.plan.choices.threads) > 1 and f"up to {threads} on each rank",
+        + f", on {count_ranks(comm)}",
+        "threads": (threads := plan.choices.threads) > 1 and f"up to {threads} on each rank",
         "compiling": s["seconds"]["compiling"]
         and "{compiling:.2g} s more, which later runs on this machine save".format(**s["seconds"]),
         "measured error": s["measured_error"] is not None
         and f"{s['measured_error']:.2g}, against an independent, finer run",
-        "error": s["error"] and "{l2:.4e} in the H_h norm, {max:.4e} at most".format(**s["error"]),
     }
 
 

@@ -18,7 +18,7 @@ from ...io.segy import segy_interval
 from ...io.traces import resample, write_traces
 from ...lazy import importing
 from ...planning.plan import Plan
-from ...runtime import mpi_comm, on_first_rank
+from ...runtime import MPI, mpi_comm, on_first_rank
 from ...settings.table import Settings
 from ...solver.solver import WaveSolver
 from ...units import SECONDS
@@ -105,6 +105,23 @@ def checkpoint_to_load(settings: Settings, folder: OutputFolder) -> str | None:
     return settings.restart or None
 
 
+def take_folder(
+    settings: Settings, folder: OutputFolder, size: float, comm: MPI.Comm
+) -> str | None:
+    """Make it ready for results of this size, and return any checkpoint to go on from."""
+    if (restart := settings.restart) is None:
+        folder.take(size)
+        return None
+    if restart == "" and settings.output is None:
+        raise InputError("-wave_restart needs the first run's folder as -wave_output.")
+    home = os.path.dirname(os.path.realpath(os.path.expanduser(restart)))
+    is_own = restart == "" or home == os.path.realpath(folder.path)
+    folder.take(resumes=is_own or settings.overwrite)
+    if not (path := on_first_rank(comm, lambda: checkpoint_to_load(settings, folder))):
+        warn(f"{folder.path} holds no checkpoint yet, so the run starts at t = 0.")
+    return path
+
+
 class RunOutput:
     """Checks what it will write, takes the folder, and loads the checkpoint of -wave_restart."""
 
@@ -116,19 +133,8 @@ class RunOutput:
         if interval := settings.trace_interval:
             samples = round(self._problem.end_time / interval)
             check_traces_fit(self._comm, len(self._problem.receivers), samples)
-        restart = settings.restart
-        if restart == "" and settings.output is None:
-            raise InputError("-wave_restart needs the first run's folder as -wave_output.")
-        if restart is None:
-            folder.take(result_bytes(case, plan))
-        else:
-            home = os.path.dirname(os.path.realpath(os.path.expanduser(restart)))
-            is_own = restart == "" or home == os.path.realpath(folder.path)
-            folder.take(resumes=is_own or settings.overwrite)
-            if path := on_first_rank(self._comm, lambda: checkpoint_to_load(settings, folder)):
-                load_checkpoint(solver, path)
-            else:
-                warn(f"{folder.path} holds no checkpoint yet, so the run starts at t = 0.")
+        if path := take_folder(settings, folder, result_bytes(case, plan), self._comm):
+            load_checkpoint(solver, path)
         self._plan_snapshots()
 
     def _plan_snapshots(self) -> None:

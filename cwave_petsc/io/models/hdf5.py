@@ -65,7 +65,7 @@ def _open(request: Request) -> Stored:
     with opened(request.path) as file:
         shared = _attributes(file)
         for name, node in datasets(file).items():
-            if node.dtype.kind not in "iuf":
+            if node.dtype.kind not in ("iuf" if node.size <= 3 else "biuf"):
                 shared[name.rpartition("/")[2]] = node[()] if node.size <= 3 else None
                 continue
             inherited = _attributes(node.parent) if node.parent.name != "/" else {}

@@ -25,6 +25,7 @@ def mapped(path: Path, start: int = 0) -> np.ndarray:
             file.seek(start)
             shape, is_fortran, dtype = read_header(file)
             offset = file.tell()
+        dtype = np.dtype(np.uint8) if dtype.kind == "b" else dtype  # a mask
         if dtype.kind not in "iuf":
             raise InputError(f"{path} holds {dtype} values. Save the model as real numbers.")
         return np.asarray(np.memmap(path, dtype, "r", offset, shape, "F" if is_fortran else "C"))

@@ -17,7 +17,7 @@ from .variables import from_arrays
 def _member(path: Path, archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> np.ndarray | None:
     """A compressed member cannot be mapped, so every rank reads all of it."""
     shape, _, dtype = read_header(archive.open(member))
-    if dtype.kind not in "iufUS" or 0 in shape:
+    if dtype.kind not in "biufUS" or 0 in shape:
         return None
     if member.compress_type == zipfile.ZIP_STORED and dtype.kind in "iuf" and shape:
         with path.open("rb") as file:
@@ -26,7 +26,8 @@ def _member(path: Path, archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> np
         return mapped(path, start)
     if np.prod(shape, dtype=float) * dtype.itemsize > available_memory() / 4:
         raise InputError(f"{path} is too large to unpack in memory. Save it as .npy.")
-    return np.lib.format.read_array(archive.open(member))
+    values = np.lib.format.read_array(archive.open(member))
+    return values.view(np.uint8) if dtype.kind == "b" else values
 
 
 def _open(request: Request) -> Stored:

@@ -55,8 +55,8 @@ def read_model(
         speed_unit: The unit of the file's speeds, such as "km/s". Speeds of a known unit are
             converted to the length unit per `time_unit`; others are left as they are.
         time_unit: The problem's unit of time.
-        quantity: "speed", "density", "quality", "attenuation" in dB/(cm·MHzʸ), "pressure" or
-            "topography".
+        quantity: "speed", "density", "quality", "attenuation" in dB/(cm·MHzʸ), "pressure",
+            "topography" or "label".
 
     Returns:
         A `Model`, to give to `Problem` as that quantity. Print it to see how the file was read.

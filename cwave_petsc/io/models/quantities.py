@@ -25,6 +25,9 @@ QUANTITIES = {
         Property("quality", "q qp quality"),
         Property("attenuation", "attenuation alpha alpha0 absorption", (-1e-30, 1e9), "0 or more"),
         Property("pressure", "pressure p p0 u0 initial", (-1e30, 1e30), "finite"),
+        Property(
+            "label", "label labels mask seg segmentation tissue", (-1e9, 1e9), "a whole number"
+        ),
         Property("topography", "topography topo elevation height depth", (-1e9, 1e9), "finite"),
     )
 }

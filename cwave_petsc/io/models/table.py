@@ -30,6 +30,7 @@ _NAMES = (
     "netcdf",
     "hdf5",
     "rsf",
+    "nifti",
     "segy",
     "fortran",
     "su",

@@ -18,6 +18,8 @@ from .metadata import Metadata
 from .quantities import SPEEDS
 from .stored import Request, Stored, StoredAxis
 
+_MATLAB_AXES = {"xi": "x", "yi": "y", "zi": "z"}
+
 
 @dataclass(frozen=True)
 class Variable:
@@ -176,6 +178,8 @@ def from_variables(
     is_loaded: bool = False,
 ) -> Stored:
     """The model among a file's numeric arrays, given the file's attributes and its format."""
+    if request.quantity.name == "label":  # for other models, these would move a known origin
+        variables = {_MATLAB_AXES.get(name, name): one for name, one in variables.items()}
     key = _choose(request, variables)
     model, metadata = variables[key], _metadata(key, variables, attributes)
     names, dim = _stated_names(model, metadata), len(model.long_axes)
@@ -220,6 +224,6 @@ def from_arrays(
     numbers = {
         name: Variable(one.shape, one.__getitem__)
         for name, one in arrays.items()
-        if one.dtype.kind in "iuf"
+        if one.dtype.kind in "biuf"
     }
     return from_variables(request, numbers, texts, kind, **storage)

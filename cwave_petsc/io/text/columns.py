@@ -81,6 +81,11 @@ def _split_title(title: str) -> tuple[str, str | None]:
     return title, None
 
 
+def bare_words(title: str) -> list[str]:
+    """A title's words, without its unit."""
+    return words_of(re.sub(r"[ _][a-zµ]{1,2}\^?[2²]$", "", _split_title(title.strip()[:200])[0]))
+
+
 def _is_timed(name: str) -> bool:
     """A last `s` is the second after a time, and the source after a coordinate."""
     return any(_ROLE_OF.get(word) in ("time", "delay") for word in words_of(name))

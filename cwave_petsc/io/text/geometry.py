@@ -10,6 +10,7 @@ from ...errors import InputError, warn
 from ...problem import checks
 from ...units import LENGTH, TIME, Units, ratio
 from .columns import COORDINATES, LABELS, RECEIVER, SOURCE, SOURCE_NUMBER, Column, read_title
+from .shapes import ShapeColumns
 from .table import Table, listed
 
 _VERTICAL = ("depth", "z", "elevation")
@@ -22,7 +23,7 @@ _CANDIDATES: dict[int, list[tuple[str, ...]]] = {
 
 @dataclass(frozen=True)
 class Geometry:
-    positions: np.ndarray  # [point, axis]
+    positions: np.ndarray  # [point, axis], which remember any shapes and directions
     delays: np.ndarray
     amplitudes: np.ndarray
     shots: np.ndarray | None  # the name of each point's shot
@@ -58,6 +59,7 @@ def read_geometry(
 ) -> Geometry:
     """Read the sources or the receivers, as `owner` says, of all shots or of the named `shot`."""
     table = Table(path, f"file of {owner}s")
+    shapes = ShapeColumns(table, dim, units)
     columns = _coordinates(table, dim, owner)
     positions, words = _positions(table, columns, units)
     delays, amplitudes = np.zeros(len(table)), np.ones(len(table))
@@ -82,15 +84,25 @@ def read_geometry(
         names = [] if shots is None else [np.unique(shots, return_inverse=True)[1]]
         keys = np.column_stack([positions, delays, amplitudes, *names])[rows]
         rows = rows[np.sort(np.unique(keys, axis=0, return_index=True)[1])]
+    points = positions[rows]
+    if shapes.is_given:
+        if _has_both(table):
+            raise InputError(
+                f"{table.title} has sources and receivers, so its shapes could be of either. "
+                "Give each their own table."
+            )
+        keys = np.column_stack([delays, amplitudes, delays if shots is None else shots])
+        alike = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
+        points, rows = shapes.read(positions, columns[:dim], rows, alike)
+        columns += shapes.used
+        words.append(f"shapes from {listed(shapes.used)}")
     others = [c for c in table.named(*COORDINATES) if c.owner not in (None, owner)]
     others += table.named("delay", "time", "amplitude") if _has_both(table) else []
     table.skip_others(columns, [*others, *_spare(table, columns)])
     count = f"{rows.size:,} {owner}{'s' * (rows.size > 1)}"
     reading = f"{path}: {count}; " + "; ".join([", ".join(words), *table.notes])
     shots = None if shots is None else shots[rows]
-    return Geometry(
-        positions[rows], delays[rows], amplitudes[rows], shots, reading, _has_both(table)
-    )
+    return Geometry(points, delays[rows], amplitudes[rows], shots, reading, _has_both(table))
 
 
 def require_one_shot(geometry: Geometry, path: str) -> None:

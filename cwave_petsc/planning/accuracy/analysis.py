@@ -24,6 +24,7 @@ from ..mesh.resolution import check_units
 from ..mesh.sinc import window_shape
 from ..signals.bands import Band, Excitation, corners, of_initial_data, of_sources
 from ..signals.early_start import early_start, started_early
+from ..signals.emissions import Emissions
 from .constants import COUNTED_DECAY, ROOM_TAILS
 from .error_model import AxisErrors, interpolation_errors
 from .medium_errors import Exposure, Images, MediumErrors, Near
@@ -63,22 +64,28 @@ class ProblemAnalysis:
     def _greatest_jump(self) -> float:
         return max(float(some.max()) for some in self._jumps)
 
-    @functools.cached_property
-    def _forecasts(self) -> list[list[Forecast]]:
-        """For each axis: that of each shot, and of the initial data."""
-        problem, loss, dim = self.problem, self._least_loss, self.problem.mesh.dim
+    def _emissions(self, fired: Sequence[Excitation]) -> Emissions:
+        duration, dim = 1.5 * self.problem.end_time, self.problem.mesh.dim
+        return Emissions([one.samples for one in fired], duration, dim, self.accuracy)
+
+    def _forecast_shots(self, fired: Sequence[Excitation]) -> list[Forecast]:
         around = Surroundings(
-            problem,
+            self.problem,
             self.medium,
-            self.accuracy,
+            self._emissions,
             self.speeds,
             self.profiles,
             self._jumps,
-            loss,
+            self._least_loss,
             self.least_jump,
         )
-        fired = [one for one in self.excitations if one.samples.size]
-        shots = [found for shot in self.shots if (found := forecast(around, shot, fired))]
+        return [found for shot in self.shots if (found := forecast(around, shot, fired))]
+
+    @functools.cached_property
+    def _forecasts(self) -> list[list[Forecast]]:
+        """For each axis: that of each shot, and of the initial data."""
+        problem, dim = self.problem, self.problem.mesh.dim
+        shots = self._forecast_shots([one for one in self.excitations if one.samples.size])
         started = [one.bands for one in self.excitations if not one.samples.size]
         return [
             shots
@@ -243,9 +250,10 @@ def analyse_problem(
     comm: Communicator,
     insists: bool = False,
     shots: Sequence[ShotPoints] = (),
+    excitations: list[Excitation] | None = None,
 ) -> ProblemAnalysis:
     """Units that look mixed are refused, but only warned of if the user `insists`. Without `shots`,
-    all sources fire together."""
+    all sources fire together. The `excitations` are the problem's, unless they are given."""
     if not BEST_ACCURACY <= accuracy <= _WORST_ACCURACY:
         raise InputError(
             f"-wave_accuracy takes a relative error from {BEST_ACCURACY:g} to "
@@ -262,7 +270,7 @@ def analyse_problem(
     medium = Medium(problem)
     speeds = map_speeds(medium, comm)
     check_units(problem, speeds.range[0], insists, mesh_matters=medium.kinks is not None)
-    excitations = of_sources(problem, accuracy, comm) + [
+    excitations = excitations or of_sources(problem, accuracy, comm) + [
         one
         for name in ("u0", "u1")
         for one in of_initial_data(problem, name, speeds, accuracy, comm)

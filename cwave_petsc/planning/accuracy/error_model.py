@@ -70,7 +70,7 @@ class AxisErrors:
         guard = (_THETAS <= _GUARDED_THETA) * (budget / _GUARD_ERROR) ** 2 / _THETAS.size
         for share in (0.2, 0.5):
             top = min(spacing * self.waves.top(share * budget), _MOST_FACTORS_THETA)
-            nearest = np.ceil(thetas[thetas <= top] / _THETAS[1]).astype(int)
+            nearest = np.ceil(thetas[thetas <= top * (1 + 1e-12)] / _THETAS[1]).astype(int)
             own = np.bincount(nearest, drift[: nearest.size], _THETAS.size)
             if own.any():
                 # Each wave also stands for all of a smaller θ.

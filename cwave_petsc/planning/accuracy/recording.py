@@ -148,9 +148,11 @@ def record(
     )
 
 
-def everywhere(omega: np.ndarray, power: np.ndarray, time: float, dim: int) -> Recording:
+def everywhere(
+    omega: np.ndarray, power: np.ndarray, time: float, dim: int, amplitude: float = UNSEEN_WAVES
+) -> Recording:
     """Waves of this spectrum that may have travelled for the whole time, in any direction."""
-    energy, none = UNSEEN_WAVES**2 * power / power.sum(), np.zeros((0, omega.size))
+    energy, none = amplitude**2 * power / power.sum(), np.zeros((0, omega.size))
     sides = dict.fromkeys(((k, end) for k in range(dim) for end in (0, 1)), energy)
     no_rows, waves = np.zeros((0, dim)), Waves(energy, energy * time**2)
     return Recording(

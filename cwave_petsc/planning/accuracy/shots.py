@@ -1,7 +1,7 @@
 """From a shot of the problem to its stand-in, and to what its receivers will record."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from operator import methodcaller
 from typing import NamedTuple
 
@@ -41,7 +41,7 @@ class Surroundings(NamedTuple):
 
     problem: Problem
     medium: Medium
-    accuracy: float
+    emissions: Callable[[Sequence[Excitation]], Emissions]
     speeds: SpeedMap
     profiles: Sequence[Profiles]
     jumps: Sequence[np.ndarray]  # the `jump_sizes` of each
@@ -98,9 +98,7 @@ def forecast(
     entries = entries.taken(np.isin(places[entries.owners], [one.signal for one in own]))
     sources, places = entries.points, places[entries.owners]
     numbers = {one.signal: number for number, one in enumerate(own)}
-    emissions = Emissions(
-        [one.samples for one in own], 1.5 * problem.end_time, dim, around.accuracy
-    )
+    emissions = around.emissions(own)
     if problem.mask is not None:
         wavenumber = own[0].bands[0].middle / (a.min() * speeds.range[0])
         ghosts = sum(_ghosts(problem, some, wavenumber) for some in (sources, shot.receivers))

@@ -1,6 +1,7 @@
 """The plan of a run of one of the paper's schemes: its CFL limit, its steps and its features."""
 
 import dataclasses
+import functools
 import math
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -17,6 +18,8 @@ from ..plan import Plan, trace_bytes
 from ..schedule import SAFETY, Schedule
 from ..time_steps import StepLimits, plan_time_steps
 from .space import Space
+
+_HARMONIC_PHASE = 0.66  # ωτ at an accuracy of 0.01; more would change the field near a source
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,9 +67,16 @@ def make_plan(
     def limits(mass: float) -> StepLimits:
         cfl = _limit(method, problem, space.scheme, mass * medium.least_rho)
         step = _default_step(space.scheme, mass * medium.least_rho, cfl)
+        if choices.omega and math.isinf(cfl):  # a steady state has no time error to keep small
+            step = max(
+                step,
+                _HARMONIC_PHASE * min((choices.accuracy or 1e-4) * 100, 1) ** 0.25 / choices.omega,
+            )
         return StepLimits(cfl, min(step, choices.longest_step))
 
-    schedule, limit, relaxation = plan_time_steps(problem, choices, limits, medium.losses)
+    losses, response = medium.losses, functools.partial(method.response, scheme)
+    losses = losses._replace(sigma=scheme.sigma) if losses and choices.omega else losses
+    schedule, limit, relaxation = plan_time_steps(problem, choices, limits, losses, response)
     features = _features(space, choices, schedule)
     require_compatible(features, method)
     warn_of_ignored(features, method)

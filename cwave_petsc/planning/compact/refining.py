@@ -62,7 +62,7 @@ def refine_for_scheme(analysis: ProblemAnalysis, choices: Choices) -> tuple[Prob
     if problem.absorb and problem.absorb_cells is None and choices.pml_cells is None:
         choices = dataclasses.replace(choices, pml_cells=_pml_thickness(analysis, refined))
     step = 1.2 / analysis.top_frequency
-    if choices.stepping != "leapfrog":
+    if choices.stepping != "leapfrog" and not choices.omega:
         step = min(_longest_step(one, scheme, _IN_TIME * accuracy) for one in analysis.spectra)
     if choices.makes_maps:
         step = min(step, map_interval(analysis))

@@ -83,6 +83,7 @@ class LossTarget(NamedTuple):
     counted: float  # the loss by which the band is attenuated already
     accuracy: float
     is_warped: bool
+    sigma: float = 0.0  # of a scheme whose time error is taken out, in a steady state
 
 
 def target_for(
@@ -117,6 +118,19 @@ def target_for(
     return LossTarget(medium.law, (least, greatest), band, times, 0.0, accuracy, is_warped)
 
 
+def harmonic_target(
+    medium: Medium,
+    omega: float,
+    dwell: float,
+    accuracy: float,
+    comm: Communicator,
+    jump: float = 0.0,
+) -> LossTarget | None:
+    """At one frequency, for waves that stay for the `dwell` time."""
+    band = Band(np.array([omega]), np.ones(1))
+    return target_for(medium, band, np.array([[dwell]]), accuracy, True, comm, jump)
+
+
 def usual_band(frequency: float) -> Band:
     """The band of a Ricker wavelet of this peak frequency, widened toward low frequencies."""
     x = np.geomspace(0.03, 3.2, 48)
@@ -130,7 +144,7 @@ class _Fit:
         self._target, self._step, self._degree = target, step, DEGREE * (count > 1)
         self._places = np.cos(np.linspace(0, np.pi / 2, count)) ** 2  # from the greatest loss down
         self._shares = (least + self._places * (greatest - least)) / greatest
-        half = omega * step / 2
+        half = omega * step / 2 / np.sqrt(1 + target.sigma * (omega * step) ** 2)
         half = np.arcsin(half.clip(max=0.95)) if target.is_warped else half.clip(max=1.4)
         self._seen = 2 / step * np.tan(half)  # the frequency that the rule takes each for
         self._factors = [target.law.rho_factor(omega, e * greatest) for e in self._shares]

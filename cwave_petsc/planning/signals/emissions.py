@@ -93,3 +93,14 @@ def _bins(power: np.ndarray, deepest: float) -> np.ndarray:
     measure = 40 * np.log(tail) / np.log(deepest**2) + 24 * (1 - tail)
     measure += 16 * numbers / last + 16 * np.log1p(numbers) / np.log1p(last)
     return np.unique(measure.astype(int), return_inverse=True)[1]
+
+
+class HarmonicEmissions(Emissions):
+    """Signals of one frequency, which have been sent for as long as the waves stay."""
+
+    def __init__(self, omega: float, signals: np.ndarray, dwell: float) -> None:
+        self.omega, self.widths = np.array([omega]), np.array([np.pi / dwell])
+        self.amplitudes = signals[:, None] / np.abs(signals).max()
+
+    def sent_by(self, number: int, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return np.ones(times.shape), np.ones((*times.shape, 1))

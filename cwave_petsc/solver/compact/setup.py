@@ -14,7 +14,7 @@ from ...planning.compact.plan import SampledMedium, is_warped, make_plan
 from ...planning.compact.refining import refine_for_scheme
 from ...planning.compact.rough_media import roughness_squares, warn_of_rough_medium
 from ...planning.compact.space import plan_space
-from ...planning.medium.attenuation import LossTarget, target_for, usual_band
+from ...planning.medium.attenuation import LossTarget, harmonic_target, target_for, usual_band
 from ...planning.signals.early_start import early_start
 from ...problem.medium import Medium
 from ...problem.problem import Problem, peak_frequency
@@ -71,7 +71,7 @@ def _start(
     try:
         terms, problem = MediumTerms(system, space.domain, discrete, vectors), space.domain.problem
         integrator = current_integrator(system, choices, krylov)
-        losses = _loss_target(problem, is_warped(problem, choices), analysis, MPICommunicator(comm))
+        losses = _loss_target(problem, choices, analysis, MPICommunicator(comm))
         medium = SampledMedium(terms.rho_range, terms.least_rho(), losses)
         plan = make_plan(space, choices, integrator, medium, early)
         terms.relaxation = plan.relaxation
@@ -84,12 +84,16 @@ def _start(
 
 
 def _loss_target(
-    problem: Problem, warps: bool, analysis: ProblemAnalysis | None, ranks: MPICommunicator
+    problem: Problem, choices: Choices, analysis: ProblemAnalysis | None, ranks: MPICommunicator
 ) -> LossTarget | None:
     if not problem.is_lossy:
         return None
+    warps = is_warped(problem, choices)
     if analysis is not None:
         return analysis.loss_target(warps)
+    if choices.omega:
+        given = choices.omega, problem.end_time, _USUAL_ACCURACY / 100
+        return harmonic_target(Medium(problem), *given, ranks)
     peak = peak_frequency(problem) or problem.reference_frequency
     assert peak is not None
     times = problem.end_time * np.array([[0.1], [0.35], [1]])

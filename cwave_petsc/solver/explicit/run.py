@@ -27,15 +27,28 @@ from ...runtime import MPI, PETSc, together
 from ...schemes.warp import field_weights, first_level, last_level, odd_weights, unwarp_traces
 from ..compact.workspace import Workspace
 from ..results.maps import Maps
-from ..results.resampling import Resampling
 from ..results.state import Record, RunState, Summary
 from ..results.velocities import with_velocities
+from .to_mesh import ToMesh
 from .wavefield import RunWavefield
 
 _ALLOWANCE = 100.0  # by which the levels may outgrow the bound that their data give
 _NO_STATE = (
     "The explicit path that -wave_accuracy takes has no {} to show. Add -wave_stepping corrected."
 )
+
+
+def explicit_summary(chosen: Discretization, choices: Choices) -> Summary:
+    kind = "fitted" if choices.order is None else f"order {choices.order}"
+    return Summary(
+        scheme=f"{kind} explicit stencil of radius {chosen.radius}",
+        sigma=0.0,
+        stepping="time-warped leapfrog",
+        solver=f"explicit, in {chosen.precision}",
+        inverse="nothing (B_h = I)",
+        nodes=chosen.shape,
+        sampling=choices.sampling or "filtered",
+    )
 
 
 class ExplicitRun(RunState):
@@ -73,12 +86,7 @@ class ExplicitRun(RunState):
         self.steps_at_once = self.wavefield.steps_at_once
         self._top = chosen.top_frequency * propagator.step
         self._shown: tuple[int, int] | None = None  # the step in `_field`, and that Vec's version
-        boxes = propagator.subdomain.boxes
-        self._resampling = Resampling(chosen.axes, chosen.window_shape, boxes, self.grid)
-        self._is_air = None
-        if surface:
-            nodes = [x[part] for x, part in zip(self.grid.mesh.nodes, self.grid.box, strict=True)]
-            self._is_air = analysis.comm.each(lambda: surface.air(*np.ix_(*nodes)))
+        self._to_mesh = ToMesh(propagator, self.grid)
         self._unmapped: dict[int, float] = {}  # the levels that the maps lack, and their durations
         if self._choices.makes_maps:
             self._plan_maps(map_interval(analysis))
@@ -93,14 +101,9 @@ class ExplicitRun(RunState):
         )
         self.maps = Maps(Part(grid.mesh.shape, grid.box, np.empty(0)))
 
-    def _resample(self, values: np.ndarray, out: np.ndarray) -> None:
-        self._resampling.read(values, out)
-        if self._is_air is not None:  # into which the sinc's ripples reach
-            out[self._is_air] = 0.0
-
     def _add_to_maps(self) -> None:
         wavefield, field = self.wavefield, np.empty(self.grid.shape)
-        self._resample(wavefield.as_field(), field)
+        self._to_mesh.read(wavefield.as_field(), field)
         assert self.maps is not None
         self.maps.add(field * wavefield.scale, self._unmapped.pop(wavefield.level))
 
@@ -193,7 +196,9 @@ class ExplicitRun(RunState):
             wavefield.restore(saved)
         if self.plan.problem.u1 is not None and first_level(step, self._top) == 0:
             weighted.values[:] += wavefield.odd_part(odd_weights(step))[1]
-        self._resample(wavefield.as_field(weighted.values), self.grid.nodal(writing(self._field)))
+        self._to_mesh.read(
+            wavefield.as_field(weighted.values), self.grid.nodal(writing(self._field))
+        )
         self._field.scale(wavefield.scale)
         self._shown = step, self._field.stateGet()
         return self._field
@@ -232,17 +237,7 @@ class ExplicitRun(RunState):
         return traces[:, wavefield.early_steps :]
 
     def summary(self) -> Summary:
-        choices, chosen = self.plan.choices, self.discretization()
-        kind = "fitted" if choices.order is None else f"order {choices.order}"
-        return Summary(
-            scheme=f"{kind} explicit stencil of radius {chosen.radius}",
-            sigma=0.0,
-            stepping="time-warped leapfrog",
-            solver=f"explicit, in {chosen.precision}",
-            inverse="nothing (B_h = I)",
-            nodes=chosen.shape,
-            sampling=choices.sampling or "filtered",
-        )
+        return explicit_summary(self.discretization(), self.plan.choices)
 
     def label(self) -> list[str]:
         choices = self.plan.choices

@@ -12,8 +12,7 @@ from ...planning.explicit.active_region import box_times
 from ...planning.points.footprints import Footprints
 from ...planning.signals.bands import initial_values
 from ...planning.signals.early_start import count_early_steps, started_early
-from ...problem import checks
-from ...problem.boxes import Part, extent, intersect, relative
+from ...problem.boxes import extent, intersect, relative
 from ...propagator.points import Receivers, Sources
 from ...propagator.propagator import Propagator
 from ...propagator.wavefield import Wavefield
@@ -84,12 +83,6 @@ class RunWavefield(Wavefield):
             operator.nodal(1)[...] = first + operator.apply() / 2 - drift
         self.take_level(0)
 
-    def take_level(self, level: int) -> None:
-        """Take the nodes that are in place as this level and the one before, and fill the halos."""
-        self.level = level
-        everywhere = self.loop._replace(boxes=self.operator.bare.boxes)
-        self.operator.leap(everywhere, range(level, level + 1), steps=False)
-
     def advance(
         self, level: int, weighted: Sum | None = None, storage: WavefieldStorage | None = None
     ) -> None:
@@ -134,17 +127,3 @@ class RunWavefield(Wavefield):
     def norm(self) -> float:
         """The maximum norm of the present level."""
         return self._size(self.operator.nodal(self.level))
-
-    def kept(self) -> dict[str, Part]:
-        """The arrays of a checkpoint, under their stored names."""
-        shape, box, operator = (
-            self.subdomain.discretization.shape,
-            self.subdomain.box,
-            self.operator,
-        )
-        parts = {
-            name: Part(shape, box, operator.nodal(k)) for k, name in enumerate(("even", "odd"))
-        }
-        for (axis, end), part in operator.laplacian.memory().items():
-            parts[f"layer {checks.AXES[axis]}{('min', 'max')[end]}"] = part
-        return parts | operator.medium_terms.kept()

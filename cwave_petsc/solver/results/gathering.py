@@ -32,7 +32,7 @@ def gather_field(state: RunState) -> np.ndarray:
 
 
 def gather_part(comm: MPI.Comm, part: Part) -> np.ndarray:
-    values = np.zeros(part.shape)
+    values = np.zeros(part.shape, np.result_type(part.values, float))
     values[part.box] = part.values
     comm.Allreduce(MPI.IN_PLACE, values)
     return values

@@ -1,0 +1,167 @@
+"""`cwave steady`: the field of a continuous wave, with its progress line and its checkpoints."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+import signal
+import sys
+import time
+from typing import Any
+
+from ...errors import InputError, SolveError, warn
+from ...io.hdf5 import require_h5py
+from ...runtime import MPI, PETSc, on_first_rank
+from ...steady.checkpoint import load_steady, save_steady
+from ...steady.solve import gather_steady, require_field_fits
+from ...steady.solver import SteadySolver
+from ...steady.verifying import solve_and_verify
+from ..inputs.case import Case, make_case
+from ..inputs.job import Job
+from ..outputs import report, signals
+from ..outputs.clock import Clock
+from ..outputs.folder import OutputFolder
+from ..outputs.progress import ProgressLine
+from ..outputs.results import CHECKPOINT, take_folder
+from ..outputs.steady import FILES, read_off, result_bytes
+
+__all__ = ["FILES", "steady"]
+_IN_TIME = (
+    "snapshots", "animation", "trace_formats", "trace_interval", "times", "time_grading", "ramp",
+    "wavelet", "initial",
+)  # fmt: skip
+
+
+class _Stop(Exception):
+    """Its argument is the number of a signal."""
+
+
+class _Watch:
+    """Shows the progress, writes checkpoints, and turns a signal into a clean stop."""
+
+    def __init__(self, solver: SteadySolver, job: Job, folder: OutputFolder) -> None:
+        self._solver, self._job, self._folder = solver, job, folder
+        self._saved, self._saved_steps, self._signal = time.monotonic(), solver.steps, 0
+        is_quiet = any("monitor" in name or "reason" in name for name in job.options)
+        first = solver.progress.periods, solver.first_periods
+        self.line = ProgressLine("period", *first, job.comm.rank == 0 and not is_quiet)
+        signals.on_stop(lambda number: setattr(self, "_signal", number))
+
+    def __call__(self) -> None:
+        solver, settings, progress = self._solver, self._job.settings, self._solver.progress
+        if progress.residual is None:
+            self.line(progress.periods)
+        else:
+            count, wanted = progress.iterations, solver.tolerance(solver.planned.dwell)
+            self.line.say(
+                f"iteration {count}: residual {progress.residual:.1e}, until {wanted:.1e}"
+            )
+        # Signals and clocks differ between ranks, so they take the most urgent news of any.
+        is_late = time.monotonic() - self._saved > settings.checkpoint_seconds
+        is_late |= solver.steps - self._saved_steps >= (settings.checkpoint_steps or sys.maxsize)
+        noted = self._signal or signal.SIGPIPE * signals.pipe_is_closed()
+        if news := self._job.comm.allreduce(noted or int(is_late), op=MPI.MAX):
+            self.save(is_needed=news > 1)
+        if news > 1:
+            raise _Stop(news)
+
+    def save(self, is_needed: bool) -> None:
+        self._folder.delete_earlier()
+        try:
+            save_steady(self._solver, self._folder.path / CHECKPOINT)
+        except SolveError as error:
+            if is_needed:
+                raise
+            warn(f"The solve goes on without a new checkpoint. {error}")
+        self._saved, self._saved_steps = time.monotonic(), self._solver.steps
+
+
+def steady_case(job: Job) -> Case:
+    job.settings.refuse(_IN_TIME, "in a steady state")
+    if job.settings.signal not in (None, "harmonic"):
+        raise InputError("A steady state's signal is harmonic. Drop -wave_signal.")
+    case = make_case(job.settings, job.comm)
+    if case.settings.end_time is not None:  # the solver takes no units
+        PETSc.Options().setValue("wave_end_time", repr(case.settings.end_time))
+    if case.units:
+        case.problem = case.problem.replace(units=case.labels)
+    return case
+
+
+def steady(job: Job, folder: OutputFolder) -> int:
+    clock, comm, case = Clock(), job.comm, steady_case(job)
+    if case.settings.hdf5:
+        require_h5py()
+    with SteadySolver(case.problem, comm) as solver:
+        require_field_fits(solver)
+        if path := take_folder(case.settings, folder, result_bytes(case), comm):
+            load_steady(solver, path)
+        watch = solver.monitor = _Watch(solver, job, folder)
+        clock.begin_steps()
+        try:
+            with watch.line:
+                error = solve_and_verify(solver)
+        except _Stop as stop:
+            if comm.rank == 0 and stop.args[0] != signal.SIGPIPE:
+                message = f"cwave: stopped after {solver.steps} steps.{folder.restart_hint}"
+                print(message, file=sys.stderr)
+            return 128 + int(stop.args[0])
+        except SolveError as failure:
+            if not solver.has_run_out:
+                raise
+            watch.save(is_needed=False)
+            raise SolveError(f"{failure}{folder.restart_hint}") from None
+        state = gather_steady(solver, error)
+        summary = summarise_plan(solver, case) | report.summarise_points(state.problem)
+        summary |= {"measured_error": error, "seconds": clock.seconds()}
+        summary["steady"] |= dataclasses.asdict(solver.progress) | {"steps": state.steps}
+        rows = plan_rows(summary, solver)
+        rows["KSP"] = f"{solver.krylov.kind}, to the residual {solver.progress.residual:.1e}"
+        rows["iterations"] = f"{state.iterations}, with {state.steps} time steps in all"
+        rows |= report.time_rows(summary, solver.stepper.plan, comm)
+    summary["steady"] |= on_first_rank(comm, lambda: read_off(state, case, folder))
+    report.finish(job, folder, summary, rows | _result_rows(summary))
+    return 0
+
+
+def summarise_plan(solver: SteadySolver, case: Case) -> dict[str, Any]:
+    """The entries for the time steps are those of one period."""
+    own = {
+        "frequency": solver.problem.highest_frequency,
+        "ksp": solver.krylov.kind,
+        "periods_per_iteration": solver.periods,
+        "blur": solver.blur,
+    }
+    return report.summarise_plan(solver.stepper, solver.given, case) | {"steady": own}
+
+
+def plan_rows(s: dict[str, Any], solver: SteadySolver) -> report.Rows:
+    rows, own = report.plan_rows(s, solver.stepper), s["steady"]
+    rows["time step"] = str(rows["time step"]).partition(" steps to")[0] + " steps in a period"
+    return rows | {
+        "steady state": "by WaveHoltz, which is not the paper's, with "
+        f"{own['periods_per_iteration']} period{'s' * (own['periods_per_iteration'] > 1)} "
+        "in an iteration",
+        "near the sources": f"the field is smoothed within {own['blur']:.2g} {s['length_unit']}",
+        "KSP": own["ksp"],
+    }
+
+
+def _result_rows(s: dict[str, Any]) -> report.Rows:
+    own, unit, rows = s["steady"], s["length_unit"], report.Rows()
+    if focus := own["focus"]:
+        place = ", ".join(f"{round(x, _decimals(s)) + 0:.12g}" for x in focus["position"])
+        widths = " × ".join("past the box" if x is None else f"{x:.3g}" for x in focus["size"])
+        rows["focus"] = f"at ({place}) {unit}, with the amplitude {focus['pressure']:.4g}"
+        across = " and across it" * (len(focus["size"]) > 1)
+        rows["−6 dB size"] = f"{widths} {unit}, along the beam{across}"
+    if "intensity" not in own:
+        return rows | {"intensity": "needs -wave_density, in kg/m³"}
+    rows["intensity"] = f"up to {own['intensity'] / 1e4:.4g} W/cm², if the field is in Pa"
+    return rows | {"heat": "heat" in own and f"up to {own['heat'] / 1e6:.4g} W/cm³"}
+
+
+def _decimals(s: dict[str, Any]) -> int:
+    """Enough for a tenth of a cell."""
+    cell = min(size / count for size, count in zip(s["lengths"], s["cells"], strict=True))
+    return max(math.ceil(-math.log10(cell / 10)), 0)

@@ -1,0 +1,136 @@
+"""The columns of a table of sources or receivers that make them shapes, forces or geophones.
+
+They count only beside a column `shape`. docs/reference/formats.md lists them.
+"""
+
+import dataclasses
+import re
+
+import numpy as np
+
+from ...errors import InputError, one_of
+from ...problem.receivers import Receiver, Sensor, with_sensors
+from ...problem.shapes.bowl import Bowl
+from ...problem.shapes.disc import Disc
+from ...problem.shapes.rectangle import Rectangle
+from ...problem.shapes.ring import Ring
+from ...problem.shapes.surface import Surface
+from ...units import LENGTH, Units, ratio, require_unit
+from .columns import Column, bare_words
+from .table import Table
+
+_KINDS = ("point", "force", "geophone", "bowl", "disc", "ring", "rectangle", "surface")
+_SPELLINGS = {"disk": "disc", "piston": "disc", "annulus": "ring", "rect": "rectangle"}
+_VECTORS = {"n": "normal", "dir": "normal", "direction": "normal", "f": "focus"}
+_VECTORS |= {name: name for name in ("normal", "focus", "along")}
+_SCALARS = {
+    "shape": "shape", "diameter": "diameter", "outer diameter": "diameter", "aperture": "diameter",
+    "inner diameter": "inner diameter", "width": "width", "length": "length", "area": "area",
+    "element": "element",
+}  # fmt: skip
+
+
+def _meaning(column: Column) -> str | None:
+    """Such as "diameter" or "normal x"."""
+    words = ["z" if word == "depth" else word for word in bare_words(column.title)]
+    if len(words) == 1 and len(words[0]) == 2:
+        words = list(words[0])
+    if len(words) == 2 and words[0] in _VECTORS and words[1] in ("x", "y", "z"):
+        return f"{_VECTORS[words[0]]} {words[1]}"
+    return _SCALARS.get(" ".join(words))
+
+
+class ShapeColumns:
+    """Making one takes its columns' roles away, so that `normal x` is not read as a position."""
+
+    def __init__(self, table: Table, dim: int, units: Units | None) -> None:
+        self._table, self._dim, self._units = table, dim, units
+        found = {name: one for one in table.columns if (name := _meaning(one))}
+        words = [x.lower() for x in table.texts(found["shape"])] if "shape" in found else []
+        self._kinds = [_SPELLINGS.get(word, word) for word in words]
+        self.is_given = bool(words) and not all(word.startswith("point") for word in words)
+        self._columns = found if self.is_given else {}
+        self.used: list[Column] = [found["shape"]] if self.is_given else []
+        for name, column in self._columns.items():
+            self._columns[name] = dataclasses.replace(column, role=None, owner=None, strange=())
+            table.columns[column.place] = self._columns[name]
+        self._values: dict[str, np.ndarray] = {}
+
+    def _column(self, name: str, kind: str) -> np.ndarray:
+        if name not in self._columns:
+            raise InputError(f"A {kind} needs a column '{name}'. Add it to {self._table.name}.")
+        if name not in self._values:
+            self.used.append(column := self._columns[name])
+            self._values[name] = self._read(column, name)
+        return self._values[name]
+
+    def _read(self, column: Column, name: str) -> np.ndarray:
+        if name.startswith(("normal", "along")):
+            return self._table.numbers([column.place])[:, 0]
+        if name == "area":
+            values, text = self._table.numbers([column.place])[:, 0], column.unit
+            text = text or next(iter(re.findall(r"[ _](\w{1,2})\^?[2²]$", column.title)), None)
+            where, power = f"{column} of {self._table.name}", max(self._dim - 1, 1)
+            unit = require_unit(text.rstrip("^2²"), LENGTH, where) if text else None
+        else:
+            (values, unit), power = self._table.measured(column, LENGTH), 1
+        unit = unit or self._position_unit
+        wanted = self._units.of(LENGTH) if self._units else self._position_unit
+        return values * (ratio(unit, wanted) ** power if unit and wanted else 1)
+
+    def _vector(self, name: str, row: int, kind: str) -> np.ndarray:
+        down = "y" if self._dim == 2 and f"{name} z" not in self._columns else "z"
+        down = down if f"{name} {down}" in self._columns else "z"
+        letters = (["x"], ["x", down], ["x", "y", "z"])[self._dim - 1]
+        return self._signs * [self._column(f"{name} {x}", kind)[row] for x in letters]
+
+    def _sensor(self, kind: str, row: int, position: np.ndarray) -> Sensor:
+        def size(name: str) -> float:
+            return float(self._column(name, kind)[row])
+
+        if kind == "point":
+            return None
+        if kind == "bowl":
+            hole = size("inner diameter") if "inner diameter" in self._columns else 0
+            return Bowl(position, self._vector("focus", row, kind), size("diameter"), hole)
+        normal = self._vector("normal", row, kind)
+        if kind == "disc":
+            return Disc(position, normal, size("diameter"))
+        if kind == "ring":
+            return Ring(position, normal, size("diameter"), size("inner diameter"))
+        if kind == "rectangle":
+            along = self._vector("along", row, kind) if "along x" in self._columns else None
+            length = size("length") if self._dim == 3 else None
+            return Rectangle(position, normal, size("width"), length, along)
+        return Receiver(position, normal)
+
+    def read(
+        self, positions: np.ndarray, coordinates: list[Column], rows: np.ndarray, alike: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """For some rows: the points that remember their shapes, and the first row of each. Rows of
+        a surface are one if they have one element and one value in `alike`."""
+        table = self._table
+        self._signs = np.array([-1 if one.role == "elevation" else 1 for one in coordinates])
+        self._position_unit = table.measured(coordinates[0], LENGTH)[1]
+        names = table.texts(self._columns["element"]) if "element" in self._columns else None
+        self.used += [self._columns["element"]] if names else []
+        groups: dict[object, list[int]] = {}
+        for row in rows.tolist():
+            kind = one_of(f"A shape in {table.name}", self._kinds[row], _KINDS)
+            key = (names and names[row], alike[row]) if kind == "surface" else row
+            groups.setdefault(key, []).append(row)
+        sensors: list[Sensor] = []
+        for first, *others in groups.values():
+            try:
+                if self._kinds[first] == "surface":
+                    some = [first, *others]
+                    sensors.append(Surface(positions[some], self._column("area", "surface")[some]))
+                else:
+                    sensors.append(self._sensor(self._kinds[first], first, positions[first]))
+            except InputError as error:
+                raise InputError(f"In row {first + 1} of {table.name}: {error}") from None
+        firsts = np.array([some[0] for some in groups.values()])
+        pairs = zip(sensors, positions[firsts], strict=True)
+        return with_sensors(
+            np.array([x.position if x else own for x, own in pairs]), sensors
+        ), firsts

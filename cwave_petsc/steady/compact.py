@@ -1,0 +1,108 @@
+"""The wave solves of a steady state by one of the paper's schemes."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..grid.vectors import reading, writing
+from ..integrators.integrator import StepTimes
+from ..planning.choices import Pinned
+from ..planning.harmonic_steps import source_factor
+from ..planning.signals.tone import Tone
+from ..problem.boxes import Part
+from ..problem.sides import RIGID
+from ..schemes.explicit import speed_error, taylor_weights
+from ..solver.compact.run import CompactRun
+from ..solver.results.state import Summary
+from ..terms.attenuation import Attenuation
+from ..terms.sources import Sources
+from .stepper import Envelope, Reading, Stepper
+
+
+class CompactStepper(Stepper):
+    def __init__(self, run: CompactRun, tone: Tone) -> None:
+        self._run, self._state, self.tone, state = run, run.state, tone, run.state
+        self.comm, self.plan, self._step = (
+            state.grid.comm,
+            run.shown.plan,
+            state.plan.schedule.largest_step,
+        )
+        rho, heaviest = state.stage.medium_terms.rho, state.plan.rho_range[1]
+        self.root_mass, self._before = np.sqrt(rho / heaviest), np.zeros(rho.size)
+        grid = state.system.grid
+        self.root_mass[grid.boundary] = 0.0
+        for axis, ends in enumerate(state.plan.problem.ends):  # a wall's nodes have half a cell
+            nodes = np.arange(grid.sizes[axis])[grid.box[axis]]
+            walls = [
+                n for n, end in zip((0, grid.sizes[axis] - 1), ends, strict=True) if end == RIGID
+            ]
+            np.moveaxis(grid.nodal(self.root_mass), axis, 0)[np.isin(nodes, walls)] *= 0.5**0.5
+        self._sources = next(term for term in state.terms if isinstance(term, Sources))
+        response = functools.partial(state.integrator.response, state.plan.scheme)
+        self._factor = source_factor(response, tone.omega * self._step)
+        self._signals = 0 * tone.signals
+        self._envelope: Envelope | None = None
+        self._memories = [part.values for term in state.terms for part in term.kept().values()]
+        self.memory_scales = [
+            1 / (heaviest * tone.omega**2) if isinstance(term, Attenuation) else 1.0
+            for term in state.terms
+            for _ in term.kept()
+        ]
+
+    def arrays(self) -> list[np.ndarray]:
+        field, velocity = writing(self._state.levels.field), reading(self._state.levels.velocity)
+        np.subtract(field, self._step * velocity, out=self._before)
+        return [field, self._before, *self._memories]
+
+    def take_arrays(self, arrays: Sequence[np.ndarray]) -> None:
+        writing(self._state.levels.velocity)[:] = (arrays[0] - arrays[1]) / self._step
+
+    def start(self, level: int = 0) -> None:
+        self.level, self._signals, self._envelope = level, 0 * self.tone.signals, None
+
+    def drive(self, signals: np.ndarray, last: int, envelope: Envelope | None = None) -> None:
+        self._signals, self._envelope = self._factor * signals, envelope
+
+    def _signals_at(self, time: float) -> np.ndarray:
+        level = np.array(self.level + round(time / self._step) - 1)
+        return (self._signals * self.waves_at(level, self._envelope)).real
+
+    def advance(self, level: int) -> None:
+        state, step = self._state, self._step
+        while self.level < level:  # each step has the same times, which lie within the plan
+            self._sources.drive(self._signals_at)
+            when = StepTimes(self.steps_taken + 2, (0.0, step, 2 * step), step, step)
+            state.integrator.advance(state.coefficients(when))
+            self.level, self.steps_taken = self.level + 1, self.steps_taken + 1
+
+    def read(self, values: np.ndarray) -> Reading:
+        writing(self._state.levels.field)[:] = values
+        part = self._run.shown.own_part()
+        at_receivers = self.comm.allreduce(self._run.read_receivers())
+        return Reading(part._replace(values=part.values.copy()), at_receivers)
+
+    def kept(self) -> dict[str, Part]:
+        return self._state.kept(writing)
+
+    def summary(self) -> Summary:
+        return self._run.shown.summary()
+
+    def pinned(self) -> Pinned:
+        return self._run.shown.pinned()
+
+    def speed_error(self) -> float:
+        plan = self._state.plan
+        cell = max(h / a for (_, h), a in zip(plan.spacings, plan.problem.a, strict=True))
+        theta = np.array([min(self.tone.omega * cell / plan.speed_range[0], np.pi)])
+        if plan.scheme.has_no_average:
+            return float(abs(speed_error(taylor_weights(1), theta)[0]))
+        return float(abs(plan.scheme.terms.formula.phase_error(theta)[0]))
+
+    def seconds_per_step(self) -> float:
+        return self._state.expected_seconds() / self.steps
+
+    def destroy(self) -> None:
+        self._run.destroy()

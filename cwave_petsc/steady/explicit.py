@@ -1,0 +1,148 @@
+"""The wave solves of a steady state on the explicit path."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..kernels.explicit.loop import STEPS_PER_BOX
+from ..planning.accuracy.analysis import ProblemAnalysis
+from ..planning.choices import Choices
+from ..planning.explicit.active_region import box_times
+from ..planning.explicit.discretization import Discretization
+from ..planning.explicit.near_field import NearField
+from ..planning.signals.tone import Tone
+from ..planning.signals.wavelets import distinct_wavelets
+from ..problem.boxes import Part
+from ..propagator.points import Receivers, Sources
+from ..propagator.propagator import Propagator
+from ..propagator.wavefield import Wavefield
+from ..schemes.explicit import speed_error
+from ..solver.compact.workspace import Workspace
+from ..solver.explicit.run import explicit_summary
+from ..solver.explicit.to_mesh import ToMesh
+from ..solver.results.state import Summary
+from .stepper import Envelope, Reading, Stepper
+
+_PML_SCALE = 0.3  # of its memory variables in the vector, per radian of a step
+
+
+class ExplicitStepper(Stepper):
+    def __init__(
+        self,
+        analysis: ProblemAnalysis,
+        tone: Tone,
+        chosen: Discretization,
+        choices: Choices,
+        workspace: Workspace,
+    ) -> None:
+        self.comm, self.tone = workspace.comm, tone
+        with contextlib.ExitStack() as owned:
+            self._propagator = propagator = Propagator(analysis, chosen, choices, self.comm)
+            owned.callback(propagator.destroy)
+            self._grid = workspace.bare_grid(analysis.problem.mesh)
+            owned.callback(self._grid.destroy)
+            self.plan, self._operator = propagator.plan, propagator.operator
+            self._wavefield = Wavefield(self._operator, propagator.loop)
+            self._to_mesh = ToMesh(propagator, self._grid)
+            self._place_points(analysis)
+            self._owned = owned.pop_all()
+        masses = self._operator.masses()
+        self.root_mass = np.sqrt(masses / self._operator.greatest(masses)).astype(
+            chosen.precision, order="F"
+        )
+        phase = tone.omega * propagator.step
+        self.memory_scales = [*[_PML_SCALE * phase] * 3, phase**-2]
+
+    def _place_points(self, analysis: ProblemAnalysis) -> None:
+        propagator, operator = self._propagator, self._operator
+        fired, read = propagator.footprints(analysis.problem)
+        self._near_field = analysis.comm.each(
+            lambda: NearField(
+                analysis, propagator.discretization, fired, read, surface=operator.surface
+            )
+        )
+        self._receivers = Receivers(operator, read, 1)
+        self._numbers, columns = distinct_wavelets(analysis.problem)
+        size = np.abs(self.tone.signals).max()
+        values = np.full((1, len(self._numbers)), size * operator.source_factor)
+        self._sources, self._scale, _ = Sources.at(operator, fired, columns, values)
+        self._per_signal = float(self._sources.values[0, 0]) / size
+
+    @property
+    def level(self) -> int:  # type: ignore[override]
+        return self._wavefield.level
+
+    @property
+    def steps_taken(self) -> int:  # type: ignore[override]
+        return self._wavefield.steps_taken
+
+    def arrays(self) -> list[np.ndarray]:
+        levels = (self._operator.nodal(self.level + back) for back in (0, 1))
+        return [*levels, *self._wavefield.arrays[1:]]
+
+    def take_arrays(self, arrays: Sequence[np.ndarray]) -> None:
+        self._wavefield.take_level(self.level)
+
+    def start(self, level: int = 0) -> None:
+        wavefield, bare = self._wavefield, self._operator.bare
+        wavefield.loop = wavefield.loop._replace(boxes=bare.boxes, sources=bare.sources)
+        wavefield.level = level
+
+    def drive(self, signals: np.ndarray, last: int, envelope: Envelope | None = None) -> None:
+        waves = np.outer(self.waves_at(np.arange(last), envelope), signals[self._numbers])
+        values = np.ascontiguousarray(waves.real * self._per_signal, self._sources.values.dtype)
+        loop = self._wavefield.loop
+        self._wavefield.loop = loop._replace(sources=self._sources._replace(values=values))
+
+    def follow_front(self, last: int) -> None:
+        propagator, wavefield = self._propagator, self._wavefield
+        times = box_times(propagator.discretization, propagator.step, last // STEPS_PER_BOX + 1)
+        boxes = propagator.subdomain.own_boxes(propagator.active_region.at(times))
+        wavefield.loop = wavefield.loop._replace(boxes=boxes)
+
+    def advance(self, level: int) -> None:
+        self._wavefield.advance(level)
+
+    def read(self, values: np.ndarray) -> Reading:
+        operator, wavefield, grid = self._operator, self._wavefield, self._grid
+        self.start()
+        operator.nodal(0)[...] = values
+        loop = wavefield.loop._replace(receivers=self._receivers.weights)
+        operator.leap(loop, range(1), steps=False)
+        field, unscale = np.empty(grid.shape, order="F"), operator.medium_terms.unscale
+        self._to_mesh.read(operator.nodal(0) * (1 if unscale is None else unscale), field)
+        part = Part(grid.mesh.shape, grid.box, field * self._scale)
+        return Reading(part, self._receivers.gathered()[0] * self._scale)
+
+    def correct_near_field(self, at_receivers: np.ndarray) -> None:
+        self._near_field.add_harmonic(at_receivers, *self.tone)
+
+    def kept(self) -> dict[str, Part]:
+        return self._wavefield.kept()
+
+    def summary(self) -> Summary:
+        found = explicit_summary(self._propagator.discretization, self.plan.choices)
+        return found._replace(stepping="leapfrog")
+
+    def discretization(self) -> Discretization:
+        return self._propagator.discretization
+
+    def speed_error(self) -> float:
+        chosen, slowest = self.discretization(), self.plan.speed_range[0]
+        errors = (
+            speed_error(
+                np.array(weights),
+                np.linspace(0.1, 1, 20) * self.tone.omega * x.spacing / a / slowest,
+            )
+            for weights, x, a in zip(chosen.weights, chosen.axes, self.plan.problem.a, strict=True)
+        )
+        return float(max(np.abs(some).max() for some in errors))
+
+    def seconds_per_step(self) -> float:
+        return self._wavefield.seconds_per_step()
+
+    def destroy(self) -> None:
+        self._owned.close()

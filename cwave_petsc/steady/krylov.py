@@ -1,0 +1,154 @@
+"""The KSP of a steady state, which has the prefix steady_, and its test of convergence."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+from ..errors import InputError, SolveError
+from ..grid.memory import available_memory, require_memory
+from ..runtime import MPI, PETSc, petsc_errors_as
+from ..settings.database import Database
+from .waveholtz import WaveHoltz
+
+PREFIX = "steady_"
+_FOR_SYMMETRIC = ("cg", "cr", "minres", "symmlq", "fcg", "pipecg", "pipecr", "groppcg", "chebyshev")
+_NEED_TRANSPOSE = ("bicg", "lsqr", "cgne", "cgls", "qcg", "ibcgs", "tsirm")
+_MOST_ITERATIONS = 10_000
+_LONGEST_RESTART, _SHORTEST_RESTART, LEAST_VECTORS = 300, 3, 8
+_MEMORY_SHARE = 0.5  # of what is free, for GMRES's basis
+_NORM_INTERVAL = 8  # iterations between two looks at the size of the field
+_SETTLED = 0.05  # a first residual under this share of it will not change that size much
+_WORTH_STEPPING = 0.45  # the default turns to GMRES if two plain iterations gain less
+_PATIENCE, _PROGRESS = 400, 0.9  # it has stalled if so many iterations gain less than this factor
+
+
+class SteadyKrylov:
+    """Solves (I − Π₀)δ = r, until the residual is small beside the corrected state x + δ.
+
+    Where waves leave quickly, Richardson's iteration is as good as any and needs the least memory.
+    So as a `default`, it runs for as long as it gains fast, and then gives way to GMRES.
+    """
+
+    def __init__(self, comm: MPI.Comm, default: str) -> None:
+        self.ksp, self._comm, database = PETSc.KSP().create(comm), comm, Database(PREFIX)
+        self._mat: PETSc.Mat | None = None
+        self._error: BaseException | None = None
+        self.ksp.setOptionsPrefix(PREFIX)
+        is_told = database.peek("ksp_type", "ksp_richardson_", "ksp_gmres_")
+        self._may_switch = default == "richardson" and not is_told
+        self.has_switched = False  # from Richardson's iteration to GMRES, in the last solve
+        self.ksp.setType("gmres" if database.peek("ksp_gmres_") else default)
+        self.ksp.getPC().setType("none")
+        self.ksp.setTolerances(atol=0.0, max_it=_MOST_ITERATIONS)
+        self._sets_restart = not database.has("ksp_gmres_restart")
+        try:
+            self.rtol = database.number("ksp_rtol", None)  # if the user gives one
+            with petsc_errors_as(InputError, "Cannot use the -steady_ksp_ options"):
+                self.ksp.setFromOptions()
+            self._refuse_unsuitable()
+        except BaseException:
+            self.destroy()
+            raise
+
+    def _refuse_unsuitable(self) -> None:
+        ksp = self.ksp
+        if self.kind in (*_NEED_TRANSPOSE, "preonly", "none"):
+            raise InputError(
+                f"-steady_ksp_type {self.kind} needs more of the operator than its action. Use "
+                "gmres, bcgs, richardson or, in a room without losses, cg."
+            )
+        if ksp.getPC().getType() not in ("none", "python"):
+            raise InputError("A steady state's operator has no entries. Drop -steady_pc_type.")
+        if ksp.getNormType() == PETSc.KSP.NormType.NONE:
+            raise InputError("A steady state needs its residual. Drop -steady_ksp_norm_type none.")
+
+    @property
+    def kind(self) -> str:
+        return str(self.ksp.getType())
+
+    @property
+    def needs_symmetry(self) -> bool:
+        return self.kind in _FOR_SYMMETRIC
+
+    def bind(self, shell: WaveHoltz) -> None:
+        self.release()
+        size = 8 * self._comm.allreduce(shell.stepper.size, op=MPI.MAX)
+        remedy = "Allow a larger error, or use a smaller box or more machines."
+        require_memory(self._comm, LEAST_VECTORS * size, "The steady state's KSP", remedy)
+        free = self._comm.allreduce(available_memory() / self._comm.size, op=MPI.MIN)
+        fitting = int(_MEMORY_SHARE * free / size) - LEAST_VECTORS
+        self._restart = min(max(fitting, _SHORTEST_RESTART), _LONGEST_RESTART)
+        if self._sets_restart and self.kind.endswith("gmres"):
+            self.ksp.setGMRESRestart(self._restart)
+        self._mat = shell.create_mat()
+        self.ksp.setOperators(self._mat)
+        self.vectors: list[PETSc.Vec] = [self._mat.createVecRight() for _ in range(3)]
+
+    def iterate(self, x: PETSc.Vec, out: PETSc.Vec) -> None:
+        """During a solve: out = x + the present δ."""
+        self.ksp.buildSolution(out)
+        out.axpy(1.0, x)
+
+    def solve(
+        self,
+        residual: PETSc.Vec,
+        change: PETSc.Vec,
+        size: Callable[[], float],
+        tolerance: float,
+        after_iteration: Callable[[int, float], None],
+    ) -> None:
+        """`size()` is the norm that the residual is measured by. `after_iteration` gets the count
+        and that relative residual, and may raise an error."""
+        reasons, ksp = PETSc.KSP.ConvergedReason, self.ksp
+        _, atol, _, most = ksp.getTolerances()
+        if self.has_switched:
+            self._may_switch = self.has_switched = False
+            ksp.setType("gmres")
+            ksp.setGMRESRestart(self._restart)
+        reference, history = 0.0, list[float]()
+
+        def test(ksp: PETSc.KSP, count: int, norm: float) -> int:
+            nonlocal reference
+            if not math.isfinite(norm):
+                return int(reasons.DIVERGED_NANORINF)
+            is_changing = not history or history[0] > _SETTLED * reference
+            is_due = not reference or norm <= 4 * tolerance * reference
+            if count % _NORM_INTERVAL == 0 or (is_changing and is_due):
+                reference = size()
+            try:
+                after_iteration(count, norm / reference if reference else 1.0)
+            except BaseException as error:  # PETSc must leave its loop in good order
+                self._error = error
+                return int(reasons.DIVERGED_BREAKDOWN)
+            if norm <= atol or (count and norm <= tolerance * reference):
+                return int(reasons.CONVERGED_ATOL if norm <= atol else reasons.CONVERGED_RTOL)
+            history.append(min([norm, *history[-1:]]))
+            if self._may_switch and count > 2 and history[-1] > _WORTH_STEPPING * history[-3]:
+                self.has_switched = True
+                return int(reasons.CONVERGED_ITS)
+            is_stalled = len(history) > _PATIENCE and history[-1] > _PROGRESS * history[-_PATIENCE]
+            if is_stalled or norm > 1e6 * history[0]:
+                return int(reasons.DIVERGED_DTOL)
+            return int(reasons.DIVERGED_MAX_IT if count >= most else reasons.CONVERGED_ITERATING)
+
+        ksp.setConvergenceTest(test)
+        try:
+            with petsc_errors_as(SolveError, f"The steady state's {self.kind} failed"):
+                ksp.solve(residual, change)
+        finally:
+            ksp.setConvergenceTest(None)
+        if error := self._error:
+            self._error = None
+            raise error
+
+    def release(self) -> None:
+        if self._mat is not None:
+            self.ksp.reset()
+            for thing in (*self.vectors, self._mat):
+                thing.destroy()
+        self._mat = None
+
+    def destroy(self) -> None:
+        self.release()
+        self.ksp.destroy()

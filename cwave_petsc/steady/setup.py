@@ -1,0 +1,90 @@
+"""From a problem and its settings to the wave solves of a steady state."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+from ..errors import InputError, warn
+from ..grid.communicator import MPICommunicator
+from ..integrators.corrected import Corrected
+from ..planning.accuracy.steady_analysis import analyse_steady
+from ..planning.choices import Choices, Pinned
+from ..planning.explicit.discretization import Discretization, discretize
+from ..planning.signals.tone import Tone
+from ..problem.problem import Problem
+from ..settings.database import Database, warn_of_lost_command_line
+from ..settings.table import SOLVER_OPTIONS, SteadySettings
+from ..solver.compact.setup import start_on_given_mesh, start_with_accuracy
+from ..solver.compact.workspace import Workspace
+from ..solver.setup import analysis_for, make_choices, warn_of_lost_surface, with_pinned
+from .compact import CompactStepper
+from .explicit import ExplicitStepper
+from .stepper import Stepper
+
+_FLOAT32_RESIDUAL = 5e-7  # the least that its rounding allows, times (steps in a period)^1.5
+_REMEDIES = {
+    "monitor": "Use -steady_ksp_monitor.",
+    "view": "Use -steady_ksp_view.",
+    "view_solution": "Drop it.",
+    "energy_monitor": "Drop it.",
+    "start_forcing": "Drop it.",
+    "maps": "Its amplitude is the map of the peak.",
+}
+
+
+class Planned(NamedTuple):
+    """What a plan is made for or, from a checkpoint, held to."""
+
+    dwell: float  # see `planning.accuracy.steady_analysis`
+    discretization: Discretization | None = None
+    pinned: Pinned | None = None
+
+
+def read_options(workspace: Workspace) -> tuple[SteadySettings, Choices]:
+    """The -wave_ options, and those of the KSP inside an implicit step."""
+    database = Database()
+    database.refuse_misspelt()
+    warn_of_lost_command_line()
+    settings = database.read(SteadySettings())
+    for name, remedy in _REMEDIES.items():
+        if getattr(settings, name) != SOLVER_OPTIONS[name].default:
+            raise InputError(f"-wave_{name} has no use in a steady state. {remedy}")
+    if settings.end_time is not None:
+        warn("A steady state has no end time, so -wave_end_time has no effect.")
+    workspace.dm_prefix = ""
+    # A Krylov vector is rough, so the first guess of a long implicit step may be far off.
+    workspace.krylov.ksp.setTolerances(divtol=1e100)
+    workspace.krylov.set_from_options(settings.stepping == Corrected.name)
+    named = {name.removeprefix("wave_") for name in database.peek("wave_")}
+    choices = make_choices(settings, named, workspace.krylov, None, None)
+    if choices.stepping == "leapfrog":  # σ = 0 says the rest, and no time error is to be taken out
+        choices = dataclasses.replace(choices, stepping=None)
+    return dataclasses.replace(settings, end_time=None), choices
+
+
+def make_stepper(
+    problem: Problem,
+    tone: Tone,
+    choices: Choices,
+    planned: Planned,
+    tolerance: float,
+    workspace: Workspace,
+) -> Stepper:
+    """For a problem from `with_phases` and `without_masked_values`. `tolerance` is the relative
+    residual that the KSP must reach."""
+    problem = problem.replace(end_time=planned.dwell)
+    choices = with_pinned(dataclasses.replace(choices, omega=tone.omega), planned.pinned)
+    warn_of_lost_surface(problem, choices)
+    if choices.accuracy is None:
+        return CompactStepper(start_on_given_mesh(problem, choices, workspace), tone)
+    analyse = functools.partial(analyse_steady, tone)
+    analysis = analysis_for(problem, choices, MPICommunicator(workspace.comm), analyse)
+    if choices.needs_scheme:
+        return CompactStepper(start_with_accuracy(analysis, choices, workspace), tone)
+    chosen = planned.discretization or discretize(analysis, choices)
+    steps = 2 * tone.period * analysis.speeds.range[1] * max(problem.a) / chosen.least_cell
+    if tolerance < _FLOAT32_RESIDUAL * steps**1.5:
+        chosen = dataclasses.replace(chosen, precision="float64")
+    return ExplicitStepper(analysis, tone, chosen, choices, workspace)

@@ -1,0 +1,100 @@
+"""`solve_steady`, which takes a problem and returns its field at one frequency."""
+
+from __future__ import annotations
+
+import math
+import os
+import time
+from pathlib import Path
+
+from ..errors import SolveError, warn
+from ..grid.memory import require_memory
+from ..problem.problem import Problem
+from ..runtime import AnyComm, keep_communicator, mpi_comm
+from ..settings.database import lent, parsed_line, unused, unused_message
+from ..solver.results.gathering import gather_part
+from .checkpoint import load_steady, save_steady
+from .solver import SteadySolver
+from .state import SteadyState
+from .verifying import solve_and_verify
+
+_CHECKPOINT_SECONDS = 600
+
+
+def solve_steady(
+    problem: Problem,
+    options: str = "",
+    *,
+    comm: AnyComm = None,
+    checkpoint: str | Path | None = None,
+) -> SteadyState:
+    """Find the complex field u that continuous waves of one frequency settle to. Collective.
+
+    u solves the Helmholtz equation −ω²ρu − Σ a_k²∂_k²u = f, with the problem's density, losses,
+    sides and surface. It is found by the WaveHoltz iteration, which is not the paper's: a KSP with
+    the prefix steady_, whose MatShell steps the wave equation through a few periods.
+
+    Args:
+        problem: Its sources' wavelets are `Harmonic`s of one frequency, in which a delay is a
+            phase. Its `end_time` is not used, and may be None.
+        options: A command line. "-wave_accuracy 0.01" chooses the mesh for that relative error;
+            without it, one of the paper's schemes runs on the problem's mesh. -steady_ksp_type and
+            the like choose the KSP, whose -steady_ksp_rtol is relative to the field. -wave_steps
+            counts the steps of one period.
+        comm: PETSc's or mpi4py's communicator; by default PETSc's world.
+        checkpoint: A file that the solve goes on from if it exists. It is written every ten
+            minutes, at the end, and if the KSP runs out of iterations.
+
+    Returns:
+        The SteadyState, with `u` and `at_receivers`.
+
+    Raises:
+        InputError: For bad input or options, or too little memory.
+        SolveError: At a resonance without losses, or if the KSP stalls.
+    """
+    comm = mpi_comm(comm)
+    if comm == mpi_comm():  # any other is the caller's to free
+        keep_communicator(comm)
+    given = parsed_line(options, comm)
+    with lent(given), SteadySolver(problem, comm) as solver:
+        require_field_fits(solver)
+        error = solve_and_verify(solver) if checkpoint is None else _resumed(solver, checkpoint)
+        if names := unused(given):
+            warn(unused_message(names))
+        return gather_steady(solver, error)
+
+
+def _resumed(solver: SteadySolver, path: str | Path) -> float | None:
+    comm, path, saved = solver.comm, Path(path).expanduser(), time.monotonic()
+
+    def save_if_due() -> None:
+        nonlocal saved
+        if comm.bcast(time.monotonic() - saved > _CHECKPOINT_SECONDS):
+            save_steady(solver, path)
+            saved = time.monotonic()
+
+    if comm.bcast(os.path.lexists(path)):
+        load_steady(solver, path)
+    else:
+        save_steady(solver, path)  # to learn at once if it cannot be written
+    solver.monitor = save_if_due
+    try:
+        error = solve_and_verify(solver)
+    except SolveError:
+        if solver.has_run_out:
+            save_steady(solver, path)
+        raise
+    save_steady(solver, path)
+    return error
+
+
+def require_field_fits(solver: SteadySolver) -> None:
+    size, remedy = 32 * math.prod(solver.given.mesh.shape), "Give the problem a coarser mesh."
+    require_memory(solver.comm, size, "The whole complex field", remedy)
+
+
+def gather_steady(solver: SteadySolver, error: float | None) -> SteadyState:
+    part, at_receivers = solver.field()
+    field, counts = gather_part(solver.comm, part), (solver.progress.iterations, solver.steps)
+    frequency = solver.problem.highest_frequency or 0.0
+    return SteadyState(solver.given, frequency, field, at_receivers, *counts, solver.blur, error)

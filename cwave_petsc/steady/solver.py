@@ -1,0 +1,365 @@
+"""The solve for a steady state: a run from rest, and then corrections by the KSP."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..errors import InputError, SolveError, warn
+from ..grid.communicator import MPICommunicator
+from ..grid.log import logged
+from ..grid.vectors import reading, writing
+from ..planning.accuracy.stand_in import Walls
+from ..planning.accuracy.steady_analysis import expected_times
+from ..planning.choices import Choices
+from ..planning.medium.masks import without_masked_values
+from ..planning.signals.tone import with_phases
+from ..problem.boxes import Part
+from ..problem.problem import Problem
+from ..problem.receivers import geophones_of
+from ..problem.wavelets import smooth_step
+from ..runtime import MPI, PETSc, together
+from ..solver.compact.workspace import Workspace
+from ..solver.setup import changed_problem
+from .krylov import SteadyKrylov
+from .setup import Planned, make_stepper, read_options
+from .stepper import Stepper
+from .waveholtz import SymmetricWaveHoltz, WaveHoltz, filter_weights, symmetric_weights
+
+_SOLVE_SHARE = 0.3  # of the accuracy, for the error that the KSP leaves
+_USUAL_ERROR = 1e-6  # that it leaves, where no accuracy is asked
+_RAMP = 4  # the periods over which the sources rise
+_SAMPLES = 4  # of the state in a filtered period, unless all levels are needed
+_LEAST_WITH_FEW_SAMPLES = 5e-6  # relative residual
+_RUNS_PER_DWELL = 8
+# A room's solve spans about so many resolving times, or at most so many dwell times.
+_RESOLVING_TIMES, _LIFETIMES, _GOOD_ITERATIONS = 3, 6, 80
+_MOST_ROUNDS, _MOST_PLANS = 5, 8
+_DWELL_TOLERANCE = 0.05  # of the solve that measures the dwell time, beside its right-hand side
+_DWELL_MARGIN = 1.5
+_BLUR_CELLS = 9
+_HIDDEN_DWELL = 10.0  # the factor on it for a resonance that the symmetric solve has not reached
+_DOUBTFUL, _LOST = 0.1, 0.7  # errors that a given mesh's phase speed causes near a resonance
+_BLOWN_UP = 1e3  # a relative residual that no stable run leaves
+_GREATEST_Q = 1e5  # the sharpest resonance that a mesh is planned for
+
+
+@dataclass
+class Progress:
+    periods: int = 0  # of the run from rest
+    iterations: int = 0
+    steps: int = 0  # the time steps before those of the present stepper
+    residual: float | None = None  # relative to the state
+
+
+class SteadySolver:
+    """It reads PETSc's options as it is made. Its methods are collective."""
+
+    def __init__(self, problem: Problem, comm: MPI.Comm, choices: Choices | None = None) -> None:
+        """With `choices`, the options' scheme and accuracy are set aside."""
+        if not isinstance(problem, Problem):
+            raise InputError(f"A steady state takes a Problem, not {type(problem).__name__}.")
+        self.comm, self.progress = comm, Progress()
+        self._stepper: Stepper | None = None
+        self.monitor: Callable[[], None] = lambda: None  # called between periods and iterations
+        with contextlib.ExitStack() as owned:
+            self._workspace = Workspace(comm)
+            owned.callback(self._workspace.destroy)
+            self.settings, self.choices = read_options(self._workspace)
+            with together(comm):
+                self.given = problem if choices else changed_problem(problem, self.settings, False)
+                problem, self.tone = with_phases(self.given)
+            self.choices, ranks = choices or self.choices, MPICommunicator(comm)
+            self.problem = without_masked_values(problem, ranks)
+            self.times = expected_times(self.problem, self.tone, ranks)
+            self.is_conservative = not (problem.absorb or problem.is_lossy)
+            is_symmetric = self.is_conservative and not self.choices.needs_scheme
+            self._is_open = not any(walls.is_closed for walls in Walls.of(problem))
+            default = "cg" if is_symmetric else "richardson" if self._is_open else "gmres"
+            self.krylov = SteadyKrylov(comm, default)
+            owned.callback(self.krylov.destroy)
+            if self.krylov.needs_symmetry and not self.is_conservative:
+                raise InputError(
+                    f"-steady_ksp_type {self.krylov.kind} needs a symmetric operator, which open "
+                    "sides and losses rule out. Use gmres or bcgs."
+                )
+            self._owned = owned.pop_all()
+
+    def __enter__(self) -> SteadySolver:
+        return self
+
+    def __exit__(self, *details: object) -> None:
+        self._drop_stepper()
+        self._owned.close()
+
+    def _drop_stepper(self) -> None:
+        self.krylov.release()
+        if self._stepper is not None:
+            self._stepper.destroy()
+        self._stepper = None
+
+    @property
+    def stepper(self) -> Stepper:
+        if self._stepper is None:
+            self.set_up(Planned(self.times.dwell))
+        assert self._stepper is not None
+        return self._stepper
+
+    @property
+    def steps(self) -> int:
+        """The time steps of all wave solves so far."""
+        return self.progress.steps + self.stepper.steps_taken
+
+    def set_up(self, planned: Planned) -> None:
+        """Plan the wave solves, and start from rest."""
+        self.progress = Progress(0, self.progress.iterations, self.steps if self._stepper else 0)
+        self._drop_stepper()
+        self.planned = planned
+        self.periods = self.settings.periods or self._usual_periods()
+        accuracy = self.choices.accuracy and self.choices.planned_accuracy
+        self._error = _SOLVE_SHARE * accuracy if accuracy else _USUAL_ERROR
+        share = min(self.periods * self.tone.period / planned.dwell, 1)
+        likely = self.krylov.rtol or self._error * share ** (1 + self.krylov.needs_symmetry)
+        self._is_fine = likely < _LEAST_WITH_FEW_SAMPLES
+        with logged("Wave set-up"):
+            self._stepper = stepper = make_stepper(
+                self.problem, self.tone, self.choices, planned, likely, self._workspace
+            )
+        kind = SymmetricWaveHoltz if self.krylov.needs_symmetry else WaveHoltz
+        self.shell = kind(stepper, self._filter_weights())
+        self.krylov.bind(self.shell)
+        self.x, self._residual, self._change = self.krylov.vectors
+        self.x.zeroEntries()
+        self._is_stepping = self._is_solving = False
+
+    def _filter_weights(self) -> dict[int, float]:
+        steps, periods = self.stepper.steps, self.periods
+        if self.krylov.needs_symmetry:
+            return symmetric_weights(steps, periods)
+        # Few samples are quicker, but take the frequency 3ω for ω. A Krylov method would excite it.
+        is_plain = self.krylov.kind == "richardson" and not self.krylov.has_switched
+        samples = _SAMPLES if is_plain and self._is_open and not self._is_fine else steps
+        return filter_weights(
+            steps, periods, 1 if self._is_open else math.ceil(periods / 2), samples
+        )
+
+    def _usual_periods(self) -> int:
+        """One period takes the fewest steps in all, but GMRES's own work grows with the square of
+        its iterations."""
+        if self.times.resolving:
+            return math.ceil(self._expected_periods / _GOOD_ITERATIONS)
+        dwell = max(self.times.crossing, self.planned.dwell)
+        return max(round(dwell / self.tone.period / _RUNS_PER_DWELL), 1)
+
+    @property
+    def _expected_periods(self) -> float:
+        _, dwell, resolving = (time / self.tone.period for time in self.times)
+        in_room = min(_RESOLVING_TIMES * resolving, _LIFETIMES * dwell)
+        return in_room or self.first_periods + dwell / 2
+
+    @property
+    def expected_steps(self) -> float:
+        return (self._expected_periods + 3 * self.periods) * self.stepper.steps
+
+    @property
+    def first_periods(self) -> int:
+        """Of the run from rest. In a room it would gain less than the KSP does."""
+        if not self.problem.absorb:
+            return 0
+        return _RAMP + math.ceil(self.times.crossing / self.tone.period)
+
+    def tolerance(self, dwell: float) -> float:
+        """Of the residual, relative to the state."""
+        return self.krylov.rtol or self._error / self.shell.gain(dwell)
+
+    def solve(self) -> None:
+        for _ in range(_MOST_PLANS):
+            assert self.stepper
+            with logged("Wave steps"):
+                self._run_from_rest()
+                dwell = self._correct(planned := self.planned.dwell)
+                if self._may_resonate() or dwell > planned:
+                    dwell = self._measure_dwell()
+                if self.krylov.needs_symmetry and self._still_grows():
+                    dwell = max(dwell, _HIDDEN_DWELL * planned)
+            self._judge_resonance(dwell)
+            if dwell <= planned:
+                return
+            if self.choices.accuracy is None:
+                self.planned = self.planned._replace(dwell=_DWELL_MARGIN * dwell)
+            else:
+                self.set_up(Planned(_DWELL_MARGIN * dwell))
+        raise self._resonance()
+
+    def _still_grows(self) -> bool:
+        """A mode at a resonance grows in quadrature, which the symmetric filter cannot see."""
+        steps, dwell = self.stepper.steps, self.planned.dwell
+        WaveHoltz(self.stepper, filter_weights(steps, 1, 1, steps)).residual(self.x, self._change)
+        allowed = 4 * self.shell.gain(dwell) * self.tolerance(dwell)
+        return bool(self._change.norm() > allowed * self.x.norm())
+
+    def _may_resonate(self) -> bool:
+        """Between two walls, and without losses, nothing bounds the dwell time."""
+        return not (self.problem.is_lossy or self._is_open)
+
+    def _run_from_rest(self) -> None:
+        stepper, progress = self.stepper, self.progress
+        last = self.first_periods * stepper.steps
+        while progress.periods < self.first_periods:
+            if not self._is_stepping:
+                stepper.load(reading(self.x), progress.periods * stepper.steps)
+                stepper.drive(self.tone.signals, last, lambda periods: smooth_step(periods / _RAMP))
+                stepper.follow_front(last)
+                self._is_stepping = True
+            stepper.advance((progress.periods + 1) * stepper.steps)
+            progress.periods += 1
+            self.monitor()
+        self.present_state()
+
+    def present_state(self) -> np.ndarray:
+        """This rank's part of the best vector so far. The stepper is then free for other use."""
+        if self._is_stepping:
+            self.stepper.run({self.stepper.level: 1.0}, writing(self.x))
+            self._is_stepping = False
+        if not (self._is_solving and self.krylov.ksp.getIterationNumber()):
+            return reading(self.x)
+        best = self.x.duplicate()
+        self.krylov.iterate(self.x, best)
+        values = reading(best).copy()
+        best.destroy()
+        return values
+
+    def _norm_of_state(self) -> float:
+        values = self.present_state()
+        return math.sqrt(self.comm.allreduce(float(values @ values)))
+
+    def _correct(self, dwell: float) -> float:
+        """Bring the true residual under its tolerance. Returns a lower bound on the dwell time."""
+        x, residual, change, progress = self.x, self._residual, self._change, self.progress
+        tolerance, gain = self.tolerance(dwell), 0.0
+        atol = self.krylov.ksp.getTolerances()[1]
+        for done in range(_MOST_ROUNDS + 1):
+            self.shell.residual(x, residual)
+            if not math.isfinite(norm := residual.norm()):
+                raise self._failure()
+            progress.residual = norm / (x.norm() or norm or 1.0)
+            if done and (progress.residual <= 2 * tolerance or norm <= atol):
+                x.axpy(1.0, residual)
+                return self.shell.dwell(gain)
+            if done == _MOST_ROUNDS:
+                break
+            self._is_solving = True
+            try:
+                self._iterate(residual, self._norm_of_state, tolerance, notes_residual=True)
+            finally:
+                self._is_solving = False
+            if math.isfinite(size := change.norm()):
+                x.axpy(1.0, change)
+            if self.krylov.ksp.getConvergedReason() < 0:
+                break
+            gain = max(gain, size / (norm or 1.0))
+            if self.krylov.kind == "richardson" and not self.krylov.has_switched:
+                return self.shell.dwell(gain)  # its own residual is the true one
+        raise self._failure()
+
+    def _iterate(
+        self, rhs: PETSc.Vec, size: Callable[[], float], tolerance: float, notes_residual: bool
+    ) -> None:
+        progress, before = self.progress, self.progress.iterations
+
+        def note(count: int, relative: float) -> None:
+            progress.iterations = before + count
+            progress.residual = relative if notes_residual else progress.residual
+            self.monitor()
+
+        self.krylov.solve(rhs, self._change, size, tolerance, note)
+        if self.krylov.has_switched:
+            self.shell.weights = self._filter_weights()
+
+    def _measure_dwell(self) -> float:
+        """By how much a change of the frequency is magnified in the field: |(I − Π₀)⁻¹x|/|x|."""
+        size = self.x.norm()
+        self._iterate(self.x, lambda: size, _DWELL_TOLERANCE, notes_residual=False)
+        if self.krylov.has_switched:
+            return self._measure_dwell()
+        if self.krylov.ksp.getConvergedReason() < 0:
+            raise self._failure()
+        return self.shell.dwell(self._change.norm() / (size or 1.0))
+
+    def _judge_resonance(self, dwell: float) -> None:
+        if self.problem.is_lossy:
+            return
+        radians = self.tone.omega * dwell
+        error = radians * self.stepper.speed_error() * (self.choices.accuracy is None)
+        if radians > 2 * _GREATEST_Q or (error > _LOST and dwell > self.times.dwell):
+            raise self._resonance()
+        if error > _DOUBTFUL and self.times.dwell < dwell <= self.planned.dwell:
+            warn(
+                f"The frequency is so near a resonance that the mesh's error may be {error:.0%} of "
+                "the field. Refine the mesh, or give -wave_accuracy."
+            )
+
+    def _resonance(self) -> SolveError:
+        return SolveError(
+            f"The frequency {1 / self.tone.period:.8g} is at a resonance, as far as the mesh can "
+            "tell, and without losses the field there grows for ever. Give the medium a quality "
+            "factor or an attenuation, move the frequency or, if it is off the resonance, refine "
+            "the mesh."
+        )
+
+    def _failure(self) -> SolveError:
+        reasons, progress = PETSc.KSP.ConvergedReason, self.progress
+        reason = self.krylov.ksp.getConvergedReason()
+        is_huge = not (progress.residual or 0) < _BLOWN_UP or not math.isfinite(
+            self._residual.norm()
+        )
+        if reason == reasons.DIVERGED_NANORINF or is_huge:
+            return SolveError(
+                "The steady state's wave solves blow up. Give more -wave_steps in a period, and "
+                "check the size of the data."
+            )
+        how, remedy = (
+            "has stalled",
+            "Use gmres with more -wave_periods, or loosen -steady_ksp_rtol.",
+        )
+        if self.has_run_out:
+            how, remedy = "has not converged", "Raise -steady_ksp_max_it, or -wave_periods."
+        if self._may_resonate():
+            remedy += " At a resonance without losses there is no steady state: add some losses."
+        return SolveError(
+            f"The steady state's {self.krylov.kind} {how} after {progress.iterations} iterations, "
+            f"at the relative residual {progress.residual:.2g}. {remedy}"
+        )
+
+    @property
+    def has_run_out(self) -> bool:
+        """Whether the KSP stopped at -steady_ksp_max_it, so that it is worth going on from."""
+        reason = self.krylov.ksp.getConvergedReason()
+        return bool(reason == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT)
+
+    @property
+    def blur(self) -> float:
+        """The reach of a source's interpolation weights, and of what they leave in the field."""
+        return _BLUR_CELLS * max(least for least, _ in self.stepper.plan.spacings)
+
+    def refine(self, choices: Choices) -> None:
+        self.choices = choices
+        self.set_up(Planned(self.planned.dwell))
+
+    def field(self) -> tuple[Part, np.ndarray]:
+        """This rank's part of the complex field on the problem's mesh, and the receivers'."""
+        stepper = self.stepper
+        real, imaginary = (
+            stepper.read(part * stepper.inverse_root_mass)
+            for part in stepper.parts(self.present_state())[:2]
+        )
+        at_receivers = real.at_receivers + 1j * imaginary.at_receivers
+        at_receivers[geophones_of(self.problem.receivers)] /= 1j * self.tone.omega
+        with together(self.comm):
+            stepper.correct_near_field(at_receivers)
+        values = real.field.values + 1j * imaginary.field.values
+        return real.field._replace(values=values), at_receivers

@@ -1,0 +1,125 @@
+"""Segmented volumes, their tissues, and NIfTI."""
+
+import gzip
+
+import h5py
+import nibabel
+import numpy as np
+import pytest
+
+import cwave_petsc as cw
+
+LABELS = np.arange(4 * 5 * 6).reshape(4, 5, 6) % 7 // 3
+SPEEDS, DENSITIES = np.array([1500, 2800, 1560]), np.array([1000, 1850, 1040])
+
+
+def values_of(model):
+    return model(*model.mesh.nodes)
+
+
+def nifti(path, affine, values=LABELS, kind=nibabel.Nifti1Image, unit="mm"):
+    image = kind(values.astype(np.int16), affine)
+    image.header.set_xyzt_units(unit)
+    nibabel.save(image, path)
+    return path
+
+
+@pytest.mark.parametrize("name", ["a.nii", "a.nii.gz"])
+@pytest.mark.parametrize("kind", [nibabel.Nifti1Image, nibabel.Nifti2Image])
+def test_each_voxel_lies_where_the_affine_puts_it(name, kind, tmp_path, rng):
+    for _ in range(8):
+        affine = np.eye(4)
+        affine[:3, :3] = np.diag(rng.choice([-0.5, 0.25, 1.5, -2], 3))[rng.permutation(3)]
+        affine[:3, 3] = rng.integers(-90, 90, 3)
+        model = cw.read_model(nifti(tmp_path / name, affine, kind=kind), quantity="label")
+        assert model.length_unit == "mm"
+        for voxel in rng.integers(0, LABELS.shape, (10, 3)):
+            assert (
+                model(*nibabel.affines.apply_affine(affine, voxel)[:, None]) == LABELS[tuple(voxel)]
+            )
+
+
+def test_an_oblique_volume_keeps_its_own_axes_and_says_so(tmp_path):
+    affine = np.eye(4)
+    affine[:2, :2] = [[0.4, -0.3], [0.3, 0.4]]
+    with pytest.warns(cw.WaveWarning, match="obliquely"):
+        model = cw.read_model(nifti(tmp_path / "a.nii", affine, unit="meter"), quantity="label")
+    assert (model.mesh.spacing, model.length_unit) == (pytest.approx((0.5, 0.5, 1)), "m")
+    assert (values_of(model) == LABELS).all()
+
+
+@pytest.mark.parametrize("name", ["a.nii", "a.nii.gz"])
+def test_a_damaged_nifti_file_is_refused(name, tmp_path):
+    data = nifti(tmp_path / name, np.eye(4)).read_bytes()
+    (tmp_path / name).write_bytes(data[:-6])
+    with pytest.raises(cw.InputError, match="cut short"):
+        cw.read_model(tmp_path / name, quantity="label")
+    (tmp_path / name).write_bytes(gzip.compress(b"no image"))
+    with pytest.raises(cw.InputError, match="gzip"):
+        cw.read_model(tmp_path / name, quantity="label")
+
+
+@pytest.mark.parametrize(
+    "tissues",
+    [
+        "water,cortical,brain",
+        "2=Brain, 0=water, 1=2800/1850/8",
+        ["water", "cortical bone", (1560, 1040, 0.6)],
+        {1: "cortical", 0: (1500, 1000), 2: "brain", 9: "skin"},
+        "label,name\n0,water\n1,cortical\n2,brain",
+        "Tissue;Label;Speed (km/s);Density (g/cm³);alpha (dB/cm/MHz)\n"
+        "fluid;0;1,5;1,0;0\nbone;1;2,8;1,85;8\ngrey matter;2;1,56;1,04;0,6",
+    ],
+)
+def test_tissues_in_many_words(tissues, tmp_path):
+    if "\n" in tissues:
+        (tmp_path / "tissues.csv").write_text(tissues)
+        tissues = tmp_path / "tissues.csv"
+    labels = cw.read_labels(nifti(tmp_path / "a.nii", np.eye(4)), tissues)
+    problem = cw.Problem(labels.mesh, **labels.medium("us"))
+    assert values_of(problem.speed) == pytest.approx(SPEEDS[LABELS] / 1000)
+    assert values_of(problem.density) == pytest.approx(DENSITIES[LABELS])
+    assert values_of(problem.attenuation) == pytest.approx(np.array([0, 8, 0.6])[LABELS])
+    assert problem.units == ("mm", "µs")
+
+
+@pytest.mark.parametrize("name", ["a.npy", "a.npz", "a.h5", "255.npy"])
+def test_a_mask_has_two_media(name, tmp_path):
+    mask, path = LABELS == 1, tmp_path / name
+    if name == "a.h5":
+        with h5py.File(path, "w") as file:
+            file["skull"] = mask
+    else:
+        (np.savez_compressed if name == "a.npz" else np.save)(
+            path, mask * 255 if "255" in name else mask
+        )
+    medium = cw.read_labels(path, "water,cortical", spacing=1).medium()
+    assert (values_of(medium["speed"]) == np.where(mask, 2800, 1500)).all()
+
+
+@pytest.mark.parametrize(
+    ("tissues", "words"),
+    [
+        ("water,cortical", "no tissue for the label 2"),
+        ("water,cortcal,brain", "Did you mean cortical"),
+        ("0=water,cortical,brain", "every tissue its label"),
+        ("0=water,0=skin", "two tissues"),
+        ("water,2.8/1850,brain", "in m/s"),
+        ("water,2800/1850/-1,brain", "negative"),
+        ("missing.csv", "missing.csv"),
+        ("label,speed\n0,1500", "needs a header"),
+        ("label,speed,density,attenuation (Np/m)\n0,1500,1000,1", "dB/cm/MHz"),
+    ],
+)
+def test_bad_tissues_are_refused(tissues, words, tmp_path):
+    if "\n" in tissues:
+        (tmp_path / "tissues.csv").write_text(tissues)
+        tissues = tmp_path / "tissues.csv"
+    with pytest.raises(cw.InputError, match=words):
+        cw.read_labels(nifti(tmp_path / "a.nii", np.eye(4)), tissues)
+
+
+def test_a_volume_that_is_not_segmented_is_refused(tmp_path):
+    np.save(tmp_path / "a.npy", LABELS / 4)
+    with pytest.raises(cw.InputError, match="whole numbers"):
+        cw.read_labels(tmp_path / "a.npy", "water", spacing=1)
