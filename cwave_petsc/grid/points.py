@@ -8,6 +8,7 @@ import numpy as np
 
 from ..kernels.compact import points
 from ..planning.mesh.domain import Domain
+from ..planning.points.density_jumps import beside_density_jumps
 from ..planning.points.footprints import (
     Footprints,
     on_mesh_of,
@@ -36,11 +37,13 @@ class Points:
         )
         rule = on_mesh_of(min(problem.mesh.steps(k).min() for k in range(problem.mesh.dim)))
         with together(grid.comm):
-            self.footprints = (
-                source_footprints(problem, Medium(problem), rule)
+            medium = Medium(problem)
+            found = (
+                source_footprints(problem, medium, rule)
                 if as_delta
-                else receiver_footprints(problem.receivers, Medium(problem), rule)
+                else receiver_footprints(problem.receivers, medium, rule)
             )
+            self.footprints = beside_density_jumps(found, medium, problem.mesh.nodes, None)
         # The field is odd across a Dirichlet side only if nothing drives it there.
         mirrored = problem.f is None and problem.g is None
         self._weights_along = functools.partial(

@@ -160,11 +160,16 @@ class Medium:
 
     def at(self, points: np.ndarray) -> Local:
         """At any points [point, axis]. Those that lie just outside the box are moved onto it."""
-        points = points.clip(*np.array([x[[0, -1]] for x in self.mesh.nodes]).T)
-        values = self._speed_or_rho.anywhere(points)
-        uniform = np.full(len(points), self._uniform_density)
-        density = self._density.anywhere(points) if self._density else uniform
-        return Local(values if self.name == "speed" else values**-0.5, density)
+        values = self._speed_or_rho.anywhere(self._in_box(points))
+        return Local(values if self.name == "speed" else values**-0.5, self.density_at(points))
+
+    def density_at(self, points: np.ndarray) -> np.ndarray:
+        if not self._density:
+            return np.full(len(points), self._uniform_density)
+        return self._density.anywhere(self._in_box(points))
+
+    def _in_box(self, points: np.ndarray) -> np.ndarray:
+        return points.clip(*np.array([x[[0, -1]] for x in self.mesh.nodes]).T)
 
     def loss(self, coordinates: Sequence[np.ndarray]) -> np.ndarray:
         assert self.law and self._loss

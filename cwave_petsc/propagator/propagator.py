@@ -24,6 +24,7 @@ from ..planning.medium.discrete import DiscreteMedium, PointSamples, filtered_me
 from ..planning.medium.filtering import Filtering
 from ..planning.medium.quadrature import quadratures
 from ..planning.plan import Plan, trace_bytes
+from ..planning.points.density_jumps import beside_density_jumps
 from ..planning.points.footprints import (
     Footprints,
     on_mesh_of,
@@ -122,10 +123,15 @@ class Propagator:
     def footprints(self, problem: Problem) -> tuple[Footprints, Footprints]:
         """Of a problem's sources and of its receivers, on this mesh and in the planned medium."""
         medium, rule = self.analysis.medium, on_mesh_of(self.discretization.least_cell)
+        nodes = [x.position(np.arange(x.cells + 1.0)) for x in self.discretization.axes]
+
+        def place(found: Footprints) -> Footprints:
+            return beside_density_jumps(found, medium, nodes, self.analysis.accuracy)
+
         return self.operator.ranks.each(
             lambda: (
-                source_footprints(problem, medium, rule),
-                receiver_footprints(problem.receivers, medium, rule),
+                place(source_footprints(problem, medium, rule)),
+                place(receiver_footprints(problem.receivers, medium, rule)),
             )
         )
 

@@ -137,3 +137,20 @@ def test_a_geophone_that_would_read_nothing_is_refused():
         cw.solve(problem)
     with pytest.raises(cw.InputError, match="needs 2 coordinates"):
         cw.Receiver((1, 2), (0, 0, 1))
+
+
+@pytest.mark.parametrize(("offset", "accuracy"), [(0, 0.05), (0, 0.01), (-0.3, 0.02), (60, 0.003)])
+def test_a_geophone_at_a_sea_floor_is_right_or_warned_of(offset, accuracy, recwarn):
+    floor, water, rock = 503, 1500 * 1000, 2000 * 2000
+    problem = cw.Problem(
+        cw.Mesh(1000, 100), 0.6, absorb="all",
+        speed=lambda z: np.where(z < floor, 1500, 2000),
+        density=lambda z: np.where(z < floor, 1000, 2000),
+        sources=[cw.Transducer(cw.Disc((200,), (1,), 1), WAVELET)],
+        receivers=[cw.Receiver((floor + offset,), (1,))],
+    )  # fmt: skip
+    result = cw.solve(problem, options=f"-wave_accuracy {accuracy}")
+    exact = 2 / (water + rock) * WAVELET(result.times - (floor - 200) / 1500 - offset / 2000)
+    is_warned = any("jump in the density" in str(one.message) for one in recwarn)
+    assert is_warned == (offset < 1 and accuracy < 0.03)
+    assert gather_error(result.traces, exact[None]) < (0.04 if is_warned else accuracy)

@@ -20,15 +20,20 @@ from ...problem.sides import PERIODIC
 from ..mesh.axis import Axis
 from .jumps import locate_jumps
 
-_WIDTH, _RADIUS = 4.0, 16  # the Gaussian's standard deviation and the kernel's cutoff, in cells
+WIDTH, RADIUS = 4.0, 16  # the Gaussian's standard deviation and the kernel's cutoff, in cells
 SAMPLES_AT_ONCE, _ROWS_AT_ONCE = 2**20, 32
+
+
+def kernel(xi: np.ndarray) -> np.ndarray:
+    """The filter's kernel, at distances in cells."""
+    return np.sinc(xi) * np.exp(-0.5 * (xi / WIDTH) ** 2) * (abs(xi) < RADIUS)
 
 
 def lost_gain(wavenumber: np.ndarray) -> np.ndarray:
     """1 − the filter's gain, at a wavenumber in radians per cell."""
     from scipy.special import ndtr
 
-    return ndtr((wavenumber - np.pi) * _WIDTH)
+    return ndtr((wavenumber - np.pi) * WIDTH)
 
 
 @dataclass(frozen=True)
@@ -53,14 +58,12 @@ class AxisFilter:
         own, blocks = axis.xi(nodes), []
         for start in range(0, own.size, _ROWS_AT_ONCE):
             rows = own[start : start + _ROWS_AT_ONCE]
-            near = slice(*np.searchsorted(images, [rows[0] - _RADIUS, rows[-1] + _RADIUS]))
-            apart = images[near] - rows[:, None]
-            kernel = np.sinc(apart) * np.exp(-0.5 * (apart / _WIDTH) ** 2) * (abs(apart) < _RADIUS)
-            kernel *= weights[columns[near]]
+            near = slice(*np.searchsorted(images, [rows[0] - RADIUS, rows[-1] + RADIUS]))
+            shares = kernel(images[near] - rows[:, None]) * weights[columns[near]]
             targets = slots[columns[near]]
             first, span = targets.min(), np.ptp(targets) + 1
             places = (np.arange(rows.size)[:, None] * span + targets - first).ravel()
-            matrix = np.bincount(places, kernel.ravel(), rows.size * span).reshape(-1, span)
+            matrix = np.bincount(places, shares.ravel(), rows.size * span).reshape(-1, span)
             blocks.append((start, first, matrix / matrix.sum(axis=1, keepdims=True)))
         low = min(first for _, first, _ in blocks)
         high = max(first + matrix.shape[1] for _, first, matrix in blocks)
@@ -71,7 +74,7 @@ class AxisFilter:
         self.count = own.size
         # Each sample gets an interval between `edges`, whose length is its quadrature weight.
         ends = np.append(0, np.bincount(slots, weights).cumsum()) - (
-            axis.pml_cells[0] and axis.pml_cells[0] + _RADIUS
+            axis.pml_cells[0] and axis.pml_cells[0] + RADIUS
         )
         self.edges = axis.position(ends[low : high + 1])
 
@@ -101,7 +104,7 @@ class AxisFilter:
 
 def _quadrature_points(axis: Axis, rule: Quadrature) -> tuple[np.ndarray, np.ndarray]:
     """The rule's points in ξ and its weights, as far into the PML as any node's kernel reaches."""
-    beyond = [pml and pml + _RADIUS for pml in axis.pml_cells]
+    beyond = [pml and pml + RADIUS for pml in axis.pml_cells]
     breaks = np.union1d(
         axis.locate(rule.breaks), [-beyond[0], 0, axis.cells, axis.cells + beyond[1]]
     )
@@ -117,10 +120,10 @@ def _with_mirror_images(axis: Axis, xi: np.ndarray) -> tuple[np.ndarray, np.ndar
     """The sorted points and their mirror or periodic images, and the index of each original."""
     images, period = [xi], 2 * axis.cells
     if PERIODIC in axis.ends:
-        reach = _RADIUS // axis.cells + 1
+        reach = RADIUS // axis.cells + 1
         images = [xi + axis.cells * turn for turn in range(-reach, reach + 1)]
     elif not any(axis.pml_cells):
-        turns = range(-(_RADIUS // period) - 1, _RADIUS // period + 2)
+        turns = range(-(RADIUS // period) - 1, RADIUS // period + 2)
         images = [sign * xi + period * turn for sign in (1, -1) for turn in turns]
     elif not all(axis.pml_cells):
         images.append(period - xi if axis.pml_cells[0] else -xi)
@@ -168,7 +171,7 @@ def filtered(
             [filtered_across(array[start - low :][:thickness], others) for array in samples]
         )
         done, held = min(start + thickness, first.positions.size), sum(len(w[0]) for w in pending)
-        if held >= _RADIUS or done == first.positions.size:  # products with thin slabs are slow
+        if held >= RADIUS or done == first.positions.size:  # products with thin slabs are slow
             for out, slabs in zip(outs, zip(*pending, strict=True), strict=True):
                 first.add(np.concatenate(slabs), done - held, out)
             pending.clear()
