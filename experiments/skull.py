@@ -1,8 +1,27 @@
-"""The tutorial's ultrasound model: water, a curved layer like bone, and soft tissue under it."""
+"""The ultrasound tutorial's models, which are made up: a curved layer like bone, in water.
+
+python -m experiments.skull head.nii.gz     # labels in 3D
+python -m experiments.skull head.npz        # a speed, a density and an attenuation in 2D
+"""
 
 import sys
 
+import nibabel
 import numpy as np
+
+VOXEL = 0.5  # mm
+
+
+def labels() -> nibabel.Nifti1Image:
+    """0 is water, 1 skin, 2 cortical bone, 3 trabecular bone and 4 brain."""
+    x, y, z = np.ix_(*(np.arange(0, size + 0.1, VOXEL) for size in (50, 50, 70)))
+    under = 70 - np.sqrt((x - 17) ** 2 + (y - 25) ** 2 + (z - 86) ** 2)  # the skin's outer face
+    bone = 6 + 0.06 * (x - 25)
+    faces = (0, 3, 4.5, 2 + bone, 3 + bone)
+    values = np.array([0, 1, 2, 3, 2, 4], np.uint8)[sum(under > face for face in faces)]
+    image = nibabel.Nifti1Image(values, np.diag([VOXEL, VOXEL, VOXEL, 1]))
+    image.header.set_xyzt_units("mm")
+    return image
 
 
 def arrays() -> dict[str, np.ndarray]:
@@ -16,4 +35,7 @@ def arrays() -> dict[str, np.ndarray]:
 
 if __name__ == "__main__":
     with open(sys.argv[1], "xb") as file:
-        np.savez(file, **arrays())
+        if ".nii" in file.name:
+            labels().to_filename(file.name)
+        else:
+            np.savez(file, **arrays())

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -66,8 +67,9 @@ def find_focus(
     from scipy import ndimage, optimize
 
     mesh, positions = problem.mesh, source_positions(problem)
-    is_peak = (amplitude == ndimage.maximum_filter(amplitude, 3)) & (amplitude > 0)
-    nodes, origin = np.argwhere(allowed & is_peak), positions.mean(axis=0)
+    searched = amplitude * allowed  # so a peak may lie on the region's edge
+    is_peak = (searched == ndimage.maximum_filter(searched, 3)) & (searched > 0)
+    nodes, origin = np.argwhere(is_peak), positions.mean(axis=0)
     points = np.column_stack([x[i] for x, i in zip(mesh.nodes, nodes.T, strict=True)])
     wavelength = Medium(problem).at(positions).speed.max() / (problem.highest_frequency or 1)
     is_clear = np.isinf(distances_from_sources(problem, points, wavelength))
@@ -91,6 +93,10 @@ def find_focus(
 
     cell, (low, high) = np.array(mesh.spacing), np.array([x[[0, -1]] for x in mesh.nodes]).T
     bounds = np.column_stack([(low - start) / cell, (high - start) / cell]).clip(-1, 1)
+    node = np.rint(_places(mesh, start[None])[:, 0]).astype(int)
+    for axis, end in itertools.product(range(mesh.dim), (0, 1)):
+        beside = (node + (2 * end - 1) * np.eye(mesh.dim, dtype=int)[axis]).clip(0, mesh.cells)
+        bounds[axis, end] *= searched[tuple(beside)] > 0
     best = optimize.minimize(lambda x: -square(start + cell * x)[0], 0 * start, bounds=bounds)
     peak = start + cell * best.x
     beam = peak - origin if math.dist(peak, origin) else np.eye(mesh.dim)[0]

@@ -140,9 +140,11 @@ class SteadySolver:
         steps, periods = self.stepper.steps, self.periods
         if self.krylov.needs_symmetry:
             return symmetric_weights(steps, periods)
-        # Few samples are quicker, but take the frequency 3ω for ω. A Krylov method would excite it.
         is_plain = self.krylov.kind == "richardson" and not self.krylov.has_switched
-        samples = _SAMPLES if is_plain and self._is_open and not self._is_fine else steps
+        if is_plain and not self._is_open:  # the other filter would let a mode just above ω grow
+            return {n + (periods - 1) * steps: w for n, w in symmetric_weights(steps, 1).items()}
+        # Few samples are quicker, but take the frequency 3ω for ω. A Krylov method would excite it.
+        samples = _SAMPLES if is_plain and not self._is_fine else steps
         return filter_weights(
             steps, periods, 1 if self._is_open else math.ceil(periods / 2), samples
         )

@@ -340,3 +340,18 @@ def test_a_solve_that_stalls_or_blows_up_says_so():
         cw.solve_steady(
             problem, "-wave_stepping leapfrog -wave_steps 4 -wave_check_stability false"
         )
+
+
+def test_a_regions_focus_lies_on_its_edge_if_the_beam_only_fades_there():
+    disc = cw.Transducer(cw.Disc((10, 1), (0, 1), 4), cw.Harmonic(1))
+    problem = cw.Problem(cw.Mesh((20, 30), (80, 120)), speed=1, sources=[disc], absorb="all")
+    steady = cw.solve_steady(problem, "-wave_accuracy 0.01")
+    focus = steady.focus(within=lambda x, z: z >= 20)
+    assert focus.position == pytest.approx((10, 20), abs=0.01)
+    assert focus.pressure == pytest.approx(steady.amplitude[40, 80], rel=1e-3)
+
+
+def test_plain_stepping_settles_in_a_room_with_a_mode_just_above_the_frequency():
+    problem, exact = steady_race.room((2, 1), detuning=0.9)
+    found = cw.solve_steady(problem, "-wave_accuracy 0.01 -steady_ksp_type richardson")
+    assert np.linalg.norm(found.at_receivers - exact) < 0.01 * np.linalg.norm(exact)

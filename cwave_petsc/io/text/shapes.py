@@ -1,6 +1,6 @@
 """The columns of a table of sources or receivers that make them shapes, forces or geophones.
 
-They count only beside a column `shape`. docs/reference/formats.md lists them.
+They count only beside a column `shape`. docs/how-to/transducers.md lists them.
 """
 
 import dataclasses
