@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..errors import warn
 from . import checks
 from .medium import Medium
 from .problem import Problem
@@ -27,6 +28,8 @@ def steer(problem: Problem, focus: Sequence[float]) -> Problem:
     """
     mesh, medium, times = problem.mesh, Medium(problem), []
     target = np.array(checks.per_axis("The focus", focus, mesh.dim))
+    if len(problem.sources) == 1:
+        warn("One source cannot be steered, so the focus changes no delay. Move it, or tilt it.")
     shares = (np.arange(_POINTS_ON_A_RAY) + 0.5) / _POINTS_ON_A_RAY
     ends = np.array([x[[0, -1]] for x in mesh.nodes]).T
     for source in problem.sources:

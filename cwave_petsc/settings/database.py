@@ -118,6 +118,7 @@ def unused(names: Iterable[str]) -> list[str]:
 def unused_message(names: list[str]) -> str:
     common = ["-ksp_type", "-ksp_rtol", "-ksp_max_it", "-ksp_monitor", "-pc_type", "-options_file"]
     known = [f"-wave_{name}" for name in OPTIONS] + common
+    known += [f"-steady_{name[1:]}" for name in common[:4] if names[0].startswith("st")]
     hint = "" if f"-{names[0]}" in known else suggestion(f"-{names[0]}", known)
     return f"Nothing in this run has read {', '.join('-' + name for name in names)}.{hint}"
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, warn
 from ..problem.medium import Medium
 from ..problem.mesh import Mesh
 from ..problem.problem import Problem, source_positions
@@ -19,7 +19,7 @@ from ..problem.sources import Transducer
 
 _REACH = 0.4  # of the way from the sources to the aim, within which the focus is looked for
 _ALIKE = 0.95  # of peaks so near the greatest, the farthest from the sources is the focus
-_SAMPLES_PER_CELL = 8
+_SAMPLES_PER_CELL, _LEAST_NODES = 8, 3.5
 
 
 class Focus(NamedTuple):
@@ -99,6 +99,12 @@ def find_focus(
         bounds[axis, end] *= searched[tuple(beside)] > 0
     best = optimize.minimize(lambda x: -square(start + cell * x)[0], 0 * start, bounds=bounds)
     peak = start + cell * best.x
+    own_wavelength = Medium(problem).at(peak[None]).speed[0] / (problem.highest_frequency or 1)
+    if (count := own_wavelength * min(np.divide(problem.a, cell))) < _LEAST_NODES:
+        warn(
+            f"The mesh has {count:.2g} nodes in a wavelength at the focus, too few to read off its "
+            "pressure and its size. Give the results a mesh with 4 or more."
+        )
     beam = peak - origin if math.dist(peak, origin) else np.eye(mesh.dim)[0]
     beam = beam / np.linalg.norm(beam)
     directions = [beam, *(tangents(beam) if mesh.dim > 1 else ())]

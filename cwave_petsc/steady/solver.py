@@ -190,12 +190,17 @@ class SteadySolver:
                     dwell = max(dwell, _HIDDEN_DWELL * planned)
             self._judge_resonance(dwell)
             if dwell <= planned:
-                return
+                return self._warn_of_loose_tolerance(dwell)
             if self.choices.accuracy is None:
                 self.planned = self.planned._replace(dwell=_DWELL_MARGIN * dwell)
             else:
                 self.set_up(Planned(_DWELL_MARGIN * dwell))
         raise self._resonance()
+
+    def _warn_of_loose_tolerance(self, dwell: float) -> None:
+        accuracy, residual = self.choices.accuracy, self.progress.residual or 0.0
+        if accuracy and self.krylov.rtol and residual * self.shell.gain(dwell) > accuracy:
+            warn(f"-steady_ksp_rtol is too loose for the accuracy {accuracy:g}. Lower it.")
 
     def _still_grows(self) -> bool:
         """A mode at a resonance grows in quadrature, which the symmetric filter cannot see."""
@@ -360,8 +365,8 @@ class SteadySolver:
             for part in stepper.parts(self.present_state())[:2]
         )
         at_receivers = real.at_receivers + 1j * imaginary.at_receivers
-        at_receivers[geophones_of(self.problem.receivers)] /= 1j * self.tone.omega
         with together(self.comm):
             stepper.correct_near_field(at_receivers)
+        at_receivers[geophones_of(self.problem.receivers)] /= 1j * self.tone.omega
         values = real.field.values + 1j * imaginary.field.values
         return real.field._replace(values=values), at_receivers

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..errors import warn
 from ..problem import checks, fields
 from ..problem.boxes import whole
 from ..problem.medium import Medium
@@ -14,6 +15,8 @@ from ..problem.mesh import Mesh
 from ..problem.problem import Problem
 from ..units import METRES, SECONDS
 from .focus import Focus, aim_of, find_focus
+
+_SLOWEST, _FASTEST_GAS, _DENSEST_GAS = 20, 1100, 20  # m/s, m/s and kg/m³
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +73,12 @@ class SteadyState:
             self.mesh,
             whole(self.mesh.shape),
         )
+        if speed.max() < _SLOWEST or (speed.min() > _FASTEST_GAS and density.max() < _DENSEST_GAS):
+            warn(
+                f"The intensity takes the medium to have {speed.max():.4g} m/s and "
+                f"{density.max():.4g} kg/m³. If that is wrong, give the density in kg/m³, and the "
+                "problem its units."
+            )
         return self.amplitude**2 / (2 * density * speed)
 
     @property

@@ -104,7 +104,7 @@ def test_check_and_compare_take_a_steady_state(folder):
 )
 def test_options_name_shapes_and_signals(text, wavelet):
     shapes = (
-        "-wave_bowl 1,10,10:9,10,10:8,2:1,5,5:2cm,5mm,5mm:6 -wave_disc 3,9,9:0,0,2:4 "
+        "-wave_bowl 1,10,10:9,10,10:8,2:1,5,5mm:2cm,5mm,5mm:6 -wave_disc 3,9,9:0,0,2:4 "
         "-wave_source 1,2,3 "
         "-wave_ring 9,9,9:1,1,0:6,3 -wave_rectangle 9,9,9:0,0,1:2,5 -wave_source_direction 0,0,1"
     )
@@ -168,3 +168,17 @@ def test_bad_options_are_refused(text, words, folder):
     (folder / "a.csv").write_text("x,z,shape,nx,nz,diameter\n5,2,disc,0,1,3\n9,2,ring,0,1,3\n")
     with pytest.raises(cw.InputError, match=words):
         case_of(f"{WATER} {text}")
+
+
+def test_normals_and_directions_have_columns_of_their_own(folder):
+    (folder / "a.csv").write_text(
+        "shape,x,z,normal x,normal z,diameter,direction x,direction z\n"
+        "disc,20,4,0,1,6,1,0\nforce,24,5,0,1,0,1,0\n"
+    )
+    disc, force = case_of(f"{WATER} -wave_sources a.csv").problem.sources
+    assert (disc.shape.normal, force.direction) == ((0, 1), (1, 0))
+
+
+def test_a_unit_that_seems_to_hold_across_a_colon_gets_a_warning():
+    with pytest.warns(cw.WaveWarning, match="the others are in mm"):
+        case_of(f"{WATER} -wave_source 1,1:2,1cm")

@@ -355,3 +355,46 @@ def test_plain_stepping_settles_in_a_room_with_a_mode_just_above_the_frequency()
     problem, exact = steady_race.room((2, 1), detuning=0.9)
     found = cw.solve_steady(problem, "-wave_accuracy 0.01 -steady_ksp_type richardson")
     assert np.linalg.norm(found.at_receivers - exact) < 0.01 * np.linalg.norm(exact)
+
+
+@pytest.mark.parametrize("depth", [0, 50, 300])
+def test_geophones_near_a_force_under_a_free_top_give_the_hankel_functions(depth):
+    ground, down, places = Material(2000, 1800), np.array([0, 1.0]), np.arange(530, 1300, 150)
+    problem = cw.Problem(
+        cw.Mesh((1500, 800), 50), speed=2000, density=1800, absorb="left,right,bottom",
+        sources=[cw.PointSource((400, depth), cw.Harmonic(10), direction=down)],
+        receivers=[cw.Receiver((x, depth), down) for x in places],
+    )  # fmt: skip
+
+    def green(below):
+        return np.ravel(ground.green(2, np.array([[20j * np.pi]]), np.hypot(places - 400, below)))
+
+    def curvature(below):
+        return (green(below + 0.1) - 2 * green(below) + green(below - 0.1)) / 0.01
+
+    exact = (curvature(0) + curvature(2 * depth)) / (1800**2 * 20j * np.pi)
+    found = cw.solve_steady(problem, "-wave_accuracy 0.01").at_receivers
+    assert np.linalg.norm(found - exact) < 0.01 * np.linalg.norm(exact)
+
+
+def test_what_would_mislead_gets_a_warning():
+    bowl = cw.Transducer(cw.Bowl((20, 1), (20, 31), 30), TONE)
+    problem = cw.Problem(cw.Mesh((40, 50), 25), speed=1.5, sources=[bowl], absorb="all")
+    with pytest.warns(cw.WaveWarning, match="too loose for the accuracy"):
+        steady = cw.solve_steady(
+            problem.replace(absorb="bottom"), "-wave_accuracy 0.001 -steady_ksp_rtol 0.3"
+        )
+    sparse_points = cw.Surface(np.linspace((10, 5), (30, 5), 6), 4)
+    for act, words in [
+        (steady.focus, "too few to read off"),
+        (lambda: steady.intensity, "the problem its units"),
+        (lambda: cw.steer(problem, (20, 20)), "cannot be steered"),
+        (
+            lambda: cw.solve_steady(
+                problem.replace(receivers=[sparse_points]), "-wave_accuracy 0.1"
+            ),
+            "1.3 wavelengths apart",
+        ),
+    ]:
+        with pytest.warns(cw.WaveWarning, match=words):
+            act()

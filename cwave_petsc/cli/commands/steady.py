@@ -151,13 +151,13 @@ def _result_rows(s: dict[str, Any]) -> report.Rows:
     own, unit, rows = s["steady"], s["length_unit"], report.Rows()
     if focus := own["focus"]:
         place = ", ".join(f"{round(x, _decimals(s)) + 0:.12g}" for x in focus["position"])
-        widths = " × ".join("past the box" if x is None else f"{x:.3g}" for x in focus["size"])
+        widths = " × ".join("(past the box)" if x is None else f"{x:.3g}" for x in focus["size"])
         rows["focus"] = f"at ({place}) {unit}, with the amplitude {focus['pressure']:.4g}"
         across = " and across it" * (len(focus["size"]) > 1)
         rows["−6 dB size"] = f"{widths} {unit}, along the beam{across}"
     if "intensity" not in own:
         return rows | {"intensity": "needs -wave_density, in kg/m³"}
-    rows["intensity"] = f"up to {own['intensity'] / 1e4:.4g} W/cm², if the field is in Pa"
+    rows["intensity"] = f"up to {own['intensity'] / 1e4:.4g} W/cm² anywhere, if the field is in Pa"
     return rows | {"heat": "heat" in own and f"up to {own['heat'] / 1e6:.4g} W/cm³"}
 
 

@@ -47,8 +47,10 @@ def shapes_of_options(settings: Settings, dim: int) -> np.ndarray:
 
 def named_wavelet(settings: Settings) -> Wavelet:
     """That of -wave_frequency. Without -wave_signal, the other options tell which it is."""
-    implied = (kind for kind, names in _SIGNALS.items() if any(map(settings.has, sum(names, ()))))
-    kind = settings.signal or ("harmonic" if settings.steady else next(implied, "ricker"))
+    implied = [kind for kind, names in _SIGNALS.items() if any(map(settings.has, sum(names, ())))]
+    kind = settings.signal or ("harmonic" if settings.steady else ["ricker", *implied][-1])
+    if kind != "ricker":
+        settings.refuse(["delay"], f"with -wave_signal {kind}, which -wave_source_delays delays")
     needed, optional = _SIGNALS[kind]
     others = [name for name in SIGNAL_OPTIONS[1:] if name not in needed + optional]
     settings.refuse(others, f"with -wave_signal {kind}")

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from ...errors import InputError
+from ...errors import InputError, warn
 from ...planning.mesh.resolution import is_absurd
 from ...problem.mesh import Mesh
 from ...settings.table import OPTIONS, Settings
@@ -32,12 +32,27 @@ def converted(value: Any, units: Units) -> Any:
     return value * units.factor(value.unit) if isinstance(value, Measure) else value
 
 
+def _warn_of_bare_positions(name: str, value: Any, units: Units) -> None:
+    """A unit at the end of 1,1:2,2cm looks as if it held for both positions."""
+    groups = value if isinstance(value, tuple) and isinstance(value[0], tuple) else ()
+    with_unit = [k for k, group in enumerate(groups) if list(_measures(group))]
+    if len(with_unit) == 1 and with_unit[0] and any(groups[0]):
+        unit = next(_measures(groups)).unit
+        if units.factor(unit) != 1:
+            warn(
+                f"In -wave_{name}, {unit.symbol} holds only for the numbers after the colon before "
+                f"it, and the others are in {units.length}. Give each position its unit."
+            )
+
+
 def in_units(settings: Settings, units: Units | None) -> Settings:
     """The settings with each number that came with a unit converted to a plain one."""
     given = {name: getattr(settings, name) for name in OPTIONS}
     given = {name: value for name, value in given.items() if list(_measures(value))}
     if given and units is None:
         raise InputError(f"This problem has no units. Give -wave_{next(iter(given))} without any.")
+    for name, value in given.items() if units else ():
+        _warn_of_bare_positions(name, value, units or Units())
     return dataclasses.replace(
         settings, **{n: converted(v, units) for n, v in given.items() if units}
     )
@@ -138,6 +153,9 @@ def check_scales(
             options = [x for x in options if not (settings.labels and "speed" in x)]
             remedy = f"If that is what you mean, add {' '.join(options).replace('µ', 'u')}."
             break
+    in_hertz = wavelength / SECONDS[units.time]
+    if type(settings.frequency) is float and not is_absurd(in_hertz, cell, scale.size):
+        remedy = f"If the frequency is in Hz, say so: -wave_frequency {settings.frequency:g}Hz."
     length, speed_in = units.of(LENGTH).symbol, units.of(SPEED).symbol
     mixed = "m/s with kilometres" if wavelength > scale.size else "km/s with metres"
     such = f", such as {mixed}" * (METRES[length] >= _SMALL)

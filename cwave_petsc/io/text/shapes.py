@@ -8,7 +8,7 @@ import re
 
 import numpy as np
 
-from ...errors import InputError, one_of
+from ...errors import InputError, one_of, warn
 from ...problem.receivers import Receiver, Sensor, with_sensors
 from ...problem.shapes.bowl import Bowl
 from ...problem.shapes.disc import Disc
@@ -21,8 +21,8 @@ from .table import Table
 
 _KINDS = ("point", "force", "geophone", "bowl", "disc", "ring", "rectangle", "surface")
 _SPELLINGS = {"disk": "disc", "piston": "disc", "annulus": "ring", "rect": "rectangle"}
-_VECTORS = {"n": "normal", "dir": "normal", "direction": "normal", "f": "focus"}
-_VECTORS |= {name: name for name in ("normal", "focus", "along")}
+_VECTORS = {"n": "normal", "dir": "direction", "f": "focus"}
+_VECTORS |= {name: name for name in ("normal", "direction", "focus", "along")}
 _SCALARS = {
     "shape": "shape", "diameter": "diameter", "outer diameter": "diameter", "aperture": "diameter",
     "inner diameter": "inner diameter", "width": "width", "length": "length", "area": "area",
@@ -46,6 +46,10 @@ class ShapeColumns:
     def __init__(self, table: Table, dim: int, units: Units | None) -> None:
         self._table, self._dim, self._units = table, dim, units
         found = {name: one for one in table.columns if (name := _meaning(one))}
+        if "shape" not in found and (sizes := found.keys() & {"diameter", "width", "area"}):
+            warn(
+                f"{table.title} has a {sizes.pop()}, but no column 'shape', so its rows are points."
+            )
         words = [x.lower() for x in table.texts(found["shape"])] if "shape" in found else []
         self._kinds = [_SPELLINGS.get(word, word) for word in words]
         self.is_given = bool(words) and not all(word.startswith("point") for word in words)
@@ -65,7 +69,7 @@ class ShapeColumns:
         return self._values[name]
 
     def _read(self, column: Column, name: str) -> np.ndarray:
-        if name.startswith(("normal", "along")):
+        if name.startswith(("normal", "direction", "along")):
             return self._table.numbers([column.place])[:, 0]
         if name == "area":
             values, text = self._table.numbers([column.place])[:, 0], column.unit
@@ -93,7 +97,9 @@ class ShapeColumns:
         if kind == "bowl":
             hole = size("inner diameter") if "inner diameter" in self._columns else 0
             return Bowl(position, self._vector("focus", row, kind), size("diameter"), hole)
-        normal = self._vector("normal", row, kind)
+        names = ["normal", "direction"][:: -1 if kind in ("force", "geophone") else 1]
+        stated = [x for x in names if any(one.startswith(x) for one in self._columns)]
+        normal = self._vector((stated or names)[0], row, kind)
         if kind == "disc":
             return Disc(position, normal, size("diameter"))
         if kind == "ring":

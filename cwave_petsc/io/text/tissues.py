@@ -64,8 +64,10 @@ def _tissue(given: object, power: float, name: str = "") -> Tissue:
 def _by_label(pairs: Sequence[tuple[object, Tissue]]) -> dict[int, Tissue]:
     found: dict[int, Tissue] = {}
     for label, tissue in pairs:
-        if (number := checks.finite("A tissue's label", label)) % 1 or number in found:
-            raise InputError(f"The label {number:g} is no whole number, or has two tissues.")
+        if (number := checks.finite("A tissue's label", label)) % 1:
+            raise InputError(f"A tissue has the label {number:g}. Give it a whole number.")
+        if number in found:
+            raise InputError(f"Two tissues have the label {number:g}. Drop one.")
         found[int(number)] = tissue
     return found
 

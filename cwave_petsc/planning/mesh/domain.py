@@ -50,7 +50,8 @@ def _check_off_dirichlet(
                 raise InputError(
                     f"{name} {is_fixed.argmax() + 1} at {checks.format_point(position)} lies on "
                     f"the Dirichlet side at the {side_name((axis, -end), problem.mesh.dim)}, where "
-                    "the field is fixed. Move it inside, say from "
+                    "the field is fixed, and has a slope across the side alone. Move it inside, "
+                    "say from "
                     f"{checks.axis_name(axis, problem.mesh.dim)} = "
                     f"{position[axis]:.12g} to {nodes[inside]:.9g}, or make that side absorb."
                 )

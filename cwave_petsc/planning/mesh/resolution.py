@@ -7,6 +7,8 @@ import numpy as np
 from ...errors import InputError, warn
 from ...problem import checks
 from ...problem.problem import Problem
+from ...problem.receivers import sensors_of
+from ...problem.shapes.surface import Surface
 from ...schemes.eigenvalues import MOST_DENSE_NODES
 from ...schemes.formulas import PAPER, Formula
 from ...schemes.scheme import Scheme
@@ -40,6 +42,18 @@ def is_absurd(wavelength: float, cell: float, size: float) -> bool:
     return wavelength < _ABSURDLY_FEW * cell or wavelength > max(_ABSURDLY_MANY * cell, 2 * size)
 
 
+def _warn_of_sparse_surfaces(problem: Problem, wavelength: float) -> None:
+    shapes = [getattr(one, "shape", None) for one in problem.sources]
+    for shape in [*shapes, *sensors_of(problem.receivers).values()] * (problem.mesh.dim > 1):
+        if isinstance(shape, Surface) and len(shape.points) > 1:
+            apart = np.median(shape.areas) ** (1 / (problem.mesh.dim - 1)) / wavelength
+            if apart > 0.5:
+                return warn(
+                    f"The points of a Surface are {apart:.2g} wavelengths apart, so they act as an "
+                    "array with grating lobes. Give points under a quarter of a wavelength apart."
+                )
+
+
 def check_units(
     problem: Problem, slowest: float, steps_are_given: bool, mesh_matters: bool = True
 ) -> bool:
@@ -53,6 +67,7 @@ def check_units(
     nodes, wavelength = nodes_per_wavelength(problem, slowest, frequency), slowest / frequency
     is_too_long = nodes > _ABSURDLY_MANY and wavelength > 2 * max(problem.mesh.lengths)
     if not (is_too_long or (mesh_matters and nodes < _ABSURDLY_FEW)):
+        _warn_of_sparse_surfaces(problem, wavelength)
         return True
     remedy = "m/s -wave_length_unit km" if is_too_long else "km/s"
     message = (

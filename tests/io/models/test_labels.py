@@ -103,7 +103,7 @@ def test_a_mask_has_two_media(name, tmp_path):
         ("water,cortical", "no tissue for the label 2"),
         ("water,cortcal,brain", "Did you mean cortical"),
         ("0=water,cortical,brain", "every tissue its label"),
-        ("0=water,0=skin", "two tissues"),
+        ("0=water,0=skin", "Two tissues"),
         ("water,2.8/1850,brain", "in m/s"),
         ("water,2800/1850/-1,brain", "negative"),
         ("missing.csv", "missing.csv"),
