@@ -11,6 +11,7 @@ from .imaging.survey import Survey
 from .imaging.time_reversal import reverse_time
 from .integrators.energy import Energy
 from .io.checkpoint import load_checkpoint, save_checkpoint
+from .io.gathers.gathers import Gathers, read_gathers
 from .io.models.labels import LabelledModel, read_labels
 from .io.models.model import Model
 from .io.models.opening import read_model
@@ -43,6 +44,7 @@ from .solver.ts import WaveTS, create_ts
 from .steady.focus import Focus
 from .steady.solve import solve_steady
 from .steady.state import SteadyState
+from .surveys.preparation import Preparation
 
 __version__ = "0.1.0"
 __all__ = [
@@ -52,6 +54,7 @@ __all__ = [
     "Energy",
     "Focus",
     "FusedKSP",
+    "Gathers",
     "Harmonic",
     "Image",
     "InputError",
@@ -63,6 +66,7 @@ __all__ = [
     "Model",
     "NStepKSP",
     "PointSource",
+    "Preparation",
     "Problem",
     "Receiver",
     "Rectangle",
@@ -90,6 +94,7 @@ __all__ = [
     "load_checkpoint",
     "migrate",
     "options_folder",
+    "read_gathers",
     "read_labels",
     "read_model",
     "read_positions",

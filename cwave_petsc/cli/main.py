@@ -19,7 +19,7 @@ from ..settings.database import Database, unused, unused_message
 from ..settings.files import Options, as_words, options_folder, parse_options, split_words
 from ..settings.reference import EQUATION, help_text
 from ..settings.table import COMMAND_GROUPS, OWN_OPTIONS, SOLVER_GROUPS, Settings
-from .commands import check, compare, invert, migrate, simulate, steady, survey
+from .commands import check, compare, fit, invert, migrate, simulate, steady, survey
 from .commands.compile import compile_all
 from .inputs.job import Job
 from .outputs import results, signals
@@ -35,6 +35,8 @@ _USAGE = """
       finds the field of a continuous wave, with its focus, intensity and heat
   cwave check -options_file shot.opts
       reads and plans a run, and takes no step
+  cwave fit -options_file model.opts -wave_data line.sgy -wave_estimate_wavelet
+      draws modelled beside measured traces, and estimates their wavelet
   cwave migrate -options_file model.opts -wave_data survey/traces.sgy
       makes an image by reverse-time migration (RTM), or by LSRTM with -ksp_type lsqr
   cwave invert -options_file model.opts -wave_data survey/traces.sgy -tao_max_it 10
@@ -54,6 +56,7 @@ _COMMANDS = {
     "steady": (steady.steady, steady.FILES),
     "check": (check.check, check.FILES),
     "compare": (compare.compare, compare.FILES),
+    "fit": (fit.fit, fit.FILES),
     "migrate": (migrate.migrate, migrate.FILES),
     "invert": (invert.invert, invert.FILES),
 }
@@ -167,6 +170,8 @@ def _run(job: Job) -> int:
     if job.command == "steady" or (job.command is None and job.settings.steady):
         settings = dataclasses.replace(job.settings, steady=True)
         job = dataclasses.replace(job, command="steady", settings=settings)
+    if job.command is None and job.settings.data:
+        job = dataclasses.replace(job, command="fit")
     _refuse_foreign_options(job.command, job.settings)
     run, files = _SURVEY if job.command is None and job.settings.shots else _COMMANDS[job.command]
     with OutputFolder(job, files) as folder:
@@ -179,7 +184,7 @@ def _run(job: Job) -> int:
 
 def _refuse_foreign_options(action: str | None, settings: Settings) -> None:
     """Refuse the options of another command, and those of surveys in a single run."""
-    is_survey = settings.shots or settings.data or action in ("migrate", "invert")
+    is_survey = settings.shots or settings.data or action in ("fit", "migrate", "invert")
     if is_survey and action != "steady":
         settings.refuse(["steady"], "in a survey")
     for owner, options in OWN_OPTIONS.items():

@@ -1,33 +1,31 @@
 """Multiscale FWI: a survey and its data under a frequency, where a coarser mesh serves.
 
-The filter is Butterworth's. As it is causal, it commutes with the run even though that ends.
+The filter is Butterworth's. As it is causal, it commutes with the run even though that ends. But
+it would spread samples that are muted or missing. Then both sets of traces are filtered after their
+preparation, and the shots keep their whole band.
 """
 
 from __future__ import annotations
 
 import dataclasses
-import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from ..errors import InputError
 from ..planning.accuracy.survey_analysis import with_all_shots
+from ..planning.signals.early_start import early_start
 from ..planning.signals.wavelets import distinct_wavelets
 from ..problem import checks
 from ..problem.shots import Shot
 from ..problem.wavelets import DelayedWavelet, SampledWavelet, sample_wavelet, start_of
+from ..runtime import together
+from ..surveys.observed import Observed
+from ..surveys.preparation import low_pass
 from .survey import Survey
 
-_ORDER, _SAMPLES_PER_PERIOD = 8, 16
-
-
-def low_pass(frequency: float, interval: float) -> Callable[[np.ndarray], np.ndarray]:
-    """The filter, as a function that acts along an array's last axis."""
-    from scipy.signal import butter, sosfilt
-
-    return functools.partial(sosfilt, butter(_ORDER, frequency, fs=1 / interval, output="sos"))
+_SAMPLES_PER_PERIOD = 16
 
 
 def checked_bands(survey: Survey, bands: float | Sequence[float]) -> list[float | None]:
@@ -68,3 +66,19 @@ def filtered_shots(survey: Survey, frequency: float) -> list[Shot]:
         )
         for shot in survey.shots
     ]
+
+
+def band_of_data(
+    survey: Survey, observed: Observed, frequency: float | None, fastest: float
+) -> tuple[list[Shot] | None, Observed]:
+    """The shots to model, if they are not the survey's, and the data to compare them with."""
+    if frequency is None:
+        return None, observed
+    with together(survey.comm):
+        problem = with_all_shots(survey.problem, survey.shots)
+        early = early_start(problem, survey.plan()["accuracy"])
+        shots = filtered_shots(survey, frequency)
+    nearest = min(observed.offsets(number).min() for number in range(len(observed)))
+    if observed.has_gaps() or early * fastest * max(problem.a) > nearest:
+        return None, observed.under(frequency)
+    return shots, observed.through(low_pass(frequency, survey.interval))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,21 +13,25 @@ from ..errors import InputError, one_of
 from ..grid.communicator import MPICommunicator
 from ..io.fingerprint import digest
 from ..io.iterations import Iteration, read_iterations, write_iteration
-from ..planning.accuracy.survey_analysis import require_within, with_all_shots
+from ..planning.accuracy.survey_analysis import require_within
 from ..problem import checks
 from ..problem.fields import Field
-from ..problem.losses import law_of
+from ..problem.wavelets import SampledWavelet
 from ..runtime import on_first_rank, together
 from ..surveys.identity import identity, require_same
-from ..surveys.observed import Data, Observed
+from ..surveys.observed import Data, Observed, Weights
 from ..surveys.options import applied
-from .frequency_bands import checked_bands, filtered_shots, low_pass
-from .misfits.l2 import least_squares
-from .misfits.matched_wavelet import estimated_wavelets, matched_misfit
+from ..surveys.preparation import Preparation
+from .comparison import Compared, Comparison, Figures, warn_of_scale
+from .derived_survey import derived_survey
+from .frequency_bands import band_of_data, checked_bands
+from .matching import as_fired, matching_for
 from .misfits.misfit import Misfit
+from .misfits.table import misfit_named
 from .optimizer import Optimizer, limits
-from .preconditioning import KINDS, checked_mask, weights
+from .preconditioning import KINDS, checked_mask, diagonal
 from .survey import Survey
+from .update import Update
 
 _USUAL_BOUNDS = (0.8, 1.25)  # of the start's least and greatest speed
 Monitor = Callable[[Iteration, np.ndarray], object]
@@ -44,6 +47,14 @@ class Inversion:
         bands: For each of the `misfits`, the number of its band, from 0.
         evaluations: How many gradients were computed.
         wavelets: Each shot's wavelet as [shot, time], if they were estimated.
+        estimates: The same as wavelets for a `PointSource`, with any part before t = 0.
+        skipped: How many traces are over half a period off at the end, in the last band. Many tell
+            of cycle skipping.
+        skipped_at_start: The same where this call began, in that band; None if it had nothing
+            left to do.
+        traces: How many traces those are counted among.
+        reasons: Why TAO stopped, in each band that this call ran.
+        middle_shot: That shot's prepared traces at the end: `ours`, and the observed `theirs`.
     """
 
     speed: np.ndarray
@@ -51,44 +62,12 @@ class Inversion:
     bands: np.ndarray
     evaluations: int
     wavelets: np.ndarray | None = None
-
-
-class _Update:
-    """speed = start + free·smoothed(scales·x), cut off at the bounds.
-
-    TAO keeps the bounds by itself, so the cut matters only with smoothing.
-    """
-
-    def __init__(
-        self,
-        start: np.ndarray,
-        free: np.ndarray,
-        weights: np.ndarray,
-        widths: np.ndarray,
-        bounds: tuple[float, float],
-    ) -> None:
-        self._start, self._free, self._widths = start, free, widths
-        # A dark node's large scale must not be smeared over a bright neighbour.
-        curvature = np.where(free, self._smoothed(free / weights), 1)
-        scales = (bounds[1] - bounds[0]) / np.sqrt(curvature)
-        self._scales = scales * free
-        self._bounds = np.minimum(bounds[0], start), np.maximum(bounds[1], start)
-        self.lower, self.upper = ((bound - start) / scales for bound in self._bounds)
-
-    def _smoothed(self, values: np.ndarray) -> np.ndarray:
-        from scipy.ndimage import gaussian_filter
-
-        return gaussian_filter(values, self._widths)  # which is symmetric
-
-    def _uncut(self, x: np.ndarray) -> np.ndarray:
-        return self._start + self._free * self._smoothed(self._scales * x.reshape(self._free.shape))
-
-    def speed(self, x: np.ndarray) -> np.ndarray:
-        return self._uncut(x).clip(*self._bounds)
-
-    def transposed(self, x: np.ndarray, gradient: np.ndarray) -> np.ndarray:
-        is_uncut = np.isclose(self._uncut(x), self.speed(x), 1e-12, 0)
-        return self._scales * self._smoothed(gradient * self._free * is_uncut)
+    estimates: list[SampledWavelet] | None = None
+    skipped: int = 0
+    skipped_at_start: int | None = None
+    traces: int = 0
+    reasons: tuple[str, ...] = ()
+    middle_shot: Any = None
 
 
 class _History:
@@ -144,8 +123,11 @@ def invert(
     mask: Field = None,
     precondition: str = "illumination",
     smoothing: float = 0.0,
-    estimate_wavelet: bool = False,
-    misfit: Misfit | None = None,
+    estimate_wavelet: bool | str = False,
+    wavelet_length: float | None = None,
+    misfit: Misfit | str | None = None,
+    weights: Weights | None = None,
+    preparation: Preparation | None = None,
     folder: str | Path | None = None,
     monitor: Monitor | None = None,
     options: str = "",
@@ -164,8 +146,13 @@ def invert(
         mask: True at the nodes whose speed must stay as it is, such as the water's.
         precondition: What evens out the update: "illumination", "depth" or "none".
         smoothing: The standard deviation, a length, of a Gaussian that smooths the update.
-        estimate_wavelet: Fit each shot's wavelet to its data at every evaluation.
-        misfit: Your own, as for `Survey.gradient`; by default ½Σ(recorded − observed)².
+        estimate_wavelet: Fit each shot's wavelet to its data at every evaluation or, with "shared",
+            one wavelet to all shots.
+        wavelet_length: The time by which that estimate may last longer than the given wavelet; by
+            default four of its periods.
+        misfit: A name or a function, as for `Survey.gradient`; by default "l2".
+        weights: Factors on the traces, as for `Survey.gradient`.
+        preparation: The mutes and the filters for the observed and the modelled traces.
         folder: Where each iteration is saved. An inversion that finds its own there goes on.
             Misfits are told apart by their names alone.
         monitor: Called as monitor(iteration, speed) at each band's start and after each iteration.
@@ -189,10 +176,11 @@ def invert(
         raise InputError(
             f"The smoothing {smoothing:g} must be a length within the model. Check its unit."
         )
-    if misfit and estimate_wavelet:
-        raise InputError("The wavelet's estimate is a misfit of its own. Give one of the two.")
-    chosen = misfit or (matched_misfit if estimate_wavelet else least_squares)
-    observed = survey.checked(data).for_imaging(min(mesh.spacing))
+    matching = matching_for(survey, estimate_wavelet, wavelet_length)
+    comparison = Comparison(chosen := misfit_named(misfit), matching)
+    observed = survey.checked(data, preparation=preparation, weights=weights)
+    observed, pads = observed.for_imaging(min(mesh.spacing)), matching.pads if matching else (0, 0)
+    name = "" if misfit in (None, "l2") else getattr(chosen, "__name__", type(chosen).__name__)
 
     def inputs() -> dict[str, list]:
         with together(survey.comm):
@@ -202,8 +190,12 @@ def invert(
             "start": [digest(start).tolist()],
             "mask": [digest(free).tolist()],
             "bands": [str(frequencies)],
-            "wavelet's estimate": [str(estimate_wavelet)],
-            "misfit": [getattr(misfit, "__name__", type(misfit).__name__) if misfit else ""],
+            "wavelet's estimate": [
+                str(estimate_wavelet),
+                *[str(wavelet_length)] * bool(wavelet_length),
+            ],
+            "misfit": [name],
+            **observed.preparation_digests(),
             "bounds": [digest(bounds).tolist()],
             "smoothing": [digest([smoothing]).tolist()],
         }
@@ -214,11 +206,16 @@ def invert(
         steps, evaluations = before or (0, 0)
         if before and (steps >= most[0] or evaluations + 1 >= most[1]):
             return
-        diagonal = weights(own, history.speed, free, kind)
-        update = _Update(history.speed, free, diagonal, smoothing / np.array(mesh.spacing), bounds)
+        scales = diagonal(own, history.speed, free, kind, observed.period)
+        update = Update(history.speed, free, scales, smoothing / np.array(mesh.spacing), bounds)
 
         def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
-            value, gradient = own.gradient(traces, update.speed(x), misfit=chosen)
+            if not at_start:
+                comparison.start_figures()
+            value, gradient = own.gradient(traces, update.speed(x), misfit=comparison)
+            if not at_start:
+                at_start.append(comparison.take_figures(survey.comm))
+                warn_of_scale(at_start[0], "which no speed can mend")
             return value, update.transposed(x, gradient)
 
         def note(step: int, value: float, x: np.ndarray) -> None:
@@ -229,45 +226,58 @@ def invert(
                 history.add(iteration, update.speed(x))
 
         optimizer = Optimizer(objective, survey.comm)
-        optimizer.run(update.lower, update.upper, (most[0] - steps, most[1] - evaluations), note)
+        left = most[0] - steps, most[1] - evaluations
+        reasons.append(optimizer.run(update.lower, update.upper, left, note))
         counts[band] = evaluations + optimizer.evaluations
 
+    def keep_middle(number: int, found: Compared) -> None:
+        middle.extend([found] * (number == len(observed) // 2))
+
+    middle = list[Compared]()
     history = _History(
         survey, start, None if folder is None else Path(folder).expanduser(), inputs, monitor
     )
-    counts, wavelets = {one.band: one.evaluations for one in history.iterations}, None
+    _require_resumed_within(history.speed, start, bounds, folder)
+    counts = {one.band: one.evaluations for one in history.iterations}
+    at_start, reasons = list[Figures](), list[str]()
+    changes = {} if survey.speed_bounds else {"speed": start}
     with applied(survey.options, survey.comm, ("",)), applied(options, survey.comm):
         most = limits()
         for band, frequency in list(enumerate(frequencies))[max(counts, default=0) :]:
-            with _band_survey(survey, start, bounds, frequency) as own:
-                action = np.asarray if frequency is None else low_pass(frequency, survey.interval)
-                descend(band, own, observed.through(action))
-                if estimate_wavelet and band == len(frequencies) - 1:
-                    wavelets = estimated_wavelets(own, observed.through(action), history.speed)
+            shots, traces = band_of_data(survey, observed, frequency, bounds[1])
+            with derived_survey(survey, pads, shots, bounds, **changes) as own:
+                if matching:
+                    matching.restart()
+                descend(band, own, traces := traces.padded(*pads))
+                if band == len(frequencies) - 1:
+                    at_end = comparison.measure(own, traces, history.speed, keep_middle)
     misfits, numbers = np.transpose([(one.misfit, one.band) for one in history.iterations])
-    return Inversion(history.speed, misfits, numbers.astype(int), sum(counts.values()), wavelets)
+    estimates = matching.wavelets(comparison.all_filters()) if matching else None
+    return Inversion(
+        history.speed,
+        misfits,
+        numbers.astype(int),
+        sum(counts.values()),
+        wavelets=as_fired(survey, estimates) if estimates else None,
+        estimates=estimates,
+        skipped=int(at_end.skipped),
+        skipped_at_start=int(at_start[0].skipped) if at_start else None,
+        traces=int(at_end.traces),
+        reasons=tuple(reasons),
+        middle_shot=survey.comm.allreduce(middle)[0],
+    )
+
+
+def _require_resumed_within(
+    speed: np.ndarray, start: np.ndarray, bounds: tuple[float, float], folder: object
+) -> None:
+    """The first folders do not record their bounds, but their speed can tell."""
+    if speed.min() < min(bounds[0], start.min()) or speed.max() > max(bounds[1], start.max()):
+        raise InputError(
+            f"What {folder} holds was begun with other bounds: its speed runs from {speed.min():g} "
+            f"to {speed.max():g}. Give the same ones again, or choose another folder."
+        )
 
 
 def usual_bounds(least: float, greatest: float) -> tuple[float, float]:
     return _USUAL_BOUNDS[0] * least, _USUAL_BOUNDS[1] * greatest
-
-
-def _band_survey(
-    survey: Survey, start: np.ndarray, bounds: tuple[float, float], frequency: float | None
-) -> contextlib.AbstractContextManager[Survey]:
-    if frequency is None and survey.speed_bounds:
-        return contextlib.nullcontext(survey)
-    with together(survey.comm):
-        shots = survey.shots if frequency is None else filtered_shots(survey, frequency)
-    changes: dict[str, Any] = {} if survey.speed_bounds else {"speed": start}
-    if law := law_of(with_all_shots(survey.problem, survey.shots)):  # or it would follow the band
-        changes["reference_frequency"] = law.reference / (2 * np.pi)
-    problem = survey.problem.replace(sources=(), receivers=(), **changes)
-    return Survey(
-        problem,
-        shots,
-        interval=survey.interval,
-        speed_bounds=bounds,
-        options=survey.options,
-        comm=survey.comm,
-    )

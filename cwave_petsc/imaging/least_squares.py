@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import numpy as np
 
 from ..errors import InputError
@@ -13,10 +16,17 @@ from ..surveys.options import LEAST_SQUARES_KSPS
 _ITERATIONS = 10
 
 
-class _Scaled:
-    """diag(rows)·A·diag(columns), for this rank's parts of the two."""
+class Rows(NamedTuple):
+    """A linear map on a rank's own rows, with its transpose."""
 
-    def __init__(self, mat: PETSc.Mat, rows: np.ndarray, columns: np.ndarray) -> None:
+    apply: Callable[[np.ndarray], np.ndarray]
+    transposed: Callable[[np.ndarray], np.ndarray]
+
+
+class _Scaled:
+    """rows·A·diag(columns), for this rank's parts of the two."""
+
+    def __init__(self, mat: PETSc.Mat, rows: Rows, columns: np.ndarray) -> None:
         self._mat, self._rows, self._columns = mat, rows, columns
         self.x, self.y = mat.createVecs()
         self.norms: list[float] = []  # of what the transpose was applied to
@@ -24,11 +34,11 @@ class _Scaled:
     def mult(self, mat: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         writing(self.x)[:] = reading(x) * self._columns
         self._mat.mult(self.x, y)
-        writing(y)[:] *= self._rows
+        writing(y)[:] = self._rows.apply(reading(y))
 
     def multTranspose(self, mat: PETSc.Mat, y: PETSc.Vec, x: PETSc.Vec) -> None:
         self.norms.append(y.norm())
-        writing(self.y)[:] = reading(y) * self._rows
+        writing(self.y)[:] = self._rows.transposed(reading(y))
         self._mat.multTranspose(self.y, x)
         writing(x)[:] *= self._columns
 
@@ -40,9 +50,9 @@ def wants_iterations() -> bool:
 
 
 def solve_least_squares(
-    mat: PETSc.Mat, data: np.ndarray, rows: np.ndarray, columns: np.ndarray
+    mat: PETSc.Mat, data: np.ndarray, rows: Rows, columns: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The least |rows·(Ax − data)|, with x scaled by the columns, and the residual's norms.
+    """The least |rows·Ax − data|, with x scaled by the columns, and the residual's norms.
 
     The arrays are this rank's parts. Without a -ksp_ option that asks for more, it takes one step.
     """
@@ -52,7 +62,7 @@ def solve_least_squares(
     solution, right_side = mat.createVecs()
     try:
         shell.setUp()
-        writing(right_side)[:] = rows * data
+        writing(right_side)[:] = data
         ksp.setOperators(shell)
         ksp.setType("lsqr")
         ksp.getPC().setType("none")

@@ -14,6 +14,23 @@ from ..settings.database import Database, lent
 from ..settings.files import Options
 
 _ITERATIONS = 20
+# Other types need a Hessian, residuals or constraints, and PETSc may crash without them.
+_TYPES = (
+    "blmvm",
+    "bqnls",
+    "bqnkls",
+    "bqnktr",
+    "bqnktl",
+    "bncg",
+    "lmvm",
+    "cg",
+    "owlqn",
+    "bmrm",
+    "nm",
+)
+# By TaoConvergedReason.
+_REASONS = dict.fromkeys((3, 4, 5, 7), "its tolerance") | dict.fromkeys((-2, -5), "its limit")
+_REASONS |= {6: "a tiny step", -4: "a NaN", -6: "a failed line search", -7: "a tiny trust region"}
 Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
 
@@ -26,6 +43,14 @@ def limits() -> tuple[int, float]:
     if iterations is None:
         iterations = _ITERATIONS if is_free else evaluations
     return int(iterations or 0), math.inf if is_free else evaluations or 0
+
+
+def _refuse_unsuitable_type() -> None:
+    if (kind := Database().text("tao_type")) and kind.lower() not in _TYPES:
+        raise InputError(
+            f"TAO cannot run as -tao_type {kind} with a gradient alone. Use one of "
+            f"{', '.join(_TYPES[:8])}."
+        )
 
 
 class Optimizer:
@@ -42,8 +67,10 @@ class Optimizer:
         upper: np.ndarray,
         limits: tuple[int, float],
         monitor: Callable[[int, float, np.ndarray], None],
-    ) -> None:
-        """The monitor hears of the start, and of each iteration that has lowered the objective."""
+    ) -> str:
+        """The monitor hears of the start, and of each iteration that has lowered the objective.
+        Returns why TAO stopped."""
+        _refuse_unsuitable_type()
         keep_communicator(self._comm)
         iterations, self._most = limits
         x = PETSc.Vec().createMPI(lower.size, comm=self._comm)
@@ -67,21 +94,26 @@ class Optimizer:
                 tao.setVariableBounds(*vectors[1:3])
                 tao.setObjectiveGradient(self._evaluate, vectors[3])
                 tao.setTolerances(0.0, 0.0, 1e-8)
-                tao.setMonitor(watch)
                 most: Options = {
                     "tao_max_it": str(iterations),
                     "tao_max_funcs": str(int(min(self._most, 1e9))),
                 }
                 with lent(most):
                     tao.setFromOptions()
+                    tao.setMonitor(watch)  # after -tao_cancelmonitors
                     tao.solve()
-            has_failed = tao.getConvergedReason() < 0 and 2 < self.evaluations < self._most
-            if has_failed and steps_down < 1:
+            reason = (
+                "its limit"
+                if self.evaluations >= self._most
+                else _REASONS.get(tao.getConvergedReason(), "a failure")
+            )
+            if reason != "its tolerance" and self.evaluations > 2 and steps_down < 1:
                 warn(
-                    f"TAO's line search found no lower misfit in {self.evaluations} evaluations, "
-                    "so the model is unchanged. If it is not at a minimum already, check the sign "
-                    "of the misfit's adjoint source, or choose another -tao_type."
+                    f"TAO stopped at {reason}, with no lower misfit in {self.evaluations} "
+                    "evaluations, so the model is unchanged. If it is not at a minimum already, "
+                    "check the sign of the misfit's adjoint source, or choose another -tao_type."
                 )
+            return reason
         finally:
             for owned in (tao, *vectors):
                 owned.destroy()

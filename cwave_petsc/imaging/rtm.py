@@ -2,20 +2,30 @@
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..errors import one_of
+from ..errors import one_of, warn
 from ..problem.fields import Field
+from ..problem.wavelets import SampledWavelet
 from ..runtime import together
-from ..surveys.observed import Data, Observed
+from ..surveys.observed import Data, Observed, Weights
 from ..surveys.options import applied
+from ..surveys.preparation import Preparation
 from ..surveys.survey import Progress
-from .least_squares import solve_least_squares, wants_iterations
+from .comparison import Comparison, Figures, warn_of_scale
+from .derived_survey import derived_survey
+from .least_squares import Rows, solve_least_squares, wants_iterations
+from .matching import matching_for
 from .misfits.l2 import least_squares
-from .preconditioning import KINDS, checked_mask, weights
+from .preconditioning import KINDS, checked_mask, diagonal
 from .survey import Survey
+
+_BACKSCATTER = 1 / 6  # wavelengths; such a Gaussian passes a tenth of a flat reflector's image
+_UNEXPLAINED = 0.97  # of the data's norm
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,10 +36,12 @@ class Image:
         values: The image, of the mesh's shape.
         residuals: The norm of the data's residual at the start and after each iteration of least
             squares; empty for a plain RTM.
+        estimates: Each shot's wavelet, if they were estimated.
     """
 
     values: np.ndarray
     residuals: np.ndarray
+    estimates: list[SampledWavelet] | None = None
 
 
 def migrate(
@@ -40,6 +52,11 @@ def migrate(
     mask: Field = None,
     precondition: str = "illumination",
     subtract: bool = True,
+    estimate_wavelet: bool | str = False,
+    wavelet_length: float | None = None,
+    weights: Weights | None = None,
+    preparation: Preparation | None = None,
+    remove_backscatter: bool = False,
     progress: Progress | None = None,
     options: str = "",
 ) -> Image:
@@ -56,6 +73,13 @@ def migrate(
         precondition: What evens out the image: "illumination", "depth" or "none".
         subtract: Whether r is the data less the speed's own traces, such as the direct wave, or
             the data as it is.
+        estimate_wavelet: First fit each shot's wavelet or, with "shared", one for all. The speed
+            must then give an arrival that the mutes keep, such as the direct wave.
+        wavelet_length: As for `invert`.
+        weights: Factors on the traces, as for `Survey.gradient`.
+        preparation: The mutes and the filters for the data and for the modelled traces.
+        remove_backscatter: Take out the image's long waves, which sharp contrasts and diving waves
+            leave along their paths: subtract its mean under a Gaussian of a sixth of a wavelength.
         progress: Called with the count of shots that are done, in a plain RTM.
         options: A command line, such as "-ksp_type lsqr -ksp_max_it 10".
 
@@ -66,35 +90,107 @@ def migrate(
         InputError: The data does not fit the survey, or the KSP is not lsqr or cgls.
     """
     free, kind = checked_mask(survey, mask), one_of("precondition", precondition, KINDS)
-    observed = survey.checked(data).for_imaging(min(survey.problem.mesh.spacing))
-    with applied(survey.options, survey.comm, ("",)), applied(options, survey.comm):
-        scales = free * weights(survey, speed, free, kind)
+    observed = survey.checked(data, preparation=preparation, weights=weights)
+    observed, estimates = observed.for_imaging(min(survey.problem.mesh.spacing)), None
+    matching = matching_for(survey, estimate_wavelet, wavelet_length)
+    comparison, pads = Comparison(least_squares, matching), matching.pads if matching else (0, 0)
+    with (
+        applied(survey.options, survey.comm, ("",)),
+        applied(options, survey.comm),
+        derived_survey(survey, pads) as own,
+    ):
+        observed, norms = observed.padded(*pads), np.zeros(0)
+        scales = free * diagonal(own, speed, free, kind, observed.period)
+        if matching:
+            _warn_if_unexplained(comparison.measure(own, observed, speed).residual)
+            estimates, comparison.is_held = matching.wavelets(comparison.all_filters()), True
         if wants_iterations():
-            return _iterated(survey, observed, speed, np.sqrt(scales), subtract)
+            values, norms = _iterated(own, observed, speed, np.sqrt(scales), subtract, comparison)
+        else:
+            comparison.misfit = least_squares if subtract else _as_it_is
+            comparison.start_figures(counts_skips=False)
+            given = {"layers": False, "progress": progress}
+            values = -scales * own.gradient(observed, speed, misfit=comparison, **given)[1]  # type: ignore[arg-type]
+            figures = comparison.take_figures(survey.comm)
+            if subtract and not matching:
+                _warn_of_subtraction(figures, observed)
+    if remove_backscatter:
+        wavelength = observed.period * np.median(survey.nodal(speed)[free])
+        values = _high_passed(
+            values, free, wavelength * np.divide(survey.problem.a, survey.problem.mesh.spacing)
+        )
+    return Image(values, norms, estimates)
 
-    def misfit(recorded: np.ndarray, traces: np.ndarray) -> tuple[float, np.ndarray]:
-        return least_squares(subtract * recorded, traces)
 
-    gradient = survey.gradient(observed, speed, misfit=misfit, layers=False, progress=progress)[1]
-    return Image(-scales * gradient, np.zeros(0))
+def _as_it_is(recorded: np.ndarray, observed: np.ndarray) -> tuple[float, np.ndarray]:
+    return least_squares(0 * recorded, observed)
+
+
+def _warn_of_subtraction(figures: Figures, observed: Observed) -> None:
+    if figures.ratio < 1 or not observed.is_muted:
+        warn_of_scale(figures, "so subtracting those cannot take out its direct wave")
+
+
+def _warn_if_unexplained(residual: float) -> None:
+    if residual > _UNEXPLAINED:
+        warn(
+            f"The estimated wavelet explains {1 - residual**2:.1%} of the data's energy, so it "
+            "may be wrong. Estimate it from a window that the model can fit, with cwave fit, and "
+            "give that as -wave_wavelet."
+        )
+
+
+def _high_passed(values: np.ndarray, free: np.ndarray, wavelengths: np.ndarray) -> np.ndarray:
+    """The `wavelengths` are in cells along each axis."""
+    from scipy.ndimage import gaussian_filter
+
+    smooth, shares = (gaussian_filter(x, _BACKSCATTER * wavelengths) for x in (values, 1.0 * free))
+    return free * (values - smooth / shares.clip(1e-9))
 
 
 def _iterated(
-    survey: Survey, observed: Observed, speed: Field, columns: np.ndarray, subtract: bool
-) -> Image:
-    jacobian = survey.jacobian(speed, layers=False)
-    own_traces = survey.record(speed) if subtract else None
-    data, rows = [np.zeros(0)], [np.zeros(0, bool)]
+    survey: Survey,
+    observed: Observed,
+    speed: Field,
+    columns: np.ndarray,
+    subtract: bool,
+    comparison: Comparison,
+) -> tuple[np.ndarray, np.ndarray]:
+    jacobian, matching = survey.jacobian(speed, layers=False), comparison.matching
+    own_traces, numbers = survey.record(speed) if subtract else None, jacobian.own_shots
+    if own_traces and not matching:
+        comparison.start_figures(counts_skips=False)
+        with together(survey.comm):
+            for number in numbers:
+                comparison(observed, number, own_traces[number])
+        _warn_of_subtraction(comparison.take_figures(survey.comm), observed)
     with together(survey.comm):
-        for number in jacobian.own_shots:
-            data.append((observed[number] - (own_traces[number] if own_traces else 0)).ravel())
-            is_live = np.ones(len(survey.shots[number].receivers), bool)
-            is_live[observed.left_out(number)] = False
-            rows.append(is_live.repeat(survey.times.size))
-    mat = jacobian.mat
+        preparations = {number: observed.preparing(number) for number in numbers}
+
+    def forward(number: int, traces: np.ndarray) -> np.ndarray:
+        traces = matching.convolved(traces, comparison.filters[number]) if matching else traces
+        return preparations[number](traces)
+
+    def backward(number: int, traces: np.ndarray) -> np.ndarray:
+        traces = preparations[number].transposed(traces)
+        return matching.convolved(traces, comparison.filters[number], -1) if matching else traces
+
+    def by_shot(action: Callable[[int, np.ndarray], np.ndarray], rows: np.ndarray) -> np.ndarray:
+        stops = np.cumsum([len(survey.shots[number].receivers) for number in numbers], dtype=int)
+        parts = zip(numbers, np.split(rows.reshape(-1, survey.times.size), stops), strict=False)
+        return np.concatenate([[], *(action(*one).ravel() for one in parts)])
+
+    with together(survey.comm):
+        data = [
+            preparations[n](observed[n]) - (forward(n, own_traces[n]) if own_traces else 0)
+            for n in numbers
+        ]
+    mat, rows = jacobian.mat, Rows(*(functools.partial(by_shot, x) for x in (forward, backward)))
     try:
         own = columns.ravel()[slice(*mat.getOwnershipRangeColumn())]
-        part, norms = solve_least_squares(mat, np.concatenate(data), np.concatenate(rows), own)
+        part, norms = solve_least_squares(
+            mat, np.concatenate([[], *map(np.ravel, data)]), rows, own
+        )
     finally:
         mat.destroy()
-    return Image(np.concatenate(survey.comm.allgather(part)).reshape(columns.shape), norms)
+    return np.concatenate(survey.comm.allgather(part)).reshape(columns.shape), norms

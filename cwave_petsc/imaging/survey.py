@@ -8,11 +8,14 @@ import numpy as np
 
 from ..problem.fields import Field
 from ..runtime import MPI, together
-from ..surveys.observed import Data
+from ..surveys.observed import Data, Weights
+from ..surveys.preparation import Preparation
 from ..surveys.survey import ForwardSurvey, Progress
+from .comparison import Comparison
 from .derivative import Derivative, illumination
 from .misfits.l2 import least_squares
-from .misfits.misfit import Misfit, evaluate
+from .misfits.misfit import Misfit
+from .misfits.table import misfit_named
 
 if TYPE_CHECKING:
     from .jacobian import Jacobian
@@ -53,7 +56,9 @@ class Survey(ForwardSurvey):
         data: Data,
         speed: Field = None,
         *,
-        misfit: Misfit = least_squares,
+        misfit: Misfit | str = least_squares,
+        weights: Weights | None = None,
+        preparation: Preparation | None = None,
         layers: bool = True,
         progress: Progress | None = None,
     ) -> tuple[float, np.ndarray]:
@@ -62,10 +67,15 @@ class Survey(ForwardSurvey):
         Args:
             data: An array [receiver, time] for each shot, at the survey's `times`.
             speed: The speed at which to take them; by default the problem's.
-            misfit: A function (recorded, observed) → (value, adjoint source) of one shot's two
-                arrays [receiver, time]. The adjoint source is the value's derivative by
-                `recorded`. A trace that is left out comes as zeros in both arrays. By default the
-                value is ½Σ(recorded − observed)².
+            misfit: "l2", which is ½Σ(recorded − observed)², "huber", "correlation", "envelope" or
+                "traveltime". Or a function (recorded, observed) → (value, adjoint source) of one
+                shot's two prepared arrays [receiver, time]. The adjoint source is the value's
+                derivative by `recorded`. A trace that is left out comes as zeros in both arrays. A
+                third argument gets the shot's `number`, `shot`, `offsets`, `times` and `weights`.
+            weights: Factors on both sets of traces: for each shot an array [receiver, time] or
+                [receiver]; or a function of the shot's number that returns one; or a function of
+                the offsets, as a column, and the times.
+            preparation: The mutes and the filters for both.
             layers: Whether the nodes on an absorbing side carry the share of the PML, into which
                 their speed is continued. The gradient is exact only with it.
             progress: Called on every rank with the count of shots that are done.
@@ -76,16 +86,17 @@ class Survey(ForwardSurvey):
         Raises:
             InputError: The data does not fit the survey, or the misfit returns something else.
         """
-        observed, groups, values = self.checked(data), self._groups, np.zeros(len(self.shots))
+        observed = self.checked(data, preparation=preparation, weights=weights)
+        compare = misfit if isinstance(misfit, Comparison) else Comparison(misfit_named(misfit))
+        groups, values = self._groups, np.zeros(len(self.shots))
 
         def adjoint_source(number: int, recorded: np.ndarray) -> np.ndarray:
-            left_out = observed.left_out(number)
-            recorded[left_out] = 0.0
             with together(groups.comm):
-                value, source = evaluate(misfit, recorded, observed[number], number)
-            values[number], source[left_out] = value * groups.is_leader, 0.0
+                value, source = compare(observed, number, recorded)
+            values[number] = value * groups.is_leader
             return source
 
+        compare.begin(self, observed, speed, derives=True)
         propagator = self._propagators.loaded_with(self._propagators.with_speed(speed), True)
         own = groups.in_turns(range(len(self.shots)))
         gradient = Derivative(propagator, self.shots, layers).adjoint(own, adjoint_source, progress)

@@ -6,6 +6,9 @@ first step. So that is a Born run with one record of ones, and time reversal is 
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Callable
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -31,11 +34,13 @@ from ..solver.setup import changed_problem
 from ..surveys.groups import Groups
 from ..surveys.observed import Observed
 from ..surveys.options import applied, read_settings
+from ..surveys.preparation import Preparation, ShotPreparation, sample_weights
 from ..surveys.propagator import Request, SurveyPropagator
 from ..surveys.shot_run import adjoint_sources
-from .least_squares import solve_least_squares
+from .least_squares import Rows, solve_least_squares
 from .rtm import Image
 
+_TAPER_SAMPLES = 20
 _LEFT_OVER = 0.02  # the share of the data's norm that may lie above the band
 _NODES_PER_WAVELENGTH = 2.5  # the fewest on the problem's mesh, for a wave to be worth imaging
 
@@ -76,8 +81,11 @@ class _FromInitialData:
         writing(x)[:] = (image * self._gain * sources.scale).ravel()
 
 
-def band_of(traces: np.ndarray, interval: float) -> float:
-    """The frequency under which nearly all of the traces' energy lies."""
+def band_of(traces: np.ndarray, interval: float, preparation: Preparation) -> float:
+    """The frequency under which nearly all of the prepared traces' energy lies."""
+    times = interval * np.arange(traces.shape[1])
+    weights = sample_weights(preparation, np.zeros(1), times, _TAPER_SAMPLES * interval)
+    traces = ShotPreparation(weights, interval, preparation.band)(traces)
     fade = np.sin(np.pi / 2 * np.minimum(np.linspace(10, 0, traces.shape[1]), 1)) ** 2
     live = traces[np.isfinite(traces).all(axis=1)] * fade
     power = np.square(np.abs(np.fft.rfft(np.hstack([live[:, :0:-1], live])))).sum(axis=0)
@@ -91,6 +99,8 @@ def reverse_time(
     interval: float,
     *,
     frequency: float | None = None,
+    weights: ArrayLike | None = None,
+    preparation: Preparation | None = None,
     options: str = "",
     comm: AnyComm = None,
 ) -> Image:
@@ -104,6 +114,8 @@ def reverse_time(
         interval: The time between their samples.
         frequency: The highest frequency to image; by default the data's, as far as the mesh can
             show it.
+        weights: Factors on the traces, as [receiver, time] or [receiver].
+        preparation: Mutes and a band-pass. There is no source, so each mute is one time.
         options: A command line, such as "-wave_accuracy 0.01 -ksp_type lsqr -ksp_max_it 5".
         comm: An mpi4py or PETSc communicator; by default the world.
 
@@ -120,8 +132,11 @@ def reverse_time(
         if problem.sources or not len(problem.receivers):
             raise InputError("Time reversal takes a problem with receivers, and without sources.")
         law_of(problem)  # which refuses losses without a reference frequency
+        _refuse_offsets(preparation := preparation or Preparation())
         if frequency is None:
-            frequency = _usual_frequency(problem, traces, interval, MPICommunicator(comm))
+            frequency = _usual_frequency(
+                problem, traces, interval, preparation, MPICommunicator(comm)
+            )
         # The plan is made as for a shot that has this band.
         wavelet = Ricker(checks.positive("The frequency", frequency) / TOP_OVER_PEAK)
         places = np.add(problem.mesh.origin, np.outer([0.2, 0.8], problem.mesh.lengths))
@@ -133,18 +148,33 @@ def reverse_time(
         request = Request(settings, Groups(comm, comm.size, 1), interval, shots=planned)
         propagator = SurveyPropagator(with_all_shots(problem, planned), request)
         try:
-            return _solve(propagator, shots[0], Observed([traces], shots, propagator))
+            observed = Observed([traces], shots, propagator)
+            observed = observed.prepared(preparation, None if weights is None else [weights])
+            return _solve(propagator, shots[0], observed)
         finally:
             propagator.destroy()
 
 
+def _refuse_offsets(preparation: Preparation) -> None:
+    mutes = (getattr(preparation, name, None) or () for name in ("mute", "mute_after"))
+    if any(len(x) > 1 for x in mutes) or preparation.offsets or preparation.line_source:
+        raise InputError(
+            "Time reversal has no source, and so no offsets. Give each mute as one time, and drop "
+            "any range of offsets or line-source correction."
+        )
+
+
 def _usual_frequency(
-    problem: Problem, traces: ArrayLike, interval: float, ranks: MPICommunicator
+    problem: Problem,
+    traces: ArrayLike,
+    interval: float,
+    preparation: Preparation,
+    ranks: MPICommunicator,
 ) -> float:
     slowest = map_speeds(Medium(without_masked_values(problem, ranks)), ranks).range[0]
     shown = min(problem.a) * slowest / (_NODES_PER_WAVELENGTH * max(problem.mesh.spacing))
     try:
-        return min(band_of(np.asarray(traces, dtype=float), interval), shown)
+        return min(band_of(np.asarray(traces, dtype=float), interval, preparation), shown)
     except (TypeError, ValueError, IndexError):
         raise InputError(
             "The traces must be an array of real numbers, as [receiver, time]."
@@ -153,8 +183,12 @@ def _usual_frequency(
 
 def _solve(propagator: SurveyPropagator, shot: Shot, observed: Observed) -> Image:
     comm, discretization, data = propagator.groups.world, propagator.discretization, observed[0]
-    rows = np.ones(data.shape)
-    rows[observed.left_out(0)] = 0
+    prepare = observed.preparing(0)
+
+    def on_rows(action: Callable[[np.ndarray], np.ndarray], rows: np.ndarray) -> np.ndarray:
+        return action(rows.reshape(data.shape)).ravel() if rows.size else rows
+
+    rows = Rows(*(functools.partial(on_rows, x) for x in (prepare, prepare.transposed)))
     # In the energy's norm, the transpose is the run with time reversed.
     weights = propagator.adjoint_weights() * propagator.outside_pml()
     columns = np.sqrt(np.divide(1, weights, np.zeros(weights.shape), where=weights > 0))
@@ -163,9 +197,7 @@ def _solve(propagator: SurveyPropagator, shot: Shot, observed: Observed) -> Imag
     mat = PETSc.Mat().createPython(sizes, _FromInitialData(propagator, shot.receivers), comm=comm)
     try:
         mat.setUp()
-        part, norms = solve_least_squares(
-            mat, data.ravel()[own], rows.ravel()[own], columns.ravel()
-        )
+        part, norms = solve_least_squares(mat, prepare(data).ravel()[own], rows, columns.ravel())
     finally:
         mat.destroy()
     unscale = propagator.operator.medium_terms.unscale

@@ -1,13 +1,16 @@
-"""Writing shot gathers as SEG-Y."""
+"""Writing shot gathers, images and models as SEG-Y."""
 
+import contextlib
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
 from ..errors import InputError
+from ..problem.mesh import Mesh
+from ..problem.receivers import sensors_of
 from ..units import METRES
 
 MOST_SAMPLES = MOST_MICROSECONDS = 2**15 - 1  # the headers' signed 16-bit fields
@@ -48,19 +51,74 @@ def write_segy(
     interval: float, length_unit: str,
 ) -> None:  # fmt: skip
     """Write revision 1 in IEEE floats, a shot at a time. The last coordinate is depth."""
+    microseconds, most = round(interval * 1e6), max(len(one.receivers) for one in layouts)
+    scalar, before = _scalar(_points(layout, length_unit) for layout in layouts), 0
+    text = ["SYNTHETIC SHOT RECORD BY CWAVE-PETSC"]
+    with _begun(path, text, samples, microseconds, most, length_unit) as raw:
+        for layout, traces in zip(layouts, gathers, strict=True):
+            points = _points(layout, length_unit)
+            _write_traces(
+                raw, _headers(layout, points, scalar, before, samples, microseconds), traces
+            )
+            before += len(traces)
+
+
+def section_interval(mesh: Mesh, length_unit: str) -> int | None:
+    """The depth step as SEG-Y states it: in thousandths of a metre or of a foot, or else in whole
+    ones. None means that it cannot."""
+    step = mesh.spacing[-1] * (1 if length_unit == "ft" else METRES.get(length_unit, 0))
+    interval = step * (1000 if step < 65.536 else 1)
+    is_whole = math.isclose(interval, round(interval), rel_tol=1e-3)
+    is_read_back = (round(interval) >= 100) == (step < 65.536) and interval > 0
+    fits = mesh.dim > 1 and mesh.is_uniform and mesh.shape[-1] <= MOST_SAMPLES
+    return round(interval) if fits and is_whole and is_read_back else None
+
+
+def write_section(path: Path, mesh: Mesh, values: np.ndarray, name: str, length_unit: str) -> None:
+    """A trace in depth for each x, or for each x and y, at the `section_interval`."""
+    from segyio import TraceField as field
+
+    factor, unit = (1, "FT") if length_unit == "ft" else (METRES[length_unit], "M")
+    interval, top = section_interval(mesh, length_unit) or 0, mesh.origin[-1] * factor
+    places = np.indices(mesh.shape[:-1]).reshape(mesh.dim - 1, -1)
+    points = [factor * x[i] for x, i in zip(mesh.nodes, places, strict=False)]
+    scalar = _scalar([np.array(points)])
+    long_fields = dict.fromkeys(
+        (field.TRACE_SEQUENCE_LINE, field.CDP), np.arange(places.shape[1]) + 1
+    )
+    long_fields |= dict(
+        zip((field.CDP_X, field.CDP_Y), np.rint(scalar * np.array(points)), strict=False)
+    )
+    long_fields |= dict(zip((field.INLINE_3D, field.CROSSLINE_3D), [*places + 1, 1], strict=False))
+    short_fields = _shared_fields(scalar, mesh.shape[-1], interval)
+    short_fields[field.DelayRecordingTime] = round(top) * (abs(top) < 2**15)
+    text = [
+        f"{name.upper()} BY CWAVE-PETSC, IN DEPTH",
+        f"FIRST DEPTH {top:.9g} {unit}, DEPTH STEP {mesh.spacing[-1] * factor:.9g} {unit}",
+    ]
+    with _begun(path, text, mesh.shape[-1], interval, 1, length_unit) as raw:
+        headers = _as_bytes(places.shape[1], long_fields, short_fields)
+        _write_traces(raw, headers, values.reshape(-1, mesh.shape[-1]))
+
+
+def _write_traces(raw: BinaryIO, headers: np.ndarray, traces: np.ndarray) -> None:
+    for start in range(0, len(traces), count := _SAMPLES_AT_ONCE // traces.shape[1]):
+        some = np.ascontiguousarray(traces[start : start + count], ">f4").view(np.uint8)
+        raw.write(np.hstack([headers[start : start + count], some]).tobytes())
+
+
+@contextlib.contextmanager
+def _begun(
+    path: Path, text: list[str], samples: int, microseconds: int, most: int, length_unit: str
+) -> Iterator[BinaryIO]:
+    """The file after its headers. An ensemble has so many traces at the `most`."""
     import segyio
 
-    microseconds, most = round(interval * 1e6), max(len(one.receivers) for one in layouts)
-    scalar = _scalar(_points(layout, length_unit) for layout in layouts)
     specification = segyio.spec()
     specification.format, specification.tracecount = 5, 1
     specification.samples = np.arange(samples) * microseconds / 1000
     with segyio.create(str(path), specification) as file:
-        lines = {
-            1: "SYNTHETIC SHOT RECORD BY CWAVE-PETSC",
-            39: "SEG Y REV1",
-            40: "END TEXTUAL HEADER",
-        }
+        lines = dict(enumerate(text, 1)) | {39: "SEG Y REV1", 40: "END TEXTUAL HEADER"}
         file.text[0] = segyio.tools.create_text_header(lines)
         file.bin.update(
             hdt=microseconds, dto=microseconds, tsort=1, mfeet=2 if length_unit == "ft" else 1,
@@ -70,14 +128,7 @@ def write_segy(
         raw.seek(3500)
         raw.write(b"\x01\x00")  # segyio's versions disagree on the revision's width
         raw.seek(3600)
-        before = 0
-        for layout, traces in zip(layouts, gathers, strict=True):
-            points = _points(layout, length_unit)
-            headers = _headers(layout, points, scalar, before, samples, microseconds)
-            for start in range(0, len(traces), count := _SAMPLES_AT_ONCE // samples):
-                some = np.ascontiguousarray(traces[start : start + count], ">f4").view(np.uint8)
-                raw.write(np.hstack([headers[start : start + count], some]).tobytes())
-            before += len(traces)
+        yield raw
 
 
 def _points(layout: Layout, length_unit: str) -> np.ndarray:
@@ -110,18 +161,38 @@ def _headers(
         field.GroupX: groups[:, 0],
         field.GroupY: groups[:, 1],
     }
-    short_fields = {
+    short_fields = _shared_fields(scalar, samples, microseconds)
+    short_fields[field.TraceIdentificationCode] = _trace_codes(layout.receivers)
+    return _as_bytes(numbers.size, long_fields, short_fields)
+
+
+def _trace_codes(receivers: np.ndarray) -> np.ndarray:
+    """1 is any seismic trace, and 14, 13 and 12 are geophones along x, along y and down."""
+    codes = np.ones(len(receivers), int)
+    for number, sensor in sensors_of(receivers).items():
+        if len(direction := getattr(sensor, "direction", ())) > 1 and 1 in direction:
+            codes[number] = 14 - COORDINATES[len(direction)][direction.index(1)]
+    return codes
+
+
+def _shared_fields(scalar: int, samples: int, interval: int) -> dict[int, Any]:
+    from segyio import TraceField as field
+
+    return {
         field.TraceIdentificationCode: 1,
         field.ElevationScalar: -scalar if scalar > 1 else 1,
         field.SourceGroupScalar: -scalar if scalar > 1 else 1,
         field.CoordinateUnits: 1,
         field.TRACE_SAMPLE_COUNT: samples,
-        field.TRACE_SAMPLE_INTERVAL: microseconds,
+        field.TRACE_SAMPLE_INTERVAL: np.uint16(interval).view(np.int16),
     }
-    headers = np.zeros((numbers.size, 240), np.uint8)
+
+
+def _as_bytes(count: int, long_fields: dict[int, Any], short_fields: dict[int, Any]) -> np.ndarray:
+    headers = np.zeros((count, 240), np.uint8)
     for kind, fields in ((">i4", long_fields), (">i2", short_fields)):
         for first_byte, values in fields.items():
-            np.ndarray(numbers.size, kind, headers, first_byte - 1, (240,))[:] = values
+            np.ndarray(count, kind, headers, first_byte - 1, (240,))[:] = values
     return headers
 
 

@@ -32,17 +32,18 @@ class _Heights(NamedTuple):
 
 def read_topography(
     path: str, key: str | None, mesh: Mesh, units: Units | None, datum: float | None
-) -> tuple[Field, str]:
-    """A `Problem`'s topography, and how the file was read. `datum` is the elevation of depth 0."""
+) -> tuple[Field, str, float | None]:
+    """A `Problem`'s topography, how it was read, and the `datum`: the elevation of depth 0."""
     is_table = key is None and detect_format(existing_file(path, "topography")) == "text"
     table = Table(path, "topography") if is_table or mesh.dim == 1 else None
     if table and table.width <= _MOST_COLUMNS and (table.width > 1 or mesh.dim == 1):
         heights = _from_table(table, mesh.dim, units)
     else:
         heights = _from_model(path, key, mesh, units)
-    depths, words = _as_depths(path, heights, mesh, datum)
+    depths, datum = _as_depths(path, heights, mesh, datum)
+    words = "depths" if datum is None else f"elevations, with depth 0 at {datum:g}"
     reading = f"{path}: {depths.size:,} {words}; depth {depths.min():.6g} to {depths.max():.6g}"
-    return _surface(path, heights.points, depths, mesh), reading
+    return _surface(path, heights.points, depths, mesh), reading, datum
 
 
 def _in_units(values: np.ndarray, unit: Unit | None, units: Units | None) -> np.ndarray:
@@ -92,7 +93,7 @@ def _from_model(path: str, key: str | None, mesh: Mesh, units: Units | None) -> 
 
 def _as_depths(
     path: str, heights: _Heights, mesh: Mesh, datum: float | None
-) -> tuple[np.ndarray, str]:
+) -> tuple[np.ndarray, float | None]:
     values, (top, bottom) = heights.values, mesh.nodes[-1][[0, -1]]
 
     def meets_box(depths: np.ndarray) -> bool:
@@ -120,7 +121,7 @@ def _as_depths(
             f"The topography {path} has the value {values[excess.argmax()]:g}, far outside the "
             "model. If that stands for a gap in the data, drop it or fill it."
         )
-    return depths, "depths" if datum is None else f"elevations, with depth 0 at {datum:g}"
+    return depths, datum
 
 
 def _warn_of_overshoot(path: str, smooth: np.ndarray, depths: np.ndarray) -> None:

@@ -67,21 +67,3 @@ def plot_misfits(misfits: np.ndarray, bands: np.ndarray) -> Figure:
     panel.set(xlabel="saved iteration", ylabel="misfit, over the band's first", title="Misfit")
     panel.legend()
     return figure
-
-
-def plot_fit(
-    times: np.ndarray, observed: np.ndarray, modelled: np.ndarray, shot: int, time_unit: str
-) -> Figure:
-    figure = Figure(figsize=(11, 5), dpi=120, layout="constrained")
-    panels, limit = figure.subplots(1, 3, sharey=True), symmetric_limit([observed], 98)
-    gathers = {"Observed": observed, "Modelled": modelled, "Difference": modelled - observed}
-    style = {"cmap": "gray_r", "vmin": -limit, "vmax": limit, "aspect": "auto"}
-    for panel, (title, traces) in zip(panels, gathers.items(), strict=True):
-        image = panel.imshow(
-            traces.T, extent=(0.5, len(traces) + 0.5, times[-1], times[0]), **style
-        )
-        panel.set(title=title, xlabel="receiver number")
-    panels[0].set_ylabel(labelled("time", time_unit))
-    figure.colorbar(image, ax=panels, label="u")
-    figure.suptitle(f"Shot {shot}")
-    return figure

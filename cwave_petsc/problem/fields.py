@@ -197,3 +197,13 @@ def real_array(name: str, values: object) -> np.ndarray:
         found = type(values).__name__ if array.dtype.kind == "O" else array.dtype.name
         raise InputError(f"{name} must give real numbers, not {found}.")
     return array
+
+
+def count_arguments(function: Callable[..., object]) -> int:
+    """How many positional ones it needs; 0 if it does not tell."""
+    try:
+        parameters = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):
+        return 0
+    positional = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
+    return sum(one.default is one.empty and one.kind in positional for one in parameters)

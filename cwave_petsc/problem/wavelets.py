@@ -87,6 +87,7 @@ class SampledWavelet:
         values: The wavelet at those times, as [sample].
 
     Attributes:
+        times: Those of the samples.
         start: The time at which it begins: two samples before it passes 1e-8 of its peak.
         highest_frequency: Above this, in cycles per unit of time, its amplitude spectrum stays
             under 3% of its peak.
@@ -98,23 +99,23 @@ class SampledWavelet:
     def __init__(self, times: ArrayLike, values: ArrayLike) -> None:
         from scipy.interpolate import CubicSpline
 
-        self._times = checks.increasing("A wavelet's times", times, 4)
+        self.times = checks.increasing("A wavelet's times", times, 4)
         values = np.asarray(values, dtype=float)
-        if values.shape != self._times.shape or not np.isfinite(values).all() or not values.any():
+        if values.shape != self.times.shape or not np.isfinite(values).all() or not values.any():
             raise InputError(
                 "A wavelet needs one finite value for each time, not all of them zero."
             )
-        if np.diff(self._times).min() < 1e-12 * np.ptp(self._times):
+        if np.diff(self.times).min() < 1e-12 * np.ptp(self.times):
             raise InputError("A wavelet's times are too uneven for a spline. Look for a stray one.")
-        self._spline = CubicSpline(self._times, values)
+        self._spline = CubicSpline(self.times, values)
         is_on = np.abs(values) > 1e-8 * np.abs(values).max()
-        self.start = float(self._times[max(is_on.argmax() - 2, 0)])
-        even, step = np.linspace(self._times[0], self._times[-1], values.size, retstep=True)
+        self.start = float(self.times[max(is_on.argmax() - 2, 0)])
+        even, step = np.linspace(self.times[0], self.times[-1], values.size, retstep=True)
         self.highest_frequency = _band_edge(self(even), step)
 
     def __call__(self, t: ArrayLike, derivative: int = 0) -> np.ndarray:
         """w, or its `derivative` of that order, at a time or at an array of times."""
-        first, last = self._times[[0, -1]]
+        first, last = self.times[[0, -1]]
         slack = 1e-12 * (last - first)  # a time level may miss the last sample by rounding
         is_inside = (t >= first - slack) & (t <= last + slack)
         return np.where(is_inside, self._spline(t, derivative), 0.0)

@@ -207,17 +207,57 @@ class _Signal:
 class _Shots:
     title = "Surveys of many shots"
 
-    shots: str | None = _option(v.PATH, "The geometry of a survey: a SEG-Y file, a table of traces, or a table of sources that share the receivers of -wave_receivers and -wave_receiver_line.")
+    shots: str | None = _option(v.TRACES, "The geometry of a survey: a SEG-Y, SU or SEG-2 file, a table of traces, or a table of sources that share the receivers of -wave_receivers and -wave_receiver_line.")
     streamer: bool = _option(v.FLAG, "Move the shared receivers with the source, as a towed streamer. Their horizontal positions are then offsets from the source.", False)
-    source_depth: float | None = _option(v.measure(v.NUMBER, LENGTH), "The depth of all sources, in place of the one in SEG-Y headers.")
-    receiver_depth: float | None = _option(v.measure(v.NUMBER, LENGTH), "The depth of all receivers, in place of the one in SEG-Y headers.")
+    source_depth: float | None = _option(v.measure(v.NUMBER, LENGTH), "The depth of all sources, in place of the one in the headers. Under a topography, it counts from that surface.")
+    receiver_depth: float | None = _option(v.measure(v.NUMBER, LENGTH), "The same for all receivers.")
+    use_shots: tuple[range, ...] | None = _option(v.SHOT_RANGES, "Use only the shots of these numbers. A range is FIRST:LAST or FIRST:LAST:STEP.")
+
+
+@dataclass(frozen=True)
+class _Headers:
+    title = "Overruling what a file of traces states, for -wave_data and -wave_shots"
+
+    data_axes: str | None = _option(v.WORD, "The order of an array's axes, such as time,receiver or receiver,shot,time. The default is what the file tells, or else shot,receiver,time.")
+    data_interval: float | None = _option(v.measure(v.POSITIVE, TIME), "The time between the samples.")
+    data_delay: float | None = _option(v.measure(v.NUMBER, TIME), "The time from the shot to the first sample, which may be negative.")
+    data_samples: int | None = _option(v.COUNT, "The count of samples in a trace of SEG-Y or SU.")
+    data_unit: str | None = _option(v.any_word("m", "ft", "degrees", "arcseconds"), "The unit of the file's positions.")
+    data_scalar: float | None = _option(v.POSITIVE, "The factor on the horizontal positions of SEG-Y or SU, such as 0.01.")
+    data_line: tuple[tuple[float, ...], ...] | None = _option(v.measure(v.POINTS, LENGTH), "A 2D model's line on the map, as X,Y:X,Y: the point of x = 0, and one further on. By default it is fitted.")
+    data_positions: bool = _option(v.FLAG, "Refuse a table of the geometry that contradicts the file's positions. With false, the table overrules them.", True)
+    data_polarity: str | None = _option(v.choice("1", "-1"), "1 takes the samples as they are stored, and -1 turns their sign.")
+    data_sensor: str | None = _option(v.choice("pressure", "vertical", "inline", "crossline"), "The kind of sensor: pressure, or a geophone's direction. Of a file with several kinds, it picks that one.")
+
+
+@dataclass(frozen=True)
+class _Data:
+    title = "Observed data and its preparation, for cwave fit, cwave migrate and cwave invert"
+
+    data: str | None = _option(v.TRACES, "The observed traces: SEG-Y, SU, SEG-2, MATLAB, HDF5, NetCDF, .npz or .npy. Give one file, several with commas between, or a quoted pattern such as 'shots/*.dat'. FILE:NAME picks one of a file's arrays. The files give the geometry, unless -wave_shots does.")
+    offsets: tuple[float, ...] | None = _option(v.measure(v.NUMBERS, LENGTH), "The least and the greatest offset to use. An offset is the distance from the source.")
+    mute: tuple[tuple[float, float], ...] | None = _option(v.MUTE, "Mute all before this line, such as the direct wave or a trigger's spike. It is one time, or goes straight through pairs of an offset and a time.")
+    mute_after: tuple[tuple[float, float], ...] | None = _option(v.MUTE, "Mute all after this line.")
+    mute_taper: float | None = _option(v.measure(v.NUMBER, TIME), "The time over which a mute fades, on the side that is kept. The default is a period of the wavelet.")
+    band_pass: tuple[float, ...] | None = _option(v.measure(v.NUMBERS, FREQUENCY), "The two corner frequencies of a zero-phase band-pass filter. The first may be 0.")
+    gain: float | None = _option(v.POSITIVE, "Multiply the traces by this power of the time.")
+    weights: str | None = _option(v.TRACES, "Factors on the traces: an array with one for each trace, or a file that is laid out as the data is.")
+    line_source: float | None = _option(v.measure(v.POSITIVE, SPEED), "Turn a point source's data into that of a 2D model's line source, for waves of this speed.")
+    estimate_wavelet: bool | str = _option(v.FLAG_OR_SHARED, "Estimate each shot's source wavelet from its data or, with the value shared, one for all shots. An inversion does so at every evaluation of the misfit.", False)
+    wavelet_length: float | None = _option(v.measure(v.POSITIVE, TIME), "The time by which the estimate may last longer than the given wavelet. The default is four of its periods.")
+
+
+@dataclass(frozen=True)
+class _Misfit:
+    title = "cwave fit and cwave invert"
+
+    misfit: str = _option(v.any_word("l2", "huber", "correlation", "envelope", "traveltime"), "The measure of the difference between the modelled and the observed traces.", "l2")
 
 
 @dataclass(frozen=True)
 class _Imaging:
     title = "cwave migrate and cwave invert"
 
-    data: str | None = _option(v.PATH, "The observed traces: SEG-Y, whose headers give the geometry unless -wave_shots does, or .npy as [trace, time].")
     precondition: str = _option(v.choice("illumination", "depth", "none"), "The diagonal preconditioner that evens out the RTM image or the FWI update: the source illumination (pseudo-Hessian), a gain with depth, or none.", "illumination")
     water_depth: float | None = _option(v.measure(v.NUMBER, LENGTH), "Mask the water layer: leave the model unchanged, and the image zero, down to this depth.")
     water_speed: float | None = _option(v.measure(v.POSITIVE, SPEED), "Mask the water layer by its speed: from the top down, as long as the model is no faster than this.")
@@ -228,6 +268,7 @@ class _Migration:
     title = "cwave migrate: reverse-time migration (RTM), or least-squares RTM (LSRTM) with -ksp_type lsqr"
 
     subtract: bool = _option(v.FLAG, "Subtract the traces that the model itself gives, such as the direct wave, from the data before migrating it.", True)
+    remove_backscatter: bool = _option(v.FLAG, "Take the long waves out of the image, which sharp contrasts and diving waves leave along their paths.", False)
     time_reversal: bool = _option(v.FLAG, "In place of RTM, find by time reversal the initial pressure that the traces came from, as in photoacoustics. There are no sources.", False)
 
 
@@ -238,7 +279,6 @@ class _Inversion:
     speed_bounds: tuple[float, ...] | None = _option(v.measure(v.POSITIVES, SPEED), "The least and the greatest speed that FWI may reach. The defaults are 0.8 and 1.25 times those of the starting model.")
     bands: tuple[float, ...] | None = _option(v.measure(v.POSITIVES, FREQUENCY), "Multiscale FWI: invert the data low-passed at each of these frequencies in turn. A frequency above the wavelet's band takes all of the data, as is the default.")
     smoothing: float | None = _option(v.measure(v.POSITIVE, LENGTH), "Smooth FWI's update of the model by a Gaussian of this width.")
-    estimate_wavelet: bool = _option(v.FLAG, "Estimate each shot's source wavelet from its data, at every evaluation of the misfit.", False)
 
 
 @dataclass(frozen=True)
@@ -297,7 +337,8 @@ class SteadySettings(SolverSettings, _Steady):
 @dataclass(frozen=True)
 class Settings(
     SolverSettings, _BuiltIn, _Medium, _DensityAndLosses, _Units, _SourcesAndReceivers, _Signal,
-    _Mesh, _Output, _Compare, _Shots, _Resources, _Imaging, _Migration, _Inversion, _Steady,
+    _Mesh, _Output, _Compare, _Shots, _Resources, _Headers, _Data, _Misfit, _Imaging, _Migration,
+    _Inversion, _Steady,
 ):  # fmt: skip
     """What the command reads."""
 
@@ -326,13 +367,21 @@ SOLVER_GROUPS = {_title(group): _options(group) for group in SolverSettings.__ba
 COMMAND_GROUPS = {_title(group): _options(group) for group in Settings.__bases__[1:]}
 SOLVER_OPTIONS = {option.name: option for option in _options(SolverSettings)}
 OPTIONS = {option.name: option for option in _options(Settings)}
-_SURVEY_OPTIONS = _options(_Shots) + _options(_Resources)
+HEADER_OPTIONS = [option.name for option in _options(_Headers)]
+DATA_OPTIONS = [option.name for option in _options(_Data) + _options(_Misfit)]
+_SURVEY_OPTIONS = _options(_Shots) + _options(_Resources) + _options(_Headers)
+_OF_DATA = _SURVEY_OPTIONS + _options(_Data)
 # The options that only some commands take; None stands for plain `cwave`.
 OWN_OPTIONS = {
     None: _SURVEY_OPTIONS,
     "compare": _options(_Compare),
     "steady": [],
-    "migrate": _SURVEY_OPTIONS + _options(_Imaging) + _options(_Migration),
-    "invert": _SURVEY_OPTIONS + _options(_Imaging) + _options(_Inversion),
-    "check": _SURVEY_OPTIONS + _options(_Imaging) + _options(_Migration) + _options(_Inversion),
+    "fit": _OF_DATA + _options(_Misfit),
+    "migrate": _OF_DATA + _options(_Imaging) + _options(_Migration),
+    "invert": _OF_DATA + _options(_Misfit) + _options(_Imaging) + _options(_Inversion),
+    "check": _OF_DATA
+    + _options(_Misfit)
+    + _options(_Imaging)
+    + _options(_Migration)
+    + _options(_Inversion),
 }

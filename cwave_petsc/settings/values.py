@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from ..units import Measure, find_unit
+from ..units import LENGTH, TIME, Measure, find_unit
 
 _TRUTH = {"": True, "1": True, "true": True, "yes": True, "on": True}
 _TRUTH |= {"0": False, "false": False, "no": False, "off": False}
@@ -19,8 +19,8 @@ class Kind:
     parse: Callable[[str], Any]  # raises ValueError or KeyError
     choices: tuple[str, ...] = ()
     # Set if the value names input files, which the command then never overwrites. A model may be
-    # given as FILE:NAME, and may keep its values in a second file.
-    reads: Literal["file", "model"] | None = None
+    # given as FILE:NAME, and may keep its values in a second file. Traces may be in many files.
+    reads: Literal["file", "model", "traces"] | None = None
 
 
 def is_on(text: str | None) -> bool:
@@ -103,6 +103,27 @@ def measure(plain: Kind, kind: str) -> Kind:
     return Kind(plain.placeholder, meaning, _several(parse, "[:;]") if plain is POINTS else parse)
 
 
+def _mute(text: str) -> tuple:
+    pairs = [pair.split(",") for pair in re.split("[:;]", text)]
+    offset, time = _measured(_number, LENGTH), _measured(_number, TIME)
+    return tuple((offset(x), time(t)) for x, t in (pairs if "," in text else [("0", text)]))
+
+
+def _shot_ranges(text: str) -> tuple[range, ...]:
+    found = []
+    for piece in text.split(","):
+        first, *others = map(int, re.split(r"(?<=\d)[:-]", piece))
+        last, step, *rest = [*others, 1] if len(others) == 1 else others or (first, 1)
+        if rest or step < 1 or last < first:
+            raise ValueError(text)
+        found.append(range(first, last + 1, step))
+    return tuple(found)
+
+
+def _truth_or_shared(text: str) -> bool | str:
+    return "shared" if text.lower() == "shared" else _TRUTH[text.lower()]
+
+
 def unit(kind: str, *examples: str) -> Kind:
     def parse(text: str) -> str:
         if (found := find_unit(text)) is None or found.kind != kind:
@@ -146,3 +167,7 @@ OPTIONAL_PATH = Kind("[PATH]", "a path or no value", str, reads="file")
 MODEL = Kind("PATH", "the path of a model file", _word, reads="model")
 NUMBER_OR_MODEL = Kind("X|PATH", "a number, or a model file", _number_or_path, reads="model")
 VIEWER = Kind("[VIEWER]", "a PETSc viewer", str)
+TRACES = Kind("PATH,…", "paths with commas between, or a pattern", _word, reads="traces")
+MUTE = Kind("OFFSET,TIME:…", "one time, or pairs such as 0,0.3:2000,1.6", _mute)
+SHOT_RANGES = Kind("N,FIRST:LAST,…", "shots' numbers or ranges, such as 3,10:40:5", _shot_ranges)
+FLAG_OR_SHARED = Kind("", "true, false, shared or no value", _truth_or_shared)

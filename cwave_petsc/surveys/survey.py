@@ -28,8 +28,9 @@ from ..threads import Stages, Turns
 from .compact import CompactShots
 from .groups import Groups
 from .lanes import Lane
-from .observed import Data, Observed
+from .observed import Data, Observed, Weights
 from .options import FOR_IMAGING, applied, has_scheme, has_step_solver, read_settings
+from .preparation import Preparation
 from .propagator import Request
 from .shot_run import ShotRun
 from .speeds import Propagators, nodal_speed, with_speed
@@ -213,11 +214,15 @@ class ForwardSurvey:
 
         return propagator.lanes.each(numbers, record)
 
-    def checked(self, data: Data) -> Observed:
+    def checked(
+        self, data: Data, *, preparation: Preparation | None = None, weights: Weights | None = None
+    ) -> Observed:
         """Check observed data against the survey, once for all later calls that are given it.
 
         Args:
             data: An array [receiver, time] for each shot, in a sequence that may read lazily.
+            preparation: Mutes and filters that go with it from now on.
+            weights: Likewise; see `gradient`.
 
         Returns:
             The data as a misfit sees it. Traces that hold NaN or are dead are left out, with a
@@ -226,9 +231,9 @@ class ForwardSurvey:
         Raises:
             InputError: The shapes do not fit the shots and the `times`, or no trace is left.
         """
-        if isinstance(data, Observed):
-            return data
-        return Observed(data, self.shots, self._propagators.main)
+        if not isinstance(data, Observed):
+            data = Observed(data, self.shots, self._propagators.main)
+        return data.prepared(preparation, weights)
 
     def plan(self) -> dict[str, Any]:
         """What was chosen, by these keys.

@@ -42,7 +42,9 @@ def folder(tmp_path_factory):
 
 
 def read(dim=2, **given):
-    return ShotReader(Settings(frequency=9.0, **given), dim, Units(), mpi_comm())
+    reader = ShotReader(Settings(frequency=9.0, **given), dim, Units(), mpi_comm())
+    reader.place(cw.Problem(cw.Mesh([1000] * dim, 10), speed=1), None)
+    return reader
 
 
 def test_segyio_gives_back_the_traces_and_the_geometry(folder):
@@ -158,19 +160,17 @@ def test_headers_with_scalars_in_any_sorting(endian, tmp_path):
         [x.sources[0].position for x in reader.shots], 0.3048 * np.array([(100.5, 7.5), (300, 7.5)])
     )
     assert np.allclose(reader.shots[1].receivers / 0.3048, [(500, 9), (600, 9)])
-    assert [x[:, 0].tolist() for x in (reader.data.gathers[0], reader.data.gathers[1])] == [
-        [2],
-        [1, 0],
-    ]
+    assert [x[:, 0].tolist() for x in reader.data.traces] == [[2], [1, 0]]
 
 
 @pytest.mark.parametrize(
     ("shared", "given", "words"),
     [
-        ({"DelayRecordingTime": 100}, {}, "begin 100 ms after"),
-        ({"CoordinateUnits": 3}, {}, "positions in degrees"),
-        ({"GroupY": 500}, {}, "y varies by 500"),
-        ({"TRACE_SAMPLE_INTERVAL": 1000}, {}, "one sample interval"),
+        ({"DelayRecordingTime": -100}, {}, "end before their shot"),
+        ({"TraceIdentificationCode": 6}, {}, "dead or auxiliary"),
+        ({}, {"use_shots": (range(7, 9),)}, "no shot 7 to 8"),
+        ({}, {"offsets": (100, 200)}, "No trace lies within"),
+        ({}, {"data_axes": "time,receiver"}, "no use for the axes"),
         ({}, {"trace_interval": 0.004}, "has the interval 0.002"),
         ({}, {"end_time": 1.0}, "ends at t = 0.01"),
         ({}, {"shots": "sx,sz,rx,rz\n5,1,10,2\n"}, "has 2 traces, and the geometry 1"),

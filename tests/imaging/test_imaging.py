@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import cwave_petsc as cw
-from cwave_petsc.imaging.frequency_bands import filtered_shots, low_pass
-from cwave_petsc.imaging.misfits.matched_wavelet import matched_misfit
+from cwave_petsc.imaging.frequency_bands import filtered_shots
+from cwave_petsc.surveys.preparation import low_pass
 from tests.support import gap, slow
 
 EIGHTH = "-wave_order 8"
@@ -115,14 +115,6 @@ def test_a_wrong_wavelet_is_estimated():
         found = cw.invert(survey, data, estimate_wavelet=True, options="-tao_max_it 10")
     assert error_share(found.speed) < 0.65
     assert gap(found.wavelets, np.tile(true(survey.times), (3, 1))) < 0.15
-
-
-def test_the_matched_misfit_has_its_derivative(rng):
-    recorded, observed, change = rng.standard_normal((3, 5, 40))
-    ends = [matched_misfit(recorded + step * change, observed)[0] for step in (-1e-5, 1e-5)]
-    assert np.vdot(matched_misfit(recorded, observed)[1], change) == pytest.approx(
-        np.diff(ends)[0] / 2e-5, rel=1e-3
-    )
 
 
 def test_a_bands_traces_are_the_filtered_ones_to_the_last_sample():

@@ -2,15 +2,24 @@
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import numpy as np
+
 from ...errors import InputError, warn
+from ...imaging.misfits.table import misfit_named
 from ...imaging.survey import Survey
 from ...io.checkpoint import load_checkpoint
 from ...planning.accuracy.survey_analysis import with_all_shots
 from ...problem.problem import Problem
+from ...problem.shots import Shot
 from ...runtime import MPI, on_first_rank
 from ...solver.solver import WaveSolver
 from ...steady.krylov import LEAST_VECTORS
 from ...steady.solver import SteadySolver
+from ...surveys.observed import Observed, sampled_wavelet
 from ..inputs.case import Case, make_case, set_up
 from ..inputs.job import Job
 from ..outputs import report, results
@@ -20,22 +29,28 @@ from .invert import bounded_survey
 from .survey import survey_and_formats
 from .survey_job import SurveyJob
 
-FILES = Contents(("check.png",), default_folder="cwave-check")
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+FILES = Contents(("check.png", "check_data.png"), default_folder="cwave-check")
 
 
 def check(job: Job, folder: OutputFolder) -> int:
     is_survey = job.settings.shots or job.settings.data
     single = _check_steady if job.settings.steady else _check_run
-    case, problem, rows = _check_survey(job, folder) if is_survey else single(job)
+    pictures: dict[str, Callable[[], Figure]] = {}
+    case, problem, rows = _check_survey(job, folder, pictures) if is_survey else single(job)
     folder.take(overwrites=True)
 
     def draw() -> None:
         from ...plots.pictures import plot_model
 
-        folder.save_figures({"check": plot_model(problem, *case.labels)})
+        others = {name: plot() for name, plot in pictures.items()}
+        folder.save_figures({"check": plot_model(problem, *case.labels), **others})
 
     on_first_rank(job.comm, draw)
-    report.print_rows(job.comm, rows | {"picture": folder.path / "check.png"})
+    drawn = " and ".join(f"{folder.path / name}.png" for name in ("check", *pictures))
+    report.print_rows(job.comm, rows | {"picture": drawn})
     return 0
 
 
@@ -83,12 +98,34 @@ def _look_into_folder(job: Job) -> str | None:
     return on_first_rank(job.comm, lambda: results.checkpoint_to_load(settings, folder))
 
 
-def _check_survey(call: Job, folder: OutputFolder) -> tuple[Case, Problem, report.Rows]:
-    call.settings.refuse(["time_reversal"], "in cwave check")
+def _plot_data(job: SurveyJob, observed: Observed, times: np.ndarray) -> Figure:
+    """The middle shot's gather, as it is read and as it is prepared."""
+    from ...plots.data import plot_preparation
+
+    assert job.points.data is not None
+    prepare = observed.preparing(number := len(observed) // 2)
+    gathers = (
+        np.nan_to_num(job.points.data.traces[number], False, 0, 0, 0),
+        prepare(observed[number]),
+    )
+    wavelet = not job.settings.time_reversal and sampled_wavelet(job.points.shots[number], times)
+    samples = wavelet(np.arange(wavelet.start, times[-1], times[1])) if wavelet else None
+    title = f"Shot {job.points.numbers[number]}"
+    return plot_preparation(times, gathers, prepare.weights, samples, title, job.case.labels[1])
+
+
+def _check_survey(
+    call: Job, folder: OutputFolder, pictures: dict[str, Callable[[], Figure]]
+) -> tuple[Case, Problem, report.Rows]:
     job = SurveyJob(call, folder)
+    if job.settings.time_reversal:  # whose source only stands in for the initial pressure
+        stand_in = job.points.sources_within(job.problem.mesh)
+        job.points.shots = [Shot(stand_in, job.points.shots[0].receivers)]
     with _planned_survey(job) as survey:
         if job.settings.data:
-            survey.checked(job.gathers)
+            observed = job.observed(survey)
+            misfit_named(job.settings.misfit)
+            pictures["check_data"] = functools.partial(_plot_data, job, observed, survey.times)
             job.water_mask()
         plan = survey.plan()
         memory = f"about {_size(plan['array_bytes'])} of arrays on each rank"

@@ -8,8 +8,6 @@ import numpy as np
 
 from ...grid.communicator import MPICommunicator
 from ...imaging import fwi
-from ...imaging.frequency_bands import checked_bands, low_pass
-from ...imaging.misfits.matched_wavelet import matched_traces
 from ...imaging.optimizer import limits
 from ...imaging.survey import Survey
 from ...io import iterations
@@ -17,15 +15,24 @@ from ...planning.medium.masks import without_masked_values
 from ...planning.medium.probing import map_speeds
 from ...problem.medium import Medium
 from ...runtime import on_first_rank
-from ...surveys.observed import Observed
 from ..inputs.job import Job
 from ..outputs.folder import SUMMARY, Contents, OutputFolder
+from ..outputs.imaging import WAVELET_FILES, save_section, save_wavelets, skipping_words
 from ..outputs.report import Rows
 from .survey_job import SurveyJob
 
 _FOLDER = "iterations"
 FILES = Contents(
-    (SUMMARY, "speed.npy", "wavelets.npy", "models.png", "misfit.png", "data.png"),
+    (
+        SUMMARY,
+        "speed.npy",
+        "speed.sgy",
+        "wavelets.npy",
+        "models.png",
+        "misfit.png",
+        "data.png",
+        *WAVELET_FILES,
+    ),
     progress=(f"{_FOLDER}/{iterations.PATTERN}",),
 )
 
@@ -49,58 +56,64 @@ def invert(call: Job, folder: OutputFolder) -> int:
             )
 
     with bounded_survey(job) as survey:
-        observed, water = survey.checked(job.gathers), job.water_mask()
+        observed, water = job.observed(survey), job.water_mask()
         files = (2 + limits()[0]) * len(settings.bands or [0])
         job.take_folder(8 * math.prod(job.problem.mesh.shape) * files)
         found = fwi.invert(
             survey, observed, bands=settings.bands or (), mask=water,
             precondition=settings.precondition, smoothing=settings.smoothing or 0.0,
-            estimate_wavelet=settings.estimate_wavelet, folder=folder.path / _FOLDER, monitor=show,
+            estimate_wavelet=settings.estimate_wavelet, wavelet_length=settings.wavelet_length,
+            misfit=settings.misfit, folder=folder.path / _FOLDER, monitor=show,
         )  # fmt: skip
-        on_first_rank(comm, lambda: _save(folder, found))
+        start = survey.nodal()
+        on_first_rank(comm, lambda: _save(job, found, start))
         if settings.pictures:
-            _draw(job, survey, observed, found)
+            on_first_rank(
+                comm, lambda: job.draw_fit(survey, len(survey.shots) // 2, found.middle_shot)
+            )
         last = found.misfits[found.bands == found.bands[-1]]
         facts = {
             "misfits": found.misfits.tolist(),
             "bands": found.bands.tolist(),
             "evaluations": found.evaluations,
             "speed_bounds": survey.speed_bounds,
+            "skipped": found.skipped,
+            "skipped_at_start": found.skipped_at_start,
+            "traces": found.traces,
+            "reasons": found.reasons,
         }
         share = last[-1] / (last[0] or 1)
         rows: Rows = {
             "FWI misfit": f"{share:.3g} of that at the start of the last band, after "
-            f"{found.evaluations} evaluations"
+            f"{found.evaluations} evaluations",
+            "TAO stopped at": ", then ".join(found.reasons),
+            "cycle skipping": _skipping(found),
         }
         job.finish(survey, facts, rows)
     return 0
 
 
-def _save(folder: OutputFolder, found: fwi.Inversion) -> None:
-    folder.save_array("speed", found.speed)
-    if found.wavelets is not None:
+def _save(job: SurveyJob, found: fwi.Inversion, start: np.ndarray) -> None:
+    folder, labels, draws = job.folder, job.case.labels, job.settings.pictures
+    save_section(folder, "speed", job.problem.mesh, found.speed, labels[0])
+    if found.estimates and found.wavelets is not None:
         folder.save_array("wavelets", found.wavelets)
-
-
-def _draw(job: SurveyJob, survey: Survey, observed: Observed, found: fwi.Inversion) -> None:
-    """Draw the models, the misfit, and the fit of the middle shot's data in the last band."""
-    number, modelled, start = len(survey.shots) // 2, list[np.ndarray](), survey.nodal()
-    survey.stream(lambda _, traces: modelled.append(traces), found.speed, numbers=[number])
-    frequency = checked_bands(survey, job.settings.bands or ())[-1]
-
-    def draw() -> None:
+        save_wavelets(folder, found.estimates, job.points.numbers, labels[1], draws)
+    if draws:
         from ...plots import imaging
 
-        action = np.asarray if frequency is None else low_pass(frequency, survey.interval)
-        ours, theirs = action(modelled[0]), action(observed[number])
-        ours[observed.left_out(number)] = 0
-        ours = matched_traces(ours, theirs) if job.settings.estimate_wavelet else ours
-        models, name = {"Start": start, "Inverted": found.speed}, job.points.numbers[number]
+        models = {"Start": start, "Inverted": found.speed}
         figures = {
-            "models": imaging.plot_speeds(job.problem, models, *job.case.labels),
+            "models": imaging.plot_speeds(job.problem, models, *labels),
             "misfit": imaging.plot_misfits(found.misfits, found.bands),
-            "data": imaging.plot_fit(survey.times, theirs, ours, name, job.case.labels[1]),
         }
-        job.folder.save_figures(figures)
+        folder.save_figures(figures)
 
-    on_first_rank(job.comm, draw)
+
+def _skipping(found: fwi.Inversion) -> str:
+    at_start = (
+        f"; {found.skipped_at_start:,} were at the start"
+        if found.skipped_at_start is not None
+        else ""
+    )
+    return skipping_words(found.skipped, found.traces) + at_start

@@ -11,10 +11,11 @@ from ...problem.wavelets import TOP_OVER_PEAK
 from ...runtime import on_first_rank
 from ..inputs.job import Job
 from ..outputs.folder import SUMMARY, Contents, OutputFolder
+from ..outputs.imaging import WAVELET_FILES, save_section, save_wavelets
 from ..outputs.progress import ProgressLine
 from .survey_job import SurveyJob
 
-FILES = Contents((SUMMARY, "image.npy", "image.png"))
+FILES = Contents((SUMMARY, "image.npy", "image.sgy", "image.png", *WAVELET_FILES))
 _RTM_OPTIONS = ("subtract", "precondition", "water_depth", "water_speed", "shot_ranks")
 
 
@@ -27,18 +28,32 @@ def migrate(call: Job, folder: OutputFolder) -> int:
         job.take_folder(size)
         problem = job.problem.replace(receivers=job.points.shots[0].receivers)
         highest = settings.frequency and TOP_OVER_PEAK * settings.frequency
-        traces = on_first_rank(comm, lambda: job.gathers[0])
-        assert job.points.interval is not None
-        image = reverse_time(problem, traces, job.points.interval, frequency=highest, comm=comm)
+        data = job.points.data
+        assert data is not None and job.points.interval is not None
+        traces, weights = on_first_rank(comm, lambda: data.traces[0]), job.weights()
+        recorded = data.traces.recorded(0)
+        image = reverse_time(
+            problem,
+            traces,
+            job.points.interval,
+            frequency=highest,
+            weights=recorded
+            if weights is None
+            else weights[0] * (1 if recorded is None else recorded),
+            preparation=job.preparation,
+            comm=comm,
+        )
         _finish(job, None, image, "Initial pressure by time reversal")
         return 0
     with job.survey() as survey:
-        observed, water = survey.checked(job.gathers), job.water_mask()
+        observed, water = job.observed(survey), job.water_mask()
         job.take_folder(size)
         with ProgressLine("shot", 0, len(survey.shots), comm.rank == 0) as line:
             image = rtm.migrate(
                 survey, observed, mask=water, precondition=settings.precondition,
-                subtract=settings.subtract, progress=line,
+                subtract=settings.subtract, estimate_wavelet=settings.estimate_wavelet,
+                wavelet_length=settings.wavelet_length,
+                remove_backscatter=settings.remove_backscatter, progress=line,
             )  # fmt: skip
         _finish(job, survey, image, "LSRTM image" if image.residuals.size else "RTM image")
     return 0
@@ -46,7 +61,10 @@ def migrate(call: Job, folder: OutputFolder) -> int:
 
 def _finish(job: SurveyJob, survey: Survey | None, image: rtm.Image, title: str) -> None:
     def write() -> None:
-        job.folder.save_array("image", image.values)
+        (length, time), draws = job.case.labels, job.settings.pictures
+        save_section(job.folder, "image", job.problem.mesh, image.values, length)
+        if image.estimates:
+            save_wavelets(job.folder, image.estimates, job.points.numbers, time, draws)
         if job.settings.pictures:
             from ...plots.imaging import plot_image
 

@@ -65,14 +65,18 @@ def run_survey(call: Job, folder: OutputFolder) -> int:
         kept = len(shapes) - len(missing)
         with ProgressLine("shot", kept, len(shapes), comm.rank == 0) as line:
             survey.stream(store.write, numbers=missing, progress=progress)
-        on_first_rank(comm, lambda: _write(job, survey, store, formats))
+        on_first_rank(comm, lambda: write_stored(job, survey, store, formats))
+        if job.settings.pictures:
+            on_first_rank(comm, lambda: _draw(job, survey, store))
         words = kept and f"{len(missing)} shots; {kept} were kept from the earlier run"
         job.finish(survey, {"shots_computed": len(missing)}, {"computed": words})
         on_first_rank(comm, store.clear)
     return 0
 
 
-def _write(job: SurveyJob, survey: Survey, store: shot_store.ShotStore, formats: list[str]) -> None:
+def write_stored(
+    job: SurveyJob, survey: Survey, store: shot_store.ShotStore, formats: list[str]
+) -> None:
     """Write the traces a shot at a time, so that the memory does not grow with the survey."""
     layouts, (length, unit), samples = job.points.layouts(), job.case.labels, survey.times.size
     numbers = range(len(layouts))
@@ -87,14 +91,15 @@ def _write(job: SurveyJob, survey: Survey, store: shot_store.ShotStore, formats:
             np.lib.format.write_array_header_1_0(file, header)
             file.writelines(store.read(number).tobytes() for number in numbers)
     job.folder.save_array("times", survey.times)
-    if job.settings.pictures:
-        from ...plots import pictures
 
-        middle = len(layouts) // 2
-        shot = survey.problem.replace(receivers=survey.shots[middle].receivers)
-        whole_survey = with_all_shots(survey.problem, survey.shots)
-        figures = {
-            "model": pictures.plot_model(whole_survey, length, unit),
-            "gather": pictures.plot_gather(shot, survey.times, store.read(middle), length, unit),
-        }
-        job.folder.save_figures(figures)
+
+def _draw(job: SurveyJob, survey: Survey, store: shot_store.ShotStore) -> None:
+    from ...plots import pictures
+
+    middle, labels = len(survey.shots) // 2, job.case.labels
+    shot = survey.problem.replace(receivers=survey.shots[middle].receivers)
+    figures = {
+        "model": pictures.plot_model(with_all_shots(survey.problem, survey.shots), *labels),
+        "gather": pictures.plot_gather(shot, survey.times, store.read(middle), *labels),
+    }
+    job.folder.save_figures(figures)

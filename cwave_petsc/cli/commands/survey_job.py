@@ -4,20 +4,22 @@ from __future__ import annotations
 
 import dataclasses
 import time
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from ...errors import InputError, warn
+from ...imaging.comparison import Compared
 from ...imaging.survey import Survey
-from ...io.gathers import Gathers
 from ...problem.checks import format_shape
-from ...problem.shots import Shot
 from ...runtime import PETSc, on_first_rank, together
 from ...solver.setup import changed_problem
+from ...surveys.observed import Observed
 from ...surveys.options import USUAL_ACCURACY, has_scheme
 from ...surveys.speeds import nodal_speed
 from ..inputs.case import make_case
+from ..inputs.data import preparation_of
 from ..inputs.job import Job
 from ..inputs.shots import ReversalReader, ShotReader
 from ..outputs import report, signals
@@ -35,10 +37,10 @@ class SurveyJob:
         self._job, self.folder, self.comm, self._start = job, folder, job.comm, time.monotonic()
         settings = job.settings
         settings.refuse(_SINGLE_RUN_OPTIONS, "in a survey, whose sources come from -wave_shots")
-        if job.command in ("migrate", "invert"):
+        if job.command in ("fit", "migrate", "invert"):
             if settings.data is None:
                 raise InputError(f"cwave {job.command} needs the observed traces: -wave_data.")
-            settings.refuse(["trace_formats"], f"in cwave {job.command}")
+            settings.refuse(["trace_formats"] * (job.command != "fit"), f"in cwave {job.command}")
         if settings.restart or (settings.restart == "" and settings.output is None):
             raise InputError("Here -wave_restart takes no path, but the first run's -wave_output.")
         if not has_scheme(settings):  # a named scheme runs on the user's own mesh
@@ -49,34 +51,20 @@ class SurveyJob:
         self.settings, self.points = self.case.settings, self.case.points
         PETSc.Options().setValue("wave_end_time", repr(self.settings.end_time))  # without a unit
         self.problem = changed_problem(self.case.problem, self.settings).replace(sources=())
-        if self.settings.streamer and self.settings.data is None:
-            self._trim_streamers()
+        self.points.place(self.problem, self.case.datum)
+        self.case.readings |= self.points.readings
+        self.preparation = preparation_of(self.settings)
 
-    def _trim_streamers(self) -> None:
-        low, high = np.array([x[[0, -1]] for x in self.problem.mesh.nodes]).T
-        low, high = low - 1e-9 * (high - low), high + 1e-9 * (high - low)
-        kept, lost = {}, 0
-        for number, shot in zip(self.points.numbers, self.points.shots, strict=True):
-            is_inside = np.all((shot.receivers >= low) & (shot.receivers <= high), axis=1)
-            lost += int(np.sum(~is_inside))
-            if is_inside.any():
-                kept[number] = Shot(shot.sources, shot.receivers[is_inside])
-        if not kept:
-            raise InputError(
-                "The streamer is outside the model in every shot. Its horizontal positions are "
-                "offsets from the source, and its last one is the depth."
-            )
-        if lost:
-            warn(f"We leave out the {lost:,} receivers that the streamer has outside the model.")
-        if empty := [str(number) for number in self.points.numbers if number not in kept]:
-            warn(f"We leave out the shots that then have none: {', '.join(empty)}.")
-        self.points.numbers, self.points.shots = list(kept), list(kept.values())
+    def weights(self) -> Sequence[np.ndarray] | None:
+        assert self.points.data is not None and self.case.units is not None
+        with together(self.comm):
+            return self.points.data.weights(self.case.units)
 
-    @property
-    def gathers(self) -> Gathers:
-        """The observed traces of -wave_data."""
+    def observed(self, survey: Survey) -> Observed:
+        """The traces of -wave_data, checked, with their preparation."""
         assert self.points.data is not None
-        return self.points.data.gathers
+        traces = self.points.data.traces
+        return survey.checked(traces, preparation=self.preparation, weights=self.weights())
 
     def survey(
         self, interval: float | None = None, bounds: tuple[float, ...] | None = None
@@ -112,6 +100,16 @@ class SurveyJob:
                 "the units."
             )
         return held
+
+    def draw_fit(self, survey: Survey, number: int, found: Compared, is_main: bool = True) -> None:
+        """A shot's observed beside its modelled traces, on the rank that has them."""
+        from ...plots.data import plot_fit
+
+        name = self.points.numbers[number]
+        figure = plot_fit(survey.times, found.theirs, found.ours, name, self.case.labels[1])
+        if not is_main:
+            (self.folder.path / "data").mkdir(exist_ok=True)
+        self.folder.save_figures({"data" if is_main else f"data/shot-{name}": figure})
 
     def take_folder(self, size: float) -> None:
         """Take the folder. From now on a signal stops the job at once, as its work is saved."""

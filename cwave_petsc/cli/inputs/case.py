@@ -60,6 +60,7 @@ class Case:
     exact: Callable[..., np.ndarray] | None = None
     highest_frequency: float | None = None
     points: PointReader | None = None
+    datum: float | None = None  # the elevation of depth 0, if a topography has fixed it
 
     @property
     def labels(self) -> tuple[str, str]:
@@ -212,11 +213,12 @@ def _from_medium(settings: Settings, comm: MPI.Comm, reader: type[PointReader]) 
     mesh = _mesh(settings, mesh, frequency and slowest / frequency, units, comm)
     problem = Problem(
         mesh, settings.end_time or 1.0,
-        sources=sources, receivers=points.receivers(), **medium,
+        sources=points.sources_within(mesh) or sources, receivers=points.receivers(), **medium,
     )  # fmt: skip
     name = settings.model or settings.labels or "uniform medium"
     problem, readings = media.added_to(problem), readings | media.readings
-    return Case(name, problem, settings, units, readings | points.readings, None, frequency, points)
+    readings |= points.readings
+    return Case(name, problem, settings, units, readings, None, frequency, points, media.datum)
 
 
 def _mesh(

@@ -1,21 +1,29 @@
-"""From -wave_data to traces that fit the geometry."""
+"""From -wave_data and the options that go with it to traces that fit the geometry."""
 
 from __future__ import annotations
 
 import contextlib
+import glob
+import itertools
 import math
 import os
+import re
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
-from ...errors import InputError, warn
-from ...io.gathers import ArrayFile, Gathers, SeismicFile, seismic_format
-from ...io.segy import Layout
+from ...errors import InputError
+from ...io.gathers.gathers import Gathers, read_gathers
+from ...io.gathers.table import format_of
 from ...planning.explicit.timeline import sample_times
 from ...problem import checks
+from ...problem.shots import Shot
 from ...settings.table import Settings
+from ...surveys.preparation import Preparation
+from ...text import existing_file
 from ...units import Units
+from .media import path_and_key
 
 
 def times_beside(path: str) -> Path:
@@ -23,79 +31,197 @@ def times_beside(path: str) -> Path:
     return Path(os.path.expanduser(path)).parent / "times.npy"
 
 
-class DataReader:
-    def __init__(self, settings: Settings, dim: int, units: Units) -> None:
-        path, self._settings = str(settings.data), settings
-        form = seismic_format(path)
-        self.file = file = SeismicFile(path, form, dim, units) if form else ArrayFile(path)
-        given = settings.trace_interval
-        self.interval = (
-            file.interval() if isinstance(file, SeismicFile) else given or self._stored_step(path)
+def files_and_key(text: str) -> tuple[list[str], str | None]:
+    """The files that an option names, with a pattern's in the order of their numbers; and the NAME
+    of FILE:NAME."""
+    path, key = path_and_key(text)
+    if os.path.exists(os.path.expanduser(path)):
+        return [path], key
+    if named := re.fullmatch(r"(.*\.\w+):([\w/.]+)", text):
+        text, key = named.groups()
+
+    def by_number(name: str) -> list[object]:
+        return [int(x) if k % 2 else x for k, x in enumerate(re.split(r"([0-9]+)", name))]
+
+    found = []
+    for pattern in text.split(","):
+        found += sorted(glob.glob(os.path.expanduser(pattern)), key=by_number) or [pattern]
+    return found, key
+
+
+def has_headers(text: str) -> bool:
+    """Whether these are files of traces whose headers can give a geometry."""
+    found = format_of(existing_file(files_and_key(text)[0][0], "file of traces or shots"))
+    return bool(found and found.has_headers)
+
+
+def _stored_interval(path: str) -> float | None:
+    with contextlib.suppress(OSError, ValueError, EOFError, AttributeError):
+        times, samples = np.load(times_beside(path)), np.load(path, mmap_mode="r").shape
+        is_own = times.ndim == 1 and times.size in samples and times.size > 1
+        if is_own and not times[0] and checks.evenly_spaced(times):
+            return float(times[1])
+    return None
+
+
+def open_gathers(text: str, settings: Settings, dim: int, units: Units) -> Gathers:
+    (paths, key), interval, sensor = (
+        files_and_key(text),
+        settings.data_interval,
+        settings.data_sensor,
+    )
+    if not has_headers(text):
+        interval = (
+            interval or settings.trace_interval or _stored_interval(os.path.expanduser(paths[0]))
         )
-        if given and not math.isclose(given, self.interval, rel_tol=1e-6):
+    if (direction := settings.receiver_direction) and not sensor:
+        sensor = "vertical" if np.abs(direction).argmax() == len(direction) - 1 else "inline"
+    return read_gathers(
+        paths,
+        dim=dim,
+        length_unit=units.length,
+        time_unit=units.time,
+        key=key,
+        axes=settings.data_axes,
+        line=settings.data_line,
+        interval=interval,
+        delay=settings.data_delay,
+        samples=settings.data_samples,
+        unit=settings.data_unit,
+        scalar=settings.data_scalar,
+        polarity=int(settings.data_polarity or 0) or None,
+        sensor=sensor,
+    )
+
+
+def preparation_of(settings: Settings) -> Preparation:
+    return Preparation(
+        mute=settings.mute,
+        mute_after=settings.mute_after,
+        taper=settings.mute_taper,
+        offsets=settings.offsets,
+        band=settings.band_pass,
+        gain=settings.gain or 0.0,
+        line_source=settings.line_source,
+    )
+
+
+class DataReader:
+    """`traces` are grouped as in the files, until they are matched to a geometry."""
+
+    def __init__(self, settings: Settings, dim: int, units: Units) -> None:
+        self._name, self._settings = str(settings.data), settings
+        self.gathers = gathers = open_gathers(self._name, settings, dim, units)
+        if (given := settings.trace_interval) and not math.isclose(
+            given, gathers.interval, rel_tol=1e-6
+        ):
             raise InputError(
-                f"{path} has the interval {self.interval:g}, and the survey takes that. Drop "
-                "-wave_trace_interval."
+                f"{self._name} has the interval {gathers.interval:g}, and the survey takes that. "
+                "Drop -wave_trace_interval or, to overrule the file, give -wave_data_interval."
             )
-        self.end_time = self.interval * (file.samples - 1)
-        if not 0 < (settings.end_time or self.end_time) <= self.end_time * (1 + 1e-6):
-            raise InputError(f"{path} ends at t = {self.end_time:g}. Give no later -wave_end_time.")
-        self._samples = sample_times(settings.end_time or self.end_time, self.interval).size
-        self.reading = f"{path}: {file.count:,} traces of {file.samples} samples"
-        self.reading += f"; the first {self._samples} are used" * (self._samples < file.samples)
-
-    def _stored_step(self, path: str) -> float:
-        with contextlib.suppress(OSError, ValueError, EOFError):
-            times = np.load(times_beside(path))
-            if (
-                times.shape == (self.file.samples,)
-                and times.size > 1
-                and not times[0]
-                and checks.evenly_spaced(times)
-            ):
-                return float(times[1])
-        raise InputError(f"{path} does not state its sample interval. Give -wave_trace_interval.")
-
-    def match(self, layouts: list[Layout]) -> None:
-        """Find each shot's traces, which come in the geometry's order."""
-        file, counts = self.file, [len(one.receivers) for one in layouts]
-        if sum(counts) != file.count:
+        if not 0 < (end := settings.end_time or gathers.end_time) <= gathers.end_time * (1 + 1e-6):
             raise InputError(
-                f"{file.name} has {file.count:,} traces, and the geometry {sum(counts):,}, in "
+                f"{self._name} ends at t = {gathers.end_time:g}. Give no later -wave_end_time."
+            )
+        samples = sample_times(end, gathers.interval).size
+        self.traces = gathers.data.regrouped(gathers.data.rows, samples)
+        self.reading = str(gathers)
+        self.reading += f"; the first {samples} samples are used" * (samples < gathers.times.size)
+
+    @property
+    def count(self) -> int:
+        return sum(map(len, self.traces.rows))
+
+    def match(self, shots: Sequence[Shot], stated: Sequence[Shot] | None) -> None:
+        """Group the traces, which come in the geometry's order. The files may have `stated` one."""
+        counts, rows = [len(shot.receivers) for shot in shots], np.concatenate(self.traces.rows)
+        if sum(counts) == self.traces.files.size != rows.size:  # it counts the auxiliary ones
+            rows, stated = np.arange(sum(counts)), None
+        self._refuse_other_shape(counts)
+        if sum(counts) != rows.size:
+            raise InputError(
+                f"{self._name} has {rows.size:,} traces, and the geometry {sum(counts):,}, in "
                 f"{len(counts)} shots. Give one trace for each receiver of each shot."
             )
-        rows = np.arange(file.count)
-        if isinstance(file, SeismicFile) and file.has_geometry:
-            rows = np.concatenate(file.rows)
-            self._compare(file, layouts)
-        self.gathers = Gathers(file, np.split(rows, np.cumsum(counts)[:-1]), self._samples)
-
-    def _compare(self, file: SeismicFile, layouts: list[Layout]) -> None:
-        """Refuse headers that contradict the geometry, in a coordinate that they state."""
-        try:
-            stated = file.layouts(self._settings.source_depth, self._settings.receiver_depth)
-        except InputError:
-            warn(
-                f"The headers of {file.name} cannot be compared with the geometry. We take its "
-                "traces shot by shot."
+        own = [len(some) for some in self.traces.rows]
+        if self.traces.files.any() and len(own) == len(counts) and own != counts:
+            number = next(n for n, count in enumerate(counts) if count != own[n])
+            raise InputError(
+                f"File {number + 1} of {self._name} has {own[number]} traces, and its shot "
+                f"{counts[number]} receivers. Give the files in the order of the shots."
             )
+        if stated and self._settings.data_positions:
+            self._compare(shots, stated)
+        self.traces = self.traces.regrouped(np.split(rows, np.cumsum(counts)[:-1]))
+
+    def _refuse_other_shape(self, counts: list[int]) -> None:
+        """An array whose axes are in another order may well have the right count of traces."""
+        if (shape := self.gathers.array_shape) is None:
             return
+        names, wanted = ("receiver", "time"), {"receiver": sum(counts)}
+        if len(shape) == 3:
+            names, wanted = ("shot", *names), {"shot": len(counts), "receiver": counts[0]}  # type: ignore[assignment]
+        fitting = [
+            order
+            for order in itertools.permutations(names)
+            if all(
+                wanted.get(name, count) == count for name, count in zip(order, shape, strict=True)
+            )
+        ]
+        is_miscounted = len(shape) == 3 and math.prod(shape[:2]) == sum(counts)
+        if names in fitting or not (fitting or is_miscounted):
+            return
+        is_stated = self._settings.data_axes is not None
+        remedy = (
+            f"Give -wave_data_axes {','.join(fitting[0])}, which fits."
+            if fitting and not is_stated
+            else "Check its shape and -wave_data_axes."
+        )
+        raise InputError(
+            f"As [{', '.join(names)}], {self._name} has the shape {checks.format_shape(shape)}, "
+            f"but the geometry has {len(counts)} shots of {counts[0]} receivers. {remedy}"
+        )
 
-        def by_trace(some: list[Layout]) -> np.ndarray:
-            return np.vstack([np.hstack(np.broadcast_arrays(x.source, x.receivers)) for x in some])
+    def _compare(self, shots: Sequence[Shot], stated: Sequence[Shot]) -> None:
+        """Refuse headers that contradict the geometry, in a coordinate that they state."""
 
-        ours, theirs = by_trace(layouts), by_trace(stated)
+        def by_trace(some: Sequence[Shot]) -> np.ndarray:
+            pairs = (np.broadcast_arrays(x.sources[0].position, x.receivers) for x in some)
+            return np.vstack(list(map(np.hstack, pairs)))
+
+        ours, theirs = by_trace(shots), by_trace(stated)
         dim, is_used = ours.shape[1] // 2, theirs.any(axis=0)
         is_used[:dim] &= not self._settings.time_reversal
-        gaps = (np.abs(ours - theirs) * is_used).max(axis=1)
-        if gaps.max() > 1.01 * file.resolution:
-            trace = int(np.argmax(gaps > 1.01 * file.resolution))
+        tolerance = 1.01 * self.gathers.resolution or 1e-4 * np.ptp(ours)
+        if (is_off := (np.abs(ours - theirs) * is_used).max(axis=1) > tolerance).any():
+            trace = int(is_off.argmax())
             first, second = (
                 f"{checks.format_point(row[trace, :dim])} to "
                 f"{checks.format_point(row[trace, dim:])}"
                 for row in (theirs, ours)
             )
             raise InputError(
-                f"Trace {trace + 1} of {file.name} goes from {first} by its header, and from "
-                f"{second} by the geometry. Mend one of the two, or give the traces as .npy."
+                f"Trace {trace + 1} of {self._name} goes from {first} by its header, and from "
+                f"{second} by the geometry. To believe that, give -wave_data_positions false."
             )
+
+    def weights(self, units: Units) -> Sequence[np.ndarray] | None:
+        """Those of -wave_weights, for the traces as they are grouped now."""
+        if (text := self._settings.weights) is None:
+            return None
+        (paths, key), own, total = files_and_key(text), self.traces, self.traces.files.size
+        given = {"interval": self.gathers.interval, "polarity": 1, "time_unit": units.time}
+        axes = self._settings.data_axes
+        with contextlib.suppress(InputError):
+            found = read_gathers(paths, key=key, **given).data  # type: ignore[arg-type]
+            if (found.files.size, found.samples) == (1, total):
+                return [found[0][0, rows, None] for rows in own.rows]
+        axes = None if has_headers(text) else axes
+        found = read_gathers(paths, key=key, axes=axes, **given).data  # type: ignore[arg-type]
+        if found.files.size != total or found.samples < own.samples:
+            raise InputError(
+                f"{text} has {found.files.size:,} traces of {found.samples:,} weights, and the "
+                f"data {total:,} of {own.samples:,} samples. Give one for each trace, or for "
+                "each sample."
+            )
+        return found.regrouped(own.rows, own.samples)

@@ -14,7 +14,7 @@ from ...runtime import MPI
 from ...settings import values
 from ...settings.files import Options
 from ...settings.table import OPTIONS, Settings
-from .data import times_beside
+from .data import files_and_key, times_beside
 from .media import path_and_key
 
 
@@ -33,10 +33,11 @@ class Job:
             given = getattr(self.settings, name) if option.kind.reads else None
             for text in given if isinstance(given, tuple) else [given]:
                 if text and isinstance(text, str):
-                    files = self._model_files(text) if option.kind.reads == "model" else [text]
+                    files = files_and_key(text)[0] if option.kind.reads == "traces" else [text]
+                    files = self._model_files(text) if option.kind.reads == "model" else files  # type: ignore[assignment]
                     yield from ((f"-wave_{name}", _expanded(file)) for file in files)
         if self.settings.data and not self.settings.trace_interval:
-            yield "-wave_data", times_beside(self.settings.data)
+            yield "-wave_data", times_beside(files_and_key(self.settings.data)[0][0])
 
     def _model_files(self, text: str) -> Iterator[Path]:
         """The FILE of FILE:NAME, and the files that it refers to, as an RSF header does."""

@@ -80,6 +80,7 @@ class MediaReader:
     ) -> None:
         self._settings, self._units, self._like, self._comm = settings, units, like, comm
         self.readings: dict[str, str] = {}
+        self.datum: float | None = None
         self.initial = self._model(settings.initial, "pressure") if settings.initial else None
 
     def _model(self, text: str, quantity: str) -> OpenedModel:
@@ -125,7 +126,7 @@ class MediaReader:
         if settings.topography is not None:
             path, key = path_and_key(settings.topography)
             with together(self._comm):
-                changes["topography"], self.readings["topography"] = read_topography(
+                changes["topography"], self.readings["topography"], self.datum = read_topography(
                     path, key, problem.mesh, units, settings.topography_datum
                 )
         if self.initial:

@@ -10,6 +10,7 @@ from ...io.text.columns import RECEIVER, SOURCE
 from ...io.text.geometry import Geometry, read_geometry, require_one_shot
 from ...io.text.series import wavelet_and_reading
 from ...problem import checks
+from ...problem.mesh import Mesh
 from ...problem.receivers import Receiver, joined, sensors_of, with_sensors
 from ...problem.shapes.shape import Shape
 from ...problem.sources import PointSource, Source, Transducer
@@ -137,6 +138,10 @@ class PointReader:
             delays[rows] += table.delays
             amplitudes[rows] *= table.amplitudes
         return self._fired(points, wavelet, delays, amplitudes)
+
+    def sources_within(self, mesh: Mesh) -> list[Source] | None:
+        """What stands in for the `sources` in the case's problem, if anything does."""
+        return None
 
     def _for_each(self, name: str, default: float, count: int) -> tuple[float, ...]:
         values = getattr(self._settings, name) or (default,)

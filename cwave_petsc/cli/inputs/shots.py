@@ -2,22 +2,30 @@
 
 from __future__ import annotations
 
+import contextlib
+from typing import Any
+
 import numpy as np
 
-from ...errors import InputError
+from ...errors import InputError, warn
 from ...imaging.time_reversal import band_of
-from ...io.gathers import SeismicFile, seismic_format, shot_numbers
+from ...io.gathers.gathers import Gathers, shot_numbers
+from ...io.gathers.geometry import as_receivers
 from ...io.segy import Layout
 from ...io.text.columns import RECEIVER, SOURCE
 from ...io.text.geometry import Geometry
-from ...problem.receivers import moved
+from ...problem.mesh import Mesh
+from ...problem.problem import Problem
+from ...problem.receivers import joined, moved, sensors_of
 from ...problem.shots import Shot
 from ...problem.sources import PointSource, Source
+from ...problem.topography import Topography
 from ...problem.wavelets import TOP_OVER_PEAK, Ricker
 from ...runtime import MPI, on_first_rank
-from ...settings.table import Settings
+from ...settings.table import DATA_OPTIONS, HEADER_OPTIONS, Settings
+from ...surveys.preparation import is_in_range
 from ...units import Units
-from .data import DataReader
+from .data import DataReader, has_headers, open_gathers, preparation_of
 from .points import PointReader
 from .transducers import SHAPES, SIGNAL_OPTIONS
 
@@ -35,7 +43,7 @@ def _rows_by_shot(names: np.ndarray) -> dict[str, np.ndarray]:
 
 
 class ShotReader(PointReader):
-    """Reads a survey's geometry and any -wave_data. The case gets the first shot's sources."""
+    """Reads a survey's geometry and any -wave_data. Its `shots` are final after `place`."""
 
     def __init__(self, settings: Settings, dim: int, units: Units | None, comm: MPI.Comm) -> None:
         super().__init__(settings, dim, units, comm)
@@ -43,17 +51,23 @@ class ShotReader(PointReader):
         self._known_units, self.interval = units, settings.trace_interval
         self.numbers: list[int] = []
         self.data: DataReader | None = None
-        if settings.data is not None:
+        self._headers: Gathers | None = None  # if they give the geometry
+        if settings.data is None:
+            settings.refuse(DATA_OPTIONS, "without -wave_data")
+        else:
             self.data = on_first_rank(comm, lambda: DataReader(settings, dim, units))
-            self.interval, self.end_time = self.data.interval, self.data.end_time
+            self.interval, self.end_time = self.data.gathers.interval, self.data.gathers.end_time
             self.readings["data"] = self.data.reading
         settings.refuse(SHAPES, "in a survey, whose table has a column for the shapes")
         self.shots = self._read_shots()
-        if self.data:
-            self.data.match(self.layouts())
 
     def sources(self) -> list[Source]:
         return list(self.shots[0].sources)
+
+    def sources_within(self, mesh: Mesh) -> list[Source]:
+        """A stand-in, as the true ones may be placed only once the topography is known."""
+        middle = np.add(mesh.origin, np.divide(mesh.lengths, 2))
+        return [PointSource(middle, self.shots[0].sources[0].wavelet)]
 
     def receivers(self) -> np.ndarray:
         return np.empty((0, self._dim))
@@ -65,30 +79,125 @@ class ShotReader(PointReader):
         ]
 
     def _read_shots(self) -> list[Shot]:
-        path = str(self._settings.shots or self._settings.data)
-        if form := on_first_rank(self._comm, lambda: seismic_format(path)):
-            return self._from_headers(path, form)
-        if self._settings.shots is None:
-            raise InputError(f"{path} has no headers. Give its geometry: -wave_shots.")
-        self._settings.refuse(_DEPTH_OPTIONS, "beside a table, which has its own depths")
-        return self._from_table(path)
-
-    def _from_headers(self, path: str, form: tuple[str, str]) -> list[Shot]:
-        settings, wavelet = self._settings, self.wavelet()
-        settings.refuse(_RECEIVER_OPTIONS, f"beside {path}, whose headers give the receivers")
-        file = on_first_rank(
-            self._comm, lambda: SeismicFile(path, form, self._dim, self._known_units)
-        )
-        layouts = file.layouts(settings.source_depth, settings.receiver_depth)
-        self.numbers = [one.number for one in layouts]
-        self.readings["shots"] = f"{path}: {form[1]} headers, in {file.length_unit}"
+        settings, path = self._settings, str(self._settings.shots or self._settings.data)
+        if settings.shots and not on_first_rank(self._comm, lambda: has_headers(path)):
+            settings.refuse(_DEPTH_OPTIONS, "beside a table, which has its own depths")
+            settings.refuse(HEADER_OPTIONS * (self.data is None), "beside a table")
+            return self._from_table(path)
+        if self.data and not settings.shots:
+            self._headers = self.data.gathers
+        else:
+            given = path, settings, self._dim, self._known_units
+            self._headers = on_first_rank(self._comm, lambda: open_gathers(*given))
+            self.readings["shots"] = str(self._headers)
+        shots, self.numbers = self._from_headers(self._headers), list(self._headers.numbers)
+        settings.refuse(_RECEIVER_OPTIONS, f"beside {path}, which gives the receivers")
         if self.data is None and settings.end_time is None:
-            self.end_time = file.interval() * (file.samples - 1)
-            self.interval = self.interval or file.interval()
-        return [
-            Shot(self._fired(np.array([x.source]), wavelet, [0], [1]), self._directed(x.receivers))
-            for x in layouts
-        ]
+            self.end_time = self._headers.end_time
+            self.interval = self.interval or self._headers.interval
+        return shots
+
+    def _from_headers(self, headers: Gathers, **ground: Any) -> list[Shot]:
+        settings, wavelet, shots = self._settings, self.wavelet(), []
+        depths = {name: getattr(settings, name) for name in _DEPTH_OPTIONS}
+        for shot in headers.shots(wavelet, **depths, **ground):
+            direction = settings.source_direction or shot.sources[0].direction
+            source = PointSource(
+                shot.sources[0].position, wavelet, 0, settings.amplitude, direction
+            )
+            is_directed = settings.receiver_direction is not None
+            receivers = self._directed(np.array(shot.receivers)) if is_directed else shot.receivers
+            shots.append(Shot(source, receivers))
+        return shots
+
+    def place(self, problem: Problem, datum: float | None) -> None:
+        """Put the points on the problem's ground, find their traces, and keep those to use."""
+        settings, data = self._settings, self.data
+        if self._headers and problem.topography is not None:
+            surface = Topography(problem.topography, problem.mesh)
+            self.shots = self._from_headers(self._headers, topography=surface, datum=datum or 0.0)
+        if self._headers and not settings.source_direction and self.shots[0].sources[0].direction:
+            self.readings["sources"] = "vertical forces, as they lie on the surface over geophones"
+        is_whole = data is not None and data.count == sum(len(x.receivers) for x in self.shots)
+        if settings.streamer and not is_whole:  # as a survey of ours has done
+            self._trim_streamers(problem.mesh, has_traces=False)
+        if data and data.gathers is not self._headers:
+            data.match(self.shots, self._stated_shots(data.gathers))
+            self._take_sensors(data)
+        if settings.streamer and is_whole:
+            self._trim_streamers(problem.mesh, has_traces=True)
+        if ranges := settings.use_shots:
+            self._use_shots(ranges)
+        if settings.offsets:  # so that the others need not lie in the model
+            preparation = preparation_of(settings)
+            distances = (
+                np.linalg.norm(x.receivers - x.sources[0].position, axis=1) for x in self.shots
+            )
+            kept = [is_in_range(preparation, some) for some in distances]
+            self._keep(kept, True, "No trace lies within -wave_offsets. Check its unit.")
+
+    def _stated_shots(self, gathers: Gathers) -> list[Shot] | None:
+        if not (gathers.has_positions and self._settings.data_positions):
+            return None
+        wavelet = self.shots[0].sources[0].wavelet
+        depths = {name: getattr(self._settings, name) for name in _DEPTH_OPTIONS}
+        with contextlib.suppress(InputError):
+            return gathers.shots(wavelet, **depths)
+        with contextlib.suppress(InputError):
+            return [Shot(PointSource([0] * self._dim, wavelet), x) for x in gathers.receivers()]
+        warn(
+            f"The positions in {self._settings.data} cannot be compared with the geometry. We take "
+            "its traces shot by shot."
+        )
+        return None
+
+    def _take_sensors(self, data: DataReader) -> None:
+        """The files' geophones, where the geometry has plain points."""
+        if not any(sensors_of(shot.receivers) for shot in self.shots):
+            self.shots = [
+                Shot(
+                    shot.sources,
+                    as_receivers(shot.receivers, kinds) if kinds.any() else shot.receivers,
+                )
+                for shot, rows in zip(self.shots, data.traces.rows, strict=True)
+                for kinds in [data.traces.kinds[rows]]
+            ]
+
+    def _keep(self, kept: list[np.ndarray], has_traces: bool, complaint: str) -> None:
+        """Keep some receivers of each shot, and the shots that then have any."""
+        if not (places := [place for place, some in enumerate(kept) if some.any()]):
+            raise InputError(complaint)
+        if self.data and has_traces:
+            rows = self.data.traces.rows
+            self.data.traces = self.data.traces.regrouped([rows[k][kept[k]] for k in places])
+        self.numbers = [self.numbers[k] for k in places]
+        self.shots = [Shot(self.shots[k].sources, self.shots[k].receivers[kept[k]]) for k in places]
+
+    def _use_shots(self, ranges: tuple[range, ...]) -> None:
+        for some in ranges:
+            if not any(number in some for number in self.numbers):
+                raise InputError(
+                    f"There is no shot {some[0]}{f' to {some[-1]}' * (len(some) > 1)} for "
+                    f"-wave_use_shots. Their numbers run from {min(self.numbers)} to "
+                    f"{max(self.numbers)}."
+                )
+        pairs = zip(self.numbers, self.shots, strict=True)
+        kept = [np.full(len(x.receivers), any(n in some for some in ranges)) for n, x in pairs]
+        self._keep(kept, True, "")
+
+    def _trim_streamers(self, mesh: Mesh, has_traces: bool) -> None:
+        low, high = np.array([x[[0, -1]] for x in mesh.nodes]).T
+        low, high, numbers = low - 1e-9 * (high - low), high + 1e-9 * (high - low), self.numbers
+        kept = [np.all((x.receivers >= low) & (x.receivers <= high), axis=1) for x in self.shots]
+        complaint = (
+            "The streamer is outside the model in every shot. Its horizontal positions are offsets "
+            "from the source, and its last one is the depth."
+        )
+        self._keep(kept, has_traces, complaint)
+        if lost := sum(int(np.sum(~some)) for some in kept):
+            warn(f"We leave out the {lost:,} receivers that the streamer has outside the model.")
+        if empty := sorted(set(numbers) - set(self.numbers)):
+            warn(f"We leave out the shots that then have none: {', '.join(map(str, empty))}.")
 
     def _from_table(self, path: str) -> list[Shot]:
         """The shots of a table. Without a column of shots, each source is a shot."""
@@ -137,16 +246,16 @@ class ReversalReader(ShotReader):
         settings, data = self._settings, self.data
         assert data is not None
         of_sources = "shots", "wavelet", "source_depth", "source_direction", "amplitude"
-        settings.refuse((*of_sources, "streamer", *SIGNAL_OPTIONS), "in time reversal")
+        others = "streamer", "use_shots", "estimate_wavelet", "wavelet_length", "remove_backscatter"
+        settings.refuse((*of_sources, *others, *SIGNAL_OPTIONS), "in time reversal")
         receivers = PointReader.receivers(self)
         if not len(receivers):
-            if not isinstance(data.file, SeismicFile):
-                raise InputError(
-                    "Give the traces' positions: -wave_receivers or -wave_receiver_line."
-                )
-            layouts = data.file.layouts(None, settings.receiver_depth)
-            receivers = self._directed(np.vstack([x.receivers for x in layouts]))
-        traces = on_first_rank(self._comm, lambda: data.file.read(np.arange(data.file.count)))
-        peak = settings.frequency or band_of(traces, data.interval) / TOP_OVER_PEAK
-        self.numbers = [1]
+            receivers = joined(data.gathers.receivers(depth=settings.receiver_depth))
+            receivers = (
+                self._directed(np.array(receivers)) if settings.receiver_direction else receivers
+            )
+        whole = data.traces.regrouped([np.concatenate(data.traces.rows)])
+        given = data.gathers.interval, preparation_of(settings)
+        top = on_first_rank(self._comm, lambda: band_of(whole[0], *given))
+        self.numbers, peak = [1], settings.frequency or top / TOP_OVER_PEAK
         return [Shot([PointSource(receivers[0], Ricker(peak))], receivers)]

@@ -13,6 +13,7 @@ from ...errors import InputError, warn
 from ...planning.mesh.resolution import is_absurd
 from ...problem.mesh import Mesh
 from ...settings.table import OPTIONS, Settings
+from ...settings.values import POINTS
 from ...units import FREQUENCY, LENGTH, METRES, SECONDS, SPEED, Measure, Unit, Units, find_unit
 
 _SLOWEST_IN_METRES, _FASTEST_IN_METRES = 20.0, 2e4  # per second, of sound
@@ -34,7 +35,7 @@ def converted(value: Any, units: Units) -> Any:
 
 def _warn_of_bare_positions(name: str, value: Any, units: Units) -> None:
     """A unit at the end of 1,1:2,2cm looks as if it held for both positions."""
-    groups = value if isinstance(value, tuple) and isinstance(value[0], tuple) else ()
+    groups: Any = value if OPTIONS[name].kind.placeholder == POINTS.placeholder else ()
     with_unit = [k for k, group in enumerate(groups) if list(_measures(group))]
     if len(with_unit) == 1 and with_unit[0] and any(groups[0]):
         unit = next(_measures(groups)).unit

@@ -6,17 +6,21 @@ from collections.abc import Callable
 import numpy as np
 
 from ...errors import InputError
+from ...problem.fields import count_arguments
+from ...surveys.observed import ShotFacts
 
 # From one shot's recorded and observed traces, each as [receiver, time], to a value and its
-# derivative by the recorded ones, which is the adjoint source.
-Misfit = Callable[[np.ndarray, np.ndarray], tuple[float, np.ndarray]]
+# derivative by the recorded ones, which is the adjoint source. A third argument gets ShotFacts.
+Misfit = Callable[..., tuple[float, np.ndarray]]
+SILENT = 1e-4  # of the strongest trace's norm, under which a trace has no shape to speak of
 
 
 def evaluate(
-    misfit: Misfit, recorded: np.ndarray, observed: np.ndarray, shot: int
+    misfit: Misfit, recorded: np.ndarray, observed: np.ndarray, facts: ShotFacts
 ) -> tuple[float, np.ndarray]:
-    """Call it for a shot, which is counted from 0, and check what it returns."""
-    result, fault = misfit(recorded, observed), "something else"
+    """Call it for a shot, and check what it returns."""
+    more = [facts] if count_arguments(misfit) > 2 else []
+    result, fault = misfit(recorded, observed, *more), "something else"
     with contextlib.suppress(TypeError, ValueError):
         value, source = result
         value, source = float(value), np.array(source, dtype=float)
@@ -30,5 +34,15 @@ def evaluate(
                 fault += ". Mind that a trace which is left out comes as zeros in both arrays"
     raise InputError(
         "A misfit must return its value and its derivative by the recorded traces: a number, and "
-        f"an array of the shape {recorded.shape}. For shot {shot + 1} it returned {fault}."
+        f"an array of the shape {recorded.shape}. For shot {facts.number + 1} it returned {fault}."
     )
+
+
+def is_audible(traces: np.ndarray) -> np.ndarray:
+    norms = np.linalg.norm(traces, axis=1)
+    return norms > SILENT * norms.max()
+
+
+def trace_weights(facts: ShotFacts) -> np.ndarray:
+    """For a misfit that is blind to a trace's scale, and so would not feel its weight."""
+    return facts.weights.max(axis=1) ** 2

@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,7 @@ from ...problem.boxes import Box, extent
 from ...problem.fields import unpacked
 from ..libraries import library, reading_as
 from .stored import FileStart, Format, Request, Stored
-from .variables import Variable, from_variables
+from .variables import Contents, Variable, from_contents
 
 MARK = b"\x89HDF"
 
@@ -40,7 +40,7 @@ def _attributes(node: Any) -> dict[str, object]:
     return {name: node.attrs[name] for name in node.attrs if not name.endswith("_LIST")}
 
 
-def _k_wave(variables: dict[str, Variable]) -> dict[str, Variable] | None:
+def _k_wave(variables: Mapping[str, Variable]) -> dict[str, Variable] | None:
     """The grid and the media of a k-Wave input file, if it is one: (Nz, Ny, Nx), in SI units."""
     counts = [variables[n].flat() if n in variables else np.ones(1) for n in ("Nz", "Ny", "Nx")]
     if not {"c0", "Nx", "Ny"} <= variables.keys() or any(n.size != 1 for n in counts):
@@ -55,14 +55,14 @@ def _k_wave(variables: dict[str, Variable]) -> dict[str, Variable] | None:
     # Its vectors, such as pml_x, are no coordinates, and rho0_sgx is on a staggered grid.
     return {
         name: one if any(one.dims) else dataclasses.replace(one, dims=("z", "y", "x"))
-        for name, one in (variables | {"c0": speed}).items()
+        for name, one in {**variables, "c0": speed}.items()
         if (one.shape == grid and "_sg" not in name) or not one.long_axes
     }
 
 
-def _open(request: Request) -> Stored:
+def contents(path: Path) -> Contents:
     variables = {}
-    with opened(request.path) as file:
+    with opened(path) as file:
         shared = _attributes(file)
         for name, node in datasets(file).items():
             if node.dtype.kind not in ("iuf" if node.size <= 3 else "biuf"):
@@ -71,14 +71,19 @@ def _open(request: Request) -> Stored:
             inherited = _attributes(node.parent) if node.parent.name != "/" else {}
             variables[name] = Variable(
                 node.shape,
-                functools.partial(read_part, request.path, name),
+                functools.partial(read_part, path, name),
                 tuple(axis.label for axis in node.dims),
                 inherited | _attributes(node),
                 {k: axis[0].name.strip("/") for k, axis in enumerate(node.dims) if len(axis)},
             )
-    if k_wave := _k_wave(variables):
-        return from_variables(request, k_wave, {"grid_unit": "m"} | shared, "k-Wave's HDF5")
-    return from_variables(request, variables, shared, "HDF5")
+    return Contents(variables, shared, "HDF5")
+
+
+def _open(request: Request) -> Stored:
+    found = contents(request.path)
+    if k_wave := _k_wave(found.variables):
+        found = Contents(k_wave, {"grid_unit": "m", **found.attributes}, "k-Wave's HDF5")
+    return from_contents(request, found)
 
 
 def _is_hdf5(start: FileStart) -> bool:

@@ -15,30 +15,30 @@ from ...problem.boxes import Box
 from ..libraries import reading_as
 from . import hdf5
 from .stored import FileStart, Format, Request, Stored, begins_with
-from .variables import Variable, from_arrays, from_variables
+from .variables import Contents, Variable, from_contents
 
 
 def _read_transposed(path: Path, name: str, box: Box) -> np.ndarray:
     return hdf5.read_part(path, name, box[::-1]).T
 
 
-def _open_version_73(request: Request) -> Stored:
+def _contents_73(path: Path) -> Contents:
     variables, texts = {}, {}
-    with hdf5.opened(request.path, "MATLAB 7.3") as file:
+    with hdf5.opened(path, "MATLAB 7.3") as file:
         for name, node in hdf5.datasets(file).items():
             if as_text(node.attrs.get("MATLAB_class")) == "char" and node.size < 100:
                 texts[name.rpartition("/")[2]] = "".join(map(chr, node[()].ravel()))
             elif node.dtype.kind in "iuf" and not name.startswith("#"):
-                read = functools.partial(_read_transposed, request.path, name)
+                read = functools.partial(_read_transposed, path, name)
                 variables[name] = Variable(node.shape[::-1], read)
-    return from_variables(request, variables, texts, "MATLAB 7.3")
+    return Contents(variables, texts, "MATLAB 7.3")
 
 
-def _arrays(contents: dict[str, object], folder: str = "") -> Iterator[tuple[str, np.ndarray]]:
+def _arrays(found: dict[str, object], folder: str = "") -> Iterator[tuple[str, np.ndarray]]:
     """Every array, those in structs too. Rows and columns keep their orientation."""
     from scipy.io.matlab import mat_struct
 
-    for name, value in contents.items():
+    for name, value in found.items():
         while isinstance(value, np.ndarray) and value.dtype == object and value.size == 1:
             value = value.item()
         if isinstance(value, mat_struct):
@@ -47,15 +47,18 @@ def _arrays(contents: dict[str, object], folder: str = "") -> Iterator[tuple[str
             yield folder + name, np.asarray(value.item()) if value.size == 1 else value
 
 
-def _open(request: Request) -> Stored:
+def contents(path: Path) -> Contents:
     from scipy.io import loadmat
 
-    if FileStart.of(request.path).data[512:].startswith(hdf5.MARK):
-        stored = _open_version_73(request)
-    else:
-        with reading_as(request.path, "MATLAB"):
-            arrays = dict(_arrays(loadmat(request.path, appendmat=False, struct_as_record=False)))
-        stored = from_arrays(request, arrays, "MATLAB", is_loaded=True)
+    if FileStart.of(path).data[512:].startswith(hdf5.MARK):
+        return _contents_73(path)
+    with reading_as(path, "MATLAB"):
+        arrays = dict(_arrays(loadmat(path, appendmat=False, struct_as_record=False)))
+    return Contents.of_arrays(arrays, "MATLAB", is_loaded=True)
+
+
+def _open(request: Request) -> Stored:
+    stored = from_contents(request, contents(request.path))
     if stored.is_order_guessed:  # vp(nz, nx) is as common in MATLAB as vp(nx, nz)
         warn(
             f"{request.name} has axes of equal length, and does not tell their order. We take it "

@@ -13,7 +13,7 @@ from ...problem.boxes import Box
 from ..libraries import library, reading_as
 from . import hdf5
 from .stored import FileStart, Format, Request, Stored
-from .variables import Variable, from_variables
+from .variables import Contents, Variable, from_contents
 
 
 def _is_netcdf(start: FileStart) -> bool:
@@ -54,14 +54,17 @@ def _variables(path: Path, group: Any) -> Iterator[tuple[str, Variable]]:
         yield from _variables(path, inner)
 
 
-def _open(request: Request) -> Stored:
-    path = request.path
+def contents(path: Path) -> Contents:
     with _opened(path) as file:
         variables, attributes = dict(_variables(path, file)), vars(file)
         sizes = sum(one.size * np.dtype(one.dtype).itemsize for one in file.variables.values())
         if file.disk_format == "NETCDF3" and sizes > path.stat().st_size:
             raise InputError(f"{path} is cut short: its arrays need {sizes:,} bytes.")
-    return from_variables(request, variables, attributes, "NetCDF")
+    return Contents(variables, attributes, "NetCDF")
+
+
+def _open(request: Request) -> Stored:
+    return from_contents(request, contents(request.path))
 
 
 FORMAT = Format(_open, _is_netcdf, (".nc",), ("key",))

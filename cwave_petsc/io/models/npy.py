@@ -27,7 +27,7 @@ def mapped(path: Path, start: int = 0) -> np.ndarray:
             offset = file.tell()
         dtype = np.dtype(np.uint8) if dtype.kind == "b" else dtype  # a mask
         if dtype.kind not in "iuf":
-            raise InputError(f"{path} holds {dtype} values. Save the model as real numbers.")
+            raise InputError(f"{path} holds {dtype} values. Save it as real numbers.")
         return np.asarray(np.memmap(path, dtype, "r", offset, shape, "F" if is_fortran else "C"))
     except InputError:
         raise

@@ -11,7 +11,7 @@ from ...errors import InputError
 from ...grid.memory import available_memory
 from .npy import DAMAGE, mapped, read_header
 from .stored import Format, Request, Stored, begins_with
-from .variables import from_arrays
+from .variables import Contents, from_contents
 
 
 def _member(path: Path, archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> np.ndarray | None:
@@ -30,12 +30,12 @@ def _member(path: Path, archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> np
     return values.view(np.uint8) if dtype.kind == "b" else values
 
 
-def _open(request: Request) -> Stored:
-    path = request.path
+def contents(path: Path) -> Contents:
     try:
         with zipfile.ZipFile(path) as archive:
             if "[Content_Types].xml" in archive.namelist():
                 raise InputError(f"{path} is a spreadsheet. Save it as CSV.")
+            is_packed = any(one.compress_type for one in archive.infolist())
             arrays = {
                 one.filename[:-4]: values
                 for one in archive.infolist()
@@ -46,7 +46,11 @@ def _open(request: Request) -> Stored:
         raise
     except (zipfile.BadZipFile, zlib.error, struct.error, OSError, RuntimeError, *DAMAGE) as error:
         raise InputError(f"Cannot read {path} as an .npz file: {error}.") from None
-    return from_arrays(request, arrays, ".npz", is_mapped=True)
+    return Contents.of_arrays(arrays, ".npz", is_mapped=True, is_unpacked=is_packed)
+
+
+def _open(request: Request) -> Stored:
+    return from_contents(request, contents(request.path))
 
 
 FORMAT = Format(_open, begins_with(b"PK\x03\x04"), (".npz",), ("key",), yields_to_spacing=True)

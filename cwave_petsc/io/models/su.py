@@ -5,6 +5,7 @@ import struct
 import numpy as np
 
 from ...errors import InputError
+from ..segy_file import TraceFile
 from .segy import open_traces
 from .stored import FileStart, Format, Request, Stored, StoredAxis, even_nodes
 
@@ -31,7 +32,7 @@ def _open(request: Request) -> Stored:
             f"Cannot read {request.path} as SU: its size is not a whole number of traces. It may "
             "be cut short."
         )
-    stored = open_traces(request, order, "SU")
+    stored = open_traces(request, TraceFile(request.path, order))
     # SU's own fields d1, f1, d2 and f2 give the spacing and the origin of data in depth.
     given, axes = np.frombuffer(start.data, order + "f4", 4, 180).reshape(2, 2), list(stored.axes)
     for place, (step, first) in zip((-1, 0)[: 1 + (len(axes) == 2)], given, strict=False):

@@ -12,7 +12,7 @@ then a value of -wave_model_format and of `read_model(format=)`. The file define
 `stored.py` defines these classes, and `petsc.py` is a short example. A reader only reports what
 its file states: a `StoredAxis` for each axis, if it has coordinates. `read_model` orders the axes,
 converts units and checks the values. A file of several named arrays goes through
-`variables.from_variables`, as in `npz.py`.
+`variables.from_contents`, as in `npz.py`.
 """
 
 import importlib

@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import PurePosixPath
+from typing import NamedTuple
 
 import numpy as np
 
@@ -42,7 +43,31 @@ class Variable:
         return np.asarray(self.read(whole(self.shape))).ravel()
 
 
-class _Squeezed:
+class Contents(NamedTuple):
+    """What a file of named arrays holds."""
+
+    variables: Mapping[str, Variable]  # the numeric ones
+    attributes: Mapping[str, object]
+    kind: str  # the format's name
+    is_mapped: bool = False
+    is_loaded: bool = False
+    is_unpacked: bool = False  # some arrays were compressed, and are now in memory
+
+    @classmethod
+    def of_arrays(cls, arrays: Mapping[str, np.ndarray], kind: str, **storage: bool) -> "Contents":
+        """Arrays of text serve as attributes."""
+        texts = {_short(name): one for name, one in arrays.items() if one.dtype.kind in "US"}
+        numbers = {
+            name: Variable(one.shape, one.__getitem__)
+            for name, one in arrays.items()
+            if one.dtype.kind in "biuf"
+        }
+        return cls(numbers, texts, kind, **storage)
+
+
+class Squeezed:
+    """A variable without its axes of one value."""
+
     def __init__(self, variable: Variable) -> None:
         self._variable = variable
         self.shape = tuple(variable.shape[axis] for axis in variable.long_axes)
@@ -168,16 +193,9 @@ def _letters(order: list[int]) -> list[str]:
     return [(["xz"], ["x", "zy"], ["x", "y", "z"])[len(order) - 1][axis] for axis in order]
 
 
-def from_variables(
-    request: Request,
-    variables: Mapping[str, Variable],
-    attributes: Mapping[str, object],
-    kind: str,
-    *,
-    is_mapped: bool = False,
-    is_loaded: bool = False,
-) -> Stored:
-    """The model among a file's numeric arrays, given the file's attributes and its format."""
+def from_contents(request: Request, contents: Contents) -> Stored:
+    """The model among a file's arrays."""
+    variables, attributes, kind, is_mapped, is_loaded, _ = contents
     if request.quantity.name == "label":  # for other models, these would move a known origin
         variables = {_MATLAB_AXES.get(name, name): one for name, one in variables.items()}
     key = _choose(request, variables)
@@ -206,7 +224,7 @@ def from_variables(
     synonyms = ["speed", "velocity"] if request.quantity is SPEEDS else [request.quantity.name]
     unit = as_text(model.unit) or metadata.unit_of([_short(key), *synonyms])
     return Stored(
-        _Squeezed(model),
+        Squeezed(model),
         f"{kind}, array {key}",
         tuple(axes),
         unit or metadata.text("units", "unit") or read_title(0, _short(key)).unit,
@@ -214,16 +232,3 @@ def from_variables(
         is_loaded=is_loaded,
         is_order_guessed=is_guess,
     )
-
-
-def from_arrays(
-    request: Request, arrays: Mapping[str, np.ndarray], kind: str, **storage: bool
-) -> Stored:
-    """`from_variables` for plain arrays, of which those of text serve as attributes."""
-    texts = {_short(name): one for name, one in arrays.items() if one.dtype.kind in "US"}
-    numbers = {
-        name: Variable(one.shape, one.__getitem__)
-        for name, one in arrays.items()
-        if one.dtype.kind in "biuf"
-    }
-    return from_variables(request, numbers, texts, kind, **storage)

@@ -8,16 +8,17 @@ import numpy as np
 
 from ...problem.boxes import Box
 from ...problem.fields import unpacked
-from .stored import Format, Request, Stored
-from .variables import Variable, from_variables
+from .stored import Format
+from .variables import Contents, Variable, from_contents
 
 
 def _read_part(array: Any, box: Box) -> np.ndarray:
     return unpacked(array[box].values, array.attrs)
 
 
-def _open(data: Any, request: Request) -> Stored:
-    arrays = dict(getattr(data, "data_vars", None) or {data.name or "speed": data})
+def contents(data: Any, name: str = "speed") -> Contents:
+    """`name` is for a DataArray that has none."""
+    arrays = dict(getattr(data, "data_vars", None) or {data.name or name: data})
     coordinates = {str(name): one for name, one in data.coords.items() if one.dtype.kind in "iuf"}
     variables = {
         str(name): Variable(
@@ -30,8 +31,8 @@ def _open(data: Any, request: Request) -> Stored:
         for name, one in (coordinates | arrays).items()
         if one.dtype.kind in "iuf"
     }
-    return from_variables(request, variables, data.attrs, "xarray", is_loaded=True)
+    return Contents(variables, data.attrs, "xarray", is_loaded=True)
 
 
 def format_for(data: object) -> Format:
-    return Format(functools.partial(_open, data), options=("key",))
+    return Format(lambda request: from_contents(request, contents(data)), options=("key",))

@@ -8,6 +8,7 @@ from ...errors import InputError, warn
 from ...problem import checks
 from ...problem.wavelets import SampledWavelet
 from ...units import LENGTH, TIME, Units
+from ..blocks import replacing
 from .columns import COORDINATES, LABEL, Column
 from .table import Table
 
@@ -93,3 +94,12 @@ def read_levels(path: str | Path, what: str, kind: str, units: Units | None) -> 
         warn(f"This problem has no units, so the {unit.symbol} of {table.name} has no effect.")
     values = values * (units.factor(unit) if unit and units else 1)
     return checks.increasing(f"The values in {table.name}", values, 2)
+
+
+def write_wavelet(path: Path, times: np.ndarray, values: np.ndarray, time_unit: str) -> None:
+    """In the form that `read_wavelet` takes."""
+    header = f"time ({time_unit.replace('µ', 'u')}),amplitude"
+    with replacing(path) as partial:
+        np.savetxt(
+            partial, np.column_stack([times, values]), "%.10e", ",", header=header, comments=""
+        )

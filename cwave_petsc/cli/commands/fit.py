@@ -1,0 +1,83 @@
+"""`cwave fit`: model the shots of observed data, and show how well the model explains them."""
+
+from __future__ import annotations
+
+import math
+
+from ...imaging.comparison import Compared, Comparison, warn_of_scale
+from ...imaging.derived_survey import derived_survey
+from ...imaging.matching import matching_for
+from ...imaging.misfits.table import misfit_named
+from ...io import shot_store
+from ...planning.accuracy.survey_analysis import with_all_shots
+from ...runtime import on_first_rank
+from ..inputs.job import Job
+from ..outputs.folder import SUMMARY, Contents, OutputFolder
+from ..outputs.imaging import WAVELET_FILES, save_wavelets, skipping_words
+from ..outputs.progress import ProgressLine
+from .survey import survey_and_formats, write_stored
+from .survey_job import SurveyJob
+
+_PICTURES = ("model.png", "data.png", "data/shot-*[0-9].png")
+FILES = Contents(
+    (
+        SUMMARY,
+        "traces.sgy",
+        "traces.npy",
+        "times.npy",
+        *_PICTURES,
+        *WAVELET_FILES,
+        *shot_store.PATTERNS,
+    )
+)
+_MOST_PICTURES = 8
+
+
+def fit(call: Job, folder: OutputFolder) -> int:
+    call.settings.refuse(["restart"], "in cwave fit, which keeps nothing on the way")
+    job, comm = SurveyJob(call, folder), call.comm
+    settings, (survey, formats), labels = job.settings, survey_and_formats(job), job.case.labels
+    with survey:
+        observed = job.observed(survey).for_imaging(min(job.problem.mesh.spacing))
+        matching = matching_for(survey, settings.estimate_wavelet, settings.wavelet_length)
+        comparison, count = Comparison(misfit_named(settings.misfit), matching), len(survey.shots)
+        job.take_folder(21 * survey.times.size * sum(len(shot.receivers) for shot in survey.shots))
+        store, pads = shot_store.ShotStore(folder.path), matching.pads if matching else (0, 0)
+        on_first_rank(comm, lambda: store.begin({}))
+
+        def take(number: int, found: Compared) -> None:
+            store.write(number, found.modelled)
+            is_shown = (number - count // 2) % math.ceil(count / _MOST_PICTURES) == 0
+            if settings.pictures and is_shown:
+                job.draw_fit(survey, number, found, is_main=number == count // 2)
+
+        with (
+            derived_survey(survey, pads) as own,
+            ProgressLine("shot", 0, count, comm.rank == 0) as line,
+        ):
+            figures = comparison.measure(own, observed.padded(*pads), None, take, line)
+        if not matching:
+            warn_of_scale(figures, "which no speed can mend")
+
+        def write() -> None:
+            write_stored(job, survey, store, formats)
+            store.clear()
+            if matching:
+                wavelets = matching.wavelets(comparison.all_filters())
+                save_wavelets(folder, wavelets, job.points.numbers, labels[1], settings.pictures)
+            if settings.pictures:
+                from ...plots.pictures import plot_model
+
+                whole = with_all_shots(survey.problem, survey.shots)
+                folder.save_figures({"model": plot_model(whole, *labels)})
+
+        on_first_rank(comm, write)
+        names = "misfit", "residual", "correlation", "skipped", "traces"
+        rows = {
+            "misfit": f"{figures.misfit:.6g}, by {settings.misfit}",
+            "fit": f"the residual is {figures.residual:.3g} of the data, and the correlation "
+            f"{figures.correlation:.3f}",
+            "cycle skipping": skipping_words(figures.skipped, figures.traces),
+        }
+        job.finish(survey, {name: getattr(figures, name) for name in names}, dict(rows))
+    return 0

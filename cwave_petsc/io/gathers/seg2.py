@@ -1,0 +1,172 @@
+"""SEG-2, the format of engineering seismographs: one shot in a file.
+
+ObsPy reads the same samples. But it refuses a file whose date it cannot parse, leaves the delay and
+the polarity out, and needs eight more packages. So we read it ourselves.
+"""
+
+import functools
+import re
+import struct
+from pathlib import Path
+from typing import BinaryIO, NamedTuple
+
+import numpy as np
+
+from ...errors import InputError
+from ..libraries import reading_as
+from .stored import (
+    AUXILIARY,
+    CROSSLINE,
+    DEAD,
+    INLINE,
+    PRESSURE,
+    VERTICAL,
+    Format,
+    Request,
+    StoredTraces,
+)
+
+_ORDERS = {b"\x55\x3a": "<", b"\x3a\x55": ">"}
+_TRACE_MARK, _DESCRIPTOR = 0x4422, 32
+_TYPES, _PACKED = {1: "i2", 2: "i4", 3: "i2", 4: "f4", 5: "f8"}, 3
+_UNITS = {"METERS": "m", "METRES": "m", "METER": "m", "FEET": "ft", "INCHES": "in"}
+_UNITS |= {"CENTIMETERS": "cm"}
+# By a word in RECEIVER. A file that has none is taken to be of vertical geophones.
+_SENSORS = {"HYDROPHONE": PRESSURE, "SH_": CROSSLINE, "SV_": INLINE, "HORIZONTAL": INLINE}
+Strings = dict[str, str]
+
+
+class _Trace(NamedTuple):
+    start: int  # of its samples
+    samples: int
+    code: int  # of their type
+
+    @property
+    def words(self) -> int:
+        return (self.samples + 3) // 4 * 5 if self.code == _PACKED else self.samples
+
+
+def _strings(block: bytes, order: str) -> Strings:
+    """Each is its length, and then a keyword and its value."""
+    found, at = {}, 0
+    while at + 2 < len(block) and (size := struct.unpack_from(order + "H", block, at)[0]) > 2:
+        words = block[at + 2 : at + size].decode("latin-1").replace("\0", " ").split(None, 1)
+        if words:
+            found[words[0].upper()] = "".join(words[1:]).strip().upper()
+        at += size
+    return found
+
+
+def _trace(file: BinaryIO, start: int, order: str) -> tuple[_Trace, Strings]:
+    file.seek(start)
+    mark, size, _, samples, code = struct.unpack_from(order + "HHIIB", file.read(_DESCRIPTOR))
+    if mark != _TRACE_MARK or code not in _TYPES or size < _DESCRIPTOR:
+        raise ValueError(f"there is no trace at byte {start}")
+    return _Trace(start + size, samples, code), _strings(file.read(size - _DESCRIPTOR), order)
+
+
+def _read(path: Path, order: str, traces: list[_Trace], numbers: np.ndarray) -> np.ndarray:
+    chosen = [traces[number] for number in numbers]
+    values = np.zeros((len(chosen), max(one.samples for one in chosen)))
+    with reading_as(path, "SEG-2"):
+        for row, one in zip(values, chosen, strict=True):
+            words = np.fromfile(path, order + _TYPES[one.code], one.words, offset=one.start)
+            if one.code == _PACKED:  # four exponents, and then four mantissas in ones' complement
+                groups = words.astype(np.int64).reshape(-1, 5)
+                exponents, mantissas = groups[:, :1] >> np.arange(0, 16, 4) & 15, groups[:, 1:]
+                words = ((mantissas + (mantissas < 0)) * 2.0**exponents).ravel()
+            row[: one.samples] = words[: one.samples]
+    return values
+
+
+def _numbers(request: Request, strings: Strings, keyword: str) -> list[float]:
+    text = strings.get(keyword, "")
+    try:
+        found = [
+            float(x)
+            for x in (text if "." in text else re.sub(r"(?<=\d),(?=\d)", ".", text))
+            .replace(",", " ")
+            .split()
+        ]
+    except ValueError:
+        found = [np.nan]
+    if not np.isfinite(found).all():
+        raise InputError(
+            f"{request.name} has '{text}' as a {keyword}, which is no number. Mend it."
+        )
+    return found
+
+
+def _places(found: list[list[float]]) -> np.ndarray | None:
+    """From x, or x and y, or x, y and the elevation."""
+    if not all(found):
+        return None
+    return np.array([[*some, 0.0, 0.0][:3] for some in found]) * [1, 1, -1] + 0.0
+
+
+def _kind(strings: Strings) -> int:
+    trace_type = strings.get("TRACE_TYPE") or "SEISMIC_DATA"
+    if not trace_type.startswith("SEISMIC"):
+        return DEAD if trace_type == "DEAD" and "RECEIVER_LOCATION" in strings else AUXILIARY
+    named = strings.get("RECEIVER", "")
+    return next((kind for word, kind in _SENSORS.items() if word in named), VERTICAL)
+
+
+def _open(request: Request) -> StoredTraces:
+    with reading_as(request.path, "SEG-2"), request.path.open("rb") as file:
+        head = file.read(_DESCRIPTOR)
+        order = _ORDERS[head[:2]]
+        size, count = struct.unpack_from(order + "HH", head, 4)
+        starts = struct.unpack_from(f"{order}{count}I", file.read(size))
+        shared = _strings(file.read(max(min(starts) - file.tell(), 0)), order)
+        traces, own = zip(*(_trace(file, start, order) for start in starts), strict=True)
+        end = max(one.start + one.words * int(_TYPES[one.code][1]) for one in traces)
+        if end > request.path.stat().st_size:
+            raise ValueError(f"its traces need {end:,} bytes")
+    strings = [shared | some for some in own]
+    kinds = np.array(list(map(_kind, strings)))
+    is_live = kinds != AUXILIARY
+
+    def values(keyword: str, default: float) -> np.ndarray:
+        return np.array([[*_numbers(request, some, keyword), default][0] for some in strings])
+
+    sources, receivers = (
+        _places(
+            [
+                _numbers(request, x, name) if live else [0.0]
+                for x, live in zip(strings, is_live, strict=True)
+            ]
+        )
+        for name in ("SOURCE_LOCATION", "RECEIVER_LOCATION")
+    )
+    intervals = np.unique(values("SAMPLE_INTERVAL", 0)[is_live])
+    if intervals.size > 1 and not request.interval:
+        raise InputError(
+            f"The traces of {request.name} must have one sample interval, and have "
+            f"{intervals[0]:g} and {intervals[1]:g} s. Resample them, or give -wave_data_interval."
+        )
+    is_assumed = not (request.sensor or any("RECEIVER" in some for some in strings))
+    return StoredTraces(
+        description="SEG-2",
+        samples=np.array([one.samples for one in traces]),
+        read=functools.partial(_read, request.path, order, list(traces)),
+        factors=np.where(factors := values("DESCALING_FACTOR", 1), factors, 1.0),
+        signs=np.where(values("POLARITY", 1) < 0, -1.0, 1.0),
+        interval=float(intervals.max(initial=0)) or None,
+        delays=values("DELAY", 0),
+        time_unit="s",
+        records=int(values("SHOT_SEQUENCE_NUMBER", 1)[is_live.argmax()]),
+        sources=sources,
+        receivers=receivers,
+        length_unit=_UNITS.get(shared.get("UNITS", "")),
+        resolution=0.01,
+        kinds=kinds,
+        notes=["it names no sensor, so we assume vertical geophones"] * is_assumed,
+    )
+
+
+FORMAT = Format(
+    _open,
+    lambda start: start.data[:2] in _ORDERS and sorted(start.data[2:4])[:1] == [0],
+    has_headers=True,
+)

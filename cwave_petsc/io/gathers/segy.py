@@ -1,0 +1,205 @@
+"""Shot gathers in SEG-Y, up to revision 2, and in Seismic Unix (SU)."""
+
+import numpy as np
+
+from ...errors import InputError, warn
+from ..map_coordinates import ANGLES, LENGTH_UNITS, angles_as_metres
+from ..models.stored import FileStart
+from ..models.su import su_order
+from ..segy_file import TRACE_HEADER, TraceFile, is_segy, scale_factors
+from .stored import (
+    AUXILIARY,
+    CROSSLINE,
+    DEAD,
+    INLINE,
+    PRESSURE,
+    SENSORS,
+    VERTICAL,
+    Format,
+    Request,
+    StoredTraces,
+)
+
+_FIELDS = {
+    "record": (9, "i4"), "code": (29, "i2"), "offset": (37, "i4"), "elevation": (41, "i4"),
+    "surface": (45, "i4"), "depth": (49, "i4"), "z scalar": (69, "i2"), "xy scalar": (71, "i2"),
+    "sx": (73, "i4"), "sy": (77, "i4"), "gx": (81, "i4"), "gy": (85, "i4"), "units": (89, "i2"),
+    "delay": (109, "i2"), "samples": (115, "u2"), "interval": (117, "u2"), "weighting": (169, "i2"),
+    "mantissa": (205, "i4"), "exponent": (209, "i2"), "transduced": (211, "i2"),
+    "time scalar": (215, "i2"),
+}  # fmt: skip
+# The doubles of revision 2's first extension. Any but 0 overrides the field above.
+_EXTENDED = {
+    "elevation": 33, "surface": 49, "depth": 57, "sx": 97, "sy": 105, "gx": 113, "gy": 121,
+    "offset": 129,
+}  # fmt: skip
+_KINDS = {-1: PRESSURE, 0: PRESSURE, 1: PRESSURE, 11: PRESSURE, 2: DEAD, 3: DEAD}
+_KINDS |= {12: VERTICAL, 15: VERTICAL, 13: CROSSLINE, 14: INLINE}
+_MOST_WEIGHTING = 100
+_ANGLE_CODES = {"arcseconds": 2, "degrees": 3}
+Words = dict[str, np.ndarray]
+
+
+def _lengths(file: TraceFile, words: Words, scalar: float | None) -> tuple[Words, float]:
+    """The positions' fields with their scalars applied, and their rounding."""
+    across = scale_factors(words["xy scalar"]) if scalar is None else np.full(file.count, scalar)
+    scales = dict.fromkeys(("elevation", "surface", "depth"), scale_factors(words["z scalar"]))
+    scales |= dict.fromkeys(("sx", "sy", "gx", "gy"), across)
+    found = {name: words[name] * scales.get(name, 1.0) for name in _EXTENDED}
+    if file.extensions:
+        fields = {name: (TRACE_HEADER + at, "f8") for name, at in _EXTENDED.items()}
+        for name, values in file.fields(fields).items():
+            is_given = np.isfinite(values) & (np.abs(values) > 1e-9) & (np.abs(values) < 1e9)
+            found[name] = np.where(is_given, values, found[name])
+    return found, float(max(x.max() for x in scales.values()))
+
+
+def _offset_ratio(ends: np.ndarray, offsets: np.ndarray) -> float | None:
+    """The stated offsets over the distances between the `ends`, [source or receiver, trace, xy]."""
+    distances = np.linalg.norm(ends[1] - ends[0], axis=1)
+    is_telling = (np.abs(offsets) > 2) & (distances > 0)
+    return (
+        float(np.median(np.abs(offsets[is_telling]) / distances[is_telling]))
+        if is_telling.any()
+        else None
+    )
+
+
+def _on_map(
+    request: Request, file: TraceFile, lengths: Words, code: int, rounding: float
+) -> tuple[np.ndarray, str | None, float]:
+    """The positions as [source or receiver, trace, x or y], their unit, and their rounding."""
+    ends = np.array([[lengths[owner + x] for x in "xy"] for owner in "sg"]).swapaxes(1, 2)
+    unit, ratio = LENGTH_UNITS.get(file.binary(3255, "h")), _offset_ratio(ends, lengths["offset"])
+    agrees = ratio is not None and 0.5 < ratio < 2
+    code = _ANGLE_CODES.get(request.unit, 0) if request.unit else code
+    if code in ANGLES and ends.any():
+        found = angles_as_metres(ends.reshape(-1, 2), rounding, code)
+        if request.unit and not found:
+            raise InputError(f"The positions in {request.name} are too large for {request.unit}.")
+        if found and (request.unit or not agrees):
+            if not request.unit:
+                warn(
+                    f"The positions in {request.name} are in {ANGLES[code]}. We convert them to "
+                    "metres east and north of the least. To overrule that, give -wave_data_unit."
+                )
+            factor = 1 / 0.3048 if unit == "ft" else 1.0  # the depths keep the file's unit
+            return found[0].reshape(ends.shape) * factor, unit or "m", found[1] * factor
+        warn(
+            f"{request.name} says that its positions are in {ANGLES[code]}, but "
+            f"{'its offsets agree with them as lengths' if agrees else 'they are too large'}. We "
+            f"take them in {unit or 'the unit of the run'}. To overrule that, give -wave_data_unit."
+        )
+    if ratio is not None and not agrees and not (request.unit or request.scalar):
+        warn(
+            f"The offsets in {request.name} are {ratio:.3g} times the distances between its "
+            "positions. We believe the positions. To overrule their scalar or their unit, give "
+            "-wave_data_scalar or -wave_data_unit."
+        )
+    return ends, unit, rounding
+
+
+def _microseconds(request: Request, file: TraceFile, own: np.ndarray) -> float | None:
+    """The sample interval. `own` has those of the live traces' headers."""
+    if 0 < (extended := file.binary(3273, "d", 2)) < np.inf:
+        return extended
+    stated, own = file.binary(3217, "H"), np.unique(own[own > 0])
+    if request.interval:
+        return None
+    if own.size > 1:
+        raise InputError(
+            f"The traces of {request.name} must have one sample interval, and have {own[0]} and "
+            f"{own[1]} µs. Resample them or, if the headers are wrong, give -wave_data_interval."
+        )
+    if stated and own.size and own[0] != stated:
+        warn(
+            f"The binary header of {request.name} has the sample interval {stated} µs, and its "
+            f"traces' headers have {own[0]}. We believe the first. To overrule that, give "
+            "-wave_data_interval."
+        )
+    return float(stated or own.sum()) or None
+
+
+def _factors(request: Request, file: TraceFile, words: Words) -> np.ndarray:
+    """The weighting factor 2^−N and, from revision 1 on, the transduction constant."""
+    weighting = words["weighting"]
+    if np.abs(weighting).max() > _MOST_WEIGHTING:
+        warn(f"The trace weighting factors of {request.name} make no sense, and we skip them.")
+        weighting = 0 * weighting
+    is_stated = (file.revision in (1, 2)) & np.isin(words["transduced"], range(1, 10))
+    is_stated &= (words["mantissa"] != 0) & (np.abs(words["exponent"]) < 30)
+    constants = words["mantissa"] * 10.0 ** words["exponent"].clip(-30, 30)
+    return 2.0**-weighting * np.where(is_stated, constants, 1.0)
+
+
+def _open(request: Request, order: str | None = None) -> StoredTraces:
+    file = TraceFile(request.path, order, request.samples)
+    words = file.fields(_FIELDS)
+    kinds = np.select([words["code"] == code for code in _KINDS], list(_KINDS.values()), AUXILIARY)
+    if request.sensor and (kinds == AUXILIARY).all():
+        kinds[:] = SENSORS[request.sensor]
+    lengths, rounding = _lengths(file, words, request.scalar)
+    has_place = np.any([values for name, values in lengths.items() if name != "offset"], axis=0)
+    kinds[(kinds == DEAD) & ~has_place & has_place.any()] = AUXILIARY
+    is_live = kinds != AUXILIARY
+    claimed = words["samples"][is_live & (words["samples"] != 0)]
+    claimed = np.append(claimed, file.binary(3221, "H") or file.samples)
+    if (
+        (other := claimed[claimed != file.samples]).size
+        and file.samples < 2**16
+        and not request.samples
+    ):
+        warn(
+            f"Some headers of {request.name} claim {other[0]:,} samples. "
+            f"We believe the {file.samples:,} of the others, which fit its size. To overrule "
+            "that, give -wave_data_samples."
+        )
+    ends, unit, used = (
+        np.zeros((2, file.count, 2)),
+        None,
+        {n: x[is_live] for n, x in lengths.items()},
+    )
+    if is_live.any():
+        code = int(words["units"][is_live].max())
+        ends[:, is_live], unit, rounding = _on_map(request, file, used, code, rounding)
+    depths = lengths["depth"] - lengths["surface"], 0.0 - lengths["elevation"]
+    sources, receivers = (np.column_stack(one) for one in zip(ends, depths, strict=True))
+    scalars = words["time scalar"]
+    is_scalar = (file.revision in (1, 2)) & np.isin(np.abs(scalars), 10 ** np.arange(5))
+    # The polarity 1 stores a rise in pressure, and a move up, as a negative number.
+    polarity = file.binary(3257, "h")
+    stated = (
+        kinds if request.sensor is None or np.ptp(kinds[kinds < DEAD]) else SENSORS[request.sensor]
+    )
+    is_flipped = np.isin(stated, {1: [PRESSURE], 2: [VERTICAL]}.get(polarity, []))
+    microseconds = _microseconds(request, file, words["interval"][is_live])
+    return StoredTraces(
+        description=file.kind,
+        samples=np.full(file.count, file.samples),
+        read=file.read,
+        factors=_factors(request, file, words),
+        signs=np.where(is_flipped, -1.0, 1.0),
+        interval=microseconds,
+        delays=1e3 * words["delay"] * scale_factors(scalars * is_scalar),
+        time_unit="µs",
+        records=words["record"],
+        sources=sources if has_place[is_live].any() else None,
+        receivers=receivers if has_place[is_live].any() else None,
+        length_unit=unit,
+        resolution=rounding,
+        kinds=kinds,
+    )
+
+
+def _su_order(start: FileStart) -> str | None:
+    return None if start.data.startswith(b"\x93NUMPY") else su_order(start)
+
+
+_OPTIONS = ("samples", "scalar")
+SEGY = Format(_open, lambda start: is_segy(start.path, start.data), _OPTIONS, has_headers=True)
+SU = Format(
+    lambda request: _open(request, _su_order(FileStart.of(request.path))),
+    _su_order,
+    _OPTIONS,
+    has_headers=True,
+)

@@ -1,0 +1,133 @@
+"""Traces in MATLAB, HDF5, NetCDF, NumPy and xarray."""
+
+import itertools
+
+import h5py
+import hdf5storage
+import numpy as np
+import pytest
+import xarray
+from scipy.io import savemat
+
+import cwave_petsc as cw
+
+TRACES = np.arange(2.0 * 5 * 11).reshape(2, 5, 11)
+RECEIVERS, SOURCES = (
+    np.column_stack([10.0 * np.arange(5), np.full(5, 3)]),
+    np.array([[1, 2.0], [7, 2]]),
+)
+
+
+def save_hdf5(path, arrays):
+    with h5py.File(path, "w") as file:
+        file.update(arrays)
+
+
+WRITERS = {
+    "a.mat": savemat,
+    "b.mat": lambda path, arrays: hdf5storage.savemat(str(path), arrays),
+    "a.h5": save_hdf5,
+    "a.npz": lambda path, arrays: np.savez(path, **arrays),
+    "b.npz": lambda path, arrays: np.savez_compressed(path, **arrays),
+}
+
+
+@pytest.mark.parametrize("name", WRITERS)
+@pytest.mark.parametrize("order", list(itertools.permutations(range(3))))
+def test_the_axes_follow_from_the_times_and_the_geometry(name, order, tmp_path):
+    arrays = {
+        "data": TRACES.transpose(order),
+        "t_ms": 4.0 * np.arange(11),
+        "receivers": RECEIVERS.T,
+    }
+    WRITERS[name](tmp_path / name, arrays | {"src_x": SOURCES[:, 0], "src_z": SOURCES[:, 1]})
+    gathers = cw.read_gathers(tmp_path / name)
+    shots = gathers.shots(cw.Ricker(9))
+    assert np.array_equal(gathers.data, TRACES)
+    assert gathers.interval == 0.004
+    assert np.array_equal([shot.sources[0].position for shot in shots], SOURCES)
+    assert np.array_equal([shot.receivers for shot in shots], [RECEIVERS] * 2)
+
+
+@pytest.mark.parametrize(
+    ("timing", "interval", "shift"),
+    [
+        ({"dt": 2.5e-8}, 0.025, 0),
+        ({"dt": 0.025}, 0.025, 0),
+        ({"fs": 4e7, "t0": 5e-8}, 0.025, 2),
+        ({"fs_MHz": 40}, 0.025, 0),
+        ({"dt": 25, "time_unit": "ns"}, 0.025, 0),
+        ({"kgrid": {"t_array": 2.5e-8 * np.arange(1, 12)}}, 0.025, 1),
+    ],
+)
+def test_a_photoacoustic_ring_in_matlab(timing, interval, shift, tmp_path):
+    savemat(
+        tmp_path / "a.mat",
+        {"sinogram": TRACES[0].T, "sensor": {"mask": RECEIVERS.T / 1e3}} | timing,
+    )
+    gathers = cw.read_gathers(tmp_path / "a.mat", length_unit="mm", time_unit="us", unit="m")
+    assert gathers.interval == interval
+    assert np.array_equal(gathers.data[0], np.pad(TRACES[0], [(0, 0), (shift, 0)]))
+    assert np.allclose(gathers.receivers()[0], RECEIVERS)
+    with pytest.raises(cw.InputError, match="no positions of its sources"):
+        gathers.shots(cw.Ricker(1))
+
+
+def test_an_xarray_and_its_netcdf(tmp_path):
+    coordinates = {
+        "time": ("time", 4.0 * np.arange(11), {"units": "ms"}),
+        "shot": [7, 3],
+        "sx": ("shot", [0.001, 0.007], {"units": "km"}),
+        "gx": ("channel", RECEIVERS[:, 0], {"units": "m"}),
+        "sz": 0.002,
+        "gz": 3.0,
+    }
+    array = xarray.DataArray(TRACES.T, coordinates, ("time", "channel", "shot"), name="p")
+    array.to_netcdf(tmp_path / "a.nc")
+    for gathers in map(cw.read_gathers, (array, array.to_dataset(), tmp_path / "a.nc")):
+        assert (gathers.interval, gathers.numbers) == (0.004, [3, 7])
+        assert np.array_equal(gathers.data, TRACES[::-1])
+        assert gathers.shots(cw.Ricker(9))[0].sources[0].position == pytest.approx((7, 2))
+
+
+def test_a_row_for_each_trace_in_any_sorting(tmp_path, rng):
+    order = rng.permutation(10)
+    columns = {
+        "shot": np.repeat([1, 2], 5),
+        "sx": SOURCES[:, 0].repeat(5),
+        "gx": np.tile(RECEIVERS[:, 0], 2),
+    }
+    arrays = {name: x[order] for name, x in (columns | {"traces": TRACES.reshape(10, 11)}).items()}
+    np.savez(tmp_path / "a.npz", dt=0.1, sz=2, gz=3, **arrays)
+    gathers = cw.read_gathers(tmp_path / "a.npz")
+    for traces, shot, true in zip(gathers.data, gathers.shots(cw.Ricker(1)), TRACES, strict=True):
+        assert np.array_equal(traces, true[(shot.receivers[:, 0] / 10).astype(int)])
+
+
+def test_a_runs_own_hdf5_reads_back(tmp_path):
+    source = cw.PointSource((1, 2), cw.Ricker(1))
+    problem = cw.Problem(cw.Mesh((50, 9), 9), 1, speed=1, sources=[source], receivers=RECEIVERS)
+    cw.write_traces(tmp_path / "a.h5", problem, 0.1 * np.arange(11), TRACES[0])
+    gathers = cw.read_gathers(tmp_path / "a.h5")
+    assert gathers.shots(source.wavelet)[0].sources == (source,)
+    assert np.array_equal(gathers.data, TRACES[:1])
+
+
+@pytest.mark.parametrize(
+    ("arrays", "given", "words"),
+    [
+        ({"a": TRACES}, {}, "does not state its sample interval"),
+        ({"a": TRACES, "b": TRACES}, {}, "Choose the traces with FILE:NAME"),
+        ({"a": TRACES}, {"key": "b"}, "Choose the traces"),
+        ({"a": TRACES, "time": np.arange(12)}, {}, "does not fit its 12 times"),
+        ({"a": TRACES, "time": np.arange(11) ** 2}, {}, "do not rise evenly"),
+        ({"a": TRACES, "dt": -1}, {}, "must be"),
+        ({"a": TRACES, "dt": 1}, {"axes": "time,receiver"}, "shot,receiver,time in some order"),
+        ({"a": TRACES, "dt": 1}, {"samples": 4}, "no use for the samples"),
+        ({"a": TRACES, "dt": 1}, {"sensor": "geophone"}, "The choices are"),
+    ],
+)
+def test_what_is_unclear_is_refused(arrays, given, words, tmp_path):
+    np.savez(tmp_path / "a.npz", **arrays)
+    with pytest.raises(cw.InputError, match=words):
+        cw.read_gathers(tmp_path / "a.npz", **given)
