@@ -74,16 +74,15 @@ def test_the_tutorial_runs(tmp_path):
 
 @pytest.mark.slow
 def test_the_tutorials_bowl_focuses_where_it_says(tmp_path):
-    """At a looser accuracy."""
     page = ROOT / "docs/tutorials/ultrasound.md"
     skull.labels().to_filename(tmp_path / "head.nii.gz")
     (tmp_path / "beam.opts").write_text(blocks(page, "text")[0])
     words = shlex.split(blocks(page, "sh")[1].removeprefix("./run cwave"))
-    done = launch("-m", "cwave_petsc", *words, "-wave_accuracy", 0.3, cwd=tmp_path)
+    done = launch("-m", "cwave_petsc", *words, cwd=tmp_path)
     assert (done.returncode, done.stderr) == (0, "")
     focus = json.loads((tmp_path / "beam/summary.json").read_text())["steady"]["focus"]
     kilopascals, depth = re.search(r"(\d+) kPa at a depth of ([\d.]+)", page.read_text()).groups()
-    assert focus["pressure"] == pytest.approx(1e3 * float(kilopascals), rel=0.1)
+    assert focus["pressure"] == pytest.approx(1e3 * float(kilopascals), rel=0.03)
     assert focus["position"][2] == pytest.approx(float(depth), abs=1)
 
 

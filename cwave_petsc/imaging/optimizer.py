@@ -15,19 +15,7 @@ from ..settings.files import Options
 
 _ITERATIONS = 20
 # Other types need a Hessian, residuals or constraints, and PETSc may crash without them.
-_TYPES = (
-    "blmvm",
-    "bqnls",
-    "bqnkls",
-    "bqnktr",
-    "bqnktl",
-    "bncg",
-    "lmvm",
-    "cg",
-    "owlqn",
-    "bmrm",
-    "nm",
-)
+_TYPES = "blmvm bqnls bqnkls bqnktr bqnktl bncg lmvm cg owlqn bmrm nm"
 # By TaoConvergedReason.
 _REASONS = dict.fromkeys((3, 4, 5, 7), "its tolerance") | dict.fromkeys((-2, -5), "its limit")
 _REASONS |= {6: "a tiny step", -4: "a NaN", -6: "a failed line search", -7: "a tiny trust region"}
@@ -46,10 +34,10 @@ def limits() -> tuple[int, float]:
 
 
 def _refuse_unsuitable_type() -> None:
-    if (kind := Database().text("tao_type")) and kind.lower() not in _TYPES:
+    if (kind := Database().text("tao_type")) and kind.lower() not in _TYPES.split():
         raise InputError(
             f"TAO cannot run as -tao_type {kind} with a gradient alone. Use one of "
-            f"{', '.join(_TYPES[:8])}."
+            f"{', '.join(_TYPES.split()[:8])}."
         )
 
 
@@ -60,6 +48,7 @@ class Optimizer:
     def __init__(self, objective: Objective, comm: MPI.Comm) -> None:
         self._objective, self._comm, self.evaluations = objective, comm, 0
         self._unit: float | None = None
+        self._has_slope = False
 
     def run(
         self,
@@ -107,7 +96,8 @@ class Optimizer:
                 if self.evaluations >= self._most
                 else _REASONS.get(tao.getConvergedReason(), "a failure")
             )
-            if reason != "its tolerance" and self.evaluations > 2 and steps_down < 1:
+            has_tried = reason != "its limit" or self.evaluations > 2
+            if has_tried and self._has_slope and steps_down < 1:
                 warn(
                     f"TAO stopped at {reason}, with no lower misfit in {self.evaluations} "
                     "evaluations, so the model is unchanged. If it is not at a minimum already, "
@@ -123,5 +113,6 @@ class Optimizer:
             return math.inf
         value, slope = self._objective(gathered(x))
         self.evaluations, self._unit = self.evaluations + 1, self._unit or abs(value) or 1.0
+        self._has_slope |= bool(slope.any())
         put_own(slope / self._unit, gradient)
         return value / self._unit

@@ -31,6 +31,7 @@ from .stepper import Stepper
 from .waveholtz import SymmetricWaveHoltz, WaveHoltz, filter_weights, symmetric_weights
 
 _SOLVE_SHARE = 0.3  # of the accuracy, for the error that the KSP leaves
+_DUCT_SHARE = 0.2  # of that without losses, where a weak mode near its cut-off hardly shows
 _USUAL_ERROR = 1e-6  # that it leaves, where no accuracy is asked
 _RAMP = 4  # the periods over which the sources rise
 _SAMPLES = 4  # of the state in a filtered period, unless all levels are needed
@@ -122,6 +123,8 @@ class SteadySolver:
         self.periods = self.settings.periods or self._usual_periods()
         accuracy = self.choices.accuracy and self.choices.planned_accuracy
         self._error = _SOLVE_SHARE * accuracy if accuracy else _USUAL_ERROR
+        if accuracy and self._may_resonate() and not self.is_conservative:
+            self._error *= _DUCT_SHARE
         share = min(self.periods * self.tone.period / planned.dwell, 1)
         likely = self.krylov.rtol or self._error * share ** (1 + self.krylov.needs_symmetry)
         self._is_fine = likely < _LEAST_WITH_FEW_SAMPLES

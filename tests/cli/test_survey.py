@@ -192,6 +192,10 @@ def test_a_streamer_is_cut_at_the_models_edge(folder):
     assert "shots that then have none: 8." in cwave(text, folder).stderr
     with segyio.open(folder / "towed/traces.sgy", ignore_geometry=True) as file:
         assert file.attributes(FIELD.offset)[:].tolist() == [150, 250] * 6 + [150]
+    again = text.replace("true.npy", "start.npy").replace("towed", "towed_image")
+    for data in ("towed/traces.sgy", "towed/traces.npy"):
+        cwave(f"migrate {again} -wave_data {data} -wave_overwrite", folder)
+        assert abs(np.load(folder / "towed_image/image.npy")[25].argmax() - 18) <= 1
 
 
 def killed_when(text, folder, ranks, pattern, count):

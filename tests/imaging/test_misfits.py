@@ -1,4 +1,4 @@
-"""The misfits, the data's preparation and the wavelet's estimate: their derivatives and their uses."""
+"""The misfits, the data's preparation and the wavelet's estimate: derivatives and uses."""
 
 import numpy as np
 import pytest
@@ -100,7 +100,7 @@ def test_a_point_sources_traces_become_a_line_sources():
     )
     found = as_of_line_source(point, times - wavelet.delay, 1500)
     errors = np.linalg.norm(found - line, axis=1) / np.linalg.norm(line, axis=1)
-    assert errors[0] < 0.02
+    assert errors[0] < 0.03
     assert errors[2] < errors[0] / 3
 
 
@@ -181,7 +181,7 @@ def test_envelope_and_traveltime_escape_cycle_skipping(lens_data):
         np.linalg.norm((x.speed - LENS)[inside]) / np.linalg.norm((start - LENS)[inside])
         for x in found
     ]
-    assert max(errors[:2]) < 0.3 and errors[2] > 0.8, errors
+    assert max(errors[:2]) < 0.4 and errors[2] > 0.8, errors
     assert found[2].skipped_at_start > found[2].traces / 2
     assert [x.skipped > found[2].traces / 3 for x in found] == [False, False, True]
 

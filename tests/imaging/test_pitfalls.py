@@ -8,7 +8,7 @@ import pytest
 import cwave_petsc as cw
 from tests.imaging.test_imaging import LENS, START, crosswell
 from tests.imaging.test_misfits import small_survey
-from tests.support import ROOT, gap, launch
+from tests.support import ROOT, gap, launch, slow
 
 MESH = cw.Mesh((1000, 1000), (40, 40))
 X, Z = np.ix_(*MESH.nodes)
@@ -41,9 +41,9 @@ def test_an_estimated_wavelet_does_as_well_as_the_known_one_in_a_record_that_is_
     assert gap(at_truth.wavelets, true(survey.times)) < 0.03
 
 
-def surface_survey(wavelet, end_time=0.9, **more):
+def surface_survey(wavelet):
     problem = cw.Problem(
-        cw.Mesh((1000, 600), (50, 30)), end_time, speed=2000, absorb="left,right,bottom", **more
+        cw.Mesh((1000, 600), (50, 30)), 0.9, speed=2000, absorb="left,right,bottom"
     )
     spread = np.linspace((25, 40), (975, 40), 20)
     shots = [cw.Shot(cw.PointSource((x, 30), wavelet), spread) for x in (200, 500, 800)]
@@ -68,18 +68,18 @@ def test_bands_do_not_spread_a_muted_spike():
         assert np.abs(cw.invert(survey, data, bands=4, **given).speed - 2000).max() < 1
 
 
-@pytest.mark.parametrize("surface", [{}, pytest.param({"topography": 8.0}, marks=pytest.mark.slow)])
-def test_a_free_surface_has_no_false_row(surface):
-    with surface_survey(cw.Ricker(9), **surface) as survey:
-        x, z = np.ix_(*survey.problem.mesh.nodes)
-        data = survey.record(2000 + 100 * np.exp(-((x - 500) ** 2 + (z - 350) ** 2) / 60**2))
-        image = np.abs(cw.migrate(survey, data).values)
-        change = np.abs(cw.invert(survey, data, options="-tao_max_it 4").speed - 2000)
-    for values in (image, change):
-        assert values[:, :3].max() < 0.5 * values[20:30, 12:24].max(), (
-            values[:, :6].max(axis=0),
-            values[20:30, 12:24].max(),
-        )
+@pytest.mark.parametrize("options", ["", slow("-ksp_max_it 5"), slow("-tao_max_it 8")])
+def test_a_free_surface_has_no_false_row(options):
+    problem = cw.Problem(MESH, 1.2, speed=2000, absorb="left,right,bottom")
+    spread = np.linspace((50, 30), (950, 30), 18)
+    shots = [cw.Shot(cw.PointSource((x, 20), cw.Ricker(8)), spread) for x in (210, 500, 800)]
+    with cw.Survey(problem, shots, speed_bounds=(1800, 2300)) as survey:
+        data = survey.record(BUMP)
+        if "tao" in options:
+            values = cw.invert(survey, data, options=options).speed - 2000
+        else:
+            values = cw.migrate(survey, data, options=options).values
+    assert np.abs(values[:, :3]).max() < 0.2 * np.abs(values[BUMP > 2010]).max()
 
 
 def test_backscatter_is_removed_and_the_reflector_stays():
@@ -95,7 +95,7 @@ def test_backscatter_is_removed_and_the_reflector_stays():
             for x in (False, True)
         ]
     plain, filtered = (
-        np.abs(x[20:40, 30:80]).mean() / np.abs(x[20:40, 90:110]).mean() for x in images
+        abs(x[20:40, 30:80].mean()) / np.abs(x[20:40, 90:110]).mean() for x in images
     )
     assert filtered < plain / 4, (plain, filtered)
 

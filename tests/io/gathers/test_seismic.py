@@ -55,7 +55,7 @@ def test_ibm_floats_need_not_be_normalised(path):
     expected = [1, 1, -1.5, 1, 0, -118.625]
     assert cw.read_gathers(write_segy(path, words.astype("u4"))).data[0].tolist() == [expected]
     speeds = np.array([[0x435DC000, 0x4405DC00, 0x45005DC0]] * 3, "u4")
-    assert cw.read_model(write_segy(path, speeds), 10, origin=0).speed_range() == (1500, 1500)
+    assert cw.read_model(write_segy(path, speeds, gx=0), 10).speed_range() == (1500, 1500)
 
 
 @pytest.mark.parametrize(
