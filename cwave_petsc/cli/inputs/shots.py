@@ -89,7 +89,7 @@ class ShotReader(PointReader):
         else:
             given = path, settings, self._dim, self._known_units
             self._headers = on_first_rank(self._comm, lambda: open_gathers(*given))
-            self.readings["shots"] = str(self._headers)
+        self.readings["shots"] = str(self._headers)
         shots, self.numbers = self._from_headers(self._headers), list(self._headers.numbers)
         settings.refuse(_RECEIVER_OPTIONS, f"beside {path}, which gives the receivers")
         if self.data is None and settings.end_time is None:
