@@ -180,6 +180,8 @@ def invert(
     comparison = Comparison(chosen := misfit_named(misfit), matching)
     observed = survey.checked(data, preparation=preparation, weights=weights)
     observed, pads = observed.for_imaging(min(mesh.spacing)), matching.pads if matching else (0, 0)
+    if matching and not frequencies[-1]:
+        matching.warn_of_narrow_guess(observed)
     name = "" if misfit in (None, "l2") else getattr(chosen, "__name__", type(chosen).__name__)
 
     def inputs() -> dict[str, list]:

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, warn
 from ..planning.accuracy.survey_analysis import with_all_shots
 from ..planning.signals.early_start import count_early_steps, early_start
 from ..problem import checks
@@ -26,7 +26,7 @@ from ..problem.wavelets import (
     start_of,
 )
 from ..runtime import together
-from ..surveys.observed import sampled_wavelet
+from ..surveys.observed import Observed, sampled_wavelet
 from ..surveys.preparation import ShotPreparation
 from ..surveys.survey import ForwardSurvey
 
@@ -34,6 +34,7 @@ SHARED = "shared"
 _EARLIER, _LATER = 2.5, 4.0  # periods of the guess, by which the filter may move it
 _TAPS_PER_PERIOD, _SAMPLES_PER_PERIOD = 2.6, 8  # at the guess's highest frequency
 _DAMPING = 1e-4  # ε, as a share of the energy of Py at the first evaluation
+_MOST_ABOVE = 0.25
 _MOST_TAPS, _NUMBERS_AT_ONCE = 600, 2**22
 
 
@@ -105,13 +106,28 @@ class Matching:
         self._dampings[shot] = damping
         return np.linalg.solve(matrix + (damping or 1) * np.eye(len(matrix)), right_side)
 
+    def warn_of_narrow_guess(self, observed: Observed) -> None:
+        """No filter can give the guess frequencies that it lacks. The middle shot tells."""
+        with together(self._survey.comm):
+            traces = observed.preparing(number := len(observed) // 2)(observed[number])
+        power = np.square(np.abs(np.fft.rfft(traces))).sum(axis=0)
+        above = power[np.fft.rfftfreq(traces.shape[1], self._survey.interval) > self._top].sum()
+        if above > _MOST_ABOVE * power.sum():
+            warn(
+                f"{above / power.sum():.0%} of the data's energy lies above {self._top:.3g}, where "
+                "the wavelet's first guess has none. Raise -wave_frequency, or give a band-pass."
+            )
+
     def restart(self) -> None:
         """Choose ε anew, as for another band."""
         self._dampings.clear()
 
     def wavelets(self, filters: Sequence[np.ndarray]) -> list[SampledWavelet]:
-        """Each shot's guess through its filter. A source's delay and amplitude are not in it."""
+        """Each shot's guess through its filter. A source's delay and amplitude are not in it. A
+        shot without data takes the mean of the others' filters."""
         survey, found = self._survey, list[SampledWavelet]()
+        mean = np.mean([taps for taps in filters if taps.any()] or filters, axis=0)
+        filters = [taps if taps.any() else mean for taps in filters]
         fine = math.ceil(_SAMPLES_PER_PERIOD * self._top * survey.interval)
         step, lags = survey.interval / fine, fine * self.lags
         for number, (shot, taps) in enumerate(zip(survey.shots, filters, strict=True)):

@@ -102,6 +102,7 @@ def migrate(
         observed, norms = observed.padded(*pads), np.zeros(0)
         scales = free * diagonal(own, speed, free, kind, observed.period)
         if matching:
+            matching.warn_of_narrow_guess(observed)
             _warn_if_unexplained(comparison.measure(own, observed, speed).residual)
             estimates, comparison.is_held = matching.wavelets(comparison.all_filters()), True
         if wants_iterations():

@@ -25,6 +25,7 @@ from ..runtime import MPI, together
 from .preparation import Preparation, ShotPreparation, as_of_line_source, sample_weights
 from .propagator import SurveyPropagator
 
+_LATEST_MUTE = 10  # lengths of the record
 Receivers = dict[int, np.ndarray]  # some receivers' numbers, by their shot's
 
 
@@ -102,7 +103,8 @@ class Observed:
             count = len(self._data)
         except TypeError:
             raise InputError(
-                "The data is a list with an array [receiver, time] for each shot."
+                "The data is a list with an array [receiver, time] for each shot, such as the "
+                "`data` of Gathers."
             ) from None
         if count != len(self._shots):
             is_swapped = getattr(self._data, "shape", ())[1::-1] == (
@@ -275,11 +277,14 @@ class Observed:
             )
         with together(self._world):
             is_left = sum(bool(self.preparing(number).weights.any()) for number in self._share)
+        end, times = self._times[-1], [time for _, time in preparation.mute or ()]
         if not self._world.allreduce(is_left):
             raise InputError(
-                "The mutes, the range of offsets and the weights leave nothing of the data. Check "
-                "their units, and look at them with cwave check."
+                "The mutes, the range of offsets and the weights leave nothing of the data, which "
+                f"ends at {end:g}. Check their units."
             )
+        if max(times, default=0) > _LATEST_MUTE * end:
+            warn(f"The mute reaches {max(times):g}, and the data ends at {end:g}. Check its unit.")
 
     @property
     def is_muted(self) -> bool:

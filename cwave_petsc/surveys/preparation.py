@@ -52,10 +52,11 @@ class Preparation:
         mute_after: The same, for all after the line.
         taper: The time over which a mute fades, on the side that is kept. By default it is a period
             of the wavelet.
-        offsets: The least and the greatest offset to use.
+        offsets: The least and the greatest offset to use, with a slack of 0.1%.
         band: The two corner frequencies of a zero-phase band-pass, at which it halves the
-            amplitude: Butterworth's of order 4, forward and backward. The first may be 0.
-        gain: The power of the time by which the traces are multiplied, to lift late arrivals.
+            amplitude: Butterworth's high-pass and low-pass of order 4, each forward and backward.
+            The first may be 0.
+        gain: A power p. The traces are multiplied by (t/end time)^p, to lift late arrivals.
         line_source: A speed c. The observed traces alone, which are of a point source, are turned
             into those of a 2D model's line source: times c·√(2t), and then convolved with 1/√t. The
             time t counts from the wavelet's peak. That is exact for far waves at that speed.

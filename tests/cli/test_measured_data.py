@@ -139,11 +139,11 @@ def test_a_photoacoustic_ring_with_a_triggers_spike(tmp_path):
     traces[:, 4] = 30
     savemat(
         tmp_path / "ring.mat",
-        {"sensor_data": traces.T, "fs": 4e7, "sensor_positions_m": ring.T / 1e3},
+        {"sensor_data": traces.T, "fs": 4e7, "sensor_positions_m": (ring.T - 5) / 1e3},
     )
     text = (
         "-wave_speed 1.5mm/us -wave_lengths 10,10mm -wave_cells 100 -wave_absorb all "
-        "-wave_time_reversal -wave_data ring.mat -wave_mute 0.5us"
+        "-wave_time_reversal -wave_data ring.mat -wave_mute 0.5us -wave_model_origin -5,-5mm"
     )
     cwave(f"check {text}", tmp_path)
     cwave(f"migrate {text} -ksp_max_it 5 -wave_output o", tmp_path)
@@ -208,3 +208,9 @@ def test_a_table_takes_the_files_geophones_and_may_overrule_its_positions(table,
     assert sensors_of(read(**table, data_positions=False).shots[2].receivers)[0] == cw.Receiver(
         (50, 9), (0, 1)
     )
+
+
+def test_offsets_alone_are_no_geometry(tmp_path):
+    write_segy(path := tmp_path / "a.sgy", np.ones((3, 9)), offset=[50, 70, 90], sx=0, gx=0)
+    with pytest.raises(cw.InputError, match="-wave_shots"):
+        cw.read_gathers(path).shots(np.sin)

@@ -189,3 +189,20 @@ def test_a_finished_inversion_is_not_resumed_with_other_bounds_or_mutes(tmp_path
             np.savez(path, **stored | {"inputs": json.dumps(inputs)})
         with pytest.raises(cw.InputError, match="begun with other bounds"):
             cw.invert(survey, data, START, **given)
+
+
+def test_a_dead_shot_takes_the_others_wavelet_and_a_narrow_guess_is_told():
+    problem = cw.Problem(cw.Mesh((600, 400), (20, 14)), 0.6, speed=2000, absorb="all")
+
+    def survey(wavelet):
+        shots = [cw.Shot(cw.PointSource((x, 40), wavelet), [(500, 300)]) for x in (90, 200)]
+        return cw.Survey(problem, shots, interval=0.004)
+
+    with survey(cw.Ricker(10, amplitude=-30)) as made:
+        data = [np.nan * made.record()[0], made.record()[1]]
+    with survey(cw.Ricker(11)) as guess, pytest.warns(cw.WaveWarning, match="NaN"):
+        found = cw.migrate(guess, data, estimate_wavelet=True).estimates
+    assert [one(0.15) for one in found] == pytest.approx([-30, -30], rel=0.03)
+    with survey(cw.Ricker(4)) as guess, pytest.warns(cw.WaveWarning) as told:
+        cw.migrate(guess, data, estimate_wavelet=True)
+    assert any("first guess has none" in str(one.message) for one in told)

@@ -41,6 +41,8 @@ def fit(call: Job, folder: OutputFolder) -> int:
         observed = job.observed(survey).for_imaging(min(job.problem.mesh.spacing))
         matching = matching_for(survey, settings.estimate_wavelet, settings.wavelet_length)
         comparison, count = Comparison(misfit_named(settings.misfit), matching), len(survey.shots)
+        if matching:
+            matching.warn_of_narrow_guess(observed)
         job.take_folder(21 * survey.times.size * sum(len(shot.receivers) for shot in survey.shots))
         store, pads = shot_store.ShotStore(folder.path), matching.pads if matching else (0, 0)
         on_first_rank(comm, lambda: store.begin({}))

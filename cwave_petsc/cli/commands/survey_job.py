@@ -30,6 +30,10 @@ _SINGLE_RUN_OPTIONS = (
     "shot", "initial", "times", "time_grading", "hdf5", "snapshots", "animation",
     "checkpoint_seconds", "checkpoint_steps",
 )  # fmt: skip
+_MOVING_POINTS = (
+    "-wave_model_origin moves the model, -wave_data_line sets x = 0 on the map, and "
+    "-wave_source_depth and -wave_receiver_depth replace stated elevations."
+)
 
 
 class SurveyJob:
@@ -73,14 +77,19 @@ class SurveyJob:
         # With observed data, the KSP's options are for least-squares migration.
         wanted = () if self.settings.data else ("ksp_type", "pc_type")
         solver = [f"-{name} {text}" for name, text in self._job.options.items() if name in wanted]
-        return Survey(
-            self.problem,
-            shots,
-            interval=interval,
-            speed_bounds=bounds,
-            options=" ".join(solver),
-            comm=self.comm,
-        )
+        try:
+            return Survey(
+                self.problem,
+                shots,
+                interval=interval,
+                speed_bounds=bounds,
+                options=" ".join(solver),
+                comm=self.comm,
+            )
+        except InputError as error:
+            if not (self.settings.data and "outside the domain" in str(error)):
+                raise
+            raise InputError(f"{error} {_MOVING_POINTS}") from None
 
     def water_mask(self) -> np.ndarray | None:
         """The nodes of the water layer, which migration and inversion leave as they are."""
@@ -132,8 +141,9 @@ class SurveyJob:
             return rows
         plan, traces = survey.plan(), sum(len(shot.receivers) for shot in survey.shots)
         return rows | {
-            "survey": f"{len(survey.shots)} shots, {traces:,} traces of {survey.times.size} "
-            f"samples, {survey.interval:g} {self.case.labels[1]} apart",
+            "survey": f"{len(survey.shots)} shot{'s' * (len(survey.shots) > 1)}, {traces:,} "
+            f"trace{'s' * (traces > 1)} of {survey.times.size} samples, "
+            f"{survey.interval:g} {self.case.labels[1]} apart",
             **({"method": plan["scheme"], "solver": plan["solver"]} if "solver" in plan else {}),
             "accuracy": plan["accuracy"] and f"{plan['accuracy']:g} asked",
             "speed bounds": survey.speed_bounds and "{:.5g} to {:.5g}".format(*survey.speed_bounds),

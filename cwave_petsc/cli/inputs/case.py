@@ -96,6 +96,7 @@ def make_case(settings: Settings, comm: MPI.Comm, reader: type[PointReader] = Po
     for name in OPTIONS:
         is_of_speeds = name in ("model_key", "model_format")
         is_served = settings.model or settings.labels if is_of_speeds else has_file
+        is_served = is_served or (name == "model_origin" and settings.lengths is not None)
         if name.startswith("model_") and settings.has(name) and not is_served:
             raise InputError(f"-wave_{name} needs -wave_model. See cwave -help.")
     kind = _only_one(settings, "problem", "model", "labels", "speed")
@@ -153,7 +154,8 @@ def _uniform_scale(settings: Settings) -> tuple[Mesh, Scale]:
         raise InputError("-wave_speed has a unit of its own. Drop -wave_speed_unit.")
     implied = length_unit_for(unit)
     length = stated_length_unit(settings) or (implied.symbol if implied else None)
-    mesh = Mesh(converted(settings.lengths, Units(length or "m")), 2)
+    lengths, origin = converted((settings.lengths, settings.model_origin), Units(length or "m"))
+    mesh = Mesh(lengths, 2, one_or_all(origin) or 0.0)
     speed = speed * (Units(length or "m").factor(unit) if unit else 1.0)
     return mesh, Scale(max(mesh.lengths), (speed, speed), length, unit)
 

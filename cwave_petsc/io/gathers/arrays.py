@@ -1,6 +1,7 @@
 """Gathers as an array, perhaps beside its times and its geometry: .npy, .npz, MATLAB, HDF5, NetCDF
 and xarray. docs/how-to/measured-data.md lists the names that are understood."""
 
+import contextlib
 import functools
 import itertools
 import re
@@ -25,7 +26,7 @@ _TRACES = "traces data sensor_data signals gathers p pressure rf rf_data sinogra
 _TIMES = "time times t t_array twt"
 _INTERVALS = "dt interval sample_interval sampling_interval delta_t time_step"
 _RATES = "fs sampling_rate sample_rate sampling_frequency sampling_freq"
-_DELAYS = "t0 delay start_time time_offset"
+_DELAYS = "t0 delay start_time time_offset t_start tstart"
 _SHOTS = "shot shots ffid fldr record"
 _OWNERS = {
     "source": "source sources src s shot",
@@ -33,6 +34,7 @@ _OWNERS = {
 }
 _PLACES = ("", "_positions", "_position", "_pos", "_coords", "_coordinates", "_locations", "_mask")
 _AXIS_NAMES = {"time": f"{_TIMES} sample samples nt", "shot": f"{_SHOTS} source sources src"}
+_MOST_LISTED = 8
 Stated = tuple[np.ndarray, Unit | None]
 
 
@@ -44,11 +46,19 @@ def _bare(name: str) -> tuple[str, Unit | None]:
     return (found[1], unit) if found and unit else (name, None)
 
 
+def _coordinate_names(owners: list[str], axis: str) -> list[str]:
+    pairs = [pair for owner in owners for pair in ((owner, axis), (axis, owner))]
+    return [between.join(pair) for pair in pairs for between in ("", "_")]
+
+
 class _Named:
     """The variables and the attributes beside the traces, by their bare names."""
 
     def __init__(self, name: str, contents: Contents, key: str) -> None:
         self._name, self._entries = name, dict[str, tuple[Any, object]]()
+        self._titles = [title for title in contents.variables if title != key]
+        self._used: set[int] = set()
+        self._variables = contents.variables
         for title, value in {**contents.attributes, **contents.variables[key].attributes}.items():
             self._entries[_bare(title)[0]] = value, _bare(title)[1]
         for title, one in contents.variables.items():
@@ -64,6 +74,7 @@ class _Named:
             values = np.squeeze(value.flat().reshape(value.shape) if is_variable else value)
             if values.dtype.kind not in "iuf":
                 continue
+            self._used.add(id(value))
             if not np.isfinite(values).all():
                 raise InputError(f"'{name}' in {self._name} is not finite. Mend it, or drop it.")
             for word in (f"{name}_units", f"{name}_unit", f"{kind}_units", f"{kind}_unit"):
@@ -74,13 +85,17 @@ class _Named:
             return values.astype(float), None
         return None
 
+    def unused(self) -> list[str]:
+        """The variables that nothing has asked for."""
+        return [title for title in self._titles if id(self._variables[title]) not in self._used]
+
     def points(self, owner: str) -> Stated | None:
         """Positions as [..., axis], from one array or from one for each coordinate."""
         words = _OWNERS[owner].split()
         along = {
             x: found
             for x in ("x", "y", "z", "depth")
-            if (found := self.get([f"{w}{s}{x}" for w in words for s in ("", "_")], LENGTH))
+            if (found := self.get(_coordinate_names(words, x), LENGTH))
         }
         if "x" in along:
             unit = along["x"][1]
@@ -115,7 +130,8 @@ def _choose(request: Request, contents: Contents) -> str:
     if len(found) != 1:
         listed = ", ".join(f"{n} ({checks.format_shape(one.shape)})" for n, one in arrays.items())
         raise InputError(
-            f"{request.name} holds the arrays {listed or '(none)'}. Choose the traces with "
+            f"{request.name} holds these arrays of real numbers: {listed or 'none'}. Complex ones "
+            "and cell arrays are not read. Choose the traces with "
             f"FILE:NAME.{suggestion(request.key, arrays) if request.key else ''}"
         )
     return found[0]
@@ -234,6 +250,10 @@ def open_arrays(source: Callable[[], Contents], request: Request) -> StoredTrace
     if receivers:
         count, shots = receivers[0].shape[-2], sources[0][..., 0].size if sources else 1
         sizes["receiver"] = {count, receivers[0][..., 0].size, count * shots}
+    if sources and receivers and len(traces.long_axes) == 3:
+        with contextlib.suppress(InputError):  # sources that fit no axis are skipped below
+            _order(request, traces, told := sizes | {"shot": {sources[0][..., 0].size}})
+            sizes = told
     order = _order(request, traces, sizes)
     counts = dict(zip(order, (traces.shape[axis] for axis in traces.long_axes), strict=True))
     shape = tuple(counts.get(role, 1) for role in _AXES[int("shot" not in counts) :])
@@ -256,10 +276,14 @@ def open_arrays(source: Callable[[], Contents], request: Request) -> StoredTrace
     ):
         if given and used is None:
             warn(
-                f"The {owner}s in {request.name} do not fit its shots and traces, and we skip them."
+                f"The {owner}s in {request.name} do not fit its traces as [{', '.join(order)}], "
+                "and we skip them. If the axes have another order, give -wave_data_axes."
             )
     interval, delay, time_unit = _timing(request, named, times)
     length_unit = next((one[1].symbol for one in (receivers, sources) if one and one[1]), None)
+    unused = ", ".join(named.unused()[:_MOST_LISTED])
+    notes = [f"not used: {unused}"] * bool(unused)
+    notes += ["no depths are stated"] * bool(receivers and receivers[0].shape[-1] == 1)
     named_array = f", array {key}" * (contents.kind != ".npy")
     return StoredTraces(
         description=f"{contents.kind}{named_array} as [{', '.join(order)}]",
@@ -274,6 +298,7 @@ def open_arrays(source: Callable[[], Contents], request: Request) -> StoredTrace
         length_unit=length_unit,
         dim=receivers[0].shape[-1] if receivers else None,
         array_shape=shape,
+        notes=notes,
     )
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import collections
 import dataclasses
 import functools
 import math
@@ -279,8 +280,8 @@ class Gathers:
         sensors = [name if name == "pressure" else f"{name} geophones" for name in kinds]
         traces, shots = sum(map(len, self.data.rows)), len(self.numbers)
         size = (
-            f"{shots:,} shot{'s' * (shots > 1)}, {traces:,} traces of {self.data.samples:,} "
-            f"samples, {self.interval:g} {self._units.time} apart"
+            f"{shots:,} shot{'s' * (shots > 1)}, {traces:,} trace{'s' * (traces > 1)} of "
+            f"{self.data.samples:,} samples, {self.interval:g} {self._units.time} apart"
         )
         formats = " and ".join(dict.fromkeys(file.description for file in self._files))
         return "; ".join([f"{self._name}: {formats}", size, " and ".join(sensors), *self._notes])
@@ -374,6 +375,9 @@ def read_gathers(
     paths = list(path) if isinstance(path, list | tuple) else [path]
     if not paths:
         raise InputError("The list of files of traces is empty.")
+    named = [os.path.realpath(one) for one in paths if isinstance(one, str | os.PathLike)]
+    if twice := [one for one, count in collections.Counter(named).items() if count > 1]:
+        raise InputError(f"{Path(twice[0]).name} is among the files of traces twice. Drop one.")
     if polarity not in (None, 1, -1) or dim not in (None, 1, 2, 3):
         raise InputError("The polarity is 1 or −1, and the dimension 1, 2 or 3.")
     if unit is not None and unit not in ANGLE_UNITS:

@@ -162,6 +162,8 @@ def _open(request: Request, order: str | None = None) -> StoredTraces:
     if is_live.any():
         code = int(words["units"][is_live].max())
         ends[:, is_live], unit, rounding = _on_map(request, file, used, code, rounding)
+    if not ends.any() and used["offset"].any():  # so the sources may have been anywhere
+        has_place[:] = False
     depths = lengths["depth"] - lengths["surface"], 0.0 - lengths["elevation"]
     sources, receivers = (np.column_stack(one) for one in zip(ends, depths, strict=True))
     scalars = words["time scalar"]

@@ -131,3 +131,14 @@ def test_what_is_unclear_is_refused(arrays, given, words, tmp_path):
     np.savez(tmp_path / "a.npz", **arrays)
     with pytest.raises(cw.InputError, match=words):
         cw.read_gathers(tmp_path / "a.npz", **given)
+
+
+def test_the_sources_tell_the_order_and_unused_names_are_listed(tmp_path):
+    ends = {"xs": SOURCES[:, 0], "zs": SOURCES[:, 1], "xr": RECEIVERS[:, 0], "z_rec": 3}
+    np.savez(path := tmp_path / "a.npz", data=TRACES.T, dt=0.5, t_start=1, onset=2, **ends)
+    gathers = cw.read_gathers(path)
+    assert np.array_equal(gathers.data[1][:, 2:], TRACES[1])
+    assert np.array_equal(gathers.shots(np.sin)[1].receivers, RECEIVERS)
+    assert str(gathers).count("not used: onset;") == 1
+    with pytest.raises(cw.InputError, match="twice"):
+        cw.read_gathers([path, str(path)])
