@@ -1,9 +1,10 @@
 """Compact 4th-order schemes for ρ(x)u_tt − Σ a_k²∂_k²u = f, on PETSc.
 
-The public interface is the names here and in `cwave_petsc.plots`. Importing this package starts
-neither PETSc nor MPI.
+The public interface is the names here, in `cwave_petsc.plots` and in `cwave_petsc.autograd`.
+Importing this package starts neither PETSc nor MPI, and does not load PyTorch.
 """
 
+from . import autograd as autograd
 from .errors import InputError, SolveError, WaveError, WaveWarning
 from .imaging.fwi import Inversion, invert
 from .imaging.rtm import Image, migrate

@@ -42,7 +42,7 @@ _USAGE = """
   cwave invert -options_file model.opts -wave_data survey/traces.sgy -tao_max_it 10
       finds the speed by full-waveform inversion (FWI)
   cwave compare -wave_problem example1 -wave_compare richardson,chebyshev,cg
-      solves one problem with several KSPs
+      solves one problem with several KSPs or, with -wave_data, inverts it with several optimizers
   cwave compile
       builds all kernels ahead of their first use, for a cluster or a container
   cwave options
@@ -194,7 +194,7 @@ def _refuse_foreign_options(action: str | None, settings: Settings) -> None:
             if option not in OWN_OPTIONS[action]:
                 command = f"cwave {owner or '-wave_shots'}"
                 raise InputError(f"-wave_{option.name} belongs to the command `{command}`.")
-            if not (is_survey or action == "compare"):
+            if not (is_survey or option.name == "compare"):
                 raise InputError(f"-wave_{option.name} belongs to a survey. Add -wave_shots.")
 
 

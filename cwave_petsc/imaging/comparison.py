@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import warn
-from ..problem.fields import Field
 from ..runtime import MPI
 from ..surveys.observed import Observed
+from ..surveys.parameters import Given
 from ..surveys.preparation import ShotPreparation
 from ..surveys.survey import ForwardSurvey, Progress
 from .matching import Matching
@@ -73,7 +73,7 @@ class Comparison:
         self._counts_skips = False
         self._shared_dual = np.zeros(0)
 
-    def begin(self, survey: ForwardSurvey, observed: Observed, speed: Field, derives: bool) -> None:
+    def begin(self, survey: ForwardSurvey, observed: Observed, speed: Given, derives: bool) -> None:
         """Find a filter that all shots share, which takes a run of each. A derivative takes one
         more, unless the misfit is the one that the filter minimises. Collective."""
         if not (matching := self.matching) or not matching.is_shared or self.is_held:
@@ -149,6 +149,14 @@ class Comparison:
         rest = matching.convolved(prepare.transposed(theirs - ours), dual, -1)
         return value, matching.convolved(source, taps, -1) + rest
 
+    def curvature(self, observed: Observed, number: int, change: np.ndarray) -> np.ndarray:
+        """The l2 misfit's second derivative on a change of the traces, with the filters held."""
+        prepare, matching = observed.preparing(number), self.matching
+        if matching is None:
+            return prepare.transposed(prepare(change))
+        prepared = prepare(matching.convolved(change, taps := self.filters[number]))
+        return matching.convolved(prepare.transposed(prepared), taps, -1)
+
     def start_figures(self, counts_skips: bool = True) -> None:
         self._figures, self._counts_skips = {}, counts_skips
 
@@ -168,7 +176,7 @@ class Comparison:
         self,
         survey: ForwardSurvey,
         observed: Observed,
-        speed: Field,
+        speed: Given,
         take: Callable[[int, Compared], object] | None = None,
         progress: Progress | None = None,
     ) -> Figures:

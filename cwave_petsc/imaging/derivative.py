@@ -1,94 +1,159 @@
-"""The derivative of a survey's traces by the speed at the problem's nodes, and its adjoint."""
+"""The derivative of a survey's traces by the unknowns at the problem's nodes, and its adjoint."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
+from ..errors import InputError, one_of
 from ..planning.medium.sensitivity import linear_interpolation
+from ..problem import checks
+from ..problem.boxes import extent
 from ..problem.interpolation import along_axis
-from ..problem.shots import Shot
 from ..runtime import MPI
 from ..surveys.lanes import Lane
-from ..surveys.propagator import SurveyPropagator
+from ..surveys.parameters import Parameters
+from ..surveys.propagator import WindowPropagator
 from ..surveys.shot_run import ShotRun
-from ..surveys.survey import Progress
-from ..threads import Stages
+from ..surveys.sweep import Progress, Sweep
+from ..threads import Stages, Turns
+
+UNKNOWNS = ("speed", "density", "quality", "inverse_quality", "wavelets")
+Values = dict[str, np.ndarray]  # of some unknowns: on the parameters' layout, or [shot, time]
+Respond = Callable[[int, np.ndarray], np.ndarray]  # from a shot's traces to its adjoint source
+
+
+def checked_unknowns(of: str | Sequence[str], has_law: bool) -> tuple[str, ...]:
+    names = tuple(one_of("An unknown", name, UNKNOWNS) for name in checks.as_tuple(of))
+    if not names or len({name.removeprefix("inverse_") for name in names}) < len(names):
+        raise InputError("Name one unknown or more, and each once: Q as itself or as its inverse.")
+    if has_law and "density" in names:
+        raise InputError("The density follows the speed by the survey's law. Drop one of them.")
+    return names
 
 
 class Derivative:
-    """It is taken at the speed that the propagator has loaded. A change at an absorbing side goes
-    on through the PML only `with_pml`."""
+    """It is taken at the sweep's parameters. A change at an absorbing side goes on through the PML
+    only `with_pml`. The methods are collective."""
 
-    def __init__(self, propagator: SurveyPropagator, shots: Sequence[Shot], with_pml: bool) -> None:
-        self._propagator, self._shots = propagator, shots
-        self._share = 1.0 if with_pml else propagator.outside_pml()
-        self._rho = propagator.sensitivity.rho[propagator.subdomain.box]
-        self._nearest = propagator.nearest_ground  # the air takes the speed of the ground
+    def __init__(self, sweep: Sweep, unknowns: Sequence[str], with_pml: bool) -> None:
+        self._sweep, self._unknowns, self._with_pml = sweep, unknowns, with_pml
+        self._chain = _chain(sweep.parameters, unknowns)
+        self._fields = list(dict.fromkeys(name for name, _, _ in self._chain))
 
-    def born(
-        self, change: np.ndarray, own: Sequence[int], take: Callable[[int, np.ndarray], object]
-    ) -> None:
+    def born(self, change: Values, take: Callable[[int, np.ndarray], object]) -> None:
         """Call take(number, traces) with the change of each of this group's shots."""
-        propagator = self._propagator
-        change = change if self._nearest is None else change.ravel()[self._nearest]
-        in_rho = propagator.sensitivity.tangent(change)[propagator.subdomain.box]
-        ratios = -in_rho / self._rho * self._share
+        self._run(change, take, False, None)  # type: ignore[arg-type]
 
-        def scatter(number: int, lane: Lane) -> Stages[None]:
-            run = ShotRun(propagator, self._shots[number], number, lane)
-            traces = yield from run.born(ratios)
-            run.near_field.add_tangent(change, traces)
-            take(number, traces)
-
-        propagator.groups.each(len(own), propagator.lanes.each(own, scatter))
-
-    def adjoint(
-        self,
-        own: Sequence[int],
-        adjoint_source: Callable[[int, np.ndarray], np.ndarray],
-        progress: Progress | None = None,
-    ) -> np.ndarray:
+    def adjoint(self, adjoint_source: Respond, progress: Progress | None = None) -> Values:
         """The transpose of `born`, summed over all groups. It is applied to the traces that
         adjoint_source(number, recorded traces) gives for each shot."""
-        propagator, groups = self._propagator, self._propagator.groups
-        image, near = np.zeros(self._rho.shape), np.zeros(propagator.problem.mesh.shape)
+        return self._run(None, adjoint_source, True, progress)
+
+    def normal(self, change: Values, weigh: Respond) -> Values:
+        """Jᵀ·weigh(J·change), shot by shot."""
+        return self._run(change, weigh, True, None)
+
+    def _run(
+        self, change: Values | None, respond: Respond, is_back: bool, progress: Progress | None
+    ) -> Values:
+        sweep, given = self._sweep, self._sweep.parameters
+        groups, shape = sweep.plan.groups, (len(sweep.plan.shots), sweep.plan.timeline.times.size)
+        links = self._chain if change else []
+        changes = sweep.fetched({name: factor * change[own] for name, own, factor in links})  # type: ignore[index]
+        sums = {name: np.zeros(extent(sweep.region)) for name in self._fields if is_back}
+        wavelets = np.zeros(shape) if is_back and "wavelets" in self._unknowns else None
+
+        def in_window(propagator: WindowPropagator, numbers: list[int]) -> Turns:
+            model, kinds = propagator.model, sweep.plan.kinds
+            share = 1.0 if self._with_pml else propagator.outside_pml()
+            own = {n: model.grounded(x) for n, x in sweep.cropped(changes, propagator).items()}
+            scatterers = propagator.ranks.each(
+                lambda: [x * share for x in propagator.scatterers(own)] if own else []
+            )
+            count = (kinds + (kinds > 1)) * is_back
+            images = [np.zeros(propagator.operator.factors.shape) for _ in range(count)]
+            near = {name: np.zeros(model.mesh.shape) for name in sums}
+
+            def shot(number: int, lane: Lane) -> Stages[None]:
+                run, traces = ShotRun(propagator, number, lane, given.wavelets), np.zeros(1)
+                if change and "wavelets" in change:
+                    traces = yield from run.of_wavelet(change["wavelets"][number])
+                if scatterers:
+                    traces = traces + (yield from run.born(scatterers, is_back))
+                    run.near_field.add_tangent(own, traces)
+                elif is_back:
+                    recorded = yield from run.forward(for_adjoint=True)
+                    traces = traces if change else recorded
+                source = respond(number, traces)
+                if is_back:
+                    yield from run.adjoint(
+                        source, images, None if wavelets is None else wavelets[number]
+                    )
+                    run.near_field.add_transposed(source, near)
+
+            yield from propagator.lanes.each(numbers, shot)
+            if sums:
+                found = propagator.ranks.each(
+                    lambda: propagator.gradients([x * share for x in images], list(sums))
+                )
+                for name, total in sweep.cropped(sums, propagator).items():
+                    total += model.transposed(found[name] + near[name])
+
+        sweep.each(in_window, progress)
+        found: Values = {}
+        for name, own, factor in self._chain if is_back else []:
+            part = given.layout.summed(sums.pop(name), sweep.region)
+            part = part if isinstance(factor, float) else factor * part
+            found[own] = found[own] + part if own in found else part
+        if wavelets is not None:
+            found["wavelets"] = wavelets * groups.is_leader
+            groups.world.Allreduce(MPI.IN_PLACE, found["wavelets"])
+        return found
+
+
+def _chain(given: Parameters, unknowns: Sequence[str]) -> list[tuple[str, str, np.ndarray | float]]:
+    """Each field of the medium that an unknown changes, that unknown, and the field's slope."""
+    links: list[tuple[str, str, np.ndarray | float]] = []
+    for name in unknowns:
+        if name == "inverse_quality":
+            links.append(("quality", name, -(given.nodal("quality") ** 2)))
+        elif name != "wavelets":
+            links.append((name, name, 1.0))
+        if name == "speed" and given.law:
+            links.append(("density", name, given.law_slope))
+    return links
+
+
+def illumination(sweep: Sweep) -> np.ndarray:
+    """Σ ∫u_tt² dt over the shots, on the parameters' layout."""
+    sums: Mapping[str, np.ndarray] = {"light": np.zeros(extent(sweep.region))}
+
+    def in_window(propagator: WindowPropagator, numbers: list[int]) -> Turns:
+        total = np.zeros(propagator.operator.factors.shape)
 
         def add(number: int, lane: Lane) -> Stages[None]:
-            run = ShotRun(propagator, self._shots[number], number, lane)
-            traces = adjoint_source(number, (yield from run.forward(for_adjoint=True)))
-            part = yield from run.adjoint(traces)
-            image[...] += part
-            if groups.is_leader:
-                run.near_field.add_transposed(traces, near)
+            part = yield from ShotRun(
+                propagator, number, lane, sweep.parameters.wavelets
+            ).illumination()
+            total[...] += part
 
-        groups.each(len(own), propagator.lanes.each(own, add), progress)
-        groups.world.Allreduce(MPI.IN_PLACE, near)
-        image *= propagator.adjoint_weights() * self._share
-        image /= -self._rho
-        image = propagator.whole(image, groups.world)
-        found = propagator.sensitivity.transposed(image) + near
-        if self._nearest is None:
-            return found
-        return np.bincount(self._nearest.ravel(), found.ravel(), found.size).reshape(found.shape)
+        yield from propagator.lanes.each(numbers, add)
+        unscale = propagator.operator.medium_terms.unscale
+        light = total * (1.0 if unscale is None else unscale**2) / propagator.step**3
+        along = (
+            propagator.discretization.axes,
+            propagator.subdomain.box,
+            propagator.model.mesh.nodes,
+        )
+        for k, (axis, part, nodes) in enumerate(zip(*along, strict=True) if total.size else ()):
+            xi = axis.xi(slice(0, axis.count))
+            x = axis.position(xi)
+            is_inside = (nodes > x[0] - axis.spacing) & (nodes < x[-1] + axis.spacing)
+            matrix = linear_interpolation(x, nodes).multiply(axis.size(xi))
+            light = along_axis(matrix.multiply(is_inside[:, None]).tocsr()[:, part], light, k)
+        sweep.cropped(sums, propagator)["light"] += light if total.size else 0.0
 
-
-def illumination(propagator: SurveyPropagator, shots: Sequence[Shot]) -> np.ndarray:
-    """Σ ∫u_tt² dt over the shots, at the problem's nodes."""
-    total, groups = np.zeros(propagator.operator.factors.shape), propagator.groups
-
-    def add(number: int, lane: Lane) -> Stages[None]:
-        part = yield from ShotRun(propagator, shots[number], number, lane).illumination()
-        total[...] += part
-
-    own = groups.in_turns(range(len(shots)))
-    groups.each(len(own), propagator.lanes.each(own, add))
-    if (unscale := propagator.operator.medium_terms.unscale) is not None:
-        total *= unscale**2
-    total = propagator.whole(total, groups.world) / propagator.step**3
-    for k, axis in enumerate(propagator.discretization.axes):
-        xi = axis.xi(slice(0, axis.count))
-        matrix = linear_interpolation(axis.position(xi), propagator.problem.mesh.nodes[k])
-        total = along_axis(matrix.multiply(axis.size(xi)).tocsr(), total, k)
-    return total
+    sweep.each(in_window)
+    return sweep.parameters.layout.summed(sums["light"], sweep.region)

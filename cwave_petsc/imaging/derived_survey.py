@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from ..planning.accuracy.survey_analysis import with_all_shots
+from ..planning.accuracy.survey_analysis import Bounds, with_all_shots
 from ..problem.losses import law_of
 from ..problem.shots import Shot
 from .survey import Survey
@@ -19,15 +19,16 @@ def derived_survey(
     survey: Survey,
     pads: tuple[int, int] = (0, 0),
     shots: Sequence[Shot] | None = None,
-    bounds: tuple[float, float] | None = None,
+    bounds: Mapping[str, Bounds] | None = None,
     **changes: Any,
 ) -> contextlib.AbstractContextManager[Survey]:
     """Its traces have `pads` more samples before and after. The `changes` are the problem's."""
-    bounds = bounds or survey.speed_bounds
-    if not (any(pads) or shots or changes) and bounds == survey.speed_bounds:
+    bounds = survey._bounds | dict(bounds or {})
+    if not (any(pads) or shots or changes) and bounds == survey._bounds:
         return contextlib.nullcontext(survey)
-    if law := law_of(with_all_shots(survey.problem, survey.shots)):  # or it would follow the shots
-        changes["reference_frequency"] = law.reference / (2 * np.pi)
+    problem = survey.problem.replace(**changes, **({"density": None} if survey._law else {}))
+    if law := law_of(with_all_shots(problem, survey.shots)):  # or it would follow the shots
+        problem = problem.replace(reference_frequency=law.reference / (2 * np.pi))
     early, options = pads[0] * survey.interval, survey.options
     shots = [
         Shot([dataclasses.replace(x, delay=x.delay + early) for x in shot.sources], shot.receivers)
@@ -36,10 +37,13 @@ def derived_survey(
     if any(pads):  # as an option, it wins over one on the command line
         options += f" -wave_end_time {float(survey.times[-1] + sum(pads) * survey.interval)!r}"
     return Survey(
-        survey.problem.replace(sources=(), receivers=(), **changes),
+        problem.replace(sources=(), receivers=()),
         shots,
         interval=survey.interval,
-        speed_bounds=bounds,
+        speed_bounds=bounds.get("speed"),
+        density_bounds=bounds.get("density"),
+        quality_bounds=bounds.get("quality"),
+        density_law=survey._law,
         options=options,
         comm=survey.comm,
     )

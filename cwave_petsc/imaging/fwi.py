@@ -1,8 +1,8 @@
-"""Full-waveform inversion (FWI) for the speed."""
+"""Full-waveform inversion (FWI) for the speed, the density and Q."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,31 +10,32 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, one_of
-from ..grid.communicator import MPICommunicator
 from ..io.fingerprint import digest
-from ..io.iterations import Iteration, read_iterations, write_iteration
-from ..planning.accuracy.survey_analysis import require_within
+from ..io.iterations import Iteration
 from ..problem import checks
-from ..problem.fields import Field
 from ..problem.wavelets import SampledWavelet
-from ..runtime import on_first_rank, together
-from ..surveys.identity import identity, require_same
+from ..runtime import together
+from ..surveys.identity import identity
 from ..surveys.observed import Data, Observed, Weights
 from ..surveys.options import applied
+from ..surveys.parameters import Given
 from ..surveys.preparation import Preparation
-from .comparison import Compared, Comparison, Figures, warn_of_scale
+from .comparison import Compared, Comparison, Figures
 from .derived_survey import derived_survey
 from .frequency_bands import band_of_data, checked_bands
+from .history import History
 from .matching import as_fired, matching_for
+from .misfits.l2 import least_squares
 from .misfits.misfit import Misfit
 from .misfits.table import misfit_named
-from .optimizer import Optimizer, limits
+from .objective import Fields, Objective, as_unknown, parameters_of
+from .optimizer import Optimizer, checked_type, limits
 from .preconditioning import KINDS, checked_mask, diagonal
 from .survey import Survey
+from .unknowns import USUAL_WEIGHT, Start
 from .update import Update
 
-_USUAL_BOUNDS = (0.8, 1.25)  # of the start's least and greatest speed
-Monitor = Callable[[Iteration, np.ndarray], object]
+Monitor = Callable[[Iteration, Any], object]
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,8 +43,9 @@ class Inversion:
     """What `invert` returns.
 
     Attributes:
-        speed: The speed that was found, of the mesh's shape.
-        misfits: The misfit at the start of each band, and after each of its iterations.
+        speed: The speed that was found, of the mesh's shape; or a Vec, if the start had one.
+        misfits: The misfit at the start of each band, and after each of its iterations, with any
+            regularisation.
         bands: For each of the `misfits`, the number of its band, from 0.
         evaluations: How many gradients were computed.
         wavelets: Each shot's wavelet as [shot, time], if they were estimated.
@@ -55,9 +57,12 @@ class Inversion:
         traces: How many traces those are counted among.
         reasons: Why TAO stopped, in each band that this call ran.
         middle_shot: That shot's prepared traces at the end: `ours`, and the observed `theirs`.
+        density: As the speed, if it was an unknown or follows a law.
+        quality: Likewise Q.
+        solves: For each of the `misfits`, the wave solves for each shot up to there.
     """
 
-    speed: np.ndarray
+    speed: Any
     misfits: np.ndarray
     bands: np.ndarray
     evaluations: int
@@ -68,59 +73,25 @@ class Inversion:
     traces: int = 0
     reasons: tuple[str, ...] = ()
     middle_shot: Any = None
-
-
-class _History:
-    """The iterations so far, which a folder keeps."""
-
-    def __init__(
-        self,
-        survey: Survey,
-        start: np.ndarray,
-        folder: Path | None,
-        inputs: Callable[[], dict[str, list]],
-        monitor: Monitor | None,
-    ) -> None:
-        self._comm, self._folder, self._monitor = survey.comm, folder, monitor
-        self.iterations: list[Iteration] = []
-        self.speed = start
-        if folder is not None:
-            self._inputs = inputs()
-            self.iterations, speed, stored = on_first_rank(self._comm, lambda: _opened(folder))
-            if speed is not None:
-                # The first files of format version 1 do not record these.
-                unknown = {part: self._inputs[part] for part in ("misfit", "bounds", "smoothing")}
-                require_same(unknown | stored, self._inputs, folder)
-                self.speed = speed
-
-    def add(self, iteration: Iteration, speed: np.ndarray) -> None:
-        if (folder := self._folder) is not None:
-            stored = folder, len(self.iterations), iteration, speed, self._inputs
-            on_first_rank(self._comm, lambda: write_iteration(*stored))
-        self.iterations.append(iteration)
-        self.speed = speed
-        with together(self._comm):
-            if self._monitor:
-                self._monitor(iteration, speed.copy())
-
-
-def _opened(folder: Path) -> tuple[list[Iteration], np.ndarray | None, dict[str, list]]:
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(
-            f"Cannot make the folder {folder}: {error.strerror}. Choose another."
-        ) from None
-    return read_iterations(folder)
+    density: Any = None
+    quality: Any = None
+    solves: np.ndarray | None = None
 
 
 def invert(
     survey: Survey,
     data: Data,
-    speed: Field = None,
+    speed: Given = None,
     *,
+    density: Given = None,
+    quality: Given = None,
+    of: str | Sequence[str] = "speed",
+    scales: Mapping[str, float] | None = None,
+    regularization: str | None = None,
+    regularization_weight: float | None = None,
+    prior: Given | Mapping[str, Given] = None,
     bands: float | Sequence[float] = (),
-    mask: Field = None,
+    mask: Given = None,
     precondition: str = "illumination",
     smoothing: float = 0.0,
     estimate_wavelet: bool | str = False,
@@ -132,18 +103,31 @@ def invert(
     monitor: Monitor | None = None,
     options: str = "",
 ) -> Inversion:
-    """Full-waveform inversion (FWI) for the speed, by TAO's bounded L-BFGS or another of its types.
+    """Full-waveform inversion (FWI), by TAO's bounded L-BFGS or another of its types.
 
-    The speed stays within the survey's `speed_bounds`, or else within 0.8 times the start's least
-    and 1.25 times its greatest.
+    Each unknown stays within the survey's bounds for it. Without those, the speed stays within 0.8
+    times the start's least and 1.25 times its greatest; the density within 0.7 and 1.4 times; and Q
+    within 0.25 and 4 times. TAO's Newton types get Gauss–Newton's Hessian.
 
     Args:
         survey: The shots, on the explicit path.
         data: An array [receiver, time] for each shot, at the survey's `times`.
-        speed: The speed to start from; by default the problem's.
+        speed: The speed to start from; by default the problem's. From a Vec of the survey's `dm`,
+            no rank holds the whole model, and the results are Vecs, which the caller destroys.
+        density, quality: Likewise. They are held unless they are unknowns.
+        of: The unknowns: "speed", "density", "quality" or a tuple of them. For Q, it is 1/Q that
+            changes. "wavelets" among them is the same as `estimate_wavelet`.
+        scales: For some unknowns, a factor on their steps. By default a step scatters about as
+            much in each.
+        regularization: "smoothness", or "tv" for total variation. It adds the mean over the model
+            of g²/2, or of g, for the relative change g of each unknown in one wavelength.
+        regularization_weight: The factor on that, in units of the band's first misfit; by default
+            0.05.
+        prior: The model from which that change is counted, or one for each unknown by its name. By
+            default it is the start.
         bands: Rising frequencies. The data under each is inverted in turn (multiscale FWI). By
             default there is one band, with all of the data.
-        mask: True at the nodes whose speed must stay as it is, such as the water's.
+        mask: True at the nodes that must stay as they are, such as the water's.
         precondition: What evens out the update: "illumination", "depth" or "none".
         smoothing: The standard deviation, a length, of a Gaussian that smooths the update.
         estimate_wavelet: Fit each shot's wavelet to its data at every evaluation or, with "shared",
@@ -156,7 +140,7 @@ def invert(
         folder: Where each iteration is saved. An inversion that finds its own there goes on.
             Misfits are told apart by their names alone.
         monitor: Called as monitor(iteration, speed) at each band's start and after each iteration.
-            The iteration has `band`, `step`, `evaluations` and `misfit`.
+            The iteration has `band`, `step`, `evaluations`, `solves` and `misfit`.
         options: A command line, such as "-tao_max_it 10". Limits hold for each band, and the
             default is 20 iterations.
 
@@ -167,30 +151,33 @@ def invert(
         InputError: The data does not fit, the start is outside the bounds, or the folder is of
             another inversion.
     """
-    mesh, start = survey.problem.mesh, survey.nodal(speed)
-    free, kind = checked_mask(survey, mask), one_of("precondition", precondition, KINDS)
-    frequencies = checked_bands(survey, bands)
-    bounds = survey.speed_bounds or usual_bounds(start.min(), start.max())
-    require_within((start.min(), start.max()), bounds)
+    mesh = survey.problem.mesh
+    start = Start(survey, {"speed": speed, "density": density, "quality": quality}, of)
+    grid, kind = start.grid, one_of("precondition", precondition, KINDS)
+    free, frequencies = checked_mask(survey.problem, mask, grid), checked_bands(survey, bands)
     if not 0 <= checks.finite("The smoothing", smoothing) < max(mesh.lengths):
         raise InputError(
             f"The smoothing {smoothing:g} must be a length within the model. Check its unit."
         )
+    weight = _checked_weight(regularization, regularization_weight)
+    estimate_wavelet = estimate_wavelet or start.has_wavelets
     matching = matching_for(survey, estimate_wavelet, wavelet_length)
     comparison = Comparison(chosen := misfit_named(misfit), matching)
     observed = survey.checked(data, preparation=preparation, weights=weights)
     observed, pads = observed.for_imaging(min(mesh.spacing)), matching.pads if matching else (0, 0)
+    unknowns = start.unknowns(scales, regularization, prior, observed.period)
     if matching and not frequencies[-1]:
         matching.warn_of_narrow_guess(observed)
     name = "" if misfit in (None, "l2") else getattr(chosen, "__name__", type(chosen).__name__)
 
     def inputs() -> dict[str, list]:
         with together(survey.comm):
-            sums = [digest(observed[n]) for n in MPICommunicator(survey.comm).share(len(observed))]
+            sums = [digest(observed[number]) for number in grid.ranks.share(len(observed))]
+        priors = [start.digest(x.regularization.prior) for x in unknowns if x.regularization]
         return identity(survey) | {
             "data": [digest(survey.comm.allreduce(sums)).tolist()],
-            "start": [digest(start).tolist()],
-            "mask": [digest(free).tolist()],
+            **start.digests(),
+            "mask": [start.digest(free)],
             "bands": [str(frequencies)],
             "wavelet's estimate": [
                 str(estimate_wavelet),
@@ -198,68 +185,80 @@ def invert(
             ],
             "misfit": [name],
             **observed.preparation_digests(),
-            "bounds": [digest(bounds).tolist()],
             "smoothing": [digest([smoothing]).tolist()],
+            **({"regularization": [f"{regularization} {weight}", *priors]} if priors else {}),
         }
+
+    def result(values: np.ndarray) -> Any:
+        return grid.vec(values) if start.is_distributed else grid.thinned(values, 1)
+
+    def tell(iteration: Iteration, fields: Fields) -> None:
+        history.add(iteration, fields)
+        if monitor:
+            shown = result(fields["speed"])
+            with together(survey.comm):
+                monitor(iteration, shown)
+            if start.is_distributed:
+                shown.destroy()
 
     def descend(band: int, own: Survey, traces: Observed) -> None:
         last = history.iterations[-1] if history.iterations else None
-        before = (last.step, last.evaluations) if last and last.band == band else None
-        steps, evaluations = before or (0, 0)
-        if before and (steps >= most[0] or evaluations + 1 >= most[1]):
+        is_resumed = bool(last and last.band == band)
+        before = last if last and is_resumed else Iteration(band, 0, 0, 0.0)
+        if is_resumed and (before.step >= most[0] or before.evaluations + 1 >= most[1]):
             return
-        scales = diagonal(own, history.speed, free, kind, observed.period)
-        update = Update(history.speed, free, scales, smoothing / np.array(mesh.spacing), bounds)
-
-        def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
-            if not at_start:
-                comparison.start_figures()
-            value, gradient = own.gradient(traces, update.speed(x), misfit=comparison)
-            if not at_start:
-                at_start.append(comparison.take_figures(survey.comm))
-                warn_of_scale(at_start[0], "which no speed can mend")
-            return value, update.transposed(x, gradient)
+        fields, solves = history.fields, _solves(own)
+        evened = diagonal(own, parameters_of(own, fields), free, kind, observed.period)
+        widths = smoothing / np.array(mesh.spacing)
+        updates = {
+            x: Update(grid, as_unknown(x.name, fields[x.name]), free, evened, widths, *x[1:3])
+            for x in unknowns
+        }
+        del evened
+        objective = Objective(own, traces, comparison, fields, updates, weight, before.first_misfit)
 
         def note(step: int, value: float, x: np.ndarray) -> None:
-            if step or not before:
-                iteration = Iteration(
-                    band, steps + step, evaluations + optimizer.evaluations, value
+            if step or not is_resumed:
+                counts = before.step + step, before.evaluations + optimizer.evaluations
+                spent = before.solves + _solves(own) - solves
+                tell(
+                    Iteration(band, *counts, value, spent, objective.first_misfit),
+                    objective.fields(x),
                 )
-                history.add(iteration, update.speed(x))
 
-        optimizer = Optimizer(objective, survey.comm)
-        left = most[0] - steps, most[1] - evaluations
-        reasons.append(optimizer.run(update.lower, update.upper, left, note))
-        counts[band] = evaluations + optimizer.evaluations
+        optimizer = Optimizer(objective, grid)
+        left = most[0] - before.step, most[1] - before.evaluations
+        reasons.append(optimizer.run(method, left, note))
+        evaluations[band] = before.evaluations + optimizer.evaluations
+        at_start.extend(objective.at_start)
 
     def keep_middle(number: int, found: Compared) -> None:
         middle.extend([found] * (number == len(observed) // 2))
 
-    middle = list[Compared]()
-    history = _History(
-        survey, start, None if folder is None else Path(folder).expanduser(), inputs, monitor
-    )
-    _require_resumed_within(history.speed, start, bounds, folder)
-    counts = {one.band: one.evaluations for one in history.iterations}
-    at_start, reasons = list[Figures](), list[str]()
-    changes = {} if survey.speed_bounds else {"speed": start}
+    middle, at_start, reasons = list[Compared](), list[Figures](), list[str]()
     with applied(survey.options, survey.comm, ("",)), applied(options, survey.comm):
-        most = limits()
-        for band, frequency in list(enumerate(frequencies))[max(counts, default=0) :]:
-            shots, traces = band_of_data(survey, observed, frequency, bounds[1])
-            with derived_survey(survey, pads, shots, bounds, **changes) as own:
+        most, method = limits(), checked_type(chosen is least_squares)
+        path = None if folder is None else Path(folder).expanduser()
+        history = History(grid, start.fields, path, inputs)
+        _require_resumed_within(grid.extremes(history.fields["speed"]), start, folder)
+        evaluations = {one.band: one.evaluations for one in history.iterations}
+        for band, frequency in list(enumerate(frequencies))[max(evaluations, default=0) :]:
+            shots, traces = band_of_data(survey, observed, frequency, start.bounds["speed"][1])
+            with derived_survey(survey, pads, shots, start.bounds, **start.changes) as own:
                 if matching:
                     matching.restart()
                 descend(band, own, traces := traces.padded(*pads))
                 if band == len(frequencies) - 1:
-                    at_end = comparison.measure(own, traces, history.speed, keep_middle)
-    misfits, numbers = np.transpose([(one.misfit, one.band) for one in history.iterations])
+                    found = parameters_of(own, history.fields)
+                    at_end = comparison.measure(own, traces, found, keep_middle)
+    done = history.iterations
+    spent = {one.band: one.solves for one in done}
     estimates = matching.wavelets(comparison.all_filters()) if matching else None
     return Inversion(
-        history.speed,
-        misfits,
-        numbers.astype(int),
-        sum(counts.values()),
+        **{name: result(values) for name, values in found.fields.items()},
+        misfits=np.array([one.misfit for one in done]),
+        bands=np.array([one.band for one in done]),
+        evaluations=sum(evaluations.values()),
         wavelets=as_fired(survey, estimates) if estimates else None,
         estimates=estimates,
         skipped=int(at_end.skipped),
@@ -267,19 +266,33 @@ def invert(
         traces=int(at_end.traces),
         reasons=tuple(reasons),
         middle_shot=survey.comm.allreduce(middle)[0],
+        solves=np.array([x.solves + sum(n for b, n in spent.items() if b < x.band) for x in done]),
     )
 
 
-def _require_resumed_within(
-    speed: np.ndarray, start: np.ndarray, bounds: tuple[float, float], folder: object
-) -> None:
+def _checked_weight(regularization: str | None, weight: float | None) -> float:
+    if weight is not None and not regularization:
+        raise InputError("The weight is that of a regularisation. Name one, or drop it.")
+    return checks.positive(
+        "The regularisation's weight", USUAL_WEIGHT if weight is None else weight
+    )
+
+
+def _solves(survey: Survey) -> float:
+    """The runs of each shot that a survey has made so far, by its steps."""
+    plan = survey.plan()
+    steps = survey.comm.allreduce(plan["steps_taken"]) / plan["ranks_per_shot"]
+    return steps / (plan["steps"] * len(survey.shots))
+
+
+def _require_resumed_within(speeds: tuple[float, float], start: Start, folder: object) -> None:
     """The first folders do not record their bounds, but their speed can tell."""
-    if speed.min() < min(bounds[0], start.min()) or speed.max() > max(bounds[1], start.max()):
+    (low, high), (least, greatest) = (
+        start.bounds["speed"],
+        start.grid.extremes(start.fields["speed"]),
+    )
+    if speeds[0] < min(low, least) or speeds[1] > max(high, greatest):
         raise InputError(
-            f"What {folder} holds was begun with other bounds: its speed runs from {speed.min():g} "
-            f"to {speed.max():g}. Give the same ones again, or choose another folder."
+            f"What {folder} holds was begun with other bounds: its speed runs from {speeds[0]:g} "
+            f"to {speeds[1]:g}. Give the same ones again, or choose another folder."
         )
-
-
-def usual_bounds(least: float, greatest: float) -> tuple[float, float]:
-    return _USUAL_BOUNDS[0] * least, _USUAL_BOUNDS[1] * greatest

@@ -1,4 +1,4 @@
-"""The optimizer of FWI: TAO, on whole arrays that every rank holds."""
+"""The optimizer of FWI: TAO, on Vecs of a DMDA with one value a node for each unknown."""
 
 from __future__ import annotations
 
@@ -8,18 +8,23 @@ from collections.abc import Callable
 import numpy as np
 
 from ..errors import InputError, warn
-from ..grid.vectors import gathered, put_own
-from ..runtime import MPI, PETSc, keep_communicator, petsc_errors_as
+from ..grid.model_grid import ModelGrid
+from ..grid.vectors import reading, writing
+from ..problem.boxes import extent
+from ..runtime import PETSc, petsc_errors_as
 from ..settings.database import Database, lent
 from ..settings.files import Options
+from .objective import Objective
 
-_ITERATIONS = 20
-# Other types need a Hessian, residuals or constraints, and PETSc may crash without them.
-_TYPES = "blmvm bqnls bqnkls bqnktr bqnktl bncg lmvm cg owlqn bmrm nm"
+_ITERATIONS, _INNER_ITERATIONS = 20, 10
+# Other types need residuals or constraints, and PETSc may crash without them.
+GRADIENT_TYPES = (
+    "blmvm", "bqnls", "bqnkls", "bqnktr", "bqnktl", "bncg", "lmvm", "cg", "owlqn", "bmrm", "nm",
+)  # fmt: skip
+NEWTON_TYPES = ("bnls", "bntr", "bntl", "nls", "ntr", "ntl")
 # By TaoConvergedReason.
 _REASONS = dict.fromkeys((3, 4, 5, 7), "its tolerance") | dict.fromkeys((-2, -5), "its limit")
 _REASONS |= {6: "a tiny step", -4: "a NaN", -6: "a failed line search", -7: "a tiny trust region"}
-Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
 
 def limits() -> tuple[int, float]:
@@ -33,37 +38,46 @@ def limits() -> tuple[int, float]:
     return int(iterations or 0), math.inf if is_free else evaluations or 0
 
 
-def _refuse_unsuitable_type() -> None:
-    if (kind := Database().text("tao_type")) and kind.lower() not in _TYPES.split():
+def checked_type(has_hessian: bool) -> str:
+    kind = (Database().text("tao_type") or "blmvm").lower()
+    if kind in NEWTON_TYPES and not has_hessian:
         raise InputError(
-            f"TAO cannot run as -tao_type {kind} with a gradient alone. Use one of "
-            f"{', '.join(_TYPES.split()[:8])}."
+            f"-tao_type {kind} takes Gauss–Newton's Hessian, which is that of the misfit l2. Use "
+            "that misfit, or -tao_type blmvm."
         )
+    if kind not in GRADIENT_TYPES + NEWTON_TYPES:
+        raise InputError(
+            f"TAO cannot run as -tao_type {kind} with a gradient and a Hessian alone. Use one of "
+            f"{', '.join(GRADIENT_TYPES[:6] + NEWTON_TYPES[:3])}."
+        )
+    return kind
 
 
 class Optimizer:
     """It starts from x = 0. TAO gets the objective divided by the size of its first value, or it
-    would take a small objective for convergence."""
+    would take a small objective for convergence. It is the context of the Hessian's MatShell."""
 
-    def __init__(self, objective: Objective, comm: MPI.Comm) -> None:
-        self._objective, self._comm, self.evaluations = objective, comm, 0
+    def __init__(self, objective: Objective, grid: ModelGrid) -> None:
+        self._objective, self._grid, self.evaluations = objective, grid, 0
+        self._shape = len(objective.updates), *extent(grid.box)
         self._unit: float | None = None
-        self._has_slope = False
+        self._has_slope, self._shift, self._at = False, 0.0, np.zeros(0)
+
+    def _nodal(self, values: np.ndarray) -> np.ndarray:
+        return values.reshape(self._shape, order="F")
 
     def run(
         self,
-        lower: np.ndarray,
-        upper: np.ndarray,
+        kind: str,
         limits: tuple[int, float],
         monitor: Callable[[int, float, np.ndarray], None],
     ) -> str:
         """The monitor hears of the start, and of each iteration that has lowered the objective.
         Returns why TAO stopped."""
-        _refuse_unsuitable_type()
-        keep_communicator(self._comm)
         iterations, self._most = limits
-        x = PETSc.Vec().createMPI(lower.size, comm=self._comm)
-        vectors, tao = [x, *(x.duplicate() for _ in range(3))], PETSc.TAO().create(self._comm)
+        dm, tao = self._grid.dm.duplicate(dof=self._shape[0]), PETSc.TAO().create(self._grid.comm)
+        x, gradient, *bounds = vectors = [dm.createGlobalVec() for _ in range(4)]
+        hessian = PETSc.Mat().createPython((x.getSizes(),) * 2, self, comm=self._grid.comm)
         best, steps_down = math.inf, -1
 
         def watch(tao: PETSc.TAO) -> None:
@@ -71,18 +85,24 @@ class Optimizer:
             step, value = tao.getSolutionStatus()[:2]
             if value < best:
                 best, steps_down = value, steps_down + 1
-                monitor(step, value * (self._unit or 1), gathered(tao.getSolution()))
+                monitor(step, value * (self._unit or 1), self._nodal(reading(tao.getSolution())))
 
         try:
             x.zeroEntries()
-            put_own(lower, vectors[1])
-            put_own(upper, vectors[2])
+            for end, bound in enumerate(bounds):
+                for k, update in enumerate(self._objective.updates.values()):
+                    self._nodal(writing(bound))[k] = update.limit(end)
             with petsc_errors_as(InputError, "TAO cannot run as the -tao_ options say"):
-                tao.setType("blmvm")
+                tao.setType(kind)
                 tao.setSolution(x)
-                tao.setVariableBounds(*vectors[1:3])
-                tao.setObjectiveGradient(self._evaluate, vectors[3])
+                tao.setVariableBounds(*bounds)
+                tao.setObjectiveGradient(self._evaluate, gradient)
                 tao.setTolerances(0.0, 0.0, 1e-8)
+                if kind in NEWTON_TYPES:
+                    hessian.setUp()
+                    hessian.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+                    tao.setHessian(self._move_hessian, hessian)
+                    tao.getKSP().setTolerances(max_it=_INNER_ITERATIONS)
                 most: Options = {
                     "tao_max_it": str(iterations),
                     "tao_max_funcs": str(int(min(self._most, 1e9))),
@@ -91,28 +111,41 @@ class Optimizer:
                     tao.setFromOptions()
                     tao.setMonitor(watch)  # after -tao_cancelmonitors
                     tao.solve()
-            reason = (
-                "its limit"
-                if self.evaluations >= self._most
-                else _REASONS.get(tao.getConvergedReason(), "a failure")
-            )
-            has_tried = reason != "its limit" or self.evaluations > 2
-            if has_tried and self._has_slope and steps_down < 1:
-                warn(
-                    f"TAO stopped at {reason}, with no lower misfit in {self.evaluations} "
-                    "evaluations, so the model is unchanged. If it is not at a minimum already, "
-                    "check the sign of the misfit's adjoint source, or choose another -tao_type."
-                )
-            return reason
+            return self._reason(tao.getConvergedReason(), steps_down > 0)
         finally:
-            for owned in (tao, *vectors):
+            for owned in (tao, hessian, *vectors, dm):
                 owned.destroy()
+
+    def _reason(self, code: int, has_descended: bool) -> str:
+        reason = "its limit" if self.evaluations >= self._most else _REASONS.get(code, "a failure")
+        has_tried = reason != "its limit" or self.evaluations > 2
+        if has_tried and self._has_slope and not has_descended:
+            warn(
+                f"TAO stopped at {reason}, with no lower misfit in {self.evaluations} "
+                "evaluations, so the model is unchanged. If it is not at a minimum already, "
+                "check the sign of the misfit's adjoint source, or choose another -tao_type."
+            )
+        return reason
 
     def _evaluate(self, tao: PETSc.TAO, x: PETSc.Vec, gradient: PETSc.Vec) -> float:
         if self.evaluations >= max(self._most, 1):  # a line search would go on past the limit
             return math.inf
-        value, slope = self._objective(gathered(x))
+        value = self._objective(self._nodal(reading(x)), self._nodal(writing(gradient)))
         self.evaluations, self._unit = self.evaluations + 1, self._unit or abs(value) or 1.0
-        self._has_slope |= bool(slope.any())
-        put_own(slope / self._unit, gradient)
+        gradient.scale(1 / self._unit)
+        self._has_slope |= gradient.norm() > 0
         return value / self._unit
+
+    def _move_hessian(self, tao: PETSc.TAO, x: PETSc.Vec, *mats: PETSc.Mat) -> None:
+        self._at, self._shift = self._nodal(reading(x).copy()), 0.0
+
+    def mult(self, mat: PETSc.Mat, change: PETSc.Vec, product: PETSc.Vec) -> None:
+        self._objective.curvature(
+            self._at, self._nodal(reading(change)), self._nodal(writing(product))
+        )
+        product.axpby(self._shift, 1 / (self._unit or 1), change)
+
+    multTranspose = mult
+
+    def shift(self, mat: PETSc.Mat, amount: float) -> None:
+        self._shift += amount

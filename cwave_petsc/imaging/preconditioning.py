@@ -7,12 +7,13 @@ import itertools
 import numpy as np
 
 from ..errors import InputError
-from ..problem.fields import Field
-from ..problem.problem import absorbing_sides
+from ..grid.model_grid import Layout, ModelGrid
+from ..problem.boxes import extent, widened
+from ..problem.problem import Problem, absorbing_sides
 from ..problem.shots import without_fields
 from ..problem.sides import FIXED
 from ..runtime import together
-from ..surveys.speeds import held_at_zero
+from ..surveys.parameters import Given, Parameters, held_at_zero, is_distributed
 from .survey import Survey
 
 KINDS = ("illumination", "depth", "none")
@@ -20,51 +21,56 @@ _DARKEST = 1e-2  # the share of the median illumination that is added everywhere
 _GHOST = 0.25  # wavelengths, from a free surface to where its ghost adds most
 
 
-def checked_mask(survey: Survey, mask: Field) -> np.ndarray:
-    """The nodes that may change. The problem's own mask is held too."""
-    bare, held = without_fields(survey.problem), np.zeros(survey.problem.mesh.shape, bool)
-    with together(survey.comm):
-        for problem in (survey.problem, bare.replace(mask=mask)):
-            held |= held_at_zero(problem)
-    if held.all():
+def checked_mask(problem: Problem, mask: Given, layout: Layout) -> np.ndarray:
+    """The nodes of the layout's box that may change. The problem's own mask is held too."""
+    held = np.zeros(extent(layout.box), bool)
+    if isinstance(layout, ModelGrid) and is_distributed(mask):
+        held, mask = layout.own(mask) >= 0.5, None
+    with together(layout.comm):
+        for own in (problem, without_fields(problem).replace(mask=mask)):
+            held |= held_at_zero(own, layout.box)
+    if not layout.total(np.count_nonzero(~held)):
         raise InputError(
             "The mask holds every node. It must be true only where nothing may change."
         )
     return ~held
 
 
-def _without_ghost(survey: Survey, light: np.ndarray, wavelength: float) -> np.ndarray:
+def _without_ghost(
+    problem: Problem, light: np.ndarray, wavelength: float, layout: Layout
+) -> np.ndarray:
     """A free surface's ghost darkens the nodes under it, where weights would make a false row.
     They take the light of their brightest neighbour within a quarter of a wavelength."""
     from scipy.ndimage import maximum_filter
 
-    problem = survey.problem
-    with together(survey.comm):
-        is_zero = held_at_zero(problem)
+    margins = np.ceil(_GHOST * wavelength * np.divide(problem.a, problem.mesh.spacing)).astype(int)
+    wide, sizes = widened(layout.box, margins.tolist(), layout.shape), 2 * margins + 1
+    with together(layout.comm):
+        is_zero = held_at_zero(problem, wide)
     for axis, end in itertools.product(range(light.ndim), (0, 1)):
-        if problem.ends[axis][end] == FIXED and (axis, end) not in absorbing_sides(problem):
+        is_free = problem.ends[axis][end] == FIXED and (axis, end) not in absorbing_sides(problem)
+        if is_free and (wide[axis].start == 0, wide[axis].stop == layout.shape[axis])[end]:
             np.moveaxis(is_zero, axis, 0)[-end] = True
-    sizes = 2 * np.ceil(_GHOST * wavelength * np.divide(problem.a, problem.mesh.spacing)) + 1
-    is_near = maximum_filter(is_zero, sizes.astype(int))
-    return (
-        np.where(is_near, maximum_filter(light, sizes.astype(int)), light)
-        if is_zero.any()
-        else light
-    )
+    around, own = layout.with_margin(light, margins.tolist())
+    if not is_zero.any():
+        return light
+    return np.where(maximum_filter(is_zero, sizes)[own], maximum_filter(around, sizes)[own], light)
 
 
 def diagonal(
-    survey: Survey, speed: Field, free: np.ndarray, kind: str, period: float
+    survey: Survey, given: Parameters, free: np.ndarray, kind: str, period: float
 ) -> np.ndarray:
     """A change δc scatters as (2δc/c³)·u_tt, whose square is the pseudo-Hessian of Shin, Jang and
     Min (2001). Without the illumination, depth stands for the spreading. The greatest is 1."""
-    found, mesh, nodal = np.ones(free.shape), survey.problem.mesh, survey.nodal(speed)
+    mesh, layout, nodal = survey.problem.mesh, given.layout, given.nodal("speed")
+    found, depths = np.ones(free.shape), mesh.nodes[-1][layout.box[-1]]
     if kind == "illumination":
-        wavelength = period * float(np.median(nodal[..., 0]))
-        light = _without_ghost(survey, survey.illumination(speed), wavelength) / nodal**6
-        found = (light + _DARKEST * (np.median(light[free]) or light.max() or 1)) ** -1
+        is_top = np.broadcast_to(depths == mesh.origin[-1], free.shape)
+        wavelength, light = period * layout.median(nodal, is_top), survey._illumination(given)
+        light = _without_ghost(survey.problem, light, wavelength, layout) / nodal**6
+        usual = layout.median(light, free & (light > 0)) or layout.greatest(light) or 1
+        found = (light + _DARKEST * usual) ** -1
     elif kind == "depth":
         level = np.mean([shot.sources[0].position[-1] for shot in survey.shots])
-        depths = np.abs(mesh.nodes[-1] - level) / mesh.lengths[-1] + 0.02
-        found = nodal**2 * depths ** (mesh.dim - 1)
-    return (found / found[free].max()).clip(max=1)
+        found = nodal**2 * (np.abs(depths - level) / mesh.lengths[-1] + 0.02) ** (mesh.dim - 1)
+    return (found / layout.greatest(found[free])).clip(max=1)

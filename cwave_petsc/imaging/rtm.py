@@ -9,11 +9,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..errors import one_of, warn
+from ..grid.model_grid import Layout
 from ..problem.fields import Field
 from ..problem.wavelets import SampledWavelet
 from ..runtime import together
 from ..surveys.observed import Data, Observed, Weights
 from ..surveys.options import applied
+from ..surveys.parameters import is_distributed
 from ..surveys.preparation import Preparation
 from ..surveys.survey import Progress
 from .comparison import Comparison, Figures, warn_of_scale
@@ -89,7 +91,12 @@ def migrate(
     Raises:
         InputError: The data does not fit the survey, or the KSP is not lsqr or cgls.
     """
-    free, kind = checked_mask(survey, mask), one_of("precondition", precondition, KINDS)
+    speed = survey.nodal(speed) if is_distributed(speed) else speed
+    layout = Layout(survey.problem.mesh.shape, survey.comm)
+    free, kind = (
+        checked_mask(survey.problem, mask, layout),
+        one_of("precondition", precondition, KINDS),
+    )
     observed = survey.checked(data, preparation=preparation, weights=weights)
     observed, estimates = observed.for_imaging(min(survey.problem.mesh.spacing)), None
     matching = matching_for(survey, estimate_wavelet, wavelet_length)
@@ -100,7 +107,7 @@ def migrate(
         derived_survey(survey, pads) as own,
     ):
         observed, norms = observed.padded(*pads), np.zeros(0)
-        scales = free * diagonal(own, speed, free, kind, observed.period)
+        scales = free * diagonal(own, own._parameters(speed), free, kind, observed.period)
         if matching:
             matching.warn_of_narrow_guess(observed)
             _warn_if_unexplained(comparison.measure(own, observed, speed).residual)

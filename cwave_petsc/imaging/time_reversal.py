@@ -34,8 +34,9 @@ from ..solver.setup import changed_problem
 from ..surveys.groups import Groups
 from ..surveys.observed import Observed
 from ..surveys.options import applied, read_settings
+from ..surveys.plan import Request, SurveyPlan
 from ..surveys.preparation import Preparation, ShotPreparation, sample_weights
-from ..surveys.propagator import Request, SurveyPropagator
+from ..surveys.propagator import Loading, WindowPropagator
 from ..surveys.shot_run import adjoint_sources
 from .least_squares import Rows, solve_least_squares
 from .rtm import Image
@@ -48,13 +49,13 @@ _NODES_PER_WAVELENGTH = 2.5  # the fewest on the problem's mesh, for a wave to b
 class _FromInitialData:
     """From w at t = 0, on the subdomains, to the traces' samples, on the first rank."""
 
-    def __init__(self, propagator: SurveyPropagator, receivers: np.ndarray) -> None:
+    def __init__(self, propagator: WindowPropagator, receivers: np.ndarray) -> None:
         self._propagator, operator = propagator, propagator.operator
-        problem = without_fields(propagator.problem).replace(receivers=receivers)
+        problem = without_fields(propagator.plan.problem).replace(receivers=receivers)
         self._read, self._geophones = propagator.footprints(problem)[1], geophones_of(receivers)
-        self._receivers = Receivers(operator, self._read, propagator.timeline.last + 1)
+        self._receivers = Receivers(operator, self._read, propagator.plan.timeline.last + 1)
         # The step divides an impulse by the mass that the losses add.
-        gain = operator.factors * propagator.sensitivity.rho[propagator.subdomain.box]
+        gain = operator.factors * propagator.sensitivity.rho
         self._gain = gain / (propagator.step**2 * operator.laplacian.unit)
 
     def mult(self, mat: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
@@ -65,18 +66,18 @@ class _FromInitialData:
         levels = np.pad(self._receivers.gathered(), [(1, 1), (0, 0)])
         levels = (levels[2:] - levels[:-2]) * (scale / 2)
         levels[0] *= 2
-        put_own(self._propagator.timeline.traces(levels, self._geophones), y)
+        put_own(self._propagator.plan.timeline.traces(levels, self._geophones), y)
 
     def multTranspose(self, mat: PETSc.Mat, y: PETSc.Vec, x: PETSc.Vec) -> None:
         propagator = self._propagator
         traces = gathered(y).reshape(self._read.count, -1)
-        levels = propagator.timeline.transposed(traces, self._geophones)
+        levels = propagator.plan.timeline.transposed(traces, self._geophones)
         levels[0] *= 2
         levels = np.pad(levels, [(1, 1), (0, 0)])
         sources = adjoint_sources(propagator, self._read, (levels[:-2] - levels[2:]) / 2)
         image = (
             propagator.lanes.first.stored.run_to_impulse(sources.weights)
-            * propagator.adjoint_weights()
+            * propagator.operator.masses()
         )
         writing(x)[:] = (image * self._gain * sources.scale).ravel()
 
@@ -145,14 +146,18 @@ def reverse_time(
         )
         # The image is a field, and a shot without receivers is planned for its field.
         planned = [*shots, Shot(shots[0].sources, problem.receivers[:0])]
-        request = Request(settings, Groups(comm, comm.size, 1), interval, shots=planned)
-        propagator = SurveyPropagator(with_all_shots(problem, planned), request)
+        request = Request(
+            settings, Groups(comm, comm.size, 1), interval, {}, planned, is_whole=True
+        )
+        plan = SurveyPlan(with_all_shots(problem, planned), request)
         try:
-            observed = Observed([traces], shots, propagator)
+            observed = Observed([traces], shots, plan)
             observed = observed.prepared(preparation, None if weights is None else [weights])
+            propagator = plan.propagator(plan.windows[0])
+            propagator.load(Loading(plan.problem, {}, plan.own_profiles, None))
             return _solve(propagator, shots[0], observed)
         finally:
-            propagator.destroy()
+            plan.destroy()
 
 
 def _refuse_offsets(preparation: Preparation) -> None:
@@ -181,8 +186,12 @@ def _usual_frequency(
         ) from None
 
 
-def _solve(propagator: SurveyPropagator, shot: Shot, observed: Observed) -> Image:
-    comm, discretization, data = propagator.groups.world, propagator.discretization, observed[0]
+def _solve(propagator: WindowPropagator, shot: Shot, observed: Observed) -> Image:
+    comm, discretization, data = (
+        propagator.plan.groups.world,
+        propagator.discretization,
+        observed[0],
+    )
     prepare = observed.preparing(0)
 
     def on_rows(action: Callable[[np.ndarray], np.ndarray], rows: np.ndarray) -> np.ndarray:
@@ -190,7 +199,7 @@ def _solve(propagator: SurveyPropagator, shot: Shot, observed: Observed) -> Imag
 
     rows = Rows(*(functools.partial(on_rows, x) for x in (prepare, prepare.transposed)))
     # In the energy's norm, the transpose is the run with time reversed.
-    weights = propagator.adjoint_weights() * propagator.outside_pml()
+    weights = propagator.operator.masses() * propagator.outside_pml()
     columns = np.sqrt(np.divide(1, weights, np.zeros(weights.shape), where=weights > 0))
     own = slice(data.size * (comm.rank == 0))
     sizes = (own.stop, data.size), (columns.size, PETSc.DECIDE)
@@ -203,7 +212,7 @@ def _solve(propagator: SurveyPropagator, shot: Shot, observed: Observed) -> Imag
     unscale = propagator.operator.medium_terms.unscale
     field = propagator.whole(part.reshape(columns.shape) * (1 if unscale is None else unscale))
     for k, (axis, x) in enumerate(
-        zip(discretization.axes, propagator.problem.mesh.nodes, strict=True)
+        zip(discretization.axes, propagator.plan.problem.mesh.nodes, strict=True)
     ):
         matrix = as_matrix(*axis.interpolation_weights(x, discretization.window_shape), axis.count)
         field = along_axis(matrix, field, k)

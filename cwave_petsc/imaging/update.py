@@ -1,41 +1,61 @@
-"""The map from the optimizer's unknowns to the speed: preconditioned, smoothed and bounded."""
+"""The map from the optimizer's unknowns to a field: preconditioned, smoothed and bounded."""
 
 import numpy as np
 
+from ..grid.model_grid import Layout
+from ..planning.accuracy.survey_analysis import Bounds
+
+_TRUNCATION = 4.0  # standard deviations, at which the Gaussian ends
+
 
 class Update:
-    """speed = start + free·smoothed(scales·x), cut off at the bounds.
+    """field = start + free·smoothed(scales·x), cut off at the bounds. Arrays are on the layout's
+    box, and the methods are collective.
 
     TAO keeps the bounds by itself, so the cut matters only with smoothing.
     """
 
     def __init__(
         self,
+        layout: Layout,
         start: np.ndarray,
         free: np.ndarray,
         weights: np.ndarray,
         widths: np.ndarray,
-        bounds: tuple[float, float],
+        bounds: Bounds,
+        scale: float,
     ) -> None:
-        self._start, self._free, self._widths = start, free, widths
+        """At the greatest of the `weights`, x = 1 stands for a change by the `scale`."""
+        self._layout, self._start, self._free, self._widths = layout, start, free, widths
+        self._bounds = bounds
         # A dark node's large scale must not be smeared over a bright neighbour.
-        curvature = np.where(free, self._smoothed(free / weights), 1)
-        scales = (bounds[1] - bounds[0]) / np.sqrt(curvature)
-        self._scales = scales * free
-        self._bounds = np.minimum(bounds[0], start), np.maximum(bounds[1], start)
-        self.lower, self.upper = ((bound - start) / scales for bound in self._bounds)
+        self._scales = scale / np.sqrt(np.where(free, self._smoothed(free / weights), 1))
 
     def _smoothed(self, values: np.ndarray) -> np.ndarray:
         from scipy.ndimage import gaussian_filter
 
-        return gaussian_filter(values, self._widths)  # which is symmetric
+        if not self._widths.any():
+            return values
+        margins = (_TRUNCATION * self._widths + 1).astype(int).tolist()
+        around, own = self._layout.with_margin(values, margins)
+        return gaussian_filter(around, self._widths, truncate=_TRUNCATION)[own]  # it is symmetric
 
-    def _uncut(self, x: np.ndarray) -> np.ndarray:
-        return self._start + self._free * self._smoothed(self._scales * x.reshape(self._free.shape))
+    def _bound(self, end: int) -> np.ndarray:
+        return (np.minimum, np.maximum)[end](self._bounds[end], self._start)
 
-    def speed(self, x: np.ndarray) -> np.ndarray:
-        return self._uncut(x).clip(*self._bounds)
+    def limit(self, end: int) -> np.ndarray:
+        """The lower or the upper bound of x."""
+        return (self._bound(end) - self._start) / self._scales
 
-    def transposed(self, x: np.ndarray, gradient: np.ndarray) -> np.ndarray:
-        is_uncut = np.isclose(self._uncut(x), self.speed(x), 1e-12, 0)
-        return self._scales * self._smoothed(gradient * self._free * is_uncut)
+    def tangent(self, x: np.ndarray) -> np.ndarray:
+        return self._free * self._smoothed(self._free * self._scales * x)
+
+    def field(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """With the nodes at which it is not cut off."""
+        uncut = self._start + self.tangent(x)
+        values = uncut.clip(self._bound(0), self._bound(1))
+        uncut -= values
+        return values, np.abs(uncut, out=uncut) <= 1e-12 * values
+
+    def transposed(self, gradient: np.ndarray) -> np.ndarray:
+        return self._free * self._scales * self._smoothed(gradient * self._free)

@@ -89,6 +89,7 @@ class Value:
         self.raw, self.factors, self.is_integer = raw, factors, isinstance(raw.type, ir.IntType)
 
     __sub__, __rsub__ = _operator("sub", "fsub"), _operator("sub", "fsub", True)
+    __truediv__ = _operator("sdiv", "fdiv")
     __floordiv__, __mod__ = _operator("sdiv"), _operator("srem")
     __and__, __or__ = _operator("and_"), _operator("or_")
     __lt__, __le__, __gt__, __ge__ = map(_comparison, ("<", "<=", ">", ">="))

@@ -45,11 +45,17 @@ def plot_speeds(
         A Matplotlib figure. Write it with its `savefig`.
     """
     label = labelled("speed", length_unit and f"{length_unit}/{time_unit}")
+    return plot_fields(problem, speeds, label, length_unit)
+
+
+def plot_fields(
+    problem: Problem, fields: dict[str, np.ndarray], label: str, length_unit: str
+) -> Figure:
     width, height = Sections(problem.mesh, length_unit).figure.get_size_inches()
-    figure = Figure(figsize=(width, height * len(speeds)), dpi=100, layout="constrained")
-    scale = {"vmin": min(map(np.min, speeds.values())), "vmax": max(map(np.max, speeds.values()))}
-    parts = figure.subfigures(len(speeds), squeeze=False)[:, 0]
-    for part, (title, values) in zip(parts, speeds.items(), strict=True):
+    figure = Figure(figsize=(width, height * len(fields)), dpi=100, layout="constrained")
+    scale = {"vmin": min(map(np.min, fields.values())), "vmax": max(map(np.max, fields.values()))}
+    parts = figure.subfigures(len(fields), squeeze=False)[:, 0]
+    for part, (title, values) in zip(parts, fields.items(), strict=True):
         sections = Sections(problem.mesh, length_unit, within=part)
         sections.draw(sections.planes(values.__getitem__), label, **scale)
         sections.shade_air(problem)
@@ -66,4 +72,16 @@ def plot_misfits(misfits: np.ndarray, bands: np.ndarray) -> Figure:
         panel.semilogy(own, shares, ".-", label=f"band {band + 1}")
     panel.set(xlabel="saved iteration", ylabel="misfit, over the band's first", title="Misfit")
     panel.legend()
+    return figure
+
+
+def plot_race(histories: dict[str, tuple[list[float], list[float]]]) -> Figure:
+    """For each optimizer, its misfits against its wave solves."""
+    figure = Figure(figsize=(8, 4.5), dpi=120, layout="constrained")
+    panel = figure.subplots()
+    for name, (solves, misfits) in histories.items():
+        panel.semilogy(solves, np.divide(misfits, misfits[0] or 1), ".-", label=name)
+    panel.set(xlabel="wave solves for each shot", ylabel="misfit, over the first", title="FWI")
+    if histories:
+        panel.legend()
     return figure

@@ -1,6 +1,6 @@
 """Boxes of nodes. A box has a slice of node numbers for each axis, with explicit bounds."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +29,20 @@ def extent(box: Box) -> tuple[int, ...]:
 
 def whole(shape: Sequence[int]) -> Box:
     return tuple(slice(0, n) for n in shape)
+
+
+def widened(box: Box, margins: int | Sequence[int], shape: Sequence[int]) -> Box:
+    """With so many more nodes on each side, as far as the shape has them."""
+    pairs = zip(box, np.broadcast_to(margins, len(box)).tolist(), strict=True)
+    return intersect(tuple(slice(x.start - n, x.stop + n) for x, n in pairs), whole(shape))
+
+
+def hull(boxes: Iterable[Box]) -> Box:
+    """The least box that holds them all."""
+    return tuple(
+        slice(min(x.start for x in parts), max(x.stop for x in parts))
+        for parts in zip(*boxes, strict=True)
+    )
 
 
 class Part(NamedTuple):

@@ -148,6 +148,12 @@ def sample(name: str, field: Any, mesh: Mesh, box: Box, time: float | None = Non
     return _checked_values(name, field, coordinates, box, time)
 
 
+def checked_part(name: str, values: np.ndarray, mesh: Mesh, box: Box) -> np.ndarray:
+    """An array that has only the nodes of a box, once it is checked."""
+    coordinates = [x[part] for x, part in zip(mesh.nodes, box, strict=True)]
+    return _checked_values(name, values, coordinates, box)
+
+
 def evaluate(
     name: str, function: Callable[..., ArrayLike], coordinates: Sequence[np.ndarray]
 ) -> np.ndarray:

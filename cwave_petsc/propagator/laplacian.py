@@ -1,7 +1,8 @@
 """The explicit stencil and its perfectly matched layer (PML), as the kernel's tables."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,23 @@ from ..problem.boxes import Part, extent, intersect, relative, whole
 from ..problem.sides import fold, mirrored
 from ..schemes.explicit import rounded_stencil, symbol_bound
 from ..schemes.pml import recurrences, static_share
+
+_OWN = np.s_[..., MARGIN:-MARGIN]
+
+
+class _PotentialTerm(NamedTuple):
+    """One axis's part of the density's potential. Its arrays have that axis last."""
+
+    axis: int
+    lines: np.ndarray  # the buoyancy over the root of the cells' size, with its margin
+    shares: np.ndarray
+    neighbours: list[tuple[float, slice]]  # the stencil's weights, and the nodes that they read
+
+    def around(self, lines: np.ndarray) -> np.ndarray:
+        sums = np.zeros(lines[_OWN].shape)
+        for weight, some in self.neighbours:
+            sums += weight * lines[..., some]
+        return sums
 
 
 class WideLaplacian:
@@ -44,28 +62,50 @@ class WideLaplacian:
             slots=np.full(subdomain.vectors if k == 0 else xi.size, -1),
         )
 
-    def potential(self, buoyancy: np.ndarray) -> np.ndarray:
-        """The density's term q on the diagonal, which keeps a constant u at rest.
-
-        The PML shrinks its axis's term at low frequencies, so that axis's share shrinks with it.
-        """
-        total = np.zeros(extent(self._subdomain.box))
+    def _potential_terms(self, buoyancy: np.ndarray) -> Iterator[_PotentialTerm]:
+        """The PML shrinks its axis's term at low frequencies, so that axis's share does too."""
         for k, (axis, along) in enumerate(zip(self._axes, self.plain, strict=True)):
-            part, count = self._subdomain.box[k], total.shape[k]
+            part = self._subdomain.box[k]
             numbers = np.arange(part.start - MARGIN, part.stop + MARGIN)
             numbers = fold(numbers, axis.cells + sum(axis.pml_cells), mirrored(axis.ends))[0]
-            lines = lines_along(buoyancy, k) / np.sqrt(
-                axis.size(numbers - float(axis.pml_cells[0]))
-            )
-            sums = np.zeros(lines[..., :count].shape)
-            for j, weight in enumerate(along.weights, 1):
-                for start in (MARGIN + j, MARGIN - j):
-                    sums += float(weight) * lines[..., start : start + count]
-            xi, shares = axis.xi(part), along.scales[:count].astype(float)
-            for depth, cells in axis.depths(xi):
+            sizes = axis.size(numbers - float(axis.pml_cells[0]))
+            lines, count = lines_along(buoyancy, k) / np.sqrt(sizes), part.stop - part.start
+            shares = along.scales[:count].astype(float)
+            for depth, cells in axis.depths(axis.xi(part)):
                 shares *= static_share(depth, cells) if cells else 1.0
-            sums /= lines[..., MARGIN:-MARGIN]
-            np.moveaxis(total, k, -1)[...] -= shares * (sums + along.centres[:count])
+            neighbours = [
+                (float(weight), slice(start, start + count))
+                for j, weight in enumerate(along.weights, 1)
+                for start in (MARGIN + j, MARGIN - j)
+            ]
+            yield _PotentialTerm(k, lines, shares, neighbours)
+
+    def potential(self, buoyancy: np.ndarray) -> np.ndarray:
+        """The density's term q on the diagonal, which keeps a constant u at rest."""
+        total = np.zeros(extent(self._subdomain.box))
+        for term in self._potential_terms(buoyancy):
+            sums = term.around(term.lines) / term.lines[_OWN]
+            centres = self.plain[term.axis].centres[: term.shares.size]
+            np.moveaxis(total, term.axis, -1)[...] -= term.shares * (sums + centres)
+        return total
+
+    def potential_tangent(self, buoyancy: np.ndarray, change: np.ndarray) -> np.ndarray:
+        """The derivative of q along a change of ln(buoyancy), which has the same margin."""
+        total = np.zeros(extent(self._subdomain.box))
+        for term in self._potential_terms(buoyancy):
+            lines, changes = term.lines, lines_along(change, term.axis)
+            sums = term.around(lines * changes) - term.around(lines) * changes[_OWN]
+            np.moveaxis(total, term.axis, -1)[...] -= term.shares * sums / lines[_OWN]
+        return total
+
+    def potential_transposed(self, buoyancy: np.ndarray, values: np.ndarray) -> np.ndarray:
+        total = np.zeros(buoyancy.shape)
+        for term in self._potential_terms(buoyancy):
+            lines, found = term.lines, lines_along(total, term.axis)
+            weighted = term.shares * np.moveaxis(values, term.axis, -1) / lines[_OWN]
+            found[_OWN] += weighted * term.around(lines)
+            for weight, some in term.neighbours:
+                found[..., some] -= weight * weighted * lines[..., some]
         return total
 
     def diagonals(self) -> list[np.ndarray]:

@@ -54,6 +54,11 @@ class ExplicitMediumTerms:
         """√density, by which the levels are multiplied to give u; None if it is uniform."""
         return self._subdomain.nodal(self.arrays.unscale) if self.arrays.unscale.size else None
 
+    @property
+    def loss_shares(self) -> np.ndarray:
+        """Each node's loss over the greatest that the mechanisms are fitted for."""
+        return self._subdomain.nodal(self.arrays.loss)
+
     def add_potential(self, nodes: tuple[np.ndarray, ...], values: np.ndarray) -> None:
         """Add to the diagonal."""
         if not self.arrays.potential.size:

@@ -17,7 +17,8 @@ from ..problem.problem import Problem
 from ..runtime import MPI
 
 _FOR_THE_PROGRAM, _MOST_FOR_THE_PROGRAM = 1 / 8, 2**29  # a share of the budget, and its limit
-_WHOLE_ARRAYS, _MODEL_ARRAYS = 5, 4  # of an adjoint: on the computed mesh, and on the problem's
+_MESH_ARRAYS, _MODEL_ARRAYS = 7, 4  # of an adjoint: on the computed mesh, and on the problem's
+_JOINT_ARRAYS = 14  # more of them, for the derivatives by the density and Q
 
 
 def _padded_nodes(discretization: Discretization, ranks: int) -> float:
@@ -37,8 +38,8 @@ def array_bytes(
     fields = wavefield + 1 + lossy + 2 * has_potential  # with the medium
     if has_adjoint:  # the second wavefield, its weighting in the PML, the image and a record
         fields += wavefield + 2 * pml + 2
-        doubles = 2 * nodes + (_WHOLE_ARRAYS + dense) * math.prod(discretization.shape)
-        doubles += _MODEL_ARRAYS * model_nodes
+        window = math.prod(x.length for x in discretization.axes) / math.prod(problem.mesh.lengths)
+        doubles = (_MESH_ARRAYS + dense) * nodes + _MODEL_ARRAYS * model_nodes * window / ranks
     else:  # the sum that gives u, the medium as it is filtered, and the result
         fields += 1
         doubles = (1 + lossy + 7 * dense) * nodes + model_nodes / ranks
@@ -92,9 +93,16 @@ class Budget(NamedTuple):
         ranks: int,
         given: float | None,
         free: float,
+        kinds: int,
     ) -> Budget:
-        """`given` is -wave_memory. By default the budget is half of what is `free`."""
+        """`given` is -wave_memory. By default the budget is half of what is `free`. A stored
+        wavefield with more `kinds` of record than one comes with more arrays."""
+        record = np.dtype(discretization.precision).itemsize * _padded_nodes(discretization, ranks)
+        more = (kinds > 1) * (
+            (kinds + 2) * record + 8 * _JOINT_ARRAYS * _padded_nodes(discretization, ranks)
+        )
         least = _least_bytes(problem, discretization, ranks, True)
+        least += (more + 2 * (kinds - 1) * record) / (1 - _FOR_THE_PROGRAM)
         if given is not None and given < least:
             raise InputError(
                 f"The survey, on {format_shape(discretization.shape)} nodes, needs at least "
@@ -103,7 +111,7 @@ class Budget(NamedTuple):
                 "(-wave_shot_ranks)."
             )
         total = max(least, free / 2 if given is None else min(given, 0.9 * free))
-        return cls(array_bytes(problem, discretization, ranks, True), total)
+        return cls(array_bytes(problem, discretization, ranks, True) + more, total)
 
     @property
     def for_storage(self) -> float:

@@ -58,7 +58,9 @@ class Sources(NamedTuple):
         supplied = np.abs(values) @ np.bincount(
             columns[footprints.owners], sizes / unit, values.shape[1]
         )
-        return cls(InterpolationWeights(places, *arrays), scale, supplied)
+        unscale = operator.medium_terms.arrays.unscale
+        weights, values = arrays
+        return cls(InterpolationWeights(places, weights, values, unscale), scale, supplied)
 
     @classmethod
     def of(
@@ -91,7 +93,8 @@ class Receivers:
         # The receiver of each column of the shares.
         self._owners, places[:, 3] = np.unique(places[:, 3], return_inverse=True)
         self.shares = np.zeros((levels, self._owners.size), subdomain.dtype)
-        self.weights = InterpolationWeights(places, weights, self.shares)
+        unscale = operator.medium_terms.arrays.unscale
+        self.weights = InterpolationWeights(places, weights, self.shares, unscale)
 
     def gathered(self, shares: np.ndarray | None = None) -> np.ndarray:
         """The sum of all ranks' shares, by default the recorded ones, as [level, receiver]."""

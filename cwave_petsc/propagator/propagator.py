@@ -7,8 +7,10 @@ dispersion. The step is stable while τ²λ < 4 for all eigenvalues λ of ρ⁻�
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -20,6 +22,7 @@ from ..planning.choices import Choices
 from ..planning.explicit.active_region import plan_active_region
 from ..planning.explicit.discretization import Discretization
 from ..planning.explicit.partition import share_nodes
+from ..planning.medium.attenuation import LossTarget, Relaxation
 from ..planning.medium.discrete import DiscreteMedium, PointSamples, filtered_medium
 from ..planning.medium.filtering import Filtering
 from ..planning.medium.quadrature import quadratures
@@ -41,15 +44,31 @@ _SAFETY = 0.98  # a chosen step's share of the CFL limit
 _MOST_PHASE = 1.2  # ωτ at the top of the band, up to which traces can be warped and resampled
 
 
-class Propagator:
-    """The mesh's subdomains, the operator and the time step, ready for a `Wavefield` to use.
+def choose_time_steps(
+    analysis: ProblemAnalysis,
+    discretization: Discretization,
+    choices: Choices,
+    own_limit: float,
+    losses: LossTarget | None,
+) -> TimeSteps:
+    """For the least of all ranks' CFL limits. A discretization that has its fit to the attenuation
+    already, keeps it."""
+    limit = -analysis.comm.greatest(lambda: np.array([-own_limit])).item()
+    longest = _MOST_PHASE / discretization.top_frequency
+    if choices.makes_maps:
+        longest = min(longest, map_step(analysis))
 
-    The ranks of `comm` share the mesh. Making one is collective over the `world`, in which other
-    such groups may make their own.
-    """
+    def limits(mass: float) -> StepLimits:
+        cfl = limit * math.sqrt(mass)
+        return StepLimits(cfl, min(_SAFETY * cfl, longest))
 
-    has_adjoint = False  # whether a second wavefield and a stored one are to come
-    speed_margin = 1.0  # the step must stay stable in a medium that is faster by this factor
+    choices = dataclasses.replace(choices, relaxation=discretization.relaxation)
+    return plan_time_steps(analysis.given, choices, limits, losses)
+
+
+class PropagatorBase:
+    """The mesh's subdomains and the operator on them, which `fix_step` makes ready for a
+    `Wavefield` to use. The ranks of `comm` share the mesh, in parts of these `counts` of nodes."""
 
     def __init__(
         self,
@@ -57,27 +76,25 @@ class Propagator:
         discretization: Discretization,
         choices: Choices,
         comm: MPI.Comm,
-        world: MPI.Comm | None = None,
+        counts: list[list[int]],
     ) -> None:
-        """A discretization that has its fit to the attenuation already, keeps it."""
         self.analysis, self.discretization, self._choices = analysis, discretization, choices
-        problem = analysis.problem
-        require_arrays_fit(analysis, discretization, comm.size, self.has_adjoint, world or comm)
-        self.active_region = plan_active_region(analysis, discretization)
-        counts = share_nodes(discretization, self.active_region, problem.end_time, comm.size)
-        self.subdomain = subdomain = Subdomain(comm, discretization, counts)
+        self.subdomain = Subdomain(comm, discretization, counts)
+        with self._destroyed_on_error():
+            medium = self._sample_medium()
+            self.operator = ExplicitOperator(self.subdomain, analysis, medium, choices.threads)
+
+    @contextlib.contextmanager
+    def _destroyed_on_error(self) -> Iterator[None]:
         try:
-            self.operator = ExplicitOperator(
-                subdomain, analysis, self._sample_medium(), choices.threads
-            )
-            time_steps = self._plan_time_steps()
-            self.step, relaxation = time_steps.schedule.largest_step, time_steps.relaxation
-            self.discretization = dataclasses.replace(discretization, relaxation=relaxation)
-            self.plan = self._make_plan(time_steps)
-            self.loop = self.operator.fix_step(self.step, relaxation)
+            yield
         except BaseException:
             self.destroy()
             raise
+
+    def fix_step(self, step: float, relaxation: Relaxation | None) -> None:
+        self.step, self.loop = step, self.operator.fix_step(step, relaxation)
+        self.discretization = dataclasses.replace(self.discretization, relaxation=relaxation)
 
     def _sample_medium(self) -> DiscreteMedium:
         analysis, axes, box = self.analysis, self.discretization.axes, self.subdomain.box
@@ -87,38 +104,6 @@ class Propagator:
         least_rho, weights = analysis.speeds.range[1] ** -2, self.discretization.weights[-1]
         filtering = Filtering(analysis.medium, axes, rules)
         return filtered_medium(filtering, box, least_rho, analysis.comm, weights)
-
-    def _plan_time_steps(self) -> TimeSteps:
-        analysis, own_limit = self.analysis, self.operator.cfl_limit() / self.speed_margin
-        limit = -analysis.comm.greatest(lambda: np.array([-own_limit])).item()
-        longest = _MOST_PHASE / self.discretization.top_frequency
-        if self._choices.makes_maps:
-            longest = min(longest, map_step(analysis))
-
-        def limits(mass: float) -> StepLimits:
-            cfl = limit * math.sqrt(mass)
-            return StepLimits(cfl, min(_SAFETY * cfl, longest))
-
-        choices = dataclasses.replace(self._choices, relaxation=self.discretization.relaxation)
-        return plan_time_steps(analysis.given, choices, limits, analysis.loss_target(True))
-
-    def _make_plan(self, time_steps: TimeSteps) -> Plan:
-        problem, axes, comm = self.analysis.given, self.discretization.axes, self.subdomain.comm
-        memory = comm.size * array_bytes(problem, self.discretization, comm.size, self.has_adjoint)
-        if not self.has_adjoint:  # a survey records one shot's receivers at a time
-            check_traces_fit(comm, len(problem.receivers), time_steps.schedule.steps)
-            memory += trace_bytes(len(problem.receivers), time_steps.schedule.steps)
-        sizes = [axis.spacing * axis.size(np.arange(axis.cells + 1.0)) for axis in axes]
-        return Plan(
-            choices=self._choices,
-            problem=problem,
-            speed_range=self.analysis.speeds.range,
-            pml_cells=np.array([axis.pml_cells for axis in axes]),
-            spacings=tuple((float(h.min()), float(h.max())) for h in sizes),
-            schedule=time_steps.schedule,
-            limit=time_steps.limit,
-            memory=memory,
-        )
 
     def footprints(self, problem: Problem) -> tuple[Footprints, Footprints]:
         """Of a problem's sources and of its receivers, on this mesh and in the planned medium."""
@@ -137,3 +122,43 @@ class Propagator:
 
     def destroy(self) -> None:
         self.subdomain.destroy()
+
+
+class Propagator(PropagatorBase):
+    """That of one run on the whole mesh, with its time step and its plan."""
+
+    def __init__(
+        self,
+        analysis: ProblemAnalysis,
+        discretization: Discretization,
+        choices: Choices,
+        comm: MPI.Comm,
+    ) -> None:
+        require_arrays_fit(analysis, discretization, comm.size, False, comm)
+        self.active_region = region = plan_active_region(analysis, discretization)
+        counts = share_nodes(discretization, region, analysis.problem.end_time, comm.size)
+        super().__init__(analysis, discretization, choices, comm, counts)
+        with self._destroyed_on_error():
+            limit, losses = self.operator.cfl_limit(), analysis.loss_target(True)
+            time_steps = choose_time_steps(analysis, discretization, choices, limit, losses)
+            self.discretization = dataclasses.replace(
+                discretization, relaxation=time_steps.relaxation
+            )
+            self.plan = self._make_plan(time_steps)
+            self.fix_step(time_steps.schedule.largest_step, time_steps.relaxation)
+
+    def _make_plan(self, time_steps: TimeSteps) -> Plan:
+        problem, axes, comm = self.analysis.given, self.discretization.axes, self.subdomain.comm
+        memory = comm.size * array_bytes(problem, self.discretization, comm.size, False)
+        check_traces_fit(comm, len(problem.receivers), time_steps.schedule.steps)
+        sizes = [axis.spacing * axis.size(np.arange(axis.cells + 1.0)) for axis in axes]
+        return Plan(
+            choices=self._choices,
+            problem=problem,
+            speed_range=self.analysis.speeds.range,
+            pml_cells=np.array([axis.pml_cells for axis in axes]),
+            spacings=tuple((float(h.min()), float(h.max())) for h in sizes),
+            schedule=time_steps.schedule,
+            limit=time_steps.limit,
+            memory=memory + trace_bytes(len(problem.receivers), time_steps.schedule.steps),
+        )

@@ -8,6 +8,7 @@ run, with receivers as sources and time reversed, times W. This method is not th
 from __future__ import annotations
 
 import functools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +21,6 @@ from ..kernels.explicit.loop import (
     STORE,
     Direction,
     InterpolationWeights,
-    WavefieldStorage,
     Weighting,
 )
 from ..planning.explicit import checkpoint_schedule
@@ -39,6 +39,22 @@ class _Segments(NamedTuple):
     size: int  # of the largest
 
 
+class Scattering(NamedTuple):
+    """What drives and what records the second wavefield in Born modelling."""
+
+    fields: Sequence[np.ndarray]  # the factor on each kind of record
+    receivers: InterpolationWeights
+    sources: InterpolationWeights | None = None
+
+
+class Adjoint(NamedTuple):
+    """The same for the adjoint run."""
+
+    sources: InterpolationWeights
+    receivers: InterpolationWeights | None = None
+    points: InterpolationWeights | None = None  # of `WavefieldStorage`
+
+
 def _weighting(along: Direction) -> Weighting:
     """1/(1 − dG) = 1 + d/p, and the trapezoidal rule keeps that identity."""
     _, gain, damping = along.table[:3].astype(float)
@@ -49,24 +65,30 @@ def _weighting(along: Direction) -> Weighting:
 
 
 class StoredWavefield:
-    """Records of the `forward` wavefield's second difference in time, at a timeline's levels.
+    """Records of the `forward` wavefield's second difference in time, at a timeline's levels, and
+    of as many further `kinds` as `kernels.explicit.loop.WavefieldStorage` lists.
 
     Its runs take the forward wavefield as `Wavefield.start` has left it. They are collective, and
     their arrays are on this rank's subdomain.
     """
 
-    def __init__(self, forward: Wavefield, timeline: Timeline, most_bytes: float) -> None:
+    def __init__(
+        self, forward: Wavefield, timeline: Timeline, most_bytes: float, kinds: int = 1
+    ) -> None:
         self._forward, self._subdomain, self._timeline = forward, forward.subdomain, timeline
         self._room = int(most_bytes / self._subdomain.dtype.itemsize)
-        self._buffer = np.empty(0, self._subdomain.dtype)  # kept, as fresh pages are slow
-        self._staged, self._field = self._subdomain.zeros(), self._subdomain.zeros()
+        self.buffer = np.empty(0, self._subdomain.dtype)  # kept, as fresh pages are slow
+        self._kinds, self._fields = kinds, kinds + (kinds > 1)
+        self._staged, self._field = self._subdomain.zeros(), self._subdomain.zeros(self._fields)
+        self._spread = self._subdomain.zeros(2 * (kinds > 1))
 
     @functools.cached_property
     def _second(self) -> Wavefield:
         second = self._forward.twin()
         loop = second.loop
-        weightings = map(_weighting, (loop.slab, loop.row, loop.x))
-        second.loop = loop._replace(storage=WavefieldStorage(*loop.storage[:5], *weightings))
+        slab, row, x = map(_weighting, (loop.slab, loop.row, loop.x))
+        storage = loop.storage._replace(slab=slab, row=row, x=x, spread=self._spread)
+        second.loop = loop._replace(storage=storage)
         return second
 
     @property
@@ -76,9 +98,9 @@ class StoredWavefield:
         return self._forward.steps_taken + (second.steps_taken if second else 0)
 
     def _reserve(self, size: int) -> None:
-        if size > self._buffer.size:
-            self._buffer = np.empty(0)  # or both would be in memory
-            self._buffer = aligned_zeros(size, self._subdomain.dtype)
+        if size > self.buffer.size:
+            self.buffer = np.empty(0)  # or both would be in memory
+            self.buffer = aligned_zeros(size, self._subdomain.dtype)
 
     def _record_sizes(self, boxes: np.ndarray) -> np.ndarray:
         """In each of the active region's boxes, on the rank that has most."""
@@ -87,7 +109,8 @@ class StoredWavefield:
         return self._forward.operator.ranks.greatest(lambda: counts.prod(axis=1)).astype(np.int64)
 
     def _sizes(self) -> np.ndarray:
-        return self._record_sizes(self._forward.loop.boxes)[self._timeline.records // STEPS_PER_BOX]
+        sizes = self._kinds * self._record_sizes(self._forward.loop.boxes)
+        return sizes[self._timeline.records // STEPS_PER_BOX]
 
     def _cut(self, sizes: np.ndarray, cuts: np.ndarray) -> _Segments:
         before, records = np.append(0, sizes.cumsum()), self._timeline.records
@@ -96,31 +119,36 @@ class StoredWavefield:
         starts = [*records[cuts[:-1]].tolist(), self._timeline.last + 1]
         return _Segments(starts, places, int(np.diff(before[cuts]).max()))
 
-    def _run(self, wavefield: Wavefield, level: int, mode: int, places: np.ndarray) -> None:
+    def _run(
+        self, wavefield: Wavefield, level: int, mode: int, places: np.ndarray,
+        points: InterpolationWeights | None = None,
+    ) -> None:  # fmt: skip
         field = self._staged if mode == STORE else self._field
         storage = wavefield.loop.storage._replace(
-            mode=mode, places=places, values=self._buffer, field=field
+            mode=mode, places=places, values=self.buffer, field=field, kinds=self._kinds
         )
+        storage = storage._replace(points=points) if points else storage
         wavefield.threads = self._forward.threads
         wavefield.advance(level, storage=storage)
 
-    def _start_scattering(
-        self, boxes: np.ndarray | None, field: np.ndarray, receivers: InterpolationWeights
-    ) -> float:
-        """Returns the scale of the second wavefield's levels."""
-        scale = power_of_two(self._forward.operator.greatest(np.abs(field)))
-        self._field[:] = 0
-        self._subdomain.nodal(self._field)[...] = field / scale
-        self._second.start(boxes, receivers=receivers)
-        return scale
+    def _nodal(self, number: int) -> np.ndarray:
+        return self._subdomain.nodal(self._field[number * self._subdomain.frame.size :])
 
-    def _start_adjoint(self, boxes: np.ndarray | None, sources: InterpolationWeights) -> None:
-        self._second.start(boxes, sources)
-        for values in (self._field, *(along.memory for along in self._second.loop.storage[5:])):
+    def _start_scattering(self, boxes: np.ndarray | None, scattering: Scattering) -> None:
+        self._field[:] = 0
+        for number, values in enumerate(scattering.fields):
+            self._nodal(number)[...] = values
+        self._second.start(boxes, scattering.sources, scattering.receivers)
+
+    def _start_adjoint(self, boxes: np.ndarray | None, adjoint: Adjoint) -> None:
+        self._second.start(boxes, adjoint.sources, adjoint.receivers)
+        storage = self._second.loop.storage
+        for values in (self._field, storage.slab.memory, storage.row.memory, storage.x.memory):
             values[:] = 0
 
-    def _result(self) -> np.ndarray:
-        return self._subdomain.nodal(self._field).astype(float)
+    def _results(self) -> list[np.ndarray]:
+        """Views, which the next run overwrites."""
+        return list(map(self._nodal, range(self._fields)))
 
     def run_forward(self) -> None:
         """Run to the end, and keep what `run_adjoint` needs: all records if they fit, or else the
@@ -138,16 +166,16 @@ class StoredWavefield:
         forward, (starts, places, size) = self._forward, self._segments
         for stop in turn.stops[1:]:
             forward.advance(starts[stop] - 1)
-            room = self._buffer[size + len(self._checkpoints) * self._state_size :]
+            room = self.buffer[size + len(self._checkpoints) * self._state_size :]
             self._checkpoints.append(forward.save(room))
         forward.advance(starts[turn.segment] - 1)
         self._run(forward, starts[turn.segment + 1] - 1, STORE, places)
 
-    def run_adjoint(self, sources: InterpolationWeights) -> np.ndarray:
-        """Σ over the records of their product with the adjoint wavefield of these sources, whose
+    def run_adjoint(self, adjoint: Adjoint) -> list[np.ndarray]:
+        """For each kind, Σ over the records of their product with the adjoint wavefield, whose
         time runs backwards."""
         forward, (starts, places, _) = self._forward, self._segments
-        self._start_adjoint(np.ascontiguousarray(forward.loop.boxes[::-1]), sources)
+        self._start_adjoint(np.ascontiguousarray(forward.loop.boxes[::-1]), adjoint)
         forward.loop = forward.loop._replace(receivers=forward.operator.bare.receivers)
         reversed_places = np.ascontiguousarray(places[::-1])
         for number, turn in enumerate(self._turns):
@@ -155,21 +183,29 @@ class StoredWavefield:
                 del self._checkpoints[turn.held :]
                 forward.restore(self._checkpoints[-1] if turn.held else None)
                 self._store_segment(turn)
-            self._run(self._second, starts[-1] - starts[turn.segment], CORRELATE, reversed_places)
+            level = starts[-1] - starts[turn.segment]
+            self._run(self._second, level, CORRELATE, reversed_places, adjoint.points)
         self._checkpoints.clear()  # or they would keep the buffer alive when it grows
-        return self._result()
+        return self._results()
 
-    def run_born(self, ratios: np.ndarray, receivers: InterpolationWeights) -> float:
-        """Record the wavefield whose source is the records times `ratios`. Returns its scale."""
-        sizes = self._sizes()
+    def run_born(self, scattering: Scattering, for_adjoint: bool = False) -> None:
+        """Record the wavefield whose source is the records times the fields. For `run_adjoint` to
+        follow, the forward run serves both if its records fit."""
+        forward, sizes = self._forward, self._sizes()
+        self._start_scattering(forward.loop.boxes, scattering)
+        if for_adjoint and sizes.sum() <= self._room:
+            self.run_forward()
+            self._run(self._second, self._timeline.last, SCATTER, self._segments.places)
+            return
         room = min(_RECORDS_AT_ONCE * int(sizes.max()), self._room)
         starts, places, size = self._cut(sizes, checkpoint_schedule.cut(sizes, room))
         self._reserve(size)
-        scale = self._start_scattering(self._forward.loop.boxes, ratios, receivers)
         for start in starts[1:]:
-            self._run(self._forward, start - 1, STORE, places)
+            self._run(forward, start - 1, STORE, places)
             self._run(self._second, start - 1, SCATTER, places)
-        return scale
+        if for_adjoint:
+            forward.restore(None)
+            self.run_forward()
 
     def run_illumination(self) -> np.ndarray:
         """The sum of the records' squares."""
@@ -179,23 +215,24 @@ class StoredWavefield:
             places=places, field=self._staged, illumination=self._field
         )
         self._forward.advance(self._timeline.last, storage=storage)
-        return self._result()
+        return self._nodal(0).astype(float)
 
     def _store_impulse(self) -> np.ndarray:
         """Store one record of ones, at level 1, and return the levels' places."""
         size = int(self._record_sizes(self._forward.operator.bare.boxes)[0])
         self._reserve(size)
-        self._buffer[:size] = 1
+        self.buffer[:size] = 1
         return np.where(np.arange(self._timeline.last + 2) == 1, 0, -1)
 
     def run_from_impulse(self, field: np.ndarray, receivers: InterpolationWeights) -> float:
         """Record the wavefield that has this field added in its first step. Returns its scale."""
-        scale = self._start_scattering(None, field, receivers)
+        scale = power_of_two(self._forward.operator.greatest(np.abs(field)))
+        self._start_scattering(None, Scattering([field / scale], receivers))
         self._run(self._second, self._timeline.last, SCATTER, self._store_impulse())
         return scale
 
     def run_to_impulse(self, sources: InterpolationWeights) -> np.ndarray:
         """The adjoint of `run_from_impulse`."""
-        self._start_adjoint(None, sources)
+        self._start_adjoint(None, Adjoint(sources))
         self._run(self._second, self._timeline.last, CORRELATE, self._store_impulse()[::-1].copy())
-        return self._result()
+        return self._nodal(0).astype(float)

@@ -177,3 +177,29 @@ class TraceMap:
             levels[:, some] = scipy.fft.dct(cosines, 2, axis=0)[: self._levels]
         levels[0] /= 2
         return levels
+
+
+class ForcingMap:
+    """`warp_wavelets` for band-limited samples at any equal intervals, and with its transpose."""
+
+    def __init__(self, levels: int, samples: int, interval: float, spare: int) -> None:
+        """The interval is in steps. A signal may be moved by up to `spare` steps."""
+        self._levels, self._length = levels, 2 * scipy.fft.next_fast_len(levels + spare)
+        half_angles = np.pi * np.arange(self._length // 2 + 1) / self._length
+        half_angles = half_angles[2 * np.sin(half_angles) * interval < np.pi]
+        self.frequencies = 2 * np.sin(half_angles)  # ωτ, at which the `gains` are to be given
+        self._sums = _NonUniformFFT(samples, self.frequencies * interval)
+        self._factors = interval * np.cos(half_angles)[:, None]
+
+    def levels(self, samples: np.ndarray, gains: np.ndarray) -> np.ndarray:
+        """From [sample] to [level, source], through filters [frequency, source]."""
+        spectra = self._sums.forward(samples[:, None]) * self._factors * gains
+        return scipy.fft.irfft(spectra, self._length, axis=0)[: self._levels]
+
+    def transposed(self, levels: np.ndarray, gains: np.ndarray) -> np.ndarray:
+        bins = np.arange(len(gains))[:, None]
+        counts = np.where((bins == 0) | (2 * bins == self._length), 1, 2) / self._length
+        spectra = scipy.fft.rfft(levels, self._length, axis=0)[: len(gains)].conj() * counts
+        return self._sums.real_adjoint((spectra * self._factors * gains).sum(1, keepdims=True))[
+            :, 0
+        ]

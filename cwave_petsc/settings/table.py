@@ -102,6 +102,7 @@ class _Resources:
     title = "Ranks and memory of a survey, which cw.Survey reads too"
 
     shot_ranks: int | None = _option(v.COUNT, "The number of ranks that compute one shot together. The default is 1, or more if there are too few shots.")
+    aperture: float | None = _option(v.measure(v.POSITIVE, LENGTH), "Cut each shot's model off, by a PML, at this horizontal distance from its sources and receivers. By default a shot has all that its waves can reach and return from.")
     storage: str = _option(v.choice("sampled", "exact"), "How the forward wavefield is stored for the adjoint run of RTM or FWI. sampled stores it as often as its frequency band needs, and exact stores it at every step and in float64.", "sampled")
     memory: float | None = _option(v.BYTES, "The memory budget of each rank. The part of the stored wavefield that does not fit is recomputed from checkpoints. The default is half of the rank's share of the free memory.")
 
@@ -277,6 +278,14 @@ class _Inversion:
     title = "cwave invert: full-waveform inversion (FWI)"
 
     speed_bounds: tuple[float, ...] | None = _option(v.measure(v.POSITIVES, SPEED), "The least and the greatest speed that FWI may reach. The defaults are 0.8 and 1.25 times those of the starting model.")
+    unknowns: tuple[str, ...] | None = _option(v.WORDS, "What FWI changes: any of speed, density, quality and wavelets. The default is the speed. For Q, it is 1/Q that changes.")
+    density_bounds: tuple[float, ...] | None = _option(v.POSITIVES, "The least and the greatest density that FWI may reach. The defaults are 0.7 and 1.4 times those of the starting model.")
+    quality_bounds: tuple[float, ...] | None = _option(v.POSITIVES, "The same for Q, with 0.25 and 4 times.")
+    unknown_scales: tuple[float, ...] | None = _option(v.POSITIVES, "A factor on the steps of each field among -wave_unknowns. By default a step scatters about as much in each.")
+    density_law: str | None = _option(v.choice("gardner"), "Let the density follow the speed, as 310·c^¼ in kg/m³ and m/s. Up to -wave_water_speed it is 1000.")
+    regularization: str | None = _option(v.choice("smoothness", "tv"), "Penalise the roughness of the model's change: its square, or its total variation, which keeps edges.")
+    regularization_weight: float | None = _option(v.POSITIVE, "The weight of that penalty, in units of the band's first misfit. The default is 0.05.")
+    prior: str | None = _option(v.MODEL, "The model of the speed towards which the regularisation pulls. The default is the starting model.")
     bands: tuple[float, ...] | None = _option(v.measure(v.POSITIVES, FREQUENCY), "Multiscale FWI: invert the data low-passed at each of these frequencies in turn. A frequency above the wavelet's band takes all of the data, as is the default.")
     smoothing: float | None = _option(v.measure(v.POSITIVE, LENGTH), "Smooth FWI's update of the model by a Gaussian of this width.")
 
@@ -315,7 +324,7 @@ class _Output:
 class _Compare:
     title = "cwave compare"
 
-    compare: tuple[str, ...] | None = _option(v.WORDS, "The variants to compare: options files or KSP types, with + between those that go together, as in cg,cg+fft,lu.")
+    compare: tuple[str, ...] | None = _option(v.WORDS, "The variants to compare: options files or KSP types, with + between those that go together, as in cg,cg+fft,lu. With -wave_data, they are FWI's optimizers: lbfgs, cg, newton, or TAO types.")
 # fmt: on
 
 
@@ -369,12 +378,12 @@ SOLVER_OPTIONS = {option.name: option for option in _options(SolverSettings)}
 OPTIONS = {option.name: option for option in _options(Settings)}
 HEADER_OPTIONS = [option.name for option in _options(_Headers)]
 DATA_OPTIONS = [option.name for option in _options(_Data) + _options(_Misfit)]
+INVERSION_OPTIONS = [option.name for option in _options(_Inversion)]
 _SURVEY_OPTIONS = _options(_Shots) + _options(_Resources) + _options(_Headers)
 _OF_DATA = _SURVEY_OPTIONS + _options(_Data)
 # The options that only some commands take; None stands for plain `cwave`.
 OWN_OPTIONS = {
     None: _SURVEY_OPTIONS,
-    "compare": _options(_Compare),
     "steady": [],
     "fit": _OF_DATA + _options(_Misfit),
     "migrate": _OF_DATA + _options(_Imaging) + _options(_Migration),
@@ -385,3 +394,4 @@ OWN_OPTIONS = {
     + _options(_Migration)
     + _options(_Inversion),
 }
+OWN_OPTIONS["compare"] = _options(_Compare) + OWN_OPTIONS["invert"]

@@ -17,7 +17,7 @@ from ..runtime import together
 from ..settings.database import lent, unused, unused_message
 from ..settings.files import Options
 from ..solver.solver import WaveSolver
-from .propagator import Request
+from .plan import Request
 
 _BAND_MARGIN = 1.6  # from a wavelet's highest frequency to the Nyquist frequency of its traces
 

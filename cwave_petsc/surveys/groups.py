@@ -49,11 +49,8 @@ class Groups:
             self._is_at_work = False
 
     def in_turns(self, numbers: Sequence[int]) -> Sequence[int]:
-        """This group's shots. Neighbours cost about the same, so this shares the work evenly."""
+        """This group's shots, of those that cost the same."""
         return numbers[self.index :: self.count]
-
-    def in_blocks(self, shots: int) -> range:
-        return range(shots * self.index // self.count, shots * (self.index + 1) // self.count)
 
     def each(
         self, count: int, turns: Turns, progress: Callable[[int], object] | None = None

@@ -2,22 +2,40 @@
 
 from __future__ import annotations
 
+import math
 from pathlib import Path
 
 import numpy as np
 
 from ..errors import InputError
+from ..grid.communicator import MPICommunicator
 from ..io.fingerprint import differing_parts, digest, kinds_digests, topography_digest
 from ..planning.accuracy.survey_analysis import with_all_shots
 from ..planning.signals.wavelets import distinct_wavelets, tapered_wavelet
 from ..problem import fields
 from ..problem.boxes import whole
 from ..problem.losses import law_of
-from ..problem.problem import source_positions
+from ..problem.problem import Problem, source_positions
 from ..runtime import together
 from .survey import ForwardSurvey
 
-_WAVELET_SAMPLES = 2000
+_WAVELET_SAMPLES, _NODES_AT_ONCE = 2000, 2**21
+
+
+def _field_digest(problem: Problem, name: str, ranks: MPICommunicator) -> list[float]:
+    """Slab by slab, so that no rank holds the whole."""
+    others, own = problem.mesh.shape[1:], ranks.share(problem.mesh.shape[0])
+    thickness = _NODES_AT_ONCE // math.prod(others) + 1
+
+    def add_up() -> np.ndarray:
+        total = digest([0.0])
+        for start in own[::thickness]:
+            box = (slice(start, min(start + thickness, own.stop)), *whole(others))
+            values = fields.sample(name, getattr(problem, name), problem.mesh, box)
+            total += digest(values, (start, *[0] * len(others)))
+        return total
+
+    return ranks.total(add_up).tolist()
 
 
 def identity(survey: ForwardSurvey) -> dict[str, list]:
@@ -28,12 +46,9 @@ def identity(survey: ForwardSurvey) -> dict[str, list]:
     numbers, places = distinct_wavelets(problem)
     with together(survey.comm):
         wavelets = [digest(tapered_wavelet(problem, number, times)) for number in numbers]
-        medium = [
-            digest(fields.sample(name, field, mesh, whole(mesh.shape))).tolist()
-            for name in fields.MEDIUM_NAMES
-            if (field := getattr(problem, name)) is not None
-        ]
         surface = {} if problem.topography is None else {"topography": [topography_digest(problem)]}
+    names = [name for name in fields.MEDIUM_NAMES if getattr(problem, name) is not None]
+    medium = [_field_digest(problem, name, MPICommunicator(survey.comm)) for name in names]
     law, plan = law_of(problem), survey.plan()
     method = [plan["scheme"], str(plan["accuracy"] or plan["steps"])] if "solver" in plan else []
     counts = [(len(shot.sources), len(shot.receivers)) for shot in shots]
@@ -47,6 +62,7 @@ def identity(survey: ForwardSurvey) -> dict[str, list]:
         **kinds_digests(problem, [shot.receivers for shot in shots]),
         "sides": [str((problem.absorb, problem.absorb_cells, problem.ends))],
         "accuracy": [str(plan["accuracy"])],
+        **({"aperture": [repr(float(plan["aperture"]))]} if plan.get("aperture") else {}),
         **({"scheme": method} if method else {}),
         "times": [str(survey.times.size), digest(survey.times).tolist()],
         "geometry": [

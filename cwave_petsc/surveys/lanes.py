@@ -6,6 +6,8 @@ import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from ..grid.log import count_flops
 from ..planning.explicit.timeline import Timeline
 from ..propagator.memory import Budget
@@ -25,14 +27,31 @@ class Lane(NamedTuple):
 class Lanes:
     """The `first` is always there, and the others are made as they are needed."""
 
-    def __init__(self, forward: Wavefield, timeline: Timeline, budget: Budget) -> None:
-        self._timeline, self._budget = timeline, budget
-        self.first = Lane(forward, StoredWavefield(forward, timeline, budget.for_storage))
+    def __init__(
+        self,
+        forward: Wavefield,
+        timeline: Timeline,
+        budget: Budget,
+        kinds: int,
+        buffers: list[np.ndarray],
+    ) -> None:
+        """They store so many `kinds` of record, in any `buffers` that others have left."""
+        self._timeline, self._budget, self._kinds = timeline, budget, kinds
+        self._buffers = buffers
+        self.first = self._new(forward)
         self._lanes = [self.first]
+
+    def _new(self, forward: Wavefield) -> Lane:
+        stored = StoredWavefield(forward, self._timeline, self._budget.for_storage, self._kinds)
+        stored.buffer = self._buffers.pop(0) if self._buffers else stored.buffer
+        return Lane(forward, stored)
 
     @property
     def steps_taken(self) -> int:
         return sum(lane.stored.steps_taken for lane in self._lanes)
+
+    def buffers(self) -> list[np.ndarray]:
+        return [lane.stored.buffer for lane in self._lanes]
 
     def count(self, shots: int) -> int:
         """As many as have the memory to store their whole wavefields."""
@@ -42,6 +61,7 @@ class Lanes:
             return 1  # its steps call MPI, which only one thread may do
         sharing = min(max(math.prod(subdomain.frame.shape) // _AMPLE_NODES_A_THREAD, 1), threads)
         records = self._timeline.records.size * subdomain.frame.size * subdomain.dtype.itemsize
+        records *= self._kinds
         fitting = (budget.for_storage + budget.arrays) // (records + budget.arrays)
         return max(int(min(threads // sharing, shots, fitting)), 1)
 
@@ -49,9 +69,8 @@ class Lanes:
         """Do work(number, lane) for each shot, and yield whenever one is done."""
         count, threads = self.count(len(numbers)), self.first.forward.operator.threads
         while len(self._lanes) < count:
-            forward = self.first.forward.twin()
-            stored = StoredWavefield(forward, self._timeline, self._budget.for_storage)
-            self._lanes.append(Lane(forward, stored))
+            self._lanes.append(self._new(self.first.forward.twin()))
+        self._buffers.clear()
         for lane in self._lanes:
             lane.forward.threads = threads // count
         turns = side_by_side(lambda number, lane: work(number, self._lanes[lane]), numbers, count)

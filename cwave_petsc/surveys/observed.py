@@ -22,8 +22,8 @@ from ..problem.wavelets import (
     start_of,
 )
 from ..runtime import MPI, together
+from .plan import SurveyPlan
 from .preparation import Preparation, ShotPreparation, as_of_line_source, sample_weights
-from .propagator import SurveyPropagator
 
 _LATEST_MUTE = 10  # lengths of the record
 Receivers = dict[int, np.ndarray]  # some receivers' numbers, by their shot's
@@ -64,20 +64,20 @@ class Observed:
     """The data is read shot by shot, so it may stay in its file. Traces that are not finite, or
     that are dead among live ones, are left out."""
 
-    def __init__(self, data: Data, shots: Sequence[Shot], propagator: SurveyPropagator) -> None:
-        self._data, self._shots, self._times = data, shots, propagator.timeline.times
+    def __init__(self, data: Data, shots: Sequence[Shot], plan: SurveyPlan) -> None:
+        self._data, self._shots, self._times = data, shots, plan.timeline.times
         self._left_out: Receivers = {}  # replaced, never changed, as copies share it
         self.filter: Callable[[np.ndarray], np.ndarray] = np.asarray
-        self._world, self._share = propagator.groups.world, propagator.ranks.share(len(shots))
+        self._world, self._share = plan.groups.world, plan.ranks.share(len(shots))
         self._preparation = Preparation()
         self._weights: Weights | None = None
         self._under: float | None = None
         self._pads = (0, 0)
         broken: Receivers = {}
         dead: Receivers = {}
-        with together(world := propagator.groups.world):
+        with together(world := plan.groups.world):
             self._check_count()
-            for number in propagator.ranks.share(len(shots)):
+            for number in plan.ranks.share(len(shots)):
                 traces = self._read(number)
                 broken[number] = np.flatnonzero(~np.isfinite(traces).all(axis=1))
                 dead[number] = np.flatnonzero(~traces.any(axis=1))
@@ -88,10 +88,7 @@ class Observed:
         self.is_silent = _count(dead) == self._total
         self.leave_out(broken, "hold NaN or infinity")
         if not self.is_silent:
-            heard = {
-                n: np.intersect1d(some, propagator.boxes_of(shots[n], n)[1])
-                for n, some in dead.items()
-            }
+            heard = {n: np.intersect1d(some, plan.boxes_of(n)[1]) for n, some in dead.items()}
             self.leave_out(heard, "are dead")
 
     @property

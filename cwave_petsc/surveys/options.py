@@ -39,7 +39,7 @@ def read_settings(allows_scheme: bool = True) -> SurveySettings:
     _refuse(_OF_ONE_RUN, "is for a single run. Drop it, or run one shot at a time.")
     if allows_scheme and has_scheme(settings):
         _refuse(
-            ("storage", "memory"), "is for the explicit path's adjoint. Drop it, or the scheme."
+            ("storage", "memory", "aperture"), "is for the explicit path. Drop it, or the scheme."
         )
         return settings
     implied = [name for name, value in _IMPLIED.items() if getattr(settings, name) == value]

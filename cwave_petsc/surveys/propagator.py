@@ -1,194 +1,181 @@
-"""A survey's propagator: one plan for all its shots, into which any speed can be loaded."""
+"""The propagator of one of a survey's windows, into which any speed can be loaded."""
 
 from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from ..grid.communicator import MPICommunicator
-from ..grid.cores import thread_count
-from ..planning.accuracy.survey_analysis import FASTER, analyse_survey
-from ..planning.choices import Choices
-from ..planning.explicit.active_region import shot_boxes
-from ..planning.explicit.discretization import discretize
-from ..planning.explicit.timeline import Timeline, usual_interval
+from ..planning.explicit.windows import Window
 from ..planning.medium.discrete import DiscreteMedium, filtered_medium
-from ..planning.medium.filtering import Filtering
-from ..planning.medium.positivity import LEAST_SHARE
-from ..planning.medium.profiles import Profiles, take_profiles
+from ..planning.medium.filtering import Filtering, filtered
+from ..planning.medium.profiles import Profiles
 from ..planning.medium.quadrature import quadratures
-from ..planning.medium.sensitivity import Sensitivity
-from ..planning.surface.ground import in_ground, nearest_ground
-from ..problem.boxes import extent
+from ..planning.medium.sensitivity import Changes, Sensitivity
+from ..problem.boxes import Box, extent
 from ..problem.medium import Medium
 from ..problem.problem import Problem
-from ..problem.shots import Shot
-from ..propagator.memory import Budget, free_bytes
-from ..propagator.propagator import Propagator
+from ..propagator.propagator import PropagatorBase
 from ..propagator.wavefield import Wavefield
 from ..runtime import MPI
-from ..settings.table import SurveySettings
-from .groups import Groups
 from .lanes import Lanes
+from .local_model import LocalModel
 
-# Within bounds, the filtered ρ is kept above this share of the least one, which sets the step.
-_FLOOR_SHARE, _FLOOR_ACCURACY = 0.6, 3e-3
-
-
-class Request(NamedTuple):
-    """What a survey's plan must serve."""
-
-    settings: SurveySettings
-    groups: Groups
-    interval: float | None = None  # between the traces' samples
-    speed_bounds: tuple[float, float] | None = None
-    shots: Sequence[Shot] = ()  # whose points the problem has, in this order
+if TYPE_CHECKING:
+    from .plan import SurveyPlan
 
 
-class SurveyPropagator(Propagator):
-    """Each group of ranks has its own. Its problem has the sources and receivers of all shots."""
+class Loading(NamedTuple):
+    """A medium for a window: some fields, and the problem that has the others."""
 
-    has_adjoint = True
+    problem: Problem
+    fields: Mapping[str, Any]  # functions, or arrays on the propagator's `model.box`
+    profiles: list[Profiles]
+    token: object  # which is the same for the same values
+    is_trusted: bool = True  # whether the plan is known to serve it
 
-    def __init__(self, problem: Problem, request: Request) -> None:
-        settings, self.groups, interval, self.bounds, shots = request
-        world, self._is_exact = self.groups.world, settings.storage == "exact"
-        self.ranks, self.speed_margin = MPICommunicator(world), 1 if self.bounds else FASTER
-        self.problem = self._loaded = in_ground(problem, self.ranks)
-        assert settings.accuracy is not None
-        analysis = analyse_survey(self.problem, shots, settings.accuracy, self.bounds, self.ranks)
-        order = None if settings.order is None else int(settings.order)
-        threads = thread_count(settings.threads)
-        choices = Choices(settings.accuracy, order=order, steps=settings.steps, threads=threads)
-        chosen, free = discretize(analysis, choices, for_adjoint=True), free_bytes(world)
-        chosen = dataclasses.replace(chosen, precision="float64") if self._is_exact else chosen
-        super().__init__(analysis, chosen, choices, self.groups.comm, world)
-        try:
-            ranks = self.groups.comm.size
-            self.budget = Budget.of(self.problem, self.discretization, ranks, settings.memory, free)
-            interval = interval or usual_interval(chosen.top_frequency)
-            self.timeline = Timeline(analysis, interval, self.step, not self._is_exact)
-            forward = Wavefield(self.operator, self.loop)
-            self.lanes = Lanes(forward, self.timeline, self.budget)
-        except BaseException:
-            self.destroy()
-            raise
-        self._boxes: dict[int, tuple[np.ndarray, np.ndarray]] = {}
-        rho, factors = self._own_rho(), self.operator.factors
-        self._factors_by_rho = factors * rho
-        factors[...] = self._factors_by_rho / rho  # rounded as `load` does it
-        self._eigenvalue = np.inf if self.bounds else self.operator.greatest_eigenvalue()
+
+class WindowPropagator(PropagatorBase):
+    """Its methods are collective over a group of ranks. Each filters its own part of the model."""
+
+    def __init__(self, plan: SurveyPlan, window: Window) -> None:
+        self.plan, self.window, self.ranks = plan, window, MPICommunicator(plan.groups.comm)
+        self.model = self.ranks.each(lambda: LocalModel(plan, plan.model_box(window)))
+        analysis = dataclasses.replace(plan.analysis, comm=self.ranks)
+        given = window.discretization, plan.choices, plan.groups.comm, plan.counts(window)
+        super().__init__(analysis, *given)
+        self._gains, self._unit = self.operator.factors.copy(), 1.0
+        self._sensitivity: Sensitivity | None = None
+        self._loaded: Loading | None = None
+        self._per_masses: dict[str, np.ndarray] = {}
+        self.doubts: set[str] = set()  # about what is loaded
+        self.lanes: Lanes = None  # type: ignore[assignment]
 
     def _sample_medium(self) -> DiscreteMedium:
-        """With bounds, ρ is its floor everywhere, so that the step is stable in any speed."""
-        analysis, medium = self.analysis, self.analysis.medium
-        is_tight = self.bounds is not None and analysis.accuracy >= _FLOOR_ACCURACY
-        self._floor = (_FLOOR_SHARE if is_tight else LEAST_SHARE) / analysis.speeds.range[1] ** 2
-        fixed = DiscreteMedium(np.empty(0))  # the density and the losses, which no speed changes
+        """ρ is its floor everywhere, so that within bounds the step is stable in any speed."""
+        plan, box, medium = self.plan, self.subdomain.box, self.analysis.medium
+        self._fixed = fixed = DiscreteMedium(np.empty(0))  # the plan's density and losses
         if medium.has_density or medium.has_uneven_loss:
-            fixed = filtered_medium(
-                self._filtering(self.problem),
-                self.subdomain.box,
-                analysis.speeds.range[1] ** -2,
-                MPICommunicator(self.groups.comm),
-                self.discretization.weights[-1],
-                with_per_mass=True,
-            )
-        self._per_mass = 1.0 if fixed.per_mass is None else self.whole(fixed.per_mass)
-        self._sensitivity = None if self.bounds else self._linearized(self.problem)
-        return dataclasses.replace(fixed, rho=self._own_rho())
+            own = self.ranks.each(lambda: self.model.problem(plan.problem, {}))
+            self._planned = self._filtering(own, plan.own_profiles)
+            least, weights = self.analysis.speeds.range[1] ** -2, self.discretization.weights[-1]
+            fixed = filtered_medium(self._planned, box, least, self.ranks, weights)
+            self._fixed = dataclasses.replace(fixed, rho=np.empty(0), loss=None)
+        return dataclasses.replace(fixed, rho=np.broadcast_to(plan.floor, extent(box)))
 
-    def _own_rho(self) -> np.ndarray:
-        box, found = self.subdomain.box, self._sensitivity
-        return found.rho[box] if found else np.full(extent(box), self._floor)
+    def begin(self, buffers: list[np.ndarray]) -> None:
+        """Take the plan's step, and the memory that earlier stored wavefields have left."""
+        plan, operator = self.plan, self.operator
+        operator.factors[...] = self._gains
+        self.fix_step(plan.step, plan.relaxation)
+        self._unit = (plan.step * self.analysis.speeds.range[0]) ** 2 * operator.laplacian.unit
+        forward = Wavefield(operator, self.loop)
+        self.lanes = Lanes(forward, plan.timeline, plan.budget, plan.kinds, buffers)
+        if self._sensitivity:
+            self._apply(False)
 
-    def _filtering(self, problem: Problem) -> Filtering:
-        """Its rules must not depend on the values of an array of speeds, or a misfit would jump."""
-        medium, is_array = Medium(problem), isinstance(problem.speed, np.ndarray)
-        profiles: list[Profiles] = []
-        if not medium.kinks:
-            probed = Medium(problem.replace(speed=1.0)) if is_array else medium
-            profiles = take_profiles(probed, self.analysis.wavelength / 32, self.ranks)
-        rules = quadratures(medium, profiles, self.analysis.accuracy)
-        if is_array:
+    @property
+    def steps_taken(self) -> int:
+        return self.lanes.steps_taken if self.lanes else 0
+
+    def _filtering(self, problem: Problem, profiles: list[Profiles]) -> Filtering:
+        """Its rules must not depend on the values of an array, or a misfit would jump."""
+        rules = quadratures(medium := Medium(problem), profiles, self.analysis.accuracy)
+        if isinstance(problem.speed, np.ndarray) or self.plan.is_joint:
             rules = [dataclasses.replace(rule, locates_jumps=False) for rule in rules]
         return Filtering(medium, self.discretization.axes, rules)
 
-    def _linearized(self, problem: Problem) -> Sensitivity:
-        return Sensitivity(self._filtering(problem), self._per_mass, self._floor, self.ranks)
+    def _per_mass(self, box: Box) -> np.ndarray | float:
+        """ρ over the filtered ρ/density."""
+        if (offsets := self._fixed.offsets) is None:
+            return 1.0
+        if repr(box) not in self._per_masses:
+            (log,) = filtered(self._planned, box, lambda values: [np.log(values.density)])  # type: ignore[arg-type]
+            self._per_masses[repr(box)] = np.exp(log + offsets[0][box[-1]])
+        return self._per_masses[repr(box)]
 
-    def load(self, problem: Problem) -> bool:
-        """Compute in that problem's speed from now on. Returns whether the step is stable in it."""
-        if self._sensitivity and problem is self._loaded:
+    def _linearized(self, filtering: Filtering) -> Sensitivity:
+        given = filtering, self.subdomain.box, self.plan.floor, self.ranks
+        return Sensitivity(*given, self._per_mass)
+
+    def _is_loaded(self, new: Loading) -> bool:
+        def differs(old: Loading | None) -> bool:
+            if old is None or old.fields.keys() != new.fields.keys():
+                return True
+            if old.token is new.token:
+                return False
+            pairs = ((x, new.fields[name]) for name, x in old.fields.items())
+            is_other = old.problem is not new.problem
+            return is_other or any(callable(x) or not np.array_equal(x, y) for x, y in pairs)
+
+        return not self.ranks.greatest(lambda: np.array([float(differs(self._loaded))]))[0]
+
+    def load(self, new: Loading) -> bool:
+        """Compute in that medium from now on. Returns whether the plan serves it."""
+        if self._is_loaded(new):
             return True
-        self._sensitivity = None  # or two would be in memory
-        self._sensitivity, self._loaded = self._linearized(problem), problem
-        self.operator.factors[...] = self._factors_by_rho / self._own_rho()
-        is_stable = bool(self.bounds) or self.groups.world.allreduce(
-            self.operator.greatest_eigenvalue() <= FASTER**2 * self._eigenvalue, op=MPI.LAND
-        )
-        self._sensitivity = self._sensitivity if is_stable else None
+        own = {name: x if callable(x) else np.array(x, float) for name, x in new.fields.items()}
+        problem = self.ranks.each(lambda: self.model.problem(new.problem, own))
+        is_new = bool(own) or new.problem is not self.plan.problem
+        if is_new and not self.model.is_served(problem, self.ranks) and not new.is_trusted:
+            return False
+        self._sensitivity = self._loaded = None  # or two would be in memory
+        self._sensitivity = self._linearized(self._filtering(problem, new.profiles))
+        is_bounded = "speed" in self.plan.bounds and not self.plan.is_joint
+        if not self._apply(is_new and not is_bounded):
+            return False
+        self._loaded = new._replace(fields=own)
+        self.doubts = self.ranks.each(lambda: self.model.doubts(problem) if is_new else set())
+        return True
+
+    def _apply(self, is_checked: bool) -> bool:
+        """Put the medium into the operator. Returns whether the step is stable in it."""
+        factors, relaxation = self.operator.factors, self.discretization.relaxation
+        factors[...] = self._gains * (self._unit * self.plan.floor / self.sensitivity.rho)
+        limit = 4 * (relaxation.least_mass if relaxation else 1)
+        is_stable = not is_checked or self.operator.greatest_eigenvalue() < limit
+        if relaxation:
+            factors /= relaxation.mass(self.operator.medium_terms.loss_shares)
         return is_stable
 
     @property
     def sensitivity(self) -> Sensitivity:
-        """The filtered ρ of the speed that is loaded, with its derivative."""
+        """The filtered medium that is loaded, with its derivative."""
         assert self._sensitivity is not None
         return self._sensitivity
 
-    @functools.cached_property
-    def nearest_ground(self) -> np.ndarray | None:
-        """For each of the problem's nodes, the one whose speed it takes; None without air."""
-        if self.problem.mask is None:
-            return None
-        return self.ranks.each(lambda: nearest_ground(self.problem, self.problem.mesh))
+    def scatterers(self, changes: Changes) -> list[np.ndarray]:
+        """For changes of the model, the factor on each kind of the stored wavefield's records."""
+        return [-self.sensitivity.tangent(changes)[0] / self.sensitivity.rho]
 
-    @functools.cached_property
-    def slowest_medium(self) -> Medium:
-        return Medium(self.problem.replace(speed=self.bounds[0]) if self.bounds else self.problem)
+    def gradients(self, images: list[np.ndarray], names: Sequence[str]) -> dict[str, np.ndarray]:
+        """The transpose of `scatterers`, for the adjoint runs' images."""
+        dual = -images[0] * self.operator.masses() / self.sensitivity.rho
+        return self.sensitivity.transposed([dual], names)
 
-    def description(self) -> dict[str, Any]:
-        """Its part of `Survey.plan`."""
-        chosen = self.discretization
-        return {
-            "scheme": f"explicit stencil of radius {chosen.radius}, time-warped leapfrog stepping",
-            "accuracy": self.analysis.accuracy,
-            "computed_nodes": chosen.shape,
-            "layers": [axis.pml_cells for axis in chosen.axes],
-            "radius": chosen.radius,
-            "precision": chosen.precision,
-            "time_step": self.step,
-            "steps": self.timeline.last,
-            "steps_per_record": self.timeline.stride,
-            "array_bytes": self.budget.arrays,
-            "budget_bytes": self.budget.total,
-            "steps_taken": self.lanes.steps_taken,
-        }
+    def owns(self, position: Sequence[float]) -> bool:
+        """Whether the node that is nearest to a point is this rank's."""
+        parts = zip(self.discretization.axes, position, self.subdomain.box, strict=True)
+        return all(
+            part.start
+            <= min(round(axis.locate(np.array([x]))[0]) + axis.pml_cells[0], axis.count - 1)
+            < part.stop
+            for axis, x, part in parts
+        )
 
-    def boxes_of(self, shot: Shot, number: int) -> tuple[np.ndarray, np.ndarray]:
-        """A shot's active region, and the receivers that its waves reach."""
-        if number not in self._boxes:
-            plan = self.analysis, self.discretization, self.timeline
-            self._boxes[number] = shot_boxes(shot, *plan, self._is_exact)
-        return self._boxes[number]
-
-    def whole(self, part: np.ndarray, comm: MPI.Comm | None = None) -> np.ndarray:
-        """The sum of the subdomains' arrays over a group, or over another communicator."""
+    def whole(self, part: np.ndarray) -> np.ndarray:
+        """The subdomains' arrays as one of the window's shape."""
         values = np.zeros(self.discretization.shape)
         values[self.subdomain.box] = part
-        (comm or self.groups.comm).Allreduce(MPI.IN_PLACE, values)
+        self.plan.groups.comm.Allreduce(MPI.IN_PLACE, values)
         return values
 
-    def adjoint_weights(self) -> np.ndarray:
-        """What turns an adjoint run's image into the derivative by the logarithm of 1/ρ."""
-        return self.operator.masses()
-
     def outside_pml(self) -> np.ndarray:
-        """Whether each node of the subdomain lies in the problem's box."""
+        """Whether each node of the subdomain lies in the window's box."""
         parts = zip(self.discretization.axes, self.subdomain.box, strict=True)
         along = [(x.xi(part) >= 0) & (x.xi(part) <= x.cells) for x, part in parts]
         return functools.reduce(np.logical_and.outer, along)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
@@ -10,32 +11,30 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ..errors import InputError, warn
-from ..grid.communicator import MPICommunicator
 from ..grid.memory import check_traces_fit, require_memory
-from ..planning.accuracy.survey_analysis import (
-    checked_bounds,
-    checked_shots,
-    require_within,
-    with_all_shots,
-)
-from ..problem import checks
-from ..problem.fields import Field
+from ..grid.model_grid import Layout, ModelGrid
+from ..planning.accuracy.survey_analysis import checked_shots, require_within, with_all_shots
+from ..problem import checks, fields
 from ..problem.problem import Problem
 from ..problem.shots import Shot
-from ..runtime import AnyComm, mpi_comm, together
+from ..problem.wavelets import DelayedWavelet, sample_wavelet
+from ..runtime import AnyComm, PETSc, mpi_comm, together
 from ..solver.setup import changed_problem
 from ..threads import Stages, Turns
+from ..units import Measure, Units
+from .arguments import checked_parameters, survey_bounds, with_law
 from .compact import CompactShots
 from .groups import Groups
 from .lanes import Lane
 from .observed import Data, Observed, Weights
 from .options import FOR_IMAGING, applied, has_scheme, has_step_solver, read_settings
+from .parameters import FIELDS, Given, Law, Parameters, checked_field, checked_law, is_distributed
+from .plan import Request
 from .preparation import Preparation
-from .propagator import Request
+from .propagator import WindowPropagator
 from .shot_run import ShotRun
-from .speeds import Propagators, nodal_speed, with_speed
+from .sweep import Plans, Progress
 
-Progress = Callable[[int], object]
 AnySurvey = TypeVar("AnySurvey", bound="ForwardSurvey")
 
 
@@ -49,6 +48,9 @@ class ForwardSurvey:
         *,
         interval: float | None = None,
         speed_bounds: Sequence[float] | None = None,
+        density_bounds: Sequence[float] | None = None,
+        quality_bounds: Sequence[float] | None = None,
+        density_law: Law | str | None = None,
         options: str = "",
         comm: AnyComm = None,
     ) -> None:
@@ -60,19 +62,28 @@ class ForwardSurvey:
         with applied(options, self.comm, FOR_IMAGING) as given:
             settings = read_settings()
             names_scheme = has_scheme(settings)
+        if isinstance(aperture := settings.aperture, Measure):
+            aperture *= Units(*problem.units).factor(aperture.unit)
+            settings = dataclasses.replace(settings, aperture=aperture)
         with together(self.comm):
             self.problem = changed_problem(problem, settings)
             self.shots = checked_shots(self.problem, shots)
-        self.speed_bounds = None if speed_bounds is None else checked_bounds(speed_bounds)
+            self._law = checked_law(density_law, self.problem)
+            self.problem = with_law(self.problem, self._law)
+            given_bounds = speed_bounds, density_bounds, quality_bounds
+            self._bounds = bounds = survey_bounds(self.problem, given_bounds, self._law)
+        self.speed_bounds, self.density_bounds, self.quality_bounds = map(bounds.get, FIELDS)
+        self._model_grid: ModelGrid | None = None
         self._check_interval(interval)
-        self._explicit: Propagators | None = None
+        self._explicit: Plans | None = None
         self._compact: CompactShots | None = None
         with contextlib.ExitStack() as owned:
             self._groups = Groups(self.comm, settings.shot_ranks, len(self.shots))
             owned.callback(self._groups.destroy)
-            request = Request(settings, self._groups, interval, self.speed_bounds, self.shots)
+            is_joint = bool(self._law or self.density_bounds or self.quality_bounds)
+            request = Request(settings, self._groups, interval, bounds, self.shots, is_joint)
             if not names_scheme:
-                self._explicit = Propagators(with_all_shots(self.problem, self.shots), request)
+                self._explicit = Plans(with_all_shots(self.problem, self.shots), request)
                 owned.callback(self._explicit.destroy)
                 timeline = self._explicit.main.timeline
                 self.interval, self.times = timeline.interval, timeline.times
@@ -120,7 +131,7 @@ class ForwardSurvey:
             raise InputError("This Survey has been destroyed. Make a new one.")
 
     @property
-    def _propagators(self) -> Propagators:
+    def _plans(self) -> Plans:
         self._require_alive()
         self._groups.require_idle()
         if self._explicit is None:
@@ -130,46 +141,128 @@ class ForwardSurvey:
             )
         return self._explicit
 
-    def _with_speed(self, speed: Field) -> Problem:
+    @property
+    def _grid(self) -> ModelGrid:
         self._require_alive()
-        ranks = MPICommunicator(self.comm)
+        if self._model_grid is None:
+            self._model_grid = ModelGrid(self.problem.mesh.shape, self.comm)
+        return self._model_grid
+
+    @property
+    def dm(self) -> PETSc.DMDA:
+        """The DMDA of the problem's nodes over all ranks, whose Vecs can stand for any field."""
+        return self._grid.dm
+
+    def _parameters(
+        self, speed: Given, density: Given = None, quality: Given = None, wavelets: Any = None,
+        layout: Layout | None = None,
+    ) -> Parameters:  # fmt: skip
+        """With a `layout`, they are only to be read on that, and stay as they are in the air."""
+        self._require_alive()
+        if isinstance(speed, Parameters):
+            return speed
+        pairs = zip(FIELDS, (speed, density, quality), strict=True)
+        given = {name: values for name, values in pairs if values is not None}
         base = self._explicit.main.problem if self._explicit else self.problem
-        return with_speed(base, speed, ranks)
+        plan = self._explicit.main if self._explicit and not layout else None
+        if any(map(is_distributed, given.values())):
+            layout = self._grid
+        layout = layout or Layout(base.mesh.shape, self.comm)
+        found = Parameters(base, layout, given, wavelets, self._law)
+        return checked_parameters(found, plan)
 
-    def nodal(self, speed: Field = None) -> np.ndarray:
-        """A speed, by default the problem's, as an array of the mesh's shape."""
-        problem = self._with_speed(speed)
+    def _result(self, values: np.ndarray, given: Parameters) -> Any:
+        return given.layout.vec(values) if isinstance(given.layout, ModelGrid) else values
+
+    def nodal(self, speed: Given = None) -> np.ndarray:
+        """Any Vec of `dm` or a speed, by default the problem's, as an array of the mesh's shape."""
+        if is_distributed(speed):
+            return self._grid.thinned(self._grid.own(speed), 1)
+        layout = Layout(self.problem.mesh.shape, self.comm)
+        return np.array(self._parameters(speed, layout=layout).nodal("speed"))
+
+    def vec(self, values: Given = None) -> PETSc.Vec:
+        """A field as a new Vec of `dm`, which the caller destroys.
+
+        Args:
+            values: A number, an array, a model from `read_model` or another function of the
+                coordinates; by default the problem's speed. Each rank reads only its own nodes.
+        """
+        grid, mesh = self._grid, self.problem.mesh
+        if values is None or is_distributed(values):
+            planned = self._parameters(None, layout=grid)
+            return grid.vec(planned.nodal("speed") if values is None else grid.own(values))
         with together(self.comm):
-            return nodal_speed(problem)
+            own = fields.sample(
+                "The field", checked_field("The field", values, mesh), mesh, grid.box
+            )
+        return grid.vec(own)
 
-    def record(self, speed: Field = None) -> list[np.ndarray]:
+    @property
+    def wavelets(self) -> np.ndarray:
+        """The wavelet of each shot's first source at the `times`, as [shot, time]. That is without
+        its delay and its amplitude."""
+        own = (DelayedWavelet(shot.sources[0].wavelet, 0.0, 1.0) for shot in self.shots)
+        return np.array([sample_wavelet(x, self.times, n) for n, x in enumerate(own, 1)])
+
+    def record(
+        self,
+        speed: Given = None,
+        *,
+        density: Given = None,
+        quality: Given = None,
+        wavelets: Any = None,
+    ) -> list[np.ndarray]:
         """Model all shots.
 
         Args:
             speed: The speed to model them in; by default the problem's.
+            density: Likewise the density.
+            quality: Likewise Q.
+            wavelets: Samples at the survey's `times`, as [shot, time], in place of the wavelets of
+                each shot's sources, which keep their delays and amplitudes. They must lie within
+                the band of those.
 
         Returns:
             For each shot an array [receiver, time] of u at the survey's `times`.
 
         Raises:
-            InputError: The speed is outside `speed_bounds`, or the data would not fit in memory.
+            InputError: A field is outside its bounds, or the data would not fit in memory.
             SolveError: A shot blows up, or a scheme's KSP does not converge.
         """
+        given = self._parameters(speed, density, quality, wavelets)
+        return self._recorded(given, range(len(self.shots)))
+
+    def _recorded(self, given: Parameters, numbers: Sequence[int]) -> list[np.ndarray]:
         self._groups.require_idle()
-        shapes = [(len(shot.receivers), self.times.size) for shot in self.shots]
-        size, remedy = 8 * sum(map(math.prod, shapes)), "Take it shot by shot, with `stream`."
+        shapes = {n: (len(self.shots[n].receivers), self.times.size) for n in numbers}
+        size = 8 * sum(map(math.prod, shapes.values()))
+        remedy = "Take it shot by shot, with `stream`."
         require_memory(self.comm, size, "The survey's data", remedy)
-        data = list(map(np.empty, shapes))
-        self.stream(lambda number, traces: np.copyto(data[number], traces), speed)
-        for number, traces in enumerate(data):
-            self.comm.Bcast(traces, number % self._groups.count * self._groups.comm.size)
-        return data
+        data, own = {n: np.empty(shape) for n, shape in shapes.items()}, {}
+
+        def take(number: int, traces: np.ndarray) -> None:
+            data[number][...], own[number] = traces, self.comm.rank
+
+        self.stream(take, given, numbers=list(data))
+        for ranks in self.comm.allgather(own):
+            for number, rank in ranks.items():
+                self.comm.Bcast(data[number], rank)
+        return [data[number] for number in numbers]
+
+    def _own_shots(self, numbers: Sequence[int]) -> Sequence[int]:
+        if not self._explicit:
+            return self._groups.in_turns(numbers)
+        return self._plans.main.shared(numbers)[self._groups.index]
 
     def stream(
         self,
         take: Callable[[int, np.ndarray], object],
-        speed: Field = None,
+        speed: Given = None,
         *,
+        density: Given = None,
+        quality: Given = None,
+        wavelets: Any = None,
         numbers: Sequence[int] | None = None,
         progress: Progress | None = None,
     ) -> None:
@@ -178,7 +271,7 @@ class ForwardSurvey:
         Args:
             take: Called as take(number, traces) on one of the ranks that computed the shot. The
                 traces are [receiver, time].
-            speed: The speed to model them in; by default the problem's.
+            speed, density, quality, wavelets: As for `record`.
             numbers: The shots to model, counted from 0; by default all.
             progress: Called on every rank with the count of shots that are done.
         """
@@ -186,33 +279,36 @@ class ForwardSurvey:
         groups.require_idle()
         if numbers is not None and not all(number in all_numbers for number in numbers):
             raise InputError(f"The shots' numbers run from 0 to {all_numbers[-1]}.")
+        given = self._parameters(speed, density, quality, wavelets)
+        own = self._own_shots(all_numbers if numbers is None else numbers)
 
-        def hand_over(number: int, traces: np.ndarray) -> None:
+        def hand_over(number: int, traces: np.ndarray) -> object:
             with together(groups.comm):
-                if groups.is_leader:
-                    take(number, traces)
+                return take(number, traces) if groups.is_leader else None
 
-        own = groups.in_turns(all_numbers if numbers is None else numbers)
-        groups.each(len(own), self._modelled(own, speed, hand_over), progress)
-        if self._compact:
-            self._compact.warn_of_unread_options()
+        def in_window(propagator: WindowPropagator, some: list[int]) -> Turns:
+            def record(number: int, lane: Lane) -> Stages[None]:
+                hand_over(
+                    number, (yield from ShotRun(propagator, number, lane, given.wavelets).forward())
+                )
 
-    def _modelled(
-        self, numbers: Sequence[int], speed: Field, take: Callable[[int, np.ndarray], object]
-    ) -> Turns:
+            return propagator.lanes.each(some, record)
+
         if compact := self._compact:
-            if self.speed_bounds:
-                values = self.nodal(speed)
-                require_within((values.min(), values.max()), self.speed_bounds)
-            problem = self._with_speed(speed)
-            return (take(number, compact.record(problem, number)) for number in numbers)
-        propagator = self._propagators.loaded_with(self._propagators.with_speed(speed))
+            problem = self._for_scheme(given)
+            groups.each(len(own), (hand_over(n, compact.record(problem, n)) for n in own), progress)
+            compact.warn_of_unread_options()
+        else:
+            self._plans.sweep(given, own).each(in_window, progress)
 
-        def record(number: int, lane: Lane) -> Stages[None]:
-            traces = yield from ShotRun(propagator, self.shots[number], number, lane).forward()
-            take(number, traces)
-
-        return propagator.lanes.each(numbers, record)
+    def _for_scheme(self, given: Parameters) -> Problem:
+        if given.wavelets is not None:
+            raise InputError(
+                "The paper's schemes take their wavelets from the shots. Put them there."
+            )
+        for name, bounds in self._bounds.items():
+            require_within(given.layout.extremes(given.nodal(name)), bounds, name)
+        return given.in_problem(given.problem)
 
     def checked(
         self, data: Data, *, preparation: Preparation | None = None, weights: Weights | None = None
@@ -232,7 +328,7 @@ class ForwardSurvey:
             InputError: The shapes do not fit the shots and the `times`, or no trace is left.
         """
         if not isinstance(data, Observed):
-            data = Observed(data, self.shots, self._propagators.main)
+            data = Observed(data, self.shots, self._plans.main)
         return data.prepared(preparation, weights)
 
     def plan(self) -> dict[str, Any]:
@@ -244,11 +340,13 @@ class ForwardSurvey:
         `ranks_per_shot` in each, and `steps_taken` counts this rank's steps so far.
 
         For the derivatives, if the survey has them: the explicit stencil's `radius`, the
-        `steps_per_record` of the stored wavefield, and each rank's `budget_bytes`.
+        `steps_per_record` of the stored wavefield, and each rank's `budget_bytes`. The shots are
+        computed in `windows`, of up to `window_nodes`, and the `aperture` cuts `cut_shots` of them.
         """
         self._require_alive()
         plan = {"groups": self._groups.count, "ranks_per_shot": self._groups.comm.size}
         explicit = self._explicit.main.description() if self._explicit else {}
+        explicit |= {"steps_taken": self._explicit.steps_taken} if self._explicit else {}
         return explicit | plan | (self._compact.plan() if self._compact else {})
 
     def expected_seconds(self) -> float:
@@ -257,9 +355,10 @@ class ForwardSurvey:
             self._require_alive()
             seconds = self._compact.seconds_per_shot()
         else:
-            main = self._propagators.main
-            main.lanes.first.forward.start()
-            seconds = main.lanes.first.forward.seconds_per_step() * main.timeline.last
+            main = self._plans.main
+            forward = main.propagator(main.largest).lanes.first.forward
+            forward.start()
+            seconds = forward.seconds_per_step() * main.timeline.last
         turns = math.ceil(len(self.shots) / self._groups.count)
         return max(self.comm.allgather(seconds)) * turns
 
@@ -268,4 +367,6 @@ class ForwardSurvey:
         if self._owned is not None:
             self._groups.require_idle()
             self._owned.close()
+            if self._model_grid:
+                self._model_grid.destroy()
         self._owned = self._explicit = self._compact = None

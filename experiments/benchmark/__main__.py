@@ -9,7 +9,7 @@ from .race import race
 from .shots.contenders import CONTENDERS
 from .shots.tasks import TASK_NAMES
 from .shots.timed import shots
-from .surveys import costs, inversion
+from .surveys import costs, inversion, wide
 
 PARTS = {
     "operator": one_core.operator,
@@ -23,6 +23,7 @@ PARTS = {
     "sweep": explicit_path.sweep,
     "ultrasound": ultrasound.ultrasound,
     "budget": costs.survey_memory,
+    "model": wide.model_memory,
 }
 WITH_DATA = {
     "explicit": explicit_path.explicit_path,
@@ -32,6 +33,7 @@ WITH_DATA = {
     "hillside": hillside.hillside,
     "groups": costs.survey_ranks,
     "inversion": inversion.inversion,
+    "wide": wide.wide_model,
 }
 
 parser = argparse.ArgumentParser(description="Measure speed and memory. Keep the machine idle.")

@@ -230,6 +230,8 @@ def test_each_options_file_is_commented_and_runs(file):
         problem = cw.Problem(cw.Mesh(1, 32), speed=1, sources=[source], receivers=[0.25])
         found = cw.solve_steady(problem, f"-options_file {file}").at_receivers
         assert found == pytest.approx(np.sin(0.5) * np.sin(1) / (2 * np.sin(2)), rel=5e-3)
+    elif file.stem.startswith("fwi_"):  # which tests/imaging/test_inversion.py runs
+        assert "tao_type" in given
     elif file.stem != "hypre":
         example = EXAMPLES["manufactured3d" if file.stem.startswith("family_") else "example1"]
         result = cw.solve(example.problem(16), 48, options=f"-options_file {file}")

@@ -307,3 +307,31 @@ def test_the_command_reverses_time_in_millimetres(tmp_path):
 )
 def test_bad_commands_are_refused(text, words, folder):
     assert words in cwave(text, folder, status=2).stderr
+
+
+@pytest.mark.slow
+def test_a_joint_inversion_agrees_on_1_2_and_3_ranks(folder):
+    text = (
+        f"invert {IMAGING} -wave_density 2000 -wave_quality 500 -wave_water_depth 50 -tao_max_it 2 "
+        "-wave_unknowns speed,density,quality -wave_regularization tv -wave_prior start.npy "
+        "-wave_use_shots 2:7:2 -wave_aperture 0.1km -wave_offsets 0,300"
+    )
+    for ranks in (1, 2, 3):
+        done = cwave(f"{text} -wave_output joint{ranks}", folder, ranks)
+    assert "the aperture of 100 cuts 3 shots" in " ".join(done.stdout.split())
+    for name, start in (("speed", 2000), ("density", 2000), ("quality", 500)):
+        one, *others = (np.load(folder / f"joint{n}/{name}.npy") - start for n in (1, 2, 3))
+        assert np.abs(one[:, :3]).max() < 1e-9 < np.abs(one).max()
+        assert max(gap(other, one) for other in others) < 1e-3
+
+
+@pytest.mark.slow
+def test_compare_races_optimizers_by_their_wave_solves(folder):
+    text = f"compare {IMAGING} -tao_max_it 2 -wave_use_shots 3,6 -wave_density_law gardner"
+    cwave(f"{text} -wave_amplitude 5e-4 -wave_compare lbfgs,bqnls,newton -wave_output race", folder)
+    rows = np.genfromtxt(
+        folder / "race/compare.csv", None, delimiter=",", names=True, encoding="utf-8"
+    )
+    assert (rows["share"] < 0.9).all()
+    assert rows["solves"][2] > 2 * rows["solves"][0] == 2 * (1 + 2 * rows["evaluations"][0])
+    assert (folder / "race/residuals.png").exists()

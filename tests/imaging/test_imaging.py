@@ -159,8 +159,12 @@ def test_an_inversion_goes_on_from_its_folder(shared_folder):
         ({"mask": 1}, "holds every node"),
         ({"precondition": "ilumination"}, "Did you mean illumination"),
         ({"smoothing": -1}, "a length within the model"),
+        ({"prior": 2000}, "A prior is that of a regularisation"),
+        ({"regularization": "lasso"}, "smoothness"),
+        ({"scales": {"density": 2}}, "A scale's unknown"),
+        ({"of": "wavelets"}, "wavelets alone"),
         ({"options": "-tao_type nonsense"}, "TAO cannot run"),
-        ({"options": "-tao_type nls"}, "TAO cannot run"),
+        ({"options": "-tao_type nls", "misfit": "huber"}, "that of the misfit l2"),
     ],
 )
 def test_bad_inversions_are_refused(choices, words):

@@ -147,7 +147,7 @@ def test_a_surveys_own_silent_traces_are_not_called_dead(end_time):
 def test_tao_types_that_need_more_than_a_gradient_are_refused(kind):
     with (
         small_survey(options="-wave_accuracy 0.1") as survey,
-        pytest.raises(cw.InputError, match="gradient alone"),
+        pytest.raises(cw.InputError, match="a Hessian alone"),
     ):
         cw.invert(survey, survey.record(2020), options=f"-tao_type {kind}")
 

@@ -16,6 +16,7 @@ from ...planning.accuracy.survey_analysis import with_all_shots
 from ...problem.problem import Problem
 from ...problem.shots import Shot
 from ...runtime import MPI, on_first_rank
+from ...settings.table import INVERSION_OPTIONS
 from ...solver.solver import WaveSolver
 from ...steady.krylov import LEAST_VECTORS
 from ...steady.solver import SteadySolver
@@ -140,7 +141,7 @@ def _check_survey(
 
 def _planned_survey(job: SurveyJob) -> Survey:
     """The survey as it would be planned by the command to which the options belong."""
-    if job.settings.speed_bounds or job.settings.bands:
+    if any(map(job.settings.has, INVERSION_OPTIONS)):
         return bounded_survey(job)
     return job.survey() if job.settings.data else survey_and_formats(job)[0]
 

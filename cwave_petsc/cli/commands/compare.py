@@ -1,4 +1,4 @@
-"""`cwave compare`: one problem solved by several KSPs or options files, side by side."""
+"""`cwave compare`: one problem by several KSPs, optimizers or options files, side by side."""
 
 from __future__ import annotations
 
@@ -14,6 +14,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...errors import InputError, WaveError
+from ...imaging import fwi
+from ...imaging.optimizer import GRADIENT_TYPES, NEWTON_TYPES
 from ...io.blocks import replacing
 from ...krylov.krylov import Krylov
 from ...runtime import MPI, PETSc, on_first_rank
@@ -30,7 +32,9 @@ from ..inputs.case import Case, make_case, set_up
 from ..inputs.job import Job
 from ..outputs.folder import Contents, OutputFolder
 from ..outputs.report import exact_error
+from .invert import arguments, bounded_survey
 from .steady import steady_case
+from .survey_job import SurveyJob
 
 FILES = Contents(("compare.csv", "residuals.csv", "residuals.png"))
 _DEFAULT = ("leja", "fused", "richardson", "chebyshev", "nstep", "steepest_descent", "cg")
@@ -45,11 +49,19 @@ _STEADY_COLUMNS = {
 }  # fmt: skip
 
 
+_FWI = "fwi_"  # with which the names of its options files begin
+_FWI_COLUMNS = {
+    "iterations": "d", "evaluations": "d", "solves": ".1f", "misfit": ".4e", "share": ".4e",
+    "seconds": ".3f",
+}  # fmt: skip
+
+
 @dataclass
 class _Trial:
     name: str
     figures: dict[str, float] = field(default_factory=dict)
     residuals: list[float] = field(default_factory=list)
+    solves: list[float] = field(default_factory=list)  # at each of an inversion's residuals
     spectrum: tuple[float, float] | None = None
     failure: str = ""
 
@@ -61,33 +73,41 @@ class _Race(NamedTuple):
 
 
 def _variant_options(variant: str, prefix: str) -> tuple[Options, list[Path]]:
-    """A variant's options and files. Each of its parts is an options file, or else a KSP type."""
+    """A variant's options and files. Each of its parts is an options file, or else a type of
+    KSP or of TAO."""
     kinds = {value for name, value in vars(PETSc.KSP.Type).items() if name.isupper()}
+    option, shared = f"-{prefix}ksp_type", OPTIONS.keys() - SOLVER_OPTIONS.keys() - {"periods"}
+    if prefix == _FWI:
+        kinds, option, shared = {*GRADIENT_TYPES, *NEWTON_TYPES}, "-tao_type", set(OPTIONS)
     words = []
     for part in variant.split("+"):
         if prefix and (options_folder() / f"{prefix}{part}.opts").is_file():
             part = prefix + part
         is_file = Path(part).is_file() or (options_folder() / f"{part}.opts").is_file()
         is_type = part in kinds and (prefix or not is_file)
-        words += [f"-{prefix}ksp_type" if is_type else "-options_file", part]
+        words += [option if is_type else "-options_file", part]
     files: list[Path] = []
     options = parse_options(words, "-wave_compare", files)
     for name in options:
-        if name.startswith("wave_") and name[5:] in OPTIONS.keys() - SOLVER_OPTIONS.keys() - {
-            "periods"
-        }:
+        if name.startswith("wave_") and name[5:] in shared:
             raise InputError(f"{variant} sets -{name}, but the variants must share one problem.")
     return options, files
 
 
 def compare(job: Job, folder: OutputFolder) -> int:
-    settings, comm, prefix = job.settings, job.comm, PREFIX * job.settings.steady
-    names = settings.compare or (_STEADY_DEFAULT if prefix else _DEFAULT)
+    settings, comm = job.settings, job.comm
+    prefix = _FWI if settings.data or settings.shots else PREFIX * settings.steady
+    usual, begin = {
+        "": (_DEFAULT, _race_in_time),
+        PREFIX: (_STEADY_DEFAULT, _race_of_steady_states),
+        _FWI: (("lbfgs", "cg", "newton"), _race_of_optimizers),
+    }[prefix]
+    names = settings.compare or usual
     variants = on_first_rank(comm, lambda: {name: _variant_options(name, prefix) for name in names})
     files = job.options_files + [file for _, own in variants.values() for file in own]
     for options in [job.options, *(options for options, _ in variants.values())]:
         folder.protect_inputs(dataclasses.replace(job, options=options, options_files=files))
-    with (_race_of_steady_states if prefix else _race_in_time)(job, folder) as race:
+    with begin(job, folder) as race:
         trials = _run(race, {name: options for name, (options, _) in variants.items()}, job)
     on_first_rank(comm, lambda: _write(folder, trials, race))
     PETSc.Sys.Print(f"results in {folder.path}")
@@ -135,6 +155,31 @@ def _race_of_steady_states(job: Job, folder: OutputFolder) -> Iterator[_Race]:
         trial.figures = dict(zip(_STEADY_COLUMNS, figures, strict=True))
 
     yield _Race(_STEADY_COLUMNS, measure, "The steady state's solve")
+
+
+@contextlib.contextmanager
+def _race_of_optimizers(call: Job, folder: OutputFolder) -> Iterator[_Race]:
+    """The share is that of the last band's first misfit, and solves are counted for each shot."""
+    call.settings.refuse(["restart"], "in cwave compare, which keeps no iterations")
+    job = SurveyJob(call, folder)
+    with bounded_survey(job) as survey:
+        observed, given, start = job.observed(survey), arguments(job), survey.vec()
+        folder.take()
+
+        def measure(trial: _Trial) -> None:
+            begun, found = time.perf_counter(), fwi.invert(survey, observed, start, **given)
+            assert found.solves is not None
+            trial.residuals, trial.solves = found.misfits.tolist(), found.solves.tolist()
+            first, last = found.misfits[found.bands == found.bands[-1]][[0, -1]]
+            counts = found.misfits.size - len(set(found.bands)), found.evaluations, trial.solves[-1]
+            figures = *counts, last, last / (first or 1), time.perf_counter() - begun
+            trial.figures = dict(zip(_FWI_COLUMNS, figures, strict=True))
+            for vector in (found.speed, found.density, found.quality):
+                if vector is not None:
+                    vector.destroy()
+
+        yield _Race(_FWI_COLUMNS, measure, "")
+        start.destroy()
 
 
 @contextlib.contextmanager
@@ -207,9 +252,17 @@ def _write(folder: OutputFolder, trials: list[_Trial], race: _Race) -> None:
         [["variant", "iteration", "residual"]]
         + [[t.name, count, norm] for t in trials for count, norm in enumerate(t.residuals)],
     ]
+    if is_fwi := race.columns is _FWI_COLUMNS:
+        solves = ["solves", *(count for trial in trials for count in trial.solves)]
+        tables[1] = [[*row, count] for row, count in zip(tables[1], solves, strict=True)]
     for name, rows in zip(FILES.results, tables, strict=False):
         with replacing(folder.path / name) as new, new.open("w", newline="", encoding="utf-8") as f:
             csv.writer(f).writerows(rows)
+    if is_fwi:
+        from ...plots.imaging import plot_race
+
+        raced = {trial.name: (trial.solves, trial.residuals) for trial in trials if trial.solves}
+        return folder.save_figures({"residuals": plot_race(raced)})
     spectrum = next((trial.spectrum for trial in trials if trial.spectrum), None)
     histories = {trial.name: trial.residuals for trial in trials}
     folder.save_figures({"residuals": plot_residuals(histories, spectrum, race.title)})

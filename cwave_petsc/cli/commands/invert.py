@@ -1,54 +1,100 @@
-"""`cwave invert`: full-waveform inversion (FWI), for the speed that explains a survey's data."""
+"""`cwave invert`: full-waveform inversion (FWI), for the model that explains a survey's data.
+
+The model is a Vec throughout, so no rank holds the whole of it.
+"""
 
 from __future__ import annotations
 
+import functools
 import math
+from typing import Any
 
 import numpy as np
 
+from ...errors import InputError
 from ...grid.communicator import MPICommunicator
 from ...imaging import fwi
 from ...imaging.optimizer import limits
 from ...imaging.survey import Survey
+from ...imaging.unknowns import usual_bounds
 from ...io import iterations
 from ...planning.medium.masks import without_masked_values
 from ...planning.medium.probing import map_speeds
-from ...problem.medium import Medium
+from ...problem.medium import FieldSampler, Medium
 from ...runtime import on_first_rank
+from ...surveys.parameters import FIELDS, gardner
+from ...units import METRES, SECONDS
 from ..inputs.job import Job
+from ..inputs.media import MediaReader
 from ..outputs.folder import SUMMARY, Contents, OutputFolder
-from ..outputs.imaging import WAVELET_FILES, save_section, save_wavelets, skipping_words
+from ..outputs.imaging import WAVELET_FILES, save_wavelets, skipping_words
+from ..outputs.inversion import MODEL_FILES, save_models
 from ..outputs.report import Rows
-from .survey_job import SurveyJob
+from .survey_job import WATER_SLACK, SurveyJob
 
 _FOLDER = "iterations"
+_WATER_DENSITY = 1000.0
 FILES = Contents(
-    (
-        SUMMARY,
-        "speed.npy",
-        "speed.sgy",
-        "wavelets.npy",
-        "models.png",
-        "misfit.png",
-        "data.png",
-        *WAVELET_FILES,
-    ),
+    (SUMMARY, *MODEL_FILES, "wavelets.npy", "misfit.png", "data.png", *WAVELET_FILES),
     progress=(f"{_FOLDER}/{iterations.PATTERN}",),
 )
 
 
+def _unknown_fields(job: SurveyJob) -> list[str]:
+    names = (name.removeprefix("inverse_") for name in job.settings.unknowns or ["speed"])
+    return [name for name in names if name in FIELDS]
+
+
+def _gardner(speed: np.ndarray, unit: float, water: float) -> np.ndarray:
+    return np.where(speed <= water * WATER_SLACK, _WATER_DENSITY, gardner(speed, unit))
+
+
 def bounded_survey(job: SurveyJob) -> Survey:
-    if (bounds := job.settings.speed_bounds) is None:
-        problem = without_masked_values(job.problem, MPICommunicator(job.comm))
-        bounds = fwi.usual_bounds(*map_speeds(Medium(problem), MPICommunicator(job.comm)).range)
-    return job.survey(bounds=bounds)
+    settings, ranks, more = job.settings, MPICommunicator(job.comm), dict[str, Any]()
+    for name in FIELDS:
+        bounds = getattr(settings, f"{name}_bounds")
+        if name not in ("speed", *_unknown_fields(job)):
+            settings.refuse([f"{name}_bounds"], f"unless the {name} is among -wave_unknowns")
+            continue
+        if name != "speed" and getattr(job.problem, name) is None:
+            raise InputError(f"To invert for the {name}, give one to start from: -wave_{name}.")
+        if bounds is None:
+            problem = without_masked_values(job.problem.replace(sources=job.points.shots[0].sources), ranks)
+            read = None if name == "speed" else FieldSampler(problem, name).on
+            bounds = usual_bounds(*map_speeds(Medium(problem), ranks, read=read).range, name)
+        more[f"{name}_bounds"] = bounds
+    if settings.density_law and (units := job.case.units):
+        unit, water = METRES[units.length] / SECONDS[units.time], settings.water_speed or 0.0
+        more["density_law"] = functools.partial(_gardner, unit=unit, water=water)
+    return job.survey(**more)
+
+
+def arguments(job: SurveyJob) -> dict[str, Any]:
+    """Those of `fwi.invert` that the options give."""
+    settings, names = job.settings, _unknown_fields(job)
+    if len(scales := settings.unknown_scales or [1.0] * len(names)) != len(names):
+        raise InputError(f"Give one of -wave_unknown_scales for each of: {', '.join(names)}.")
+    same = (
+        "precondition estimate_wavelet wavelet_length misfit regularization regularization_weight"
+    )
+    found = {name: getattr(settings, name) for name in same.split()}
+    if settings.prior:
+        reader = MediaReader(settings, job.case.units, job.problem.mesh, job.comm)
+        found["prior"] = {"speed": reader.prior(settings.prior, job.problem.mesh)}
+    return found | {
+        "of": settings.unknowns or "speed",
+        "scales": dict(zip(names, scales, strict=True)),
+        "bands": settings.bands or (),
+        "mask": job.water_mask(),
+        "smoothing": settings.smoothing or 0.0,
+    }
 
 
 def invert(call: Job, folder: OutputFolder) -> int:
     job, comm = SurveyJob(call, folder), call.comm
     settings, is_quiet = job.settings, comm.rank > 0 or "tao_monitor" in call.options
 
-    def show(one: iterations.Iteration, speed: np.ndarray) -> None:
+    def show(one: iterations.Iteration, speed: object) -> None:
         folder.delete_earlier()
         if not is_quiet:
             print(
@@ -56,27 +102,31 @@ def invert(call: Job, folder: OutputFolder) -> int:
             )
 
     with bounded_survey(job) as survey:
-        observed, water = job.observed(survey), job.water_mask()
-        files = (2 + limits()[0]) * len(settings.bands or [0])
+        observed, given = job.observed(survey), arguments(job)
+        files = (
+            (2 + limits()[0]) * len(settings.bands or [0]) * len({"speed", *_unknown_fields(job)})
+        )
         job.take_folder(8 * math.prod(job.problem.mesh.shape) * files)
+        start = survey.vec()
         found = fwi.invert(
-            survey, observed, bands=settings.bands or (), mask=water,
-            precondition=settings.precondition, smoothing=settings.smoothing or 0.0,
-            estimate_wavelet=settings.estimate_wavelet, wavelet_length=settings.wavelet_length,
-            misfit=settings.misfit, folder=folder.path / _FOLDER, monitor=show,
-        )  # fmt: skip
-        start = survey.nodal()
-        on_first_rank(comm, lambda: _save(job, found, start))
-        if settings.pictures:
-            on_first_rank(
-                comm, lambda: job.draw_fit(survey, len(survey.shots) // 2, found.middle_shot)
-            )
+            survey, observed, start, **given, folder=folder.path / _FOLDER, monitor=show
+        )
+        save_models(folder, survey, found, start, job.case.labels, settings.pictures)
+        for vector in (start, found.speed, found.density, found.quality):
+            if vector is not None:
+                vector.destroy()
+        on_first_rank(comm, lambda: _save(job, survey, found))
         last = found.misfits[found.bands == found.bands[-1]]
+        assert found.solves is not None
         facts = {
             "misfits": found.misfits.tolist(),
             "bands": found.bands.tolist(),
             "evaluations": found.evaluations,
+            "solves": found.solves.tolist(),
+            "unknowns": list(settings.unknowns or ["speed"]),
             "speed_bounds": survey.speed_bounds,
+            "density_bounds": survey.density_bounds,
+            "quality_bounds": survey.quality_bounds,
             "skipped": found.skipped,
             "skipped_at_start": found.skipped_at_start,
             "traces": found.traces,
@@ -93,21 +143,16 @@ def invert(call: Job, folder: OutputFolder) -> int:
     return 0
 
 
-def _save(job: SurveyJob, found: fwi.Inversion, start: np.ndarray) -> None:
+def _save(job: SurveyJob, survey: Survey, found: fwi.Inversion) -> None:
     folder, labels, draws = job.folder, job.case.labels, job.settings.pictures
-    save_section(folder, "speed", job.problem.mesh, found.speed, labels[0])
     if found.estimates and found.wavelets is not None:
         folder.save_array("wavelets", found.wavelets)
         save_wavelets(folder, found.estimates, job.points.numbers, labels[1], draws)
     if draws:
-        from ...plots import imaging
+        from ...plots.imaging import plot_misfits
 
-        models = {"Start": start, "Inverted": found.speed}
-        figures = {
-            "models": imaging.plot_speeds(job.problem, models, *labels),
-            "misfit": imaging.plot_misfits(found.misfits, found.bands),
-        }
-        folder.save_figures(figures)
+        folder.save_figures({"misfit": plot_misfits(found.misfits, found.bands)})
+        job.draw_fit(survey, len(survey.shots) // 2, found.middle_shot)
 
 
 def _skipping(found: fwi.Inversion) -> str:

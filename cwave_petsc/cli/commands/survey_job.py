@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,12 +12,13 @@ import numpy as np
 from ...errors import InputError, warn
 from ...imaging.comparison import Compared
 from ...imaging.survey import Survey
+from ...problem.boxes import extent
 from ...problem.checks import format_shape
 from ...runtime import PETSc, on_first_rank, together
 from ...solver.setup import changed_problem
 from ...surveys.observed import Observed
 from ...surveys.options import USUAL_ACCURACY, has_scheme
-from ...surveys.speeds import nodal_speed
+from ...surveys.parameters import nodal_values
 from ..inputs.case import make_case
 from ..inputs.data import preparation_of
 from ..inputs.job import Job
@@ -30,6 +31,7 @@ _SINGLE_RUN_OPTIONS = (
     "shot", "initial", "times", "time_grading", "hdf5", "snapshots", "animation",
     "checkpoint_seconds", "checkpoint_steps",
 )  # fmt: skip
+WATER_SLACK = 1 + 1e-6  # for a speed that was rounded to float32
 _MOVING_POINTS = (
     "-wave_model_origin moves the model, -wave_data_line sets x = 0 on the map, and "
     "-wave_source_depth and -wave_receiver_depth replace stated elevations."
@@ -41,7 +43,7 @@ class SurveyJob:
         self._job, self.folder, self.comm, self._start = job, folder, job.comm, time.monotonic()
         settings = job.settings
         settings.refuse(_SINGLE_RUN_OPTIONS, "in a survey, whose sources come from -wave_shots")
-        if job.command in ("fit", "migrate", "invert"):
+        if job.command in ("fit", "migrate", "invert", "compare"):
             if settings.data is None:
                 raise InputError(f"cwave {job.command} needs the observed traces: -wave_data.")
             settings.refuse(["trace_formats"] * (job.command != "fit"), f"in cwave {job.command}")
@@ -54,6 +56,8 @@ class SurveyJob:
         assert isinstance(self.case.points, ShotReader)
         self.settings, self.points = self.case.settings, self.case.points
         PETSc.Options().setValue("wave_end_time", repr(self.settings.end_time))  # without a unit
+        if self.settings.aperture:
+            PETSc.Options().setValue("wave_aperture", repr(self.settings.aperture))
         self.problem = changed_problem(self.case.problem, self.settings).replace(sources=())
         self.points.place(self.problem, self.case.datum)
         self.case.readings |= self.points.readings
@@ -70,9 +74,7 @@ class SurveyJob:
         traces = self.points.data.traces
         return survey.checked(traces, preparation=self.preparation, weights=self.weights())
 
-    def survey(
-        self, interval: float | None = None, bounds: tuple[float, ...] | None = None
-    ) -> Survey:
+    def survey(self, interval: float | None = None, **for_inversion: Any) -> Survey:
         shots, interval = self.points.shots, interval or self.points.interval
         # With observed data, the KSP's options are for least-squares migration.
         wanted = () if self.settings.data else ("ksp_type", "pc_type")
@@ -82,7 +84,7 @@ class SurveyJob:
                 self.problem,
                 shots,
                 interval=interval,
-                speed_bounds=bounds,
+                **for_inversion,
                 options=" ".join(solver),
                 comm=self.comm,
             )
@@ -91,24 +93,35 @@ class SurveyJob:
                 raise
             raise InputError(f"{error} {_MOVING_POINTS}") from None
 
-    def water_mask(self) -> np.ndarray | None:
-        """The nodes of the water layer, which migration and inversion leave as they are."""
-        settings, mesh = self.settings, self.problem.mesh
-        if settings.water_depth is None and settings.water_speed is None:
+    def water_mask(self) -> Callable[..., np.ndarray] | None:
+        """The nodes of the water layer, which migration and inversion leave as they are. As a
+        function, each rank finds only its own."""
+        depth, speed, mesh = self.settings.water_depth, self.settings.water_speed, self.problem.mesh
+        if depth is None and speed is None:
             return None
-        held = np.zeros(mesh.shape, bool)
-        if settings.water_depth is not None:
-            held |= mesh.nodes[-1] <= settings.water_depth
-        if settings.water_speed is not None:
-            with together(self.comm):
-                is_slow = nodal_speed(self.problem) <= settings.water_speed * (1 + 1e-6)
-            held |= np.logical_and.accumulate(is_slow, axis=-1)
-        if not held.any():
+
+        def is_water(*coordinates: np.ndarray) -> np.ndarray:
+            *across, down = (
+                np.searchsorted(x, np.ravel(y))
+                for x, y in zip(mesh.nodes, coordinates, strict=True)
+            )
+            box = tuple(slice(n[0], n[-1] + 1) for n in (*across, np.append(0, down)))
+            held = np.zeros(extent(box), bool) | (
+                mesh.nodes[-1][box[-1]] <= (-np.inf if depth is None else depth)
+            )
+            if speed is not None:
+                is_slow = nodal_values(self.problem, "speed", box) <= speed * WATER_SLACK
+                held |= np.logical_and.accumulate(is_slow, axis=-1)
+            return held[..., down]
+
+        with together(self.comm):
+            has_water = is_water(*mesh.nodes[:-1], mesh.nodes[-1][:1]).any()
+        if not has_water:
             raise InputError(
                 "No node of the model is water by -wave_water_depth or -wave_water_speed. Check "
                 "the units."
             )
-        return held
+        return is_water
 
     def draw_fit(self, survey: Survey, number: int, found: Compared, is_main: bool = True) -> None:
         """A shot's observed beside its modelled traces, on the rank that has them."""
@@ -149,6 +162,7 @@ class SurveyJob:
             "speed bounds": survey.speed_bounds and "{:.5g} to {:.5g}".format(*survey.speed_bounds),
             "computed on": f"{format_shape(plan['computed_nodes'])} nodes, in {plan['precision']}, "
             f"{plan['steps']} steps a shot",
+            "windows": _window_words(plan),
             "absorbing sides": report.pml_row(plan["layers"]),
             "ranks": f"{plan['ranks_per_shot']} for each shot, {self.comm.size} in all",
         }
@@ -168,3 +182,13 @@ class SurveyJob:
         }
         rows = self.rows(survey) | rows | {"time": f"{seconds:.3g} s"}
         report.finish(self._job, self.folder, summary, rows)
+
+
+def _window_words(plan: dict[str, Any]) -> str | None:
+    if not plan.get("aperture") and plan.get("window_nodes") in (None, plan["computed_nodes"]):
+        return None
+    words = f"{plan['windows']:,}, of up to {format_shape(plan['window_nodes'])} nodes"
+    if plan["aperture"]:
+        words += f"; the aperture of {plan['aperture']:g} cuts {plan['cut_shots']:,} shots"
+        words += ", whose traces lack what returns from further off" * bool(plan["cut_shots"])
+    return words

@@ -99,6 +99,18 @@ class MediaReader:
         self.readings[quantity] = str(model)
         return model
 
+    def prior(self, text: str, mesh: Mesh) -> OpenedModel:
+        """A model of the speed, which must cover the mesh."""
+        model = self._model(text, "speed")
+        if self._units:
+            model.use_time_unit(self._units.time)
+        ends = [np.array([x[[0, -1]] for x in one.nodes]) for one in (model.mesh, mesh)]
+        if ends[0].shape != ends[1].shape or not np.allclose(
+            ends[0], ends[1], 0, 1e-6 * max(mesh.lengths)
+        ):
+            raise InputError(f"The prior lies on {model.mesh}, and must have the box of {mesh}.")
+        return model
+
     def _field(self, name: str) -> OpenedModel | float | None:
         given = getattr(self._settings, name)
         return self._model(given, name) if isinstance(given, str) else given

@@ -46,6 +46,12 @@ def save_section(
 ) -> None:
     """As .npy and, if its headers can state the depths, as SEG-Y."""
     folder.save_array(name, values)
+    save_segy(folder, name, mesh, values, length_unit)
+
+
+def save_segy(
+    folder: OutputFolder, name: str, mesh: Mesh, values: np.ndarray, length_unit: str
+) -> None:
     if section_interval(mesh, length_unit):
         with replacing(folder.path / f"{name}.sgy") as path:
             write_section(path, mesh, values, name, length_unit)

@@ -26,9 +26,9 @@ from .loop import (
     no_storage,
     no_sum,
 )
-from .points import inject, record
+from .points import inject, record, spread_points
 from .regions import Region
-from .stored_wavefield import record_place, use_record
+from .stored_wavefield import is_stored, record_place, store_state, use_record
 from .sweep import sweep
 from .team import Team, denormals_flushed, part, serve, share
 
@@ -88,11 +88,19 @@ def _make_level(entry: Entry, level: Value) -> Value:
     per_point = 16 ** (bool(loop.slab.weights) + bool(loop.row.weights))
     sources, receivers = (points.places.shape[0] for points in (loop.sources, loop.receivers))
     with when(steps != 0):
+        with when(is_stored(storage, level) & (storage.kinds > 1)):
+            share(entry, store_state, level, is_large)
         share(entry, sweep, level, is_large)
         with when((sources > 0) & (level <= loop.sources.values.shape[0])):
             share(entry, inject, level, sources * per_point > _WORTH_SHARING)
-        with when((record_place(storage, level) >= 0) | (storage.mode == CORRELATE)):
+        has_record, never = record_place(storage, level) >= 0, level < 0
+        has_points = has_record & (storage.points.places.shape[0] > 0)
+        with when(has_points):
+            share(entry, spread_points, level, never)
+        with when(has_record | (storage.mode == CORRELATE)):
             share(entry, use_record, level, is_large)
+        with when(has_points):
+            share(entry, spread_points, -level, never)
     share(entry, _mirror, level, vectors > 4 * _WORTH_SHARING)
     code = exchange_halos(loop.halo_exchange, level & 1)
     with when(receivers > 0):

@@ -43,6 +43,7 @@ class InterpolationWeights(NamedTuple):
     places: Numbers  # [point, 4]: the first node, the slabs, the rows, the column of `values`
     weights: Numbers  # [point, axis, POINT_WIDTH]
     values: Numbers  # [level, column]
+    factors: Numbers  # on the weights, laid out as a level is; or empty
 
 
 class MediumTerms(NamedTuple):
@@ -75,13 +76,20 @@ class Weighting(NamedTuple):
 
 class WavefieldStorage(NamedTuple):
     """STORE writes the records, by way of `field`. SCATTER adds record·`field` to the step's
-    change. CORRELATE adds record·(the weighted new level) to `field`."""
+    change. CORRELATE adds record·(the weighted new level) to `field`.
+
+    With several `kinds` of record, the `field` has a level's worth for each. CORRELATE then adds to
+    one more: the adjoint times the forward sources, and the forward level times the adjoint's.
+    """
 
     mode: Integer
     places: Numbers  # of each level's record in `values`, or −1
     values: Numbers
     field: Numbers
     illumination: Numbers  # if not empty, STORE adds c² to it, and stores nothing
+    kinds: Integer  # the change; the level before it; and the attenuation's memory
+    points: InterpolationWeights  # both runs' sources, the adjoint's a level's size further on
+    spread: Numbers  # two levels, which hold those sources while a record is used
     slab: Weighting
     row: Weighting
     x: Weighting
@@ -117,7 +125,7 @@ def no_direction(dtype: np.dtype) -> Direction:
 
 def no_points(dtype: np.dtype) -> InterpolationWeights:
     weights, values = np.zeros((0, 3, POINT_WIDTH), dtype), np.zeros((0, 0), dtype)
-    return InterpolationWeights(np.zeros((0, 4), np.int64), weights, values)
+    return InterpolationWeights(np.zeros((0, 4), np.int64), weights, values, np.zeros(0, dtype))
 
 
 def no_medium_terms(dtype: np.dtype) -> MediumTerms:
@@ -132,4 +140,5 @@ def no_sum(dtype: np.dtype) -> Sum:
 def no_storage(dtype: np.dtype) -> WavefieldStorage:
     nothing = np.zeros(0, dtype)
     weightings = [Weighting(np.zeros((3, 0), dtype), nothing)] * 3
-    return WavefieldStorage(STORE, np.zeros(0, np.int64), nothing, nothing, nothing, *weightings)
+    arrays = np.zeros(0, np.int64), nothing, nothing, nothing
+    return WavefieldStorage(STORE, *arrays, 1, no_points(dtype), nothing, *weightings)

@@ -8,6 +8,8 @@ from typing import NamedTuple
 from ..tracing import Array, Number, Value, Variable, span
 from .loop import Loop
 
+_LEAST_GAIN = 1e-20
+
 
 class Place(NamedTuple):
     """A vector of nodes in an axis's PML."""
@@ -69,6 +71,17 @@ def relaxed(loop: Loop, at: Number, change: Value) -> Value:
         kept = mechanism[0] * terms.memory.get(place)
         terms.memory.put(place, kept + _gain(mechanism, loss) * (loss * left.value))
     return left.value
+
+
+def memory_slope(loop: Loop, at: Number) -> Value:
+    """What the memory takes from the change, differentiated by the logarithm of the loss."""
+    terms, total = loop.medium_terms, Variable(loop.levels.zero())
+    for number in span(0, terms.mechanisms.shape[0]):
+        mechanism, loss = terms.mechanisms[number], terms.loss.get(at)
+        slope = loss * (mechanism[2] + 2 * (loss * mechanism[3]))
+        power = 1 + slope / (_gain(mechanism, loss) + _LEAST_GAIN)
+        total.value += power * terms.memory.get(number * loop.frame.size + at)
+    return total.value
 
 
 def remember(loop: Loop, at: Number, change: Value) -> None:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 from ..native import Entry
 from ..tracing import (
     Array,
@@ -14,35 +16,49 @@ from ..tracing import (
     least,
     span,
 )
-from .loop import POINT_WIDTH, Loop
+from .loop import POINT_WIDTH, InterpolationWeights, Loop
 from .memory_variables import remember
 from .regions import Region
 from .stored_wavefield import is_stored, staged
 from .team import part
 
 
-def _unscaled(loop: Loop, at: Value, value: Value) -> Value:
-    terms = loop.medium_terms
-    return changed_when(terms.unscale.size > 0, value, lambda x: terms.unscale.get(at) * x)
+def _scaled(points: InterpolationWeights, at: Value, value: Value) -> Value:
+    return changed_when(points.factors.size > 0, value, lambda x: points.factors.get(at) * x)
 
 
-def inject(entry: Entry, level: Value, piece: Value, pieces: Value) -> None:
-    """Sources may overlap, so a piece has all their parts in some slabs."""
-    loop = entry.given.loop
-    u, points, frame = loop.levels, loop.sources, loop.frame
-    then, stores = Region(loop, level).then, is_stored(loop.storage, level)
+def _terms(
+    loop: Loop, points: InterpolationWeights, level: Value, piece: Value, pieces: Value
+) -> Iterator[tuple[Value, Value]]:
+    """Each vector's place, and its share of the sources. They may overlap, so a piece has all their
+    parts in some slabs."""
+    frame = loop.frame
     for number in span(0, points.places.shape[0]):
         first, slabs, rows, column = (points.places[number, n] for n in range(4))
         weights, top = points.weights[number], (first - frame.first) // frame.strides[0]
         for k in span((piece + pieces - top % pieces) % pieces, slabs, pieces):
             for j in span(0, rows):
                 share = points.values[level - 1, column] * weights[0, k] * weights[1, j]
-                for i in range(0, POINT_WIDTH, u.width):
+                for i in range(0, POINT_WIDTH, loop.levels.width):
                     at = first + k * frame.strides[0] + j * frame.strides[1] + i
-                    term = _unscaled(loop, at, share * weights[2].get(i))
-                    added = staged(loop.storage, stores, at, loop.factors.get(at) * term, True)
-                    remember(loop, at, added)
-                    u.add(then + at, added)
+                    yield at, _scaled(points, at, share * weights[2].get(i))
+
+
+def inject(entry: Entry, level: Value, piece: Value, pieces: Value) -> None:
+    loop = entry.given.loop
+    then, stores = Region(loop, level).then, is_stored(loop.storage, level)
+    for at, term in _terms(loop, loop.sources, level, piece, pieces):
+        added = staged(loop.storage, stores, at, loop.factors.get(at) * term, True)
+        remember(loop, at, added)
+        loop.levels.add(then + at, added)
+
+
+def spread_points(entry: Entry, level: Value, *_: Value) -> None:
+    """One thread puts the storage's points on their nodes or, for a negative level, clears them."""
+    loop, storage = entry.given.loop, entry.given.loop.storage
+    is_clearing = level < 0
+    for at, term in _terms(loop, storage.points, greatest(level, -level), 0 * level, 0 * level + 1):
+        storage.spread.put(at, choose(is_clearing, 0 * term, storage.spread.get(at) + term))
 
 
 def _start_of_column(places: Array, number: Value) -> Value:
@@ -77,7 +93,7 @@ def record(entry: Entry, level: Value, piece: Value, pieces: Value) -> None:
                 along = Variable(u.zero())
                 for j in span(0, rows) if loop.row.weights else (0,):
                     at = first + k * strides[0] + j * strides[1] + i
-                    along.value += weights[1, j] * _unscaled(loop, at, u.get(then + at))
+                    along.value += weights[1, j] * _scaled(points, at, u.get(then + at))
                 sums.value += weights[0, k] * along.value
             value.value += (sums.value * weights[2].get(i)).total()
         points.values[level, column] = value.value

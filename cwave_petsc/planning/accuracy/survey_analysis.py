@@ -19,6 +19,7 @@ from ..mesh.domain import check_positions
 from .analysis import ProblemAnalysis, analyse_problem
 from .shots import ShotPoints
 
+Bounds = tuple[float, float]
 FASTER, SLOWER = 1.1, 1.05  # a plan without bounds serves speeds within these factors
 _ASSUMED_JUMP, _MOST_KINDS = 1.5, 8
 
@@ -57,10 +58,10 @@ def _warn_of_own_points(problem: Problem, shots: list[Shot]) -> None:
         )
 
 
-def checked_bounds(bounds: Sequence[float]) -> tuple[float, float]:
-    values = [checks.positive("A bound of the speed", x) for x in checks.as_tuple(bounds)]
+def checked_bounds(bounds: Sequence[float], name: str = "speed") -> Bounds:
+    values = [checks.positive(f"A bound of the {name}", x) for x in checks.as_tuple(bounds)]
     if len(values) != 2 or values[0] >= values[1]:
-        raise InputError("The bounds of the speed are two numbers: the least, then the greatest.")
+        raise InputError(f"The bounds of the {name} are two numbers: the least, then the greatest.")
     return values[0], values[1]
 
 
@@ -133,22 +134,21 @@ def _with_interface(lines: Profiles, bounds: tuple[float, float], wavelength: fl
     )
 
 
-def require_within(speeds: tuple[float, float], bounds: tuple[float, float]) -> None:
-    """A little slack lets a speed on a bound be perturbed."""
-    if speeds[0] < 0.99 * bounds[0] or speeds[1] > 1.01 * bounds[1]:
+def require_within(values: Bounds, bounds: Bounds, name: str = "speed") -> None:
+    """A little slack lets a value on a bound be perturbed."""
+    if values[0] < 0.99 * bounds[0] or values[1] > 1.01 * bounds[1]:
         raise InputError(
-            f"The speed runs from {speeds[0]:g} to {speeds[1]:g}, and the survey is planned for "
-            f"{bounds[0]:g} to {bounds[1]:g}. Widen its speed bounds, or check the units."
+            f"The {name} runs from {values[0]:g} to {values[1]:g}, and the survey is planned for "
+            f"{bounds[0]:g} to {bounds[1]:g}. Widen its {name} bounds, or check the units."
         )
 
 
-def is_near(speeds: SpeedMap, planned: SpeedMap) -> bool:
-    """Whether a plan for one speed serves another.
+def is_near(speeds: np.ndarray, nodes: Sequence[np.ndarray], planned: SpeedMap) -> bool:
+    """Whether a survey's plan serves the speeds at these nodes.
 
     The mesh follows the least speed at each depth, and the active region the greatest.
     """
+    bins = [np.searchsorted(x[1:-1], own) for x, own in zip(planned.edges, nodes, strict=True)]
     least = planned.slowest.reshape(-1, planned.slowest.shape[-1]).min(axis=0)
-    return bool(
-        (speeds.slowest * SLOWER >= least).all()
-        and (speeds.fastest <= FASTER * planned.fastest).all()
-    )
+    is_fine = (speeds * SLOWER >= least[bins[-1]]).all()
+    return bool(is_fine and (speeds <= planned.fastest[np.ix_(*bins)]).all())

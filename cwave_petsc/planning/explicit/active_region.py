@@ -84,25 +84,17 @@ def box_times(
     return 1 / math.sqrt((1 - square) * mass) * step * STEPS_PER_BOX * np.arange(1, count + 1)
 
 
-def shot_boxes(
-    shot: Shot,
-    analysis: ProblemAnalysis,
-    discretization: Discretization,
-    timeline: Timeline,
-    is_fixed: bool,
+def meeting_boxes(
+    shot: Shot, analysis: ProblemAnalysis, discretization: Discretization, times: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The boxes that a shot's waves have reached and can still reach a receiver from, and the
-    receivers that they reach. A step is symmetric to the last digit only in a box that `is_fixed`.
-    """
-    axes = discretization.axes
-    # A box that shrinks sheds the shortest waves, whose speed must then count too.
-    times = box_times(discretization, timeline.step, timeline.box_count, _TOP_COURANT / len(axes))
+    """At these even times, the boxes that a shot's waves have reached and can still reach a
+    receiver from; and the receivers that they reach."""
 
-    def around(points: np.ndarray, start: float) -> np.ndarray:
-        return region_around(points, (start, 1.02 * times[-1]), analysis, discretization).at(times)
+    def around(points: np.ndarray) -> np.ndarray:
+        return region_around(points, (0, 1.02 * times[-1]), analysis, discretization).at(times)
 
-    onset = min(one.onset for one in analysis.excitations)
-    reached = around(np.vstack([source.outline for source in shot.sources]), onset)
+    # From the start, as a shot may be given other wavelets than the planned ones.
+    axes, reached = discretization.axes, around(np.vstack([x.outline for x in shot.sources]))
     lowest, highest = (
         np.array([x.locate(at) + x.pml_cells[0] for x, at in zip(axes, ends.T, strict=True)]).T
         for ends in receiver_corners(shot.receivers)
@@ -110,10 +102,30 @@ def shot_boxes(
     is_reached = (highest >= reached[-1, :, 0]) & (lowest <= reached[-1, :, 1])
     if not (live := np.flatnonzero(is_reached.all(axis=1))).size:
         return 0 * reached, live
-    heard = around(receiver_points(shot.receivers[live]), 0)
+    heard = around(receiver_points(shot.receivers[live]))
     low = np.maximum(reached[:, :, 0], heard[::-1, :, 0])
-    boxes = np.stack([low, np.minimum(reached[:, :, 1], heard[::-1, :, 1]).clip(low)], axis=2)
-    if is_fixed:
-        some = np.vstack([boxes[(np.diff(boxes) > 0).all(axis=(1, 2))], reached[:1], heard[:1]])
+    high = np.minimum(reached[:, :, 1], heard[::-1, :, 1]).clip(low)
+    return np.stack([low, high], axis=2), live
+
+
+def shot_boxes(
+    shot: Shot,
+    analysis: ProblemAnalysis,
+    discretization: Discretization,
+    timeline: Timeline,
+    is_fixed: bool,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The `meeting_boxes` for the kernel. A step is symmetric to the last digit only in a box that
+    `is_fixed`."""
+    axes = discretization.axes
+    # A box that shrinks sheds the shortest waves, whose speed must then count too.
+    times = box_times(discretization, timeline.step, timeline.box_count, _TOP_COURANT / len(axes))
+    boxes, live = meeting_boxes(shot, analysis, discretization, times)
+    if is_fixed and live.size:
+        points = np.vstack(
+            [*(x.outline for x in shot.sources), receiver_points(shot.receivers[live])]
+        )
+        around = region_around(points, (0, times[0]), analysis, discretization).boxes[:1]
+        some = np.vstack([boxes[(np.diff(boxes) > 0).all(axis=(1, 2))], around])
         boxes[:, :, 0], boxes[:, :, 1] = some[:, :, 0].min(axis=0), some[:, :, 1].max(axis=0)
     return boxes.astype(np.int32), live

@@ -7,7 +7,7 @@ function minus the discrete one, which `green_difference` has for a uniform medi
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -235,14 +235,25 @@ class NearField:
             squares = squares * self._law.rho_factor(omega.clip(least, part.top), part.loss)
         return np.vander(squares, DEGREE + 1, increasing=True)
 
-    def terms(self, step: float, samples: int, problem: Problem) -> Iterator[NearTerm]:
-        """The corrections at `samples` time levels, for the wavelets of `problem`."""
+    def terms(
+        self,
+        step: float,
+        samples: int,
+        problem: Problem,
+        spectrum_of: Callable[[int, np.ndarray], np.ndarray] | None = None,
+    ) -> Iterator[NearTerm]:
+        """The corrections at `samples` time levels, for the wavelets of `problem`, or for signals
+        whose discrete spectrum is spectrum_of(source, ω)."""
         from scipy.fft import irfft, next_fast_len, rfft
 
         count = next_fast_len(math.ceil(1.5 * problem.end_time / step), real=True)
         times, omega = step * np.arange(count), 2 * np.pi * np.fft.rfftfreq(count, step)
         for part in self._parts:
-            spectrum = rfft(tapered_wavelet(problem, part.source, times))
+            spectrum = (
+                spectrum_of(part.source, omega)
+                if spectrum_of
+                else rfft(tapered_wavelet(problem, part.source, times))
+            )
             spectra = self._powers(part, omega, omega[1]).T * spectrum
             is_geophone = np.isin(part.receivers, self._geophones)
             for some in (x for x in (~is_geophone, is_geophone) if x.any()):

@@ -112,10 +112,15 @@ def target_for(
         # The filtered loss is a quotient, which rings more on the light side of a jump in ρ. To
         # clip that costs a share of the loss's range, and to fit it costs mechanisms.
         contrast = math.exp(2 * jump) if greatest - least > _CLIPPED_RANGE * accuracy else 1.0
-        ringing = min(_RINGING * contrast / max(1 - _RINGING * (contrast - 1), LEAST_SHARE), 1.0)
-        margin = ringing * (greatest - least) + 1e-3 * greatest
-        least, greatest = max(least - margin, 0.0), greatest + margin
+        least, greatest = with_ringing(least, greatest, contrast)
     return LossTarget(medium.law, (least, greatest), band, times, 0.0, accuracy, is_warped)
+
+
+def with_ringing(least: float, greatest: float, contrast: float) -> tuple[float, float]:
+    """The range of a filtered loss, beside a jump in ρ by the `contrast`."""
+    ringing = min(_RINGING * contrast / max(1 - _RINGING * (contrast - 1), LEAST_SHARE), 1.0)
+    margin = ringing * (greatest - least) + 1e-3 * greatest
+    return max(least - margin, 0.0), greatest + margin
 
 
 def harmonic_target(

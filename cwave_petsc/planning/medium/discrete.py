@@ -33,7 +33,8 @@ class DiscreteMedium:
     buoyancy: np.ndarray | None = None  # b = density^(−1/2), with MARGIN more nodes on each side
     loss: np.ndarray | None = None  # η of `problem.losses`, if it varies
     softness: np.ndarray | None = None  # as [node of the whole depth axis]
-    per_mass: np.ndarray | None = None  # ρ over the filtered ρ/density, if it is asked for
+    # What is added to F(ln density) at each depth: in ρ, and in the buoyancy.
+    offsets: tuple[np.ndarray, np.ndarray] | None = None
 
     @property
     def own_buoyancy(self) -> np.ndarray:
@@ -53,6 +54,18 @@ def _margin_nodes(part: slice, cells: int, pml_cells: Sequence[int], ends: Ends)
     numbers = np.arange(part.start - MARGIN, part.stop + MARGIN)
     numbers = fold(numbers, cells + sum(pml_cells), mirrored(ends))[0]
     return numbers.clip(pml_cells[0], pml_cells[0] + cells)
+
+
+def density_margin(axes: Sequence[Axis], box: Box) -> tuple[list[np.ndarray], Box]:
+    """Along each axis, the nodes that give their density to a box and its margin; and the box that
+    holds those and the given one."""
+    around = [
+        _margin_nodes(part, x.cells, x.pml_cells, x.ends) for x, part in zip(axes, box, strict=True)
+    ]
+    return around, tuple(
+        slice(min(part.start, int(numbers.min())), max(part.stop, int(numbers.max()) + 1))
+        for part, numbers in zip(box, around, strict=True)
+    )
 
 
 class PointSamples(NamedTuple):
@@ -102,7 +115,6 @@ def filtered_medium(
     least_rho: float,
     comm: Communicator,
     weights: Sequence[float] | None = None,
-    with_per_mass: bool = False,
 ) -> DiscreteMedium:
     """Filter the medium onto a box of nodes, and keep its ρ positive. This is collective.
 
@@ -120,13 +132,7 @@ def filtered_medium(
         )
         return DiscreteMedium(rho, loss=lossy[0] / rho if lossy else None)
 
-    around = [
-        _margin_nodes(part, x.cells, x.pml_cells, x.ends) for x, part in zip(axes, box, strict=True)
-    ]
-    wide = tuple(
-        slice(min(part.start, int(numbers.min())), max(part.stop, int(numbers.max()) + 1))
-        for part, numbers in zip(box, around, strict=True)
-    )
+    around, wide = density_margin(axes, box)
     own, moments = relative(box, wide), filtered_in(wide, _density_moments)
     log = moments[0][np.ix_(*(n - part.start for n, part in zip(around, wide, strict=True)))]
     logs, squares, inverse, mass, *lossy = (values[own] for values in moments)
@@ -140,8 +146,10 @@ def filtered_medium(
     if is_anisotropic := bool(weights) and len(axes) > 1:
         along = np.log(_lateral_mean(inverse * np.exp(logs), axes, box, comm).clip(LEAST_SHARE))
 
+    in_rho = -along if is_anisotropic else across
+
     def rho_of(logs: np.ndarray, mass: np.ndarray, box: Box) -> np.ndarray:
-        return mass * np.exp(logs + (-along if is_anisotropic else across)[box[-1]])
+        return mass * np.exp(logs + in_rho[box[-1]])
 
     def rho_in(box: Box) -> np.ndarray:
         logs, _, _, mass, *_ = filtered_in(box, _density_moments)
@@ -150,10 +158,8 @@ def filtered_medium(
     rho = positive(rho_of(logs, mass, box), rho_in, axes, box, least_rho, comm)
     loss = rho_of(logs, lossy[0], box) / rho if lossy else None
     buoyancy = np.exp(-(log + across[around[-1]]) / 2)
-    per_mass = rho_of(logs, np.ones(1), box) if with_per_mass else None
-    return DiscreteMedium(
-        rho, buoyancy, loss, np.exp(across + along) if is_anisotropic else None, per_mass
-    )
+    softness = np.exp(across + along) if is_anisotropic else None
+    return DiscreteMedium(rho, buoyancy, loss, softness, (in_rho, across))
 
 
 def _stencil_stiffening(buoyancy: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -5,13 +5,14 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ...problem.boxes import Box, intersect, relative, whole
+from ...problem.boxes import Box, relative, widened
 from ..communicator import Communicator
 from ..mesh.axis import Axis
 
 LEAST_SHARE = 0.3  # the floor, as a share of the least ρ of the unfiltered medium
 AIM = 1.5  # each pass raises values toward this multiple of the floor
 _PASSES, _RADIUS, _GAIN = 10, 4, 1.8
+REACH = _PASSES * _RADIUS  # nodes, over which the correction spreads
 
 
 def _high_pass(values: np.ndarray) -> np.ndarray:
@@ -68,9 +69,7 @@ def positive(
     floor = LEAST_SHARE * least_rho
     if not comm.greatest(lambda: np.array([float(rho.min(initial=np.inf) < floor)]))[0]:
         return rho
-    margin = _PASSES * _RADIUS * (rho.size > 0)
-    wide = tuple(slice(part.start - margin, part.stop + margin) for part in box)
-    wide = intersect(wide, whole([axis.count for axis in axes]))
+    wide = widened(box, REACH * (rho.size > 0), [axis.count for axis in axes])
     rho = rho.copy() if comm.size == 1 and wide == box else rho_in(wide)
     PositivityCorrection(rho, floor)
     return rho[relative(box, wide)]

@@ -38,6 +38,7 @@ def nearest_ground(problem: Problem, mesh: Mesh) -> np.ndarray:
 
     nodes = [x.clip(y[0], y[-1]) for x, y in zip(mesh.nodes, problem.mesh.nodes, strict=True)]
     is_air = FieldSampler(problem, "mask").on(nodes) >= 0.5
+    is_air = is_air & ~is_air.all()  # a part of the model may have no ground
     nearest = distance_transform_edt(is_air, mesh.spacing, False, True)
     return np.ravel_multi_index(tuple(nearest), mesh.shape)
 

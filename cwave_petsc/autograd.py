@@ -1,0 +1,119 @@
+"""A survey's traces as a differentiable function in PyTorch, which is an optional extra."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .errors import InputError
+from .imaging.survey import Survey
+from .surveys.parameters import FIELDS, Parameters
+
+__all__ = ["record"]
+_NAMES = (*FIELDS, "wavelets")
+
+
+def _torch() -> Any:
+    try:
+        import torch  # type: ignore[import-not-found, unused-ignore]
+    except ImportError:
+        raise InputError("cwave_petsc.autograd needs PyTorch: pip install torch.") from None
+    return torch
+
+
+def _as_array(tensor: Any) -> np.ndarray:
+    return tensor.detach().cpu().double().numpy()
+
+
+def _pulled_back(
+    survey: Survey, given: Parameters, names: Sequence[str], sources: dict[int, np.ndarray]
+) -> dict[str, np.ndarray]:
+    """Jᵀ on the adjoint sources of some shots."""
+    derivative = survey._derivative(given, names, True, survey._own_shots(list(sources)))
+    return derivative.adjoint(lambda number, _: sources[number])
+
+
+@functools.cache
+def _function() -> Any:
+    torch = _torch()
+
+    class Record(torch.autograd.Function):  # type: ignore[name-defined]
+        @staticmethod
+        def forward(
+            context: Any, survey: Survey, numbers: list[int], like: Any, *values: Any
+        ) -> tuple[Any, ...]:
+            arrays: list[Any] = [_as_array(x) if torch.is_tensor(x) else x for x in values]
+            given = survey._parameters(*arrays).copied()
+            context.call, context.like = (survey, given, numbers), like
+            return tuple(like.new_tensor(x) for x in survey._recorded(given, numbers))
+
+        @staticmethod
+        @torch.autograd.function.once_differentiable
+        def backward(context: Any, *slopes: Any) -> tuple[Any, ...]:
+            (survey, given, numbers), sources = context.call, dict[int, Any]()
+            for number, slope in zip(numbers, slopes, strict=True):
+                sources[number] = sources.get(number, 0) + _as_array(slope)
+            if not all(np.isfinite(source).all() for source in sources.values()):
+                raise InputError(
+                    "The loss's derivative by the traces is not finite. Check the loss."
+                )
+            wanted = zip(_NAMES, context.needs_input_grad[3:], strict=True)
+            found = _pulled_back(survey, given, [name for name, needs in wanted if needs], sources)
+            tensors = {name: context.like.new_tensor(values) for name, values in found.items()}
+            return None, None, None, *map(tensors.get, _NAMES)
+
+    return Record
+
+
+def _shaped(name: str, tensor: Any, shape: tuple[int, ...]) -> Any:
+    """PyTorch itself differentiates what spreads a tensor over the shape."""
+    if name != "wavelets" and tensor.shape == (int(np.prod(shape)),):
+        return tensor.reshape(shape)
+    is_row = name == "wavelets" and tensor.shape in (shape[1:], (1, shape[1]))
+    return tensor.expand(shape) if is_row or not tensor.ndim else tensor
+
+
+def record(
+    survey: Survey,
+    speed: Any = None,
+    *,
+    density: Any = None,
+    quality: Any = None,
+    wavelets: Any = None,
+    shots: Sequence[int] | None = None,
+) -> Any:
+    """`Survey.record` on tensors. Any loss of its result can be differentiated once.
+
+    The backward pass runs each shot again with its adjoint, so it holds no wavefield in between.
+    Under MPI, all ranks make the same calls with the same values.
+
+    Args:
+        survey: The shots, on the explicit path. It must live until the backward pass is done.
+        speed: A tensor of the mesh's shape or of one number; by default the problem's speed.
+        density: Likewise the density.
+        quality: Likewise Q.
+        wavelets: Samples at the survey's `times`, as [shot, time] for all of the survey's shots, or
+            as [time] for all alike. `survey.wavelets` has those of its own.
+        shots: The numbers of the shots to model, counted from 0; by default all.
+
+    Returns:
+        The traces as a tensor [shot, receiver, time], with the first tensor's type and device. If
+        the shots differ in their counts of receivers, it is a list of tensors [receiver, time].
+
+    Raises:
+        InputError: PyTorch is missing, or `Survey.record` refuses an argument.
+    """
+    torch, everything = _torch(), range(len(survey.shots))
+    numbers = np.ravel(everything if shots is None else shots).tolist()
+    if not numbers or not all(type(number) is int and number in everything for number in numbers):
+        raise InputError(f"The shots are one or more numbers from 0 to {everything[-1]}.")
+    shapes = *[survey.problem.mesh.shape] * len(FIELDS), (len(everything), survey.times.size)
+    given = zip(_NAMES, (speed, density, quality, wavelets), shapes, strict=True)
+    values = [_shaped(name, x, shape) if torch.is_tensor(x) else x for name, x, shape in given]
+    floats = (x for x in values if torch.is_tensor(x) and x.is_floating_point())
+    like = next(floats, torch.zeros(0, dtype=torch.float64)).detach().new_zeros(0)
+    traces = _function().apply(survey, numbers, like, *values)
+    return torch.stack(traces) if len({one.shape for one in traces}) == 1 else list(traces)

@@ -1,0 +1,77 @@
+"""An inversion's models, which all ranks write together, and their pictures."""
+
+from __future__ import annotations
+
+import functools
+import math
+
+import numpy as np
+
+from ...imaging.fwi import Inversion
+from ...imaging.survey import Survey
+from ...io.blocks import write_npy
+from ...problem.medium import on_mesh
+from ...problem.mesh import Mesh
+from ...runtime import PETSc, on_first_rank
+from ...surveys.parameters import FIELDS
+from .folder import OutputFolder
+from .imaging import save_segy
+
+MODEL_FILES = (
+    *(f"{name}.{x}" for name in FIELDS for x in ("npy", "sgy")),
+    "models.png",
+    "density.png",
+    "quality.png",
+)
+_MOST_IN_SEGY = 2**22  # nodes, as one rank must hold them all to write it
+_MOST_DRAWN = 2**21
+
+
+def save_models(
+    folder: OutputFolder,
+    survey: Survey,
+    found: Inversion,
+    start: PETSc.Vec,
+    labels: tuple[str, str],
+    draws: bool,
+) -> None:
+    """Collective."""
+    grid, mesh = survey._grid, survey.problem.mesh
+    stride = min(grid.stride_for(_MOST_DRAWN), (min(mesh.shape) - 1) // 2)
+    for name in (name for name in FIELDS if getattr(found, name) is not None):
+        values = grid.own(getattr(found, name))
+        write_npy(grid.comm, folder.path / f"{name}.npy", grid.shape, grid.box, values)
+        if math.prod(grid.shape) <= _MOST_IN_SEGY:
+            whole = grid.thinned(values, 1)
+            on_first_rank(
+                grid.comm, functools.partial(save_segy, folder, name, mesh, whole, labels[0])
+            )
+        if draws:
+            first = (
+                grid.own(start)
+                if name == "speed"
+                else survey._parameters(None, layout=grid).nodal(name)
+            )
+            models = {
+                "Start": grid.thinned(first, stride),
+                "Inverted": grid.thinned(values, stride),
+            }
+            on_first_rank(
+                grid.comm, functools.partial(_draw, folder, survey, name, models, stride, labels)
+            )
+
+
+def _draw(
+    folder: OutputFolder, survey: Survey, name: str, models: dict[str, np.ndarray], stride: int,
+    labels: tuple[str, str],
+) -> None:  # fmt: skip
+    from ...plots.imaging import plot_fields, plot_speeds
+
+    problem = survey.problem.replace(sources=(), receivers=())
+    if stride > 1:
+        problem = on_mesh(problem, Mesh.from_nodes(*(x[::stride] for x in problem.mesh.nodes)))
+    if name == "speed":
+        folder.save_figures({"models": plot_speeds(problem, models, *labels)})
+    else:
+        label = "Q" if name == "quality" else name
+        folder.save_figures({name: plot_fields(problem, models, label, labels[0])})

@@ -1,0 +1,106 @@
+"""The checks of what a survey and its calls are given: bounds, a density's law, and parameters."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError, warn
+from ..grid.communicator import MPICommunicator
+from ..grid.model_grid import ModelGrid
+from ..planning.accuracy.survey_analysis import Bounds, checked_bounds
+from ..planning.surface.ground import in_ground
+from ..problem import fields
+from ..problem.problem import Problem
+from ..runtime import together
+from .parameters import (
+    FIELDS,
+    LEAST_QUALITY,
+    Law,
+    Parameters,
+    checked_field,
+    checked_wavelets,
+    density_by,
+    is_distributed,
+)
+from .plan import SurveyPlan
+
+_MOST_OUT_OF_BAND = 3.0  # accuracies: the share of a wavelet's norm that may lie above the band
+
+
+def with_law(problem: Problem, law: Law | None) -> Problem:
+    if law is None:
+        return problem
+    speed = problem.speed
+    if (rho := problem.rho) is not None:
+        speed = (lambda *x: rho(*x) ** -0.5) if callable(rho) else np.power(rho, -0.5)
+    return problem.replace(density=density_by(law, speed, problem.mesh))
+
+
+def survey_bounds(
+    problem: Problem, given: Sequence[Sequence[float] | None], law: Law | None
+) -> dict[str, Bounds]:
+    """Those of the FIELDS that have any. A law's follow from the speed's."""
+    pairs = zip(FIELDS, given, strict=True)
+    bounds = {name: checked_bounds(x, name) for name, x in pairs if x is not None}
+    if "quality" in bounds and problem.quality is None:
+        raise InputError("The bounds of Q need a Q to start from. Give the problem a quality.")
+    if bounds.get("quality", [LEAST_QUALITY])[0] < LEAST_QUALITY:
+        raise InputError(f"The bounds of the quality are those of Q, from {LEAST_QUALITY:g} on.")
+    if law and "speed" in bounds and "density" not in bounds:
+        densities = density_by(law, np.linspace(*bounds["speed"], 1001), problem.mesh)
+        bounds["density"] = checked_bounds(
+            [0.99 * densities.min(), 1.01 * densities.max()], "density"
+        )
+    return bounds
+
+
+def checked_parameters(given: Parameters, plan: SurveyPlan | None) -> Parameters:
+    """From the caller's fields and wavelets. Collective."""
+    problem, layout, law, found = given.problem, given.layout, given.law, dict[str, Any]()
+    if law and "density" in given.fields:
+        raise InputError("The density follows the speed by the survey's law. Drop one of them.")
+    if "quality" in given.fields and problem.attenuation is not None:
+        raise InputError("The problem has an attenuation in dB/cm, so it takes no quality.")
+    parts = {
+        name: layout.own(values)
+        for name, values in given.fields.items()
+        if isinstance(layout, ModelGrid) and is_distributed(values)
+    }
+    with together(layout.comm):
+        for name, values in given.fields.items():
+            if name in parts:
+                found[name] = fields.checked_part(name, parts[name], problem.mesh, layout.box)
+            else:
+                values = checked_field(name, values, problem.mesh)
+                found[name] = values if callable(values) else values[layout.box]
+        if law and "speed" in found:
+            found["density"] = density_by(law, found["speed"], problem.mesh)
+        functions = {name: values for name, values in found.items() if callable(values)}
+        changed = problem.replace(**functions) if functions else problem
+    if functions and plan and problem.mask is not None:
+        changed = in_ground(changed, MPICommunicator(layout.comm))
+        for name in functions:
+            values = getattr(changed, name)
+            found[name] = values if callable(values) else values[layout.box]
+    wavelets = given.wavelets
+    if wavelets is not None and plan:
+        wavelets = checked_wavelets(wavelets, (len(plan.shots), plan.timeline.times.size))
+        _warn_of_band(wavelets, plan)
+    return dataclasses.replace(given, fields=found, wavelets=wavelets)
+
+
+def _warn_of_band(wavelets: np.ndarray, plan: SurveyPlan) -> None:
+    top = plan.discretization.top_frequency / (2 * np.pi)
+    power = np.square(np.abs(np.fft.rfft(wavelets, 2 * wavelets.shape[1])))
+    above = power[:, np.fft.rfftfreq(2 * wavelets.shape[1], plan.timeline.interval) > top]
+    shares = np.sqrt(above.sum(axis=1) / power.sum(axis=1).clip(1e-300))
+    if shares.max() > max(_MOST_OUT_OF_BAND * plan.analysis.accuracy, 0.01):
+        warn(
+            f"A wavelet has a part above {top:.3g}, the highest frequency that the survey is "
+            "planned for, and that part is not modelled rightly. Filter it, or give the shots "
+            "wavelets with a wider band."
+        )

@@ -1,0 +1,137 @@
+"""What a survey's call is given in place of its problem's: a medium's fields, and wavelets."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from ..errors import InputError
+from ..grid.model_grid import Layout
+from ..planning.surface.air import air_of
+from ..problem import fields
+from ..problem.boxes import Box
+from ..problem.medium import FieldSampler, InterpolatedArray
+from ..problem.mesh import Mesh
+from ..problem.problem import Problem
+from ..runtime import PETSc, together
+from ..units import METRES, SECONDS
+
+FIELDS = ("speed", "density", "quality")
+LEAST_QUALITY, MOST_QUALITY = 2.0, 1e6  # that a plan follows; any greater Q is as good as none
+Given: TypeAlias = Any  # a Field, that array raveled, or a Vec of the survey's DMDA
+Law = Callable[[np.ndarray], np.ndarray]
+_RELATIVE_STEP = 1e-5  # of the central difference that differentiates a law
+
+
+def nodal_values(problem: Problem, name: str, box: Box) -> np.ndarray:
+    """One of the FIELDS on a box of nodes. It may be a read-only view."""
+    if name == "speed" and problem.rho is not None:
+        return fields.sample("rho", problem.rho, problem.mesh, box).astype(float) ** -0.5
+    given = getattr(problem, name)
+    if given is None and name == "quality":
+        raise InputError("The problem has no Q. Give a quality, to the problem or to this call.")
+    values = fields.sample(name, 1.0 if given is None else given, problem.mesh, box)
+    return values.astype(float, copy=False)
+
+
+def held_at_zero(problem: Problem, box: Box) -> np.ndarray:
+    mask = problem.mask if problem.topography is None else air_of(problem)
+    return fields.sample("mask", 0.0 if mask is None else mask, problem.mesh, box) >= 0.5
+
+
+def is_distributed(given: object) -> bool:
+    """A Vec without a DM counts as a raveled array."""
+    return isinstance(given, PETSc.Vec) and given.query("__PETSc_dm") is not None
+
+
+def checked_law(law: Law | str | None, problem: Problem) -> Law | None:
+    if law is None:
+        return None
+    if problem.density is not None:
+        raise InputError("Give the density once: either the problem's, or a law.")
+    if law == "gardner":
+        return functools.partial(gardner, unit=METRES[problem.units[0]] / SECONDS[problem.units[1]])
+    if not callable(law):
+        raise InputError(f"The density's law is 'gardner' or a function of the speed, not {law!r}.")
+    return law
+
+
+def gardner(speed: np.ndarray, unit: float) -> np.ndarray:
+    """The density in kg/m³, by Gardner, Gardner and Gregory (1974). The `unit` is in m/s."""
+    return 310 * (unit * speed) ** 0.25
+
+
+def density_by(law: Law, speed: Any, mesh: Mesh) -> Any:
+    """The law of a field of speeds, as the same kind of field."""
+    if not callable(speed):
+        return np.broadcast_to(fields.real_array("The density's law", law(speed)), np.shape(speed))
+    if isinstance(own := getattr(speed, "mesh", None), Mesh):
+        read = FieldSampler(Problem(mesh, speed=speed), "speed").on
+        return InterpolatedArray(own, lambda coordinates: law(read(coordinates)))
+    return lambda *coordinates: law(speed(*coordinates))
+
+
+def checked_field(name: str, given: Given, mesh: Mesh) -> np.ndarray | Callable[..., Any]:
+    """As a function, or as an array of the mesh's shape."""
+    if not callable(given) and np.shape(given) == (math.prod(mesh.shape),):
+        given = np.reshape(given, mesh.shape)
+    found = fields.checked(name, given, mesh)
+    return found if callable(found) else np.broadcast_to(found, mesh.shape)  # type: ignore[arg-type]
+
+
+def checked_wavelets(given: object, shape: tuple[int, int]) -> np.ndarray:
+    values = fields.real_array("wavelets", given).astype(float)
+    if values.shape not in (shape, shape[1:], (1, shape[1])) or not np.isfinite(values).all():
+        raise InputError(
+            f"The wavelets must be finite samples at the survey's times, as [shot, time], which is "
+            f"{shape}, or as one row for all shots. These have the shape {values.shape}."
+        )
+    return np.broadcast_to(values, shape)
+
+
+@dataclass(frozen=True, eq=False)
+class Parameters:
+    """Its arrays are on the `layout`'s box. What it lacks is as the `problem` has it."""
+
+    problem: Problem
+    layout: Layout
+    fields: Mapping[str, Any]
+    wavelets: np.ndarray | None = None
+    law: Law | None = None  # by which the density follows the speed
+    token: object = field(default_factory=object)  # it stands for these values, and holds none
+
+    def nodal(self, name: str) -> np.ndarray:
+        """One of the FIELDS on the layout's box. Collective."""
+        given = self.fields.get(name)
+        if isinstance(given, np.ndarray):
+            return given.astype(float, copy=False)
+        with together(self.layout.comm):
+            if given is None:
+                return nodal_values(self.problem, name, self.layout.box)
+            return fields.sample(name, given, self.problem.mesh, self.layout.box).astype(float)
+
+    @functools.cached_property
+    def law_slope(self) -> np.ndarray:
+        """∂density/∂speed. Collective."""
+        assert self.law
+        step = _RELATIVE_STEP * (speed := self.nodal("speed"))
+        with together(self.layout.comm):
+            return (self.law(speed + step) - self.law(speed - step)) / (2 * step)
+
+    def copied(self) -> Parameters:
+        """With arrays of its own, as their owner may change them."""
+        own = {n: x if callable(x) else np.array(x) for n, x in self.fields.items()}
+        return Parameters(self.problem, self.layout, own, self.wavelets, self.law)
+
+    def in_problem(self, problem: Problem) -> Problem:
+        """A problem with these fields, whole on every rank. Collective."""
+        whole = {
+            name: x if callable(x) else self.layout.thinned(x, 1) for name, x in self.fields.items()
+        }
+        with together(self.layout.comm):
+            return problem.replace(**whole) if whole else problem

@@ -1,0 +1,155 @@
+"""The density, Q and the wavelets as unknowns, and Gauss–Newton's Hessian."""
+
+import numpy as np
+import pytest
+
+import cwave_petsc as cw
+from experiments.exact.materials import Law, Material
+from experiments.exact.synthesis import synthesize
+from tests.imaging.test_adjoint import EXACT, flat, model
+from tests.support import gap, slow, world
+
+NAMES = ("speed", "density", "inverse_quality", "wavelets")
+STEPS = {"speed": 8.0, "density": 20.0, "inverse_quality": 1e-3, "wavelets": 0.05}
+
+
+def hills(x, *others):
+    return 22 + 14 * np.sin(x / 140)
+
+
+def under_hills(dim):
+    problem, shots = model(dim, matter=True, **({"topography": hills} if dim == 2 else {}))
+    return problem, shots
+
+
+def own(survey, problem):
+    fields = {"speed": problem.speed, "density": problem.density}
+    return fields | {"inverse_quality": 1 / problem.quality, "wavelets": survey.wavelets}
+
+
+def as_given(values):
+    given = dict(values)
+    given["quality"] = 1 / given.pop("inverse_quality")
+    return given
+
+
+def changes(values, rng):
+    found = {name: STEPS[name] * rng.standard_normal(x.shape) for name, x in values.items()}
+    return found | {"wavelets": STEPS["wavelets"] * np.roll(values["wavelets"], 5, axis=1)}
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("dim", [slow(1), 2, slow(3)])
+def test_each_transpose_is_exact_and_each_remainder_is_quadratic(dim, rng):
+    problem, shots = under_hills(dim)
+    options = f"{EXACT} -wave_accuracy {0.03 if dim < 3 else 0.2} -wave_shot_ranks {world().size}"
+    with cw.Survey(problem, shots[:1], interval=0.004, options=options) as survey:
+        values = own(survey, problem)
+        given, change = as_given(values), changes(values, rng)
+        data = survey.record(**given | {"speed": 1.01 * problem.speed})
+        misfit, gradients = survey.gradient(data, **given, of=NAMES)
+        residual = flat(survey.record(**given)) - flat(data)
+        for name, gradient in zip(NAMES, gradients, strict=True):
+            slope = np.vdot(gradient, change[name])
+            scattered = survey.jacobian(**given, of=name) @ change[name].ravel()
+            assert scattered @ residual == pytest.approx(slope, rel=1e-9), name
+            remainders = []
+            for step in (0.1, 0.01):
+                moved = as_given(values | {name: values[name] + step * change[name]})
+                other = flat(survey.record(**moved)) - flat(data)
+                remainders.append(abs(other @ other / 2 - misfit - step * slope))
+            assert -np.diff(np.log10(remainders)) == pytest.approx(2, abs=0.05), name
+
+
+@pytest.mark.parallel
+def test_the_hessian_is_symmetric_and_is_the_jacobians_square(rng):
+    problem, shots = under_hills(2)
+    with cw.Survey(problem, shots, interval=0.004, options=f"{EXACT} -wave_accuracy 0.1") as survey:
+        values, mute = own(survey, problem), cw.Preparation(mute=0.2, band=(3, 20))
+        x, y = (flat(changes(values, rng).values()) for _ in "xy")
+        hessian = survey.hessian(**as_given(values), of=NAMES, preparation=mute)
+        assert x @ (hessian @ y) == pytest.approx(y @ (hessian @ x), rel=1e-10)
+        jacobian, hessian, x = survey.jacobian(), survey.hessian(), x[: problem.speed.size]
+        vector, product = hessian.mat.createVecs()
+        vector.array[:] = x[(rows := slice(*vector.getOwnershipRange()))]
+        hessian.mat.mult(vector, product)
+        expected = jacobian.T @ (jacobian @ x)
+        assert np.abs(product.array - expected[rows]).max() < 1e-10 * np.abs(expected).max()
+        for owned in (vector, product, hessian.mat):
+            owned.destroy()
+
+
+@pytest.mark.slow
+def test_checkpoints_leave_a_joint_hessian_as_it_is(rng):
+    problem, shots = model(2, matter=True)
+    given, found, options = {"density_bounds": (900, 2000)}, [], ""
+    x = rng.standard_normal(2 * problem.speed.size)
+    for _ in range(2):
+        with cw.Survey(problem, shots[:1], **given, options=options) as survey:
+            found.append(survey.hessian(of=("density", "quality")) @ x)
+            plan = survey.plan()
+        options = f"-wave_memory {2 * plan['array_bytes'] / 1000}kB"
+    assert plan["steps_taken"] > 4 * plan["steps"]
+    assert gap(*found) < 1e-5
+
+
+def layers(x, z):
+    return np.where(z < 333, 1000.0, 1600.0) + 0 * x
+
+
+@pytest.mark.parametrize(
+    "bounds", [{}, {"density_bounds": (900, 1800), "quality_bounds": (15, 200)}]
+)
+def test_given_fields_and_wavelets_have_the_accuracy(bounds):
+    """Over a jump in the density alone, an echo is the image's wave, times (d₂ − d₁)/(d₂ + d₁)."""
+    source, receivers = (400, 150), np.array([(415, 160), (700, 100), (200, 250)])
+    problem = cw.Problem(
+        cw.Mesh((900, 600), (30, 20)), 0.7, speed=1900, density=1000, quality=100, absorb="all",
+        reference_frequency=10,
+    )  # fmt: skip
+    shot = cw.Shot(cw.PointSource(source, cw.Ricker(11), delay=0.0101, amplitude=-3), receivers)
+    wavelet, medium = cw.Ricker(9, 0.19), Material(2000, 1000, 25, Law(20 * np.pi))
+    with cw.Survey(problem, [shot], interval=0.004, **bounds) as survey:
+        (found,) = survey.record(2000, density=layers, quality=25, wavelets=wavelet(survey.times))
+
+    def response(s):
+        apart = (np.linalg.norm(receivers - x, axis=1) for x in (source, (400, 2 * 333 - 150)))
+        direct, echo = (medium.green(2, s[:, None], r) for r in apart)
+        return (direct + echo * 600 / 2600)[:, None]
+
+    exact = synthesize(response, [lambda t: -3 * wavelet(t - 0.0101)], 0.7, tolerance=1e-5)
+    assert max(map(gap, found, exact(survey.times))) < 0.01
+
+
+def test_a_density_follows_its_law_into_the_gradient(rng):
+    problem, shots = model(2)
+    given = {"speed_bounds": (1500, 2200), "options": f"{EXACT} -wave_accuracy 0.05"}
+    with cw.Survey(problem, shots[:1], density_law="gardner", **given) as survey:
+        speed, change = problem.speed + 90 * rng.random(problem.speed.shape), problem.speed**0
+        data = survey.record(speed)
+        slope = np.vdot(survey.gradient(data)[1], change)
+        ends = [survey.gradient(data, problem.speed + step * change)[0] for step in (0.01, -0.01)]
+        assert (ends[0] - ends[1]) / 0.02 == pytest.approx(slope, rel=1e-6)
+    other = problem.replace(speed=speed, density=310 * speed**0.25)
+    with cw.Survey(other, shots[:1], interval=survey.interval) as fixed:
+        assert gap(data[0], fixed.record()[0]) < 0.05
+
+
+@pytest.mark.parametrize(
+    ("survey", "call", "words"),
+    [
+        ({}, {"of": "mass"}, "An unknown"),
+        ({}, {"of": "quality"}, "Give a quality"),
+        ({}, {"of": ("speed", "speed")}, "each once"),
+        ({}, {"wavelets": np.ones(3)}, r"\[shot, time\]"),
+        ({}, {"density": -1.0}, "density is -1"),
+        ({"density_bounds": (0.5, 2)}, {"density": 1000}, "Widen its density bounds"),
+        ({"density_law": "gardner"}, {"of": "density"}, "follows the speed"),
+        ({"density_law": "birch"}, {}, "'gardner' or a function"),
+        ({"quality_bounds": (10, 20)}, {}, "Give the problem a quality"),
+    ],
+)
+def test_what_cannot_be_an_unknown_is_refused(survey, call, words):
+    problem, shots = model(1)
+    with pytest.raises(cw.InputError, match=words), cw.Survey(problem, shots, **survey) as own:
+        own.gradient(own.record(), **call)

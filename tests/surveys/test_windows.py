@@ -1,0 +1,107 @@
+"""Each shot's window of a wide model, and the model as Vecs of a DMDA."""
+
+import numpy as np
+import pytest
+
+import cwave_petsc as cw
+from cwave_petsc.planning.explicit.windows import evenly, in_runs
+from cwave_petsc.runtime import MPI
+from tests.imaging.test_adjoint import EXACT, dot_error, flat
+from tests.support import gap, slow, world
+
+
+def wide(dim=2, **more):
+    """Rough ground, with two shots at its left side and one far inside."""
+    mesh = (
+        cw.Mesh((16000, 400), (400, 14)) if dim == 2 else cw.Mesh((5000, 4000, 200), (100, 80, 5))
+    )
+    speed = 1800 + 0.5 * mesh.nodes[-1] + 150 * np.random.default_rng(3).random(mesh.shape)
+    sides = "left,right,bottom" + ",front,back" * (dim == 3)
+    problem = cw.Problem(mesh, 0.8 if dim == 2 else 0.4, speed=speed, absorb=sides, **more)
+    places = [
+        (x, *[y] * (dim - 2), 70)
+        for x, y in ((330, 300), (500, 400), (3700 * (5 - dim) - 3700, 3100))
+    ]
+    offsets = np.outer([40, 150, 300], np.eye(dim)[0])
+    return problem, [cw.Shot(cw.PointSource(x, cw.Ricker(9)), x + offsets) for x in places]
+
+
+def hills(x):
+    return 25 + 15 * np.sin(x / 170)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(("dim", "more"), [(2, {}), slow(2, {"topography": hills}), slow(3, {})])
+def test_windows_give_a_single_runs_traces_and_an_exact_transpose(dim, more, rng):
+    problem, shots = wide(dim, **more)
+    options = f"{EXACT} -wave_accuracy {0.01 if dim == 2 else 0.1}"
+    with cw.Survey(problem, shots, interval=0.004, options=options) as survey:
+        plan, data = survey.plan(), survey.record()
+        assert dot_error(survey, problem.speed, rng) < 1e-11
+    assert plan["windows"] == 2
+    assert np.prod(plan["window_nodes"]) < 0.5 * np.prod(plan["computed_nodes"])
+    alone = problem.replace(sources=shots[2].sources, receivers=shots[2].receivers)
+    run = cw.solve(alone, options=f"-wave_accuracy {plan['accuracy'] / 3}")
+    assert gap(data[2], cw.resample(run.times, run.traces, 0.004)[1]) < plan["accuracy"]
+
+
+@pytest.mark.parallel
+def test_an_aperture_keeps_the_near_echoes_and_loses_the_far_ones(rng):
+    mesh = cw.Mesh((6000, 600), (200, 20))
+    shots = [cw.Shot(cw.PointSource((3000, 300), cw.Ricker(10)), [(3100, 280), (2950, 200)])]
+    plain = cw.Problem(mesh, 1.3, speed=2000, absorb="all")
+    walled = plain.replace(speed=lambda x, z: np.where(x > 3800, 3000, 2000) + 0 * z)
+    with cw.Survey(plain, shots, interval=0.004) as survey:
+        without = survey.record()[0]
+    with cw.Survey(walled, shots, interval=0.004) as survey:
+        assert gap(survey.record()[0], without) > 0.03
+    with cw.Survey(
+        walled, shots, interval=0.004, options=f"{EXACT} -wave_aperture 0.4km"
+    ) as survey:
+        assert gap(survey.record()[0], without) < 0.01
+        assert (survey.plan()["aperture"], survey.plan()["cut_shots"]) == (400, 1)
+        assert dot_error(survey, survey.nodal(), rng) < 1e-11
+        gradient = survey.gradient([0.5 * without])[1]
+    assert gradient[100].any() and not gradient[np.abs(mesh.nodes[0] - 3025) > 950].any()
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("together", [False, slow(True)])
+def test_vecs_give_what_arrays_give_on_one_rank(together):
+    problem, shots = wide(density=lambda x, z: 1000 + z + 0 * x)
+    speed, density = 1.01 * problem.speed, 1200 + 0.02 * problem.speed
+    given = {"speed_bounds": (1700, 2300), "density_bounds": (900, 1500), "interval": 0.004}
+    with cw.Survey(problem, shots, comm=MPI.COMM_SELF, options=EXACT, **given) as alone:
+        data, light = alone.record(), alone.illumination(speed)
+        value, expected = alone.gradient(data, speed, density=density, of=("speed", "density"))
+        product = alone.hessian(speed) @ speed.ravel()
+    options = f"{EXACT} -wave_shot_ranks {world().size if together else 1}"
+    with cw.Survey(problem, shots, options=options, **given) as survey:
+        vectors = [survey.vec(speed), survey.vec(density)]
+        misfit, found = survey.gradient(
+            data, vectors[0], density=vectors[1], of=("speed", "density")
+        )
+        assert misfit == pytest.approx(value, rel=1e-9)
+        assert gap(flat(map(survey.nodal, found)), flat(expected)) < 1e-9
+        assert found[0].getLocalSize() < 1.1 * speed.size / world().size
+        vectors += [
+            *found,
+            survey.illumination(vectors[0]),
+            hessian := survey.hessian(vectors[0]).mat,
+        ]
+        assert gap(survey.nodal(vectors[4]), light) < 1e-9
+        hessian.mult(vectors[0], vectors[1])
+        assert gap(survey.nodal(vectors[1]).ravel(), product) < 1e-9
+        for owned in vectors:
+            owned.destroy()
+
+
+def test_shots_of_unequal_cost_are_shared_evenly(rng):
+    for _ in range(50):
+        costs, count = rng.lognormal(0, 1, rng.integers(1, 40)), rng.integers(1, 6)
+        least = max(costs.max(), costs.sum() / count)
+        for share, most in ((evenly, 2 - 1 / count), (in_runs, 1 + costs.max() / least)):
+            shares = share(costs, count)
+            assert sorted(n for some in shares for n in some) == list(range(costs.size))
+            assert max(costs[list(some)].sum() for some in shares) <= most * least * (1 + 1e-9)
+    assert evenly(np.array([3.0, 1, 1, 1]), 2) == [[0], [1, 2, 3]]

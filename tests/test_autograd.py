@@ -1,0 +1,64 @@
+"""The traces as a function in PyTorch. Most of this runs only where that is installed."""
+
+import sys
+
+import numpy as np
+import pytest
+
+import cwave_petsc as cw
+from cwave_petsc import autograd
+from tests.support import gap
+
+
+@pytest.fixture
+def survey():
+    problem = cw.Problem(cw.Mesh((400, 300), (4, 3)), 0.5, speed=2000, density=1500, absorb="all")
+    shots = [
+        cw.Shot(cw.PointSource((x, 60), cw.Ricker(8)), [(330, 250), (x + 20, 90)])
+        for x in (50, 150, 250)
+    ]
+    options = "-wave_storage exact -wave_accuracy 0.1"
+    with cw.Survey(problem, shots, interval=0.0125, options=options) as survey:
+        yield survey
+
+
+def test_without_torch_the_remedy_is_named(survey, monkeypatch):
+    monkeypatch.setitem(sys.modules, "torch", None)
+    with pytest.raises(cw.InputError, match="pip install torch"):
+        autograd.record(survey, 2000)
+
+
+@pytest.mark.parallel
+def test_a_batch_is_pulled_back_as_the_jacobians_rows_are(survey, rng):
+    sources = rng.standard_normal((3, 2, survey.times.size)) * [[[1]], [[0]], [[1]]]
+    given = survey._parameters(2010)
+    found = autograd._pulled_back(survey, given, ["speed"], {2: sources[2], 0: sources[0]})
+    assert gap(found["speed"].ravel(), survey.jacobian(2010).T @ sources.ravel()) < 1e-12
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:A wavelet has a part above")
+def test_gradcheck_passes_for_a_batch(survey, rng):
+    torch = pytest.importorskip("torch")
+    speed, density = (torch.tensor(x + rng.random((5, 4)) / 20) for x in (2.0, 1.5))
+    wavelet = torch.tensor(survey.wavelets[0])
+
+    def traces(speed, density, amplitudes):
+        given = {"density": 1e3 * density, "wavelets": amplitudes[:, None] * wavelet}
+        return autograd.record(survey, 1e3 * speed, **given, shots=[2, 0])[:, :, 14::9]
+
+    inputs = [x.requires_grad_() for x in (speed, density, torch.ones(3).double())]
+    assert torch.autograd.gradcheck(traces, inputs, atol=1e-6, rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_one_number_and_one_wavelet_in_float32(survey):
+    torch = pytest.importorskip("torch")
+    speed = torch.tensor(2020.0, requires_grad=True)
+    wavelet = torch.tensor(survey.wavelets[0], dtype=torch.float32, requires_grad=True)
+    traces = autograd.record(survey, speed, wavelets=wavelet, shots=[1, 1])
+    assert (traces.shape, traces.dtype) == ((2, 2, survey.times.size), torch.float32)
+    (loss := traces.square().sum()).backward()
+    assert (wavelet.grad @ wavelet).item() == pytest.approx(2 * loss.item(), rel=1e-2)
+    ends = [2 * np.square(survey.record(2020 + x)[1]).sum() for x in (1, -1)]
+    assert speed.grad.item() == pytest.approx((ends[0] - ends[1]) / 2, rel=1e-2)
