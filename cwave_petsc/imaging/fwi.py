@@ -122,7 +122,7 @@ def invert(
         regularization: "smoothness", or "tv" for total variation. It adds the mean over the model
             of g²/2, or of g, for the relative change g of each unknown in one wavelength.
         regularization_weight: The factor on that, in units of the band's first misfit; by default
-            0.05.
+            0.2.
         prior: The model from which that change is counted, or one for each unknown by its name. By
             default it is the start.
         bands: Rising frequencies. The data under each is inverted in turn (multiscale FWI). By

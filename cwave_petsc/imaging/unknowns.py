@@ -19,7 +19,10 @@ from .survey import Survey
 
 # Of the start's least and greatest values.
 _USUAL_BOUNDS = {"speed": (0.8, 1.25), "density": (0.7, 1.4), "quality": (0.25, 4.0)}
-USUAL_WEIGHT = 0.05
+USUAL_WEIGHT = 0.2
+# A relative change of the speed scatters twice as much as that change of 1/Q. One of the density
+# scatters as 1 − cos(angle), so it misses the transmitted waves, and gets twice more.
+_SCATTERING = {"speed": 1, "quality": 2, "density": 4}
 
 
 def usual_bounds(least: float, greatest: float, name: str = "speed") -> Bounds:
@@ -86,8 +89,7 @@ class Start:
     def unknowns(
         self, scales: Any, regularization: str | None, prior: Any, period: float
     ) -> list[Unknown]:
-        """By default, x = 1 scatters about as much in each field as the speed's range does. A
-        relative change of the speed scatters twice as much as one of the density, or as 1/Q."""
+        """By default, x = 1 scatters about as much in each field as the speed's range does."""
         scales = _by_field("A scale's unknown", scales, self.names)
         priors = _by_field("A prior's unknown", prior, self.names)
         if priors and not regularization:
@@ -97,7 +99,7 @@ class Start:
         for name in self.names:
             low, high = sorted(as_unknown(name, np.array(self.bounds[name])).tolist())
             size = 1.0 if name == "quality" else self._mean(self.fields[name])
-            scale = share * size * (1 if name == "speed" else 2)
+            scale = share * size * _SCATTERING[name]
             scale *= checks.positive(f"The scale of the {name}", scales.get(name, 1.0))
             penalty = None
             if regularization:

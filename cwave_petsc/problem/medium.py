@@ -5,11 +5,12 @@ import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from . import fields
+from .boxes import Box, whole
 from .interpolation import interpolate_linearly, interpolate_smoothly
 from .losses import law_of
 from .mesh import Mesh
@@ -187,6 +188,18 @@ class Medium:
     def values_at(self, points: Sequence[np.ndarray]) -> Values:
         """At scattered points. It raises if a field can be evaluated only on a tensor grid."""
         return self._values(lambda one: one.at(points))
+
+
+def medium_in(problem: Problem, box: Box, **changes: Any) -> Problem:
+    """A problem that has only this one's medium, on a box of its nodes, with some `changes`."""
+    mesh, law = problem.mesh, law_of(problem)
+    if box != whole(mesh.shape):
+        mesh = Mesh.from_nodes(*(x[part] for x, part in zip(mesh.nodes, box, strict=True)))
+    own = {name: getattr(problem, name) for name in fields.MEDIUM_NAMES if name != "mask"}
+    own = {name: x[box] if isinstance(x, np.ndarray) else x for name, x in own.items()}
+    own |= {"rho": None} if "speed" in changes else {}
+    own |= {"reference_frequency": law.reference / (2 * np.pi) if law else None} | changes
+    return Problem(mesh, **own, attenuation_power=problem.attenuation_power, units=problem.units)
 
 
 def on_mesh(problem: Problem, mesh: Mesh) -> Problem:

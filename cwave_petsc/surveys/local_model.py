@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -12,7 +13,7 @@ from ..planning.accuracy.survey_analysis import is_near, require_within
 from ..planning.communicator import Communicator
 from ..planning.surface.ground import nearest_ground
 from ..problem.boxes import Box, whole
-from ..problem.medium import Medium
+from ..problem.medium import Medium, medium_in
 from ..problem.mesh import Mesh
 from ..problem.problem import Problem
 from ..problem.receivers import geophones_of
@@ -32,6 +33,13 @@ _HELD_TRANSDUCERS = (
     "A survey holds each transducer's velocity as it is in its problem's medium, so the surface "
     "pressure follows this other medium. If that matters, make a survey for it, or keep the medium "
     "at the transducers as it is."
+)
+# A trace's error, over the square of a jump in ln(density) that the plan has not corrected for.
+_LAYER_ERROR, _TOLERATED = 0.045, 0.7
+_HELD_LAYERS = (
+    "This density has other sharp layers than the survey's problem, for which its mesh is chosen and "
+    "corrected, so their echoes may miss the accuracy: by about 1% of a trace for a jump by a half. "
+    "If that matters, put them into the problem's density."
 )
 _HELD_DIRECTED = (
     "A survey divides forces and geophones' traces by the density that it was planned with, and "
@@ -64,20 +72,14 @@ class LocalModel:
 
     def problem(self, base: Problem, given: Mapping[str, Any]) -> Problem:
         """The medium on this box: the given fields, and those of the base for the others."""
-        names = (*FIELDS, "rho", "attenuation")
-        own = {name: getattr(base, name) for name in names}
-        own = {name: x[self.box] if isinstance(x, np.ndarray) else x for name, x in own.items()}
-        own |= {"rho": None} if "speed" in given else {}
-        own |= {name: x if callable(x) else self.grounded(x) for name, x in given.items()}
+        own = {name: x if callable(x) else self.grounded(x) for name, x in given.items()}
         if self._plan.is_joint:  # whose filter takes these as uneven
-            own["density"] = 1.0 if own["density"] is None else own["density"]
-            uniform = (name for name in FIELDS[1:] if isinstance(own[name], float))
-            own |= {name: np.broadcast_to(own[name], self.mesh.shape) for name in uniform}
-        law = self._plan.analysis.medium.law
-        return Problem(
-            self.mesh, **own, attenuation_power=base.attenuation_power, units=base.units,
-            reference_frequency=law.reference / (2 * np.pi) if law else None,
-        )  # fmt: skip
+            numbers = {"density": base.density or 1.0} if not base.has_uneven_density else {}
+            numbers |= {"quality": base.quality} if isinstance(base.quality, float) else {}
+            own = {name: np.full(self.mesh.shape, x) for name, x in numbers.items()} | own
+        if law := self._plan.analysis.medium.law:
+            own["reference_frequency"] = law.reference / (2 * np.pi)
+        return medium_in(base, self.box, **own)
 
     @functools.cached_property
     def _planned(self) -> Problem:
@@ -91,10 +93,23 @@ class LocalModel:
             return is_near(values, self.mesh.nodes, self._plan.analysis.speeds)
         if name == "density":
             ratios = values / self._values(self._planned, name)
-            return bool(max(ratios.max(), 1 / ratios.min()) <= _DENSITY_MARGIN)
+            is_close = max(ratios.max(), 1 / ratios.min()) <= _DENSITY_MARGIN
+            return bool(is_close) and not self._has_other_layers(values)
         assert self._plan.qualities
         least, greatest = self._plan.qualities
         return bool(least <= values.min() and min(values.max(), MOST_QUALITY) <= greatest)
+
+    def _has_other_layers(self, density: np.ndarray) -> bool:
+        """Whether its flat interfaces differ so from the plan's that traces lose their accuracy."""
+        accuracy, axis = self._plan.analysis.accuracy, self._plan.discretization.axes[-1]
+        lag = min(math.ceil(axis.spacing / self.mesh.spacing[-1]), self.mesh.cells[-1])
+
+        def squared_jumps(values: np.ndarray) -> np.ndarray:
+            squares = np.log(values[..., lag:] / values[..., :-lag]) ** 2
+            return squares.reshape(-1, squares.shape[-1]).mean(axis=0)
+
+        change = squared_jumps(density) - squared_jumps(self._values(self._planned, "density"))
+        return bool((_LAYER_ERROR + 3 * accuracy) * np.abs(change).max() > _TOLERATED * accuracy)
 
     def is_served(self, problem: Problem, ranks: Communicator) -> bool:
         """Whether the plan's mesh suits this medium. One that is out of bounds is refused."""
@@ -125,6 +140,8 @@ class LocalModel:
         if self._changes(problem, outlines, slice(2)):
             found.add(_HELD_TRANSDUCERS)
         if self._plan.is_joint:
+            if self._has_other_layers(self._values(problem, "density")):
+                found.add(_HELD_LAYERS)
             forces = [[one.position] for one in planned.sources if getattr(one, "direction", None)]
             geophones = np.asarray(planned.receivers)[list(geophones_of(planned.receivers))]
             if self._changes(problem, [*forces, geophones], slice(1, 2)):

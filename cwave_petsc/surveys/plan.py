@@ -83,7 +83,7 @@ class SurveyPlan:
             planned = as_joint(planned.replace(quality=self.qualities[1]))
         assert accuracy is not None
         self.analysis = analyse_survey(
-            planned, self.shots, accuracy, bounds.get("speed"), self.ranks
+            planned, self.shots, accuracy, bounds.get("speed"), self.ranks, is_whole
         )
         order = None if settings.order is None else int(settings.order)
         threads = thread_count(settings.threads)

@@ -56,10 +56,9 @@ def test_total_variation_finds_a_salt_bodys_edge_in_noise(rng):
         data = np.array(survey.record(true))
         data += 0.1 * data.std() * rng.standard_normal(data.shape)
         for regularization in (None, "tv"):
-            given = {"mask": OUTSIDE, "bands": (6, 99), "options": "-tao_max_it 25"}
+            given = {"mask": OUTSIDE, "bands": (6, 99), "options": "-tao_max_it 40"}
             found = cw.invert(survey, data, regularization=regularization, **given).speed
             errors.append([share(found[at], true[at], 2000) for at in (is_edge, ~OUTSIDE)])
-    print(errors)
     assert (np.divide(errors[1], errors[0]) < 0.8).all()
 
 

@@ -104,7 +104,7 @@ def test_given_fields_and_wavelets_have_the_accuracy(bounds):
     """Over a jump in the density alone, an echo is the image's wave, times (d₂ − d₁)/(d₂ + d₁)."""
     source, receivers = (400, 150), np.array([(415, 160), (700, 100), (200, 250)])
     problem = cw.Problem(
-        cw.Mesh((900, 600), (30, 20)), 0.7, speed=1900, density=1000, quality=100, absorb="all",
+        cw.Mesh((900, 600), (30, 20)), 0.7, speed=1900, density=layers if bounds else 1000, quality=100, absorb="all",
         reference_frequency=10,
     )  # fmt: skip
     shot = cw.Shot(cw.PointSource(source, cw.Ricker(11), delay=0.0101, amplitude=-3), receivers)
@@ -119,6 +119,14 @@ def test_given_fields_and_wavelets_have_the_accuracy(bounds):
 
     exact = synthesize(response, [lambda t: -3 * wavelet(t - 0.0101)], 0.7, tolerance=1e-5)
     assert max(map(gap, found, exact(survey.times))) < 0.01
+
+
+def test_new_sharp_layers_within_the_bounds_are_warned_of():
+    problem, shots = model(2, density=1000)
+    with cw.Survey(problem, shots, density_bounds=(900, 1700)) as survey:
+        survey.record(density=lambda x, z: 1000 + z + 0 * x)
+        with pytest.warns(cw.WaveWarning, match="other sharp layers"):
+            survey.record(density=layers)
 
 
 def test_a_density_follows_its_law_into_the_gradient(rng):

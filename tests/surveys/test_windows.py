@@ -9,6 +9,8 @@ from cwave_petsc.runtime import MPI
 from tests.imaging.test_adjoint import EXACT, dot_error, flat
 from tests.support import gap, slow, world
 
+COARSE = f"{EXACT} -wave_accuracy 0.1"
+
 
 def wide(dim=2, **more):
     """Rough ground, with two shots at its left side and one far inside."""
@@ -71,11 +73,11 @@ def test_vecs_give_what_arrays_give_on_one_rank(together):
     problem, shots = wide(density=lambda x, z: 1000 + z + 0 * x)
     speed, density = 1.01 * problem.speed, 1200 + 0.02 * problem.speed
     given = {"speed_bounds": (1700, 2300), "density_bounds": (900, 1500), "interval": 0.004}
-    with cw.Survey(problem, shots, comm=MPI.COMM_SELF, options=EXACT, **given) as alone:
+    with cw.Survey(problem, shots, comm=MPI.COMM_SELF, options=COARSE, **given) as alone:
         data, light = alone.record(), alone.illumination(speed)
         value, expected = alone.gradient(data, speed, density=density, of=("speed", "density"))
         product = alone.hessian(speed) @ speed.ravel()
-    options = f"{EXACT} -wave_shot_ranks {world().size if together else 1}"
+    options = f"{COARSE} -wave_shot_ranks {world().size if together else 1}"
     with cw.Survey(problem, shots, options=options, **given) as survey:
         vectors = [survey.vec(speed), survey.vec(density)]
         misfit, found = survey.gradient(
@@ -105,3 +107,15 @@ def test_shots_of_unequal_cost_are_shared_evenly(rng):
             assert sorted(n for some in shares for n in some) == list(range(costs.size))
             assert max(costs[list(some)].sum() for some in shares) <= most * least * (1 + 1e-9)
     assert evenly(np.array([3.0, 1, 1, 1]), 2) == [[0], [1, 2, 3]]
+
+
+def test_a_model_that_no_wave_reaches_leaves_the_plan_as_it_is():
+    problem, shots = wide()
+    plans = []
+    for speed in (
+        problem.speed,
+        np.where(problem.mesh.nodes[0][:, None] > 9000, 700, problem.speed),
+    ):
+        with cw.Survey(problem.replace(speed=speed), shots[:2]) as survey:
+            plans.append([survey.plan()[key] for key in ("window_nodes", "steps")])
+    assert plans[0] == plans[1]

@@ -59,7 +59,9 @@ def bounded_survey(job: SurveyJob) -> Survey:
         if name != "speed" and getattr(job.problem, name) is None:
             raise InputError(f"To invert for the {name}, give one to start from: -wave_{name}.")
         if bounds is None:
-            problem = without_masked_values(job.problem.replace(sources=job.points.shots[0].sources), ranks)
+            problem = without_masked_values(
+                job.problem.replace(sources=job.points.shots[0].sources), ranks
+            )
             read = None if name == "speed" else FieldSampler(problem, name).on
             bounds = usual_bounds(*map_speeds(Medium(problem), ranks, read=read).range, name)
         more[f"{name}_bounds"] = bounds

@@ -251,9 +251,11 @@ def analyse_problem(
     insists: bool = False,
     shots: Sequence[ShotPoints] = (),
     excitations: list[Excitation] | None = None,
+    seen: Medium | None = None,
 ) -> ProblemAnalysis:
     """Units that look mixed are refused, but only warned of if the user `insists`. Without `shots`,
-    all sources fire together. The `excitations` are the problem's, unless they are given."""
+    all sources fire together. The `excitations` are the problem's, unless they are given. The
+    speeds are mapped, and the profiles taken, in the part of the medium that is `seen`."""
     if not BEST_ACCURACY <= accuracy <= _WORST_ACCURACY:
         raise InputError(
             f"-wave_accuracy takes a relative error from {BEST_ACCURACY:g} to "
@@ -268,7 +270,7 @@ def analyse_problem(
     given, early = problem, comm.each(lambda: early_start(problem, accuracy))
     problem = started_early(given, early)
     medium = Medium(problem)
-    speeds = map_speeds(medium, comm)
+    speeds = map_speeds(seen := seen or medium, comm)
     check_units(problem, speeds.range[0], insists, mesh_matters=medium.kinks is not None)
     excitations = excitations or of_sources(problem, accuracy, comm) + [
         one
@@ -286,8 +288,8 @@ def analyse_problem(
         return 2 * np.pi * min(problem.a) * speeds.range[0] / top / _SAMPLES_PER_WAVELENGTH
 
     if not (medium.kinks or medium.is_uniform):  # a function may hide details between the nodes
-        speeds = map_speeds(medium, comm, 3 * spacing())
-    profiles = take_profiles(medium, spacing(), comm)
+        speeds = map_speeds(seen, comm, 3 * spacing())
+    profiles = take_profiles(seen, spacing(), comm)
     require_moderate(profiles)
     warn_of_oblique_jumps(profiles, accuracy)
     shots = shots or [ShotPoints(slice(None), problem.receivers)]

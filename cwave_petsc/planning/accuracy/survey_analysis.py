@@ -8,12 +8,15 @@ import numpy as np
 
 from ...errors import InputError, warn
 from ...problem import checks
-from ...problem.problem import Problem
-from ...problem.receivers import are_same, sensors_of, with_sensors
+from ...problem.boxes import whole, widened
+from ...problem.medium import Medium, medium_in
+from ...problem.problem import Problem, source_points
+from ...problem.receivers import are_same, receiver_points, sensors_of, with_sensors
 from ...problem.shots import Shot, without_fields
+from ...problem.sides import PERIODIC
 from ...problem.wavelets import wavelet_key
 from ..communicator import Communicator
-from ..medium.probing import SpeedMap
+from ..medium.probing import SpeedMap, map_speeds
 from ..medium.profiles import Profiles
 from ..mesh.domain import check_positions
 from .analysis import ProblemAnalysis, analyse_problem
@@ -21,6 +24,7 @@ from .shots import ShotPoints
 
 Bounds = tuple[float, float]
 FASTER, SLOWER = 1.1, 1.05  # a plan without bounds serves speeds within these factors
+_LONGER = 1.3  # than the end time, for a run that starts early and ends late
 _ASSUMED_JUMP, _MOST_KINDS = 1.5, 8
 
 
@@ -84,9 +88,11 @@ def analyse_survey(
     accuracy: float,
     bounds: tuple[float, float] | None,
     comm: Communicator,
+    is_whole: bool = False,
 ) -> ProblemAnalysis:
     """Within bounds, any place may be as slow or as fast as they allow, and may reflect."""
-    analysis = analyse_problem(problem, accuracy, comm, shots=_unlike_shots(shots))
+    seen = None if is_whole else _within_reach(problem, bounds, comm)
+    analysis = analyse_problem(problem, accuracy, comm, shots=_unlike_shots(shots), seen=seen)
     speeds, profiles = analysis.speeds, analysis.profiles
     if bounds is None:
         speeds = dataclasses.replace(speeds, fastest=FASTER * speeds.fastest)
@@ -97,6 +103,24 @@ def analyse_survey(
         profiles = [_with_interface(lines, bounds, analysis.wavelength) for lines in profiles]
     jump = math.log(_ASSUMED_JUMP if bounds else FASTER)
     return dataclasses.replace(analysis, speeds=speeds, profiles=profiles, least_jump=jump)
+
+
+def _within_reach(problem: Problem, bounds: Bounds | None, comm: Communicator) -> Medium | None:
+    """The part of a wide medium from which a wave can return in time. The rest must not make the
+    mesh finer."""
+    mesh, box = problem.mesh, list(whole(problem.mesh.shape))
+    if mesh.dim == 1 or not len(problem.receivers):
+        return None
+    fastest = bounds[1] if bounds else FASTER * map_speeds(Medium(problem), comm).range[1]
+    points = np.vstack([source_points(problem), receiver_points(problem.receivers)])
+    for k in (k for k in range(mesh.dim - 1) if PERIODIC not in problem.ends[k]):
+        reach = _LONGER * problem.a[k] * fastest * problem.end_time / 2
+        low, high = np.searchsorted(
+            mesh.nodes[k], [points[:, k].min() - reach, points[:, k].max() + reach]
+        )
+        box[k] = slice(int(low), int(high))
+    own = widened(tuple(box), 2, mesh.shape)
+    return None if own == whole(mesh.shape) else comm.each(lambda: Medium(medium_in(problem, own)))
 
 
 def _unlike_shots(shots: Sequence[Shot]) -> list[ShotPoints]:
@@ -148,6 +172,8 @@ def is_near(speeds: np.ndarray, nodes: Sequence[np.ndarray], planned: SpeedMap) 
 
     The mesh follows the least speed at each depth, and the active region the greatest.
     """
+    is_seen = [(own >= x[0]) & (own <= x[-1]) for x, own in zip(planned.edges, nodes, strict=True)]
+    speeds, nodes = speeds[np.ix_(*is_seen)], list(map(np.compress, is_seen, nodes))
     bins = [np.searchsorted(x[1:-1], own) for x, own in zip(planned.edges, nodes, strict=True)]
     least = planned.slowest.reshape(-1, planned.slowest.shape[-1]).min(axis=0)
     is_fine = (speeds * SLOWER >= least[bins[-1]]).all()
