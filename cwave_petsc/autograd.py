@@ -107,7 +107,7 @@ def record(
         InputError: PyTorch is missing, or `Survey.record` refuses an argument.
     """
     torch, everything = _torch(), range(len(survey.shots))
-    numbers = np.ravel(everything if shots is None else shots).tolist()
+    numbers = np.asarray(everything if shots is None else shots).ravel().tolist()
     if not numbers or not all(type(number) is int and number in everything for number in numbers):
         raise InputError(f"The shots are one or more numbers from 0 to {everything[-1]}.")
     shapes = *[survey.problem.mesh.shape] * len(FIELDS), (len(everything), survey.times.size)

@@ -7,7 +7,8 @@ import pytest
 
 import cwave_petsc as cw
 from cwave_petsc import autograd
-from tests.support import gap
+from tests.support import ROOT, gap
+from tests.test_docs import blocks
 
 
 @pytest.fixture
@@ -62,3 +63,9 @@ def test_one_number_and_one_wavelet_in_float32(survey):
     assert (wavelet.grad @ wavelet).item() == pytest.approx(2 * loss.item(), rel=1e-2)
     ends = [2 * np.square(survey.record(2020 + x)[1]).sum() for x in (1, -1)]
     assert speed.grad.item() == pytest.approx((ends[0] - ends[1]) / 2, rel=1e-2)
+
+
+@pytest.mark.slow
+def test_the_manuals_network_learns_the_speed():
+    pytest.importorskip("torch")
+    exec(*blocks(ROOT / "docs/how-to/inversion.md", "py"), {})

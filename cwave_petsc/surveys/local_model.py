@@ -37,9 +37,9 @@ _HELD_TRANSDUCERS = (
 # A trace's error, over the square of a jump in ln(density) that the plan has not corrected for.
 _LAYER_ERROR, _TOLERATED = 0.045, 0.7
 _HELD_LAYERS = (
-    "This density has other sharp layers than the survey's problem, for which its mesh is chosen and "
-    "corrected, so their echoes may miss the accuracy: by about 1% of a trace for a jump by a half. "
-    "If that matters, put them into the problem's density."
+    "This density has other sharp layers than the survey's problem, for which its mesh is chosen "
+    "and corrected, so their echoes may miss the accuracy: by about 1% of a trace for a jump by a "
+    "half. If that matters, put them into the problem's density."
 )
 _HELD_DIRECTED = (
     "A survey divides forces and geophones' traces by the density that it was planned with, and "

@@ -104,8 +104,8 @@ def test_given_fields_and_wavelets_have_the_accuracy(bounds):
     """Over a jump in the density alone, an echo is the image's wave, times (d₂ − d₁)/(d₂ + d₁)."""
     source, receivers = (400, 150), np.array([(415, 160), (700, 100), (200, 250)])
     problem = cw.Problem(
-        cw.Mesh((900, 600), (30, 20)), 0.7, speed=1900, density=layers if bounds else 1000, quality=100, absorb="all",
-        reference_frequency=10,
+        cw.Mesh((900, 600), (30, 20)), 0.7, speed=1900, density=layers if bounds else 1000,
+        quality=100, absorb="all", reference_frequency=10,
     )  # fmt: skip
     shot = cw.Shot(cw.PointSource(source, cw.Ricker(11), delay=0.0101, amplitude=-3), receivers)
     wavelet, medium = cw.Ricker(9, 0.19), Material(2000, 1000, 25, Law(20 * np.pi))
