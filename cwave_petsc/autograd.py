@@ -110,6 +110,10 @@ def record(
     numbers = np.asarray(everything if shots is None else shots).ravel().tolist()
     if not numbers or not all(type(number) is int and number in everything for number in numbers):
         raise InputError(f"The shots are one or more numbers from 0 to {everything[-1]}.")
+    if any(other != numbers for other in survey.comm.allgather(numbers)):
+        raise InputError(
+            "The ranks differ in their shots. Give all the same: the survey shares them."
+        )
     shapes = *[survey.problem.mesh.shape] * len(FIELDS), (len(everything), survey.times.size)
     given = zip(_NAMES, (speed, density, quality, wavelets), shapes, strict=True)
     values = [_shaped(name, x, shape) if torch.is_tensor(x) else x for name, x, shape in given]

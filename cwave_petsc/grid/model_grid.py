@@ -89,9 +89,10 @@ class ModelGrid(Layout):
         dm = vector.query("__PETSc_dm")
         is_alike = dm.getType() == "da" and dm.getDof() == 1 and dm.getSizes() == self.shape
         is_alike = is_alike and dm.getRanges() == self.dm.getRanges()
+        is_alike = is_alike and vector.getSize() == math.prod(self.shape)
         if not self.comm.allreduce(is_alike, op=MPI.LAND):
             raise InputError(
-                "This Vec is not on the survey's DMDA. Make it by survey.vec(), or from survey.dm."
+                "This Vec is not on the survey's DMDA. Make it by survey.vec(), or as a global one."
             )
         return reading(vector).reshape(extent(self.box), order="F")
 

@@ -123,8 +123,8 @@ def invert(
             of g²/2, or of g, for the relative change g of each unknown in one wavelength.
         regularization_weight: The factor on that, in units of the band's first misfit; by default
             0.2.
-        prior: The model from which that change is counted, or one for each unknown by its name. By
-            default it is the start.
+        prior: The model whose own changes in space are not penalised; by default the start. With
+            several unknowns it is the speed, or a mapping from their names.
         bands: Rising frequencies. The data under each is inverted in turn (multiscale FWI). By
             default there is one band, with all of the data.
         mask: True at the nodes that must stay as they are, such as the water's.

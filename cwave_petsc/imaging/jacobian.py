@@ -52,8 +52,25 @@ class Columns:
 
         return np.concatenate(list(map(whole, self._shapes)))
 
+    def create_vec(self) -> PETSc.Vec:
+        """One field's is a Vec of the DMDA, so that the survey knows the order of its nodes."""
+        if isinstance(self._layout, ModelGrid) and list(self._shapes.values()) == [
+            self._layout.shape
+        ]:
+            return self._layout.dm.createGlobalVec()
+        return PETSc.Vec().createMPI(self.sizes, comm=self._layout.comm)
+
+    def _require_raveled(self, vector: PETSc.Vec) -> None:
+        dm, shape = vector.query("__PETSc_dm"), self._layout.shape
+        if dm is not None and len(shape) > 1 and dm.getType() == "da" and dm.getSizes() == shape:
+            raise InputError(
+                "This operator was taken at an array, so its Vecs are raveled arrays, and not "
+                "those of a DMDA. Take it at a Vec: survey.vec(speed)."
+            )
+
     def from_vec(self, vector: PETSc.Vec) -> Values:
         if not self._is_distributed:
+            self._require_raveled(vector)
             return self.from_whole(gathered(vector))
         found = self._split(reading(vector), self._own, "F")
         if "wavelets" in found:
@@ -62,6 +79,7 @@ class Columns:
 
     def to_vec(self, values: Values, vector: PETSc.Vec) -> None:
         if not self._is_distributed:
+            self._require_raveled(vector)
             return put_own(self.to_whole(values), vector)
         for name, part in self._split(writing(vector), self._own, "F").items():
             part[...] = values[name][: len(part)]
@@ -96,6 +114,9 @@ class Hessian(LinearOperator):
         mat = _shell((self._columns.sizes,) * 2, self, self._comm)
         mat.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         return mat
+
+    def createVecs(self, mat: PETSc.Mat) -> tuple[PETSc.Vec, PETSc.Vec]:
+        return self._columns.create_vec(), self._columns.create_vec()
 
     def mult(self, mat: PETSc.Mat, change: PETSc.Vec, product: PETSc.Vec) -> None:
         found = self._derivative().normal(self._columns.from_vec(change), self._weigh)
@@ -157,6 +178,10 @@ class Jacobian(LinearOperator):
         """The same operator as a MatShell, for a KSP. The caller destroys it."""
         rows = (self._rows.stop - self._rows.start) * self._groups.is_leader
         return _shell(((rows, self.shape[0]), self._columns.sizes), self, self._groups.world)
+
+    def createVecs(self, mat: PETSc.Mat) -> tuple[PETSc.Vec, PETSc.Vec]:
+        rows = PETSc.Vec().createMPI(mat.getSizes()[0], comm=self._groups.world)
+        return self._columns.create_vec(), rows
 
     def mult(self, mat: PETSc.Mat, change: PETSc.Vec, data: PETSc.Vec) -> None:
         writing(data)[:] = self._scatter(self._columns.from_vec(change))

@@ -86,6 +86,8 @@ class Optimizer:
             if value < best:
                 best, steps_down = value, steps_down + 1
                 monitor(step, value * (self._unit or 1), self._nodal(reading(tao.getSolution())))
+            if step >= iterations:  # some types would take one more
+                tao.setConvergedReason(PETSc.TAO.Reason.DIVERGED_MAXITS)
 
         try:
             x.zeroEntries()
@@ -103,6 +105,8 @@ class Optimizer:
                     hessian.setOption(PETSc.Mat.Option.SYMMETRIC, True)
                     tao.setHessian(self._move_hessian, hessian)
                     tao.getKSP().setTolerances(max_it=_INNER_ITERATIONS)
+                    if not kind.startswith("b"):  # whose default needs the matrix's entries
+                        tao.getKSP().getPC().setType("none")
                 most: Options = {
                     "tao_max_it": str(iterations),
                     "tao_max_funcs": str(int(min(self._most, 1e9))),

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..runtime import MPI, together
+from ..surveys.arguments import require_one_wavelet
 from ..surveys.observed import Data, Observed, Weights
 from ..surveys.parameters import Given, Parameters
 from ..surveys.preparation import Preparation
@@ -114,6 +115,8 @@ class Survey(ForwardSurvey):
 
     def _unknowns(self, of: str | Sequence[str], given: Parameters) -> tuple[str, ...]:
         names = checked_unknowns(of, given.law is not None)
+        if "wavelets" in names:
+            require_one_wavelet(self.shots)
         has_quality = "quality" in given.fields or self.problem.quality is not None
         if any("quality" in name for name in names) and not has_quality:
             raise InputError("A derivative by Q needs one to be taken at. Give a quality.")

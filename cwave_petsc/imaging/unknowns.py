@@ -31,10 +31,18 @@ def usual_bounds(least: float, greatest: float, name: str = "speed") -> Bounds:
 
 
 def _by_field(what: str, given: Any, names: Sequence[str]) -> dict[str, Any]:
-    """From a mapping by the unknowns' names, or else from the first one's value."""
+    """From a mapping by the unknowns' names; or else from the only one's value, or the speed's."""
     if not isinstance(given, Mapping):
-        return {} if given is None else {names[0]: given}
+        given = {} if given is None else {"speed" if names[1:] else names[0]: given}
     return {one_of(what, name.removeprefix("inverse_"), names): x for name, x in given.items()}
+
+
+def _require_like(prior: Bounds, bounds: Bounds, name: str) -> None:
+    if prior[0] < bounds[0] / 2 or prior[1] > 2 * bounds[1]:
+        raise InputError(
+            f"The prior runs from {prior[0]:g} to {prior[1]:g}, far outside the bounds of the "
+            f"{name}, {bounds[0]:g} and {bounds[1]:g}. Check its unit."
+        )
 
 
 class Start:
@@ -51,6 +59,9 @@ class Start:
             raise InputError(
                 "To find the wavelets alone, use cwave fit, or the estimate of migrate."
             )
+        has_density = given["density"] is not None or survey.problem.density is not None
+        if "density" in self.names and not (has_density or survey.density_bounds):
+            raise InputError("To invert for the density, give one to start from.")
         on_grid = [name for name, values in given.items() if is_distributed(values)]
         self.is_distributed = bool(on_grid)
         varying = [name for name in FIELDS if name in ("speed", *self.names, *on_grid)]
@@ -107,6 +118,7 @@ class Start:
                 if name in priors:
                     given = {"speed": None} | {name: priors[name]}
                     values = self._survey._parameters(**given, layout=self.grid).nodal(name)
+                    _require_like(self.grid.extremes(values), self.bounds[name], name)
                 penalty = Regularization(
                     PENALTIES[one_of("The regularization", regularization, PENALTIES)],
                     self._survey.problem.mesh, self.grid, as_unknown(name, values),

@@ -285,7 +285,7 @@ class _Inversion:
     density_law: str | None = _option(v.choice("gardner"), "Let the density follow the speed, as 310·c^¼ in kg/m³ and m/s. Up to -wave_water_speed it is 1000.")
     regularization: str | None = _option(v.choice("smoothness", "tv"), "Penalise the roughness of the model's change: its square, or its total variation, which keeps edges.")
     regularization_weight: float | None = _option(v.POSITIVE, "The weight of that penalty, in units of the band's first misfit. The default is 0.2.")
-    prior: str | None = _option(v.MODEL, "The model of the speed towards which the regularisation pulls. The default is the starting model.")
+    prior: str | None = _option(v.MODEL, "A model of the speed. The regularisation penalises the roughness of the difference from it. The default is the starting model.")
     bands: tuple[float, ...] | None = _option(v.measure(v.POSITIVES, FREQUENCY), "Multiscale FWI: invert the data low-passed at each of these frequencies in turn. A frequency above the wavelet's band takes all of the data, as is the default.")
     smoothing: float | None = _option(v.measure(v.POSITIVE, LENGTH), "Smooth FWI's update of the model by a Gaussian of this width.")
 

@@ -15,7 +15,9 @@ from ..planning.accuracy.survey_analysis import Bounds, checked_bounds
 from ..planning.surface.ground import in_ground
 from ..problem import fields
 from ..problem.problem import Problem
-from ..runtime import together
+from ..problem.shots import Shot
+from ..problem.wavelets import wavelet_key
+from ..runtime import MPI, together
 from .parameters import (
     FIELDS,
     LEAST_QUALITY,
@@ -28,6 +30,7 @@ from .parameters import (
 )
 from .plan import SurveyPlan
 
+_SAMPLED_NODES = 100_000
 _MOST_OUT_OF_BAND = 3.0  # accuracies: the share of a wavelet's norm that may lie above the band
 
 
@@ -87,10 +90,34 @@ def checked_parameters(given: Parameters, plan: SurveyPlan | None) -> Parameters
             values = getattr(changed, name)
             found[name] = values if callable(values) else values[layout.box]
     wavelets = given.wavelets
+    if plan and not isinstance(layout, ModelGrid):
+        _require_alike({n: x for n, x in found.items() if not callable(x)}, layout.comm)
     if wavelets is not None and plan:
+        require_one_wavelet(plan.shots)
         wavelets = checked_wavelets(wavelets, (len(plan.shots), plan.timeline.times.size))
         _warn_of_band(wavelets, plan)
     return dataclasses.replace(given, fields=found, wavelets=wavelets)
+
+
+def _require_alike(arrays: dict[str, np.ndarray], comm: MPI.Comm) -> None:
+    """A sample of each array must be the same on all ranks."""
+    for name, values in arrays.items() if comm.size > 1 else ():
+        sums = comm.allgather(
+            float(values.flat[:: values.size // _SAMPLED_NODES + 1].sum(dtype=float))
+        )
+        if np.ptp(sums) > 1e-9 * max(sums):
+            raise InputError(
+                f"The {name} differs between the ranks. Give all of them the same array, or a Vec."
+            )
+
+
+def require_one_wavelet(shots: Sequence[Shot]) -> None:
+    for number, shot in enumerate(shots, 1):
+        if len({wavelet_key(source.wavelet) for source in shot.sources}) > 1:
+            raise InputError(
+                f"The sources of shot {number} have different wavelets, and a shot's samples stand "
+                "for one. Give them the same wavelet, with delays and amplitudes, or a shot each."
+            )
 
 
 def _warn_of_band(wavelets: np.ndarray, plan: SurveyPlan) -> None:

@@ -45,7 +45,7 @@ class ShotNearField:
         self._timeline, medium = propagator.plan.timeline, propagator.plan.slowest_medium
         analysis = dataclasses.replace(propagator.analysis, problem=problem, medium=medium)
         given = propagator.discretization, *footprints, False, propagator.operator.surface
-        self._near = propagator.ranks.each(lambda: NearField(analysis, *given))
+        self._near = propagator.ranks.each(lambda: NearField(analysis, *given, propagator.fits))
         terms = propagator.ranks.each(
             lambda: list(self._own_terms() if wavelet is None else self._terms_of(wavelet))
         )

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from ..grid.communicator import MPICommunicator
+from ..planning.explicit.near_field import green_fits
 from ..planning.explicit.windows import Window
 from ..planning.medium.discrete import DiscreteMedium, filtered_medium
 from ..planning.medium.filtering import Filtering, filtered
@@ -52,6 +53,7 @@ class WindowPropagator(PropagatorBase):
         self._sensitivity: Sensitivity | None = None
         self._loaded: Loading | None = None
         self._per_masses: dict[str, np.ndarray] = {}
+        self.fits = green_fits(window.discretization)
         self.doubts: set[str] = set()  # about what is loaded
         self.lanes: Lanes = None  # type: ignore[assignment]
 

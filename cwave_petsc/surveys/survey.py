@@ -17,12 +17,13 @@ from ..planning.accuracy.survey_analysis import checked_shots, require_within, w
 from ..problem import checks, fields
 from ..problem.problem import Problem
 from ..problem.shots import Shot
+from ..problem.sides import PERIODIC
 from ..problem.wavelets import DelayedWavelet, sample_wavelet
 from ..runtime import AnyComm, PETSc, mpi_comm, together
 from ..solver.setup import changed_problem
 from ..threads import Stages, Turns
 from ..units import Measure, Units
-from .arguments import checked_parameters, survey_bounds, with_law
+from .arguments import checked_parameters, require_one_wavelet, survey_bounds, with_law
 from .compact import CompactShots
 from .groups import Groups
 from .lanes import Lane
@@ -35,6 +36,7 @@ from .propagator import WindowPropagator
 from .shot_run import ShotRun
 from .sweep import Plans, Progress
 
+_MOST_CUT = 1e-3  # of a wavelet's peak
 AnySurvey = TypeVar("AnySurvey", bound="ForwardSurvey")
 
 
@@ -111,6 +113,14 @@ class ForwardSurvey:
             warn(
                 f"Traces at intervals of {self.interval:g} alias the wavelet, which needs "
                 f"{0.5 / frequency:.3g} or less."
+            )
+        if (
+            self._explicit
+            and self._explicit.main.aperture
+            and all(PERIODIC in x for x in self.problem.ends[:-1])
+        ):
+            warn(
+                "The aperture cuts nothing, as only a horizontal axis that is not periodic has one."
             )
         for number, shot in enumerate(self.shots, 1):
             if (found := shot.lies_on_source(min(self.problem.mesh.spacing))).any():
@@ -200,10 +210,16 @@ class ForwardSurvey:
 
     @property
     def wavelets(self) -> np.ndarray:
-        """The wavelet of each shot's first source at the `times`, as [shot, time]. That is without
-        its delay and its amplitude."""
+        """The wavelet of each shot's sources at the `times`, as [shot, time]. That is without their
+        delays and their amplitudes."""
+        require_one_wavelet(self.shots)
         own = (DelayedWavelet(shot.sources[0].wavelet, 0.0, 1.0) for shot in self.shots)
-        return np.array([sample_wavelet(x, self.times, n) for n, x in enumerate(own, 1)])
+        times = np.concatenate([-self.times[:0:-1], self.times])
+        both = np.array([sample_wavelet(x, times, n) for n, x in enumerate(own, 1)])
+        before, samples = np.split(both, [self.times.size - 1], axis=1)
+        if (np.abs(before).max(axis=1) > _MOST_CUT * np.abs(both).max(axis=1)).any():
+            warn("A wavelet begins before t = 0, and its samples lack that part. Delay it.")
+        return samples
 
     def record(
         self,

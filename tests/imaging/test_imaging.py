@@ -162,6 +162,8 @@ def test_an_inversion_goes_on_from_its_folder(shared_folder):
         ({"prior": 2000}, "A prior is that of a regularisation"),
         ({"regularization": "lasso"}, "smoothness"),
         ({"scales": {"density": 2}}, "A scale's unknown"),
+        ({"regularization": "tv", "prior": 2.0}, "Check its unit"),
+        ({"of": "density"}, "give one to start from"),
         ({"of": "wavelets"}, "wavelets alone"),
         ({"options": "-tao_type nonsense"}, "TAO cannot run"),
         ({"options": "-tao_type nls", "misfit": "huber"}, "that of the misfit l2"),

@@ -99,6 +99,7 @@ def test_each_optimizers_options_file_descends(name):
         found = cw.invert(survey, survey.record(LENS), options=options)
     assert found.misfits[-1] < 0.02 * found.misfits[0]
     assert error_share(found.speed) < 0.8
+    assert found.misfits.size == 1 + int(options[-1])
     hessians = (found.solves[-1] - 1 - 2 * found.evaluations) / 3  # beside the illumination's run
     assert hessians > 3 if name == "newton" else hessians == pytest.approx(0)
 

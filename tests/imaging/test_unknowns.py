@@ -161,3 +161,34 @@ def test_what_cannot_be_an_unknown_is_refused(survey, call, words):
     problem, shots = model(1)
     with pytest.raises(cw.InputError, match=words), cw.Survey(problem, shots, **survey) as own:
         own.gradient(own.record(), **call)
+
+
+def test_samples_cannot_stand_for_two_wavelets_or_for_one_that_begins_earlier():
+    problem, early = model(1)[0], cw.PointSource(400, cw.Ricker(8, 0), delay=0.3)
+    with cw.Survey(problem, [cw.Shot([early, cw.PointSource(700, cw.Ricker(5))], [100])]) as survey:
+        for call in (
+            lambda: survey.record(wavelets=0 * survey.times),
+            lambda: survey.jacobian(of="wavelets"),
+        ):
+            with pytest.raises(cw.InputError, match="different wavelets"):
+                call()
+    with cw.Survey(problem, [cw.Shot(early, [100])]) as survey, pytest.warns(match="before t = 0"):
+        assert survey.wavelets[0, 0] == pytest.approx(1)
+
+
+@pytest.mark.parallel
+def test_an_operators_vecs_are_never_taken_in_another_order():
+    problem, shots = model(2)
+    with cw.Survey(problem, shots, options="-wave_accuracy 0.3") as survey:
+        speed = survey.vec()
+        owned = [speed, survey.hessian(speed).mat, survey.hessian().mat]
+        owned.append(speed.copy(owned[1].createVecRight()))
+        assert np.array_equal(survey.nodal(owned[3]), problem.speed)
+        if world().size == 1:  # or PETSc may find the sizes wrong first
+            with pytest.raises(cw.InputError, match="taken at an array"):
+                owned[2].mult(speed, owned[3])
+        else:
+            with pytest.raises(cw.InputError, match="differs between the ranks"):
+                survey.record(problem.speed + world().rank)
+        for one in owned:
+            one.destroy()

@@ -161,6 +161,8 @@ def _race_of_steady_states(job: Job, folder: OutputFolder) -> Iterator[_Race]:
 def _race_of_optimizers(call: Job, folder: OutputFolder) -> Iterator[_Race]:
     """The share is that of the last band's first misfit, and solves are counted for each shot."""
     call.settings.refuse(["restart"], "in cwave compare, which keeps no iterations")
+    if "tao_type" in call.options:
+        raise InputError("Each variant has its own -tao_type. Name them with -wave_compare.")
     job = SurveyJob(call, folder)
     with bounded_survey(job) as survey:
         observed, given, start = job.observed(survey), arguments(job), survey.vec()

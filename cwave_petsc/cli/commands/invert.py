@@ -16,7 +16,7 @@ from ...grid.communicator import MPICommunicator
 from ...imaging import fwi
 from ...imaging.optimizer import limits
 from ...imaging.survey import Survey
-from ...imaging.unknowns import usual_bounds
+from ...imaging.unknowns import USUAL_WEIGHT, usual_bounds
 from ...io import iterations
 from ...planning.medium.masks import without_masked_values
 from ...planning.medium.probing import map_speeds
@@ -56,6 +56,8 @@ def bounded_survey(job: SurveyJob) -> Survey:
         if name not in ("speed", *_unknown_fields(job)):
             settings.refuse([f"{name}_bounds"], f"unless the {name} is among -wave_unknowns")
             continue
+        if name == "density" and settings.density_law:
+            raise InputError("With -wave_density_law the density is no unknown. Drop one of them.")
         if name != "speed" and getattr(job.problem, name) is None:
             raise InputError(f"To invert for the {name}, give one to start from: -wave_{name}.")
         if bounds is None:
@@ -80,6 +82,7 @@ def arguments(job: SurveyJob) -> dict[str, Any]:
         "precondition estimate_wavelet wavelet_length misfit regularization regularization_weight"
     )
     found = {name: getattr(settings, name) for name in same.split()}
+    settings.refuse(["prior"] * ("speed" not in names), "unless the speed is an unknown")
     if settings.prior:
         reader = MediaReader(settings, job.case.units, job.problem.mesh, job.comm)
         found["prior"] = {"speed": reader.prior(settings.prior, job.problem.mesh)}
@@ -135,7 +138,14 @@ def invert(call: Job, folder: OutputFolder) -> int:
             "reasons": found.reasons,
         }
         share = last[-1] / (last[0] or 1)
+        weight, prior = (
+            settings.regularization_weight or USUAL_WEIGHT,
+            settings.prior or "the start",
+        )
         rows: Rows = {
+            "unknowns": settings.unknowns and ", ".join(settings.unknowns),
+            "regularisation": settings.regularization
+            and f"{settings.regularization} of the change from {prior}, with the weight {weight:g}",
             "FWI misfit": f"{share:.3g} of that at the start of the last band, after "
             f"{found.evaluations} evaluations",
             "TAO stopped at": ", then ".join(found.reasons),

@@ -5,6 +5,7 @@ since the mesh cannot represent the source's singular field. The missing part is
 function minus the discrete one, which `green_difference` has for a uniform medium.
 """
 
+import functools
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -93,6 +94,15 @@ class _Part(NamedTuple):
     loss: float
 
 
+def green_fits(
+    discretization: Discretization,
+) -> Callable[[tuple[float, ...], float], GreenDifference]:
+    """From the cells' proportions and a wavenumber to their fit. It keeps the last few."""
+    return functools.lru_cache(4)(
+        lambda sizes, wavenumber: GreenDifference(discretization, np.array(sizes), wavenumber)
+    )
+
+
 class NearField:
     """The corrections for all pairs of a source and a nearby receiver."""
 
@@ -104,8 +114,11 @@ class NearField:
         receivers: Footprints,
         warns: bool = True,
         surface: FreeSurface | None = None,
+        fit: Callable[[tuple[float, ...], float], GreenDifference] | None = None,
     ) -> None:
-        """Points near a `surface` have other weights than a sinc's, and get no correction."""
+        """Points near a `surface` have other weights than a sinc's, and get no correction. Shots
+        on one mesh may share a `fit` from `green_fits`."""
+        self._fit = fit or green_fits(discretization)
         self._analysis, self._discretization, self._surface = analysis, discretization, surface
         self._law, self._geophones = analysis.medium.law, geophones_of(analysis.problem.receivers)
         self._parts: list[_Part] = []
@@ -203,7 +216,7 @@ class NearField:
         sizes, wavenumber = cells / cells[0], top * cells[0] / speed
         key = (*np.round(np.log(sizes), 2), round(math.log(wavenumber), 1))
         if key not in self._differences:
-            self._differences[key] = GreenDifference(self._discretization, sizes, wavenumber)
+            self._differences[key] = self._fit(tuple(sizes.tolist()), float(wavenumber))
         return self._differences[key].top * speed / cells[0], self._differences[key]
 
     def _from_entry(
