@@ -25,7 +25,7 @@ SHAPE, WINDOW, SHOTS, STEPS = (2000, 2000, 250), (400, 400, 250), (40, 25), 4000
 MARGIN = 58  # nodes that a rank reads around its part of a window
 # The ranks that hold the model along each axis, and those that share a window.
 LAYOUTS = [((25, 10, 1), (1, 1, 1)), ((25, 20, 2), (1, 1, 1)), ((40, 40, 5), (2, 2, 2))]
-TAO_BYTES = 250  # for a node, about: part `model` of the benchmark
+TAO_BYTES = 400  # for a node, about: part `model` of the benchmark
 
 
 def received(region: Box, boxes: list[Box], rank: int) -> list[int]:
@@ -59,6 +59,7 @@ def _count() -> list[list[int]]:
         own = plan.by_window(plan.shared(range(len(data)))[comm.rank])
         sizes = received(hull(plan.model_box(window) for window, _ in own), boxes, comm.rank)
         speed.destroy()
+    logged = [count / 2 for count in logged]  # as both ends log a message
     expected = [2 * len(sizes), 2 * sum(sizes)]  # there and back
     return [np.rint(comm.allreduce(np.array(x))).astype(int).tolist() for x in (logged, expected)]
 
