@@ -15,6 +15,9 @@ from ..environments import start_worker
 from ..shots.tasks import load
 from . import marmousi as m
 
+_OPTIONS = "-wave_accuracy 0.1 -wave_threads 1"
+_LONG_MEMORY = " -tao_blmvm_mat_lmvm_hist_size 20"
+
 
 def _survey(speed: np.ndarray, spacing: float, frequency: float, **more: Any) -> cw.Survey:
     cells = np.array(speed.shape) - 1
@@ -24,12 +27,16 @@ def _survey(speed: np.ndarray, spacing: float, frequency: float, **more: Any) ->
     return cw.Survey(problem, shots, interval=m.INTERVAL, **more)
 
 
-def _ours(fine: np.ndarray, observed: list, accuracy: float, most: int) -> list[object]:
+def _ours(fine: np.ndarray, observed: list, counts: tuple[int, int], weight: float) -> list[object]:
+    """With so many evaluations in each band, and any weight of total variation."""
     (_, speed, water), evaluations, start = m.models(fine), 0, time.perf_counter()
-    for frequency, data in zip(m.FREQUENCIES, observed, strict=True):
-        options = f"-wave_accuracy {accuracy} -tao_max_funcs {most}"
+    more = (
+        {"regularization": "tv", "regularization_weight": weight, "prior": speed} if weight else {}
+    )
+    for frequency, data, most in zip(m.FREQUENCIES, observed, counts, strict=True):
+        options = f"{_OPTIONS} -tao_max_funcs {most}" + _LONG_MEMORY * bool(weight)
         with _survey(speed, m.SPACING, frequency, speed_bounds=m.BOUNDS, options=options) as survey:
-            found = cw.invert(survey, data, mask=water)
+            found = cw.invert(survey, data, mask=water, **more)
         speed, evaluations = found.speed, evaluations + found.evaluations
     return [evaluations, m.error_share(speed, fine), time.perf_counter() - start]
 
@@ -41,10 +48,11 @@ def inversion(data: Path | None) -> str:
     for frequency in m.FREQUENCIES:
         with _survey(fine, 20.0, frequency, options="-wave_accuracy 0.001") as survey:
             observed.append(survey.record())
-    found = {}
-    for accuracy in (0.01, 0.1):
-        _ours(fine, observed, accuracy, 1)  # which compiles
-        found[f"ours, asked {accuracy}"] = _ours(fine, observed, accuracy, m.EVALUATIONS)
+    _ours(fine, observed, (1, 1), 0.0)  # which compiles
+    found = {
+        "ours, by default": _ours(fine, observed, (m.EVALUATIONS,) * 2, 0.0),
+        "ours, with total variation": _ours(fine, observed, (10, 40), 0.1),
+    }
     with tempfile.TemporaryDirectory() as folder:
         np.save(path := f"{folder}/observed.npy", observed)
         worker = start_worker(
@@ -52,7 +60,7 @@ def inversion(data: Path | None) -> str:
         )
         found["Deepwave, 40 m"] = json.loads(worker.communicate()[0])
     rows = [
-        [name, count, f"{share:.2f}", f"{seconds:.0f}"]
+        [name, count, f"{share:.3f}", f"{seconds:.0f}"]
         for name, (count, share, seconds) in found.items()
     ]
     return table(["", "evaluations", "error ÷ the start's", "seconds"], rows)
