@@ -129,7 +129,11 @@ class Survey(ForwardSurvey):
         layers: bool,
         own: Sequence[int] | None = None,
     ) -> Derivative:
-        shots = self._own_shots(range(len(self.shots))) if own is None else own
+        shots = (
+            self._own_shots(range(len(self.shots)))
+            if own is None
+            else self._plans.main.in_order(own)
+        )
         return Derivative(self._plans.sweep(given, shots, unknowns), unknowns, layers)
 
     def _gradient(

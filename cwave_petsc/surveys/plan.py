@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -181,17 +182,25 @@ class SurveyPlan:
         probed = self.ranks.each(lambda: Medium(problem.replace(**changes)))
         return take_profiles(probed, self.analysis.wavelength / 32, self.ranks)
 
+    @functools.cached_property
+    def _places(self) -> dict[int, int]:
+        """The number of each shot's window."""
+        return {number: place for place, one in enumerate(self.windows) for number in one.shots}
+
+    def in_order(self, numbers: Sequence[int]) -> list[int]:
+        """So that each window comes once."""
+        return sorted(numbers, key=self._places.__getitem__)
+
     def shared(self, numbers: Sequence[int]) -> list[list[int]]:
         """Each group's shots, at nearly equal costs. A group's lie in few windows."""
-        wanted, count = set(numbers), self.groups.count
-        ordered = np.array([n for one in self.windows for n in one.shots if n in wanted], int)
+        ordered = np.array(self.in_order(numbers), int)
         share = windows.evenly if len(self.windows) == 1 else windows.in_runs
-        return [ordered[list(some)].tolist() for some in share(self.costs[ordered], count)]
+        return [ordered[list(x)].tolist() for x in share(self.costs[ordered], self.groups.count)]
 
     def by_window(self, numbers: Sequence[int]) -> list[tuple[Window, list[int]]]:
-        wanted = set(numbers)
-        found = ((one, [n for n in one.shots if n in wanted]) for one in self.windows)
-        return [(window, some) for window, some in found if some]
+        """Runs of shots that have one window."""
+        runs = itertools.groupby(numbers, self._places.__getitem__)
+        return [(self.windows[place], list(some)) for place, some in runs]
 
     def counts(self, window: Window) -> list[list[int]]:
         """The nodes of each of a group's parts of a window, along each axis."""

@@ -260,7 +260,8 @@ class ForwardSurvey:
         def take(number: int, traces: np.ndarray) -> None:
             data[number][...], own[number] = traces, self.comm.rank
 
-        self.stream(take, given, numbers=list(data))
+        main = self._explicit and self._explicit.main
+        self.stream(take, given, numbers=main.in_order(list(data)) if main else list(data))
         for ranks in self.comm.allgather(own):
             for number, rank in ranks.items():
                 self.comm.Bcast(data[number], rank)
@@ -296,7 +297,8 @@ class ForwardSurvey:
         if numbers is not None and not all(number in all_numbers for number in numbers):
             raise InputError(f"The shots' numbers run from 0 to {all_numbers[-1]}.")
         given = self._parameters(speed, density, quality, wavelets)
-        own = self._own_shots(all_numbers if numbers is None else numbers)
+        own = [int(number) for number in (all_numbers if numbers is None else numbers)]
+        own = own if groups.count == 1 else list(self._own_shots(own))  # one group keeps the order
 
         def hand_over(number: int, traces: np.ndarray) -> object:
             with together(groups.comm):

@@ -29,6 +29,7 @@ class Sweep:
     def __init__(
         self, plan: SurveyPlan, base: Problem, parameters: Parameters, own: Sequence[int]
     ) -> None:
+        """The shots go in the order of `own`."""
         self.plan, self.parameters, self._base, self._count = plan, parameters, base, len(own)
         self._windows = plan.by_window(own)
         boxes = [plan.model_box(window) for window, _ in self._windows]

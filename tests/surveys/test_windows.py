@@ -119,3 +119,12 @@ def test_a_model_that_no_wave_reaches_leaves_the_plan_as_it_is():
         with cw.Survey(problem.replace(speed=speed), shots[:2]) as survey:
             plans.append([survey.plan()[key] for key in ("window_nodes", "steps")])
     assert plans[0] == plans[1]
+
+
+def test_one_rank_streams_shots_in_the_order_that_is_given():
+    taken = []
+    with cw.Survey(*wide(), options="-wave_accuracy 0.1", comm=MPI.COMM_SELF) as survey:
+        survey.stream(lambda number, traces: taken.append((number, traces)), numbers=[1, 2, 0])
+        data = survey.record()
+    assert [number for number, _ in taken] == [1, 2, 0]
+    assert all(np.array_equal(traces, data[number]) for number, traces in taken)
