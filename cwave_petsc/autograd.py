@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .errors import InputError
+from .imaging.internals import internals
 from .imaging.survey import Survey
 from .surveys.parameters import FIELDS, Parameters
 
@@ -28,11 +29,13 @@ def _as_array(tensor: Any) -> np.ndarray:
     return tensor.detach().cpu().double().numpy()
 
 
-def _pulled_back(
+def pulled_back(
     survey: Survey, given: Parameters, names: Sequence[str], sources: dict[int, np.ndarray]
 ) -> dict[str, np.ndarray]:
     """Jᵀ on the adjoint sources of some shots."""
-    derivative = survey._derivative(given, names, True, survey._own_shots(list(sources)))
+    derivative = internals(survey).derivative(
+        given, names, True, internals(survey).own_shots(list(sources))
+    )
     return derivative.adjoint(lambda number, _: sources[number])
 
 
@@ -46,9 +49,9 @@ def _function() -> Any:
             context: Any, survey: Survey, numbers: list[int], like: Any, *values: Any
         ) -> tuple[Any, ...]:
             arrays: list[Any] = [_as_array(x) if torch.is_tensor(x) else x for x in values]
-            given = survey._parameters(*arrays).copied()
+            given = internals(survey).parameters(*arrays).copied()
             context.call, context.like = (survey, given, numbers), like
-            return tuple(like.new_tensor(x) for x in survey._recorded(given, numbers))
+            return tuple(like.new_tensor(x) for x in internals(survey).recorded(given, numbers))
 
         @staticmethod
         @torch.autograd.function.once_differentiable
@@ -61,7 +64,7 @@ def _function() -> Any:
                     "The loss's derivative by the traces is not finite. Check the loss."
                 )
             wanted = zip(_NAMES, context.needs_input_grad[3:], strict=True)
-            found = _pulled_back(survey, given, [name for name, needs in wanted if needs], sources)
+            found = pulled_back(survey, given, [name for name, needs in wanted if needs], sources)
             tensors = {name: context.like.new_tensor(values) for name, values in found.items()}
             return None, None, None, *map(tensors.get, _NAMES)
 

@@ -14,6 +14,7 @@ import numpy as np
 
 import cwave_petsc as cw
 from cwave_petsc.grid.dmda import partition
+from cwave_petsc.imaging.internals import internals
 from cwave_petsc.problem.boxes import Box, extent, hull, intersect, widened
 from cwave_petsc.runtime import PETSc, mpi_comm
 
@@ -55,7 +56,7 @@ def _count() -> list[list[int]]:
         logged = [
             event.getPerfInfo()[key] - before[key] for key in ("numMessages", "messageLength")
         ]
-        plan, boxes = survey._plans.main, comm.allgather(survey._grid.box)
+        plan, boxes = internals(survey).plans().main, comm.allgather(internals(survey).grid().box)
         own = plan.by_window(plan.shared(range(len(data)))[comm.rank])
         sizes = received(hull(plan.model_box(window) for window, _ in own), boxes, comm.rank)
         speed.destroy()

@@ -9,10 +9,10 @@ from tests.support import ROOT, launch, solver_for
 
 PACKAGE = ROOT / "cwave_petsc"
 FROM_THE_TOP = [
-    ["__main__"], ["cli"], ["__init__"], ["imaging"], ["surveys", "steady"], ["io", "plots"],
-    ["solver"], ["propagator"], ["integrators"], ["terms"], ["krylov"], ["operators"],
-    ["grid"], ["settings"], ["runtime"], ["planning"], ["schemes"], ["problem"], ["kernels"],
-    ["lazy", "text", "threads", "units"], ["errors"],
+    ["__main__"], ["cli"], ["__init__"], ["autograd"], ["imaging"], ["surveys", "steady"],
+    ["io", "plots"], ["solver"], ["propagator"], ["integrators"], ["terms"], ["krylov"],
+    ["operators"], ["grid"], ["settings"], ["runtime"], ["planning"], ["schemes"], ["problem"],
+    ["kernels"], ["lazy", "text", "threads", "units"], ["errors"],
 ]  # fmt: skip
 DEPTH = {name: depth for depth, names in enumerate(FROM_THE_TOP) for name in names}
 TREES = {
@@ -67,7 +67,7 @@ def test_nothing_outside_a_class_or_module_reads_its_private_names():
 
 def test_every_import_and_folder_is_declared():
     project = (ROOT / "pyproject.toml").read_text().lower()
-    declared = set(re.findall(r'^    "([\w-]+)>=', project, re.M))
+    declared = set(re.findall(r'(?:^    |\[)"([\w-]+)>=', project, re.M))
     foreign = {name[0] for parts in TREES for is_ours, name in imports(parts) if not is_ours}
     needed = {"pillow" if name == "PIL" else name for name in foreign - sys.stdlib_module_names}
     assert needed - declared == set()

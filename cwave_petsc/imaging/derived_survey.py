@@ -12,6 +12,7 @@ import numpy as np
 from ..planning.accuracy.survey_analysis import Bounds, with_all_shots
 from ..problem.losses import law_of
 from ..problem.shots import Shot
+from .internals import internals
 from .survey import Survey
 
 
@@ -23,10 +24,12 @@ def derived_survey(
     **changes: Any,
 ) -> contextlib.AbstractContextManager[Survey]:
     """Its traces have `pads` more samples before and after. The `changes` are the problem's."""
-    bounds = survey._bounds | dict(bounds or {})
-    if not (any(pads) or shots or changes) and bounds == survey._bounds:
+    bounds = internals(survey).bounds | dict(bounds or {})
+    if not (any(pads) or shots or changes) and bounds == internals(survey).bounds:
         return contextlib.nullcontext(survey)
-    problem = survey.problem.replace(**changes, **({"density": None} if survey._law else {}))
+    problem = survey.problem.replace(
+        **changes, **({"density": None} if internals(survey).law else {})
+    )
     if law := law_of(with_all_shots(problem, survey.shots)):  # or it would follow the shots
         problem = problem.replace(reference_frequency=law.reference / (2 * np.pi))
     early, options = pads[0] * survey.interval, survey.options
@@ -43,7 +46,7 @@ def derived_survey(
         speed_bounds=bounds.get("speed"),
         density_bounds=bounds.get("density"),
         quality_bounds=bounds.get("quality"),
-        density_law=survey._law,
+        density_law=internals(survey).law,
         options=options,
         comm=survey.comm,
     )

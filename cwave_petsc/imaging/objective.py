@@ -13,6 +13,7 @@ from ..runtime import together
 from ..surveys.observed import Observed
 from ..surveys.parameters import Parameters, density_by
 from .comparison import Comparison, Figures, warn_of_scale
+from .internals import internals
 from .regularization import Regularization
 from .survey import Survey
 from .update import Update
@@ -39,7 +40,7 @@ def as_unknown(name: str, values: np.ndarray) -> np.ndarray:
 
 
 def parameters_of(survey: Survey, fields: Fields) -> Parameters:
-    given = survey._parameters(None, layout=survey._grid)
+    given = internals(survey).parameters(None, layout=internals(survey).grid())
     if given.law:
         with together(survey.comm):
             density = density_by(given.law, fields["speed"], survey.problem.mesh)
@@ -81,7 +82,7 @@ class Objective:
         if not self.at_start:
             comparison.start_figures()
         given = parameters_of(survey, fields)
-        value, slopes = survey._gradient(self._observed, given, self._names, comparison)
+        value, slopes = internals(survey).gradient(self._observed, given, self._names, comparison)
         if not self.at_start:
             self.at_start.append(comparison.take_figures(survey.comm))
             warn_of_scale(self.at_start[0], "which no speed can mend")
@@ -102,10 +103,10 @@ class Objective:
         changes = {name: update.tangent(own) * at[1] for name, update, own, at in parts}
 
         def weigh(number: int, traces: np.ndarray) -> np.ndarray:
-            with together(survey._groups.comm):
+            with together(internals(survey).groups.comm):
                 return self._comparison.curvature(self._observed, number, traces)
 
-        derivative = survey._derivative(parameters_of(survey, fields), self._names, True)
+        derivative = internals(survey).derivative(parameters_of(survey, fields), self._names, True)
         products = derivative.normal(changes, weigh)
         for k, (one, update) in enumerate(self.updates.items()):
             total, (values, is_uncut) = products[one.derivative], found[k]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable
 
@@ -78,15 +79,15 @@ class Optimizer:
         dm, tao = self._grid.dm.duplicate(dof=self._shape[0]), PETSc.TAO().create(self._grid.comm)
         x, gradient, *bounds = vectors = [dm.createGlobalVec() for _ in range(4)]
         hessian = PETSc.Mat().createPython((x.getSizes(),) * 2, self, comm=self._grid.comm)
-        best, steps_down = math.inf, -1
+        best, steps_down, steps = math.inf, -1, itertools.count()
 
         def watch(tao: PETSc.TAO) -> None:
             nonlocal best, steps_down
-            step, value = tao.getSolutionStatus()[:2]
+            step, value = next(steps), tao.getSolutionStatus()[1]  # some types count 0 twice
             if value < best:
                 best, steps_down = value, steps_down + 1
                 monitor(step, value * (self._unit or 1), self._nodal(reading(tao.getSolution())))
-            if step >= iterations:  # some types would take one more
+            if step >= iterations:
                 tao.setConvergedReason(PETSc.TAO.Reason.DIVERGED_MAXITS)
 
         try:

@@ -14,6 +14,7 @@ from ..problem.shots import without_fields
 from ..problem.sides import FIXED
 from ..runtime import together
 from ..surveys.parameters import Given, Parameters, held_at_zero, is_distributed
+from .internals import internals
 from .survey import Survey
 
 KINDS = ("illumination", "depth", "none")
@@ -66,7 +67,10 @@ def diagonal(
     found, depths = np.ones(free.shape), mesh.nodes[-1][layout.box[-1]]
     if kind == "illumination":
         is_top = np.broadcast_to(depths == mesh.origin[-1], free.shape)
-        wavelength, light = period * layout.median(nodal, is_top), survey._illumination(given)
+        wavelength, light = (
+            period * layout.median(nodal, is_top),
+            internals(survey).illumination(given),
+        )
         light = _without_ghost(survey.problem, light, wavelength, layout) / nodal**6
         usual = layout.median(light, free & (light > 0)) or layout.greatest(light) or 1
         found = (light + _DARKEST * usual) ** -1

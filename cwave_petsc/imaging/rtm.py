@@ -20,6 +20,7 @@ from ..surveys.preparation import Preparation
 from ..surveys.survey import Progress
 from .comparison import Comparison, Figures, warn_of_scale
 from .derived_survey import derived_survey
+from .internals import internals
 from .least_squares import Rows, solve_least_squares, wants_iterations
 from .matching import matching_for
 from .misfits.l2 import least_squares
@@ -107,7 +108,7 @@ def migrate(
         derived_survey(survey, pads) as own,
     ):
         observed, norms = observed.padded(*pads), np.zeros(0)
-        scales = free * diagonal(own, own._parameters(speed), free, kind, observed.period)
+        scales = free * diagonal(own, internals(own).parameters(speed), free, kind, observed.period)
         if matching:
             matching.warn_of_narrow_guess(observed)
             _warn_if_unexplained(comparison.measure(own, observed, speed).residual)

@@ -17,6 +17,7 @@ from ..surveys.preparation import Preparation
 from ..surveys.survey import ForwardSurvey, Progress
 from .comparison import Comparison
 from .derivative import Derivative, Values, checked_unknowns, illumination
+from .internals import Internals
 from .misfits.l2 import least_squares
 from .misfits.misfit import Misfit
 from .misfits.table import misfit_named
@@ -249,3 +250,10 @@ class Survey(ForwardSurvey):
 
     def _illumination(self, given: Parameters) -> np.ndarray:
         return illumination(self._plans.sweep(given, self._own_shots(range(len(self.shots)))))
+
+    def __internals__(self) -> Internals:
+        return Internals(
+            self._bounds, self._law, self._groups, lambda: self._grid, lambda: self._plans,
+            self._parameters, self._unknowns, self._own_shots, self._recorded, self._derivative,
+            self._gradient, self._illumination,
+        )  # fmt: skip

@@ -13,6 +13,7 @@ from ..io.fingerprint import digest
 from ..planning.accuracy.survey_analysis import Bounds, require_within
 from ..problem import checks
 from ..surveys.parameters import FIELDS, LEAST_QUALITY, MOST_QUALITY, Given, is_distributed
+from .internals import internals
 from .objective import Fields, Unknown, as_unknown
 from .regularization import PENALTIES, Regularization
 from .survey import Survey
@@ -50,9 +51,9 @@ class Start:
     with the `names` are its unknowns. `changes` are what its surveys' problem must take."""
 
     def __init__(self, survey: Survey, given: Mapping[str, Given], of: str | Sequence[str]) -> None:
-        self._survey, self.grid = survey, survey._grid
-        own = survey._parameters(**given, layout=self.grid)
-        unknowns = survey._unknowns(of, own)
+        self._survey, self.grid = survey, internals(survey).grid()
+        own = internals(survey).parameters(**given, layout=self.grid)
+        unknowns = internals(survey).unknowns(of, own)
         self.has_wavelets = "wavelets" in unknowns
         self.names = [name.removeprefix("inverse_") for name in unknowns if name != "wavelets"]
         if not self.names:
@@ -72,11 +73,11 @@ class Start:
         self.bounds: dict[str, Bounds] = {}
         for name, values in self.fields.items():
             extremes = self.grid.extremes(values)
-            if name in on_grid and name not in survey._bounds:
+            if name in on_grid and name not in internals(survey).bounds:
                 raise InputError(
                     f"To invert from a Vec of the {name}, give the survey {name}_bounds."
                 )
-            self.bounds[name] = survey._bounds.get(name) or usual_bounds(*extremes, name)
+            self.bounds[name] = internals(survey).bounds.get(name) or usual_bounds(*extremes, name)
             require_within(extremes, self.bounds[name], name)
         if not survey.speed_bounds:
             self.changes["speed"] = self.grid.thinned(self.fields["speed"], 1)
@@ -117,7 +118,9 @@ class Start:
                 values = self.fields[name]
                 if name in priors:
                     given = {"speed": None} | {name: priors[name]}
-                    values = self._survey._parameters(**given, layout=self.grid).nodal(name)
+                    values = (
+                        internals(self._survey).parameters(**given, layout=self.grid).nodal(name)
+                    )
                     _require_like(self.grid.extremes(values), self.bounds[name], name)
                 penalty = Regularization(
                     PENALTIES[one_of("The regularization", regularization, PENALTIES)],

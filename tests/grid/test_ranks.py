@@ -1,4 +1,4 @@
-"""Ranks: every test marked `parallel` runs again on 2 and on 3, where sizes come out uneven."""
+"""Ranks: every test marked `parallel` runs again on 3, and each quick one on 2 as well."""
 
 import numpy as np
 import pytest
@@ -9,10 +9,15 @@ from tests.support import ROOT, box_mesh, gap, launch, slow, world
 
 
 @pytest.mark.parametrize(
-    ("ranks", "tests"), [(2, "tests/grid/test_ranks.py"), slow(2, "tests"), slow(3, "tests")]
+    ("ranks", "tests", "marks"),
+    [
+        (2, "tests/grid/test_ranks.py", "parallel"),
+        slow(2, "tests", "parallel and not slow"),
+        slow(3, "tests", "parallel"),
+    ],
 )
-def test_the_parallel_tests_pass(ranks, tests):
-    words = ["-m", "pytest", "-n0", "-x", "-m", "parallel", "-p", "no:cacheprovider", tests]
+def test_the_parallel_tests_pass(ranks, tests, marks):
+    words = ["-m", "pytest", "-n0", "-x", "-m", marks, "-p", "no:cacheprovider", tests]
     done = launch(*words, ranks=ranks, cwd=ROOT)
     assert done.returncode == 0, done.stdout[-6000:] + done.stderr[-2000:]
     assert done.stdout.count(" passed") == ranks

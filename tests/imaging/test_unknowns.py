@@ -64,7 +64,8 @@ def test_each_transpose_is_exact_and_each_remainder_is_quadratic(dim, rng):
 @pytest.mark.parallel
 def test_the_hessian_is_symmetric_and_is_the_jacobians_square(rng):
     problem, shots = under_hills(2)
-    with cw.Survey(problem, shots, interval=0.004, options=f"{EXACT} -wave_accuracy 0.1") as survey:
+    shots = [shots[0], cw.Shot(cw.PointSource((90, 620), cw.Ricker(9)), shots[1].receivers)]
+    with cw.Survey(problem, shots, interval=0.004, options=f"{EXACT} -wave_accuracy 0.2") as survey:
         values, mute = own(survey, problem), cw.Preparation(mute=0.2, band=(3, 20))
         x, y = (flat(changes(values, rng).values()) for _ in "xy")
         hessian = survey.hessian(**as_given(values), of=NAMES, preparation=mute)

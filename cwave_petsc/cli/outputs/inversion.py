@@ -8,6 +8,7 @@ import math
 import numpy as np
 
 from ...imaging.fwi import Inversion
+from ...imaging.internals import internals
 from ...imaging.survey import Survey
 from ...io.blocks import write_npy
 from ...problem.medium import on_mesh
@@ -36,7 +37,7 @@ def save_models(
     draws: bool,
 ) -> None:
     """Collective."""
-    grid, mesh = survey._grid, survey.problem.mesh
+    grid, mesh = internals(survey).grid(), survey.problem.mesh
     stride = min(grid.stride_for(_MOST_DRAWN), (min(mesh.shape) - 1) // 2)
     for name in (name for name in FIELDS if getattr(found, name) is not None):
         values = grid.own(getattr(found, name))
@@ -50,7 +51,7 @@ def save_models(
             first = (
                 grid.own(start)
                 if name == "speed"
-                else survey._parameters(None, layout=grid).nodal(name)
+                else internals(survey).parameters(None, layout=grid).nodal(name)
             )
             models = {
                 "Start": grid.thinned(first, stride),
