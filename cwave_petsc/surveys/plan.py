@@ -131,7 +131,7 @@ class SurveyPlan:
         """They come before the step, which is the least that any of them allows."""
         chosen, self.costs = self.discretization, np.ones(len(self.shots))
         if is_whole:
-            self.windows = [Window(chosen, (0,) * len(chosen.axes), [0])]
+            self.windows = [Window(chosen, (0,) * len(chosen.axes), [*range(len(self.shots))])]
             return
         own = [self.shots[number] for number in self.ranks.share(len(self.shots))]
         found = self.groups.world.allreduce(
