@@ -131,12 +131,13 @@ def _peaks(shots: int, folder: Path) -> list[str]:
     np.savetxt(folder / "s.txt", np.linspace((103, 15), (5903, 15), shots))
     words = (
         f"-wave_model {folder}/v.npy -wave_model_spacing 20 -wave_frequency 5 -wave_end_time 3 "
-        "-wave_absorb left,right,bottom -wave_pictures false -wave_overwrite -wave_output"
+        "-wave_accuracy 0.1 -wave_absorb left,right,bottom -wave_pictures false -wave_overwrite "
+        "-wave_output"
     ).split()
     spread = "-wave_shots", folder / "s.txt", "-wave_receiver_line", "0,20:6000,20:301"
-    data = "-wave_data", folder / "a/traces.sgy", "-wave_mute", "0.2", "-wave_estimate_wavelet"
+    data = "-wave_data", folder / "a/traces.sgy", "-wave_mute", "0.2", "-wave_band_pass", "2,12"
     peaks = [_worker("command", *words, folder / "a", *spread)]
-    for command, more in (("fit", ()), ("migrate", ()), ("invert", ("-tao_max_funcs", 1))):
+    for command, more in (("migrate", ()), ("invert", ("-tao_max_funcs", 1))):
         peaks.append(_worker("command", command, *words, folder / command, *data, *more))
     return [f"{shots} shots", *(f"{peak:.0f}" for peak in peaks)]
 
@@ -144,7 +145,7 @@ def _peaks(shots: int, folder: Path) -> list[str]:
 def survey_memory() -> str:
     with tempfile.TemporaryDirectory() as folder:
         rows = [_peaks(shots, Path(folder)) for shots in (2, 25, 250)][1:]  # the first compiles
-    text = table(["peak, MiB", "`cwave -wave_shots`", "`fit`", "`migrate`", "`invert`"], rows)
+    text = table(["peak, MiB", "`cwave -wave_shots`", "`migrate`", "`invert`"], rows)
     nodes, peak, runs, seconds = _worker("cube", f"-wave_memory {_BUDGET}")
     return (
         f"{text}\nWith a budget of {_BUDGET}, a gradient of 200³ speeds, on {nodes} nodes, peaks "
