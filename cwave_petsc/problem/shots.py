@@ -10,7 +10,7 @@ from ..errors import InputError
 from . import checks
 from .checks import Normalized
 from .problem import Problem
-from .receivers import sensors_of
+from .receivers import receiver_points, sensors_of
 from .shapes.shape import Shape
 from .sources import PointSource, Source
 
@@ -62,3 +62,10 @@ def without_fields(problem: Problem) -> Problem:
         problem.mesh, problem.end_time, speed=1.0, a=problem.a, density=problem.uniform_density,
         absorb=problem.absorb, rigid=problem.rigid, periodic=problem.periodic,
     )  # fmt: skip
+
+
+def points_of(shot: Shot) -> np.ndarray:
+    """Points that outline a checked shot's sources and receivers, as [point, axis]."""
+    return np.vstack(
+        [*(source.outline for source in shot.sources), receiver_points(shot.receivers)]
+    )

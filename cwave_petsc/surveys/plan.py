@@ -30,7 +30,7 @@ from ..planning.surface.ground import in_ground
 from ..problem.boxes import Box, whole
 from ..problem.medium import FieldSampler, Medium
 from ..problem.problem import Problem
-from ..problem.shots import Shot
+from ..problem.shots import Shot, points_of
 from ..propagator.memory import Budget, free_bytes, require_arrays_fit
 from ..propagator.propagator import choose_time_steps
 from ..runtime import together
@@ -137,7 +137,7 @@ class SurveyPlan:
         found = self.groups.world.allreduce(
             self.ranks.each(lambda: [windows.reach_of(x, self.analysis, chosen) for x in own])
         )
-        points = [windows.points_of(shot) for shot in self.shots]
+        points = [points_of(shot) for shot in self.shots]
         reaches, self.costs = [reach for reach, _ in found], np.array([cost for _, cost in found])
         self.windows = windows.plan_windows(self.analysis, chosen, reaches, points, self.aperture)
 

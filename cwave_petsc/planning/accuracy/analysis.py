@@ -17,7 +17,7 @@ from ..communicator import Communicator
 from ..medium.attenuation import LossTarget, target_for
 from ..medium.contrast import require_moderate
 from ..medium.probing import SpeedMap, map_speeds
-from ..medium.profiles import Profiles, profiles_around, take_profiles
+from ..medium.profiles import Jumps, Profiles, profiles_around, take_profiles
 from ..medium.quadrature import warn_of_oblique_jumps
 from ..mesh.axis import Axis, Stretch
 from ..mesh.resolution import check_units
@@ -48,7 +48,20 @@ class ProblemAnalysis:
     profiles: list[Profiles]
     comm: Communicator
     shots: Sequence[ShotPoints]  # those that stand for all
-    least_jump: float = 0.0  # in ln(speed), to plan for even if this medium has none
+
+    @property
+    def least_jump(self) -> float:
+        """In ln(speed), to plan for anywhere, even if this medium has none."""
+        return 0.0
+
+    @property
+    def felt_lengths(self) -> np.ndarray:
+        """Along each axis, the length of the medium that one shot can feel."""
+        return np.array(self.problem.mesh.lengths)
+
+    def _felt_profiles(self, axis: int) -> list[Profiles]:
+        """The profiles along an axis, in the pieces that single shots can feel."""
+        return [self.profiles[axis]]
 
     @property
     def wavelength(self) -> float:
@@ -57,12 +70,12 @@ class ProblemAnalysis:
         return 2 * np.pi * slowest / max(b.middle for one in self.excitations for b in one.bands)
 
     @functools.cached_property
-    def _jumps(self) -> list[np.ndarray]:
-        return [lines.jump_sizes(self.wavelength) for lines in self.profiles]
+    def _jumps(self) -> list[Jumps]:
+        return [lines.jumps_at(self.wavelength) for lines in self.profiles]
 
     @property
     def _greatest_jump(self) -> float:
-        return max(float(some.max()) for some in self._jumps)
+        return max(float(some.sizes.max()) for some in self._jumps)
 
     def _emissions(self, fired: Sequence[Excitation]) -> Emissions:
         duration, dim = 1.5 * self.problem.end_time, self.problem.mesh.dim
@@ -78,6 +91,7 @@ class ProblemAnalysis:
             self._jumps,
             self._least_loss,
             self.least_jump,
+            self.felt_lengths,
         )
         return [found for shot in self.shots if (found := forecast(around, shot, fired))]
 
@@ -176,9 +190,8 @@ class ProblemAnalysis:
             )
         times = np.sqrt(drift / energy) / omega * np.array([[0.5], [1]])
         band = Band(omega, energy)
-        target = target_for(
-            self.medium, band, times, self.accuracy, is_warped, self.comm, self._greatest_jump
-        )
+        jump = max(self._greatest_jump, self.least_jump)
+        target = target_for(self.medium, band, times, self.accuracy, is_warped, self.comm, jump)
         return target and target._replace(counted=COUNTED_DECAY * self._least_loss)
 
     @functools.cached_property
@@ -212,7 +225,7 @@ class ProblemAnalysis:
         windows = interpolation_errors(self.window_shape)
         if self.medium.is_uniform and not self.least_jump:
             return AxisErrors(waves, stray, None, windows, self.traits)
-        lines, problem = self.profiles[axis], self.problem
+        problem = self.problem
         reach = 8 * problem.a[axis] / min(problem.a) * self.wavelength
 
         def around(points: np.ndarray) -> Near:
@@ -240,7 +253,8 @@ class ProblemAnalysis:
         )
         near = around(source_points(problem)), around(receiver_points(problem.receivers))
         is_softened = axis == problem.mesh.dim - 1 and (softens or axis == 0)
-        medium = MediumErrors(lines, sizes_at(lines.positions), near, exposure, a, is_softened)
+        pieces = [(lines, sizes_at(lines.positions)) for lines in self._felt_profiles(axis)]
+        medium = MediumErrors(pieces, near, exposure, a, is_softened)
         return AxisErrors(waves, stray, medium, windows, self.traits)
 
 

@@ -58,40 +58,42 @@ class Exposure(NamedTuple):
 
 
 class MediumErrors:
-    """`sizes` has the relative cell size at each of the profiles' positions. `near` is for the
-    sources, then the receivers. An axis that `is_softened` has the correction of `medium.discrete`.
+    """The `pieces` are profiles with the relative cell size at each of their positions. No shot
+    feels more than one piece, so the worst one counts. `near` is for the sources, then the
+    receivers. An axis that `is_softened` has the correction of `medium.discrete`.
     """
 
     def __init__(
         self,
-        lines: Profiles,
-        sizes: np.ndarray,
+        pieces: Sequence[tuple[Profiles, np.ndarray]],
         near: Sequence[Near],
         exposure: Exposure,
         a: float,
         is_softened: bool,
     ) -> None:
-        band = exposure.band
+        band, lines = exposure.band, pieces[0][0]
         self._moments = np.sqrt(band.power @ band.omega[:, None] ** [2, 4, 6])
         self._echoes = math.sqrt(exposure.mirrored.power @ exposure.mirrored.omega**6)
         self._dim = lines.across.shape[1] + 1
         self._cancellation = min(exposure.cancellation, MOST_BY_RIPPLES)
-        self._scattering = ScatteringErrors(lines, sizes, exposure, a)
+        self._scattering = [ScatteringErrors(*piece, exposure, a) for piece in pieces]
         self._points = [NearInterfaceErrors(some, some[0].rho / a**2, 2) for some in near]
         # At those wavenumbers a jump in the speed reflects far less than one in the density.
         reflection = exposure.jump / 2 * (SPEED_IMAGES if lines.densities is None else 1.0)
         self._images, self._image_size = exposure.images, reflection * exposure.cancellation
-        self._density, self.density_relief = None, 1.0
+        self._density, self.density_relief = list[DensityErrors](), 1.0
         if lines.densities is not None:
-            self._density = DensityErrors(
-                lines, near, sizes, a, self._scattering.passes, is_softened
-            )
+            self._density = [
+                DensityErrors(*piece, a, scattering.passes, is_softened)
+                for piece, scattering in zip(pieces, self._scattering, strict=True)
+            ]
+            self._density_points = [_near_density_errors(some, a) for some in near]
 
     def parts(self, spacing: float) -> dict[str, float]:
         """Each relative error of the traces, by the name of its factor in `constants`."""
         second, fourth, sixth = self._moments
         near = math.hypot(*(one.size(spacing) for one in self._points)) * self._cancellation
-        reflected, delay = self._scattering.errors(spacing)
+        reflected, delay = np.max([one.errors(spacing) for one in self._scattering], axis=0)
         parts = {
             f"lost_reflections_{self._dim}d": reflected,
             "lost_delay": delay * sixth,
@@ -103,7 +105,9 @@ class MediumErrors:
         images = max((some.energy(spacing, reach) for some in self._images), default=0)
         parts["near_images"] = self._image_size * math.sqrt(images)
         if self._density:
-            delay, flat, near = second / self.density_relief * self._density.delays(spacing)
+            delays = np.max([one.delays(spacing) for one in self._density], axis=0)
+            near = math.hypot(*(one.size(spacing) for one in self._density_points))
+            delay, flat, near = second / self.density_relief * np.append(delays, near)
             parts |= {
                 "density": delay,
                 "flat_density": flat,
@@ -167,13 +171,11 @@ class ScatteringErrors:
 
 class DensityErrors:
     """The first-order errors at a density interface. The filter removes a variance ε from
-    ln(density), which delays a wave by ε/2c per length. Also ∂u jumps there, which a nearby point
-    misses."""
+    ln(density), which delays a wave by ε/2c per length."""
 
     def __init__(
-        self, lines: Profiles, around: Sequence[Near], sizes: np.ndarray,
-        a: float, crossings: float, is_softened: bool,
-    ) -> None:  # fmt: skip
+        self, lines: Profiles, sizes: np.ndarray, a: float, crossings: float, is_softened: bool
+    ) -> None:
         """If the axis `is_softened`, the interfaces that all profiles share err far less."""
         assert lines.densities is not None
         self._step = step = lines.positions[1] - lines.positions[0]
@@ -188,19 +190,15 @@ class DensityErrors:
         terms = powers / self._wavenumbers**2 * self._wavenumbers[0]
         beyond = powers[:, -power.size // 4 :].mean(axis=1, keepdims=True) / self._wavenumbers[-1]
         self._delays = crossings * (terms[:, ::-1].cumsum(axis=1)[:, ::-1] + beyond) / (2 * np.pi)
-        self._points = []
-        for some in around:
-            _, rho, density = some[0]
-            slowness = np.sqrt(rho[:, [rho.shape[1] // 2]]) / a
-            self._points.append(NearInterfaceErrors(some, np.log(density) * slowness, 1))
 
     def delays(self, spacing: float) -> np.ndarray:
-        """The errors at other interfaces, at softened ones, and at the points, as times to be
-        multiplied by ω. They are extrapolated to spacings that the profiles do not resolve."""
+        """The errors at other interfaces and at softened ones, as times to be multiplied by ω.
+        They are extrapolated to spacings that the profiles do not resolve."""
         h = max(spacing, 3 * self._step)
         least = 0.9 * np.pi / h / self._size
-        delays = [np.interp(least, self._wavenumbers, some) * spacing / h for some in self._delays]
-        return np.array([*delays, math.hypot(*(one.size(spacing) for one in self._points))])
+        return (
+            np.array([np.interp(least, self._wavenumbers, x) for x in self._delays]) * spacing / h
+        )
 
 
 class NearInterfaceErrors:
@@ -238,3 +236,10 @@ class NearInterfaceErrors:
         shares = LAST_GOOD_THETA / np.pi * 2.0**level / (spacing * self._sizes)
         columns = (2 * _NEAR_SAMPLES * shares - 1).astype(int).clip(0, 2 * _NEAR_SAMPLES - 1)
         return math.sqrt(np.mean(self._tables[level][np.arange(columns.size), columns] ** 2))
+
+
+def _near_density_errors(near: Near, a: float) -> NearInterfaceErrors:
+    """∂u jumps at a density interface, which a nearby point misses."""
+    _, rho, density = near[0]
+    slowness = np.sqrt(rho[:, [rho.shape[1] // 2]]) / a
+    return NearInterfaceErrors(near, np.log(density) * slowness, 1)

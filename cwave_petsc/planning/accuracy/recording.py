@@ -31,6 +31,7 @@ class Reflectors(NamedTuple):
 
     jump: float  # their greatest, in ln(speed) or ln(density)
     detours: np.ndarray  # the length of the shortest path to each receiver by way of one
+    own_detours: np.ndarray  # the same for the medium's own, each near its true place
     least_slowness: float
     lifetime: float  # in which their echoes die away
 
@@ -54,7 +55,7 @@ class Recording:
     from_sides: dict[Side, np.ndarray]  # the same for each absorbing side
     unmixed: np.ndarray  # the waves' own energies, where they cancel or the record cuts them short
     weights: np.ndarray  # of the rows, in the mean over the receivers
-    detours: np.ndarray  # of the rows, as in `Reflectors`
+    detours: np.ndarray  # of the rows, as the `own_detours` of `Reflectors`
     offsets: np.ndarray  # of the rows from the sources, as [row, axis]
     narrowness: float  # of the band, from 0 to 1, beside the spread of the echoes' times
     source_cancellation: float  # the part of the `cancellation` that needs no ghosts
@@ -140,7 +141,7 @@ def record(
         {side: some + scattered.energy for side, some in from_sides.items()},
         unmixed,
         weights,
-        detours,
+        np.maximum(reflectors.own_detours, distances),
         offsets,
         1 / math.sqrt(1 + bandwidth * reflectors.lifetime / (2 * np.pi)),
         among_sources,

@@ -13,7 +13,7 @@ from ...problem.problem import Problem, absorbing_sides
 from ...problem.receivers import geophones_of
 from ...problem.shots import without_fields
 from ..medium.probing import SpeedMap
-from ..medium.profiles import Profiles
+from ..medium.profiles import Jumps, Profiles
 from ..points.footprints import VALUE, Footprints, joined, source_footprints
 from ..signals.bands import Excitation
 from ..signals.emissions import Emissions
@@ -29,6 +29,7 @@ _MOST_RECEIVERS, _MOST_PAIRS = 24, 4000  # of a stand-in; the pairs are of a sou
 _SKETCH_RADIANS, _SKETCHED_SHARE, _MOST_SKETCHED = 4.0, 0.1, 1500
 _DIPOLE_RADIANS = 0.7  # from a force to each of its two points
 _POINTS_ON_A_PATH, _MOST_REFLECTORS = 16, 200
+_LEAST_REFLECTOR = 0.2  # of the greatest jump
 
 
 class ShotPoints(NamedTuple):
@@ -44,9 +45,10 @@ class Surroundings(NamedTuple):
     emissions: Callable[[Sequence[Excitation]], Emissions]
     speeds: SpeedMap
     profiles: Sequence[Profiles]
-    jumps: Sequence[np.ndarray]  # the `jump_sizes` of each
+    jumps: Sequence[Jumps]  # of each
     least_loss: float
-    least_jump: float  # in ln(speed), to plan for even if this medium has none
+    least_jump: float  # in ln(speed), to plan for anywhere, even if this medium has none
+    felt_lengths: np.ndarray  # of the medium, by one shot
 
 
 class Forecast(NamedTuple):
@@ -151,24 +153,31 @@ def _decay(problem: Problem, omega: np.ndarray, least_loss: float) -> np.ndarray
     return -COUNTED_DECAY * omega * np.sqrt(law.rho_factor(omega, least_loss)).imag
 
 
+def _detours(around: Surroundings, shot: StandIn, are_reflecting: list[np.ndarray]) -> np.ndarray:
+    """The shortest paths to the receivers by way of some [line, position] of the profiles."""
+    a, mesh, points, slack = np.array(around.problem.a), around.problem.mesh, [], []
+    for k, (lines, is_reflecting) in enumerate(zip(around.profiles, are_reflecting, strict=True)):
+        line, place = np.nonzero(is_reflecting)
+        some = slice(None, None, line.size // _MOST_REFLECTORS + 1)
+        points.append(np.insert(lines.across[line[some]], k, lines.positions[place[some]], 1))
+        # A reflector may go on sideways, as far as the next line.
+        widths = np.insert(np.delete(mesh.lengths, k) / lines.side_by_side, k, 0)
+        slack.append(np.broadcast_to(widths, points[-1].shape))
+    ends = np.vstack([shot.sources.mean(axis=0), shot.receivers])
+    apart = np.abs(np.vstack(points) / a - ends[:, None]) - np.vstack(slack) / a
+    lengths = np.linalg.norm(apart.clip(0), axis=2)
+    return np.min(lengths[0] + lengths[1:], axis=1)
+
+
 def _reflectors(around: Surroundings, shot: StandIn) -> Reflectors:
-    a, mesh, speeds = np.array(around.problem.a), around.problem.mesh, around.speeds
-    jumps = around.jumps
-    greatest = max(float(some.max()) for some in jumps)
-    detours = np.zeros(len(shot.receivers))
+    a, speeds, jumps = np.array(around.problem.a), around.speeds, around.jumps
+    greatest = max(float(some.sizes.max()) for some in jumps)
+    detours = own_detours = np.zeros(len(shot.receivers))
     if greatest > around.least_jump:
-        points, slack = [], []
-        for k, (lines, sizes) in enumerate(zip(around.profiles, jumps, strict=True)):
-            line, place = np.nonzero(sizes > 0.2 * greatest)
-            some = slice(None, None, line.size // _MOST_REFLECTORS + 1)
-            points.append(np.insert(lines.across[line[some]], k, lines.positions[place[some]], 1))
-            # A reflector may go on sideways, as far as the next line.
-            widths = np.insert(np.delete(mesh.lengths, k) / lines.side_by_side, k, 0)
-            slack.append(np.broadcast_to(widths, points[-1].shape))
-        ends = np.vstack([shot.sources.mean(axis=0), shot.receivers])
-        apart = np.abs(np.vstack(points) / a - ends[:, None]) - np.vstack(slack) / a
-        lengths = np.linalg.norm(apart.clip(0), axis=2)
-        detours = np.min(lengths[0] + lengths[1:], axis=1)
-    crossing = math.hypot(*(mesh.lengths / a)) * float(np.mean(1 / speeds.slowest))
-    jump = max(greatest, around.least_jump)
-    return Reflectors(jump, detours, 1 / speeds.range[1], ECHO_LIFETIME * crossing)
+        detours = _detours(around, shot, [x.sizes > _LEAST_REFLECTOR * greatest for x in jumps])
+    if greatest > 0:
+        own = [(x.sizes > _LEAST_REFLECTOR * greatest) & x.is_central for x in jumps]
+        own_detours = _detours(around, shot, own)
+    crossing = math.hypot(*(around.felt_lengths / a)) * float(np.mean(1 / speeds.slowest))
+    jump, lifetime = max(greatest, around.least_jump), ECHO_LIFETIME * crossing
+    return Reflectors(jump, detours, own_detours, 1 / speeds.range[1], lifetime)

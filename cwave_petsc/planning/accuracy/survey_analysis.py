@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -10,9 +11,9 @@ from ...errors import InputError, warn
 from ...problem import checks
 from ...problem.boxes import whole, widened
 from ...problem.medium import Medium, medium_in
-from ...problem.problem import Problem, source_points
-from ...problem.receivers import are_same, receiver_points, sensors_of, with_sensors
-from ...problem.shots import Shot, without_fields
+from ...problem.problem import Problem
+from ...problem.receivers import are_same, sensors_of, with_sensors
+from ...problem.shots import Shot, points_of, without_fields
 from ...problem.sides import PERIODIC
 from ...problem.wavelets import wavelet_key
 from ..communicator import Communicator
@@ -26,6 +27,8 @@ Bounds = tuple[float, float]
 FASTER, SLOWER = 1.1, 1.05  # a plan without bounds serves speeds within these factors
 _LONGER = 1.3  # than the end time, for a run that starts early and ends late
 _ASSUMED_JUMP, _MOST_KINDS = 1.5, 8
+_PIECE_OVERLAP, _MOST_PIECES = 4, 32  # of a long profile; so many pieces begin within one's length
+_LEAST_SAMPLES = 32  # of a piece
 
 
 def checked_shots(problem: Problem, shots: Sequence[Shot]) -> list[Shot]:
@@ -82,45 +85,75 @@ def with_all_shots(problem: Problem, shots: Sequence[Shot]) -> Problem:
     return problem.replace(sources=[x for shot in shots for x in shot.sources], receivers=receivers)
 
 
+@dataclass(frozen=True)
+class SurveyAnalysis(ProblemAnalysis):
+    """Within `bounds`, any place may be as slow or as fast as they allow, and may reflect."""
+
+    bounds: Bounds | None
+    reaches: np.ndarray  # [shot, end, axis]: the box from which a wave can return to each in time
+
+    @property
+    def least_jump(self) -> float:
+        return math.log(_ASSUMED_JUMP if self.bounds else FASTER)
+
+    @property
+    def felt_lengths(self) -> np.ndarray:
+        return np.minimum(np.ptp(self.reaches, axis=1).max(axis=0), self.problem.mesh.lengths)
+
+    def _felt_profiles(self, axis: int) -> list[Profiles]:
+        lines = self.profiles[axis]
+        first, last = lines.positions[[0, -1]]
+        length = max(self.felt_lengths[axis], _LEAST_SAMPLES * (lines.positions[1] - first))
+        pieces = [lines]
+        if self.medium.is_uniform:
+            positions = first + np.linspace(0, self.felt_lengths[axis], 3)
+            pieces = [dataclasses.replace(lines, positions=positions)]
+        elif length < last - first:
+            step = max(length / _PIECE_OVERLAP, (last - first) / _MOST_PIECES)
+            starts = np.unique(np.floor((self.reaches[:, 0, axis].clip(first) - first) / step))
+            starts = (first + step * starts).clip(max=max(last - length - step, first))
+            pieces = [lines.between(x, x + length + step) for x in np.unique(starts)]
+        if self.bounds:
+            pieces = [_with_interface(one, self.bounds, self.wavelength) for one in pieces]
+        return pieces
+
+
 def analyse_survey(
     problem: Problem,
     shots: Sequence[Shot],
     accuracy: float,
-    bounds: tuple[float, float] | None,
+    bounds: Bounds | None,
     comm: Communicator,
     is_whole: bool = False,
-) -> ProblemAnalysis:
-    """Within bounds, any place may be as slow or as fast as they allow, and may reflect."""
-    seen = None if is_whole else _within_reach(problem, bounds, comm)
-    analysis = analyse_problem(problem, accuracy, comm, shots=_unlike_shots(shots), seen=seen)
-    speeds, profiles = analysis.speeds, analysis.profiles
+) -> SurveyAnalysis:
+    """Unless it `is_whole`, what no wave can return from in time does not make the mesh finer."""
+    mesh = problem.mesh
+    reaches = np.array([[x[[0, -1]] for x in mesh.nodes]]).transpose(0, 2, 1)
+    if not is_whole and mesh.dim > 1:
+        fastest = bounds[1] if bounds else FASTER * map_speeds(Medium(problem), comm).range[1]
+        reaches = _reaches(problem, shots, fastest)
+    hull = zip(mesh.nodes, reaches[:, 0].min(axis=0), reaches[:, 1].max(axis=0), strict=True)
+    box = widened(tuple(slice(*x.searchsorted(ends).tolist()) for x, *ends in hull), 2, mesh.shape)
+    seen = None if box == whole(mesh.shape) else comm.each(lambda: Medium(medium_in(problem, box)))
+    found = analyse_problem(problem, accuracy, comm, shots=_unlike_shots(shots), seen=seen)
     if bounds is None:
-        speeds = dataclasses.replace(speeds, fastest=FASTER * speeds.fastest)
+        speeds = dataclasses.replace(found.speeds, fastest=FASTER * found.speeds.fastest)
     else:
-        require_within(speeds.range, bounds)
-        speeds = SpeedMap(speeds.edges, *(np.full(speeds.slowest.shape, x) for x in bounds))
-        analysis = dataclasses.replace(analysis, speeds=speeds)
-        profiles = [_with_interface(lines, bounds, analysis.wavelength) for lines in profiles]
-    jump = math.log(_ASSUMED_JUMP if bounds else FASTER)
-    return dataclasses.replace(analysis, speeds=speeds, profiles=profiles, least_jump=jump)
+        require_within(found.speeds.range, bounds)
+        shape = found.speeds.slowest.shape
+        speeds = SpeedMap(found.speeds.edges, *(np.full(shape, x) for x in bounds))
+    fields = {field.name: getattr(found, field.name) for field in dataclasses.fields(found)}
+    analysis = SurveyAnalysis(**fields, bounds=bounds, reaches=reaches)
+    return dataclasses.replace(analysis, speeds=speeds)
 
 
-def _within_reach(problem: Problem, bounds: Bounds | None, comm: Communicator) -> Medium | None:
-    """The part of a wide medium from which a wave can return in time. The rest must not make the
-    mesh finer."""
-    mesh, box = problem.mesh, list(whole(problem.mesh.shape))
-    if mesh.dim == 1 or not len(problem.receivers):
-        return None
-    fastest = bounds[1] if bounds else FASTER * map_speeds(Medium(problem), comm).range[1]
-    points = np.vstack([source_points(problem), receiver_points(problem.receivers)])
-    for k in (k for k in range(mesh.dim - 1) if PERIODIC not in problem.ends[k]):
-        reach = _LONGER * problem.a[k] * fastest * problem.end_time / 2
-        low, high = np.searchsorted(
-            mesh.nodes[k], [points[:, k].min() - reach, points[:, k].max() + reach]
-        )
-        box[k] = slice(int(low), int(high))
-    own = widened(tuple(box), 2, mesh.shape)
-    return None if own == whole(mesh.shape) else comm.each(lambda: Medium(medium_in(problem, own)))
+def _reaches(problem: Problem, shots: Sequence[Shot], fastest: float) -> np.ndarray:
+    """They have all depths, and all of a periodic axis."""
+    is_cut = [PERIODIC not in ends for ends in problem.ends[:-1]]
+    lengths = _LONGER * np.array(problem.a) * fastest * problem.end_time / 2
+    lengths = np.where([*is_cut, False], lengths, np.inf)
+    boxes = [(x.min(axis=0) - lengths, x.max(axis=0) + lengths) for x in map(points_of, shots)]
+    return np.clip(boxes, *np.array([x[[0, -1]] for x in problem.mesh.nodes]).T)
 
 
 def _unlike_shots(shots: Sequence[Shot]) -> list[ShotPoints]:
@@ -142,7 +175,7 @@ def _unlike_shots(shots: Sequence[Shot]) -> list[ShotPoints]:
 def _with_interface(lines: Profiles, bounds: tuple[float, float], wavelength: float) -> Profiles:
     """Add as many lines again, each with an interface at which the speed jumps from its least."""
     ends = lines.positions[[0, -1]]
-    count = max(lines.positions.size, math.ceil(min(48 * np.ptp(ends) / wavelength, 2**16)))
+    count = math.ceil(np.clip(48 * np.ptp(ends) / wavelength, 65, 2**16))
     x = lines.positions if lines.positions.size > 3 else np.linspace(ends[0], ends[1], count)
 
     def resampled(values: np.ndarray) -> np.ndarray:

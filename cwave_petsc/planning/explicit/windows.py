@@ -16,8 +16,7 @@ import numpy as np
 
 from ...problem.boxes import Box, extent, hull, widened
 from ...problem.mesh import Mesh
-from ...problem.receivers import receiver_points
-from ...problem.shots import Shot
+from ...problem.shots import Shot, points_of
 from ...problem.sides import FIXED, PERIODIC
 from ..accuracy.analysis import ProblemAnalysis
 from ..accuracy.constants import PML_SHARE
@@ -64,12 +63,6 @@ class Window:
             is_whole = PERIODIC in axis.ends
             found.append(slice(0, x.size) if is_whole else slice(int(low) - 1, int(high)))
         return widened(tuple(found), 2, mesh.shape)
-
-
-def points_of(shot: Shot) -> np.ndarray:
-    return np.vstack(
-        [*(source.outline for source in shot.sources), receiver_points(shot.receivers)]
-    )
 
 
 def reach_of(shot: Shot, analysis: ProblemAnalysis, whole: Discretization) -> tuple[Box, float]:

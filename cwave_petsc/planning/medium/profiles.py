@@ -3,6 +3,7 @@
 A scan of the whole medium chooses those lines, so that no body can lie between them unseen.
 """
 
+import dataclasses
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -22,6 +23,13 @@ _LEAST_JUMP = 1e-4  # in the logarithm of the speed
 _MUCH_ROUGHER = 3  # than the middle line of its strip; such a line takes that one's place
 
 
+class Jumps(NamedTuple):
+    """Each is [line, position]."""
+
+    sizes: np.ndarray  # in ln(speed) or ln(density)
+    is_central: np.ndarray  # whether the jump lies within a quarter of a wavelength
+
+
 @dataclass(frozen=True)
 class Profiles:
     """The speed and the density along a few lines that are parallel to one axis."""
@@ -37,15 +45,27 @@ class Profiles:
     def side_by_side(self) -> int:
         return _LINES[self.across.shape[1] + 1]
 
-    def jump_sizes(self, wavelength: float) -> np.ndarray:
-        """The jump in ln(speed) or ln(density) at each [line, position]. Fourth differences over a
-        quarter of a wavelength see what reflects, and ignore smooth trends."""
+    def between(self, low: float, high: float) -> "Profiles":
+        """A piece of the lines."""
+        some = slice(*np.searchsorted(self.positions, [low, high]))
+        return dataclasses.replace(
+            self,
+            positions=self.positions[some],
+            speeds=self.speeds[:, some],
+            densities=None if self.densities is None else self.densities[:, some],
+        )
+
+    def jumps_at(self, wavelength: float) -> Jumps:
+        """Fourth differences over a quarter of a wavelength see what reflects, and ignore smooth
+        trends. A jump shows whole for a quarter of a wavelength, and as a third for one more."""
         lag = max(round(wavelength / 4 / (self.positions[1] - self.positions[0])), 1)
         values = np.log([self.speeds] + ([] if self.densities is None else [self.densities]))
         values = np.pad(values, [(0, 0), (0, 0), (2 * lag, 2 * lag)], "reflect", reflect_type="odd")
         for _ in range(4):
             values = values[..., lag:] - values[..., :-lag]
-        return np.abs(values).max(axis=0) / 3
+        sizes = np.abs(values).max(axis=0) / 3
+        around = np.pad(sizes, [(0, 0), (lag, lag)])
+        return Jumps(sizes, 2 * sizes >= np.maximum(around[:, : -2 * lag], around[:, 2 * lag :]))
 
 
 def take_profiles(medium: Medium, spacing: float, comm: Communicator) -> list[Profiles]:
