@@ -129,3 +129,35 @@ def test_one_rank_streams_shots_in_the_order_that_is_given():
         data = survey.record()
     assert [number for number, _ in taken] == [1, 2, 0]
     assert all(np.array_equal(traces, data[number]) for number, traces in taken)
+
+
+def planned(problem, shots, **more):
+    with cw.Survey(problem, shots, options="-wave_accuracy 0.1", **more) as survey:
+        return survey.plan()
+
+
+def test_shots_far_apart_need_no_finer_mesh_than_each_alone():
+    """Errors add up along one shot's paths, and not over a model that none of them crosses."""
+    piece = 1800 + 900 * np.random.default_rng(5).random((10, 6)).repeat(10, 0).repeat(4, 1)
+    nodes = []
+    for copies in (2, 40):
+        speed = np.tile(piece, (copies, 1))
+        cells = np.array(speed.shape) - 1
+        problem = cw.Problem(cw.Mesh(30 * cells, cells), 0.8, speed=speed, absorb="all")
+        places = [(x, 60) for x in (1500, 3000 * copies - 1500)]
+        shots = [cw.Shot(cw.PointSource(x, cw.Ricker(6)), [(x[0] + 500, 60)]) for x in places]
+        nodes.append(
+            planned(problem, shots, speed_bounds=(1700, 2800))["computed_nodes"][0] / copies
+        )
+    assert nodes[1] < 1.05 * nodes[0]
+
+
+def test_a_wavelength_as_long_as_the_model_needs_no_finer_mesh_than_a_short_one():
+    mesh = cw.Mesh((3000, 1500), (100, 50))
+    problem = cw.Problem(mesh, 3, speed=lambda x, z: 1500 + z * (z > 300) + 0 * x, absorb="all")
+    receivers = np.linspace((100, 40), (2900, 40), 20)
+    sizes = []
+    for frequency in (0.5, 4):
+        shots = [cw.Shot(cw.PointSource((700, 40), cw.Ricker(frequency)), receivers)]
+        sizes.append(planned(problem, shots, speed_bounds=(1400, 3200))["computed_nodes"])
+    assert np.prod(sizes[0]) <= np.prod(sizes[1])
