@@ -21,6 +21,13 @@ _POINTS_AT_ONCE = 2**16
 _FEW_POINTS = 64  # more are read in slabs, so that the box around them stays small
 
 
+def _between_nodes(
+    mesh: Mesh, read: Callable[[Box], np.ndarray], coordinates: Sequence[np.ndarray]
+) -> np.ndarray:
+    pairs = zip(coordinates, mesh.nodes, strict=True)
+    return interpolate_linearly(read, [np.interp(x, y, np.arange(y.size)) for x, y in pairs])
+
+
 class FieldSampler:
     """Evaluates one of a problem's fields anywhere in its box. Arrays are interpolated linearly."""
 
@@ -44,13 +51,8 @@ class FieldSampler:
             return fields.evaluate(self.name, self._field, coordinates).astype(float, copy=False)
         if self.is_uniform:
             return np.broadcast_to(self._field, [x.size for x in coordinates])
-        places = [
-            np.interp(x, nodes, np.arange(nodes.size))
-            for x, nodes in zip(coordinates, self.mesh.nodes, strict=True)
-        ]
-        return interpolate_linearly(
-            lambda box: fields.sample(self.name, self._field, self.mesh, box), places
-        )
+        read = functools.partial(fields.sample, self.name, self._field, self.mesh)
+        return _between_nodes(self.mesh, read, coordinates)
 
     def at(self, points: Sequence[np.ndarray]) -> np.ndarray:
         """The values at scattered points, whose coordinates are given as one array an axis."""
@@ -224,3 +226,8 @@ class InterpolatedArray:
 
     def __call__(self, *coordinates: np.ndarray) -> np.ndarray:
         return self.read([np.ravel(x) for x in coordinates[: self.mesh.dim]])
+
+
+def piecewise_linear(mesh: Mesh, read: Callable[[Box], np.ndarray]) -> InterpolatedArray:
+    """The field whose values on any box of the mesh's nodes are `read` when they are needed."""
+    return InterpolatedArray(mesh, functools.partial(_between_nodes, mesh, read))

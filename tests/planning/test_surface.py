@@ -2,12 +2,14 @@
 
 import numpy as np
 import pytest
+from scipy.spatial import KDTree
 
 import cwave_petsc as cw
 from cwave_petsc import plots
 from cwave_petsc.io.fingerprint import differing_parts
+from cwave_petsc.planning.communicator import Communicator
 from cwave_petsc.planning.mesh.axis import Axis
-from cwave_petsc.planning.surface import barrier, errors
+from cwave_petsc.planning.surface import barrier, errors, ground
 from cwave_petsc.planning.surface.air import Air
 from cwave_petsc.planning.surface.geometry import SurfaceGeometry
 from cwave_petsc.planning.surface.plan import SurfacePlan
@@ -272,3 +274,27 @@ def test_a_medium_of_whole_numbers_may_have_a_surface():
     speeds = (lambda x, z, kind=kind: np.where(z < 2, 1, 2).astype(kind) for kind in (int, float))
     whole, real = (cw.solve(HILL.problem.replace(speed=one), options=ASKED) for one in speeds)
     assert np.array_equal(whole.traces, real.traces)
+
+
+@pytest.mark.parametrize("shape", [(70, 45), (21, 17, 19)])
+def test_a_file_is_continued_from_the_nearest_ground_tile_by_tile(
+    shape, rng, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(ground, "_TILE_NODES", 200)
+    spacing = (10.0, 13.0, 7.0)[-len(shape) :]
+    np.save(tmp_path / "c.npy", speeds := rng.uniform(1500, 3000, shape))
+    model = cw.read_model(tmp_path / "c.npy", spacing=spacing, axes="xyz"[: len(shape) - 1] + "z")
+    depth = 0.4 * model.mesh.lengths[-1]
+
+    def cliffs(*across):
+        return depth * (1 + 0.9 * np.tanh(4 * np.sin(sum(across) / 60)))
+
+    problem = cw.Problem(model.mesh, 1.0, speed=model, topography=cliffs)
+    found = ground.in_ground(problem, Communicator()).speed(*model.mesh.nodes).ravel()
+    points = np.stack(np.meshgrid(*model.mesh.nodes, indexing="ij"), -1).reshape(-1, len(shape))
+    is_ground = points[:, -1] > cliffs(*points.T[:-1])
+    order = np.argsort(speeds.ravel())
+    taken = order[np.searchsorted(speeds.ravel()[order], found)]
+    least = KDTree(points[is_ground]).query(points)[0]
+    assert is_ground[taken].all() and least.max() > 8 * spacing[-1]
+    assert np.linalg.norm(points[taken] - points, axis=1) == pytest.approx(least)
