@@ -17,6 +17,7 @@ from .log import logged
 from .vectors import reading, writing
 
 _KEPT_SCATTERS = 4
+_TRUNCATION = 4.0  # standard deviations, at which a Gaussian ends
 _SAMPLED_NODES = 2**18  # for a median
 
 
@@ -45,6 +46,15 @@ class Layout:
         """The values with so many more nodes around them, and where the own ones lie in those."""
         wide = widened(self.box, margins, self.shape)
         return self.fetched(values, wide), relative(self.box, wide)
+
+    def smoothed(self, values: np.ndarray, widths: np.ndarray) -> np.ndarray:
+        """By a Gaussian with these standard deviations, in cells. That is a symmetric map."""
+        from scipy.ndimage import gaussian_filter
+
+        if not widths.any():
+            return values
+        around, own = self.with_margin(values, (_TRUNCATION * widths + 1).astype(int).tolist())
+        return gaussian_filter(around, widths, truncate=_TRUNCATION)[own]
 
     def total(self, value: float) -> float:
         return float(self.ranks.total(lambda: np.array([value]))[0])

@@ -12,11 +12,12 @@ from ..problem import checks
 from ..problem.boxes import extent
 from ..problem.interpolation import along_axis
 from ..runtime import MPI
+from ..surveys.arguments import DENSITY_FOLLOWS_SPEED
 from ..surveys.lanes import Lane
 from ..surveys.parameters import Parameters
 from ..surveys.propagator import WindowPropagator
 from ..surveys.shot_run import ShotRun
-from ..surveys.sweep import Progress, Sweep
+from ..surveys.sweep import Progress, ShotPass
 from ..threads import Stages, Turns
 
 UNKNOWNS = ("speed", "density", "quality", "inverse_quality", "wavelets")
@@ -29,7 +30,7 @@ def checked_unknowns(of: str | Sequence[str], has_law: bool) -> tuple[str, ...]:
     if not names or len({name.removeprefix("inverse_") for name in names}) < len(names):
         raise InputError("Name one unknown or more, and each once: Q as itself or as its inverse.")
     if has_law and "density" in names:
-        raise InputError("The density follows the speed by the survey's law. Drop one of them.")
+        raise InputError(DENSITY_FOLLOWS_SPEED)
     return names
 
 
@@ -37,7 +38,7 @@ class Derivative:
     """It is taken at the sweep's parameters. A change at an absorbing side goes on through the PML
     only `with_pml`. The methods are collective."""
 
-    def __init__(self, sweep: Sweep, unknowns: Sequence[str], with_pml: bool) -> None:
+    def __init__(self, sweep: ShotPass, unknowns: Sequence[str], with_pml: bool) -> None:
         self._sweep, self._unknowns, self._with_pml = sweep, unknowns, with_pml
         self._chain = _chain(sweep.parameters, unknowns)
         self._fields = list(dict.fromkeys(name for name, _, _ in self._chain))
@@ -126,7 +127,7 @@ def _chain(given: Parameters, unknowns: Sequence[str]) -> list[tuple[str, str, n
     return links
 
 
-def illumination(sweep: Sweep) -> np.ndarray:
+def illumination(sweep: ShotPass) -> np.ndarray:
     """Σ ∫u_tt² dt over the shots, on the parameters' layout."""
     sums: Mapping[str, np.ndarray] = {"light": np.zeros(extent(sweep.region))}
 

@@ -43,7 +43,7 @@ def parameters_of(survey: Survey, fields: Fields) -> Parameters:
     given = internals(survey).parameters(None, layout=internals(survey).grid())
     if given.law:
         with together(survey.comm):
-            density = density_by(given.law, fields["speed"], survey.problem.mesh)
+            density = density_by(given.law, fields["speed"])
         fields = fields | {"density": density}
     return dataclasses.replace(given, fields=fields)
 

@@ -5,17 +5,17 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from ..errors import one_of, warn
-from ..grid.model_grid import Layout
-from ..problem.fields import Field
+from ..grid.model_grid import ModelGrid
 from ..problem.wavelets import SampledWavelet
 from ..runtime import together
 from ..surveys.observed import Data, Observed, Weights
 from ..surveys.options import applied
-from ..surveys.parameters import is_distributed
+from ..surveys.parameters import Given, Parameters, is_distributed
 from ..surveys.preparation import Preparation
 from ..surveys.survey import Progress
 from .comparison import Comparison, Figures, warn_of_scale
@@ -36,13 +36,13 @@ class Image:
     """What `migrate` and `reverse_time` return.
 
     Attributes:
-        values: The image, of the mesh's shape.
+        values: The image, of the mesh's shape; or a Vec, if the speed was one.
         residuals: The norm of the data's residual at the start and after each iteration of least
             squares; empty for a plain RTM.
         estimates: Each shot's wavelet, if they were estimated.
     """
 
-    values: np.ndarray
+    values: Any
     residuals: np.ndarray
     estimates: list[SampledWavelet] | None = None
 
@@ -50,9 +50,9 @@ class Image:
 def migrate(
     survey: Survey,
     data: Data,
-    speed: Field = None,
+    speed: Given = None,
     *,
-    mask: Field = None,
+    mask: Given = None,
     precondition: str = "illumination",
     subtract: bool = True,
     estimate_wavelet: bool | str = False,
@@ -71,7 +71,8 @@ def migrate(
     Args:
         survey: The shots, on the explicit path.
         data: An array [receiver, time] for each shot, at the survey's `times`.
-        speed: The smooth speed to migrate in; by default the problem's.
+        speed: The smooth speed to migrate in; by default the problem's. From a Vec of the survey's
+            `dm`, no rank holds the whole model, and the image is a Vec, which the caller destroys.
         mask: True at the nodes where the image is to be 0, such as in the water.
         precondition: What evens out the image: "illumination", "depth" or "none".
         subtract: Whether r is the data less the speed's own traces, such as the direct wave, or
@@ -92,12 +93,11 @@ def migrate(
     Raises:
         InputError: The data does not fit the survey, or the KSP is not lsqr or cgls.
     """
-    speed = survey.nodal(speed) if is_distributed(speed) else speed
-    layout = Layout(survey.problem.mesh.shape, survey.comm)
-    free, kind = (
-        checked_mask(survey.problem, mask, layout),
-        one_of("precondition", precondition, KINDS),
-    )
+    given = internals(survey).parameters(speed)
+    layout, kind = given.layout, one_of("precondition", precondition, KINDS)
+    if is_distributed(mask) and not isinstance(layout, ModelGrid):
+        mask = survey.nodal(mask)
+    free = checked_mask(survey.problem, mask, layout)
     observed = survey.checked(data, preparation=preparation, weights=weights)
     observed, estimates = observed.for_imaging(min(survey.problem.mesh.spacing)), None
     matching = matching_for(survey, estimate_wavelet, wavelet_length)
@@ -108,27 +108,27 @@ def migrate(
         derived_survey(survey, pads) as own,
     ):
         observed, norms = observed.padded(*pads), np.zeros(0)
-        scales = free * diagonal(own, internals(own).parameters(speed), free, kind, observed.period)
+        scales = free * diagonal(own, given, free, kind, observed.period)
         if matching:
             matching.warn_of_narrow_guess(observed)
-            _warn_if_unexplained(comparison.measure(own, observed, speed).residual)
+            _warn_if_unexplained(comparison.measure(own, observed, given).residual)
             estimates, comparison.is_held = matching.wavelets(comparison.all_filters()), True
         if wants_iterations():
-            values, norms = _iterated(own, observed, speed, np.sqrt(scales), subtract, comparison)
+            values, norms = _iterated(own, observed, given, np.sqrt(scales), subtract, comparison)
         else:
             comparison.misfit = least_squares if subtract else _as_it_is
             comparison.start_figures(counts_skips=False)
-            given = {"layers": False, "progress": progress}
-            values = -scales * own.gradient(observed, speed, misfit=comparison, **given)[1]  # type: ignore[arg-type]
+            found = internals(own).gradient(observed, given, ["speed"], comparison, False, progress)
+            values = -scales * found[1].pop("speed")
             figures = comparison.take_figures(survey.comm)
             if subtract and not matching:
                 _warn_of_subtraction(figures, observed)
     if remove_backscatter:
-        wavelength = observed.period * np.median(survey.nodal(speed)[free])
-        values = _high_passed(
-            values, free, wavelength * np.divide(survey.problem.a, survey.problem.mesh.spacing)
-        )
-    return Image(values, norms, estimates)
+        wavelength = observed.period * layout.median(given.nodal("speed"), free)
+        cells = wavelength * np.divide(survey.problem.a, survey.problem.mesh.spacing)
+        smooth, shares = (layout.smoothed(x, _BACKSCATTER * cells) for x in (values, 1.0 * free))
+        values = free * (values - smooth / shares.clip(1e-9))
+    return Image(layout.vec(values) if isinstance(layout, ModelGrid) else values, norms, estimates)
 
 
 def _as_it_is(recorded: np.ndarray, observed: np.ndarray) -> tuple[float, np.ndarray]:
@@ -149,24 +149,16 @@ def _warn_if_unexplained(residual: float) -> None:
         )
 
 
-def _high_passed(values: np.ndarray, free: np.ndarray, wavelengths: np.ndarray) -> np.ndarray:
-    """The `wavelengths` are in cells along each axis."""
-    from scipy.ndimage import gaussian_filter
-
-    smooth, shares = (gaussian_filter(x, _BACKSCATTER * wavelengths) for x in (values, 1.0 * free))
-    return free * (values - smooth / shares.clip(1e-9))
-
-
 def _iterated(
     survey: Survey,
     observed: Observed,
-    speed: Field,
+    given: Parameters,
     columns: np.ndarray,
     subtract: bool,
     comparison: Comparison,
 ) -> tuple[np.ndarray, np.ndarray]:
-    jacobian, matching = survey.jacobian(speed, layers=False), comparison.matching
-    own_traces, numbers = survey.record(speed) if subtract else None, jacobian.own_shots
+    jacobian, matching = survey.jacobian(given, layers=False), comparison.matching
+    own_traces, numbers = survey.record(given) if subtract else None, jacobian.own_shots
     if own_traces and not matching:
         comparison.start_figures(counts_skips=False)
         with together(survey.comm):
@@ -195,11 +187,15 @@ def _iterated(
             for n in numbers
         ]
     mat, rows = jacobian.mat, Rows(*(functools.partial(by_shot, x) for x in (forward, backward)))
+    is_on_grid = isinstance(given.layout, ModelGrid)
     try:
-        own = columns.ravel()[slice(*mat.getOwnershipRangeColumn())]
+        owned = slice(*mat.getOwnershipRangeColumn())
+        own = columns.ravel("F") if is_on_grid else columns.ravel()[owned]
         part, norms = solve_least_squares(
             mat, np.concatenate([[], *map(np.ravel, data)]), rows, own
         )
     finally:
         mat.destroy()
+    if is_on_grid:
+        return part.reshape(columns.shape, order="F"), norms
     return np.concatenate(survey.comm.allgather(part)).reshape(columns.shape), norms

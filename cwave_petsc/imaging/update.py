@@ -5,8 +5,6 @@ import numpy as np
 from ..grid.model_grid import Layout
 from ..planning.accuracy.survey_analysis import Bounds
 
-_TRUNCATION = 4.0  # standard deviations, at which the Gaussian ends
-
 
 class Update:
     """field = start + free·smoothed(scales·x), cut off at the bounds. Arrays are on the layout's
@@ -32,13 +30,7 @@ class Update:
         self._scales = scale / np.sqrt(np.where(free, self._smoothed(free / weights), 1))
 
     def _smoothed(self, values: np.ndarray) -> np.ndarray:
-        from scipy.ndimage import gaussian_filter
-
-        if not self._widths.any():
-            return values
-        margins = (_TRUNCATION * self._widths + 1).astype(int).tolist()
-        around, own = self._layout.with_margin(values, margins)
-        return gaussian_filter(around, self._widths, truncate=_TRUNCATION)[own]  # it is symmetric
+        return self._layout.smoothed(values, self._widths)
 
     def _bound(self, end: int) -> np.ndarray:
         return (np.minimum, np.maximum)[end](self._bounds[end], self._start)

@@ -1,15 +1,14 @@
-"""Writing shot gathers, images and models as SEG-Y."""
+"""Writing shot gathers as SEG-Y, and the headers of any such file."""
 
-import contextlib
 import math
-from collections.abc import Iterable, Iterator, Sequence
+import tempfile
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
 from ..errors import InputError
-from ..problem.mesh import Mesh
 from ..problem.receivers import sensors_of
 from ..units import METRES
 
@@ -52,9 +51,10 @@ def write_segy(
 ) -> None:  # fmt: skip
     """Write revision 1 in IEEE floats, a shot at a time. The last coordinate is depth."""
     microseconds, most = round(interval * 1e6), max(len(one.receivers) for one in layouts)
-    scalar, before = _scalar(_points(layout, length_unit) for layout in layouts), 0
+    scalar, before = coordinate_scalar(_points(layout, length_unit) for layout in layouts), 0
     text = ["SYNTHETIC SHOT RECORD BY CWAVE-PETSC"]
-    with _begun(path, text, samples, microseconds, most, length_unit) as raw:
+    with path.open("wb") as raw:
+        raw.write(file_header(text, samples, microseconds, most, length_unit))
         for layout, traces in zip(layouts, gathers, strict=True):
             points = _points(layout, length_unit)
             _write_traces(
@@ -63,72 +63,31 @@ def write_segy(
             before += len(traces)
 
 
-def section_interval(mesh: Mesh, length_unit: str) -> int | None:
-    """The depth step as SEG-Y states it: in thousandths of a metre or of a foot, or else in whole
-    ones. None means that it cannot."""
-    step = mesh.spacing[-1] * (1 if length_unit == "ft" else METRES.get(length_unit, 0))
-    interval = step * (1000 if step < 65.536 else 1)
-    is_whole = math.isclose(interval, round(interval), rel_tol=1e-3)
-    is_read_back = (round(interval) >= 100) == (step < 65.536) and interval > 0
-    fits = mesh.dim > 1 and mesh.is_uniform and mesh.shape[-1] <= MOST_SAMPLES
-    return round(interval) if fits and is_whole and is_read_back else None
-
-
-def write_section(path: Path, mesh: Mesh, values: np.ndarray, name: str, length_unit: str) -> None:
-    """A trace in depth for each x, or for each x and y, at the `section_interval`."""
-    from segyio import TraceField as field
-
-    factor, unit = (1, "FT") if length_unit == "ft" else (METRES[length_unit], "M")
-    interval, top = section_interval(mesh, length_unit) or 0, mesh.origin[-1] * factor
-    places = np.indices(mesh.shape[:-1]).reshape(mesh.dim - 1, -1)
-    points = [factor * x[i] for x, i in zip(mesh.nodes, places, strict=False)]
-    scalar = _scalar([np.array(points)])
-    long_fields = dict.fromkeys(
-        (field.TRACE_SEQUENCE_LINE, field.CDP), np.arange(places.shape[1]) + 1
-    )
-    long_fields |= dict(
-        zip((field.CDP_X, field.CDP_Y), np.rint(scalar * np.array(points)), strict=False)
-    )
-    long_fields |= dict(zip((field.INLINE_3D, field.CROSSLINE_3D), [*places + 1, 1], strict=False))
-    short_fields = _shared_fields(scalar, mesh.shape[-1], interval)
-    short_fields[field.DelayRecordingTime] = round(top) * (abs(top) < 2**15)
-    text = [
-        f"{name.upper()} BY CWAVE-PETSC, IN DEPTH",
-        f"FIRST DEPTH {top:.9g} {unit}, DEPTH STEP {mesh.spacing[-1] * factor:.9g} {unit}",
-    ]
-    with _begun(path, text, mesh.shape[-1], interval, 1, length_unit) as raw:
-        headers = _as_bytes(places.shape[1], long_fields, short_fields)
-        _write_traces(raw, headers, values.reshape(-1, mesh.shape[-1]))
-
-
 def _write_traces(raw: BinaryIO, headers: np.ndarray, traces: np.ndarray) -> None:
     for start in range(0, len(traces), count := _SAMPLES_AT_ONCE // traces.shape[1]):
         some = np.ascontiguousarray(traces[start : start + count], ">f4").view(np.uint8)
         raw.write(np.hstack([headers[start : start + count], some]).tobytes())
 
 
-@contextlib.contextmanager
-def _begun(
-    path: Path, text: list[str], samples: int, microseconds: int, most: int, length_unit: str
-) -> Iterator[BinaryIO]:
-    """The file after its headers. An ensemble has so many traces at the `most`."""
+def file_header(
+    text: list[str], samples: int, microseconds: int, most: int, length_unit: str
+) -> bytes:
+    """The textual and the binary header. An ensemble has so many traces at the `most`."""
     import segyio
 
     specification = segyio.spec()
     specification.format, specification.tracecount = 5, 1
     specification.samples = np.arange(samples) * microseconds / 1000
-    with segyio.create(str(path), specification) as file:
-        lines = dict(enumerate(text, 1)) | {39: "SEG Y REV1", 40: "END TEXTUAL HEADER"}
-        file.text[0] = segyio.tools.create_text_header(lines)
-        file.bin.update(
-            hdt=microseconds, dto=microseconds, tsort=1, mfeet=2 if length_unit == "ft" else 1,
-            ntrpr=min(most, MOST_SAMPLES), nart=0, trflag=1,
-        )  # fmt: skip
-    with path.open("r+b") as raw:
-        raw.seek(3500)
-        raw.write(b"\x01\x00")  # segyio's versions disagree on the revision's width
-        raw.seek(3600)
-        yield raw
+    with tempfile.NamedTemporaryFile() as raw:
+        with segyio.create(raw.name, specification) as file:
+            lines = dict(enumerate(text, 1)) | {39: "SEG Y REV1", 40: "END TEXTUAL HEADER"}
+            file.text[0] = segyio.tools.create_text_header(lines)
+            file.bin.update(
+                hdt=microseconds, dto=microseconds, tsort=1, mfeet=2 if length_unit == "ft" else 1,
+                ntrpr=min(most, MOST_SAMPLES), nart=0, trflag=1,
+            )  # fmt: skip
+        header = raw.read(3600)
+    return header[:3500] + b"\x01\x00" + header[3502:]  # segyio's versions disagree on the revision
 
 
 def _points(layout: Layout, length_unit: str) -> np.ndarray:
@@ -161,9 +120,9 @@ def _headers(
         field.GroupX: groups[:, 0],
         field.GroupY: groups[:, 1],
     }
-    short_fields = _shared_fields(scalar, samples, microseconds)
+    short_fields = shared_fields(scalar, samples, microseconds)
     short_fields[field.TraceIdentificationCode] = _trace_codes(layout.receivers)
-    return _as_bytes(numbers.size, long_fields, short_fields)
+    return trace_headers(numbers.size, long_fields, short_fields)
 
 
 def _trace_codes(receivers: np.ndarray) -> np.ndarray:
@@ -175,7 +134,7 @@ def _trace_codes(receivers: np.ndarray) -> np.ndarray:
     return codes
 
 
-def _shared_fields(scalar: int, samples: int, interval: int) -> dict[int, Any]:
+def shared_fields(scalar: int, samples: int, interval: int) -> dict[int, Any]:
     from segyio import TraceField as field
 
     return {
@@ -188,7 +147,9 @@ def _shared_fields(scalar: int, samples: int, interval: int) -> dict[int, Any]:
     }
 
 
-def _as_bytes(count: int, long_fields: dict[int, Any], short_fields: dict[int, Any]) -> np.ndarray:
+def trace_headers(
+    count: int, long_fields: dict[int, Any], short_fields: dict[int, Any]
+) -> np.ndarray:
     headers = np.zeros((count, 240), np.uint8)
     for kind, fields in ((">i4", long_fields), (">i2", short_fields)):
         for first_byte, values in fields.items():
@@ -196,7 +157,7 @@ def _as_bytes(count: int, long_fields: dict[int, Any], short_fields: dict[int, A
     return headers
 
 
-def _scalar(shots: Iterable[np.ndarray]) -> int:
+def coordinate_scalar(shots: Iterable[np.ndarray]) -> int:
     """The least power of ten that makes the coordinates whole, as far as 32 bits allow."""
     scalars = 10 ** np.arange(5)
     fits, is_exact = np.ones((2, scalars.size), bool)

@@ -213,6 +213,7 @@ class _Shots:
     source_depth: float | None = _option(v.measure(v.NUMBER, LENGTH), "The depth of all sources, in place of the one in the headers. Under a topography, it counts from that surface.")
     receiver_depth: float | None = _option(v.measure(v.NUMBER, LENGTH), "The same for all receivers.")
     use_shots: tuple[range, ...] | None = _option(v.SHOT_RANGES, "Use only the shots of these numbers. A range is FIRST:LAST or FIRST:LAST:STEP.")
+    density_law: str | None = _option(v.choice("gardner"), "Let the density follow the speed, as 310·c^¼ in kg/m³ and m/s. Up to -wave_water_speed it is 1000.")
 
 
 @dataclass(frozen=True)
@@ -282,7 +283,6 @@ class _Inversion:
     density_bounds: tuple[float, ...] | None = _option(v.POSITIVES, "The least and the greatest density that FWI may reach. The defaults are 0.7 and 1.4 times those of the starting model.")
     quality_bounds: tuple[float, ...] | None = _option(v.POSITIVES, "The same for Q, with 0.25 and 4 times.")
     unknown_scales: tuple[float, ...] | None = _option(v.POSITIVES, "A factor on the steps of each field among -wave_unknowns. By default a step scatters about as much in each.")
-    density_law: str | None = _option(v.choice("gardner"), "Let the density follow the speed, as 310·c^¼ in kg/m³ and m/s. Up to -wave_water_speed it is 1000.")
     regularization: str | None = _option(v.choice("smoothness", "tv"), "Penalise the roughness of the model's change: its square, or its total variation, which keeps edges.")
     regularization_weight: float | None = _option(v.POSITIVE, "The weight of that penalty, in units of the band's first misfit. The default is 0.2.")
     prior: str | None = _option(v.MODEL, "A model of the speed. The regularisation penalises the roughness of the difference from it. The default is the starting model.")
@@ -379,7 +379,12 @@ OPTIONS = {option.name: option for option in _options(Settings)}
 HEADER_OPTIONS = [option.name for option in _options(_Headers)]
 DATA_OPTIONS = [option.name for option in _options(_Data) + _options(_Misfit)]
 INVERSION_OPTIONS = [option.name for option in _options(_Inversion)]
-_SURVEY_OPTIONS = _options(_Shots) + _options(_Resources) + _options(_Headers)
+_SURVEY_OPTIONS = [
+    *_options(_Shots),
+    *_options(_Resources),
+    *_options(_Headers),
+    OPTIONS["water_speed"],
+]
 _OF_DATA = _SURVEY_OPTIONS + _options(_Data)
 # The options that only some commands take; None stands for plain `cwave`.
 OWN_OPTIONS = {

@@ -30,6 +30,7 @@ from .parameters import (
 )
 from .plan import SurveyPlan
 
+DENSITY_FOLLOWS_SPEED = "The density follows the speed by the survey's law. Drop one of them."
 _SAMPLED_NODES = 100_000
 _MOST_OUT_OF_BAND = 3.0  # accuracies: the share of a wavelet's norm that may lie above the band
 
@@ -40,7 +41,7 @@ def with_law(problem: Problem, law: Law | None) -> Problem:
     speed = problem.speed
     if (rho := problem.rho) is not None:
         speed = (lambda *x: rho(*x) ** -0.5) if callable(rho) else np.power(rho, -0.5)
-    return problem.replace(density=density_by(law, speed, problem.mesh))
+    return problem.replace(density=density_by(law, speed))
 
 
 def survey_bounds(
@@ -54,7 +55,7 @@ def survey_bounds(
     if bounds.get("quality", [LEAST_QUALITY])[0] < LEAST_QUALITY:
         raise InputError(f"The bounds of the quality are those of Q, from {LEAST_QUALITY:g} on.")
     if law and "speed" in bounds and "density" not in bounds:
-        densities = density_by(law, np.linspace(*bounds["speed"], 1001), problem.mesh)
+        densities = density_by(law, np.linspace(*bounds["speed"], 1001))
         bounds["density"] = checked_bounds(
             [0.99 * densities.min(), 1.01 * densities.max()], "density"
         )
@@ -65,7 +66,7 @@ def checked_parameters(given: Parameters, plan: SurveyPlan | None) -> Parameters
     """From the caller's fields and wavelets. Collective."""
     problem, layout, law, found = given.problem, given.layout, given.law, dict[str, Any]()
     if law and "density" in given.fields:
-        raise InputError("The density follows the speed by the survey's law. Drop one of them.")
+        raise InputError(DENSITY_FOLLOWS_SPEED)
     if "quality" in given.fields and problem.attenuation is not None:
         raise InputError("The problem has an attenuation in dB/cm, so it takes no quality.")
     parts = {
@@ -81,7 +82,7 @@ def checked_parameters(given: Parameters, plan: SurveyPlan | None) -> Parameters
                 values = checked_field(name, values, problem.mesh)
                 found[name] = values if callable(values) else values[layout.box]
         if law and "speed" in found:
-            found["density"] = density_by(law, found["speed"], problem.mesh)
+            found["density"] = density_by(law, found["speed"])
         functions = {name: values for name, values in found.items() if callable(values)}
         changed = problem.replace(**functions) if functions else problem
     if functions and plan and problem.mask is not None:
@@ -95,6 +96,7 @@ def checked_parameters(given: Parameters, plan: SurveyPlan | None) -> Parameters
     if wavelets is not None and plan:
         require_one_wavelet(plan.shots)
         wavelets = checked_wavelets(wavelets, (len(plan.shots), plan.timeline.times.size))
+        _require_alike({"set of wavelets": np.abs(wavelets)}, layout.comm)
         _warn_of_band(wavelets, plan)
     return dataclasses.replace(given, fields=found, wavelets=wavelets)
 
@@ -107,7 +109,8 @@ def _require_alike(arrays: dict[str, np.ndarray], comm: MPI.Comm) -> None:
         )
         if np.ptp(sums) > 1e-9 * max(sums):
             raise InputError(
-                f"The {name} differs between the ranks. Give all of them the same array, or a Vec."
+                f"The {name} differs between the ranks. Give all of them the same array"
+                f"{', or a Vec' * (name in FIELDS)}."
             )
 
 

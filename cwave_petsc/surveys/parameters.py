@@ -15,7 +15,7 @@ from ..grid.model_grid import Layout
 from ..planning.surface.air import air_of
 from ..problem import fields
 from ..problem.boxes import Box
-from ..problem.medium import FieldSampler, InterpolatedArray
+from ..problem.medium import piecewise_linear
 from ..problem.mesh import Mesh
 from ..problem.problem import Problem
 from ..runtime import PETSc, together
@@ -66,13 +66,12 @@ def gardner(speed: np.ndarray, unit: float) -> np.ndarray:
     return 310 * (unit * speed) ** 0.25
 
 
-def density_by(law: Law, speed: Any, mesh: Mesh) -> Any:
-    """The law of a field of speeds, as the same kind of field."""
+def density_by(law: Law, speed: Any) -> Any:
+    """The law of a field of speeds, as the same kind of field. A file's holds at its nodes."""
     if not callable(speed):
         return np.broadcast_to(fields.real_array("The density's law", law(speed)), np.shape(speed))
     if isinstance(own := getattr(speed, "mesh", None), Mesh):
-        read = FieldSampler(Problem(mesh, speed=speed), "speed").on
-        return InterpolatedArray(own, lambda coordinates: law(read(coordinates)))
+        return piecewise_linear(own, lambda box: law(fields.sample("speed", speed, own, box)))
     return lambda *coordinates: law(speed(*coordinates))
 
 

@@ -22,7 +22,7 @@ from .propagator import Loading, WindowPropagator
 Progress = Callable[[int], object]
 
 
-class Sweep:
+class ShotPass:
     """This group's shots, window by window. Its `region` is the box of the problem's nodes that
     this rank reads for them, which one scatter brings. Making one is collective."""
 
@@ -117,7 +117,7 @@ class Plans:
         parameters: Parameters,
         own: Sequence[int],
         unknowns: Sequence[str] = (),
-    ) -> Sweep:
+    ) -> ShotPass:
         """Of this group's `own` shots, and for any derivatives by the `unknowns`. Collective."""
         main, given = self.main, parameters.fields
         is_joint = main.is_joint or not {*given, *unknowns} <= {"speed", "wavelets"}
@@ -125,7 +125,7 @@ class Plans:
         for plan in (main, self._spare):
             if not plan or (plan.is_joint, plan.problem.is_lossy) != (is_joint, is_lossy):
                 continue
-            found = Sweep(plan, main.problem, parameters, own)
+            found = ShotPass(plan, main.problem, parameters, own)
             if plan is not main and self._was_planned_for(parameters):
                 break
             if (plan is main or is_joint) and found.is_served():
@@ -153,7 +153,9 @@ class Plans:
         is_same = is_same and np.array_equal(speed, planned)  # type: ignore[arg-type]
         return self.main.groups.world.allreduce(is_same, op=MPI.LAND)
 
-    def _with_new_plan(self, parameters: Parameters, own: Sequence[int], is_joint: bool) -> Sweep:
+    def _with_new_plan(
+        self, parameters: Parameters, own: Sequence[int], is_joint: bool
+    ) -> ShotPass:
         base, is_distributed = self.main.problem, isinstance(parameters.layout, ModelGrid)
         if self._spare:
             self._steps_taken += self._spare.steps_taken
@@ -163,10 +165,10 @@ class Plans:
         if not is_distributed:
             self._spare = SurveyPlan(parameters.in_problem(base), request)
             self._spare_token = parameters.token
-            return Sweep(self._spare, base, parameters, own)
+            return ShotPass(self._spare, base, parameters, own)
         if is_joint and (base.is_lossy or "quality" not in parameters.fields):
             self._spare = SurveyPlan(base, request)
-            found = Sweep(self._spare, base, parameters, own)
+            found = ShotPass(self._spare, base, parameters, own)
         if not (found and found.is_served()):
             raise InputError(
                 "This medium is too far from the problem's for the survey's plan, and no rank has "

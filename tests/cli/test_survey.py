@@ -298,6 +298,7 @@ def test_the_command_reverses_time_in_millimetres(tmp_path):
         ("-wave_problem example1 -wave_storage exact", "belongs to a survey"),
         (f"migrate -wave_model start.npy {MEDIUM}", "needs the observed traces"),
         (f"migrate {IMAGING} -wave_output one", "holds earlier results"),
+        (f"{SURVEY} -wave_water_speed 1500", "without -wave_density_law"),
         (
             f"{SURVEY.split('-wave_shots')[0]} -wave_shots one/traces.sgy -wave_output one "
             "-wave_overwrite",
@@ -335,3 +336,18 @@ def test_compare_races_optimizers_by_their_wave_solves(folder):
     assert (rows["share"] < 0.9).all()
     assert rows["solves"][2] > 2 * rows["solves"][0] == 2 * (1 + 2 * rows["evaluations"][0])
     assert (folder / "race/residuals.png").exists()
+
+
+@pytest.mark.slow
+def test_a_survey_and_its_fit_take_gardners_law_under_the_water(folder):
+    speed = np.where(np.arange(31) < 8, 1500, TRUE)
+    np.save(folder / "sea.npy", speed)
+    np.save(folder / "rock.npy", np.where(speed > 1500, 310 * speed**0.25, 1000))
+    text, law = SURVEY.replace("true", "sea"), "-wave_density_law gardner -wave_water_speed 1500"
+    cwave(f"{text} -wave_use_shots 3 -wave_density rock.npy -wave_output rock", folder)
+    cwave(f"{text} -wave_use_shots 3 {law} -wave_output law", folder)
+    assert gap(*(np.load(folder / f"{x}/traces.npy") for x in ("law", "rock"))) < 0.005
+    cwave(
+        f"fit -wave_model sea.npy {MEDIUM} {law} -wave_data rock/traces.sgy -wave_output f", folder
+    )
+    assert json.loads((folder / "f/summary.json").read_text())["residual"] < 0.005

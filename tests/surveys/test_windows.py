@@ -1,9 +1,14 @@
 """Each shot's window of a wide model, and the model as Vecs of a DMDA."""
 
+import contextlib
+
 import numpy as np
 import pytest
+import segyio
 
 import cwave_petsc as cw
+from cwave_petsc.grid.model_grid import ModelGrid
+from cwave_petsc.io.segy_section import write_section
 from cwave_petsc.planning.explicit.windows import evenly, in_runs
 from cwave_petsc.runtime import MPI
 from tests.imaging.test_adjoint import EXACT, dot_error, flat
@@ -161,3 +166,42 @@ def test_a_wavelength_as_long_as_the_model_needs_no_finer_mesh_than_a_short_one(
         shots = [cw.Shot(cw.PointSource((700, 40), cw.Ricker(frequency)), receivers)]
         sizes.append(planned(problem, shots, speed_bounds=(1400, 3200))["computed_nodes"])
     assert np.prod(sizes[0]) <= np.prod(sizes[1])
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("options", ["", slow("-ksp_max_it 2")])
+def test_migration_in_a_vec_gives_the_image_that_one_rank_finds_in_an_array(options):
+    problem, shots = wide()
+    given = {"mask": lambda x, z: z + 0 * x < 30, "remove_backscatter": True, "options": options}
+    with cw.Survey(problem, shots, comm=MPI.COMM_SELF, options=COARSE) as alone:
+        data = alone.record(1.01 * problem.speed)
+        expected = cw.migrate(alone, data, **given)
+    with cw.Survey(problem, shots, options=COARSE) as survey:
+        found = cw.migrate(survey, data, speed := survey.vec(), **given)
+        assert found.values.getLocalSize() < 1.1 * problem.speed.size / world().size
+        assert gap(survey.nodal(found.values), expected.values) < 1e-8
+        assert found.residuals == pytest.approx(expected.residuals)
+        speed.destroy(), found.values.destroy()
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("shape", [(7, 40), (40, 5), (4, 17, 5), (4, 5, 23)])
+def test_all_ranks_write_one_section_in_segy(shape, shared_folder):
+    mesh = cw.Mesh(12.5 * (np.array(shape) - 1), np.array(shape) - 1)
+    values, grid = np.arange(np.prod(shape)).reshape(shape) / 4, ModelGrid(shape, world())
+    write_section(world(), shared_folder / "a.sgy", mesh, grid.box, values[grid.box], "m")
+    grid.destroy()
+    with segyio.open(shared_folder / "a.sgy", ignore_geometry=True) as file:
+        assert np.array_equal(file.trace.raw[:].reshape(shape), values)
+        x, numbers = (file.attributes(k)[:] for k in (segyio.su.cdpx, segyio.su.cdp))
+    assert np.array_equal(x, 125 * np.indices(shape[:-1])[0].ravel())
+    assert np.array_equal(numbers, np.arange(x.size) + 1)
+
+
+@pytest.mark.parallel
+def test_wavelets_that_differ_between_the_ranks_are_refused():
+    refused = pytest.raises(cw.InputError, match="wavelets differs between the ranks")
+    expected = refused if world().size > 1 else contextlib.nullcontext()
+    with cw.Survey(*wide(), options="-wave_accuracy 0.1") as survey, expected:
+        twice = survey.record(wavelets=(2 + world().rank) * survey.wavelets)
+        assert gap(twice, 2 * np.array(survey.record())) < 0.01

@@ -5,11 +5,8 @@ The model is a Vec throughout, so no rank holds the whole of it.
 
 from __future__ import annotations
 
-import functools
 import math
 from typing import Any
-
-import numpy as np
 
 from ...errors import InputError
 from ...grid.communicator import MPICommunicator
@@ -22,18 +19,16 @@ from ...planning.medium.masks import without_masked_values
 from ...planning.medium.probing import map_speeds
 from ...problem.medium import FieldSampler, Medium
 from ...runtime import on_first_rank
-from ...surveys.parameters import FIELDS, gardner
-from ...units import METRES, SECONDS
+from ...surveys.parameters import FIELDS
 from ..inputs.job import Job
 from ..inputs.media import MediaReader
 from ..outputs.folder import SUMMARY, Contents, OutputFolder
 from ..outputs.imaging import WAVELET_FILES, save_wavelets, skipping_words
 from ..outputs.inversion import MODEL_FILES, save_models
 from ..outputs.report import Rows
-from .survey_job import WATER_SLACK, SurveyJob
+from .survey_job import SurveyJob
 
 _FOLDER = "iterations"
-_WATER_DENSITY = 1000.0
 FILES = Contents(
     (SUMMARY, *MODEL_FILES, "wavelets.npy", "misfit.png", "data.png", *WAVELET_FILES),
     progress=(f"{_FOLDER}/{iterations.PATTERN}",),
@@ -43,10 +38,6 @@ FILES = Contents(
 def _unknown_fields(job: SurveyJob) -> list[str]:
     names = (name.removeprefix("inverse_") for name in job.settings.unknowns or ["speed"])
     return [name for name in names if name in FIELDS]
-
-
-def _gardner(speed: np.ndarray, unit: float, water: float) -> np.ndarray:
-    return np.where(speed <= water * WATER_SLACK, _WATER_DENSITY, gardner(speed, unit))
 
 
 def bounded_survey(job: SurveyJob) -> Survey:
@@ -67,9 +58,6 @@ def bounded_survey(job: SurveyJob) -> Survey:
             read = None if name == "speed" else FieldSampler(problem, name).on
             bounds = usual_bounds(*map_speeds(Medium(problem), ranks, read=read).range, name)
         more[f"{name}_bounds"] = bounds
-    if settings.density_law and (units := job.case.units):
-        unit, water = METRES[units.length] / SECONDS[units.time], settings.water_speed or 0.0
-        more["density_law"] = functools.partial(_gardner, unit=unit, water=water)
     return job.survey(**more)
 
 

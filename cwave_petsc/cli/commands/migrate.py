@@ -4,11 +4,15 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
+
+from ...grid.model_grid import Layout
 from ...imaging import rtm
+from ...imaging.internals import internals
 from ...imaging.survey import Survey
 from ...imaging.time_reversal import reverse_time
 from ...problem.wavelets import TOP_OVER_PEAK
-from ...runtime import on_first_rank
+from ...runtime import MPI, on_first_rank
 from ..inputs.job import Job
 from ..outputs.folder import SUMMARY, Contents, OutputFolder
 from ..outputs.imaging import WAVELET_FILES, save_section, save_wavelets
@@ -16,7 +20,14 @@ from ..outputs.progress import ProgressLine
 from .survey_job import SurveyJob
 
 FILES = Contents((SUMMARY, "image.npy", "image.sgy", "image.png", *WAVELET_FILES))
-_RTM_OPTIONS = ("subtract", "precondition", "water_depth", "water_speed", "shot_ranks")
+_RTM_OPTIONS = (
+    "subtract",
+    "precondition",
+    "water_depth",
+    "water_speed",
+    "shot_ranks",
+    "density_law",
+)
 
 
 def migrate(call: Job, folder: OutputFolder) -> int:
@@ -43,32 +54,42 @@ def migrate(call: Job, folder: OutputFolder) -> int:
             preparation=job.preparation,
             comm=comm,
         )
+        whole = Layout(problem.mesh.shape, MPI.COMM_SELF)
+        on_first_rank(comm, lambda: _save_image(job, whole, image.values))
         _finish(job, None, image, "Initial pressure by time reversal")
         return 0
     with job.survey() as survey:
         observed, water = job.observed(survey), job.water_mask()
         job.take_folder(size)
+        grid = internals(survey).grid()
+        own_speed = internals(survey).parameters(None, layout=grid)  # so no rank holds all nodes
         with ProgressLine("shot", 0, len(survey.shots), comm.rank == 0) as line:
             image = rtm.migrate(
-                survey, observed, mask=water, precondition=settings.precondition,
+                survey, observed, own_speed, mask=water, precondition=settings.precondition,
                 subtract=settings.subtract, estimate_wavelet=settings.estimate_wavelet,
                 wavelet_length=settings.wavelet_length,
                 remove_backscatter=settings.remove_backscatter, progress=line,
             )  # fmt: skip
+        _save_image(job, grid, grid.own(image.values))
+        image.values.destroy()
         _finish(job, survey, image, "LSRTM image" if image.residuals.size else "RTM image")
     return 0
+
+
+def _save_image(job: SurveyJob, layout: Layout, values: np.ndarray) -> None:
+    save_section(job.folder, "image", job.problem.mesh, layout, values, job.case.labels[0])
 
 
 def _finish(job: SurveyJob, survey: Survey | None, image: rtm.Image, title: str) -> None:
     def write() -> None:
         (length, time), draws = job.case.labels, job.settings.pictures
-        save_section(job.folder, "image", job.problem.mesh, image.values, length)
         if image.estimates:
             save_wavelets(job.folder, image.estimates, job.points.numbers, time, draws)
         if job.settings.pictures:
             from ...plots.imaging import plot_image
 
-            figure = plot_image(job.problem, image.values, title, job.case.labels[0])
+            stored = np.load(job.folder.path / "image.npy", mmap_mode="r")  # only planes are read
+            figure = plot_image(job.problem, stored, title, length)
             job.folder.save_figures({"image": figure})
 
     on_first_rank(job.comm, write)

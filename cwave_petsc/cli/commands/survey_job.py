@@ -18,7 +18,8 @@ from ...runtime import PETSc, on_first_rank, together
 from ...solver.setup import changed_problem
 from ...surveys.observed import Observed
 from ...surveys.options import USUAL_ACCURACY, has_scheme
-from ...surveys.parameters import nodal_values
+from ...surveys.parameters import Law, gardner, nodal_values
+from ...units import METRES, SECONDS
 from ..inputs.case import make_case
 from ..inputs.data import preparation_of
 from ..inputs.job import Job
@@ -31,7 +32,8 @@ _SINGLE_RUN_OPTIONS = (
     "shot", "initial", "times", "time_grading", "hdf5", "snapshots", "animation",
     "checkpoint_seconds", "checkpoint_steps",
 )  # fmt: skip
-WATER_SLACK = 1 + 1e-6  # for a speed that was rounded to float32
+_WATER_SLACK = 1 + 1e-6  # for a speed that was rounded to float32
+_WATER_DENSITY = 1000.0
 _MOVING_POINTS = (
     "-wave_model_origin moves the model, -wave_data_line sets x = 0 on the map, and "
     "-wave_source_depth and -wave_receiver_depth replace stated elevations."
@@ -47,6 +49,8 @@ class SurveyJob:
             if settings.data is None:
                 raise InputError(f"cwave {job.command} needs the observed traces: -wave_data.")
             settings.refuse(["trace_formats"] * (job.command != "fit"), f"in cwave {job.command}")
+        if job.command in (None, "fit") and not settings.density_law:
+            settings.refuse(["water_speed"], "here without -wave_density_law")
         if settings.restart or (settings.restart == "" and settings.output is None):
             raise InputError("Here -wave_restart takes no path, but the first run's -wave_output.")
         if not has_scheme(settings):  # a named scheme runs on the user's own mesh
@@ -74,7 +78,13 @@ class SurveyJob:
         traces = self.points.data.traces
         return survey.checked(traces, preparation=self.preparation, weights=self.weights())
 
-    def survey(self, interval: float | None = None, **for_inversion: Any) -> Survey:
+    def _density_law(self) -> Law | None:
+        if not (self.settings.density_law and (units := self.case.units)):
+            return None
+        unit, water = METRES[units.length] / SECONDS[units.time], self.settings.water_speed or 0.0
+        return lambda c: np.where(c <= water * _WATER_SLACK, _WATER_DENSITY, gardner(c, unit))
+
+    def survey(self, interval: float | None = None, **bounds: Any) -> Survey:
         shots, interval = self.points.shots, interval or self.points.interval
         # With observed data, the KSP's options are for least-squares migration.
         wanted = () if self.settings.data else ("ksp_type", "pc_type")
@@ -84,7 +94,8 @@ class SurveyJob:
                 self.problem,
                 shots,
                 interval=interval,
-                **for_inversion,
+                **bounds,
+                density_law=self._density_law(),
                 options=" ".join(solver),
                 comm=self.comm,
             )
@@ -110,7 +121,7 @@ class SurveyJob:
                 mesh.nodes[-1][box[-1]] <= (-np.inf if depth is None else depth)
             )
             if speed is not None:
-                is_slow = nodal_values(self.problem, "speed", box) <= speed * WATER_SLACK
+                is_slow = nodal_values(self.problem, "speed", box) <= speed * _WATER_SLACK
                 held |= np.logical_and.accumulate(is_slow, axis=-1)
             return held[..., down]
 

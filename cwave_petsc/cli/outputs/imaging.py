@@ -6,8 +6,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...io.blocks import replacing
-from ...io.segy import section_interval, write_section
+from ...grid.model_grid import Layout
+from ...io.blocks import write_npy
+from ...io.segy_section import section_interval, write_section
 from ...io.text.series import write_wavelet
 from ...problem.mesh import Mesh
 from ...problem.wavelets import SampledWavelet
@@ -42,19 +43,12 @@ def save_wavelets(
 
 
 def save_section(
-    folder: OutputFolder, name: str, mesh: Mesh, values: np.ndarray, length_unit: str
+    folder: OutputFolder, name: str, mesh: Mesh, layout: Layout, values: np.ndarray, unit: str
 ) -> None:
-    """As .npy and, if its headers can state the depths, as SEG-Y."""
-    folder.save_array(name, values)
-    save_segy(folder, name, mesh, values, length_unit)
-
-
-def save_segy(
-    folder: OutputFolder, name: str, mesh: Mesh, values: np.ndarray, length_unit: str
-) -> None:
-    if section_interval(mesh, length_unit):
-        with replacing(folder.path / f"{name}.sgy") as path:
-            write_section(path, mesh, values, name, length_unit)
+    """As .npy and, if its headers can state the depths, as SEG-Y. Each rank writes its box."""
+    write_npy(layout.comm, folder.path / f"{name}.npy", mesh.shape, layout.box, values)
+    if section_interval(mesh, unit):
+        write_section(layout.comm, folder.path / f"{name}.sgy", mesh, layout.box, values, unit)
 
 
 def skipping_words(skipped: float, traces: float) -> str:

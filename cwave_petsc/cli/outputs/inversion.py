@@ -3,20 +3,18 @@
 from __future__ import annotations
 
 import functools
-import math
 
 import numpy as np
 
 from ...imaging.fwi import Inversion
 from ...imaging.internals import internals
 from ...imaging.survey import Survey
-from ...io.blocks import write_npy
 from ...problem.medium import on_mesh
 from ...problem.mesh import Mesh
 from ...runtime import PETSc, on_first_rank
 from ...surveys.parameters import FIELDS
 from .folder import OutputFolder
-from .imaging import save_segy
+from .imaging import save_section
 
 MODEL_FILES = (
     *(f"{name}.{x}" for name in FIELDS for x in ("npy", "sgy")),
@@ -24,7 +22,6 @@ MODEL_FILES = (
     "density.png",
     "quality.png",
 )
-_MOST_IN_SEGY = 2**22  # nodes, as one rank must hold them all to write it
 _MOST_DRAWN = 2**21
 
 
@@ -41,12 +38,7 @@ def save_models(
     stride = min(grid.stride_for(_MOST_DRAWN), (min(mesh.shape) - 1) // 2)
     for name in (name for name in FIELDS if getattr(found, name) is not None):
         values = grid.own(getattr(found, name))
-        write_npy(grid.comm, folder.path / f"{name}.npy", grid.shape, grid.box, values)
-        if math.prod(grid.shape) <= _MOST_IN_SEGY:
-            whole = grid.thinned(values, 1)
-            on_first_rank(
-                grid.comm, functools.partial(save_segy, folder, name, mesh, whole, labels[0])
-            )
+        save_section(folder, name, mesh, grid, values, labels[0])
         if draws:
             first = (
                 grid.own(start)

@@ -6,8 +6,10 @@ import numpy as np
 import pytest
 
 import cwave_petsc as cw
-from cwave_petsc.io.segy import write_section
+from cwave_petsc.io.segy_section import write_section
+from cwave_petsc.problem.boxes import whole
 from cwave_petsc.problem.receivers import sensors_of
+from cwave_petsc.runtime import MPI
 from tests.io.gathers.files import write_seg2, write_segy
 
 WAVELET = cw.Ricker(20)
@@ -250,7 +252,7 @@ def test_our_own_geophones_and_sections_read_back(tmp_path):
     assert sensors_of(shot.receivers) == sensors_of(problem.receivers)
     for mesh in (problem.mesh, cw.Mesh((50, 30, 400), (4, 3, 10))):
         speeds = 1500 + np.arange(np.prod(mesh.shape)).reshape(mesh.shape, order="F")
-        write_section(tmp_path / "b.sgy", mesh, speeds, "speed", "m")
+        write_section(MPI.COMM_SELF, tmp_path / "b.sgy", mesh, whole(mesh.shape), speeds, "m")
         with pytest.warns(cw.WaveWarning, match="sample interval"):
             model = cw.read_model(tmp_path / "b.sgy")
         assert (model.mesh, model(*mesh.nodes).tolist()) == (mesh, speeds.tolist())
