@@ -16,7 +16,6 @@ from ..shots.tasks import load
 from . import marmousi as m
 
 _OPTIONS = "-wave_accuracy 0.1 -wave_threads 1"
-_LONG_MEMORY = " -tao_blmvm_mat_lmvm_hist_size 20"
 
 
 def _survey(speed: np.ndarray, spacing: float, frequency: float, **more: Any) -> cw.Survey:
@@ -34,7 +33,7 @@ def _ours(fine: np.ndarray, observed: list, counts: tuple[int, int], weight: flo
         {"regularization": "tv", "regularization_weight": weight, "prior": speed} if weight else {}
     )
     for frequency, data, most in zip(m.FREQUENCIES, observed, counts, strict=True):
-        options = f"{_OPTIONS} -tao_max_funcs {most}" + _LONG_MEMORY * bool(weight)
+        options = f"{_OPTIONS} -tao_max_funcs {most}"
         with _survey(speed, m.SPACING, frequency, speed_bounds=m.BOUNDS, options=options) as survey:
             found = cw.invert(survey, data, mask=water, **more)
         speed, evaluations = found.speed, evaluations + found.evaluations
@@ -51,16 +50,16 @@ def inversion(data: Path | None) -> str:
     _ours(fine, observed, (1, 1), 0.0)  # which compiles
     found = {
         "ours, by default": _ours(fine, observed, (m.EVALUATIONS,) * 2, 0.0),
-        "ours, with total variation": _ours(fine, observed, (10, 40), 0.1),
+        "ours, with total variation": _ours(fine, observed, (5, 45), 0.05),
     }
     with tempfile.TemporaryDirectory() as folder:
         np.save(path := f"{folder}/observed.npy", observed)
         worker = start_worker(
             "deepwave", "-m", f"{__package__}.deepwave_inversion", data.resolve(), path
         )
-        found["Deepwave, 40 m"] = json.loads(worker.communicate()[0])
+        found["Deepwave"] = json.loads(worker.communicate()[0])
     rows = [
-        [name, count, f"{share:.3f}", f"{seconds:.0f}"]
+        [name, count, f"{share:.3f}", f"{seconds:.0f}", f"{found['Deepwave'][2] / seconds:.1f}"]
         for name, (count, share, seconds) in found.items()
     ]
-    return table(["", "evaluations", "error ÷ the start's", "seconds"], rows)
+    return table(["", "evaluations", "error ÷ the start's", "seconds", "Deepwave's ÷ these"], rows)
