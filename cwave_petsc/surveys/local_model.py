@@ -18,7 +18,7 @@ from ..problem.mesh import Mesh
 from ..problem.problem import Problem
 from ..problem.receivers import geophones_of
 from ..problem.sources import Transducer
-from .parameters import FIELDS, MOST_QUALITY, nodal_values
+from .parameters import FIELDS, MOST_QUALITY, nodal_values, uniform_as_arrays
 
 if TYPE_CHECKING:
     from .plan import SurveyPlan
@@ -74,9 +74,7 @@ class LocalModel:
         """The medium on this box: the given fields, and those of the base for the others."""
         own = {name: x if callable(x) else self.grounded(x) for name, x in given.items()}
         if self._plan.is_joint:  # whose filter takes these as uneven
-            numbers = {"density": base.density or 1.0} if not base.has_uneven_density else {}
-            numbers |= {"quality": base.quality} if isinstance(base.quality, float) else {}
-            own = {name: np.full(self.mesh.shape, x) for name, x in numbers.items()} | own
+            own = uniform_as_arrays(base, self.mesh.shape) | own
         if law := self._plan.analysis.medium.law:
             own["reference_frequency"] = law.reference / (2 * np.pi)
         return medium_in(base, self.box, **own)

@@ -39,6 +39,15 @@ def nodal_values(problem: Problem, name: str, box: Box) -> np.ndarray:
     return values.astype(float, copy=False)
 
 
+def uniform_as_arrays(problem: Problem, shape: tuple[int, ...]) -> dict[str, np.ndarray]:
+    """The problem's density and Q where they are numbers, as views of a shape."""
+    numbers: dict[str, Any] = (
+        {} if problem.has_uneven_density else {"density": problem.density or 1.0}
+    )
+    numbers |= {"quality": problem.quality} if isinstance(problem.quality, float) else {}
+    return {name: np.broadcast_to(x, shape) for name, x in numbers.items()}
+
+
 def held_at_zero(problem: Problem, box: Box) -> np.ndarray:
     mask = problem.mask if problem.topography is None else air_of(problem)
     return fields.sample("mask", 0.0 if mask is None else mask, problem.mesh, box) >= 0.5

@@ -37,7 +37,7 @@ from ..runtime import together
 from ..settings.table import SurveySettings
 from .groups import Groups
 from .joint_propagator import JointPropagator
-from .parameters import LEAST_QUALITY, MOST_QUALITY
+from .parameters import LEAST_QUALITY, MOST_QUALITY, uniform_as_arrays
 from .propagator import Loading, WindowPropagator
 
 # Within bounds, the filtered ρ is kept above this share of the least one, which sets the step.
@@ -59,11 +59,7 @@ class Request(NamedTuple):
 
 def as_joint(problem: Problem) -> Problem:
     """With a density and any Q that count as uneven, even if they are not."""
-    given: dict[str, Any] = (
-        {"density": problem.density or 1.0} if not problem.has_uneven_density else {}
-    )
-    given |= {"quality": problem.quality} if isinstance(problem.quality, float) else {}
-    return problem.replace(**{n: np.broadcast_to(x, problem.mesh.shape) for n, x in given.items()})
+    return problem.replace(**uniform_as_arrays(problem, problem.mesh.shape))
 
 
 class SurveyPlan:
