@@ -54,8 +54,12 @@ def _function() -> Any:
             return tuple(like.new_tensor(x) for x in internals(survey).recorded(given, numbers))
 
         @staticmethod
-        @torch.autograd.function.once_differentiable
         def backward(context: Any, *slopes: Any) -> tuple[Any, ...]:
+            if torch.is_grad_enabled():  # once_differentiable would let `hessian` return zeros
+                raise InputError(
+                    "The traces can be differentiated once, so drop create_graph=True. For J·v "
+                    "and the Hessian, use survey.jacobian and survey.hessian."
+                )
             (survey, given, numbers), sources = context.call, dict[int, Any]()
             for number, slope in zip(numbers, slopes, strict=True):
                 sources[number] = sources.get(number, 0) + _as_array(slope)

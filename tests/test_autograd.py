@@ -67,6 +67,15 @@ def test_one_number_and_one_wavelet_in_float32(survey):
 
 
 @pytest.mark.slow
+def test_a_second_derivative_is_refused_and_not_zero(survey):
+    torch = pytest.importorskip("torch")
+    with pytest.raises(cw.InputError, match="differentiated once"):
+        torch.autograd.functional.hessian(
+            lambda c: autograd.record(survey, c).square().sum(), torch.tensor(2020.0)
+        )
+
+
+@pytest.mark.slow
 def test_the_manuals_network_learns_the_speed():
     pytest.importorskip("torch")
     exec(*blocks(ROOT / "docs/how-to/inversion.md", "py"), {})

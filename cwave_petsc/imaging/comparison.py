@@ -213,7 +213,8 @@ def warn_of_scale(figures: Figures, consequence: str) -> None:
     if figures.feels_scale and ratio and not 1 / _MOST_RATIO < ratio < _MOST_RATIO:
         warn(
             f"The data is {ratio:.3g} times the size of the modelled traces, {consequence}. Scale "
-            "the wavelet by -wave_amplitude, or estimate it: -wave_estimate_wavelet."
+            "the wavelet by -wave_amplitude, or estimate it: -wave_estimate_wavelet. The traces "
+            "also grow with the density."
         )
     elif figures.correlation < _LEAST_CORRELATION:
         warn(

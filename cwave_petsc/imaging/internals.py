@@ -9,8 +9,9 @@ import numpy as np
 
 from ..grid.model_grid import ModelGrid
 from ..planning.accuracy.survey_analysis import Bounds
+from ..surveys.density_law import DensityLaw
 from ..surveys.groups import Groups
-from ..surveys.parameters import Law, Parameters
+from ..surveys.parameters import Parameters
 from ..surveys.sweep import Plans
 from .derivative import Derivative, Values
 
@@ -22,7 +23,7 @@ class Internals(NamedTuple):
     """The functions work on checked `Parameters`, and on arrays of their layout."""
 
     bounds: dict[str, Bounds]
-    law: Law | None
+    law: DensityLaw | None
     groups: Groups
     grid: Callable[[], ModelGrid]  # which the first call makes, collectively
     plans: Callable[[], Plans]

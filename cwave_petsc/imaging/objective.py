@@ -11,7 +11,7 @@ import numpy as np
 from ..planning.accuracy.survey_analysis import Bounds
 from ..runtime import together
 from ..surveys.observed import Observed
-from ..surveys.parameters import Parameters, density_by
+from ..surveys.parameters import Parameters
 from .comparison import Comparison, Figures, warn_of_scale
 from .internals import internals
 from .regularization import Regularization
@@ -43,7 +43,7 @@ def parameters_of(survey: Survey, fields: Fields) -> Parameters:
     given = internals(survey).parameters(None, layout=internals(survey).grid())
     if given.law:
         with together(survey.comm):
-            density = density_by(given.law, fields["speed"])
+            density = given.law.on(fields["speed"], given.problem.mesh, given.layout.box)
         fields = fields | {"density": density}
     return dataclasses.replace(given, fields=fields)
 

@@ -51,6 +51,14 @@ def checked_type(has_hessian: bool) -> str:
             f"TAO cannot run as -tao_type {kind} with a gradient and a Hessian alone. Use one of "
             f"{', '.join(GRADIENT_TYPES[:6] + NEWTON_TYPES[:3])}."
         )
+    for name, pc in Database().peek("tao_").items() if kind in NEWTON_TYPES else ():
+        if name.endswith("pc_type") and pc.lower() not in ("none", "lmvm", "python"):
+            raise InputError(
+                f"-{name} {pc} needs the Hessian's entries, and that is a MatShell. Use lmvm or "
+                "none, and even out the update by -wave_precondition."
+            )
+    if kind == "nm":
+        warn("-tao_type nm begins with one evaluation for each node of the model. Prefer blmvm.")
     return kind
 
 
@@ -128,7 +136,8 @@ class Optimizer:
             warn(
                 f"TAO stopped at {reason}, with no lower misfit in {self.evaluations} "
                 "evaluations, so the model is unchanged. If it is not at a minimum already, "
-                "check the sign of the misfit's adjoint source, or choose another -tao_type."
+                "lower any regularisation's weight, check the sign of your own misfit's adjoint "
+                "source, or choose another -tao_type."
             )
         return reason
 

@@ -93,10 +93,21 @@ class Start:
             "start": list(map(self.digest, (self.fields | self._held).values())),
             "bounds": [digest(bounds).tolist() for bounds in self.bounds.values()],
         }
+        if law := internals(self._survey).law:
+            found["density's law"] = [digest(law.within(self.bounds["speed"])).tolist()]
         return found | ({} if self.names == ["speed"] else {"unknowns": sorted(self.names)})
 
     def _mean(self, values: np.ndarray) -> float:
         return self.grid.total(values.sum()) / math.prod(self.grid.shape)
+
+    def _prior(self, name: str, prior: Given) -> np.ndarray:
+        given = {"speed": None} | {name: prior}
+        try:
+            values = internals(self._survey).parameters(**given, layout=self.grid).nodal(name)
+        except InputError as error:
+            raise InputError(f"The prior cannot be used. {error}") from None
+        _require_like(self.grid.extremes(values), self.bounds[name], name)
+        return values
 
     def unknowns(
         self, scales: Any, regularization: str | None, prior: Any, period: float
@@ -117,11 +128,7 @@ class Start:
             if regularization:
                 values = self.fields[name]
                 if name in priors:
-                    given = {"speed": None} | {name: priors[name]}
-                    values = (
-                        internals(self._survey).parameters(**given, layout=self.grid).nodal(name)
-                    )
-                    _require_like(self.grid.extremes(values), self.bounds[name], name)
+                    values = self._prior(name, priors[name])
                 penalty = Regularization(
                     PENALTIES[one_of("The regularization", regularization, PENALTIES)],
                     self._survey.problem.mesh, self.grid, as_unknown(name, values),

@@ -120,6 +120,8 @@ def unused_message(names: list[str]) -> str:
     known = [f"-wave_{name}" for name in OPTIONS] + common
     known += [f"-steady_{name[1:]}" for name in common[:4] if names[0].startswith("st")]
     hint = "" if f"-{names[0]}" in known else suggestion(f"-{names[0]}", known)
+    if names[0].startswith("tao_"):
+        hint = " Check its spelling, and that it is an option of this -tao_type."
     return f"Nothing in this run has read {', '.join('-' + name for name in names)}.{hint}"
 
 

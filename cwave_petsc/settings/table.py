@@ -213,7 +213,7 @@ class _Shots:
     source_depth: float | None = _option(v.measure(v.NUMBER, LENGTH), "The depth of all sources, in place of the one in the headers. Under a topography, it counts from that surface.")
     receiver_depth: float | None = _option(v.measure(v.NUMBER, LENGTH), "The same for all receivers.")
     use_shots: tuple[range, ...] | None = _option(v.SHOT_RANGES, "Use only the shots of these numbers. A range is FIRST:LAST or FIRST:LAST:STEP.")
-    density_law: str | None = _option(v.choice("gardner"), "Let the density follow the speed, as 310·c^¼ in kg/m³ and m/s. Up to -wave_water_speed it is 1000.")
+    density_law: str | None = _option(v.choice("gardner"), "Let the density follow the speed, as 310·c^¼ in kg/m³ and m/s. In the water layer that -wave_water_speed finds, it is 1000.")
 
 
 @dataclass(frozen=True)

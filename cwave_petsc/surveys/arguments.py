@@ -18,14 +18,13 @@ from ..problem.problem import Problem
 from ..problem.shots import Shot
 from ..problem.wavelets import wavelet_key
 from ..runtime import MPI, together
+from .density_law import DensityLaw, speed_of
 from .parameters import (
     FIELDS,
     LEAST_QUALITY,
-    Law,
     Parameters,
     checked_field,
     checked_wavelets,
-    density_by,
     is_distributed,
 )
 from .plan import SurveyPlan
@@ -35,17 +34,12 @@ _SAMPLED_NODES = 100_000
 _MOST_OUT_OF_BAND = 3.0  # accuracies: the share of a wavelet's norm that may lie above the band
 
 
-def with_law(problem: Problem, law: Law | None) -> Problem:
-    if law is None:
-        return problem
-    speed = problem.speed
-    if (rho := problem.rho) is not None:
-        speed = (lambda *x: rho(*x) ** -0.5) if callable(rho) else np.power(rho, -0.5)
-    return problem.replace(density=density_by(law, speed))
+def with_law(problem: Problem, law: DensityLaw | None) -> Problem:
+    return problem.replace(density=law.field(speed_of(problem), problem.mesh)) if law else problem
 
 
 def survey_bounds(
-    problem: Problem, given: Sequence[Sequence[float] | None], law: Law | None
+    problem: Problem, given: Sequence[Sequence[float] | None], law: DensityLaw | None
 ) -> dict[str, Bounds]:
     """Those of the FIELDS that have any. A law's follow from the speed's."""
     pairs = zip(FIELDS, given, strict=True)
@@ -55,7 +49,7 @@ def survey_bounds(
     if bounds.get("quality", [LEAST_QUALITY])[0] < LEAST_QUALITY:
         raise InputError(f"The bounds of the quality are those of Q, from {LEAST_QUALITY:g} on.")
     if law and "speed" in bounds and "density" not in bounds:
-        densities = density_by(law, np.linspace(*bounds["speed"], 1001))
+        densities = law.within(bounds["speed"])
         bounds["density"] = checked_bounds(
             [0.99 * densities.min(), 1.01 * densities.max()], "density"
         )
@@ -81,8 +75,10 @@ def checked_parameters(given: Parameters, plan: SurveyPlan | None) -> Parameters
             else:
                 values = checked_field(name, values, problem.mesh)
                 found[name] = values if callable(values) else values[layout.box]
-        if law and "speed" in found:
-            found["density"] = density_by(law, found["speed"])
+        if law and callable(speed := found.get("speed")):
+            found["density"] = law.field(speed, problem.mesh)
+        elif law and "speed" in found:
+            found["density"] = law.on(found["speed"], problem.mesh, layout.box)
         functions = {name: values for name, values in found.items() if callable(values)}
         changed = problem.replace(**functions) if functions else problem
     if functions and plan and problem.mask is not None:

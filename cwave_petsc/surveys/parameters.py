@@ -10,22 +10,19 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, warn
 from ..grid.model_grid import Layout
 from ..planning.surface.air import air_of
 from ..problem import fields
 from ..problem.boxes import Box
-from ..problem.medium import piecewise_linear
 from ..problem.mesh import Mesh
 from ..problem.problem import Problem
 from ..runtime import PETSc, together
-from ..units import METRES, SECONDS
+from .density_law import DensityLaw
 
 FIELDS = ("speed", "density", "quality")
 LEAST_QUALITY, MOST_QUALITY = 2.0, 1e6  # that a plan follows; any greater Q is as good as none
 Given: TypeAlias = Any  # a Field, that array raveled, or a Vec of the survey's DMDA
-Law = Callable[[np.ndarray], np.ndarray]
-_RELATIVE_STEP = 1e-5  # of the central difference that differentiates a law
 
 
 def nodal_values(problem: Problem, name: str, box: Box) -> np.ndarray:
@@ -55,37 +52,27 @@ def held_at_zero(problem: Problem, box: Box) -> np.ndarray:
 
 def is_distributed(given: object) -> bool:
     """A Vec without a DM counts as a raveled array."""
+    if isinstance(given, PETSc.Vec) and not given.handle:
+        raise InputError("This Vec has been destroyed. Make a new one: survey.vec().")
     return isinstance(given, PETSc.Vec) and given.query("__PETSc_dm") is not None
 
 
-def checked_law(law: Law | str | None, problem: Problem) -> Law | None:
-    if law is None:
-        return None
-    if problem.density is not None:
-        raise InputError("Give the density once: either the problem's, or a law.")
-    if law == "gardner":
-        return functools.partial(gardner, unit=METRES[problem.units[0]] / SECONDS[problem.units[1]])
-    if not callable(law):
-        raise InputError(f"The density's law is 'gardner' or a function of the speed, not {law!r}.")
-    return law
-
-
-def gardner(speed: np.ndarray, unit: float) -> np.ndarray:
-    """The density in kg/m³, by Gardner, Gardner and Gregory (1974). The `unit` is in m/s."""
-    return 310 * (unit * speed) ** 0.25
-
-
-def density_by(law: Law, speed: Any) -> Any:
-    """The law of a field of speeds, as the same kind of field. A file's holds at its nodes."""
-    if not callable(speed):
-        return np.broadcast_to(fields.real_array("The density's law", law(speed)), np.shape(speed))
-    if isinstance(own := getattr(speed, "mesh", None), Mesh):
-        return piecewise_linear(own, lambda box: law(fields.sample("speed", speed, own, box)))
-    return lambda *coordinates: law(speed(*coordinates))
+def _check_plain_vec(name: str, vector: PETSc.Vec, mesh: Mesh) -> None:
+    """Nothing tells a Vec in PETSc's natural order, with x fastest, from a raveled array."""
+    remedy = "a global Vec of survey.dm; dm.naturalToGlobal fills one from a natural Vec."
+    if vector.getLocalSize() != vector.getSize():
+        raise InputError(f"{name} is a parallel Vec without the survey's DMDA. Give {remedy}")
+    if mesh.dim > 1:
+        warn(
+            f"{name} is a Vec without a DMDA, so we read it as a raveled array, with the last axis "
+            f"fastest. If it is one, pass its `array`. Or else give {remedy}"
+        )
 
 
 def checked_field(name: str, given: Given, mesh: Mesh) -> np.ndarray | Callable[..., Any]:
     """As a function, or as an array of the mesh's shape."""
+    if isinstance(given, PETSc.Vec):
+        _check_plain_vec(name, given, mesh)
     if not callable(given) and np.shape(given) == (math.prod(mesh.shape),):
         given = np.reshape(given, mesh.shape)
     found = fields.checked(name, given, mesh)
@@ -94,9 +81,11 @@ def checked_field(name: str, given: Given, mesh: Mesh) -> np.ndarray | Callable[
 
 def checked_wavelets(given: object, shape: tuple[int, int]) -> np.ndarray:
     values = fields.real_array("wavelets", given).astype(float)
-    if values.shape not in (shape, shape[1:], (1, shape[1])) or not np.isfinite(values).all():
+    if not np.isfinite(values).all():
+        raise InputError("The wavelets hold NaN or infinity. Give finite samples.")
+    if values.shape not in (shape, shape[1:], (1, shape[1])):
         raise InputError(
-            f"The wavelets must be finite samples at the survey's times, as [shot, time], which is "
+            f"The wavelets must be samples at the survey's times, as [shot, time], which is "
             f"{shape}, or as one row for all shots. These have the shape {values.shape}."
         )
     return np.broadcast_to(values, shape)
@@ -110,7 +99,7 @@ class Parameters:
     layout: Layout
     fields: Mapping[str, Any]
     wavelets: np.ndarray | None = None
-    law: Law | None = None  # by which the density follows the speed
+    law: DensityLaw | None = None  # by which the density follows the speed
     token: object = field(default_factory=object)  # it stands for these values, and holds none
 
     def nodal(self, name: str) -> np.ndarray:
@@ -127,9 +116,9 @@ class Parameters:
     def law_slope(self) -> np.ndarray:
         """∂density/∂speed. Collective."""
         assert self.law
-        step = _RELATIVE_STEP * (speed := self.nodal("speed"))
+        speed = self.nodal("speed")
         with together(self.layout.comm):
-            return (self.law(speed + step) - self.law(speed - step)) / (2 * step)
+            return self.law.slope(speed, self.problem.mesh, self.layout.box)
 
     def copied(self) -> Parameters:
         """With arrays of its own, as their owner may change them."""

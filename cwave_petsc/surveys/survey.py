@@ -25,11 +25,12 @@ from ..threads import Stages, Turns
 from ..units import Measure, Units
 from .arguments import checked_parameters, require_one_wavelet, survey_bounds, with_law
 from .compact import CompactShots
+from .density_law import Law, checked_law
 from .groups import Groups
 from .lanes import Lane
 from .observed import Data, Observed, Weights
 from .options import FOR_IMAGING, applied, has_scheme, has_step_solver, read_settings
-from .parameters import FIELDS, Given, Law, Parameters, checked_field, checked_law, is_distributed
+from .parameters import FIELDS, Given, Parameters, checked_field, is_distributed
 from .plan import Request
 from .preparation import Preparation
 from .propagator import WindowPropagator
@@ -37,6 +38,7 @@ from .shot_run import ShotRun
 from .sweep import Plans, Progress
 
 _MOST_CUT = 1e-3  # of a wavelet's peak
+_MOST_APERTURE = 10  # widths of the model
 AnySurvey = TypeVar("AnySurvey", bound="ForwardSurvey")
 
 
@@ -114,14 +116,18 @@ class ForwardSurvey:
                 f"Traces at intervals of {self.interval:g} alias the wavelet, which needs "
                 f"{0.5 / frequency:.3g} or less."
             )
-        if (
-            self._explicit
-            and self._explicit.main.aperture
-            and all(PERIODIC in x for x in self.problem.ends[:-1])
-        ):
-            warn(
-                "The aperture cuts nothing, as only a horizontal axis that is not periodic has one."
-            )
+        if aperture := self._explicit and self._explicit.main.aperture:
+            across = zip(self.problem.mesh.lengths[:-1], self.problem.ends, strict=False)
+            if not (widths := [length for length, ends in across if PERIODIC not in ends]):
+                warn(
+                    "The aperture cuts nothing, as only a horizontal axis that is not periodic "
+                    "has one."
+                )
+            elif aperture > _MOST_APERTURE * max(widths):
+                warn(
+                    f"The aperture of {aperture:g} cuts nothing in a model that is "
+                    f"{max(widths):g} wide. Check its unit, and the problem's units."
+                )
         for number, shot in enumerate(self.shots, 1):
             if (found := shot.lies_on_source(min(self.problem.mesh.spacing))).any():
                 warn(

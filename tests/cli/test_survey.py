@@ -298,6 +298,9 @@ def test_the_command_reverses_time_in_millimetres(tmp_path):
         ("-wave_problem example1 -wave_storage exact", "belongs to a survey"),
         (f"migrate -wave_model start.npy {MEDIUM}", "needs the observed traces"),
         (f"migrate {IMAGING} -wave_output one", "holds earlier results"),
+        (f"compare {IMAGING} -wave_compare lbfgs,foo", "no optimizer"),
+        (f"invert {IMAGING} -wave_unknowns speed,wavelets -wave_estimate_wavelet 0", "is off"),
+        (f"invert {IMAGING} -tao_type bnls -tao_bnk_pc_type jacobi", "Hessian's entries"),
         (f"{SURVEY} -wave_water_speed 1500", "without -wave_density_law"),
         (
             f"{SURVEY.split('-wave_shots')[0]} -wave_shots one/traces.sgy -wave_output one "
@@ -341,8 +344,9 @@ def test_compare_races_optimizers_by_their_wave_solves(folder):
 @pytest.mark.slow
 def test_a_survey_and_its_fit_take_gardners_law_under_the_water(folder):
     speed = np.where(np.arange(31) < 8, 1500, TRUE)
+    speed[15:25, 11:15] = 1450  # gas, which is no water
     np.save(folder / "sea.npy", speed)
-    np.save(folder / "rock.npy", np.where(speed > 1500, 310 * speed**0.25, 1000))
+    np.save(folder / "rock.npy", np.where(np.arange(31) < 8, 1000, 310 * speed**0.25))
     text, law = SURVEY.replace("true", "sea"), "-wave_density_law gardner -wave_water_speed 1500"
     cwave(f"{text} -wave_use_shots 3 -wave_density rock.npy -wave_output rock", folder)
     cwave(f"{text} -wave_use_shots 3 {law} -wave_output law", folder)
@@ -351,3 +355,13 @@ def test_a_survey_and_its_fit_take_gardners_law_under_the_water(folder):
         f"fit -wave_model sea.npy {MEDIUM} {law} -wave_data rock/traces.sgy -wave_output f", folder
     )
     assert json.loads((folder / "f/summary.json").read_text())["residual"] < 0.005
+
+
+@pytest.mark.slow
+def test_an_inverted_model_keeps_its_air(folder):
+    np.save(folder / "land.npy", np.where(np.arange(31) < 1, 340, START))
+    text = f"invert {IMAGING} -wave_use_shots 3 -tao_max_it 1 -wave_air 400 -wave_pictures 0"
+    cwave(f"{text.replace('start', 'land')} -wave_output land", folder)
+    found = np.load(folder / "land/speed.npy")
+    assert (found[:, 0] == 340).all()
+    assert 0 < np.abs(found[:, 1:] - 2000).max() < 400

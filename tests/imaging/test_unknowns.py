@@ -144,6 +144,55 @@ def test_a_density_follows_its_law_into_the_gradient(rng):
         assert gap(data[0], fixed.record()[0]) < 0.05
 
 
+def test_a_law_always_gets_an_array_that_it_may_change():
+    def law(speed):
+        speed[:] = 0.8 * speed
+        return speed
+
+    problem, shots = model(1)
+    speed = np.full(problem.mesh.shape, 1900.0)
+    with cw.Survey(problem.replace(speed=1900), shots, density_law=law) as survey:
+        assert survey.problem.density == 1520
+        assert gap(survey.record(speed)[0], survey.record()[0]) < 1e-3
+    assert (speed == 1900).all()
+
+
+def test_a_law_or_an_aperture_in_other_units_than_the_problems_is_warned_of():
+    problem = cw.Problem(cw.Mesh((1, 0.5), 10), 0.4, speed=2, absorb="all")
+    shots = [cw.Shot(cw.PointSource((0.3, 0.2), cw.Ricker(8)), [(0.7, 0.2)])]
+    given = {"density_law": "gardner", "options": "-wave_aperture 100m"}
+    with pytest.warns(cw.WaveWarning) as caught:
+        cw.Survey(problem, shots, **given).destroy()
+    assert ["unit" in str(one.message) for one in caught] == [True, True]
+    with cw.Survey(problem.replace(units="km,s"), shots, **given) as survey:
+        assert survey.problem.density == pytest.approx(310 * 2000**0.25)
+
+
+def test_an_inversion_does_not_go_on_under_another_law(tmp_path):
+    problem, shots = model(1)
+    problem, given = problem.replace(speed=2000), {"folder": tmp_path, "options": "-tao_max_it 0"}
+    with cw.Survey(problem, shots, density_law=lambda c: c) as survey:
+        cw.invert(survey, data := survey.record(2020), **given)
+    with (
+        cw.Survey(problem, shots, density_law=lambda c: 4000 - c) as survey,
+        pytest.raises(cw.InputError, match="density's law"),
+    ):
+        cw.invert(survey, data, **given)
+
+
+@pytest.mark.parallel
+def test_a_natural_or_a_destroyed_vec_is_objected_to():
+    problem, shots = model(2)
+    with cw.Survey(problem, shots) as survey:
+        speed, natural = survey.vec(lambda x, z: 1800 + z / 3), survey.dm.createNaturalVec()
+        survey.dm.globalToNatural(speed, natural)
+        with pytest.raises((cw.InputError, cw.WaveWarning), match="naturalToGlobal"):
+            survey.nodal(natural)
+        speed.destroy(), natural.destroy()
+        with pytest.raises(cw.InputError, match="destroyed"):
+            survey.record(speed)
+
+
 @pytest.mark.parametrize(
     ("survey", "call", "words"),
     [
@@ -151,6 +200,9 @@ def test_a_density_follows_its_law_into_the_gradient(rng):
         ({}, {"of": "quality"}, "Give a quality"),
         ({}, {"of": ("speed", "speed")}, "each once"),
         ({}, {"wavelets": np.ones(3)}, r"\[shot, time\]"),
+        ({}, {"wavelets": [np.nan]}, "NaN"),
+        ({}, {"of": "speed,density"}, "in a tuple"),
+        ({"density_law": lambda c: np.ones(2)}, {}, "one density for each"),
         ({}, {"density": -1.0}, "density is -1"),
         ({"density_bounds": (0.5, 2)}, {"density": 1000}, "Widen its density bounds"),
         ({"density_law": "gardner"}, {"of": "density"}, "follows the speed"),

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...errors import InputError, WaveError
+from ...errors import InputError, WaveError, warn
 from ...imaging import fwi
 from ...imaging.optimizer import GRADIENT_TYPES, NEWTON_TYPES
 from ...io.blocks import replacing
@@ -85,6 +85,11 @@ def _variant_options(variant: str, prefix: str) -> tuple[Options, list[Path]]:
             part = prefix + part
         is_file = Path(part).is_file() or (options_folder() / f"{part}.opts").is_file()
         is_type = part in kinds and (prefix or not is_file)
+        if prefix == _FWI and not (is_type or is_file):
+            raise InputError(
+                f"-wave_compare names {part}, which is no optimizer and no options file. The "
+                "optimizers are lbfgs, cg, newton, and TAO's types, such as bqnls and bntr."
+            )
         words += [option if is_type else "-options_file", part]
     files: list[Path] = []
     options = parse_options(words, "-wave_compare", files)
@@ -107,6 +112,9 @@ def compare(job: Job, folder: OutputFolder) -> int:
     files = job.options_files + [file for _, own in variants.values() for file in own]
     for options in [job.options, *(options for options, _ in variants.values())]:
         folder.protect_inputs(dataclasses.replace(job, options=options, options_files=files))
+    for name, (options, _) in variants.items() if prefix == _FWI else ():
+        if own := [f"-{x}" for x in options if job.options.get(x, options[x]) != options[x]]:
+            warn(f"The variant {name} runs with its own {', '.join(own)}, and not with yours.")
     with begin(job, folder) as race:
         trials = _run(race, {name: options for name, (options, _) in variants.items()}, job)
     on_first_rank(comm, lambda: _write(folder, trials, race))

@@ -19,6 +19,7 @@ from ...planning.medium.masks import without_masked_values
 from ...planning.medium.probing import map_speeds
 from ...problem.medium import FieldSampler, Medium
 from ...runtime import on_first_rank
+from ...settings.database import Database
 from ...surveys.parameters import FIELDS
 from ..inputs.job import Job
 from ..inputs.media import MediaReader
@@ -70,6 +71,9 @@ def arguments(job: SurveyJob) -> dict[str, Any]:
         "precondition estimate_wavelet wavelet_length misfit regularization regularization_weight"
     )
     found = {name: getattr(settings, name) for name in same.split()}
+    is_off = Database().has("wave_estimate_wavelet") and not settings.estimate_wavelet
+    if is_off and "wavelets" in (settings.unknowns or ()):
+        raise InputError("The wavelets are unknowns, but -wave_estimate_wavelet is off. Drop one.")
     settings.refuse(["prior"] * ("speed" not in names), "unless the speed is an unknown")
     if settings.prior:
         reader = MediaReader(settings, job.case.units, job.problem.mesh, job.comm)

@@ -12,14 +12,15 @@ import numpy as np
 from ...errors import InputError, warn
 from ...imaging.comparison import Compared
 from ...imaging.survey import Survey
-from ...problem.boxes import extent
+from ...problem import fields
+from ...problem.boxes import Box, extent
 from ...problem.checks import format_shape
+from ...problem.mesh import Mesh
 from ...runtime import PETSc, on_first_rank, together
 from ...solver.setup import changed_problem
+from ...surveys.density_law import WATER_DENSITY, DensityLaw, gardner, speed_of
 from ...surveys.observed import Observed
 from ...surveys.options import USUAL_ACCURACY, has_scheme
-from ...surveys.parameters import Law, gardner, nodal_values
-from ...units import METRES, SECONDS
 from ..inputs.case import make_case
 from ..inputs.data import preparation_of
 from ..inputs.job import Job
@@ -33,7 +34,6 @@ _SINGLE_RUN_OPTIONS = (
     "checkpoint_seconds", "checkpoint_steps",
 )  # fmt: skip
 _WATER_SLACK = 1 + 1e-6  # for a speed that was rounded to float32
-_WATER_DENSITY = 1000.0
 _MOVING_POINTS = (
     "-wave_model_origin moves the model, -wave_data_line sets x = 0 on the map, and "
     "-wave_source_depth and -wave_receiver_depth replace stated elevations."
@@ -78,11 +78,19 @@ class SurveyJob:
         traces = self.points.data.traces
         return survey.checked(traces, preparation=self.preparation, weights=self.weights())
 
-    def _density_law(self) -> Law | None:
+    def _density_law(self) -> DensityLaw | None:
         if not (self.settings.density_law and (units := self.case.units)):
             return None
-        unit, water = METRES[units.length] / SECONDS[units.time], self.settings.water_speed or 0.0
-        return lambda c: np.where(c <= water * _WATER_SLACK, _WATER_DENSITY, gardner(c, unit))
+        water = self._slow_from_top if self.settings.water_speed else None
+        return DensityLaw(gardner(units.length, units.time), water)
+
+    def _slow_from_top(self, mesh: Mesh, box: Box) -> np.ndarray:
+        """The water of -wave_water_speed, on a box of any mesh's nodes."""
+        assert self.settings.water_speed
+        columns = (*box[:-1], slice(0, box[-1].stop))
+        speeds = fields.sample("speed", speed_of(self.problem), mesh, columns)
+        is_slow = speeds <= self.settings.water_speed * _WATER_SLACK
+        return np.logical_and.accumulate(is_slow, axis=-1)[..., box[-1]]
 
     def survey(self, interval: float | None = None, **bounds: Any) -> Survey:
         shots, interval = self.points.shots, interval or self.points.interval
@@ -121,8 +129,7 @@ class SurveyJob:
                 mesh.nodes[-1][box[-1]] <= (-np.inf if depth is None else depth)
             )
             if speed is not None:
-                is_slow = nodal_values(self.problem, "speed", box) <= speed * _WATER_SLACK
-                held |= np.logical_and.accumulate(is_slow, axis=-1)
+                held |= self._slow_from_top(mesh, box)
             return held[..., down]
 
         with together(self.comm):
@@ -160,6 +167,9 @@ class SurveyJob:
     def rows(self, survey: Survey | None) -> report.Rows:
         """The report's rows that are known before the first shot."""
         rows = report.case_rows(self.case.summary(self.problem.mesh))
+        if self.settings.density_law:
+            water = f", and {WATER_DENSITY:g} in the water" * bool(self.settings.water_speed)
+            rows["density"] = f"by Gardner's law{water or ' at every node'}"
         rows["method"] = report.EXPLICIT_METHOD
         if survey is None:
             return rows
@@ -198,7 +208,7 @@ class SurveyJob:
 def _window_words(plan: dict[str, Any]) -> str | None:
     if not plan.get("aperture") and plan.get("window_nodes") in (None, plan["computed_nodes"]):
         return None
-    words = f"{plan['windows']:,}, of up to {format_shape(plan['window_nodes'])} nodes"
+    words = f"{plan['windows']:,}, of up to {format_shape(plan['window_nodes'])} of those nodes"
     if plan["aperture"]:
         words += f"; the aperture of {plan['aperture']:g} cuts {plan['cut_shots']:,} shots"
         words += ", whose traces lack what returns from further off" * bool(plan["cut_shots"])

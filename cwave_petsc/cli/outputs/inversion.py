@@ -9,10 +9,12 @@ import numpy as np
 from ...imaging.fwi import Inversion
 from ...imaging.internals import internals
 from ...imaging.survey import Survey
+from ...problem.boxes import Box
 from ...problem.medium import on_mesh
 from ...problem.mesh import Mesh
-from ...runtime import PETSc, on_first_rank
-from ...surveys.parameters import FIELDS
+from ...problem.problem import Problem
+from ...runtime import PETSc, on_first_rank, together
+from ...surveys.parameters import FIELDS, held_at_zero, nodal_values
 from .folder import OutputFolder
 from .imaging import save_section
 
@@ -38,7 +40,9 @@ def save_models(
     stride = min(grid.stride_for(_MOST_DRAWN), (min(mesh.shape) - 1) // 2)
     for name in (name for name in FIELDS if getattr(found, name) is not None):
         values = grid.own(getattr(found, name))
-        save_section(folder, name, mesh, grid, values, labels[0])
+        with together(grid.comm):
+            saved = _with_given_air(survey.problem, name, values, grid.box)
+        save_section(folder, name, mesh, grid, saved, labels[0])
         if draws:
             first = (
                 grid.own(start)
@@ -52,6 +56,13 @@ def save_models(
             on_first_rank(
                 grid.comm, functools.partial(_draw, folder, survey, name, models, stride, labels)
             )
+
+
+def _with_given_air(problem: Problem, name: str, values: np.ndarray, box: Box) -> np.ndarray:
+    """An inversion continues the ground into the air, but -wave_air must find that again."""
+    if problem.mask is None and problem.topography is None:
+        return values
+    return np.where(held_at_zero(problem, box), nodal_values(problem, name, box), values)
 
 
 def _draw(

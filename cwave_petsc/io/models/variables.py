@@ -111,7 +111,7 @@ def _choose(request: Request, variables: Mapping[str, Variable]) -> str:
         if not called and role in ("other", "speed"):
             warn(f"{path} has only {found[0]}, which is not named like a {wanted_name}.")
     if len(found) != 1:
-        way = "-wave_model_key" if request.quantity is SPEEDS else "FILE:NAME"
+        way = "FILE:NAME" + ", or for the model -wave_model_key" * (request.quantity is SPEEDS)
         raise InputError(
             f"{path} holds the arrays {listed or '(none)'}. Choose the {wanted_name} with "
             f"{way}.{suggestion(key, arrays) if key else ''}"
