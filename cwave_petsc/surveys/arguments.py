@@ -92,7 +92,7 @@ def checked_parameters(given: Parameters, plan: SurveyPlan | None) -> Parameters
     if wavelets is not None and plan:
         require_one_wavelet(plan.shots)
         wavelets = checked_wavelets(wavelets, (len(plan.shots), plan.timeline.times.size))
-        _require_alike({"set of wavelets": np.abs(wavelets)}, layout.comm)
+        _require_alike({"set of wavelets": wavelets}, layout.comm)
         _warn_of_band(wavelets, plan)
     return dataclasses.replace(given, fields=found, wavelets=wavelets)
 
@@ -100,9 +100,8 @@ def checked_parameters(given: Parameters, plan: SurveyPlan | None) -> Parameters
 def _require_alike(arrays: dict[str, np.ndarray], comm: MPI.Comm) -> None:
     """A sample of each array must be the same on all ranks."""
     for name, values in arrays.items() if comm.size > 1 else ():
-        sums = comm.allgather(
-            float(values.flat[:: values.size // _SAMPLED_NODES + 1].sum(dtype=float))
-        )
+        sample = values.flat[:: values.size // _SAMPLED_NODES + 1]
+        sums = comm.allgather(float(np.abs(sample).sum(dtype=float)))
         if np.ptp(sums) > 1e-9 * max(sums):
             raise InputError(
                 f"The {name} differs between the ranks. Give all of them the same array"

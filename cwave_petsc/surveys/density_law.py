@@ -46,7 +46,8 @@ class DensityLaw:
 
     def slope(self, speed: np.ndarray, mesh: Mesh, box: Box) -> np.ndarray:
         step = _RELATIVE_STEP * speed
-        return (self.on(speed + step, mesh, box) - self.on(speed - step, mesh, box)) / (2 * step)
+        slope = (self(speed + step) - self(speed - step)) / (2 * step)
+        return slope if self.water is None else np.where(self.water(mesh, box), 0.0, slope)
 
     def within(self, bounds: tuple[float, float]) -> np.ndarray:
         """Samples of all densities that speeds within the bounds can have."""
