@@ -8,7 +8,7 @@ import numpy as np
 import scipy.fft
 
 import cwave_petsc as cw
-from cwave_petsc.compact.kernels import sine_transform
+from cwave_petsc.compact.operators import fft as fft_inverse
 
 from ..markdown import table
 from .contenders import our_problem, set_up
@@ -70,7 +70,7 @@ def _preconditioner_row(dim: int, cells: int) -> list[str]:
         ours = functools.partial(solver.getKSP().getPC().apply, levels.field, levels.change)
 
         def by_scipy() -> None:
-            with mock.patch.object(sine_transform, "factorize", lambda _: None):
+            with mock.patch.object(fft_inverse, "factorize", lambda _: None):
                 ours()
 
         own, other = best_seconds({"ours": ours, "SciPy's": by_scipy}, 15).values()
