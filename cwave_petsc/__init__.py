@@ -10,6 +10,7 @@ from . import startup as startup
 from . import autograd as autograd
 from .compact.integrators.energy import Energy
 from .compact.krylov.fused import FusedKSP
+from .compact.krylov.large_step_pc import StiffPC
 from .compact.krylov.leja import LejaKSP
 from .compact.krylov.nstep import NStepKSP
 from .compact.krylov.paper_pc import FFTPC, LinePC
@@ -75,6 +76,7 @@ __all__ = [
     "SolveError",
     "SteadyState",
     "SteepestDescentKSP",
+    "StiffPC",
     "Surface",
     "Survey",
     "Sweep",

@@ -219,13 +219,11 @@ def require_cfl(step: float, limit: float, problem: Problem) -> None:
     if step < limit:
         return
     digits = 10.0 ** (math.floor(math.log10(limit)) - 5)
-    is_plain = not (problem.absorb or problem.is_lossy or problem.has_uneven_density)
-    is_plain = is_plain and problem.g is None and problem.mask is None and problem.mesh.is_uniform
     raise InputError(
         f"The time step {step:.6g} is unstable, being past the CFL limit: the largest stable step "
         f"is {math.floor(limit / digits) * digits:.6g}, which means at least "
-        f"{_fewest_steps(problem, limit)} steps. Take that many, or leave the choice to us"
-        f"{', or use -wave_scheme unconditional' * is_plain}."
+        f"{_fewest_steps(problem, limit)} steps. Take that many, or leave the choice to us, or use "
+        "-wave_scheme unconditional."
     )
 
 

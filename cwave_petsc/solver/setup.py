@@ -127,7 +127,8 @@ def _needs_scheme(
     if settings.accuracy is None:
         return True
     iteration = krylov.inspect()
-    has_own_ksp = bool(krylov.options.given) or not (iteration.is_fused and iteration.has_own_pc)
+    is_default = krylov.is_as_given() or (iteration.is_fused and iteration.has_own_pc)
+    has_own_ksp = bool(krylov.options.given) or not is_default
     levels = None if times is None else checks.increasing("The time levels", times, 2)
     is_uneven = levels is not None and not checks.evenly_spaced(levels)
     return names_scheme(settings, named) or has_own_ksp or is_uneven

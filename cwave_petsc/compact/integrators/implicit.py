@@ -10,7 +10,10 @@ from ...errors import warn
 from ...parallel.grid import writing
 from ...parallel.log import logged
 from ...parallel.runtime import PETSc
-from ..krylov.step_solver import PC_ONLY, IterationSettings, StepSolver
+from ..krylov.defaults import WIDE_SPECTRUM
+from ..krylov.large_step_pc import LargeStepPC
+from ..krylov.settings import PC_ONLY, IterationSettings
+from ..krylov.step_solver import StepSolver
 from ..operators.operators import System
 from ..plan.step_coefficients import StepCoefficients
 from ..schemes.scheme import FOURTH_ORDER_SIGMA, contraction_rates
@@ -19,6 +22,7 @@ from .integrator import Integrator, Outcome
 # By the order in space, since a higher one reaches smaller errors on the same mesh.
 _HARMLESS_ERROR = {4: 1e-6, 6: 1e-7, 8: 1e-8}  # of a solve, relative to w
 _ALLOWED_RESIDUAL, _ALLOWED_AT_SECOND_ORDER = {4: 1e-7, 6: 1e-8, 8: 1e-8}, 1e-4
+_LARGE_STEP_SWEEPS = 100.0  # roughly, for any of the preconditioners for long steps
 _ALWAYS_CHECKED, _CHECK_PERIOD = 2, 16  # solves
 
 
@@ -37,6 +41,8 @@ class Implicit(Integrator):
     def expected_sweeps(self) -> float:
         """A step's cost, by the paper's convergence rate. PETSc's KSPs add vector operations."""
         iteration = self.krylov.iteration
+        if isinstance(iteration.pc_context, LargeStepPC):
+            return _LARGE_STEP_SWEEPS
         rate = contraction_rates(self.krylov.spectrum())[not iteration.is_one_step]
         count = math.log(max(iteration.rtol, 1e-16)) / math.log(min(max(rate, 1e-3), 0.999))
         count = min(0.6 * count, iteration.max_it)  # as the guess is good, and waves are smooth
@@ -50,17 +56,26 @@ class Implicit(Integrator):
         return bool(np.isclose(self.system.scheme.sigma, FOURTH_ORDER_SIGMA))
 
     def _step(self, step: StepCoefficients) -> Outcome:
-        rhs, change = self.levels.rhs, self.levels.change
         with logged("WaveRHS"):
             self._assemble(step)
-            self._guess(step, self.plan.choices.guess)
-            self.right_side.add_upper(step, rhs)
-        iterations = self.krylov.solve(rhs, change, step.where)
-        self._audit.check(rhs, change, step, self.plan.schedule.is_over(step.new_time))
+        iterations = self._solve(step)
+        is_last = self.plan.schedule.is_over(step.new_time)
+        self._audit.check(self.levels.rhs, self.levels.change, step, is_last)
         return Outcome(self._update(step), iterations)
 
     def _assemble(self, step: StepCoefficients) -> None:
         self.right_side.assemble(step, self.levels.rhs)
+
+    def _solve(self, step: StepCoefficients) -> int:
+        rhs, iteration, guess = self.levels.rhs, self.krylov.iteration, self.plan.choices.guess
+        # At a long step, the σ = 0 guess is off by up to the condition number.
+        is_long = not iteration.has_own_pc and self.system.condition() > WIDE_SPECTRUM
+        from_zero = is_long and guess == "sigma0"
+        with logged("WaveRHS"):
+            if not from_zero:
+                self._guess(step, guess)
+            self.right_side.add_upper(step, rhs)
+        return self.krylov.solve(rhs, self.levels.change, step.where, from_zero)
 
     def _guess(self, step: StepCoefficients, guess: str) -> None:
         change = self.levels.change

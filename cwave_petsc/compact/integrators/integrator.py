@@ -12,11 +12,14 @@ from ...parallel.grid import reading, writing
 from ...parallel.log import count_flops, logged
 from ...parallel.runtime import PETSc
 from ..kernels import updates
+from ..krylov.defaults import Wishes
 from ..krylov.step_solver import StepSolver
 from ..plan.features import Feature
 from ..plan.step_coefficients import StepCoefficients, StepTimes, first_step, later_step
 from ..schemes.scheme import Scheme, step_limit
 from ..terms.term import RightSide, RunSetup, Term
+
+_USUAL_PERIODS = 100  # that a steady state takes
 
 
 class Outcome(NamedTuple):
@@ -79,7 +82,11 @@ class Integrator:
         self._bind(assembled)
 
     def _bind(self, assembled: bool) -> None:
-        self.krylov.bind(self.system, assembled)
+        schedule, names_inverse = self.plan.schedule, self.plan.choices.inverse is not None
+        solves = schedule.steps if schedule.is_uniform else 1
+        if self.plan.choices.omega:  # the steps are those of one period
+            solves *= _USUAL_PERIODS
+        self.krylov.bind(self.system, Wishes(assembled, solves, names_inverse))
 
     def coefficients(self, when: StepTimes) -> StepCoefficients:
         scheme, choices = self.plan.scheme, self.plan.choices

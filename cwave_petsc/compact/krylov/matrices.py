@@ -6,25 +6,19 @@ LU, ILU and multigrid.
 
 from __future__ import annotations
 
-import itertools
-import math
 from collections.abc import Callable
 
 import numpy as np
 
 from ...errors import InputError
-from ...parallel.grid import Halo, reading, writing
-from ...parallel.log import logged
-from ...parallel.resources import check_nodes_fit
+from ...parallel.grid import reading, writing
 from ...parallel.runtime import PETSc, petsc_errors_as
-from ...problem.boxes import Box, extent, relative
 from ...problem.sides import free_nodes, node_count
 from ..operators.fft import transform
 from ..operators.operators import CubicSystem, System
 from ..schemes.scheme import mode_values, symbol
+from .assembly import compact_rows, preallocate, set_entries
 from .context import Context, describe
-
-BYTES_PER_ENTRY = 40  # with the arrays that fill the matrix
 
 SHELL_KEY = "cwave_petsc_shell"  # an assembled Mat holds the equal shell Mat under this key
 # The diagonal of B⁻¹A is constant, to a preconditioner's needs, this far from the boundary.
@@ -36,6 +30,7 @@ class Shell(Context):
     """The base of the Python contexts of our Mats."""
 
     formula: str
+    is_compact = False  # if so, it is B_h times the canonical form
 
     def __init__(self, system: System) -> None:
         self.system = system
@@ -43,9 +38,34 @@ class Shell(Context):
         self.on_destroy: Callable[[], None] = lambda: None  # frees what the Mat alone owns
         self.follow_rho: Callable[[], None] = lambda: None  # for a ρ that is the caller's
 
+    @property
+    def shifts(self) -> np.ndarray:
+        """The matrix Θ of D_ρ ⊗ I + L ⊗ Θ, which has a row for each unknown at a node."""
+        return np.array([[self.system.shift]])
+
+    @property
+    def greatest_shift(self) -> float:
+        return float(np.abs(np.linalg.eigvals(self.shifts)).max())
+
+    def apply_average(self, x: PETSc.Vec, y: PETSc.Vec, transposed: bool = False) -> None:
+        """y = B_h x, with the identity on the boundary."""
+        operators, boundary = self.system.operators, self.system.grid.boundary
+        stencils = operators.transposed_stencils if transposed else operators.stencils
+        stencils.apply(operators.scheme.average, x, y)
+        writing(y)[boundary] = reading(x)[boundary]
+
+    def invert_average(
+        self, vector: PETSc.Vec, transposed: bool = False, kind: str | None = None
+    ) -> None:
+        """vector ← B_h⁻¹·vector, with the identity on the boundary."""
+        boundary = self.system.grid.boundary
+        kept = reading(vector)[boundary]
+        self.system.operators.inverse(kind, transposed).solve(vector)
+        writing(vector)[boundary] = kept
+
     def create_mat(self) -> PETSc.Mat:
         grid = self.system.grid
-        sizes = self.system.rho.getSizes()
+        sizes = len(self.shifts) * grid.size, PETSc.DETERMINE
         mat = PETSc.Mat().createPython((sizes, sizes), self, comm=grid.comm)
         mat.setUp()
         mat.assemble()
@@ -69,13 +89,14 @@ class Shell(Context):
         describe(viewer, self.formula, f"scheme {system.scheme.name}, s = {system.shift:g}")
 
     def is_symmetric(self) -> bool:
-        return self.system.grid.mesh.is_uniform
+        return self.system.is_symmetric()
 
 
 class CompactMat(Shell):
     """The compact form B_h D_ρ + στ²A_h: a stencil, which is not symmetric where ρ varies."""
 
     formula = "compact form B_h D_rho + s A_h, where s = sigma h_t^2"
+    is_compact = True
 
     def is_symmetric(self) -> bool:
         least, most = self.system.rho_range
@@ -86,13 +107,6 @@ class CompactMat(Shell):
         system.work.pointwiseMult(x, system.rho)
         self.apply_average(system.work, y)
         system.operators.stencils.apply(system.shift * system.scheme.upper, x, y, add=True)
-
-    def apply_average(self, x: PETSc.Vec, y: PETSc.Vec, transposed: bool = False) -> None:
-        """y = B_h x, with the identity on the boundary."""
-        operators, boundary = self.system.operators, self.system.grid.boundary
-        stencils = operators.transposed_stencils if transposed else operators.stencils
-        stencils.apply(operators.scheme.average, x, y)
-        writing(y)[boundary] = reading(x)[boundary]
 
     def multTranspose(self, mat: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         system, self.applications = self.system, self.applications + 1
@@ -174,13 +188,14 @@ def create_assembled(shell: Shell) -> PETSc.Mat:
     try:
         with petsc_errors_as(InputError, "Cannot make the matrix. Drop -dm_mat_type"):
             system, grid = shell.system, shell.system.grid
-            mat = grid.stencil_dm.createMat()
-            if halo := system.operators.stencils.halo:
-                size = BYTES_PER_ENTRY * len(_row_offsets(system))
-                check_nodes_fit(grid.comm, grid.mesh.shape, size)
-                _preallocate(mat, system, halo)
+            if isinstance(shell, CompactMat):
+                mat = grid.stencil_dm.createMat()
+                if halo := system.operators.stencils.halo:
+                    preallocate(mat, system, halo)
+                assemble(mat, shell)
+            else:
+                mat = compact_rows(system, len(shell.shifts)).matrix(grid.comm, shell.shifts)
             mat.compose(SHELL_KEY, shell_mat)
-            assemble(mat, shell)
     except InputError:
         mat.destroy()
         raise
@@ -192,7 +207,7 @@ def create_assembled(shell: Shell) -> PETSc.Mat:
 def assemble(mat: PETSc.Mat, shell: Shell) -> None:
     """Fill the matrix, and check that it has kept the entries: SBAIJ drops half of them."""
     assert isinstance(shell, CompactMat)
-    _set_entries(mat, shell.system)
+    set_entries(mat, shell.system)
     probe, ours, theirs = vectors = [shell.system.rho.duplicate() for _ in range(3)]
     try:
         probe.setRandom()
@@ -207,55 +222,3 @@ def assemble(mat: PETSc.Mat, shell: Shell) -> None:
     finally:
         for vector in vectors:
             vector.destroy()
-
-
-def _row_offsets(system: System) -> list[tuple[int, ...]]:
-    """The offsets of a row's entries, x fastest. Only one axis at a time goes beyond ±1."""
-    radius = system.scheme.basis.formula.radius
-    box = itertools.product(range(-radius, radius + 1), repeat=system.grid.mesh.dim)
-    return [offsets[::-1] for offsets in box if sum(abs(d) > 1 for d in offsets) <= 1]
-
-
-def _places(system: System, ghost_box: Box) -> np.ndarray:
-    """Each row's columns, as indices in the ghosted box; −1 outside it, which PETSc skips."""
-    shape, radius = extent(ghost_box), system.scheme.basis.formula.radius
-    places = np.arange(math.prod(shape), dtype=PETSc.IntType).reshape(shape, order="F")
-    places = np.pad(places, radius, constant_values=-1)
-
-    def neighbours(offsets: tuple[int, ...]) -> np.ndarray:
-        own = zip(relative(system.grid.box, ghost_box), offsets, strict=True)
-        shifted = tuple(slice(p.start + radius + d, p.stop + radius + d) for p, d in own)
-        return places[shifted].ravel("F")
-
-    return np.stack([neighbours(offsets) for offsets in _row_offsets(system)], axis=1)
-
-
-def _global_columns(system: System, halo: Halo, places: np.ndarray) -> np.ndarray:
-    numbers = halo.around(np.arange(*system.rho.getOwnershipRange(), dtype=float))
-    return np.where(places < 0, -1, numbers[places]).astype(PETSc.IntType)
-
-
-def _preallocate(mat: PETSc.Mat, system: System, halo: Halo) -> None:
-    """Preallocate a wide formula's entries, since a DMDA's matrix has room for only ±1."""
-    columns = _global_columns(system, halo, _places(system, halo.box))
-    start, stop = system.rho.getOwnershipRange()
-    own = ((columns >= start) & (columns < stop)).sum(axis=1, dtype=PETSc.IntType)
-    mat.setPreallocationNNZ((own, (columns >= 0).sum(axis=1, dtype=PETSc.IntType) - own))
-
-
-def _set_entries(mat: PETSc.Mat, system: System) -> None:
-    grid, stencils = system.grid, system.operators.stencils
-    halo, all_offsets = stencils.halo, _row_offsets(system)
-    with logged("WaveAssemble"):
-        places = _places(system, halo.box if halo else grid.ghost_box)
-        columns = _global_columns(system, halo, places) if halo else places
-        rho = halo.around(reading(system.rho)) if halo else grid.with_ghosts(system.rho)
-        values = np.empty(columns.shape)
-        for k, offsets in enumerate(all_offsets):
-            values[:, k] = stencils.entries(system.scheme.average, offsets) * rho[places[:, k]]
-            values[:, k] += system.shift * stencils.entries(system.scheme.upper, offsets)
-        centre = len(all_offsets) // 2
-        values[grid.boundary, centre] = reading(system.rho)[grid.boundary]
-        set_values = mat.setValuesRCV if halo else mat.setValuesLocalRCV
-        set_values(columns[:, [centre]], columns, values)
-        mat.assemble()

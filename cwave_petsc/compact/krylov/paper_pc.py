@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from ...errors import InputError
-from ...parallel.grid import reading, writing
 from ...parallel.runtime import PETSc
 from ..operators.operators import CubicSystem, System
 from .context import Context, describe
@@ -24,6 +23,12 @@ def require_symmetry(method: str, shell: Shell) -> None:
         raise InputError(
             f"{method} needs a symmetric operator, and on a non-uniform mesh s_kN is not "
             "symmetric in any form. Use -ksp_type richardson, gmres or bcgs."
+        )
+    if shell.system.operators.is_stretched or len(shell.shifts) > 1:
+        what = "partial fractions" if len(shell.shifts) > 1 else "absorbing sides at so long a step"
+        raise InputError(
+            f"{method} needs a symmetric operator, and the system is not one with {what}. Use "
+            "-ksp_type gmres or bcgs, or leave the choice to us."
         )
     raise InputError(
         f"{method} needs a symmetric operator, and B_h D_ρ + στ²A_h is not one where ρ varies. "
@@ -72,7 +77,7 @@ class PaperPC(Context):
         shell = self._checked_shell(pc)
         if isinstance(shell, CompactMat):
             x.copy(y)
-            self._invert_average(shell, y, transposed=False)
+            shell.invert_average(y, kind=self.kind)
             x = y
         y.pointwiseMult(x, shell.system.inverse_rho)
 
@@ -81,13 +86,7 @@ class PaperPC(Context):
         shell = self._checked_shell(pc)
         y.pointwiseMult(x, shell.system.inverse_rho)
         if isinstance(shell, CompactMat):
-            self._invert_average(shell, y, transposed=True)
-
-    def _invert_average(self, shell: Shell, vector: PETSc.Vec, transposed: bool) -> None:
-        boundary = shell.system.grid.boundary
-        kept = reading(vector)[boundary]
-        shell.system.operators.inverse(self.kind, transposed).solve(vector)
-        writing(vector)[boundary] = kept
+            shell.invert_average(y, transposed=True, kind=self.kind)
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
         """Print how B_h⁻¹ is applied, and the spectrum, for -ksp_view."""

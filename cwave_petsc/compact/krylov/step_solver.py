@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import ctypes
 import functools
-from typing import NamedTuple
+from collections.abc import Sequence
 
 from ...errors import InputError, SolveError, warn
 from ...jit import denormals
@@ -14,121 +14,26 @@ from ...settings.values import is_on
 from ..operators.operators import System
 from .context import context_of, note_alive, note_gone
 from .cubic_pc import CubicPC
+from .defaults import Wishes, ksp_type, large_step_pc, suitable_shell
 from .fused import FusedKSP
+from .large_step_pc import LargeStepPC
 from .leja import LejaKSP
-from .matrices import NO_DIAGONAL, CompactMat, Shell, assemble, create_assembled, make_shell
-from .nstep import NStepKSP
+from .matrices import Shell, assemble, create_assembled
+from .multigrid import complete_levels
 from .options import KSPOptions
-from .paper_ksp import PaperKSP, converged_reason, has_norms
-from .paper_pc import PRECONDITIONERS, SYMMETRIC_KSP_TYPES, PaperPC, default_pc, require_symmetry
-from .steepest_descent import SteepestDescentKSP
+from .paper_ksp import converged_reason, has_norms
+from .paper_pc import PaperPC, default_pc
+from .partial_fractions import FractionsMat
+from .settings import PC_ONLY, IterationSettings
 
 _OWN_MATRIX = "cwave_petsc_operator"  # the attribute that tells a solver's Mats from the user's
-_DIRECT_PCS = ("lu", "cholesky", "redundant", "svd", "qr")
-_MATRIX_FREE_PCS = ("python", "shell", "none", "jacobi", "ksp")
-_NESTING_PCS = ("shell", "ksp", "composite", "fieldsplit", "mg")
-_OWN_KSPS = (FusedKSP, LejaKSP, NStepKSP, SteepestDescentKSP)
-PC_ONLY = ("preonly", "none")
-
-# Past this condition number, the one-step method needs over 30 iterations, and CG is faster.
-_WIDE_SPECTRUM = 3.0
 _MOST_ITERATIONS = 1000
+_LONG_STEP = 100.0  # the condition number from which a failure is blamed on the step
 # The prefixes that PETSc gives to the KSPs inside a preconditioner or inside Chebyshev's method.
 _INNER_PREFIXES = (
     "sub_", "ksp_", "pc_", "mg_", "redundant_", "redistribute_", "telescope_", "fieldsplit_",
     "hmg_", "deflation_", "galerkin_", "mpi_", "esteig_",
 )  # fmt: skip
-
-
-class IterationSettings(NamedTuple):
-    """A snapshot of a KSP's settings, which the user may change between any two steps."""
-
-    kind: str
-    context: object
-    pc_kind: str
-    pc_context: object  # None for our default, until it is bound
-    max_it: int
-    rtol: float
-    is_counted: bool  # it stops after max_it iterations, whatever the residual
-    theta: float | None  # of the one-step method; None for the optimal one
-    from_zero: bool  # it discards the initial guess
-    is_altered: bool  # by another guess, a scaling or a line search
-    has_callbacks: bool
-    has_observers: bool
-    users_matrices: tuple[int, ...]  # the handles of those that the user has given to the KSP
-
-    @property
-    def has_own_pc(self) -> bool:
-        return self.pc_kind == "python" and isinstance(self.pc_context, PaperPC | CubicPC | None)
-
-    @property
-    def wants_entries(self) -> bool:
-        return self.pc_kind not in _MATRIX_FREE_PCS
-
-    @property
-    def is_fused(self) -> bool:
-        return type(self.context) in (FusedKSP, LejaKSP)
-
-    @property
-    def is_exact(self) -> bool:
-        """True if a solve is direct or ends by a tolerance, and not by a fixed count."""
-        return self.pc_kind in _DIRECT_PCS if self.kind in PC_ONLY else not self.is_counted
-
-    @property
-    def is_one_step(self) -> bool:
-        """True if each iteration is the paper's w ← w + θρ⁻¹(r − 𝒜w), and nothing else."""
-        is_richardson = isinstance(self.context, FusedKSP) or self.kind in ("richardson", *PC_ONLY)
-        return is_richardson and self.has_own_pc and not self.is_altered
-
-    @property
-    def runs_users_code(self) -> bool:
-        contexts = [c for c in (self.context, self.pc_context) if c is not None]
-        is_foreign = any(type(context) not in _OWN_KSPS + PRECONDITIONERS for context in contexts)
-        return is_foreign or self.has_callbacks or self.pc_kind in _NESTING_PCS
-
-    @property
-    def description(self) -> str:
-        parts = (self.kind, self.context), (self.pc_kind, self.pc_context)
-        return " with ".join(type(context).__name__ if context else kind for kind, context in parts)
-
-
-def _fallback_type(
-    system: System,
-    ksp: PETSc.KSP,
-    iteration: IterationSettings,
-    options: KSPOptions,
-    assembled: bool,
-) -> str | None:
-    """The PETSc KSP type that replaces LejaKSP where that does not suit, or else None."""
-    is_uniform = system.grid.mesh.is_uniform
-    is_real = is_uniform or all(axis.imaginary == 0 for axis in system.scheme.axis_spectra)
-    is_left = ksp.getPCSide() == PETSc.PC.Side.LEFT or options.given.get("ksp_pc_side") is None
-    if assembled or not (iteration.has_own_pc and is_real and is_left):
-        return "gmres"
-    if default_pc(system) is CubicPC:
-        return "cg"
-    if system.condition() > _WIDE_SPECTRUM and iteration.is_exact:
-        return "cg" if is_uniform else "gmres"
-    has_other_norm = ksp.getNormType() > PETSc.KSP.NormType.PRECONDITIONED
-    is_self_scaled = options.is_set("ksp_richardson_self_scale")
-    return "richardson" if options.changes_test or has_other_norm or is_self_scaled else None
-
-
-def _suitable_shell(system: System, iteration: IterationSettings, assembled: bool) -> Shell:
-    """The form of the matrix for this KSP and PC. Raises an InputError if neither form suits."""
-    needs_symmetry = iteration.kind in SYMMETRIC_KSP_TYPES
-    is_one_sweep = (
-        type(iteration.pc_context) is PaperPC and system.operators.inverse_kind == "lines"
-    )
-    is_ours = isinstance(iteration.context, PaperKSP)
-    shell = make_shell(system, not assembled and (needs_symmetry or is_one_sweep or is_ours))
-    if needs_symmetry or isinstance(iteration.context, SteepestDescentKSP):
-        require_symmetry(f"The method {iteration.description}", shell)
-    if iteration.pc_kind in ("cholesky", "icc"):
-        require_symmetry(f"-pc_type {iteration.pc_kind}", shell)
-    if iteration.pc_kind == "jacobi" and not shell.has_diagonal():
-        raise InputError(NO_DIAGONAL)  # a newer PETSc cannot clean up if its set-up raises
-    return shell
 
 
 class StepSolver:
@@ -144,6 +49,8 @@ class StepSolver:
         self._pc = self.ksp.getPC()
         self._pc.setType("python")
         note_alive(self._pc)  # it has no context until it is bound
+        self._chosen_type: str | None = None  # what we have put in the default's place
+        self._chosen_pc: LargeStepPC | None = None
         self.options = KSPOptions()
         self._reads_options = self._corrects = self._has_own_test = False
         self._scale: float | None = None  # θ, for which PETSc's Richardson has no getter
@@ -197,6 +104,9 @@ class StepSolver:
 
     def take_defaults(self, corrects: bool) -> None:
         """Set the default tolerances. For corrected stepping they are one iteration with θ = 1."""
+        if self._is_ksp_ours() and context_of(self._pc) is self._chosen_pc is not None:
+            self._pc.setPythonContext(PaperPC())
+            self._set_type(None)
         kinds = PETSc.KSP.NormType
         self.ksp.setTolerances(max_it=1 if corrects else _MOST_ITERATIONS)
         self.ksp.setNormType(kinds.NONE if corrects else kinds.DEFAULT)
@@ -219,7 +129,8 @@ class StepSolver:
             raise InputError(
                 f"Cannot load a -ksp_python_type or -pc_python_type: {error}. A module of yours "
                 "must lie in the present folder or on PYTHONPATH. Ours are "
-                "cwave_petsc.LejaKSP, FusedKSP, NStepKSP, SteepestDescentKSP, FFTPC and LinePC."
+                "cwave_petsc.LejaKSP, FusedKSP, NStepKSP, SteepestDescentKSP, FFTPC, LinePC and "
+                "StiffPC."
             ) from None
         if self.ksp.getType() == "python" and context_of(self.ksp) is None:
             raise InputError("-ksp_type python needs a -ksp_python_type, as in fused.opts.")
@@ -234,28 +145,71 @@ class StepSolver:
     def is_assembled(self) -> bool:
         return self._mat is not None and self._mat.getType() != "python"
 
+    def _is_ksp_ours(self) -> bool:
+        """True if the KSP's type is our default, or what we have put in its place."""
+        is_ours = context_of(self.ksp) is self._default or self.ksp.getType() == self._chosen_type
+        return is_ours and not self.options.names_method
+
+    def _is_pc_ours(self) -> bool:
+        context = context_of(self._pc)
+        is_ours = context in (None, self._chosen_pc) or type(context) in (CubicPC, PaperPC)
+        return self._pc.getType() == "python" and is_ours
+
+    def is_as_given(self) -> bool:
+        """True if only we have chosen the KSP's type and its preconditioner."""
+        return self._is_ksp_ours() and self._is_pc_ours()
+
     def choose_method(self, system: System, assembled: bool) -> IterationSettings:
         """Replace our default method if it does not suit, and the user has named no other."""
-        if context_of(self.ksp) is self._default and not self.options.names_method:
-            kind = _fallback_type(system, self.ksp, self.inspect(), self.options, assembled)
-            if kind is not None:
-                self.ksp.setType("richardson" if self._corrects else kind)
-                self._read_options()
+        if context_of(self.ksp) is self._default:
+            self._choose_type(system, assembled)
         return self.inspect()
 
-    def bind(self, system: System, assembled: bool) -> None:
+    def _choose_type(self, system: System, assembled: bool) -> None:
+        if self._is_ksp_ours():
+            kind = ksp_type(system, self.ksp, self.inspect(), self.options, assembled)
+            self._set_type("richardson" if kind and self._corrects else kind)
+
+    def _set_type(self, kind: str | None) -> None:
+        """Give the KSP a type of our choice, or for None our default."""
+        if kind == self._chosen_type and self.ksp.getType() == (kind or "python"):
+            return
+        if self._chosen_type in PC_ONLY:
+            self.ksp.setInitialGuessNonzero(True)
+        self._chosen_type = kind
+        self.ksp.setType(kind or "python")
+        if kind is None:
+            self.ksp.setPythonContext(self._default)
+        self._read_options()
+
+    def bind(self, system: System, wishes: Wishes) -> None:
         """Give the KSP its operator, keeping the one that it has if that still suits."""
-        self.choose_method(system, assembled)  # again, as the step now fixes the spectrum
-        self._choose_pc(system)
+        assembled = wishes.assembled
+        if self._is_ksp_ours() and self._chosen_type in PC_ONLY:
+            self._set_type(None)  # so that the user's tolerances show again
+        self._choose_pc(system, wishes)
+        self._choose_type(system, assembled)  # again, as the step now fixes the spectrum
         if self.ksp.getType() in PC_ONLY:
             self.ksp.setInitialGuessNonzero(False)
         self.iteration = iteration = self.inspect()
         self._check_diagonal_scaling(assembled)
-        self._set_operator(_suitable_shell(system, iteration, assembled), assembled)
+        self._set_operator(suitable_shell(system, iteration, assembled), assembled)
         self._set_parameters()
         with petsc_errors_as(InputError, f"Cannot set up {iteration.description}"):
+            self._complete_multigrid()
             self.ksp.setUp()
         self._choose_test()
+
+    def _complete_multigrid(self) -> None:
+        assert self.shell is not None
+        if self._pc.getType() == "mg":
+            complete_levels(self._pc, self.shell, self.options, self._read_options)
+        for name, value in Database(self.ksp.getOptionsPrefix()).peek(*_INNER_PREFIXES).items():
+            if name.endswith("_pc_type") and value == "mg":
+                raise InputError(
+                    f"-{name} mg would have no meshes, as only the outer preconditioner knows the "
+                    "grid. Use -pc_type mg, or gamg inside."
+                )
 
     def _check_diagonal_scaling(self, assembled: bool) -> None:
         """Refuse a diagonal scaling that cannot work.
@@ -276,11 +230,16 @@ class StepSolver:
                     f"Drop it, or scale the whole system by -{database.prefix}ksp_diagonal_scale."
                 )
 
-    def _choose_pc(self, system: System) -> None:
+    def _choose_pc(self, system: System, wishes: Wishes) -> None:
         context, default = context_of(self._pc), default_pc(system)
-        is_default = context is None or type(context) in (CubicPC, PaperPC)
-        if self._pc.getType() == "python" and is_default and type(context) is not default:
-            self._pc.setPythonContext(default())
+        if self._is_pc_ours():
+            chosen = large_step_pc(system, self.inspect(), wishes, not self._is_ksp_ours())
+            if chosen is None and type(context) is not default:
+                self._pc.setPythonContext(default())
+            elif chosen is not None and not chosen.is_like(context):
+                self.release_operator()
+                self._pc.setPythonContext(chosen)
+                self._chosen_pc = chosen
         elif isinstance(context, PaperPC) and default is not PaperPC:
             raise InputError(
                 "The unconditional scheme has its own preconditioner. Drop -pc_python_type, and "
@@ -343,8 +302,8 @@ class StepSolver:
             self.ksp.reset()
             self._mat.destroy()
         self.shell = self._mat = None
-        if rhs := self.__dict__.pop("_compact_rhs", None):
-            rhs.destroy()
+        for vector in self.__dict__.pop("_vectors", ()):
+            vector.destroy()
 
     def refresh(self) -> None:
         """Follow a change of the system's shift or of its ρ."""
@@ -357,8 +316,9 @@ class StepSolver:
                     "-pc_factor_in_place overwrites the matrix, which another time step or medium "
                     "must fill again. Drop it."
                 )
-            if self._is_scaled():
+            if self._is_scaled() or (self.is_assembled() and isinstance(self.shell, FractionsMat)):
                 self._create_operator(self.shell, assembled=True)
+                self._complete_multigrid()
             elif self.is_assembled():
                 assemble(self._mat, self.shell)
                 self._mat_state = self._mat.stateGet()
@@ -379,6 +339,12 @@ class StepSolver:
         """
         if not self.iteration.has_own_pc:
             return
+        assert self.shell is not None
+        if self.shell.system.rho_range[0] <= 0:
+            raise InputError(
+                "The step is too long for so abrupt a density: the paper's preconditioner would be "
+                "indefinite. Leave the KSP and the PC to us, or take more steps."
+            )
         low, high = self.spectrum()
         if self.iteration.kind == "richardson":
             theta = 2 / (low + high) if self._scale is None else self._scale
@@ -414,11 +380,23 @@ class StepSolver:
         return converged_reason(ksp, norm, self._first_norm, self._reference)
 
     @functools.cached_property
-    def _compact_rhs(self) -> PETSc.Vec:
-        assert self.shell is not None
-        return self.shell.system.grid.vector()
+    def _vectors(self) -> tuple[PETSc.Vec, ...]:
+        """The right-hand side of a compact form; for partial fractions, two more of their size."""
+        assert self._mat is not None
+        count = 3 if isinstance(self.shell, FractionsMat) else 1
+        return tuple(self._mat.createVecRight() for _ in range(count))
 
-    def solve(self, rhs: PETSc.Vec, w: PETSc.Vec, where: str) -> int:
+    def solve_in_parts(self, parts: Sequence[PETSc.Vec], w: PETSc.Vec, where: str) -> int:
+        """Solve the unconditional scheme's system by partial fractions, for r₀, r₁ and r₂."""
+        self.refresh()
+        assert isinstance(self.shell, FractionsMat)
+        _, rhs, solution = self._vectors
+        self.shell.spread(parts, rhs)
+        iterations = self.solve(rhs, solution, where, from_zero=True)
+        self.shell.add_up(solution, w)
+        return iterations
+
+    def solve(self, rhs: PETSc.Vec, w: PETSc.Vec, where: str, from_zero: bool = False) -> int:
         """Solve from the guess in `w`, and return the iterations. Errors begin with `where`."""
         assert self.shell is not None
         system, ksp = self.shell.system, self.ksp
@@ -426,14 +404,19 @@ class StepSolver:
         if self._has_own_test:
             system.work.pointwiseMult(rhs, system.inverse_rho)
             self._reference = system.work.norm()
-        if isinstance(self.shell, CompactMat):
-            self.shell.apply_average(rhs, self._compact_rhs)
-            rhs = self._compact_rhs
-        with (
-            petsc_errors_as(SolveError, f"{where}, the solve failed"),
-            denormals.flushed(not self.iteration.runs_users_code),
-        ):
-            ksp.solve(rhs, w)
+        if self.shell.is_compact:
+            self.shell.apply_average(rhs, self._vectors[0])
+            rhs = self._vectors[0]
+        has_guess = ksp.getInitialGuessNonzero()
+        ksp.setInitialGuessNonzero(has_guess and not from_zero)  # which saves PETSc a PCApply
+        try:
+            with (
+                petsc_errors_as(SolveError, f"{where}, the solve failed"),
+                denormals.flushed(not self.iteration.runs_users_code),
+            ):
+                ksp.solve(rhs, w)
+        finally:
+            ksp.setInitialGuessNonzero(has_guess)
         reason = ksp.getConvergedReason()
         ran_out = reason == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT
         if reason < 0 and not (ran_out and self.iteration.is_counted):  # CG calls that a failure
@@ -454,11 +437,20 @@ class StepSolver:
             return "the field is no longer finite (DIVERGED_NANORINF). Check the step and the data."
         names = {value: name for name, value in vars(reasons).items() if name.isupper()}
         name = (names | {reasons.DIVERGED_MAX_IT: "DIVERGED_ITS"}).get(code, code)
+        remedy = (
+            "Raise -ksp_max_it, loosen -ksp_rtol, or choose another -ksp_type; a fixed count needs "
+            "-ksp_norm_type none."
+        )
+        assert self.shell is not None
+        if not self.is_as_given() and self.shell.system.spectrum()[1] > _LONG_STEP:
+            remedy += (
+                " So long a step needs a preconditioner that is made for it: leave the KSP, the PC "
+                "and -wave_inverse to us, or use multigrid.opts."
+            )
         return (
             f"the solve by {self.iteration.description} failed with {name} after "
             f"{ksp.getIterationNumber()} iterations, at the residual {ksp.getResidualNorm():.3g}. "
-            "Raise -ksp_max_it, loosen -ksp_rtol, or choose another -ksp_type; a fixed count needs "
-            "-ksp_norm_type none."
+            f"{remedy}"
         )
 
     def destroy(self) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from ..kernels.updates import MODES
 from ..schemes import formulas
 from ..schemes.formulas import Formula
 from .interface_sums import Piece, SplitLines, cut_line, exchange, line_table
-from .stencils import grid_bands
+from .stencils import Stretch, grid_bands
 
 # A longer strip repeats less of the look-ahead, and a shorter one stays in the cache.
 _STRIP = {1: 8, 2: 16, 3: 32}  # slabs, by the dimension
@@ -33,11 +34,16 @@ def _row_scratch(length: int) -> np.ndarray:
     return aligned_zeros((length + WIDTH) * WIDTH)
 
 
-def _interior_bands(grid: Grid, axis: int, formula: Formula) -> tuple[np.ndarray, np.ndarray]:
-    """The three bands of the average S, and all bands of the difference D."""
-    average, difference = grid_bands(grid, axis, formula)
-    middle = len(average) // 2
-    return average[middle - 1 : middle + 2], difference
+def _average_bands(grid: Grid, axis: int, formula: Formula) -> np.ndarray:
+    """The three bands of the average S."""
+    average = grid_bands(grid, axis, formula)[0]
+    return average[len(average) // 2 - 1 :][:3]
+
+
+def _identity_bands(grid: Grid, axis: int) -> np.ndarray:
+    bands = np.zeros((3, grid.sizes[axis]))
+    bands[1, grid.free[axis]] = 1
+    return bands
 
 
 class LineInverse:
@@ -48,11 +54,9 @@ class LineInverse:
     def __init__(self, grid: Grid, formula: Formula, transposed: bool = False) -> None:
         self._axes = []
         for axis in range(grid.mesh.dim):
-            average = _interior_bands(grid, axis, formula)[0]
-            identity = np.zeros_like(average)
-            identity[1, grid.free[axis]] = 1
+            average = _average_bands(grid, axis, formula)
             average = formulas.transposed(average) if transposed else average
-            self._axes.append(SplitLines(grid, axis, average, identity))
+            self._axes.append(SplitLines(grid, axis, average, _identity_bands(grid, axis)))
         rows = [lines.shape[1] for lines in self._axes if lines.shape[2] == 1]
         self._scratch = _row_scratch(max(rows))
 
@@ -94,11 +98,27 @@ class _Panel:
 class LineLaplacian:
     """L = s̄_N⁻¹Ā_N = Σ_k s_kN⁻¹(−a_k²Λ_k), fused with the update that uses it."""
 
-    def __init__(self, grid: Grid, scales: list[float], formula: Formula) -> None:
-        self._axes = []
-        for axis, scale in enumerate(scales):
-            average, difference = _interior_bands(grid, axis, formula)
-            self._axes.append(SplitLines(grid, axis, average, scale * difference))
+    @classmethod
+    def of_scheme(
+        cls, grid: Grid, scales: list[float], formula: Formula, stretch: Sequence[Stretch]
+    ) -> LineLaplacian:
+        pairs = (grid_bands(grid, k, formula, stretch=along) for k, along in enumerate(stretch))
+        return cls(grid, formula, [s * pair[1] for s, pair in zip(scales, pairs, strict=True)])
+
+    @classmethod
+    def from_plain_differences(cls, grid: Grid, axis: int, formula: Formula) -> LineLaplacian:
+        """The operator that turns plain second differences along an axis into the formula's."""
+        factor = formulas.widened(_identity_bands(grid, axis), formula, grid.ends[axis])
+        bands = [np.zeros((len(factor), count)) for count in grid.sizes]
+        bands[axis] = factor
+        return cls(grid, formula, bands)
+
+    def __init__(self, grid: Grid, formula: Formula, differences: Sequence[np.ndarray]) -> None:
+        """`differences` has the bands of the matrix that s_kN⁻¹ multiplies, for each axis."""
+        self._axes = [
+            SplitLines(grid, axis, _average_bands(grid, axis, formula), difference)
+            for axis, difference in enumerate(differences)
+        ]
         span, is_3d = len(self._axes[0].piece.t), grid.mesh.dim == 3
         self._sweeps = [sweep.sweep.variant(mode=m, radius=span // 2, is_3d=is_3d) for m in MODES]
         self._flops = ((2 * span + 4) * grid.mesh.dim + 4) * grid.size

@@ -4,6 +4,9 @@ from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Sequence
+
+import numpy as np
 
 from ...parallel.grid import Grid, reading, writing
 from ...parallel.log import count_flops, logged
@@ -14,7 +17,7 @@ from ..schemes.catalog import UNCONDITIONAL
 from ..schemes.scheme import Scheme
 from .fft import FFTInverse
 from .lines import LineInverse, LineLaplacian
-from .stencils import Stencils
+from .stencils import Stencils, Stretch
 
 
 class IdentityInverse:
@@ -44,6 +47,7 @@ class Operators:
         self.grid, self.scheme, self._threads = grid, scheme, threads
         self._formula = scheme.basis.formula
         self.inverse_kind = choose_inverse(scheme, inverse)
+        self.stretch: Sequence[Stretch] = [None] * grid.mesh.dim
         self._inverses: dict[tuple[str, bool], Inverse] = {}
         has_lines = self.inverse_kind == "lines"
         self._is_fused = [
@@ -53,15 +57,25 @@ class Operators:
     @functools.cached_property
     def stencils(self) -> Stencils:
         """The stencils on the paper's space H_h, which read no value on a Dirichlet side."""
-        return Stencils(self.grid, self._formula)
+        return Stencils(self.grid, self._formula, self.stretch)
 
     @functools.cached_property
     def transposed_stencils(self) -> Stencils:
-        return Stencils(self.grid, self._formula, transposed=True)
+        return Stencils(self.grid, self._formula, self.stretch, transposed=True)
 
     @functools.cached_property
     def boundary_stencils(self) -> Stencils:
-        return Stencils(self.grid, self._formula, reads_boundary=True)
+        return Stencils(self.grid, self._formula, self.stretch, reads_boundary=True)
+
+    @property
+    def is_stretched(self) -> bool:
+        return any(along is not None for along in self.stretch)
+
+    def set_stretch(self, stretch: Sequence[Stretch]) -> None:
+        """Stretch the differences of the product scheme, as an implicit PML does."""
+        self.stretch = stretch
+        for name in ("stencils", "transposed_stencils", "boundary_stencils", "line_laplacian"):
+            self.__dict__.pop(name, None)
 
     def inverse(self, kind: str | None = None, transposed: bool = False) -> Inverse:
         """B_h⁻¹ or its transpose, by "lines" or "fft"; by default in the way that the run uses."""
@@ -80,7 +94,8 @@ class Operators:
 
     @functools.cached_property
     def line_laplacian(self) -> LineLaplacian:
-        return LineLaplacian(self.grid, self.scheme.basis.scales, self._formula)
+        scales = self.scheme.basis.scales
+        return LineLaplacian.of_scheme(self.grid, scales, self._formula, self.stretch)
 
     @functools.cached_property
     def _image(self) -> PETSc.Vec:
@@ -114,7 +129,8 @@ class Operators:
 class System:
     """The matrix 𝒜 = D_ρ + shift·B⁻¹A′ of the paper's canonical form, where `shift` is στ².
 
-    Boundary rows hold ρ alone, and no interior row reads the boundary.
+    Boundary rows hold ρ alone, and no interior row reads the boundary. With a density that varies,
+    L is B⁻¹A′ − q, and the Vec `rho` holds the whole diagonal part, ρ − shift·q.
     """
 
     formula = "D_rho + s B_h^-1 A_h"
@@ -126,6 +142,40 @@ class System:
         self._inverted_state: int | None = None
         self.rho_version = 0  # counts the changes of ρ, on all ranks alike
         self.rho_range = self.grid.interior_range(rho)
+        # What `compact.terms.medium` adds, at this rank's nodes:
+        self.potential: np.ndarray | None = None  # q
+        self.held: np.ndarray | None = None  # True where a mask keeps the field at rest
+        self.buoyancy: float | np.ndarray = 1.0
+
+    def diagonal(self, mass: np.ndarray) -> np.ndarray:
+        """What the Vec `rho` is to hold, for this factor on w."""
+        return mass if self.potential is None else mass - self.shift * self.potential
+
+    def mass(self) -> np.ndarray:
+        """The factor on w at this rank's nodes: the inverse of `diagonal`."""
+        rho = reading(self.rho)
+        return rho if self.potential is None else rho + self.shift * self.potential
+
+    def constant_field(self) -> np.ndarray:
+        """The scaled field of a constant u, on which L vanishes away from the Dirichlet sides."""
+        return self.buoyancy * self.grid.root_shares()
+
+    def is_symmetric(self) -> bool:
+        return self.grid.mesh.is_uniform and not self.operators.is_stretched
+
+    def cell_sizes(self) -> list[np.ndarray]:
+        """Each axis's cells as the operator sees them: over a_k, and over the PML's stretch."""
+        mesh, stretch = self.grid.mesh, self.operators.stretch
+        return [
+            mesh.steps(k) / a / (1 if stretch[k] is None else np.asarray(stretch[k])[1, :-1])
+            for k, a in enumerate(self.scheme.basis.a)
+        ]
+
+    def volumes(self) -> np.ndarray:
+        """The volume that each local node stands for, over that of the smallest cell."""
+        padded = (np.pad(sizes / sizes.min(), 1, "edge") for sizes in self.cell_sizes())
+        widths = [(h[1:] + h[:-1])[part] / 2 for h, part in zip(padded, self.grid.box, strict=True)]
+        return functools.reduce(np.multiply.outer, widths).ravel("F")
 
     @functools.cached_property
     def work(self) -> PETSc.Vec:
@@ -175,7 +225,7 @@ class System:
         return math.sqrt(residual), math.sqrt(size)
 
     def apply_transpose(self, x: PETSc.Vec, out: PETSc.Vec) -> None:
-        if self.grid.mesh.is_uniform:
+        if self.is_symmetric():
             return self.apply(x, out)
         x.copy(self.work)
         self.operators.inverse(transposed=True).solve(self.work)
@@ -194,22 +244,36 @@ class System:
 class CubicSystem(System):
     """The matrix 𝒜 = D_ρ + (τ²/4)CᵀLC of the unconditional scheme, from the paper's section 4.
 
-    It is a cubic in μ = τ²ρ⁻¹L: 𝒜 = D_ρ(1 + (μ/4)(1 + μ/12)²).
+    It is a cubic in μ = τ²ρ⁻¹L: 𝒜 = D_ρ(1 + (μ/4)(1 + μ/12)²). A density's q is part of L here,
+    and the Vec `rho` holds ρ alone.
     """
 
     formula = "D_rho + s C^T L C, where L = B_h^-1 A_h and C = I + (s/3) D_rho^-1 L"
 
+    def diagonal(self, mass: np.ndarray) -> np.ndarray:
+        return mass
+
+    def mass(self) -> np.ndarray:
+        return reading(self.rho)
+
+    def apply_laplacian(self, x: PETSc.Vec, out: PETSc.Vec, factor: float = 1.0) -> None:
+        """out = factor·Lx. The two may be one Vec."""
+        local = None if self.potential is None else factor * self.potential * reading(x)
+        self.operators.update(updates.SCALE, x, out, factor)
+        if local is not None:
+            local[self.grid.boundary] = 0.0
+            writing(out)[:] -= local
+
     def apply_factor(self, vector: PETSc.Vec) -> None:
         """vector ← Cᵀ·vector = (I + (τ²/12)Lρ⁻¹)·vector"""
         self.work.pointwiseMult(vector, self.inverse_rho)
-        self.operators.update(updates.SCALE, self.work, self.work, self.shift / 3)
+        self.apply_laplacian(self.work, self.work, self.shift / 3)
         vector.axpy(1.0, self.work)
 
     def apply_stiffness(self, x: PETSc.Vec, out: PETSc.Vec, factor: float = 1.0) -> None:
-        """out = factor·CᵀLCx"""
-        self.operators.update(updates.WEIGHT, x, out, self.shift / 3, weight=self.inverse_rho)
-        out.axpy(1.0, x)
-        self.operators.update(updates.SCALE, out, out, factor)
+        """out = factor·CᵀLCx, which is factor·CᵀCᵀLx"""
+        self.apply_laplacian(x, out, factor)
+        self.apply_factor(out)
         self.apply_factor(out)
 
     def apply(self, x: PETSc.Vec, out: PETSc.Vec) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,10 @@ from ...problem.boxes import extent, relative
 from ..kernels.tridiagonal import WIDTH
 from ..schemes import formulas
 from ..schemes.formulas import WIDEST_RADIUS, Formula
+
+# The factor κ by which an implicit PML multiplies ∂ along an axis: half a node before each node,
+# half a node after it, and at it. It is None on an axis that has no such layer.
+Stretch = np.ndarray | None
 
 
 class Stencil(NamedTuple):
@@ -97,28 +102,41 @@ def apply_stencil(
                 along_x((k * ny + j) * nx, i, count)
 
 
-def grid_bands(grid: Grid, axis: int, formula: Formula, reads_boundary: bool = False) -> np.ndarray:
+def grid_bands(
+    grid: Grid, axis: int, formula: Formula, reads_boundary: bool = False, stretch: Stretch = None
+) -> np.ndarray:
     """The bands of S and of D along a whole axis. A wide formula never reads the boundary."""
+    ends = grid.ends[axis]
     if formula.is_wide:
-        return formulas.wide_bands(grid.mesh.cells[axis], formula, grid.ends[axis])
-    pair = formulas.axis_bands(grid.mesh.steps(axis), grid.ends[axis])
-    return pair if reads_boundary else formulas.without_boundary(pair, grid.ends[axis])
+        pair = formulas.wide_bands(grid.mesh.cells[axis], formula, ends)
+        if stretch is not None:
+            narrow = grid_bands(grid, axis, formulas.PAPER, stretch=stretch)[1]
+            pair[1] = formulas.widened(narrow, formula, ends)
+        return pair
+    pair = formulas.axis_bands(grid.mesh.steps(axis), ends)
+    if stretch is not None:
+        pair[1] = formulas.stretched(pair[1], stretch)
+    return pair if reads_boundary else formulas.without_boundary(pair, ends)
 
 
 class Stencils:
     """Applies any operator of a scheme, given its weights. Its rows on the boundary are zero."""
 
     def __init__(
-        self, grid: Grid, formula: Formula, reads_boundary: bool = False, transposed: bool = False
+        self,
+        grid: Grid,
+        formula: Formula,
+        stretch: Sequence[Stretch],
+        reads_boundary: bool = False,
+        transposed: bool = False,
     ) -> None:
         self._grid = grid
         self._radius = radius = WIDEST_RADIUS if formula.is_wide else 1
         self.halo = Halo(grid, radius) if formula.is_wide else None
         self.bands = []
         for axis, part in enumerate(grid.box):
-            pair = grid_bands(grid, axis, formula, reads_boundary)
-            if transposed and not formula.is_wide:  # a wide formula's bands are symmetric
-                pair = formulas.transposed(pair)
+            pair = grid_bands(grid, axis, formula, reads_boundary, stretch[axis])
+            pair = formulas.transposed(pair) if transposed else pair
             self.bands.append(np.ascontiguousarray(pair[:, :, part]))
         span = 2 * radius + 1
         no_axis = np.eye(2 * span, 1, -radius)

@@ -11,6 +11,7 @@ from ..schemes.scheme import Scheme
 class Feature(enum.Enum):
     BOUNDARY_DATA = "boundary data g ≠ 0"
     ABSORBING = "absorbing sides"
+    IMPLICIT_PML = "absorbing sides past the explicit limit"
     UNEVEN_MESH = "a non-uniform mesh"
     UNEVEN_STEPS = "unequal time steps"
     ENERGY = "the energy balance"
@@ -53,6 +54,10 @@ _CONFLICTS = {
     ),
     (Feature.ENERGY, Feature.UNEVEN_MESH): (
         "No energy is conserved on a non-uniform mesh. Drop the energy monitor."
+    ),
+    (Feature.ENERGY, Feature.IMPLICIT_PML): (
+        "With absorbing sides that are solved for, the step has no energy. Drop the energy "
+        "monitor, or use -wave_scheme product under its explicit limit."
     ),
     (Feature.LOSSES, Feature.UNEVEN_STEPS): (
         "The time step changes, but attenuation needs equal steps. Keep the step as it is."
@@ -123,7 +128,7 @@ def markdown_table(methods: Sequence[type[Method]]) -> str:
     rows = [["", *(method.name for method in methods), "`-wave_accuracy`", "never with"]]
     rows.append(["---"] * len(rows[0]))
     for feature in Feature:
-        if feature is Feature.OTHER_SCHEME:  # no row, as one of the columns is a scheme itself
+        if feature in (Feature.OTHER_SCHEME, Feature.IMPLICIT_PML):  # they follow from the column
             continue
         entries = [
             *(_table_entry(feature, method) for method in methods),

@@ -79,6 +79,8 @@ class CompactPlan(Plan):
         all_features = self.features.union(features)
         require_compatible(all_features, method)
         limit = _limit(method, self.domain.problem, self.scheme, self.least_rho)
+        if Feature.IMPLICIT_PML not in all_features:
+            limit = min(limit, _pml_limit(self.domain.problem, self.scheme, self.least_rho))
         return dataclasses.replace(self, limit=limit, features=all_features)
 
 
@@ -185,8 +187,16 @@ def make_plan(
 
     losses, response = medium.losses, functools.partial(method.response, scheme)
     losses = losses._replace(sigma=scheme.sigma) if losses and choices.omega else losses
+    losses = losses and losses._replace(is_cubic=scheme.kind == UNCONDITIONAL)
     schedule, limit, relaxation = plan_time_steps(problem, choices, limits, losses, response)
     features = _features(space, choices, schedule)
+    least_rho = (relaxation.least_mass if relaxation else 1) * medium.least_rho
+    if problem.absorb and math.isinf(limit):
+        explicit = _pml_limit(problem, scheme, least_rho)
+        if schedule.largest_step < explicit and scheme.kind != UNCONDITIONAL:
+            limit = explicit
+        else:  # section 3's f_N and u_1N are written for differences that are not stretched
+            features, scheme = features | {Feature.IMPLICIT_PML}, scheme.with_averaged_data()
     require_compatible(features, method)
     warn_of_ignored(features, method)
     scheme = scheme if schedule.is_uniform else scheme.with_averaged_data()
@@ -208,7 +218,7 @@ def make_plan(
         domain=space.domain,
         scheme=scheme,
         rho_range=rho_range,
-        least_rho=(relaxation.least_mass if relaxation else 1) * medium.least_rho,
+        least_rho=least_rho,
         relaxation=relaxation,
         features=features,
         is_warped=warps,
@@ -249,10 +259,15 @@ def _limit(method: Method, problem: Problem, scheme: Scheme, least_rho: float) -
     if problem.has_uneven_density or problem.is_lossy:
         # Corrections leave out the diagonal terms, and are then only as stable as the solve.
         limit = min(limit, step_limit(scheme, least_rho))
+    can_solve_for_pml = math.isinf(limit) and scheme.kind in ("product", UNCONDITIONAL)
+    return limit if can_solve_for_pml else min(limit, _pml_limit(problem, scheme, least_rho))
+
+
+def _pml_limit(problem: Problem, scheme: Scheme, least_rho: float) -> float:
+    """The limit of a PML whose terms are explicit, with which a larger σ buys no larger step."""
     if problem.absorb and scheme.sigma > FOURTH_ORDER_SIGMA:
-        # The PML's terms are explicit, so a larger σ buys no larger step.
-        return min(limit, math.sqrt(6 * least_rho / scheme.largest_ratio(1, 0)))
-    return limit
+        return math.sqrt(6 * least_rho / scheme.largest_ratio(1, 0))
+    return math.inf
 
 
 def _default_step(scheme: Scheme, least_rho: float, limit: float) -> float:

@@ -24,12 +24,14 @@ from ...problem.problem import Problem
 from ...results.resampling import Resampling
 from ...results.state import Record, RunState
 from ..integrators.integrator import Integrator
+from ..operators.operators import CubicSystem
 from ..operators.points import Points
+from ..plan.features import Feature
 from ..plan.plan import CompactPlan
-from ..terms.boundary import BoundaryData
+from ..terms.boundary import BoundaryData, BoundaryForcing
 from ..terms.density_and_losses import Attenuation, Density
 from ..terms.forcing import Forcing, SourceTerm, WarpedSourceTerm
-from ..terms.pml import PML
+from ..terms.pml import PML, ImplicitPML
 from ..terms.term import RunSetup, Term
 
 _SECONDS_IN_PYTHON = 3e-4  # the overhead of each step
@@ -40,15 +42,17 @@ _STORED_LEVELS = ("field", "velocity", "change")
 def make_terms(setup: RunSetup) -> list[Term]:
     """The terms that the problem adds to the right-hand side of each step."""
     plan, problem = setup.plan, setup.plan.problem
-    is_present = {
+    losses = Attenuation(setup) if plan.relaxation else None
+    is_cubic = isinstance(setup.system, CubicSystem)
+    boundary = functools.partial(BoundaryForcing, losses=losses) if is_cubic else BoundaryData
+    is_present: dict[Callable[[RunSetup], Term], bool] = {
         Forcing: problem.f is not None,
-        BoundaryData: problem.g is not None,
+        boundary: problem.g is not None,
         WarpedSourceTerm if plan.is_warped else SourceTerm: bool(problem.sources),
-        PML: bool(problem.absorb),
-        Density: problem.has_uneven_density,
-        Attenuation: plan.relaxation is not None,
+        ImplicitPML if Feature.IMPLICIT_PML in plan.features else PML: bool(problem.absorb),
+        Density: problem.has_uneven_density and not is_cubic,  # whose L has it inside
     }
-    return [kind(setup) for kind in is_present if is_present[kind]]
+    return [kind(setup) for kind in is_present if is_present[kind]] + ([losses] if losses else [])
 
 
 class CompactState(RunState):

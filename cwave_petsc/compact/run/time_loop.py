@@ -21,7 +21,8 @@ from ..integrators.implicit import Implicit
 from ..integrators.integrator import Integrator
 from ..integrators.leapfrog import Leapfrog
 from ..integrators.unconditional import Unconditional
-from ..krylov.step_solver import IterationSettings, StepSolver
+from ..krylov.settings import IterationSettings
+from ..krylov.step_solver import StepSolver
 from ..operators.operators import System
 from ..operators.points import Points
 from ..plan.features import Feature
@@ -89,7 +90,7 @@ class CompactRun(CompactState):
         self._resonance: ResonanceWatch | None = None  # of steps that are not the planned ones
         self._balance: EnergyBalance | None = None
         self._checked_size: float | None = None
-        step = plan.schedule.largest_step
+        step = self._solver_size = plan.schedule.largest_step  # which the KSP is chosen for
         setup.medium.set_step(system.scheme.sigma * step * step, step)
         _fill_initial_data(setup)
         self._begin()
@@ -157,7 +158,11 @@ class CompactRun(CompactState):
 
     def _check_step(self, size: float) -> None:
         """Refuse a step that cannot be taken, and watch for blow-up once no theorem applies."""
-        if self._krylov.inspect() != self._iteration:  # the user has changed the KSP
+        is_outgrown = 2 * self._solver_size < size < self.plan.limit
+        if is_outgrown:
+            self._solver_size = size
+            self.setup.medium.set_step(self.system.scheme.sigma * size * size, size)
+        if is_outgrown or self._krylov.inspect() != self._iteration:  # the user may change the KSP
             self._use_integrator(choose_integrator(self.system, self.plan.choices, self._krylov))
         is_proven = self.integrator.is_proven
         if size != self._checked_size:

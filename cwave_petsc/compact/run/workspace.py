@@ -30,7 +30,7 @@ from ...problem.medium import Medium
 from ...problem.mesh import Mesh
 from ...problem.problem import Problem, peak_frequency
 from ...problem.sides import PERIODIC, Ends
-from ..krylov.matrices import BYTES_PER_ENTRY
+from ..krylov.assembly import BYTES_PER_ENTRY
 from ..krylov.step_solver import StepSolver
 from ..operators.operators import Operators, System, make_system
 from ..plan.features import Feature, require_compatible
@@ -69,6 +69,9 @@ class Workspace:
                 levels.rhs.copy(system.rho)
                 system.note_new_rho()
             system.shift = 0.0
+            if system.operators.is_stretched:
+                system.operators.set_stretch([None] * mesh.dim)
+                system.note_new_rho()
             return system, levels, discrete
 
         self._drop_grid()

@@ -125,7 +125,7 @@ def make_scheme(
                 f"The scheme {name} has no parameter {key}. Drop -wave_{key}, or use -wave_scheme "
                 f"{' or '.join(takers) or 'product'}."
             )
-    if not mesh.is_uniform and name != "product":
+    if not mesh.is_uniform and name not in ("product", UNCONDITIONAL):
         raise InputError(
             f"The scheme {name} needs a uniform mesh. On this one, use -wave_scheme product."
         )

@@ -160,10 +160,28 @@ def without_boundary(bands: np.ndarray, ends: Ends = BOTH_FIXED) -> np.ndarray:
 
 
 def transposed(bands: np.ndarray) -> np.ndarray:
-    flipped = bands.copy()
-    flipped[..., 0, :] = np.roll(bands[..., 2, :], 1, axis=-1)
-    flipped[..., 2, :] = np.roll(bands[..., 0, :], -1, axis=-1)
-    return flipped
+    offsets = np.arange(bands.shape[-2]) - bands.shape[-2] // 2
+    return np.stack([np.roll(bands[..., offsets[-1] - d, :], -d, -1) for d in offsets], axis=-2)
+
+
+def stretched(difference: np.ndarray, stretch: np.ndarray) -> np.ndarray:
+    """The three bands of κ∂(κ∂) from those of ∂², for κ before, after and at each node."""
+    lower, upper = difference[::2] * (stretch[:2] * stretch[2] - 1)
+    return difference + np.array([lower, -lower - upper, upper])
+
+
+def widened(bands: np.ndarray, formula: Formula, ends: Ends) -> np.ndarray:
+    """M times three bands, for the M that turns the paper's D into a formula's own."""
+    if not formula.is_wide:
+        return bands
+    y = 12 * without_boundary(axis_bands(np.ones(bands.shape[1] - 1), ends), ends)[1]
+    powers = [np.pad(bands, [(WIDEST_RADIUS - 1,) * 2, (0, 0)])]
+    for _ in range(2):
+        terms = [y[d + 1] * np.roll(powers[-1], (d, -d), (0, 1)) for d in (-1, 0, 1)]
+        powers.append(np.sum(terms, axis=0))
+    series = np.array([[1, 0, 0], [1, -1 / 4, 0], [1, -2 / 3, 1 / 9]])  # of `_differences` over y
+    factors = np.dot(formula.weights, series[: formula.radius]) / (1 + 2 * formula.alpha)
+    return np.tensordot(factors, powers, axes=1)
 
 
 @dataclass(frozen=True)

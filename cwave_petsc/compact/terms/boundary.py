@@ -13,10 +13,15 @@ from ...parallel.runtime import MPI, PETSc, collective_errors
 from ...problem.boxes import extent, relative
 from ..operators.operators import System
 from ..plan.step_coefficients import StepCoefficients
+from .density_and_losses import Attenuation
 from .term import InputBound, RunSetup, Target, Term
 
 _NEGLIGIBLE = 1e-6  # of a field's largest value
 _PROBES = (0.0, 0.13, 0.37, 0.71, 1.0)  # fractions of the end time at which f is checked first
+# At the first, the middle and the last of five equally spaced values.
+_SECOND_DERIVATIVES = (
+    np.array([[35, -104, 114, -56, 11], [-1, 16, -30, 16, -1], [11, -56, 114, -104, 35]]) / 12
+)
 
 
 def boundary_values(
@@ -77,6 +82,48 @@ class BoundaryData(Term):
     def input_bound(self) -> InputBound:
         most = self.grid.greatest(np.abs(self._values).max(initial=0))
         return InputBound(jump=most * math.sqrt(math.prod(self.grid.mesh.shape)))
+
+
+class BoundaryForcing(BoundaryData):
+    """The term of g as a forcing of the interior nodes: −Ag + B(q·g − ρg_tt), for g alone.
+
+    The unconditional scheme needs that at three times. g_tt comes from the quartic through five
+    values of g, none of which lies outside the step's own span of time.
+    """
+
+    is_forcing = True
+
+    def __init__(self, setup: RunSetup, losses: Attenuation | None) -> None:
+        super().__init__(setup)
+        self._losses = losses
+        self._known: dict[float, np.ndarray] = {}
+
+    def prepare(self, step: StepCoefficients) -> None:
+        first, middle, last = (time for time, _ in step.samples)
+        times = first, (first + middle) / 2, middle, (middle + last) / 2, last
+        known, given = self._known, (self.grid, self.plan.domain)
+        self._known = {
+            t: known[t] if t in known else boundary_values(*given, t, self.medium.scale)
+            for t in times
+        }
+        self._samples = np.array(list(self._known.values()))
+        self._curvatures = _SECOND_DERIVATIVES @ self._samples / ((last - first) / 4) ** 2
+        self._values = self._samples[-1]
+        self._slope = (self._values - reading(self.levels.field)[self.grid.boundary]) / step.size
+
+    def add(self, step: StepCoefficients, target: Target) -> None:
+        weights, system = np.array([weight for _, weight in step.samples]), self.system
+        values, boundary = weights @ self._samples[::2], self.grid.boundary
+        nodal = -reading(system.rho)[boundary] * (weights @ self._curvatures)
+        if system.potential is not None:
+            nodal += system.potential[boundary] * values
+        if self._losses:
+            nodal += weights.sum() * self._losses.on_boundary()
+        self._apply(-system.scheme.stiffness, values, target.vector, add=True)
+        self._apply(system.scheme.average, nodal, target.vector, add=True)
+
+    def add_upper(self, step: StepCoefficients, out: PETSc.Vec) -> None:
+        """The forcing has that part already."""
 
 
 class WallCheck:

@@ -7,6 +7,7 @@ import numpy as np
 from ...discretization.medium.attenuation import trapezoid
 from ...parallel.grid import reading, writing
 from ...problem.boxes import Part
+from ..operators.operators import CubicSystem
 from ..plan.step_coefficients import StepCoefficients
 from .term import RunSetup, Target, Term
 
@@ -16,7 +17,8 @@ class NodalTerm(Term):
 
     def __init__(self, setup: RunSetup) -> None:
         super().__init__(setup)
-        self.is_averaged = setup.plan.problem.g is not None
+        is_cubic = isinstance(setup.system, CubicSystem)  # whose term of g has their part in it
+        self.is_averaged = setup.plan.problem.g is not None and not is_cubic
 
     def add_nodal(self, values: np.ndarray, target: Target) -> None:
         system = self.system
@@ -63,6 +65,9 @@ class Attenuation(NodalTerm):
 
     def add(self, step: StepCoefficients, target: Target) -> None:
         self.add_nodal(-self._memory.sum(axis=0), target)
+
+    def on_boundary(self) -> np.ndarray:
+        return -self._memory[:, self.grid.boundary].sum(axis=0)
 
     def finish(self, step: StepCoefficients) -> None:
         """Advance the memory variables. z changes by τw, and by half of that in the first step."""

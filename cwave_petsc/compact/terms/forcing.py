@@ -24,7 +24,7 @@ from .term import InputBound, RunSetup, Target, Term
 class Forcing(Term):
     """The term f_N = Pf + Q(s_tN − I)f. It evaluates f once at each time that a step needs."""
 
-    is_averaged = True
+    is_averaged = is_forcing = True
 
     def __init__(self, setup: RunSetup) -> None:
         super().__init__(setup)
@@ -78,6 +78,8 @@ class SourceTerm(Term):
 
     B_h⁻¹ then cancels that B_h, and a source and a receiver are reciprocal.
     """
+
+    is_forcing = True
 
     def __init__(self, setup: RunSetup) -> None:
         super().__init__(setup)

@@ -22,7 +22,6 @@ from ...discretization.medium.discrete import (
     lines_along,
     require_definite,
 )
-from ...errors import InputError
 from ...parallel.communicator import MPICommunicator
 from ...parallel.grid import Grid, Vectors, reading, writing
 from ...parallel.runtime import MPI, PETSc, collective_errors
@@ -115,6 +114,7 @@ class CompactMedium:
             self.unscale = 1 / self.scale
             if self._held is not None:
                 self.scale[self._held] = self.unscale[self._held] = 0.0
+        system.potential, system.held, system.buoyancy = self.potential, self._held, buoyancy
         is_changed = self.potential is not None or self._held is not None
         self._rho = reading(system.rho).copy() if is_changed or problem.is_lossy else None
 
@@ -150,17 +150,10 @@ class CompactMedium:
         if relaxation := self.relaxation:
             diagonal *= relaxation.unrelaxed(relaxation.share(self.loss))
             diagonal += trapezoid(np.array(relaxation.frequencies), size)[1] @ self.strengths()
-        if self.potential is not None:
-            diagonal -= shift * self.potential
         if self._held is not None:
             diagonal[self._held] = _HELD * self.rho_range[1]
-        writing(self._system.rho)[:] = diagonal
+        writing(self._system.rho)[:] = self._system.diagonal(diagonal)
         self._system.note_new_rho()
-        if self._system.rho_range[0] <= 0:
-            raise InputError(
-                f"The step {size:g} is too long for so abrupt a density: the paper's "
-                "preconditioner would be indefinite. Take more steps, or smooth the density."
-            )
 
 
 def _potential(system: System, discrete: DiscreteMedium, vectors: Vectors) -> np.ndarray:

@@ -4,12 +4,16 @@ In a layer, ∂_k becomes (1 + χ∗)∂_k, where χ(t) = −d·exp(−(d + α)t
 is taken with plain differences and put on the right-hand side, so the operators, their inverses
 and the CFL limit stay as they are. The convolutions use the trapezoidal rule, which leaves
 the highest frequency of the time mesh untouched.
+
+Past the explicit CFL limit, the layer is implicit too. The part of each convolution that comes from
+the present step then stretches the operator, and only the memory is on the right-hand side.
 """
 
 from __future__ import annotations
 
 import itertools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -20,7 +24,11 @@ from ...jit.native import In, Integer, Kernel, Out, Real, Table, Triple
 from ...jit.tracing import Value, changed_when, span, vector_span
 from ...parallel.grid import reading, triple, writing
 from ...parallel.log import count_flops, logged
+from ...parallel.runtime import PETSc
 from ...problem.boxes import Box, Part, extent, intersect, relative
+from ..kernels import updates
+from ..operators.lines import LineLaplacian
+from ..operators.stencils import Stretch
 from ..plan.step_coefficients import StepCoefficients
 from .term import RunSetup, Target, Term
 
@@ -28,6 +36,9 @@ from .term import RunSetup, Target, Term
 # incidence; with more, the mesh itself reflects.
 _DAMPING = 1.5
 _SHIFT = 0.005  # α, in units of the greatest d; without it, slow fields drift
+# The damping suits the medium's greatest speed, unless that is over this many times the speed in
+# the layer. The layer would then reflect, so the damping suits the second multiple instead.
+_MOST_EXCESS, _USUAL_EXCESS = 8.0, 2.0
 
 
 class BoxInArray(NamedTuple):
@@ -85,7 +96,7 @@ class PMLSide:
     axis: int
     whole: Box  # over all ranks
     box: Box  # this rank's part
-    damping: np.ndarray  # d half a node before, half a node after, and at each node of the part
+    damping: np.ndarray  # d half a node before, half a node after, and at each node of the whole
     alpha: float
     factor: float  # a²/h²
     memory: np.ndarray
@@ -116,9 +127,12 @@ class PML(Term):
         along = slice(edge, edge + cells) if end else slice(1, edge + 1)
         whole = tuple(along if k == axis else free for k, free in enumerate(self.grid.free))
         box = intersect(whole, self.grid.box)
-        places = np.arange(box[axis].start, box[axis].stop) + np.array([[-0.5], [0.5], [0]])
+        places = np.arange(along.start, along.stop) + np.array([[-0.5], [0.5], [0]])
         depth = np.maximum(places - edge if end else edge - places, 0) / cells
         spacing = mesh.steps(axis)[-end]
+        rho = self.grid.nodal(self.medium.rho)[relative(box, self.grid.box)]
+        own = (self.grid.add_up(rho.sum())[0] / math.prod(extent(whole))) ** -0.5
+        fastest = fastest if fastest <= _MOST_EXCESS * own else _USUAL_EXCESS * own
         greatest = _DAMPING * a * fastest / spacing
         memory = np.zeros(3 * math.prod(extent(box)))
         return PMLSide(
@@ -131,24 +145,35 @@ class PML(Term):
         decay, gain = (1 - half_rate) / (1 + half_rate), -side.damping * step / 2 / (1 + half_rate)
         return np.stack([decay, gain], axis=1).reshape(6, decay.shape[1])
 
+    def _set_step(self, size: float) -> None:
+        self._step, self._tables = size, []
+        for side in self._sides:
+            own = relative(side.box, side.whole)[side.axis]
+            self._tables.append(np.ascontiguousarray(self._table(side, size)[:, own]))
+
+    def prepare(self, step: StepCoefficients) -> None:
+        if step.size != self._step:
+            self._set_step(step.size)
+
     def add(self, step: StepCoefficients, target: Target) -> None:
         """Add the PML's terms, and advance its memory variables by one step."""
-        if step.size != self._step:
-            self._step = step.size
-            self._tables = [self._table(side, step.size) for side in self._sides]
-        grid, field = self.grid, self.levels.field
+        self._convolve(self.levels.field, target, [side.memory for side in self._sides])
+
+    def _convolve(self, field: PETSc.Vec, target: Target, memories: Sequence[np.ndarray]) -> None:
+        """Add each side's terms for this field, and advance its memory, unless that is empty."""
+        grid = self.grid
         with logged("WaveAbsorb"):
             values = grid.with_ghosts(field) if self._needs_ghosts else reading(field)
             frame = grid.ghost_box if self._needs_ghosts else grid.box
             weights = values[:0] if target.weight is None else reading(target.weight)
-            for side, table in zip(self._sides, self._tables, strict=True):
-                if side.memory.size:
+            for side, table, memory in zip(self._sides, self._tables, memories, strict=True):
+                if memory.size:
                     add_pml_terms.variant(axis=2 - side.axis)(
                         triple(extent(side.box), 1), table, target.factor * side.factor,
-                        side.memory, values, _place(side.box, frame), weights,
+                        memory, values, _place(side.box, frame), weights,
                         writing(target.vector), _place(side.box, grid.box),
                     )  # fmt: skip
-                    count_flops(7 * side.memory.size)
+                    count_flops(7 * memory.size)
 
     def checkpoint_arrays(self) -> dict[str, Part]:
         parts = {}
@@ -157,6 +182,51 @@ class PML(Term):
             memory = side.memory.reshape(extent(box), order="F")
             parts[f"layer {name}"] = Part((*extent(side.whole), 3), box, memory)
         return parts
+
+
+class ImplicitPML(PML):
+    """The PML for steps past the explicit limit. It acts on the scheme's own mean v + στ²w.
+
+    For σ = 1/4 the step is then the trapezoidal rule for the field and the layer together, which is
+    stable at any length.
+    """
+
+    def __init__(self, setup: RunSetup) -> None:
+        super().__init__(setup)
+        formula = self.plan.scheme.basis.formula
+        self._to_compact = {
+            axis: LineLaplacian.from_plain_differences(self.grid, axis, formula)
+            for axis in sorted({side.axis for side in self._sides})
+        }
+        self._signal, self._plain = self.vectors.new(), self.vectors.new()
+        self._set_step(self.plan.schedule.largest_step)
+
+    def _set_step(self, size: float) -> None:
+        super()._set_step(size)
+        factors = {axis: np.ones((3, self.grid.sizes[axis])) for axis in self._to_compact}
+        for side in self._sides:
+            factors[side.axis][:, side.whole[side.axis]] += self._table(side, size)[1::2]
+        stretch: list[Stretch] = [factors.get(axis) for axis in range(self.grid.mesh.dim)]
+        self.system.operators.set_stretch(stretch)
+        self.system.note_new_rho()
+
+    def add(self, step: StepCoefficients, target: Target) -> None:
+        """Add what the memory alone gives, which is the terms for a field of zeros."""
+        self._signal.zeroEntries()
+        for axis, operator in self._to_compact.items():
+            self._plain.zeroEntries()
+            copies = [s.memory.copy() if s.axis == axis else np.empty(0) for s in self._sides]
+            self._convolve(self._signal, Target(self._plain), copies)
+            operator.update(updates.SCALE, 1.0, 0.0, (writing(self._plain),) * 5)
+            if target.weight is not None:
+                self._plain.pointwiseMult(self._plain, target.weight)
+            target.vector.axpy(target.factor, self._plain)
+
+    def finish(self, step: StepCoefficients) -> None:
+        levels = self.levels
+        self._signal.waxpy(-step.size, levels.velocity, levels.field)
+        self._signal.axpy(step.shift, levels.change)
+        self._convolve(self._signal, Target(self._plain), [side.memory for side in self._sides])
 
 
 def _place(box: Box, frame: Box) -> BoxInArray:

@@ -64,6 +64,7 @@ class Term:
 
     # True for a part of f_N, to which B⁻¹ is applied later. Its target has no weight or factor.
     is_averaged = False
+    is_forcing = False  # true for a known function of time, which the step's `samples` average
 
     def __init__(self, setup: RunSetup) -> None:
         self.plan, self.system, self.levels = setup.plan, setup.system, setup.levels

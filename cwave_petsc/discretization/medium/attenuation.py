@@ -85,6 +85,7 @@ class LossTarget(NamedTuple):
     accuracy: float
     is_warped: bool
     sigma: float = 0.0  # of a scheme whose time error is taken out, in a steady state
+    is_cubic: bool = False  # for the unconditional scheme, whose CᵀC the losses do not get
 
 
 def target_for(
@@ -151,7 +152,10 @@ class _Fit:
         self._target, self._step, self._degree = target, step, DEGREE * (count > 1)
         self._places = np.cos(np.linspace(0, np.pi / 2, count)) ** 2  # from the greatest loss down
         self._shares = (least + self._places * (greatest - least)) / greatest
-        half = omega * step / 2 / np.sqrt(1 + target.sigma * (omega * step) ** 2)
+        y = (omega * step) ** 2 * target.is_cubic
+        self._gain = (1 + y / 12) / (1 + y / 4)  # the share of a loss that the scheme's waves feel
+        phase = omega * step * (1 + y / 12 * target.is_warped)
+        half = phase / 2 / np.sqrt(1 + target.sigma * phase**2)
         half = np.arcsin(half.clip(max=0.95)) if target.is_warped else half.clip(max=1.4)
         self._seen = 2 / step * np.tan(half)  # the frequency that the rule takes each for
         self._factors = [target.law.rho_factor(omega, e * greatest) for e in self._shares]
@@ -178,7 +182,7 @@ class _Fit:
         from scipy.optimize import nnls
 
         responses = frequencies / (frequencies + 1j * self._seen[:, None])
-        responses -= trapezoid(frequencies, self._step)[1]
+        responses = (responses - trapezoid(frequencies, self._step)[1]) * self._gain[:, None]
         powers, rows, wanted = np.arange(self._degree * (count > 1) + 1), [], []
         for e, t, factor, weight in zip(
             self._shares[:count], self._places, self._factors, self._weights, strict=False

@@ -1,0 +1,268 @@
+"""Preconditioners for steps far past the explicit CFL limit, and the default's choice among them.
+
+The paper's preconditioner needs iterations in proportion to the CFL number. These do not. Each
+assembles a sparse matrix that is close to the system, and inverts it by one of PETSc's PCs. None of
+them is the paper's.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ...parallel.grid import reading, writing
+from ...parallel.resources import free_bytes_of_each
+from ...parallel.runtime import PETSc
+from ..operators.operators import System
+from .assembly import Rows, compact_rows, row_length
+from .context import Context, describe
+from .matrices import Shell, shell_of
+from .multigrid import set_up_levels
+from .paper_pc import SYMMETRIC_KSP_TYPES, require_symmetry
+from .second_order import Region, SecondOrder
+
+MOST_ITERATIONS = 15  # that the default may need, by the bound for CG
+_CONDITIONS = (1.5, 1.9, 2.35, 3.0, 4.0, 5.5, 9.0, 17.0)  # to try, outside the stiff region
+_MULTIGRID_CONDITION = 1.8
+
+# Costs, as measured in nanoseconds on one core. Only their ratios matter.
+_ITERATION, _NODE_IN_ITERATION = 50e3, 3.0  # the second is for each axis
+_NODE_IN_CYCLE, _NODE_IN_LEVELS = 16.0, 250.0  # for each axis: in a V-cycle, and in the set-up
+_FACTOR_ENTRY, _FACTOR_OPERATION, _MATRIX_ENTRY = 1.0, 0.5, 100.0
+_BYTES_PER_FACTOR_ENTRY = 24  # with room for the ordering and the symbolic factors
+
+
+class LargeStepPC(Context):
+    """The base of the three. A subclass supplies the rows of the matrix that is inverted."""
+
+    description: str
+    _shell: Shell | None = None
+    _count = 0  # of the nodes that are solved on
+    _threshold: float | None = None  # of a stiff edge's stiffness; None chooses it in the set-up
+
+    def is_like(self, other: object) -> bool:
+        """True if another context does what this one would, so that its set-up can be kept."""
+        is_alike = isinstance(other, LargeStepPC) and other._threshold == self._threshold
+        return is_alike and type(other) is type(self)
+
+    def _rows(self, shell: Shell) -> tuple[np.ndarray | slice, Rows]:
+        """The local nodes to solve on, and their rows."""
+        raise NotImplementedError
+
+    def _choose_type(self, inner: PETSc.PC, shell: Shell) -> None:
+        inner.setType("lu" if shell.system.grid.comm.size == 1 else "redundant")
+
+    def setUp(self, pc: PETSc.PC) -> None:
+        """Assemble the matrix from the operator's data, and factor it or build its levels."""
+        self.reset(pc)
+        shell = shell_of(pc.getOperators()[1], self)
+        shell.follow_rho()
+        comm = shell.system.grid.comm
+        self._nodes, rows = self._rows(shell)
+        self._inverse_mass = 1 / shell.system.mass()[:, None]
+        # PETSc takes a pivot under 2e-14 for zero, whatever the units are.
+        self._scale = shell.system.grid.greatest(self._inverse_mass.max())
+        self._count = comm.allreduce(len(rows.columns))
+        if self._count:
+            matrix, inner = rows.matrix(comm, shell.shifts), PETSc.PC().create(comm)
+            matrix.scale(self._scale)
+            self.work = inner, matrix, *matrix.createVecs()
+            inner.setOptionsPrefix(pc.getOptionsPrefix())
+            inner.setOperators(matrix)
+            self._choose_type(inner, shell)
+            inner.setUp()
+        self._shell = shell
+
+    def reset(self, pc: PETSc.PC) -> None:
+        super().reset(pc)
+        self._shell = None
+
+    def _checked_shell(self, pc: PETSc.PC) -> Shell:
+        if self._shell is None:  # setFromOptions made this context after the PC's set-up
+            self.setUp(pc)
+        assert self._shell is not None
+        return self._shell
+
+    def preSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        """Refuse CG and its like on an operator that is not symmetric."""
+        if ksp.getType() in SYMMETRIC_KSP_TYPES:
+            require_symmetry(f"-ksp_type {ksp.getType()}", self._checked_shell(pc))
+
+    def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """y = M⁻¹x on the canonical form, and M⁻¹B_h⁻¹x on the compact one."""
+        shell = self._checked_shell(pc)
+        if shell.is_compact:
+            x.copy(y)
+            shell.invert_average(y)
+            x = y
+        self._invert(x, y, is_transposed=False)
+
+    def applyTranspose(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """The transpose of `apply`."""
+        shell = self._checked_shell(pc)
+        self._invert(x, y, is_transposed=True)
+        if shell.is_compact:
+            shell.invert_average(y, transposed=True)
+
+    def _invert(self, x: PETSc.Vec, y: PETSc.Vec, is_transposed: bool) -> None:
+        x = x.copy(self.work[2]) if x == y else x  # a PC cannot work in place
+        self._apply_inner(x, y, is_transposed)
+
+    def _apply_inner(self, x: PETSc.Vec, y: PETSc.Vec, is_transposed: bool) -> None:
+        inner = self.work[0]
+        (inner.applyTranspose if is_transposed else inner.apply)(x, y)
+        y.scale(self._scale)
+
+    def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
+        """Print what is inverted, and by which inner PC, for -ksp_view."""
+        describe(viewer, self.description if self._shell else "not yet set up")
+        if self.work:
+            self.work[0].view(viewer)
+
+
+class DirectPC(LargeStepPC):
+    """The exact inverse of the canonical form, by a sparse LU factorization of the compact one."""
+
+    description = "a direct solve"
+
+    def _rows(self, shell: Shell) -> tuple[np.ndarray | slice, Rows]:
+        return slice(None), compact_rows(shell.system, len(shell.shifts))
+
+    def _invert(self, x: PETSc.Vec, y: PETSc.Vec, is_transposed: bool) -> None:
+        between, shell = self.work[2], self._shell
+        assert shell is not None
+        if is_transposed:
+            self._apply_inner(x, between, True)
+            return shell.apply_average(between, y, transposed=True)
+        shell.apply_average(x, between)
+        self._apply_inner(between, y, False)
+
+
+class MultigridPC(LargeStepPC):
+    """One V-cycle for D_ρ + στ²K, with the 2nd-order operator K. It reads -mg_levels_ options."""
+
+    description = "multigrid for the 2nd-order operator"
+
+    def _rows(self, shell: Shell) -> tuple[np.ndarray | slice, Rows]:
+        return SecondOrder(shell.system, shell.greatest_shift).rows(None)
+
+    def _choose_type(self, inner: PETSc.PC, shell: Shell) -> None:
+        inner.setType("mg")
+        set_up_levels(inner, shell.system, len(shell.shifts))
+        for level in range(1, inner.getMGLevels()):  # unlike SOR, it does not depend on the ranks
+            kind = "jacobi" if len(shell.shifts) == 1 else "pbjacobi"
+            inner.getMGSmoother(level).getPC().setType(kind)
+
+
+class StiffPC(LargeStepPC):
+    """The paper's preconditioner, with a direct solve on the nodes whose CFL number is large.
+
+    On the canonical form it is (D_ρ + στ²K)⁻¹, where K is the 2nd-order operator on the stiff edges
+    alone: those in a fast body or layer, or across thin cells. The preconditioned spectrum is then
+    as narrow as if the rest of the mesh set the CFL number. The stiff edges are chosen so that the
+    direct solve and the iterations together cost least. It is symmetric where the operator is,
+    suits any mesh and needs a Mat from `create_operator`; otherwise it raises InputError.
+
+    Options:
+        -pc_type python -pc_python_type cwave_petsc.StiffPC: Selects it, as stiff.opts does.
+    """
+
+    @property
+    def description(self) -> str:  # type: ignore[override]
+        return f"a direct solve on {f'{self._count:,}' if self._shell else 'the'} stiff nodes"
+
+    def _rows(self, shell: Shell) -> tuple[np.ndarray | slice, Rows]:
+        operator, threshold = SecondOrder(shell.system, shell.greatest_shift), self._threshold
+        if threshold is None:
+            costs = Costs(shell.system, len(shell.shifts), Solves(100, 1e-10))
+            threshold = min(costs.of_regions(operator, math.inf))[1]
+        return operator.rows(threshold)
+
+    def _invert(self, x: PETSc.Vec, y: PETSc.Vec, is_transposed: bool) -> None:
+        shape = len(self._inverse_mass), -1
+        given = reading(x).reshape(shape)
+        if self.work:
+            right, solution = self.work[2:]
+            writing(right)[:] = given[self._nodes].ravel()
+            self._apply_inner(right, solution, is_transposed)
+        result = np.multiply(given, self._inverse_mass, out=writing(y).reshape(shape))
+        if self.work:
+            result[self._nodes] = reading(solution).reshape(-1, given.shape[1])
+
+
+class Solves(NamedTuple):
+    """What is asked of a preconditioner once it is set up."""
+
+    number: int
+    rtol: float
+
+    def iterations(self, condition: float) -> float:
+        """The bound on CG's iterations, for a preconditioned operator of this condition number."""
+        if math.isinf(condition):
+            return math.inf
+        rate = max((math.sqrt(condition) - 1) / (math.sqrt(condition) + 1), 1e-3)
+        return max(math.log(max(self.rtol, 1e-16)) / math.log(min(rate, 1 - 1e-12)), 1.0)
+
+
+class Costs:
+    """Estimates of the time of a solve, with its share of the set-up. Collective."""
+
+    def __init__(self, system: System, block: int, solves: Solves) -> None:
+        self._system, self._solves, self._comm = system, solves, system.grid.comm
+        self._memory = free_bytes_of_each(self._comm) / 2
+        self._coupled = 2 * block - 1  # the entries that are not zero in a block
+        self._work = math.prod(system.grid.sizes) * system.grid.mesh.dim / self._comm.size
+        self._iteration = block * (_ITERATION + _NODE_IN_ITERATION * self._work)
+
+    def _of_factors(self, nodes: float, separator: float, entries: int, count: float) -> float:
+        """LU by nested dissection on so many nodes, and `count` solves with it, on every rank."""
+        fill = nodes * (3 + 2 * entries**0.5 * math.log2(separator + 1)) + 10 * separator**2
+        if _BYTES_PER_FACTOR_ENTRY * self._coupled * fill > self._memory:
+            return math.inf
+        operations = 20 * max(nodes * separator, separator**3) * self._coupled**1.35
+        set_up = _FACTOR_OPERATION * operations + _MATRIX_ENTRY * nodes * entries * self._coupled
+        return set_up / self._solves.number + count * _FACTOR_ENTRY * self._coupled * fill
+
+    def of_direct_solve(self) -> float:
+        sizes, radius = self._system.grid.sizes, self._system.scheme.basis.formula.radius
+        separator = radius * math.prod(sizes) / max(sizes)
+        factors = self._of_factors(math.prod(sizes), separator, row_length(self._system), 1)
+        return self._iteration + factors
+
+    def of_multigrid(self) -> float:
+        count, work = self._solves.iterations(_MULTIGRID_CONDITION), self._coupled * self._work
+        in_iteration = self._iteration + _NODE_IN_CYCLE * work
+        return count * in_iteration + _NODE_IN_LEVELS * work / self._solves.number
+
+    def of_regions(
+        self, operator: SecondOrder, most_iterations: float
+    ) -> list[tuple[float, float]]:
+        """The cost and the threshold of each stiff region that is worth a try."""
+        found, dim = list[tuple[float, float]](), self._system.grid.mesh.dim
+        for condition in _CONDITIONS:
+            region = operator.region(threshold := (condition - 1) / dim)
+            count = self._solves.iterations(region.condition)
+            if found and count > most_iterations:
+                break
+            found.append((self._of_region(region, count), threshold))
+        return found
+
+    def _of_region(self, region: Region, count: float) -> float:
+        entries = 2 * self._system.grid.mesh.dim + 1
+        return count * self._iteration + self._of_factors(*region[:2], entries, count)
+
+
+def cheapest_pc(shell: Shell, solves: Solves) -> LargeStepPC:
+    """The preconditioner that solves soonest in few iterations."""
+    costs = Costs(shell.system, len(shell.shifts), solves)
+    operator = SecondOrder(shell.system, shell.greatest_shift)
+    stiff = StiffPC()
+    in_region, stiff._threshold = min(costs.of_regions(operator, MOST_ITERATIONS))
+    candidates = (
+        (DirectPC(), costs.of_direct_solve()),
+        (stiff, in_region),
+        (MultigridPC(), costs.of_multigrid()),
+    )
+    return min(candidates, key=lambda candidate: candidate[1])[0]
