@@ -119,6 +119,9 @@ class BoundaryForcing(BoundaryData):
             nodal += system.potential[boundary] * values
         if self._losses:
             nodal += weights.sum() * self._losses.on_boundary()
+        # The first step's F_t needs g_t + (τ²/12)g_ttt, or it sends out a wave of the size τ³.
+        odd = (weights[2] - weights[0]) / 2 * (self._curvatures[2] - self._curvatures[0])
+        values += step.size**2 / 12 * odd
         self._apply(-system.scheme.stiffness, values, target.vector, add=True)
         self._apply(system.scheme.average, nodal, target.vector, add=True)
 
