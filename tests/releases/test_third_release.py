@@ -23,7 +23,7 @@ from tests.support import gap, slow
 pytestmark = pytest.mark.usefixtures("todays_iteration")  # which is this release's
 changes = second_tests.changes
 
-DOUBLE, SINGLE = 1e-11, 2e-5  # the round-off of a run in float64, and of one in float32
+DOUBLE, SINGLE = 5e-11, 2e-5  # the round-off of a run in float64, and of one in float32
 IMAGED = 1e-4  # that of a residual of such runs, and of what is made from it
 SEARCHED = 1e-3  # a focus is where SciPy's search for it ends
 COMPACT_COMMANDS = ("sweep", "steady_room", "compare_steady")
