@@ -164,14 +164,21 @@ class Axis:
             weights[is_slope] /= self.spacing * size
         weights *= np.sqrt(sizes)[:, None]
         if PERIODIC in self.ends:
-            return nodes % self.cells if wraps else nodes, weights
-        for wall, outward, parity in zip((0, self.cells), (-1, 1), self.parities, strict=True):
+            return self.folded(nodes, weights) if wraps else (nodes, weights)
+        nodes, weights = self.folded(nodes + self.pml_cells[0], weights)
+        return nodes.clip(0, self.count - 1), weights * ((nodes >= 0) & (nodes < self.count))
+
+    def folded(self, nodes: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Map nodes past a wall or a periodic end to the nodes that they are images of, and give
+        their weights the images' signs."""
+        if PERIODIC in self.ends:
+            return nodes % self.cells, weights
+        for wall, outward, parity in zip((0, self.count - 1), (-1, 1), self.parities, strict=True):
             if parity:
                 beyond = outward * (nodes - wall)
                 nodes = np.where(beyond > 0, 2 * wall - nodes, nodes)
                 weights = -np.sign(beyond) * weights if parity < 0 else weights
-        nodes += self.pml_cells[0]
-        return nodes.clip(0, self.count - 1), weights * ((nodes >= 0) & (nodes < self.count))
+        return nodes, weights
 
 
 def plain_axes(domain: Domain) -> list[Axis]:

@@ -17,14 +17,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...discretization.axis import Axis
 from ...discretization.medium.air import Reader, air_of
 from ...discretization.points import VALUE, NodeWeights
 from ...problem.boxes import Box
 from ...problem.interpolation import product
 from ...problem.medium import at_points
 from ...problem.problem import Problem
-from ...problem.sides import PERIODIC
 from ..discretization import Discretization
 from .barrier import STIFFEST, Barrier, make_barrier, nodal_profile, nodes_near, profile
 from .geometry import MARGIN, ClosestPoints, SurfaceGeometry
@@ -200,19 +198,6 @@ def _solve(matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
     return dgesv(matrix.T, right, overwrite_a=True)[2]
 
 
-def _folded(axis: Axis, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Map nodes past a wall or a periodic end to the nodes that they are images of, with signs."""
-    signs = np.ones(nodes.size)
-    if PERIODIC in axis.ends:
-        return nodes % axis.cells, signs
-    for wall, outward, parity in zip((0, axis.count - 1), (-1, 1), axis.parities, strict=True):
-        if parity:
-            beyond = outward * (nodes - wall)
-            nodes = np.where(beyond > 0, 2 * wall - nodes, nodes)
-            signs = -np.sign(beyond) * signs if parity < 0 else signs
-    return nodes, signs
-
-
 class FreeSurface:
     """A problem's free surface on a discretization: its barrier, and its points' weights."""
 
@@ -282,7 +267,7 @@ class FreeSurface:
         sizes = geometry.cell_sizes(points)
         folded, factors = np.empty_like(nodes), np.ones(len(nodes))
         for k, axis in enumerate(axes):
-            folded[:, k], signs = _folded(axis, nodes[:, k])
+            folded[:, k], signs = axis.folded(nodes[:, k], np.ones(len(nodes)))
             growth = geometry.sizes[k][nodes[:, k] + MARGIN] * geometry.a[k] / axis.spacing
             factors *= signs * np.sqrt(growth)
         factors /= _spreading(closest)
