@@ -27,7 +27,7 @@ from ..discretization.medium.profiles import Profiles, quadratures
 from ..explicit.near_field import green_fits
 from ..explicit.wavefield import Wavefield
 from ..parallel.communicator import MPICommunicator
-from ..parallel.runtime import MPI, collective_errors
+from ..parallel.runtime import collective_errors
 from ..problem.boxes import extent
 from ..problem.interpolation import along_axis
 from ..problem.medium import Medium
@@ -241,13 +241,6 @@ class WindowPropagator(PropagatorBase):
             < part.stop
             for axis, x, part in parts
         )
-
-    def whole(self, part: np.ndarray) -> np.ndarray:
-        """The subdomains' arrays as one of the window's shape."""
-        values = np.zeros(self.discretization.shape)
-        values[self.subdomain.box] = part
-        self.plan.groups.comm.Allreduce(MPI.IN_PLACE, values)
-        return values
 
     def outside_pml(self) -> np.ndarray:
         """Whether each node of the subdomain lies in the window's box."""

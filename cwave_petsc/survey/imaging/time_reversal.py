@@ -23,6 +23,7 @@ from ...parallel.communicator import MPICommunicator
 from ...parallel.grid import gathered, put_own, reading, writing
 from ...parallel.runtime import MPI, AnyComm, PETSc, mpi_comm
 from ...problem import checks
+from ...problem.boxes import Part
 from ...problem.interpolation import along_axis
 from ...problem.medium import Medium, law_of
 from ...problem.problem import Problem
@@ -30,6 +31,7 @@ from ...problem.receivers import geophones_of
 from ...problem.shots import Shot, without_fields
 from ...problem.sources import PointSource
 from ...problem.wavelets import TOP_OVER_PEAK, Ricker
+from ...results.resampling import gather_part
 from ...settings.table import SurveySettings
 from ...solver.setup import changed_problem
 from ..arguments import applied, checked_settings, read_settings
@@ -222,7 +224,8 @@ def solve_reversal(propagators: Propagators, observed: Observed) -> Image:
     finally:
         mat.destroy()
     unscale = propagator.operator.medium_terms.unscale
-    field = propagator.whole(part.reshape(columns.shape) * (1 if unscale is None else unscale))
+    values = part.reshape(columns.shape) * (1 if unscale is None else unscale)
+    field = gather_part(comm, Part(discretization.shape, propagator.subdomain.box, values))
     for k, (axis, x) in enumerate(zip(discretization.axes, plan.problem.mesh.nodes, strict=True)):
         matrix = as_matrix(*axis.interpolation_weights(x, discretization.window_shape), axis.count)
         field = along_axis(matrix, field, k)
