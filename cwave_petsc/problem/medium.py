@@ -20,7 +20,7 @@ from ..units import METRES, SECONDS, Units
 from . import fields
 from .boxes import Box, whole
 from .interpolation import interpolate_linearly, interpolate_smoothly
-from .mesh import Mesh, box_corners
+from .mesh import Mesh, box_corners, fractional_indices
 from .problem import Problem, given_fields, peak_frequency
 from .topography import SplineSurface
 
@@ -77,8 +77,7 @@ def law_of(problem: Problem) -> Law | None:
 def _between_nodes(
     mesh: Mesh, read: Callable[[Box], np.ndarray], coordinates: Sequence[np.ndarray]
 ) -> np.ndarray:
-    pairs = zip(coordinates, mesh.nodes, strict=True)
-    return interpolate_linearly(read, [np.interp(x, y, np.arange(y.size)) for x, y in pairs])
+    return interpolate_linearly(read, fractional_indices(mesh.nodes, coordinates))
 
 
 class FieldSampler:
@@ -132,10 +131,7 @@ class FieldSampler:
 
         found, order = np.empty(len(points)), np.argsort(points[:, -1], kind="stable")
         for some in np.array_split(order, math.isqrt(len(points) // _FEW_POINTS) + 1):
-            places = [
-                np.interp(x, nodes, np.arange(nodes.size))
-                for x, nodes in zip(points[some].T, self.nodes, strict=True)
-            ]
+            places = fractional_indices(self.nodes, points[some].T)
             box = [slice(math.floor(x.min()), math.ceil(x.max()) + 1) for x in places]
             values = self.on([nodes[part] for nodes, part in zip(self.nodes, box, strict=True)])
             inside = [x - part.start for x, part in zip(places, box, strict=True)]

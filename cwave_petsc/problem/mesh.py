@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -113,6 +113,14 @@ class Mesh:
 def box_corners(mesh: Mesh) -> np.ndarray:
     """The lowest and the highest corner of the mesh's box, as [corner, axis]."""
     return np.array([x[[0, -1]] for x in mesh.nodes]).T
+
+
+def fractional_indices(
+    nodes: Iterable[np.ndarray], coordinates: Iterable[np.ndarray]
+) -> list[np.ndarray]:
+    """For each axis, the coordinates as fractional indices of its nodes, clipped to the ends."""
+    pairs = zip(nodes, coordinates, strict=True)
+    return [np.interp(x, own, np.arange(own.size)) for own, x in pairs]
 
 
 def integrate(mesh: Mesh, values: np.ndarray, box: Box) -> float:

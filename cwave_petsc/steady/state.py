@@ -14,7 +14,7 @@ from ..errors import InputError, warn
 from ..problem import checks, fields
 from ..problem.boxes import whole
 from ..problem.medium import Medium
-from ..problem.mesh import Mesh
+from ..problem.mesh import Mesh, box_corners, fractional_indices
 from ..problem.problem import Problem, source_positions
 from ..problem.shapes import Bowl, tangents
 from ..units import METRES, SECONDS
@@ -54,12 +54,6 @@ def distances_from_sources(problem: Problem, points: np.ndarray, reach: float) -
     return cKDTree(np.vstack(outlines)).query(points, distance_upper_bound=reach)[0]
 
 
-def _places(mesh: Mesh, points: np.ndarray) -> np.ndarray:
-    """The fractional indices of points [point, axis], as [axis, point]."""
-    pairs = zip(points.T, mesh.nodes, strict=True)
-    return np.array([np.interp(x, nodes, np.arange(nodes.size)) for x, nodes in pairs])
-
-
 def aim_of(problem: Problem) -> tuple[float, ...] | None:
     """The point that the sources aim at: the mean of the bowls' geometric foci, or None."""
     foci = [one.support.focus for one in problem.sources if isinstance(one.support, Bowl)]
@@ -93,12 +87,12 @@ def find_focus(
     spline = ndimage.spline_filter((amplitude / amplitude.max()) ** 2, mode="mirror")
 
     def square(points: np.ndarray) -> np.ndarray:
-        places = _places(mesh, np.atleast_2d(points))
+        places = fractional_indices(mesh.nodes, np.atleast_2d(points).T)
         return ndimage.map_coordinates(spline, places, mode="mirror", prefilter=False)
 
-    cell, (low, high) = np.array(mesh.spacing), np.array([x[[0, -1]] for x in mesh.nodes]).T
+    cell, (low, high) = np.array(mesh.spacing), box_corners(mesh)
     bounds = np.column_stack([(low - start) / cell, (high - start) / cell]).clip(-1, 1)
-    node = np.rint(_places(mesh, start[None])[:, 0]).astype(int)
+    node = np.rint(fractional_indices(mesh.nodes, start)).astype(int)
     for axis, end in itertools.product(range(mesh.dim), (0, 1)):
         beside = (node + (2 * end - 1) * np.eye(mesh.dim, dtype=int)[axis]).clip(0, mesh.cells)
         bounds[axis, end] *= searched[tuple(beside)] > 0

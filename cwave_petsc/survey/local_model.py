@@ -14,7 +14,7 @@ from ..explicit.surface.ground import nearest_ground
 from ..parallel.communicator import Communicator
 from ..problem.boxes import Box, whole
 from ..problem.medium import Medium, medium_in
-from ..problem.mesh import Mesh
+from ..problem.mesh import Mesh, box_corners
 from ..problem.problem import Problem
 from ..problem.receivers import geophones_of
 from .parameters import MOST_QUALITY, nodal_values, uniform_as_arrays
@@ -147,7 +147,7 @@ class LocalModel:
     def _changes(self, problem: Problem, groups: list[Any], which: slice) -> bool:
         """Whether the speed or the density differs from the plan's at any of these points."""
         points = np.vstack([np.zeros((0, self.mesh.dim)), *groups])
-        low, high = np.array([x[[0, -1]] for x in self.mesh.nodes]).T
+        low, high = box_corners(self.mesh)
         if not len(points := points[((points >= low) & (points <= high)).all(axis=1)]):
             return False
         new, old = (np.array(Medium(x).at(points)[which]) for x in (problem, self._planned))

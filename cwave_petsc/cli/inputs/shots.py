@@ -14,7 +14,7 @@ from ...io.segy import ShotGeometry
 from ...io.text.geometry import Geometry
 from ...io.text.table import RECEIVER, SOURCE
 from ...parallel.runtime import MPI, on_first_rank
-from ...problem.mesh import Mesh
+from ...problem.mesh import Mesh, box_corners
 from ...problem.problem import Problem
 from ...problem.receivers import joined, moved, sensors_of
 from ...problem.shots import Shot
@@ -188,7 +188,7 @@ class ShotReader(PointReader):
         self._keep([np.isin(own, wanted) for own in by_trace], True, "")
 
     def _trim_streamers(self, mesh: Mesh, has_traces: bool) -> None:
-        low, high = np.array([x[[0, -1]] for x in mesh.nodes]).T
+        low, high = box_corners(mesh)
         low, high, numbers = low - 1e-9 * (high - low), high + 1e-9 * (high - low), self.numbers
         kept = [np.all((x.receivers >= low) & (x.receivers <= high), axis=1) for x in self.shots]
         complaint = (

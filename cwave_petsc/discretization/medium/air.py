@@ -14,7 +14,7 @@ from ...problem import checks, fields
 from ...problem.boxes import whole
 from ...problem.elements import Shape, SurfacePoints
 from ...problem.medium import FieldSampler, Medium, at_points
-from ...problem.mesh import Mesh, box_corners
+from ...problem.mesh import Mesh, box_corners, fractional_indices
 from ...problem.problem import Problem, absorbing_sides, given_fields
 from ...problem.sides import FIXED
 from ...problem.topography import Topography
@@ -51,11 +51,7 @@ class _SmoothedArray:
     def __call__(self, *coordinates: np.ndarray) -> np.ndarray:
         from scipy.ndimage import map_coordinates
 
-        places = [
-            np.interp(x, nodes, np.arange(nodes.size))
-            for x, nodes in zip(coordinates, self._nodes, strict=True)
-        ]
-        places = list(np.broadcast_arrays(*places))
+        places = list(np.broadcast_arrays(*fractional_indices(self._nodes, coordinates)))
         return map_coordinates(self._spline, places, mode="mirror", prefilter=False) > self._level
 
 

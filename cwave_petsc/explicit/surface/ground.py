@@ -19,7 +19,7 @@ from ...parallel.communicator import Communicator
 from ...problem import fields
 from ...problem.boxes import Box, Part, extent, intersect, relative, whole, widened
 from ...problem.medium import FieldSampler, piecewise_linear
-from ...problem.mesh import Mesh
+from ...problem.mesh import Mesh, box_corners
 from ...problem.problem import Problem
 from ...problem.topography import Topography
 from .geometry import find_crossings
@@ -140,7 +140,7 @@ def _continued_function(field: Clipped, air: Air, mesh: Mesh) -> Callable[..., n
     that it has in the ground, the surface included.
     """
     with contextlib.suppress(Exception):  # it may take only a tensor grid
-        corners = np.array([x[[0, -1]] for x in mesh.nodes]).T
+        corners = box_corners(mesh)
         if np.size(field.function(*as_columns(corners))) > 2:
             return field
         if air.topography and not air.has_mask:
