@@ -40,6 +40,9 @@ class Choices(SolverSettings):
     refinement: Refinement = Refinement()
     times: ArrayLike | None = None
     longest_step: float = math.inf  # a bound on a step that we choose
+    warp_frequency: float | None = (
+        None  # the highest of the wavelets and the initial data, if known
+    )
     pml_cells: ArrayLike | None = None  # a compact scheme's, as [axis, end]
     cells: tuple[int, ...] | None = None  # of a compact scheme's mesh, with an accuracy
     relaxation: Relaxation | None = None  # a checkpoint's fit to the attenuation

@@ -1,4 +1,4 @@
-"""The time warp, or time-dispersion transform, which removes leapfrog's error in time.
+"""The time warp, or time-dispersion transform, which removes a scheme's error in time.
 
 It is not the paper's, but that of Koene, Robertsson, Broggini and Andersson (2018).
 Leapfrog responds to the frequency W as the equation does to ω = (2/τ)·sin(Wτ/2). So if its
@@ -9,17 +9,27 @@ the expansion of Jacobi and Anger its levels give
 
 That sum continues the levels evenly to m < 0, which suits u0 and sources. The part that comes from
 u1 is odd, and its first levels add a correction.
+
+A scheme with the weight σ has ω = (2/τ)·s/√(1 − 4σs²), for s = sin(Wτ/2). Its forcing and its u1
+get the factor √(1 + (σ − 1/4)ω²τ²), and the level m has the weight (2/π)∫cos(mWτ)·cos(nωτ)d(Wτ).
+What happens at the step n then shows near the level n·dω/dW, which for σ > 1/12 is a later one.
 """
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import scipy
 
+from ..problem.wavelets import TOP_OVER_PEAK
+
 _GRIDDING_RADIUS, _OVERSAMPLING = 6, 2  # good to 1e-10
 ODD_LEVELS = 40  # over which the odd part fades out
 _COLUMNS_AT_ONCE = 2**21
+TOLERANCE = 1e-4  # the time error that a scheme with σ ≠ 0 is left with, where none is asked
+_MOST_LAG = 8.0  # frequencies that come later than this are given up
+_UNKNOWN_TOP = 2.0  # ωτ at the top of a band that is not known
 
 
 def _midpoints(count: int) -> np.ndarray:
@@ -61,16 +71,127 @@ def _odd_fade() -> np.ndarray:
     return scipy.special.ndtr((ODD_LEVELS / 2 - np.arange(ODD_LEVELS + 1)) * 10 / ODD_LEVELS)
 
 
-def odd_weights(step: int) -> np.ndarray:
-    """The weights of the odd part's levels from 0 on, for a field whose `first_level` is 0."""
-    count = step + ODD_LEVELS + 32
-    angles = _midpoints(count)
-    phases = 2 * step * np.sin(angles) + 2 * np.outer(np.arange(ODD_LEVELS + 1), angles)
-    return -2 * np.cos(phases).mean(axis=1) * _odd_fade()
+@dataclass(frozen=True)
+class Warp:
+    """The levels and weights of the sum for any σ. Leapfrog's are the closed forms above.
+
+    They keep the error under about the `tolerance` for a Ricker wavelet whose spectrum ends at
+    ωτ = `top`. All frequencies here are in units of 1/τ.
+    """
+
+    sigma: float = 0.0
+    top: float = _UNKNOWN_TOP
+    tolerance: float = TOLERANCE
+
+    @classmethod
+    def of(cls, sigma: float, step: float, frequency: float, tolerance: float) -> "Warp":
+        """The warp for a wavelet's highest `frequency`, in cycles. It is infinite if not known."""
+        # At the top, a Ricker's amplitude spectrum x²·exp(1 − x²) is twice the tolerance.
+        square = -scipy.special.lambertw(-2 * min(tolerance, 0.015) / math.e, -1).real
+        margin = math.sqrt(square) / TOP_OVER_PEAK if sigma else 2.0
+        top = 2 * math.pi * margin * frequency * step
+        return cls(sigma, top if math.isfinite(top) else _UNKNOWN_TOP, tolerance)
+
+    def gains(self, omega: np.ndarray) -> np.ndarray:
+        """The factor on the forcing and on u1."""
+        return np.sqrt(np.maximum(1 + (self.sigma - 0.25) * omega**2, 0))
+
+    def lags(self, top: float) -> tuple[np.ndarray, np.ndarray]:
+        """Frequencies ω up to `top` that the levels can restore, and dω/dW at each."""
+        cutoff = (0.25 - self.sigma) ** -0.5 if self.sigma < 0.25 else math.inf
+        omega = np.linspace(0, min(top, math.pi, cutoff), 257)
+        lags = (1 + self.sigma * omega**2) * self.gains(omega)
+        return omega[lags <= _MOST_LAG], lags[lags <= _MOST_LAG]
+
+    @property
+    def widest_top(self) -> float:
+        """The highest ω that can be restored. Past π, the results' own samples would alias it."""
+        return float(self.lags(math.inf)[0][-1])
+
+    @property
+    def greatest_lag(self) -> float:
+        return float(self.lags(math.inf)[1].max())
+
+    def frequencies(self, half_angles: np.ndarray) -> np.ndarray:
+        """ω at these rising values of W/2, as far as it can be restored."""
+        sines = np.sin(half_angles)
+        omega = 2 * sines / np.sqrt(np.maximum(1 - 4 * self.sigma * sines**2, 1e-30))
+        return omega[omega <= self.widest_top]
+
+    def _margin(self, step: int) -> float:
+        """The levels past those of the band that a smooth cut needs. The factors are empirical."""
+        spread = max(abs(6 * self.sigma - 0.5), 0.1) * (step + 4)
+        width = spread ** (1 / 3) + self.lags(self.top)[1].max() - 1
+        return 2.9 * math.log10(1 / min(self.tolerance, 0.01)) * float(width)
+
+    def last_level(self, step: int) -> int:
+        if not self.sigma:
+            return last_level(step)
+        return math.ceil(step * self.lags(self.top)[1].max() + self._margin(step))
+
+    def first_level(self, step: int) -> int:
+        if not self.sigma:
+            return first_level(step, min(self.top, 2))
+        earliest = step * self.lags(1.3 * self.top)[1].min()
+        return max(math.floor(earliest - 3 * self._margin(step)), 0)
+
+    def end_taper(self, step: int) -> np.ndarray:
+        """The factors that fade out the levels up to `last_level`."""
+        return _ramp(np.arange(self.last_level(step) + 1, 0, -1) / (0.6 * self._margin(step)))
+
+    def angles(self, step: int) -> np.ndarray:
+        """The values of W/2 at which the midpoint rule gives the weights up to this step."""
+        count = max(self.last_level(step) + 1, math.ceil(step * self.greatest_lag))
+        return _midpoints(scipy.fft.next_fast_len(count + ODD_LEVELS + 16, real=True))
+
+    def field_weights(self, step: int) -> np.ndarray:
+        """The weights in u, at a step, of the levels from `first_level` to `last_level`."""
+        if not self.sigma:
+            return field_weights(step, min(self.top, 2))
+        angles, first, taper = self.angles(step), self.first_level(step), self.end_taper(step)
+        weights = scipy.fft.dct(np.cos(step * self.frequencies(angles)), 2, angles.size)
+        weights[0] /= 2
+        weights = (weights[: taper.size] * taper / angles.size)[first:]
+        return (
+            weights * _ramp(np.arange(weights.size) / self._margin(step) / 2) if first else weights
+        )
+
+    def odd_weights(self, step: int) -> np.ndarray:
+        """The weights of the odd part's levels from 0 on, for a field whose `first_level` is 0."""
+        angles = self.angles(step) if self.sigma else _midpoints(step + ODD_LEVELS + 32)
+        omega = self.frequencies(angles)
+        phases = step * omega + 2 * np.outer(np.arange(ODD_LEVELS + 1), angles[: omega.size])
+        return -2 * (np.cos(phases).sum(axis=1) / angles.size) * _odd_fade()
+
+
+LEAPFROG = Warp()
+
+
+def _ramp(x: np.ndarray) -> np.ndarray:
+    """From 0 at x ≤ 0 to 1 at x ≥ 1, with four continuous derivatives."""
+    return scipy.special.betainc(5, 5, x.clip(0, 1))
+
+
+def longest_warped_step(sigma: float, frequency: float, tolerance: float = TOLERANCE) -> float:
+    """The longest useful step for a wavelet's highest `frequency`, in cycles, at a time error under
+    the `tolerance`. With a longer one, the look-ahead would cost more steps than the run saves.
+
+    The CFL limit is not considered.
+    """
+    warp = Warp.of(sigma, 1.0, frequency, tolerance)
+    omega, lags = warp.lags(0.9 * warp.widest_top)
+    return float(omega[(omega / np.maximum.accumulate(lags)).argmax()] / warp.top)
+
+
+def total_warped_steps(
+    sigma: float, frequency: float, step: float, steps: int, tolerance: float = TOLERANCE
+) -> int:
+    """The steps that a warped run takes for the results of so many `steps`, with its look-ahead."""
+    return Warp.of(sigma, step, frequency, tolerance).last_level(steps)
 
 
 def u1_series(terms: int = 12) -> np.ndarray:
-    """The coefficients of √(1 − x) in x = τ²K/4."""
+    """The coefficients of √(1 − x) in x = (1/4 − σ)τ²K."""
     return np.cumprod([1.0, *((k - 0.5) / (k + 1) for k in range(terms))])
 
 
@@ -105,33 +226,49 @@ class _NonUniformFFT:
         return spectrum[self._slots].real * self._scale
 
 
-def warp_wavelets(samples: np.ndarray) -> np.ndarray:
-    """Leapfrog's forcing, from samples of the true forcing; both are [level, wavelet]."""
+def warp_wavelets(samples: np.ndarray, warp: Warp = LEAPFROG) -> np.ndarray:
+    """The scheme's forcing, from samples of the true forcing; both are [level, wavelet]."""
     count = len(samples)
-    length = 2 * scipy.fft.next_fast_len(count)
+    length = 2 * scipy.fft.next_fast_len(math.ceil(count * max(0.6 * warp.greatest_lag, 1)))
     half_angles = np.pi * np.arange(length // 2 + 1) / length
     causal = np.vstack([samples[:1] / 2, samples[1:]])
-    spectra = _NonUniformFFT(count, 2 * np.sin(half_angles)).forward(causal)
-    return scipy.fft.irfft(spectra * np.cos(half_angles)[:, None], length, axis=0)[:count]
+    omega = warp.frequencies(half_angles)
+    gains = warp.gains(omega) if warp.sigma else np.cos(half_angles)
+    spectra = _NonUniformFFT(count, omega).forward(causal)
+    return scipy.fft.irfft(spectra * gains[:, None], length, axis=0)[:count]
 
 
-def unwarp_traces(levels: np.ndarray, step: int, odd: np.ndarray | None = None) -> np.ndarray:
-    """u up to a step as [receiver, time], from leapfrog's traces as [level, receiver],
-    and from the first `ODD_LEVELS` + 1 of their odd part.
+def unwarp_traces(
+    levels: np.ndarray,
+    step: int,
+    odd: np.ndarray | None = None,
+    warp: Warp = LEAPFROG,
+    integrated: Sequence[int] = (),
+) -> np.ndarray:
+    """u up to a step as [receiver, time], from the scheme's traces as [level, receiver], and from
+    the first `ODD_LEVELS` + 1 of their odd part. The receivers `integrated` get ∫u dt/τ.
 
     J_2m(2n) is the mean of cos(2mθ)·cos(2n·sin θ) over 0 < θ < π/2, which midpoints give exactly.
     """
-    levels = levels[: last_level(step) + 1]
-    count = scipy.fft.next_fast_len(len(levels) + ODD_LEVELS + 16, real=True)
-    angles = _midpoints(count)
-    sums = _NonUniformFFT(step + 1, 2 * np.sin(angles))
+    levels = levels[: warp.last_level(step) + 1]
+    if warp.sigma:
+        levels, angles = levels * warp.end_taper(step)[:, None], warp.angles(step)
+    else:
+        angles = _midpoints(scipy.fft.next_fast_len(len(levels) + ODD_LEVELS + 16, real=True))
+    count, omega = angles.size, warp.frequencies(angles)
+    sums = _NonUniformFFT(step + 1, omega)
     traces, width = np.empty((levels.shape[1], step + 1)), max(_COLUMNS_AT_ONCE // count, 1)
     for start in range(0, len(traces), width):
         cosines = scipy.fft.dct(levels[:, start : start + width].astype(float), 3, count, axis=0)
         if odd is not None:
             turns = np.exp(-2j * np.outer(angles, np.arange(ODD_LEVELS + 1)))
             cosines = cosines - 2 * (turns * _odd_fade()) @ odd[:, start : start + width]
+        cosines = cosines[: omega.size]
+        if len(integrated):
+            is_integrated = np.isin(start + np.arange(cosines.shape[1]), integrated)
+            cosines = cosines * np.where(is_integrated, 1j / omega[:, None], 1)
         traces[start : start + width] = sums.real_adjoint(cosines / count).T
+    traces[list(integrated)] -= traces[list(integrated), :1]
     return traces
 
 

@@ -16,8 +16,15 @@ from ..errors import InputError, warn
 from ..parallel.communicator import Communicator
 from ..problem.fields import DATA_NAMES
 from ..problem.problem import Problem, given_fields
-from ..problem.wavelets import DelayedWavelet, Harmonic, sample_wavelet, start_of, wavelet_key
-from .time_warp import last_level, warp_wavelets
+from ..problem.wavelets import (
+    DelayedWavelet,
+    Harmonic,
+    SampledWavelet,
+    sample_wavelet,
+    start_of,
+    wavelet_key,
+)
+from .time_warp import LEAPFROG, Warp, last_level, warp_wavelets
 
 _NEGLIGIBLE = 2e-3  # of a wavelet's peak; a Ricker that peaks after one period stays under it
 _LONGEST = 100  # early start that is accepted, in units of the end time
@@ -41,15 +48,28 @@ def distinct_wavelets(problem: Problem) -> tuple[list[int], np.ndarray]:
     return list(numbers.values()), np.array([places[key] for key in keys], dtype=np.int64)
 
 
-def warped_wavelets(problem: Problem, step: float, count: int, comm: Communicator) -> np.ndarray:
+def warped_wavelets(
+    problem: Problem, step: float, count: int, comm: Communicator, warp: Warp = LEAPFROG
+) -> np.ndarray:
     """The wavelets after the forward time-dispersion transform (`discretization.time_warp`), which
-    leapfrog injects. They are [time level, each of `distinct_wavelets`], for the first `count`
+    the scheme injects. They are [time level, each of `distinct_wavelets`], for the first `count`
     levels."""
     # The transform would spread the jump of a signal that is cut before its taper over all times.
     length = max(last_level(count) + 16, math.ceil(1.45 * problem.end_time / step))
     times, numbers = step * np.arange(length), distinct_wavelets(problem)[0]
     samples = comm.each(lambda: [tapered_wavelet(problem, number, times) for number in numbers])
-    return warp_wavelets(np.array(samples).T)[:count]
+    return warp_wavelets(np.array(samples).T, warp)[:count]
+
+
+def highest_frequency(problem: Problem) -> float:
+    """The highest frequency of all wavelets, or 0. It is measured for those that do not tell it."""
+    highest, times = problem.highest_frequency or 0.0, np.linspace(0, 1.5 * problem.end_time, 8192)
+    for number in distinct_wavelets(problem)[0]:
+        if getattr(problem.sources[number].wavelet, "highest_frequency", 0):
+            continue
+        if (values := tapered_wavelet(problem, number, times)).any():
+            highest = max(highest, SampledWavelet(times, values).highest_frequency)
+    return highest
 
 
 class Tone(NamedTuple):

@@ -20,11 +20,11 @@ from ..discretization.choices import Choices
 from ..discretization.domain import Domain
 from ..discretization.points import Footprints
 from ..discretization.time_warp import (
+    LEAPFROG,
     ODD_LEVELS,
     field_weights,
     first_level,
     last_level,
-    odd_weights,
     u1_series,
     unwarp_traces,
 )
@@ -204,7 +204,7 @@ class ExplicitRun(RunState):
         if saved:
             wavefield.restore(saved)
         if self.plan.problem.u1 is not None and first_level(step, self._top) == 0:
-            weighted.values[:] += wavefield.odd_part(odd_weights(step))[1]
+            weighted.values[:] += wavefield.odd_part(LEAPFROG.odd_weights(step))[1]
         self._to_mesh.read(
             wavefield.as_field(weighted.values), self.grid.nodal(writing(self._field))
         )

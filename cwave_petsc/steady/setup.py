@@ -29,6 +29,7 @@ _REMEDIES = {
     "view_solution": "Drop it.",
     "energy_monitor": "Drop it.",
     "start_forcing": "Drop it.",
+    "time_warp": "It has no time error, so drop the option.",
     "maps": "Its amplitude is the map of the peak.",
 }
 

@@ -38,7 +38,11 @@ from .plan import SurveyPlan
 USUAL_ACCURACY = 0.01
 FOR_IMAGING = ("tao_", "ksp_", "pc_")  # which migration and inversion read later
 LEAST_SQUARES_KSPS = ("lsqr", "cgls")
-_IMPLIED = {"stepping": "leapfrog", "sampling": "filtered"}  # by the explicit path
+_IMPLIED = {
+    "stepping": "leapfrog",
+    "sampling": "filtered",
+    "time_warp": True,
+}  # by the explicit path
 _OF_ONE_RUN = ("verify", "refine_until_met", "maps", "view_solution")
 _DENSITY_FOLLOWS_SPEED = "The density follows the speed by the survey's law. Drop one of them."
 UNKNOWNS = ("speed", "density", "quality", "inverse_quality", "wavelets")

@@ -141,6 +141,7 @@ class RunOutput:
         times, count = plan.schedule.times, _snapshot_count(self._settings, plan)
         wanted = np.linspace(0, times[-1], count + 1)[1:]
         self.snapshot_steps = set(np.rint(np.interp(wanted, times, range(times.size))).tolist())
+        self._solver.getState().snapshot_steps = set(map(int, self.snapshot_steps))
 
     def start_anew(self) -> None:
         """Drop the snapshots of a run that a finer one replaces."""

@@ -41,7 +41,10 @@ class Corrected(Integrator):
 
     name = "corrected"
     refused: ClassVar[Mapping[Feature, str]] = {
-        Feature.GUESS: "Corrected stepping starts from the σ = 0 guess. Drop -wave_guess."
+        Feature.GUESS: "Corrected stepping starts from the σ = 0 guess. Drop -wave_guess.",
+        Feature.TIME_WARP: "The time warp is for steps that solve the scheme's system, which "
+        "corrected stepping does not. Use -wave_stepping implicit or leapfrog, without a fixed "
+        "count of iterations, or drop -wave_time_warp.",
     }
 
     refused_pairs: ClassVar[Mapping[tuple[Feature, Feature], str]] = {

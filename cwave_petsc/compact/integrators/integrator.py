@@ -7,6 +7,8 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
+from ...discretization.time_warp import u1_series
+from ...errors import InputError
 from ...jit import denormals
 from ...parallel.grid import reading, writing
 from ...parallel.log import count_flops, logged
@@ -95,6 +97,8 @@ class Integrator:
         """Take one step: update the levels, and the memory variables of the terms."""
         self.medium.set_step(step.shift, step.size)
         with logged("WaveStep"):
+            if step.is_first and self.plan.is_warped and self.levels.velocity.norm() > 0:
+                self._warp_u1(step)
             for term in self.terms:
                 term.prepare(step)
             with denormals.flushed():
@@ -105,6 +109,24 @@ class Integrator:
 
     def _step(self, step: StepCoefficients) -> Outcome:
         raise NotImplementedError
+
+    def _warp_u1(self, step: StepCoefficients) -> None:
+        """Replace u1 by the series in (1/4 − σ)τ²ρ⁻¹L that the time warp needs in its place."""
+        system, velocity, power = self.system, self.levels.velocity, self.levels.change
+        excess = 0.25 - self.plan.scheme.sigma
+        if excess < 0:  # no CFL limit then bounds the series' argument
+            raise InputError(
+                "With σ over 1/4, the time warp cannot start from a velocity u1. Use "
+                "-wave_sigma 1/4, or drop -wave_time_warp."
+            )
+        velocity.copy(power)
+        for coefficient in u1_series()[1:] if excess else ():
+            self.stiffness(power, system.work)
+            power.pointwiseMult(system.work, system.inverse_rho)
+            if step.shift and self.medium.potential is not None:  # the diagonal is ρ − στ²q
+                writing(power)[:] /= 1 + step.shift * self.medium.potential / reading(system.rho)
+            power.scale(step.size * step.size * excess)
+            velocity.axpy(coefficient, power)
 
     def _take_sigma0_guess(self, step: StepCoefficients, is_refined: bool) -> None:
         """Set w to the paper's first guess ρ⁻¹r, which is the solution for σ = 0.

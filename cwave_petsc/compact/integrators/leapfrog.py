@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from typing import ClassVar
 
-from ...discretization.time_warp import u1_series
 from ...errors import warn
 from ...parallel.log import logged
 from ..kernels import updates
@@ -38,8 +37,6 @@ class Leapfrog(Integrator):
 
     def _step(self, step: StepCoefficients) -> Outcome:
         levels, weight = self.levels, self.system.inverse_rho
-        if step.is_first and self.plan.is_warped and levels.velocity.norm() > 0:
-            self._warp_u1(step.size)
         if self.tracks_energy or not self.right_side.is_sparse(step):
             with logged("WaveRHS"):
                 self.right_side.assemble(step, levels.rhs)
@@ -51,13 +48,3 @@ class Leapfrog(Integrator):
             weight=weight, other=levels.velocity,
         )  # fmt: skip
         return Outcome(squares, 0)
-
-    def _warp_u1(self, step: float) -> None:
-        """Replace u1 by the series in τ²ρ⁻¹L/4 that the time warp needs in its place."""
-        velocity, power = self.levels.velocity, self.levels.change
-        velocity.copy(power)
-        for coefficient in u1_series()[1:]:
-            self.stiffness(power, self.system.work)
-            power.pointwiseMult(self.system.work, self.system.inverse_rho)
-            power.scale(step * step / 4)
-            velocity.axpy(coefficient, power)

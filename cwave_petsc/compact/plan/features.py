@@ -26,6 +26,7 @@ class Feature(enum.Enum):
     LOSSES = "attenuation"
     MASK = "a mask or topography"
     MAPS = "maps of the peak and the RMS"
+    TIME_WARP = "-wave_time_warp"
     OTHER_SCHEME = "a scheme other than product and unconditional"
 
 
@@ -82,6 +83,21 @@ _CONFLICTS = {
         "Orders 6 and 8 and fitted weights need a B_h that is a product over the axes. Use "
         "-wave_scheme product or unconditional, or drop -wave_order and -wave_fit."
     ),
+    (Feature.TIME_WARP, Feature.BOUNDARY_DATA): (
+        "The time warp transforms the sources' wavelets, and cannot transform boundary data g. "
+        "Drop g, or -wave_time_warp."
+    ),
+    (Feature.TIME_WARP, Feature.UNEVEN_STEPS): (
+        "The time step changes, but the time warp needs equal steps. Keep the step as it is, or "
+        "drop -wave_time_warp."
+    ),
+    (Feature.TIME_WARP, Feature.MAPS): (
+        "The levels of a time-warped run are not the field, so they make no maps. Drop -wave_maps, "
+        "or -wave_time_warp."
+    ),
+    (Feature.TIME_WARP, Feature.START_FORCING): (
+        "The time warp gives the first step its forcing itself. Drop -wave_start_forcing."
+    ),
 }
 
 # The table's column for -wave_accuracy. "By a scheme" means that a compact scheme runs.
@@ -123,7 +139,7 @@ def markdown_table(methods: Sequence[type[Method]]) -> str:
     rows = [["", *(method.name for method in methods), "`-wave_accuracy`", "never with"]]
     rows.append(["---"] * len(rows[0]))
     for feature in Feature:
-        if feature is Feature.OTHER_SCHEME:  # no row, as one of the columns is a scheme itself
+        if feature in (Feature.OTHER_SCHEME, Feature.TIME_WARP):  # these depend on the scheme too
             continue
         entries = [
             *(_table_entry(feature, method) for method in methods),

@@ -37,6 +37,7 @@ from ..schemes.formulas import MOST_DENSE_NODES, PAPER, Formula
 from ..schemes.scheme import FOURTH_ORDER_SIGMA, Scheme, step_limit
 from .features import Feature, Method, require_compatible, warn_of_ignored
 from .pml import plan_pml
+from .warping import WarpBand, plan_warp
 
 BYTES_PER_NODE = 88  # the default solver's, and one vector to spare
 
@@ -72,7 +73,8 @@ class CompactPlan(Plan):
     relaxation: Relaxation | None
     features: frozenset[Feature]
     early_start: float  # the time by which the run begins before t = 0
-    is_warped: bool  # whether leapfrog's time error is taken out
+    is_warped: bool  # whether the time error is taken out
+    warp_band: WarpBand
 
     def amended(self, method: Method, *features: Feature) -> "CompactPlan":
         """The plan for another integrator or with more features, if they go together."""
@@ -173,9 +175,13 @@ def make_plan(
     if choices.accuracy is None:
         check_resolution(problem, rho_range[1] ** -0.5, choices.fixes_steps, scheme.basis.formula)
 
+    band = plan_warp(problem, choices, scheme)
+
     def limits(mass: float) -> StepLimits:
         cfl = _limit(method, problem, space.scheme, mass * medium.least_rho)
         step = _default_step(space.scheme, mass * medium.least_rho, cfl)
+        if band.longest_step:
+            step = min(SAFETY * cfl, band.longest_step)
         if choices.omega and math.isinf(cfl):  # a steady state has no time error to keep small
             step = max(
                 step,
@@ -184,11 +190,13 @@ def make_plan(
         return StepLimits(cfl, min(step, choices.longest_step))
 
     losses, response = medium.losses, functools.partial(method.response, scheme)
-    losses = losses._replace(sigma=scheme.sigma) if losses and choices.omega else losses
+    if losses and (choices.omega or choices.time_warp):
+        losses = losses._replace(sigma=scheme.sigma)
     schedule, limit, relaxation = plan_time_steps(problem, choices, limits, losses, response)
     features = _features(space, choices, schedule)
     require_compatible(features, method)
     warn_of_ignored(features, method)
+    band.warn_of_long_step(schedule)
     scheme = scheme if schedule.is_uniform else scheme.with_averaged_data()
     if warps := is_warped(problem, choices) and schedule.is_uniform:
         zero = 0 * scheme.start_stiffness  # the warp does in full what these do to 4th order
@@ -212,12 +220,14 @@ def make_plan(
         relaxation=relaxation,
         features=features,
         is_warped=warps,
+        warp_band=band,
     )
 
 
 def is_warped(problem: Problem, choices: Choices) -> bool:
     """Whether the time dispersion is taken out of a run with equal steps."""
-    return choices.stepping == "leapfrog" and problem.f is None and problem.g is None
+    is_asked = choices.time_warp or choices.stepping == "leapfrog"
+    return is_asked and problem.f is None and problem.g is None
 
 
 def _features(space: Space, choices: Choices, schedule: Schedule) -> frozenset[Feature]:
@@ -234,6 +244,7 @@ def _features(space: Space, choices: Choices, schedule: Schedule) -> frozenset[F
         Feature.LOSSES: problem.is_lossy,
         Feature.MASK: problem.mask is not None,
         Feature.MAPS: choices.maps,
+        Feature.TIME_WARP: choices.time_warp,
         Feature.ENERGY: choices.energy_monitor,
         Feature.FILTERED: choices.sampling == "filtered",
         Feature.FFT: space.inverse == "fft",

@@ -85,7 +85,13 @@ class CompactState(RunState):
             seconds += seconds_for(comm, sample) + 4 * sweep
         in_pml = np.sum(self.plan.pml_cells.sum(axis=1) / grid.mesh.shape)
         seconds += sweep * (self.integrator.expected_sweeps() + 2 * in_pml)
-        return seconds * self.plan.schedule.steps * (1 + self.plan.early_start / problem.end_time)
+        steps = self.plan.schedule.steps * (1 + self.plan.early_start / problem.end_time)
+        if (band := self.plan.warp_band).sigma:
+            is_from_rest = problem.u0 is None and problem.u1 is None
+            steps = band.warp(self.plan.schedule.largest_step, is_from_rest).last_level(
+                round(steps)
+            )
+        return seconds * steps
 
     def recorded(self) -> np.ndarray:
         return self._added_up(np.array(self.shares).T)

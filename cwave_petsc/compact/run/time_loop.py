@@ -14,6 +14,7 @@ from ...parallel.grid import reading, writing
 from ...parallel.runtime import PETSc, collective_errors
 from ...problem.boxes import extent
 from ...problem.problem import Problem
+from ...problem.receivers import geophones_of
 from ...results.state import Record, Summary, with_velocities
 from ..integrators.corrected import NOT_CORRECTIONS, Corrected
 from ..integrators.energy import Energy, EnergyBalance
@@ -145,8 +146,9 @@ class CompactRun(CompactState):
         if self._unwarping and not self._unwarping.holds_for(size):
             self._unwarping = None
             warn(
-                "The step or the state has changed, so leapfrog's time error is no longer taken "
-                "out, and the results are 2nd order in time. Use -wave_stepping corrected."
+                "The step or the state has changed, so the time error is no longer taken out, and "
+                "the results are 2nd order in time. Use -wave_stepping corrected"
+                f"{', without -wave_time_warp' * self.plan.choices.time_warp}."
             )
         before = record.times[-2] if self.step_number else -record.last_size
         self._add_to_maps(size / 2)
@@ -230,7 +232,11 @@ class CompactRun(CompactState):
     def traces(self) -> np.ndarray:
         problem = self.setup.plan.problem
         if self._unwarping and self.level and len(problem.receivers):
-            traces = self._added_up(self._unwarping.traces(self.shares))
+            # Long steps are too coarse for a spline, so the transform integrates the geophones.
+            rows = geophones_of(problem.receivers) if self.plan.warp_band.sigma else []
+            traces = self._added_up(self._unwarping.traces(self.shares, rows))
+            if rows:
+                return traces[:, self.early_steps :]
         else:
             traces = self.recorded()
         early = self.record.last_size * np.arange(-self.early_steps, 0)

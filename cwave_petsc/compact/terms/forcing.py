@@ -8,7 +8,6 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ...discretization.time_warp import last_level
 from ...discretization.wavelets import distinct_wavelets, started_early, warped_wavelets
 from ...parallel.communicator import MPICommunicator
 from ...parallel.grid import reading, writing
@@ -119,7 +118,7 @@ class SourceTerm(Term):
 
 
 class WarpedSourceTerm(SourceTerm):
-    """The sources with the wavelets of `discretization.time_warp`, for equal leapfrog steps."""
+    """The sources with the wavelets of `discretization.time_warp`, for equal steps."""
 
     _step, _table = 0.0, np.empty((0, 0))
 
@@ -131,10 +130,12 @@ class WarpedSourceTerm(SourceTerm):
         if step.size != self._step or level >= len(self._table):
             problem = started_early(problem.replace(receivers=()), step.early_steps * step.size)
             steps = round(problem.end_time / step.size)
-            steps = 2 * level if level > last_level(steps) else steps
-            count = last_level(steps) + 1
-            problem = problem.replace(end_time=step.size * steps)
+            warp = self.plan.warp_band.warp(step.size, is_from_rest=False)
+            steps = 2 * level if level > warp.last_level(steps) else steps
+            count = warp.last_level(steps) + 1
+            # A run may go on past its end, and read levels that were made for the look-ahead.
+            problem = problem.replace(end_time=step.size * (count if warp.sigma else steps))
             self._step, ranks = step.size, MPICommunicator(self.grid.comm)
-            self._table = warped_wavelets(problem, step.size, count, ranks)
+            self._table = warped_wavelets(problem, step.size, count, ranks, warp)
         # The table halves the first level, and so does the first step: one of the two is undone.
         self._known = {step.time: self._table[level, self._columns] * (1 + step.is_first)}

@@ -84,7 +84,7 @@ class LossTarget(NamedTuple):
     counted: float  # the loss by which the band is attenuated already
     accuracy: float
     is_warped: bool
-    sigma: float = 0.0  # of a scheme whose time error is taken out, in a steady state
+    sigma: float = 0.0  # of a scheme whose time error is taken out
 
 
 def target_for(
