@@ -118,6 +118,7 @@ def _sigma_for(stepping: str | None, scheme: str, sigma: float | None) -> float 
 def names_scheme(settings: SolverSettings, named: Collection[str]) -> bool:
     """True if the -wave_ options ask for a compact scheme. `named` has those that were given."""
     is_named = settings.stepping not in (None, Leapfrog.name) or not _OF_SCHEMES.isdisjoint(named)
+    is_named = is_named or (settings.time_warp and settings.maps)  # which the plan refuses
     return is_named or settings.assemble or settings.energy_monitor
 
 

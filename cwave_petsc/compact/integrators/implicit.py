@@ -59,7 +59,8 @@ class Implicit(Integrator):
         with logged("WaveRHS"):
             self._assemble(step)
         iterations = self._solve(step)
-        is_last = self.plan.schedule.is_over(step.new_time)
+        schedule = self.plan.schedule
+        is_last = schedule.is_over(step.new_time) and not schedule.is_over(step.time)
         self._audit.check(self.levels.rhs, self.levels.change, step, is_last)
         return Outcome(self._update(step), iterations)
 
