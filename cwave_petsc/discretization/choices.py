@@ -19,6 +19,7 @@ class Pinned:
     cells: tuple[int, ...] | None = None  # of a mesh that was chosen for an accuracy
     steps: int | None = None
     relaxation: Relaxation | None = None
+    is_explicit: bool = False  # it took the explicit path, and the rest does not apply
 
 
 @dataclass(frozen=True)

@@ -174,6 +174,11 @@ def plan_time_steps(
     def planned(steps: int | None) -> TimeSteps:
         def schedule_for(mass: float, longest: float = math.inf) -> Schedule:
             times = None if steps and steps != choices.steps else choices.times
+            if mass <= 0:
+                raise InputError(
+                    "The time step is too long for the attenuation: its law cannot be followed at "
+                    "frequencies that the steps do not resolve. Take more steps."
+                )
             step = min(limits(mass).preferred, longest)
             if choices.omega:
                 return plan_period(choices.omega, steps, step, response)

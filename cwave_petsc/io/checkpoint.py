@@ -205,13 +205,16 @@ def _other_defaults(checkpoint: Checkpoint, state: RunState) -> Pinned | None:
     """The checkpoint's PML, mesh, steps and loss fit, if they are not today's defaults."""
     header = checkpoint.header
     stored, ours = header["problem"], state.pinned()
-    is_explicit = "design" in header or state.discretization()
-    if is_explicit or stored["mesh"][0] != _fingerprint(state)["mesh"][0]:
+    if stored["mesh"][0] != _fingerprint(state)["mesh"][0]:
         return None
+    if "design" in header:
+        return None if state.discretization() else Pinned((), is_explicit=True)
     pml_cells = json.loads(stored["absorbing sides"][0])
     fit = checkpoint.relaxation()
     steps = header.get("steps") or int(stored["time levels"][0]) - 1
     pinned = Pinned(as_tuples(pml_cells), as_tuples(header.get("cells")), steps, fit)
+    if state.discretization():  # -wave_accuracy may have taken an implicit scheme then
+        return pinned if pinned.cells else None
     if state.plan.problem.absorb_cells is not None:
         pinned = dataclasses.replace(pinned, pml_cells=ours.pml_cells)
     is_alike = np.array_equal(np.sign(pml_cells), np.sign(ours.pml_cells))

@@ -28,6 +28,7 @@ from ..results.state import Maps
 from ..settings.table import SolverSettings
 from ..units import Measure
 from .explicit_run import ExplicitRun
+from .stiff_problems import as_implicit, is_implicit_cheaper
 
 Analyse = Callable[[Problem, float, MPICommunicator, bool], ProblemAnalysis]
 _OF_SCHEMES = {
@@ -64,6 +65,12 @@ def with_pinned(choices: Choices, pinned: Pinned | None) -> Choices:
     """The choices with a checkpoint's PML, mesh, steps and attenuation fit in place of defaults."""
     if pinned is None:
         return choices
+    if pinned.is_explicit:
+        return (
+            choices if choices.needs_scheme else dataclasses.replace(choices, stepping="leapfrog")
+        )
+    if not choices.needs_scheme:  # so the checkpoint's scheme was our own choice
+        choices = as_implicit(choices)
     steps = choices.steps if choices.fixes_steps else pinned.steps
     return dataclasses.replace(
         choices,
@@ -140,7 +147,9 @@ def start_run(problem: Problem, choices: Choices, workspace: Workspace) -> Compa
     problem = without_masked_values(problem, MPICommunicator(workspace.comm))
     analysis = analyse_for(problem, choices, workspace.comm)
     if analysis and not choices.needs_scheme:
-        return ExplicitRun(analysis, choices, workspace)
+        if not is_implicit_cheaper(analysis, choices):
+            return ExplicitRun(analysis, choices, workspace)
+        choices = as_implicit(choices)
     run = start_compact_run(problem, choices, workspace, analysis)
     if choices.maps:
         run.maps = Maps(run.own_part())

@@ -24,6 +24,7 @@ from ..problem.receivers import geophones_of
 from ..results.resampling import gather_field
 from ..results.state import RunState
 from .setup import start_run
+from .stiff_problems import as_implicit
 
 _FINER = (20, 4)  # the reference is more accurate by the first of these factors that is possible
 _ORDER = 16  # of the reference's stencil, whose weights are Taylor's and so owe nothing to a fit
@@ -80,7 +81,8 @@ def _reference(state: RunState, problem: Problem, choices: Choices) -> Reference
 def finer_reference(plan: Plan, work: float, solve: Callable[[Choices], Reference]) -> Reference:
     """The reference of a run with an accuracy, whose `work` was so many nodes times steps.
 
-    It has another stencil, mesh, PML, interpolation and fit to the attenuation.
+    It has another stencil, mesh, PML, interpolation and fit to the attenuation. That of a
+    time-warped run with σ = 1/4 keeps the scheme.
     """
     if (accuracy := plan.choices.accuracy or 0) < 2 * BEST_ACCURACY:
         raise InputError(f"No run is fine enough to verify {accuracy:g}. Drop -wave_verify.")
@@ -101,9 +103,10 @@ def _more_accurate(
         refinement = Refinement(1.0, tuple(widest), tuple(finest))
         left_open = dict.fromkeys(["sampling", "stepping", "steps"])
         asked = Choices.of(plan.choices, **left_open, maps=False, check_stability=True)
-        return solve(
-            dataclasses.replace(asked, accuracy=accuracy, refinement=refinement, order=_ORDER)
-        )
+        asked = dataclasses.replace(asked, accuracy=accuracy, refinement=refinement)
+        if asked.time_warp and asked.sigma == 0.25:  # the explicit path may take far too long
+            return solve(as_implicit(asked))
+        return solve(dataclasses.replace(asked, order=_ORDER))
 
     found = run(finest)
     is_limited = found.spacings < 1.02 * finest

@@ -24,6 +24,7 @@ from ..schemes.scheme import Scheme, step_limit
 from ..terms.term import RightSide, RunSetup, Term
 
 _USUAL_PERIODS = 100  # that a steady state takes
+_SOLVES_SHARE = 1e-5  # of -wave_accuracy: the tolerance of a time-warped run's solves
 
 
 class Outcome(NamedTuple):
@@ -86,11 +87,16 @@ class Integrator:
         self._bind(assembled)
 
     def _bind(self, assembled: bool) -> None:
-        schedule, names_inverse = self.plan.schedule, self.plan.choices.inverse is not None
+        schedule, choices = self.plan.schedule, self.plan.choices
         solves = schedule.steps if schedule.is_uniform else 1
-        if self.plan.choices.omega:  # the steps are those of one period
+        if choices.omega:  # the steps are those of one period
             solves *= _USUAL_PERIODS
-        self.krylov.bind(self.system, Wishes(assembled, solves, names_inverse))
+        wishes = Wishes(assembled, solves, names_inverse=choices.inverse is not None)
+        if self.plan.warp_band.sigma:
+            wishes = wishes._replace(solves=self.plan.warp_band.total_steps(schedule))
+            if choices.accuracy:
+                wishes = wishes._replace(rtol=_SOLVES_SHARE * choices.planned_accuracy)
+        self.krylov.bind(self.system, wishes)
 
     def coefficients(self, when: StepTimes) -> StepCoefficients:
         scheme, choices = self.plan.scheme, self.plan.choices

@@ -24,6 +24,7 @@ from .steepest_descent import SteepestDescentKSP
 WIDE_SPECTRUM = 3.0
 # Up to this 1 + τ²α_h²/(4·min ρ), CubicPC's polynomials cost less than partial fractions do.
 _MILD_CUBIC = 30.0
+USUAL_RTOL = 1e-10
 _NEED_SPECTRUM = ("richardson", "chebyshev")  # whose parameters we set from the paper's bounds
 
 
@@ -33,6 +34,7 @@ class Wishes(NamedTuple):
     assembled: bool
     solves: int = 1  # that one set-up of the preconditioner serves
     names_inverse: bool = False  # -wave_inverse, which asks for the paper's preconditioner
+    rtol: float = USUAL_RTOL  # unless the user sets one
 
 
 def needs_fractions(system: System, assembled: bool) -> bool:

@@ -40,11 +40,11 @@ class LargeStepPC(Context):
     description: str
     _shell: Shell | None = None
     _count = 0  # of the nodes that are solved on
-    _threshold: float | None = None  # of a stiff edge's stiffness; None chooses it in the set-up
+    threshold: float | None = None  # of a stiff edge's stiffness; None chooses it in the set-up
 
     def is_like(self, other: object) -> bool:
         """True if another context does what this one would, so that its set-up can be kept."""
-        is_alike = isinstance(other, LargeStepPC) and other._threshold == self._threshold
+        is_alike = isinstance(other, LargeStepPC) and other.threshold == self.threshold
         return is_alike and type(other) is type(self)
 
     def _rows(self, shell: Shell) -> tuple[np.ndarray | slice, Rows]:
@@ -174,7 +174,7 @@ class StiffPC(LargeStepPC):
         return f"a direct solve on {f'{self._count:,}' if self._shell else 'the'} stiff nodes"
 
     def _rows(self, shell: Shell) -> tuple[np.ndarray | slice, Rows]:
-        operator, threshold = SecondOrder(shell.system, shell.greatest_shift), self._threshold
+        operator, threshold = SecondOrder(shell.system, shell.greatest_shift), self.threshold
         if threshold is None:
             costs = Costs(shell.system, len(shell.shifts), Solves(100, 1e-10))
             threshold = min(costs.of_regions(operator, math.inf))[1]
@@ -259,7 +259,7 @@ def cheapest_pc(shell: Shell, solves: Solves) -> LargeStepPC:
     costs = Costs(shell.system, len(shell.shifts), solves)
     operator = SecondOrder(shell.system, shell.greatest_shift)
     stiff = StiffPC()
-    in_region, stiff._threshold = min(costs.of_regions(operator, MOST_ITERATIONS))
+    in_region, stiff.threshold = min(costs.of_regions(operator, MOST_ITERATIONS))
     candidates = (
         (DirectPC(), costs.of_direct_solve()),
         (stiff, in_region),

@@ -14,7 +14,7 @@ from ...settings.values import is_on
 from ..operators.operators import System
 from .context import context_of, note_alive, note_gone
 from .cubic_pc import CubicPC
-from .defaults import Wishes, ksp_type, large_step_pc, suitable_shell
+from .defaults import USUAL_RTOL, Wishes, ksp_type, large_step_pc, suitable_shell
 from .fused import FusedKSP
 from .large_step_pc import LargeStepPC
 from .leja import LejaKSP
@@ -41,7 +41,7 @@ class StepSolver:
 
     def __init__(self, comm: MPI.Comm) -> None:
         self.ksp = PETSc.KSP().create(comm)
-        self.ksp.setTolerances(rtol=1e-10, atol=1e-100, max_it=_MOST_ITERATIONS)
+        self.ksp.setTolerances(rtol=USUAL_RTOL, atol=1e-100, max_it=_MOST_ITERATIONS)
         self.ksp.setInitialGuessNonzero(True)
         self._default = LejaKSP()
         self.ksp.setType("python")
@@ -50,6 +50,7 @@ class StepSolver:
         self._pc.setType("python")
         note_alive(self._pc)  # it has no context until it is bound
         self._chosen_type: str | None = None  # what we have put in the default's place
+        self._chosen_rtol = USUAL_RTOL
         self._chosen_pc: LargeStepPC | None = None
         self.options = KSPOptions()
         self._reads_options = self._corrects = self._has_own_test = False
@@ -187,6 +188,12 @@ class StepSolver:
         assembled = wishes.assembled
         if self._is_ksp_ours() and self._chosen_type in PC_ONLY:
             self._set_type(None)  # so that the user's tolerances show again
+        if (
+            self.ksp.getTolerances()[0] == self._chosen_rtol
+            and "ksp_rtol" not in self.options.given
+        ):
+            self._chosen_rtol = wishes.rtol
+            self.ksp.setTolerances(rtol=wishes.rtol)
         self._choose_pc(system, wishes)
         self._choose_type(system, assembled)  # again, as the step now fixes the spectrum
         if self.ksp.getType() in PC_ONLY:

@@ -21,6 +21,7 @@ _THICKNESS_RANGE, _THICKNESS_WITHOUT_WAVELET = (20, 80), 30  # of the default, i
 # A PML reflects exp(−cells·cos θ) of a wave at the angle θ to its normal. If that exponent is under
 # the first value for some source and receiver, the PML is thickened until it reaches the second.
 _LEAST_EXPONENT, _TARGET_EXPONENT = 6.0, 9.0
+_MOST_EXCESS, _USUAL_EXCESS = 8.0, 2.0
 
 
 def plan_pml(problem: Problem) -> np.ndarray:
@@ -36,6 +37,14 @@ def plan_pml(problem: Problem) -> np.ndarray:
         if thickness_for(along, across, _LEAST_EXPONENT) > default:
             pml_cells[axis, end] = math.ceil(thickness_for(along, across, _TARGET_EXPONENT))
     return pml_cells
+
+
+def speed_to_damp(own: float, fastest: float) -> float:
+    """The speed that a layer is made for, from that of its mean ρ and the medium's greatest.
+
+    A layer that is made for a far greater speed than its own would reflect.
+    """
+    return fastest if fastest <= _MOST_EXCESS * own else _USUAL_EXCESS * own
 
 
 def is_guided(problem: Problem, axis: int) -> bool:

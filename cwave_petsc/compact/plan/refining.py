@@ -15,6 +15,7 @@ from ...accuracy.error_model import Spectrum
 from ...discretization.axis import Stretch
 from ...discretization.choices import Choices
 from ...discretization.points import on_mesh_of, receiver_footprints, source_footprints
+from ...discretization.time_warp import Warp
 from ...errors import warn
 from ...problem.medium import Medium, on_mesh
 from ...problem.mesh import Mesh
@@ -22,9 +23,10 @@ from ...problem.problem import Problem, absorbing_sides
 from ..schemes.catalog import UNCONDITIONAL, make_scheme
 from ..schemes.scheme import FOURTH_ORDER_SIGMA, Scheme
 from .plan import choose_formula
-from .pml import grazing_paths, plan_pml, thickness_for
+from .pml import grazing_paths, plan_pml, speed_to_damp, thickness_for
+from .warping import IN_TIME
 
-_IN_SPACE, _IN_TIME, _IN_PML = 0.55, 0.3, 0.1  # shares of the error budget
+_IN_SPACE, _IN_PML = 0.55, 0.1  # shares of the error budget
 _LEAST_CELLS = 10
 # Receivers should lie this many cells from a source. The mesh is refined so much at most for that.
 _NEAR_CELLS, _MOST_NEAR_REFINEMENT = 10.0, 2.0
@@ -46,7 +48,7 @@ def refine_for_scheme(analysis: ProblemAnalysis, choices: Choices) -> tuple[Prob
         for model in models
     ]
     widest = np.minimum(spacings, _near_field_spacing(problem, max(spacings)))
-    widest = np.minimum(widest, choices.refinement.widest)
+    widest = np.clip(widest, choices.refinement.finest, choices.refinement.widest)
     cells = np.maximum(np.ceil(np.divide(mesh.lengths, widest)), _LEAST_CELLS)
     if problem.mask is not None:  # a multiple of the given cells keeps the mask's edges on nodes
         cells = np.ceil(cells / mesh.cells) * mesh.cells
@@ -54,8 +56,12 @@ def refine_for_scheme(analysis: ProblemAnalysis, choices: Choices) -> tuple[Prob
     if problem.absorb and problem.absorb_cells is None and choices.pml_cells is None:
         choices = dataclasses.replace(choices, pml_cells=_pml_thickness(analysis, refined))
     step = 1.2 / analysis.top_frequency
-    if choices.stepping != "leapfrog" and not choices.omega:
-        step = min(_longest_step(one, scheme, _IN_TIME * accuracy) for one in analysis.spectra)
+    if choices.time_warp and scheme.sigma:  # whose band then gives the step
+        unit = Warp.of(scheme.sigma, 1.0, 1.0, IN_TIME * accuracy).top
+        step, frequency = math.inf, analysis.top_frequency / unit
+        choices = dataclasses.replace(choices, warp_frequency=frequency)
+    elif choices.stepping != "leapfrog" and not choices.omega:
+        step = min(_longest_step(one, scheme, IN_TIME * accuracy) for one in analysis.spectra)
     if choices.maps:
         step = min(step, map_interval(analysis))
     sampling = choices.sampling or "filtered"
@@ -80,11 +86,13 @@ def _longest_step(spectrum: Spectrum, scheme: Scheme, budget: float) -> float:
 def _pml_thickness(analysis: ProblemAnalysis, refined: Problem) -> np.ndarray:
     """The PML's cells, as [axis, end]. d wavelengths were measured to reflect < exp(−9d·cos θ)."""
     problem, pml_cells = analysis.problem, plan_pml(refined)
-    wavelength = 2 * np.pi * max(problem.a) * analysis.speeds.range[1] / analysis.bands[0].middle
     exponent = -math.log(_IN_PML * analysis.accuracy) / 9
     has_paths = len(problem.receivers) and problem.u0 is None and problem.u1 is None
     worst_path = np.array([[math.hypot(*problem.mesh.lengths) * (problem.mesh.dim > 1)], [0]])
     for side in absorbing_sides(problem):
+        own = np.mean(analysis.speeds.slowest.take(-side[1], side[0]) ** -2.0) ** -0.5
+        speed = speed_to_damp(float(own), analysis.speeds.range[1])
+        wavelength = 2 * np.pi * max(problem.a) * speed / analysis.bands[0].middle
         along, across = grazing_paths(problem, side) if has_paths else worst_path
         thickness = thickness_for(along / wavelength, across / wavelength, exponent)
         cells = max(thickness, 1.3 * exponent) * wavelength / refined.mesh.spacing[side[0]]

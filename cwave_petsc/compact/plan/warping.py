@@ -33,6 +33,10 @@ class WarpBand(NamedTuple):
             return warp
         return Warp(self.sigma, max(warp.top, Warp.top), self.tolerance)
 
+    def total_steps(self, schedule: Schedule) -> int:
+        """A run's steps from rest, with those that it looks ahead."""
+        return self.warp(schedule.largest_step).last_level(schedule.steps)
+
     def warn_of_long_step(self, schedule: Schedule) -> None:
         if not self.sigma:
             return

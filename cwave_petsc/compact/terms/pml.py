@@ -29,6 +29,7 @@ from ...problem.boxes import Box, Part, extent, intersect, relative
 from ..kernels import updates
 from ..operators.lines import LineLaplacian
 from ..operators.stencils import Stretch
+from ..plan.pml import speed_to_damp
 from ..plan.step_coefficients import StepCoefficients
 from .term import RunSetup, Target, Term
 
@@ -36,9 +37,6 @@ from .term import RunSetup, Target, Term
 # incidence; with more, the mesh itself reflects.
 _DAMPING = 1.5
 _SHIFT = 0.005  # α, in units of the greatest d; without it, slow fields drift
-# The damping suits the medium's greatest speed, unless that is over this many times the speed in
-# the layer. The layer would then reflect, so the damping suits the second multiple instead.
-_MOST_EXCESS, _USUAL_EXCESS = 8.0, 2.0
 
 
 class BoxInArray(NamedTuple):
@@ -132,8 +130,7 @@ class PML(Term):
         spacing = mesh.steps(axis)[-end]
         rho = self.grid.nodal(self.medium.rho)[relative(box, self.grid.box)]
         own = (self.grid.add_up(rho.sum())[0] / math.prod(extent(whole))) ** -0.5
-        fastest = fastest if fastest <= _MOST_EXCESS * own else _USUAL_EXCESS * own
-        greatest = _DAMPING * a * fastest / spacing
+        greatest = _DAMPING * a * speed_to_damp(own, fastest) / spacing
         memory = np.zeros(3 * math.prod(extent(box)))
         return PMLSide(
             axis, whole, box, greatest * depth**2, _SHIFT * greatest, (a / spacing) ** 2, memory
