@@ -10,6 +10,10 @@ from ..parallel.resources import thread_count
 from ..settings.table import SOLVER_OPTIONS, SolverSettings
 from .medium.attenuation import Relaxation
 
+# Of the explicit stencil in -wave_verify's reference. Its weights are Taylor's, and owe nothing to
+# a fit. No option gives it.
+REFERENCE_ORDER = 16
+
 
 @dataclass(frozen=True)
 class Pinned:
@@ -20,6 +24,7 @@ class Pinned:
     steps: int | None = None
     relaxation: Relaxation | None = None
     is_explicit: bool = False  # it took the explicit path, and the rest does not apply
+    is_local: bool = False  # it took locally implicit steps
 
 
 @dataclass(frozen=True)

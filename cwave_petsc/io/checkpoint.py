@@ -213,6 +213,7 @@ def _other_defaults(checkpoint: Checkpoint, state: RunState) -> Pinned | None:
     fit = checkpoint.relaxation()
     steps = header.get("steps") or int(stored["time levels"][0]) - 1
     pinned = Pinned(as_tuples(pml_cells), as_tuples(header.get("cells")), steps, fit)
+    pinned = dataclasses.replace(pinned, is_local=header.get("is_local", False))
     if state.discretization():  # -wave_accuracy may have taken an implicit scheme then
         return pinned if pinned.cells else None
     if state.plan.problem.absorb_cells is not None:

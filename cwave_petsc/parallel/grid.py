@@ -8,6 +8,7 @@ import itertools
 import math
 import weakref
 from collections.abc import Sequence
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -19,6 +20,8 @@ from ..problem.mesh import Mesh
 from ..problem.sides import BOTH_FIXED, FIXED, PERIODIC, Ends, free_nodes, node_count, volume_shares
 from .log import logged
 from .runtime import MPI, PETSc, petsc_errors_as
+
+Owned = TypeVar("Owned")
 
 
 def reading(vector: PETSc.Vec) -> np.ndarray:
@@ -37,11 +40,15 @@ class Vectors:
 
     def __init__(self, dm: PETSc.DMDA) -> None:
         self._dm = dm
-        self._made: list[PETSc.Vec] = []
+        self._made: list[Any] = []
 
     def new(self) -> PETSc.Vec:
-        self._made.append(self._dm.createGlobalVec())
-        return self._made[-1]
+        return self.keep(self._dm.createGlobalVec())
+
+    def keep(self, owned: Owned) -> Owned:
+        """Take over anything else that has a collective `destroy`."""
+        self._made.append(owned)
+        return owned
 
     def destroy(self) -> None:
         while self._made:

@@ -60,7 +60,7 @@ class _Scheme:
     title = "Scheme"
 
     scheme: str = _option(v.choice("product", "additive", "family", "numerov", "unconditional", "explicit2"), "The finite-difference scheme, from those of the paper.", "product")
-    stepping: str | None = _option(v.choice("implicit", "corrected", "leapfrog"), "How a time step is taken. implicit, the default, solves the scheme's linear system. corrected makes one correction in place of the solve, as fast.opts does. leapfrog sets σ = 0, and removes the time dispersion if there is neither a forcing f nor boundary data g.")
+    stepping: str | None = _option(v.choice("implicit", "corrected", "leapfrog", "local"), "How a time step is taken. implicit, the default, solves the scheme's linear system. corrected makes one correction in place of the solve, as fast.opts does. leapfrog sets σ = 0, and removes the time dispersion if there is neither a forcing f nor boundary data g. local is leapfrog with a direct solve on the nodes that are past their own CFL limit.")
     time_warp: bool = _option(v.FLAG, "Take the time-dispersion error out of a run with any σ. With σ = 1/4, about four steps in the wavelets' shortest period are then enough, and the default step is that long. It is not from the paper, and needs equal steps, and neither a forcing f nor boundary data g.", False)
     order: int | None = _option(v.choice(4, 6, 8), "The order of accuracy in space. The default is the paper's, 4.")
     fit: float | None = _option(v.POSITIVE, "Optimise the weights of order 8 for the waves with kh up to this value, which must lie between 0.3 and 3. It is 2π over the number of nodes in the shortest wavelength.")

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from ..accuracy.analysis import ProblemAnalysis, analyse_problem
 from ..compact.integrators.implicit import Implicit
 from ..compact.integrators.leapfrog import Leapfrog
+from ..compact.integrators.local import LocallyImplicit
 from ..compact.krylov.step_solver import StepSolver
 from ..compact.run.time_loop import CompactRun
 from ..compact.run.workspace import Workspace, start_compact_run
@@ -28,10 +29,10 @@ from ..results.state import Maps
 from ..settings.table import SolverSettings
 from ..units import Measure
 from .explicit_run import ExplicitRun
-from .stiff_problems import as_implicit, is_implicit_cheaper
+from .stiff_problems import as_local, as_weighted, start_if_stiff
 
 Analyse = Callable[[Problem, float, MPICommunicator, bool], ProblemAnalysis]
-_OF_SCHEMES = {
+OF_SCHEMES = {
     "scheme", "sigma", "beta", "gamma", "theta", "kappa", "fit", "inverse", "guess",
     "start_forcing",
 }  # fmt: skip
@@ -69,8 +70,8 @@ def with_pinned(choices: Choices, pinned: Pinned | None) -> Choices:
         return (
             choices if choices.needs_scheme else dataclasses.replace(choices, stepping="leapfrog")
         )
-    if not choices.needs_scheme:  # so the checkpoint's scheme was our own choice
-        choices = as_implicit(choices)
+    if not (choices.needs_scheme or choices.omega):  # so the checkpoint's scheme was our own choice
+        choices = as_local(choices) if pinned.is_local else as_weighted(choices)
     steps = choices.steps if choices.fixes_steps else pinned.steps
     return dataclasses.replace(
         choices,
@@ -115,7 +116,7 @@ def _sigma_for(stepping: str | None, scheme: str, sigma: float | None) -> float 
             f"The unconditional scheme is implicit. Drop -wave_stepping {stepping}, or use "
             "-wave_scheme product."
         )
-    if stepping != Leapfrog.name or scheme == "explicit2":
+    if stepping not in (Leapfrog.name, LocallyImplicit.name) or scheme == "explicit2":
         return sigma
     if sigma:
         raise InputError(f"Leapfrog is the scheme with σ = 0, not {sigma:g}. Drop -wave_sigma.")
@@ -124,7 +125,7 @@ def _sigma_for(stepping: str | None, scheme: str, sigma: float | None) -> float 
 
 def names_scheme(settings: SolverSettings, named: Collection[str]) -> bool:
     """True if the -wave_ options ask for a compact scheme. `named` has those that were given."""
-    is_named = settings.stepping not in (None, Leapfrog.name) or not _OF_SCHEMES.isdisjoint(named)
+    is_named = settings.stepping not in (None, Leapfrog.name) or not OF_SCHEMES.isdisjoint(named)
     is_named = is_named or (settings.time_warp and settings.maps)  # which the plan refuses
     return is_named or settings.assemble or settings.energy_monitor
 
@@ -147,9 +148,8 @@ def start_run(problem: Problem, choices: Choices, workspace: Workspace) -> Compa
     problem = without_masked_values(problem, MPICommunicator(workspace.comm))
     analysis = analyse_for(problem, choices, workspace.comm)
     if analysis and not choices.needs_scheme:
-        if not is_implicit_cheaper(analysis, choices):
-            return ExplicitRun(analysis, choices, workspace)
-        choices = as_implicit(choices)
+        implicit = start_if_stiff(analysis, choices, workspace)
+        return implicit or ExplicitRun(analysis, choices, workspace)
     run = start_compact_run(problem, choices, workspace, analysis)
     if choices.maps:
         run.maps = Maps(run.own_part())

@@ -13,7 +13,7 @@ import numpy as np
 from ..accuracy.analysis import BEST_ACCURACY
 from ..accuracy.recording import gather_error
 from ..compact.run.workspace import Workspace
-from ..discretization.choices import Choices, Refinement
+from ..discretization.choices import REFERENCE_ORDER, Choices, Refinement
 from ..discretization.medium.attenuation import USUAL_MISFIT
 from ..discretization.time_steps import Plan
 from ..errors import InputError, WaveWarning, warn
@@ -23,11 +23,9 @@ from ..problem.problem import Problem
 from ..problem.receivers import geophones_of
 from ..results.resampling import gather_field
 from ..results.state import RunState
-from .setup import start_run
-from .stiff_problems import as_implicit
+from .setup import OF_SCHEMES, start_run
 
 _FINER = (20, 4)  # the reference is more accurate by the first of these factors that is possible
-_ORDER = 16  # of the reference's stencil, whose weights are Taylor's and so owe nothing to a fit
 # The reference's mesh is finer by a factor between these, whatever its own plan thinks is needed.
 _LEAST_REFINEMENT, _MOST_REFINEMENT = 1.3, 2.4
 _SMALL_WORK = 2e9  # nodes times steps, about a second of work: within it, the mesh may be finer
@@ -81,8 +79,8 @@ def _reference(state: RunState, problem: Problem, choices: Choices) -> Reference
 def finer_reference(plan: Plan, work: float, solve: Callable[[Choices], Reference]) -> Reference:
     """The reference of a run with an accuracy, whose `work` was so many nodes times steps.
 
-    It has another stencil, mesh, PML, interpolation and fit to the attenuation. That of a
-    time-warped run with σ = 1/4 keeps the scheme.
+    It has another stencil, mesh, PML, interpolation and fit to the attenuation. For a stiff
+    problem it may be implicit too, and then share the stencil.
     """
     if (accuracy := plan.choices.accuracy or 0) < 2 * BEST_ACCURACY:
         raise InputError(f"No run is fine enough to verify {accuracy:g}. Drop -wave_verify.")
@@ -101,12 +99,11 @@ def _more_accurate(
 
     def run(finest: np.ndarray) -> Reference:
         refinement = Refinement(1.0, tuple(widest), tuple(finest))
-        left_open = dict.fromkeys(["sampling", "stepping", "steps"])
+        names = {"sampling", "stepping", "steps", "time_warp", "assemble", "energy_monitor"}
+        left_open = {name: getattr(Choices, name) for name in names | OF_SCHEMES}
         asked = Choices.of(plan.choices, **left_open, maps=False, check_stability=True)
         asked = dataclasses.replace(asked, accuracy=accuracy, refinement=refinement)
-        if asked.time_warp and asked.sigma == 0.25:  # the explicit path may take far too long
-            return solve(as_implicit(asked))
-        return solve(dataclasses.replace(asked, order=_ORDER))
+        return solve(dataclasses.replace(asked, order=REFERENCE_ORDER))
 
     found = run(finest)
     is_limited = found.spacings < 1.02 * finest

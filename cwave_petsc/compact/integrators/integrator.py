@@ -137,9 +137,12 @@ class Integrator:
         velocity.copy(power)
         for coefficient in u1_series()[1:] if excess else ():
             self.stiffness(power, system.work)
-            np.multiply(reading(system.work), 1 / system.mass(), out=writing(power))
+            self._divide_by_mass(system.work, power)
             power.scale(step.size * step.size * excess)
             velocity.axpy(coefficient, power)
+
+    def _divide_by_mass(self, force: PETSc.Vec, out: PETSc.Vec) -> None:
+        np.multiply(reading(force), 1 / self.system.mass(), out=writing(out))
 
     def _take_sigma0_guess(self, step: StepCoefficients, is_refined: bool) -> None:
         """Set w to the paper's first guess ρ⁻¹r, which is the solution for σ = 0.

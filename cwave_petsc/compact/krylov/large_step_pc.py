@@ -8,6 +8,7 @@ them is the paper's.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -29,9 +30,49 @@ _MULTIGRID_CONDITION = 1.8
 
 # Costs, as measured in nanoseconds on one core. Only their ratios matter.
 _ITERATION, _NODE_IN_ITERATION = 50e3, 3.0  # the second is for each axis
+_EXPLICIT_STEP, _NODE_IN_EXPLICIT_STEP = 150e3, 1.2
 _NODE_IN_CYCLE, _NODE_IN_LEVELS = 16.0, 250.0  # for each axis: in a V-cycle, and in the set-up
 _FACTOR_ENTRY, _FACTOR_OPERATION, _MATRIX_ENTRY = 1.0, 0.5, 100.0
 _BYTES_PER_FACTOR_ENTRY = 24  # with room for the ordering and the symbolic factors
+
+
+def _as_direct(inner: PETSc.PC) -> None:
+    inner.setType("lu" if inner.getComm().getSize() == 1 else "redundant")
+
+
+class SparseInverse:
+    """The inverse of mass ⊗ I + stiffness ⊗ shifts on some rows, by one of PETSc's PCs.
+
+    `configure` chooses that PC; by default it is LU. All methods are collective.
+    """
+
+    def __init__(
+        self, system: System, rows: Rows, shifts: np.ndarray,
+        configure: Callable[[PETSc.PC], None] = _as_direct,
+    ) -> None:  # fmt: skip
+        self._matrix, self.pc = rows.matrix(system.grid.comm, shifts), PETSc.PC()
+        # PETSc takes a pivot under 2e-14 for zero, whatever the units are.
+        self._scale = system.grid.greatest(1 / system.mass().min())
+        self._matrix.scale(self._scale)
+        self.work, self._solution = self._matrix.createVecs()
+        self.pc.create(system.grid.comm).setOperators(self._matrix)
+        configure(self.pc)
+        self.pc.setUp()
+
+    def apply(self, x: PETSc.Vec, y: PETSc.Vec, is_transposed: bool = False) -> None:
+        x = x.copy(self.work) if x == y else x  # a PC cannot work in place
+        (self.pc.applyTranspose if is_transposed else self.pc.apply)(x, y)
+        y.scale(self._scale)
+
+    def of_values(self, values: np.ndarray, is_transposed: bool = False) -> np.ndarray:
+        """The solution for this rank's part of a right-hand side, valid until the next call."""
+        writing(self.work)[:] = values.ravel()
+        self.apply(self.work, self._solution, is_transposed)
+        return reading(self._solution).reshape(values.shape)
+
+    def destroy(self) -> None:
+        for owned in (self.pc, self._matrix, self.work, self._solution):
+            owned.destroy()
 
 
 class LargeStepPC(Context):
@@ -39,6 +80,7 @@ class LargeStepPC(Context):
 
     description: str
     _shell: Shell | None = None
+    _inverse: SparseInverse | None = None  # None also if there is no node to solve on
     _count = 0  # of the nodes that are solved on
     threshold: float | None = None  # of a stiff edge's stiffness; None chooses it in the set-up
 
@@ -52,32 +94,29 @@ class LargeStepPC(Context):
         raise NotImplementedError
 
     def _choose_type(self, inner: PETSc.PC, shell: Shell) -> None:
-        inner.setType("lu" if shell.system.grid.comm.size == 1 else "redundant")
+        _as_direct(inner)
 
     def setUp(self, pc: PETSc.PC) -> None:
         """Assemble the matrix from the operator's data, and factor it or build its levels."""
         self.reset(pc)
         shell = shell_of(pc.getOperators()[1], self)
         shell.follow_rho()
-        comm = shell.system.grid.comm
         self._nodes, rows = self._rows(shell)
         self._inverse_mass = 1 / shell.system.mass()[:, None]
-        # PETSc takes a pivot under 2e-14 for zero, whatever the units are.
-        self._scale = shell.system.grid.greatest(self._inverse_mass.max())
-        self._count = comm.allreduce(len(rows.columns))
-        if self._count:
-            matrix, inner = rows.matrix(comm, shell.shifts), PETSc.PC().create(comm)
-            matrix.scale(self._scale)
-            self.work = inner, matrix, *matrix.createVecs()
+        self._count = shell.system.grid.comm.allreduce(len(rows.columns))
+
+        def configure(inner: PETSc.PC) -> None:
             inner.setOptionsPrefix(pc.getOptionsPrefix())
-            inner.setOperators(matrix)
             self._choose_type(inner, shell)
-            inner.setUp()
+
+        if self._count:
+            self._inverse = SparseInverse(shell.system, rows, shell.shifts, configure)
         self._shell = shell
 
     def reset(self, pc: PETSc.PC) -> None:
-        super().reset(pc)
-        self._shell = None
+        if self._inverse:
+            self._inverse.destroy()
+        self._shell = self._inverse = None
 
     def _checked_shell(self, pc: PETSc.PC) -> Shell:
         if self._shell is None:  # setFromOptions made this context after the PC's set-up
@@ -107,19 +146,14 @@ class LargeStepPC(Context):
             shell.invert_average(y, transposed=True)
 
     def _invert(self, x: PETSc.Vec, y: PETSc.Vec, is_transposed: bool) -> None:
-        x = x.copy(self.work[2]) if x == y else x  # a PC cannot work in place
-        self._apply_inner(x, y, is_transposed)
-
-    def _apply_inner(self, x: PETSc.Vec, y: PETSc.Vec, is_transposed: bool) -> None:
-        inner = self.work[0]
-        (inner.applyTranspose if is_transposed else inner.apply)(x, y)
-        y.scale(self._scale)
+        assert self._inverse is not None
+        self._inverse.apply(x, y, is_transposed)
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
         """Print what is inverted, and by which inner PC, for -ksp_view."""
         describe(viewer, self.description if self._shell else "not yet set up")
-        if self.work:
-            self.work[0].view(viewer)
+        if self._inverse:
+            self._inverse.pc.view(viewer)
 
 
 class DirectPC(LargeStepPC):
@@ -131,13 +165,13 @@ class DirectPC(LargeStepPC):
         return slice(None), compact_rows(shell.system, len(shell.shifts))
 
     def _invert(self, x: PETSc.Vec, y: PETSc.Vec, is_transposed: bool) -> None:
-        between, shell = self.work[2], self._shell
-        assert shell is not None
+        inverse, shell = self._inverse, self._shell
+        assert inverse and shell
         if is_transposed:
-            self._apply_inner(x, between, True)
-            return shell.apply_average(between, y, transposed=True)
-        shell.apply_average(x, between)
-        self._apply_inner(between, y, False)
+            inverse.apply(x, inverse.work, is_transposed)
+            return shell.apply_average(inverse.work, y, transposed=True)
+        shell.apply_average(x, inverse.work)
+        inverse.apply(inverse.work, y)
 
 
 class MultigridPC(LargeStepPC):
@@ -183,13 +217,10 @@ class StiffPC(LargeStepPC):
     def _invert(self, x: PETSc.Vec, y: PETSc.Vec, is_transposed: bool) -> None:
         shape = len(self._inverse_mass), -1
         given = reading(x).reshape(shape)
-        if self.work:
-            right, solution = self.work[2:]
-            writing(right)[:] = given[self._nodes].ravel()
-            self._apply_inner(right, solution, is_transposed)
+        solved = self._inverse and self._inverse.of_values(given[self._nodes], is_transposed)
         result = np.multiply(given, self._inverse_mass, out=writing(y).reshape(shape))
-        if self.work:
-            result[self._nodes] = reading(solution).reshape(-1, given.shape[1])
+        if solved is not None:
+            result[self._nodes] = solved
 
 
 class Solves(NamedTuple):
@@ -230,6 +261,14 @@ class Costs:
         separator = radius * math.prod(sizes) / max(sizes)
         factors = self._of_factors(math.prod(sizes), separator, row_length(self._system), 1)
         return self._iteration + factors
+
+    @property
+    def of_explicit_step(self) -> float:
+        return _EXPLICIT_STEP + _NODE_IN_EXPLICIT_STEP * self._work
+
+    def of_local_step(self, region: Region) -> float:
+        entries = 2 * self._system.grid.mesh.dim + 1
+        return self.of_explicit_step + self._of_factors(*region[:2], entries, 1)
 
     def of_multigrid(self) -> float:
         count, work = self._solves.iterations(_MULTIGRID_CONDITION), self._coupled * self._work

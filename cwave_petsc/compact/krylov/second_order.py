@@ -11,6 +11,7 @@ import functools
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ...parallel.grid import Halo
 from ...problem.boxes import extent, relative
@@ -44,11 +45,9 @@ class SecondOrder:
     def __init__(self, system: System, shift: float) -> None:
         self._system, self._grid, grid = system, system.grid, system.grid
         self._halo, scheme = Halo(grid, 1), system.scheme
-        self._mass, self._ratio = system.mass(), _PAPER_RATIO
+        self._mass, self.shift, self.ratio = system.mass(), shift, _PAPER_RATIO
         if grid.mesh.is_uniform:
-            self._ratio = max(
-                3 * scheme.largest_ratio(0, 1) / sum(scheme.basis.scales), self._ratio
-            )
+            self.ratio = max(3 * scheme.largest_ratio(0, 1) / sum(scheme.basis.scales), self.ratio)
         self._is_free = np.zeros(grid.shape, bool, order="F")
         self._is_free[relative(grid.interior, grid.box)] = True
         self._constant = self._padded(system.constant_field())
@@ -59,7 +58,7 @@ class SecondOrder:
             (forward, backward), growth = self._weights(axis), self._growth(axis)
             before, after = self._ends(mass, axis)
             rates = np.maximum(forward * growth / before, backward / growth / after)
-            self._stiffness.append(4 * self._ratio * shift * rates)
+            self._stiffness.append(4 * self.ratio * shift * rates)
 
     def _padded(self, values: np.ndarray) -> np.ndarray:
         """Local values with a halo of one node, which past the mesh repeats the last."""
@@ -97,10 +96,19 @@ class SecondOrder:
         ends = (_along(some, axis, side) for axis, some in enumerate(edges) for side in sides)
         return functools.reduce(np.logical_or, ends) & self._is_free
 
-    def region(self, threshold: float) -> Region:
-        """The region of the edges whose stiffness is over the threshold."""
+    def _over(self, threshold: ArrayLike) -> list[np.ndarray]:
+        bounds = np.broadcast_to(threshold, len(self._stiffness))
+        return [stiffness > bound for stiffness, bound in zip(self._stiffness, bounds, strict=True)]
+
+    def least_stiffness(self, rho: float) -> float:
+        """The sum over the axes of the stiffness in the coarsest cell, if it had this ρ."""
+        rates = sum(sizes.max() ** -2 for sizes in self._system.cell_sizes())
+        return 4 * self.ratio * self.shift * float(rates) / rho
+
+    def region(self, threshold: ArrayLike) -> Region:
+        """The region of the edges whose stiffness is over the threshold, or over their axis's."""
         grid, cuts, condition = self._grid, [], 1.0
-        edges = [stiffness > threshold for stiffness in self._stiffness]
+        edges = self._over(threshold)
         for axis, (is_stiff, stiffness) in enumerate(zip(edges, self._stiffness, strict=True)):
             across = tuple(k for k in range(grid.mesh.dim) if k != axis)
             cut = np.zeros(grid.sizes[axis])
@@ -111,15 +119,19 @@ class SecondOrder:
         pieces = np.prod([n for n, cut in zip(grid.sizes, cuts, strict=True) if not cut])
         separator = min((cut for cut in cuts if cut), default=0) / pieces
         (nodes,) = grid.add_up(float(np.count_nonzero(self._touched(edges))))
-        return Region(nodes, float(separator), max(condition, self._ratio))
+        return Region(nodes, float(separator), max(condition, self.ratio))
 
-    def rows(self, threshold: float | None) -> tuple[np.ndarray | slice, Rows]:
+    def rows(
+        self, threshold: ArrayLike | None, is_excess: bool = False
+    ) -> tuple[np.ndarray | slice, Rows]:
         """The local nodes of a region, and its rows of ρ and of K on its stiff edges.
 
-        Without a threshold, that is all of K on all nodes, with ρ alone on the boundary.
+        Without a threshold, that is all of K on all nodes, with ρ alone on the boundary. If
+        `is_excess`, an edge has only the share of K by which it is over the threshold.
         """
         grid = self._grid
-        edges = [stiffness > (threshold or 0) for stiffness in self._stiffness]
+        bounds = np.broadcast_to(0.0 if threshold is None else threshold, grid.mesh.dim)
+        edges = self._over(bounds)
         nodes = (
             slice(None) if threshold is None else np.flatnonzero(self._touched(edges).ravel("F"))
         )
@@ -129,14 +141,16 @@ class SecondOrder:
         numbers[nodes] = np.where(is_free[nodes], own, -1)
         numbers = self._padded(numbers)
         columns, entries = [own], [np.zeros(mass.size)]
-        for axis, is_stiff in enumerate(edges):
+        for axis, share in enumerate(edges):
+            if is_excess:
+                share = 1 - bounds[axis] / np.maximum(self._stiffness[axis], bounds[axis])
             (forward, backward), growth = self._weights(axis), self._growth(axis)
             before, after = self._ends(numbers, axis)
             for side, weight, factor, neighbours in (
                 (slice(1, None), forward, growth, after),
                 (slice(-1), backward, 1 / growth, before),
             ):
-                at_nodes = [_along(x, axis, side) for x in (weight * is_stiff, factor, neighbours)]
+                at_nodes = [_along(x, axis, side) for x in (weight * share, factor, neighbours)]
                 weight, factor, neighbours = (x.ravel("F")[nodes] for x in at_nodes)
                 weight = weight * is_free[nodes]
                 entries[0] += weight * factor

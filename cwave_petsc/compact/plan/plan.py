@@ -60,6 +60,7 @@ class SampledMedium(NamedTuple):
     rho_range: tuple[float, float]
     least_rho: float  # which sets the CFL limit; a density that varies lowers it
     losses: LossTarget | None = None
+    step: float | None = None  # the default, where it depends on more of the medium than that
 
 
 @dataclass(frozen=True, eq=False)
@@ -182,6 +183,8 @@ def make_plan(
     def limits(mass: float) -> StepLimits:
         cfl = _limit(method, problem, space.scheme, mass * medium.least_rho)
         step = _default_step(space.scheme, mass * medium.least_rho, cfl)
+        if medium.step:
+            step = medium.step * math.sqrt(mass)
         if band.longest_step:
             step = min(SAFETY * cfl, band.longest_step)
         if choices.omega and math.isinf(cfl):  # a steady state has no time error to keep small
@@ -198,7 +201,7 @@ def make_plan(
     schedule, limit, relaxation = plan_time_steps(problem, choices, limits, losses, response)
     features = _features(space, choices, schedule)
     least_rho = (relaxation.least_mass if relaxation else 1) * medium.least_rho
-    if problem.absorb and math.isinf(limit):
+    if problem.absorb and math.isinf(limit) and scheme.sigma:
         explicit = _pml_limit(problem, scheme, least_rho)
         is_matched = not (choices.time_warp or scheme.kind == UNCONDITIONAL)
         if schedule.largest_step < explicit and is_matched:
@@ -237,7 +240,7 @@ def make_plan(
 
 def is_warped(problem: Problem, choices: Choices) -> bool:
     """Whether the time dispersion is taken out of a run with equal steps."""
-    is_asked = choices.time_warp or choices.stepping == "leapfrog"
+    is_asked = choices.time_warp or choices.stepping in ("leapfrog", "local")
     return is_asked and problem.f is None and problem.g is None
 
 

@@ -28,6 +28,8 @@ from .warping import IN_TIME
 
 _IN_SPACE, _IN_PML = 0.55, 0.1  # shares of the error budget
 _LEAST_CELLS = 10
+_SPEED_GAP = 4.0
+_LOCAL_SCATTERING = 1.0  # a trace's error for a relative error of 1 in L on the stiff nodes
 # Receivers should lie this many cells from a source. The mesh is refined so much at most for that.
 _NEAR_CELLS, _MOST_NEAR_REFINEMENT = 10.0, 2.0
 
@@ -60,6 +62,8 @@ def refine_for_scheme(analysis: ProblemAnalysis, choices: Choices) -> tuple[Prob
         unit = Warp.of(scheme.sigma, 1.0, 1.0, IN_TIME * accuracy).top
         step, frequency = math.inf, analysis.top_frequency / unit
         choices = dataclasses.replace(choices, warp_frequency=frequency)
+    elif choices.stepping == "local":
+        step = min(step, _longest_local_step(analysis, refined.mesh))
     elif choices.stepping != "leapfrog" and not choices.omega:
         step = min(_longest_step(one, scheme, IN_TIME * accuracy) for one in analysis.spectra)
     if choices.maps:
@@ -81,6 +85,26 @@ def _longest_step(spectrum: Spectrum, scheme: Scheme, budget: float) -> float:
         if np.minimum(drift * errors**2, 2 * energy).sum() <= budget**2:
             return float(step)
         step *= 0.95
+
+
+def _longest_local_step(analysis: ProblemAnalysis, mesh: Mesh) -> float:
+    """The longest locally implicit step, whose stiff nodes have an error of 3(ωτ)²/8 in L.
+
+    Waves must not stay long on those nodes. So the step keeps all of the medium explicit, up to a
+    wide gap in its speeds.
+    """
+    speeds = np.unique(np.append(analysis.speeds.slowest, analysis.speeds.range[1]))
+    gaps = np.flatnonzero(speeds[1:] > _SPEED_GAP * speeds[:-1])
+    last = gaps[0] if gaps.size else max(speeds.size - 2, 0)
+    soft, stiff, a = speeds[last], speeds[min(last + 1, speeds.size - 1)], analysis.problem.a
+    explicit = math.sqrt(2 / 3) / soft / math.hypot(*np.divide(a, mesh.spacing))
+    crossing = min(math.hypot(*np.divide(mesh.lengths, a)) / stiff, analysis.duration)
+
+    def error(spectrum: Spectrum) -> float:  # for τ = 1
+        gains = 3 / 8 * spectrum.places**2 * (_LOCAL_SCATTERING + spectrum.places * crossing / 2)
+        return math.sqrt(spectrum.energy @ gains**2)
+
+    return min(explicit, math.sqrt(IN_TIME * analysis.accuracy / max(map(error, analysis.spectra))))
 
 
 def _pml_thickness(analysis: ProblemAnalysis, refined: Problem) -> np.ndarray:

@@ -108,7 +108,8 @@ class CompactState(RunState):
     def pinned(self) -> Pinned:
         plan = self.setup.plan
         cells = plan.problem.mesh.cells if self._is_resampled else None
-        return Pinned(super().pinned().pml_cells, cells, plan.schedule.steps, plan.relaxation)
+        pinned = Pinned(super().pinned().pml_cells, cells, plan.schedule.steps, plan.relaxation)
+        return dataclasses.replace(pinned, is_local=plan.choices.stepping == "local")
 
     def ksp(self) -> PETSc.KSP | None:
         return self.integrator.krylov.ksp if self.integrator.krylov.shell else None

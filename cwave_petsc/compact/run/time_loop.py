@@ -21,6 +21,7 @@ from ..integrators.energy import Energy, EnergyBalance
 from ..integrators.implicit import Implicit
 from ..integrators.integrator import Integrator
 from ..integrators.leapfrog import Leapfrog
+from ..integrators.local import LocallyImplicit
 from ..integrators.unconditional import Unconditional
 from ..krylov.settings import IterationSettings
 from ..krylov.step_solver import StepSolver
@@ -35,7 +36,13 @@ from .growth import GrowthWatch, ResonanceWatch
 from .state import CompactState
 from .unwarping import Unwarping
 
-INTEGRATORS: list[type[Integrator]] = [Implicit, Corrected, Leapfrog, Unconditional]
+INTEGRATORS: list[type[Integrator]] = [
+    Implicit,
+    Corrected,
+    Leapfrog,
+    LocallyImplicit,
+    Unconditional,
+]
 _MOST_CORRECTIONS = 20  # up to this count, we can compute the CFL limit
 
 # No theorem covers the stability of a run that has one of these.
@@ -58,7 +65,7 @@ def choose_integrator(system: System, choices: Choices, krylov: StepSolver) -> I
     if scheme.kind == UNCONDITIONAL:
         return Unconditional()
     if scheme.sigma == 0:
-        return Leapfrog()
+        return LocallyImplicit() if stepping == LocallyImplicit.name else Leapfrog()
     corrected = _as_corrections(iteration)
     if stepping != Corrected.name:
         return corrected if corrected and stepping is None and guess == "sigma0" else Implicit()

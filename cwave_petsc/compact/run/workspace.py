@@ -30,6 +30,7 @@ from ...problem.medium import Medium
 from ...problem.mesh import Mesh
 from ...problem.problem import Problem, peak_frequency
 from ...problem.sides import PERIODIC, Ends
+from ..integrators.local import LocallyImplicit, cheapest_step
 from ..krylov.assembly import BYTES_PER_ENTRY
 from ..krylov.step_solver import StepSolver
 from ..operators.operators import Operators, System, make_system
@@ -168,6 +169,8 @@ def start_compact_run(
         integrator = choose_integrator(system, choices, krylov)
         losses = _loss_target(problem, choices, analysis, MPICommunicator(comm))
         sampled = SampledMedium(medium.rho_range, medium.least_rho(), losses)
+        if isinstance(integrator, LocallyImplicit) and not choices.fixes_steps:
+            sampled = sampled._replace(step=cheapest_step(system)[0])
         plan = make_plan(space, choices, integrator, sampled, early)
         medium.relaxation = plan.relaxation
         for name in ("u0", "u1"):
