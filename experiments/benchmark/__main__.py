@@ -9,6 +9,7 @@ from . import (
     one_core,
     processes,
     start_up,
+    stiffness,
     threads,
     ultrasound,
 )
@@ -25,6 +26,10 @@ PARTS = {
     "fft": one_core.preconditioner,
     "steps": one_core.steps,
     "evenness": one_core.evenness,
+    "iterations": stiffness.iterations,
+    "unconditional": stiffness.unconditional,
+    "wall": stiffness.wall,
+    "stiff": stiffness.stiff_shots,
     "ranks": processes.two_ranks,
     "memory": processes.memory,
     "receivers": processes.receivers,

@@ -72,7 +72,6 @@ def test_the_count_of_steps_that_a_refusal_names_is_taken(method):
     problem = tissue(1, 2, (30,)).replace(mesh=cw.Mesh(30, 400))
     with pytest.raises(cw.InputError, match="past the CFL limit") as refusal:
         cw.solve(problem, 100, options=method)
-    assert "unconditional" not in str(refusal.value)
     steps = int(re.search(r"at least (\d+) steps", str(refusal.value))[1])
     with solver_for(problem, method, steps=steps) as solver:
         assert 0.5 < solver.getTimeStep() / solver.getStabilityLimit() < 1
@@ -92,12 +91,9 @@ def test_the_count_of_steps_that_a_refusal_names_is_taken(method):
     ],
     ids=lambda changes: "".join(changes),
 )
-def test_the_unconditional_scheme_is_suggested_just_where_it_runs(changes):
+def test_the_unconditional_scheme_is_suggested_and_runs(changes):
     problem = cw.Problem(cw.Mesh(1, 20), 1, speed=1).replace(**changes)
     with pytest.raises(cw.InputError, match="unstable") as refusal:
         cw.solve(problem, 2)
-    try:
-        runs = bool(cw.solve(problem, 2, options="-wave_scheme unconditional"))
-    except cw.InputError:
-        runs = False
-    assert ("-wave_scheme unconditional" in str(refusal.value)) == runs
+    assert "-wave_scheme unconditional" in str(refusal.value)
+    assert np.isfinite(cw.solve(problem, 2, options="-wave_scheme unconditional").u).all()

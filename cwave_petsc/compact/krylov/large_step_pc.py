@@ -1,14 +1,14 @@
 """Preconditioners for steps far past the explicit CFL limit, and the default's choice among them.
 
 The paper's preconditioner needs iterations in proportion to the CFL number. These do not. Each
-assembles a sparse matrix that is close to the system, and inverts it by one of PETSc's PCs. None of
-them is the paper's.
+but the polynomial assembles a sparse matrix that is close to the system, and inverts it by one of
+PETSc's PCs. None of them is the paper's.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -20,18 +20,21 @@ from ..operators.operators import System
 from .assembly import Rows, compact_rows, row_length
 from .context import Context, describe
 from .matrices import Shell, shell_of
-from .multigrid import set_up_levels
+from .multigrid import complexity, set_up_levels
+from .nstep import NStepKSP
 from .paper_pc import SYMMETRIC_KSP_TYPES, require_symmetry
 from .second_order import Region, SecondOrder
 
 MOST_ITERATIONS = 15  # that the default may need, by the bound for CG
 _CONDITIONS = (1.5, 1.9, 2.35, 3.0, 4.0, 5.5, 9.0, 17.0)  # to try, outside the stiff region
-_MULTIGRID_CONDITION = 1.8
+_MULTIGRID_CONDITION, _CYCLE_CONDITION = 1.8, 1.8
+_WIDEST_FOR_CYCLE = 1e4
 
 # Costs, as measured in nanoseconds on one core. Only their ratios matter.
 _ITERATION, _NODE_IN_ITERATION = 50e3, 3.0  # the second is for each axis
 _EXPLICIT_STEP, _NODE_IN_EXPLICIT_STEP = 150e3, 1.2
-_NODE_IN_CYCLE, _NODE_IN_LEVELS = 16.0, 250.0  # for each axis: in a V-cycle, and in the set-up
+_SWEEP, _NODE_IN_SWEEP = 10e3, 0.8
+_NODE_IN_CYCLE, _NODE_IN_LEVELS = 17.0, 250.0  # for each axis: in a V-cycle, and in the set-up
 _FACTOR_ENTRY, _FACTOR_OPERATION, _MATRIX_ENTRY = 1.0, 0.5, 100.0
 _BYTES_PER_FACTOR_ENTRY = 24  # with room for the ordering and the symbolic factors
 
@@ -76,7 +79,7 @@ class SparseInverse:
 
 
 class LargeStepPC(Context):
-    """The base of the three. A subclass supplies the rows of the matrix that is inverted."""
+    """The base of them all. A subclass supplies the rows of the matrix that is inverted."""
 
     description: str
     _shell: Shell | None = None
@@ -184,10 +187,11 @@ class MultigridPC(LargeStepPC):
 
     def _choose_type(self, inner: PETSc.PC, shell: Shell) -> None:
         inner.setType("mg")
-        set_up_levels(inner, shell.system, len(shell.shifts))
+        set_up_levels(inner, shell)
         for level in range(1, inner.getMGLevels()):  # unlike SOR, it does not depend on the ranks
             kind = "jacobi" if len(shell.shifts) == 1 else "pbjacobi"
             inner.getMGSmoother(level).getPC().setType(kind)
+            inner.getMGSmoother(level).setTolerances(max_it=3)
 
 
 class StiffPC(LargeStepPC):
@@ -221,6 +225,40 @@ class StiffPC(LargeStepPC):
         result = np.multiply(given, self._inverse_mass, out=writing(y).reshape(shape))
         if solved is not None:
             result[self._nodes] = solved
+
+
+class PolynomialPC(LargeStepPC):
+    """A fixed cycle of the paper's N-step method, for steps of a few times the explicit limit.
+
+    Its sweeps are fused, so they cost far less than as many iterations of CG.
+    """
+
+    _thetas: Sequence[float] = ()
+
+    @property
+    def description(self) -> str:  # type: ignore[override]
+        return f"{len(self._thetas) or 'a cycle of'} steps of the N-step method"
+
+    def setUp(self, pc: PETSc.PC) -> None:
+        self._shell = shell_of(pc.getOperators()[1], self)
+        condition = self._shell.system.condition()
+        self._thetas = NStepKSP.parameters((1.0, condition), _cycle_length(condition))
+
+    def _invert(self, x: PETSc.Vec, y: PETSc.Vec, is_transposed: bool) -> None:
+        assert self._shell is not None
+        system = self._shell.system
+        x = x.copy(system.work) if x == y else x
+        y.pointwiseMult(x, system.inverse_rho)
+        y.scale(self._thetas[0])
+        for theta in self._thetas[1:]:
+            system.relax(x, y, theta)
+        self._shell.applications += len(self._thetas) - 1
+
+
+def _cycle_length(condition: float) -> int:
+    """The steps of the N-step method that narrow this condition number to `_CYCLE_CONDITION`."""
+    wanted, given = ((k + 1) / max(k - 1, 1e-9) for k in (_CYCLE_CONDITION, condition))
+    return math.ceil(math.acosh(wanted) / math.acosh(given))
 
 
 class Solves(NamedTuple):
@@ -270,8 +308,13 @@ class Costs:
         entries = 2 * self._system.grid.mesh.dim + 1
         return self.of_explicit_step + self._of_factors(*region[:2], entries, 1)
 
+    def of_polynomial(self, condition: float) -> float:
+        sweeps = (_cycle_length(condition) - 1) * (_SWEEP + _NODE_IN_SWEEP * self._work)
+        return self._solves.iterations(_CYCLE_CONDITION) * (self._iteration + sweeps)
+
     def of_multigrid(self) -> float:
-        count, work = self._solves.iterations(_MULTIGRID_CONDITION), self._coupled * self._work
+        count = self._solves.iterations(_MULTIGRID_CONDITION)
+        work = self._coupled * self._work * complexity(self._system)
         in_iteration = self._iteration + _NODE_IN_CYCLE * work
         return count * in_iteration + _NODE_IN_LEVELS * work / self._solves.number
 
@@ -299,9 +342,11 @@ def cheapest_pc(shell: Shell, solves: Solves) -> LargeStepPC:
     operator = SecondOrder(shell.system, shell.greatest_shift)
     stiff = StiffPC()
     in_region, stiff.threshold = min(costs.of_regions(operator, MOST_ITERATIONS))
-    candidates = (
+    candidates: list[tuple[LargeStepPC, float]] = [
         (DirectPC(), costs.of_direct_solve()),
         (stiff, in_region),
         (MultigridPC(), costs.of_multigrid()),
-    )
+    ]
+    if shell.is_symmetric() and (condition := shell.system.condition()) < _WIDEST_FOR_CYCLE:
+        candidates.append((PolynomialPC(), costs.of_polynomial(condition)))
     return min(candidates, key=lambda candidate: candidate[1])[0]

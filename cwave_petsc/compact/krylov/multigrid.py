@@ -29,8 +29,7 @@ from .options import KSPOptions
 
 _COARSEST_NODES = 400  # a direct solve on so few costs less than another level would
 _ANISOTROPY = 1.5  # cells up to this many times the smallest are merged on the same level
-# The interpolation's weight at a masked node. Zero could leave a coarse node without an equation.
-_HELD_WEIGHT = 1e-14
+_LEAST_WEIGHT = 1e-14  # as at a masked node; zero could leave a coarse node without an equation
 _OUR_COUNT = "cwave_petsc_levels"  # a PC's attribute: the count of levels, if we chose it
 _GALERKIN_BOTH = 0  # of PETSc's PCMGGalerkinType
 
@@ -113,6 +112,12 @@ def _chosen_levels(system: System, count: int | None) -> list[list[_Axis]]:
     return levels
 
 
+def complexity(system: System) -> float:
+    """The nodes of all levels over those of the finest. Graded meshes have the most."""
+    counts = [_count(level) for level in _chosen_levels(system, None)]
+    return sum(counts) / counts[0]
+
+
 def _petsc_numbers(grid: Grid, level: Sequence[_Axis], natural: np.ndarray) -> np.ndarray:
     """Renumber a coarse level's unknowns from x fastest to PETSc's order, which goes rank by rank.
 
@@ -149,11 +154,12 @@ def _interpolation(
     return rows
 
 
-def set_up_levels(pc: PETSc.PC, system: System, block: int, count: int | None = None) -> None:
-    """Give a PCMG its levels, for a matrix on the system's grid with `block` unknowns at a node.
+def set_up_levels(pc: PETSc.PC, shell: Shell, count: int | None = None) -> None:
+    """Give a PCMG its levels, for a matrix that is laid out as the shell is.
 
     Without a `count` of levels, the coarsest is one that is cheap to solve directly. Collective.
     """
+    system, block = shell.system, len(shell.shifts)
     grid, levels = system.grid, _chosen_levels(system, count)
     pc.setMGLevels(len(levels))
     call_petsc("PCMGSetGalerkin", pc, _GALERKIN_BOTH)
@@ -164,7 +170,7 @@ def set_up_levels(pc: PETSc.PC, system: System, block: int, count: int | None = 
                 _own(a.unknowns, p).size for a, p in zip(coarse, grid.box, strict=True)
             )
             if number == 0:
-                rows = scipy.sparse.diags(_smooth_error(system)) @ rows
+                rows = scipy.sparse.diags(_smooth_error(shell)) @ rows
             made = create_aij(grid.comm, [(rows, np.eye(block))], columns)
             pc.setMGInterpolation(len(levels) - 1 - number, made)
             if number == 0 and not system.is_symmetric():
@@ -185,7 +191,7 @@ def complete_levels(
     if count > 1 and _has_interpolation(pc):
         return
     is_given = "pc_mg_levels" in options.given or count not in (0, 1, pc.getAttr(_OUR_COUNT))
-    set_up_levels(pc, shell.system, len(shell.shifts), count if is_given else None)
+    set_up_levels(pc, shell, count if is_given else None)
     pc.setAttr(_OUR_COUNT, None if is_given else pc.getMGLevels())
     read_options()  # again, for those that act on each level
     if options.given.get("pc_mg_galerkin", "both").lower() not in ("both", "", "1", "true"):
@@ -200,7 +206,13 @@ def _has_interpolation(pc: PETSc.PC) -> bool:
         return False
 
 
-def _smooth_error(system: System) -> np.ndarray:
-    """The field that the operator changes least, which the interpolation must reproduce."""
-    mode = system.constant_field()
-    return mode if system.held is None else np.where(system.held, _HELD_WEIGHT, 1.0) * mode
+def _smooth_error(shell: Shell) -> np.ndarray:
+    """What a Jacobi step leaves of a constant u, and so what the interpolation must reproduce.
+
+    It is small where the medium is slow, which holds the faster one's edge as a wall would.
+    """
+    system = shell.system
+    stiffness = shell.greatest_shift * sum(2 / sizes.min() ** 2 for sizes in system.cell_sizes())
+    shares = stiffness / (stiffness + system.mass())
+    shares /= system.grid.greatest(shares.max())
+    return system.constant_field() * shares.clip(_LEAST_WEIGHT)

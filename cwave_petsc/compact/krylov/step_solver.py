@@ -449,7 +449,8 @@ class StepSolver:
             "-ksp_norm_type none."
         )
         assert self.shell is not None
-        if not self.is_as_given() and self.shell.system.spectrum()[1] > _LONG_STEP:
+        is_made_for_it = isinstance(self.iteration.pc_context, LargeStepPC)
+        if self.shell.system.spectrum()[1] > _LONG_STEP and not is_made_for_it:
             remedy += (
                 " So long a step needs a preconditioner that is made for it: leave the KSP, the PC "
                 "and -wave_inverse to us, or use multigrid.opts."

@@ -144,7 +144,6 @@ class System:
         self.rho_range = self.grid.interior_range(rho)
         # What `compact.terms.medium` adds, at this rank's nodes:
         self.potential: np.ndarray | None = None  # q
-        self.held: np.ndarray | None = None  # True where a mask keeps the field at rest
         self.buoyancy: float | np.ndarray = 1.0
 
     def diagonal(self, mass: np.ndarray) -> np.ndarray:

@@ -271,7 +271,7 @@ def _features(space: Space, choices: Choices, schedule: Schedule) -> frozenset[F
 
 def _limit(method: Method, problem: Problem, scheme: Scheme, least_rho: float) -> float:
     limit = method.limit(scheme, least_rho)
-    if problem.has_uneven_density or problem.is_lossy:
+    if (problem.has_uneven_density or problem.is_lossy) and math.isfinite(limit):
         # Corrections leave out the diagonal terms, and are then only as stable as the solve.
         limit = min(limit, step_limit(scheme, least_rho))
     can_solve_for_pml = math.isinf(limit) and scheme.kind in ("product", UNCONDITIONAL)

@@ -114,7 +114,7 @@ class CompactMedium:
             self.unscale = 1 / self.scale
             if self._held is not None:
                 self.scale[self._held] = self.unscale[self._held] = 0.0
-        system.potential, system.held, system.buoyancy = self.potential, self._held, buoyancy
+        system.potential, system.buoyancy = self.potential, buoyancy
         is_changed = self.potential is not None or self._held is not None
         self._rho = reading(system.rho).copy() if is_changed or problem.is_lossy else None
 

@@ -199,7 +199,7 @@ def test_a_field_that_is_not_finite_stops_the_run(options, rng):
         ("-ksp_type nonsense", "nonsense"),
         ("-pc_python_type cwave_petsc.Nothing", "Ours are"),
         ("-options_file fused -pc_type jacobi", "built in"),
-        ("-wave_scheme unconditional -pc_type lu", "cannot be assembled"),
+        ("-wave_scheme unconditional -pc_type lu -ksp_type cg", "needs a symmetric operator"),
         ("-wave_scheme unconditional -pc_type jacobi", "no formula for its diagonal"),
     ],
 )

@@ -251,7 +251,7 @@ def test_the_auxiliary_recurrence_gives_the_same_solution(cells, scheme, rng):
         (2, "-wave_beta 1", "has no parameter beta"),
         (2, "-wave_scheme explicit2 -wave_sigma 0.1", "has no parameter sigma"),
         (2, "-wave_scheme additive -wave_inverse lines", "Use the FFT"),
-        (2, "-wave_scheme unconditional", "boundary data"),
+        (2, "-wave_stepping local", "boundary data"),
     ],
 )
 def test_what_a_scheme_cannot_do_is_refused(dim, options, reason):

@@ -154,7 +154,6 @@ def test_the_maps_are_the_peak_and_the_rms_of_the_exact_field(text):
             "",
             "reference_frequency",
         ),
-        ({"quality": 20, "absorb": ()}, "-wave_scheme unconditional", "ttenuation"),
         ({"mask": lambda x: x < 2}, "", "Source 1 .* lies in the mask"),
     ],
 )

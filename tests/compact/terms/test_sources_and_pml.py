@@ -23,8 +23,6 @@ def test_traces_match_the_greens_function_to_fourth_order(dim, depth):
 @pytest.mark.parametrize("options", ["", "-options_file fast", "-wave_scheme unconditional"])
 @pytest.mark.parametrize("grading", [1, 3])
 def test_a_source_in_1d_is_fourth_order(options, grading):
-    if grading != 1 and "unconditional" in options:
-        options = "-ksp_type gmres"
     wavelet, errors = cw.Ricker(2.0), []
     for n in (200, 400):
         mesh = cw.Mesh.from_nodes(graded(0, 4, n, grading))
