@@ -104,11 +104,14 @@ def wall_layer(cells: tuple[int, int], grading: float, end_time: float = 2.0) ->
     def u(x: np.ndarray, z: np.ndarray, t: float) -> np.ndarray:
         return np.sin(k * x - omega * t) * depths(z)
 
+    def f(x: np.ndarray, z: np.ndarray, t: float) -> np.ndarray:
+        return np.sin(k * x - omega * t) * ((k**2 - omega**2) * depths(z) - depths(z, 2))
+
     mesh = cw.Mesh.from_nodes(np.linspace(0, 1, cells[0] + 1), graded(0, 1, cells[1], grading))
     problem = cw.Problem(
         mesh, end_time, speed=1.0, g=u, u0=lambda x, z: u(x, z, 0),
         u1=lambda x, z: -omega * np.cos(k * x) * depths(z),
-        f=lambda x, z, t: np.sin(k * x - omega * t) * ((k**2 - omega**2) * depths(z) - depths(z, 2)),
+        f=f,
     )  # fmt: skip
     return problem, u
 

@@ -68,6 +68,21 @@ def test_the_tutorial_of_the_schemes_gives_the_errors_that_it_quotes(tmp_path):
     assert (tmp_path / "comparison/residuals.png").exists()
 
 
+@pytest.mark.slow
+def test_the_tutorial_of_a_stiff_problem_takes_the_steps_that_it_quotes(tmp_path):
+    page, printed = ROOT / "docs/tutorials/stiff.md", ""
+    (tmp_path / "plate.opts").write_text(blocks(page, "text")[0])
+    for command in "".join(blocks(page, "sh")).replace("\\\n", "").splitlines():
+        program, *words = shlex.split(command)[1:]
+        done = launch(*["-m", "cwave_petsc"] * (program == "cwave"), *words, cwd=tmp_path)
+        assert (done.returncode, done.stderr) == (0, "")
+        printed += done.stdout
+    assert re.findall(r"(\d+) steps to", printed)[0] == "129096"
+    assert re.findall(r"(\d+) steps to", printed)[1] == "88"
+    means = dict(re.findall(r"^(\S+) +40 +(\S+)", printed, re.M))
+    assert float(means["cg+lines"]) > 200 > 40 > float(means["stiff"]) > float(means["multigrid"])
+
+
 def test_the_manuals_model_format_reads_its_files(tmp_path, monkeypatch, rng):
     text = re.search(r"```py\n(.*?)```", (ROOT / "docs/how-to/extend.md").read_text(), re.S)[1]
     module = {"__package__": "cwave_petsc.io.models", "__name__": "cwave_petsc.io.models.acme"}

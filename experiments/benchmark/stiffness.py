@@ -89,7 +89,7 @@ def _timed(problem: cw.Problem, options: str) -> tuple[float, cw.Result]:
 
 def wall() -> str:
     """Each method takes the fewest steps that reach the error, and the mesh is the same."""
-    (problem, u), target = wall_layer((32, 128), 1000), 1e-6
+    (problem, u), target = wall_layer((32, 224), 1000), 1e-6
     exact = u(*np.ix_(*problem.mesh.nodes), problem.end_time)
 
     def run(options: str) -> tuple[float, int, float]:
@@ -100,7 +100,8 @@ def wall() -> str:
     def fewest(options: str, order: int) -> str:
         steps = 50
         while (error := run(f"{options} -wave_steps {steps}")[2]) > target:
-            steps = round(steps * max((error / target) ** (1 / order), 1.05))
+            steps = round(steps * max((error / target) ** (1 / order), 1.1))
+            assert steps < 20_000, "The mesh's own error is over the target."
         return f"{options} -wave_steps {steps}"
 
     with set_up(problem, "-wave_stepping corrected") as solver:

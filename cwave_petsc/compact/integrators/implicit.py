@@ -139,7 +139,9 @@ class Audit:
         residual, size = self._system.residual_norms(rhs, w)
         self._worst, self._largest = max(self._worst, residual), max(self._largest, size)
         # A small error leaves a residual that is larger by up to the condition number.
-        allowed = max(self._allowed, 1e-9 * self._system.condition())
+        iteration = self._krylov.iteration
+        error = 10 * iteration.rtol if isinstance(iteration.pc_context, LargeStepPC) else 0
+        allowed = max(self._allowed, max(error, 1e-9) * self._system.condition())
         if self._worst <= allowed * self._largest:
             return
         self.is_clean, reasons = False, PETSc.KSP.ConvergedReason

@@ -6,12 +6,13 @@ the cheapest. Past that, it is one of `compact.krylov.large_step_pc`.
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 from ...errors import InputError
 from ...parallel.runtime import PETSc
 from ..operators.operators import CubicSystem, System
-from .large_step_pc import MOST_ITERATIONS, DirectPC, LargeStepPC, Solves, cheapest_pc
+from .large_step_pc import DirectPC, LargeStepPC, Solves, cheapest_pc
 from .matrices import NO_DIAGONAL, Shell, make_shell
 from .options import KSPOptions
 from .paper_ksp import PaperKSP
@@ -25,6 +26,7 @@ WIDE_SPECTRUM = 3.0
 # Up to this 1 + τ²α_h²/(4·min ρ), CubicPC's polynomials cost less than partial fractions do.
 _MILD_CUBIC = 30.0
 USUAL_RTOL = 1e-10
+_MOST_ITERATIONS = 15  # that the default may need for a scheme of the paper's section 3
 _NEED_SPECTRUM = ("richardson", "chebyshev")  # whose parameters we set from the paper's bounds
 
 
@@ -55,11 +57,11 @@ def large_step_pc(
         is_mild = is_papers or system.spectrum()[1] <= _MILD_CUBIC
         if is_mild and not needs_fractions(system, wishes.assembled):
             return None
-        return cheapest_pc(FractionsMat(system, False), solves)
+        return cheapest_pc(FractionsMat(system, False), solves, math.inf)
     condition = system.condition()
-    if is_papers or condition <= WIDE_SPECTRUM or solves.iterations(condition) <= MOST_ITERATIONS:
+    if is_papers or condition <= WIDE_SPECTRUM or solves.iterations(condition) <= _MOST_ITERATIONS:
         return None
-    return cheapest_pc(make_shell(system, True), solves)
+    return cheapest_pc(make_shell(system, True), solves, _MOST_ITERATIONS)
 
 
 def ksp_type(

@@ -25,7 +25,6 @@ from .nstep import NStepKSP
 from .paper_pc import SYMMETRIC_KSP_TYPES, require_symmetry
 from .second_order import Region, SecondOrder
 
-MOST_ITERATIONS = 15  # that the default may need, by the bound for CG
 _CONDITIONS = (1.5, 1.9, 2.35, 3.0, 4.0, 5.5, 9.0, 17.0)  # to try, outside the stiff region
 _MULTIGRID_CONDITION, _CYCLE_CONDITION = 1.8, 1.8
 _WIDEST_FOR_CYCLE = 1e4
@@ -189,8 +188,8 @@ class MultigridPC(LargeStepPC):
         inner.setType("mg")
         set_up_levels(inner, shell)
         for level in range(1, inner.getMGLevels()):  # unlike SOR, it does not depend on the ranks
-            kind = "jacobi" if len(shell.shifts) == 1 else "pbjacobi"
-            inner.getMGSmoother(level).getPC().setType(kind)
+            if len(shell.shifts) == 1:
+                inner.getMGSmoother(level).getPC().setType("jacobi")
             inner.getMGSmoother(level).setTolerances(max_it=3)
 
 
@@ -336,12 +335,12 @@ class Costs:
         return count * self._iteration + self._of_factors(*region[:2], entries, count)
 
 
-def cheapest_pc(shell: Shell, solves: Solves) -> LargeStepPC:
-    """The preconditioner that solves soonest in few iterations."""
+def cheapest_pc(shell: Shell, solves: Solves, most_iterations: float) -> LargeStepPC:
+    """The preconditioner that solves soonest, in so many iterations at most by CG's bound."""
     costs = Costs(shell.system, len(shell.shifts), solves)
     operator = SecondOrder(shell.system, shell.greatest_shift)
     stiff = StiffPC()
-    in_region, stiff.threshold = min(costs.of_regions(operator, MOST_ITERATIONS))
+    in_region, stiff.threshold = min(costs.of_regions(operator, most_iterations))
     candidates: list[tuple[LargeStepPC, float]] = [
         (DirectPC(), costs.of_direct_solve()),
         (stiff, in_region),

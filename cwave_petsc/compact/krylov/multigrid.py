@@ -163,6 +163,8 @@ def set_up_levels(pc: PETSc.PC, shell: Shell, count: int | None = None) -> None:
     grid, levels = system.grid, _chosen_levels(system, count)
     pc.setMGLevels(len(levels))
     call_petsc("PCMGSetGalerkin", pc, _GALERKIN_BOTH)
+    for level in range(1, len(levels)) if block > 1 else ():  # SOR would split complex numbers
+        pc.getMGSmoother(level).getPC().setType("pbjacobi")
     with logged("WaveAssemble"):
         for number, (fine, coarse) in enumerate(itertools.pairwise(levels)):
             rows = _interpolation(grid, coarse, fine, is_finest=number == 0)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ctypes
 import functools
+import math
 from collections.abc import Sequence
 
 from ...errors import InputError, SolveError, warn
@@ -383,7 +384,10 @@ class StepSolver:
 
     def _test(self, ksp: PETSc.KSP, count: int, norm: float) -> int:
         if count == 0:
-            self._first_norm = norm
+            # On its way down, CG's residual may grow by the root of the condition number.
+            may_grow = self.iteration.kind == "cg" and "ksp_divtol" not in self.options.given
+            growth = math.sqrt(self.spectrum()[1]) if may_grow and self._reference else 1.0
+            self._first_norm = growth * norm
         return converged_reason(ksp, norm, self._first_norm, self._reference)
 
     @functools.cached_property

@@ -39,7 +39,7 @@ def by_modes(problem, steps, is_cubic):
 
 
 def force(monkeypatch, kind):
-    monkeypatch.setattr(defaults, "cheapest_pc", lambda shell, solves: kind())
+    monkeypatch.setattr(defaults, "cheapest_pc", lambda *arguments: kind())
 
 
 @pytest.mark.parallel
