@@ -20,6 +20,9 @@ dependencies:
   - pillow>=9
   - psutil>=5.9
   - orjson>=3.8
+  # For modes, and for problems from formulas.
+  - slepc4py>=3.18
+  - sympy>=1.11
   # For HDF5, NetCDF, NIfTI and MATLAB 7.3 files.
   - h5py>=3.7
   - netcdf4>=1.6

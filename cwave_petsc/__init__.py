@@ -14,6 +14,7 @@ from .compact.krylov.large_step_pc import StiffPC
 from .compact.krylov.leja import LejaKSP
 from .compact.krylov.nstep import NStepKSP
 from .compact.krylov.paper_pc import FFTPC, LinePC
+from .compact.krylov.split_matrices import Matrices, create_matrices
 from .compact.krylov.standalone import create_operator
 from .compact.krylov.steepest_descent import SteepestDescentKSP
 from .errors import InputError, SolveError, WaveError, WaveWarning
@@ -38,6 +39,7 @@ from .solver.solver import Result, WaveSolver, gather, solve
 from .solver.ts import WaveTS, create_ts
 from .steady.solve import solve_steady
 from .steady.state import Focus, SteadyState
+from .studies.modes import Modes, solve_modes
 from .survey.imaging.fwi import Inversion, invert
 from .survey.imaging.rtm import Image, migrate
 from .survey.imaging.time_reversal import reverse_time
@@ -60,8 +62,10 @@ __all__ = [
     "LabelledModel",
     "LejaKSP",
     "LinePC",
+    "Matrices",
     "Mesh",
     "Model",
+    "Modes",
     "NStepKSP",
     "PointSource",
     "Preparation",
@@ -86,6 +90,7 @@ __all__ = [
     "WaveSolver",
     "WaveTS",
     "WaveWarning",
+    "create_matrices",
     "create_operator",
     "create_ts",
     "gather",
@@ -102,6 +107,7 @@ __all__ = [
     "reverse_time",
     "save_checkpoint",
     "solve",
+    "solve_modes",
     "solve_steady",
     "steer",
     "write_snapshot",

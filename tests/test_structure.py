@@ -10,7 +10,7 @@ from tests.support import ROOT, launch, solver_for
 
 PACKAGE = ROOT / "cwave_petsc"
 FROM_THE_TOP = [
-    ["__main__"], ["cli"], ["__init__"], ["autograd"], ["survey", "steady"], ["io", "plots"],
+    ["__main__"], ["cli"], ["__init__"], ["autograd"], ["survey", "steady", "studies"], ["io", "plots"],
     ["solver"], ["compact"], ["results"], ["accuracy"], ["explicit"], ["discretization"],
     ["settings"], ["parallel"], ["problem"], ["jit"], ["startup", "text", "units"], ["errors"],
 ]  # fmt: skip

@@ -25,7 +25,7 @@ from ..settings.table import (
     Settings,
     help_text,
 )
-from .commands import check, compare, fit, invert, migrate, simulate, steady, survey
+from .commands import check, compare, fit, invert, migrate, modes, simulate, steady, survey
 from .commands.compile import compile_all
 from .inputs.job import Job
 from .outputs import progress, results
@@ -49,6 +49,8 @@ _USAGE = """
       finds the speed by full-waveform inversion (FWI)
   cwave compare -wave_problem example1 -wave_compare richardson,chebyshev,cg
       solves one problem with several KSPs or, with -wave_data, inverts it with several optimizers
+  cwave modes -wave_problem example1 -wave_modes 6
+      finds the resonant frequencies of a closed box, and draws its modes
   cwave compile
       builds all kernels ahead of their first use, for a cluster or a container
   cwave options
@@ -62,6 +64,7 @@ _COMMANDS = {
     "steady": (steady.steady, steady.FILES),
     "check": (check.check, check.FILES),
     "compare": (compare.compare, compare.FILES),
+    "modes": (modes.modes, modes.FILES),
     "fit": (fit.fit, fit.FILES),
     "migrate": (migrate.migrate, migrate.FILES),
     "invert": (invert.invert, invert.FILES),
@@ -203,7 +206,7 @@ def _refuse_foreign_options(action: str | None, settings: Settings) -> None:
             if option not in OWN_OPTIONS[action]:
                 command = f"cwave {owner or '-wave_shots'}"
                 raise InputError(f"-wave_{option.name} belongs to the command `{command}`.")
-            if not (is_survey or option.name == "compare"):
+            if not (is_survey or action == "modes" or option.name == "compare"):
                 raise InputError(f"-wave_{option.name} belongs to a survey. Add -wave_shots.")
 
 

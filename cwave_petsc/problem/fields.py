@@ -154,6 +154,12 @@ def _aligned(name: str, array: Any, mesh: Mesh) -> tuple[Any, str | None]:
     return array, shown.pop() if len(shown) == 1 else None
 
 
+def check_function(name: str, function: object, arguments: list[str]) -> None:
+    if not callable(function):
+        raise InputError(f"{name} must be a function of ({', '.join(arguments)}).")
+    check_arguments(name, function, arguments)
+
+
 def check_arguments(name: str, function: Callable[..., object], arguments: list[str]) -> None:
     try:
         inspect.signature(function).bind(*arguments)

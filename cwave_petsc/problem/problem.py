@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -71,6 +71,8 @@ class Problem:
             function's edge lies where it changes, between the nodes, and an array's is smoothed.
         topography: The depth of a free surface, above which u is zero: a function of x (of x and y
             in 3D), a number, or an array over those nodes, through which a cubic spline is laid.
+        exact: The solution u, if it is known, as a function of the coordinates and t. `converge`
+            and the command measure errors against it.
 
     Raises:
         InputError: A value is out of range, an array has the wrong shape, a point lies outside the
@@ -101,6 +103,7 @@ class Problem:
     units: Normalized = ("m", "s")
     mask: Field = None
     topography: Field = None
+    exact: Callable[..., Any] | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(mesh := self.mesh, Mesh):
@@ -118,6 +121,8 @@ class Problem:
             units=_checked_units(self.units),
             topography=checked_topography(self.topography, mesh),
         )
+        if self.exact is not None:
+            fields.check_function("exact", self.exact, [*checks.AXES[: mesh.dim], "t"])
         if self.absorb_cells is not None:
             vars(self).update(absorb_cells=checks.count("absorb_cells", self.absorb_cells, 4))
         for name, kind in fields.FIELDS.items():

@@ -336,6 +336,14 @@ class _Output:
 
 
 @dataclass(frozen=True)
+class _Modes:
+    title = "cwave modes: resonances, by SLEPc's -eps_… and -st_…"
+
+    modes: int = _option(v.COUNT, "The number of modes to find.", 6)
+    near: float | None = _option(v.measure(v.POSITIVE, FREQUENCY), "Find the modes nearest to this frequency, in place of the lowest.")
+
+
+@dataclass(frozen=True)
 class _Compare:
     title = "cwave compare"
 
@@ -362,7 +370,7 @@ class SteadySettings(SolverSettings, _Steady):
 class Settings(
     SolverSettings, _BuiltIn, _Medium, _DensityAndLosses, _Units, _SourcesAndReceivers, _Signal,
     _Mesh, _Output, _Compare, _Shots, _Resources, _Headers, _Data, _Misfit, _Imaging, _Migration,
-    _Inversion, _Steady,
+    _Inversion, _Steady, _Modes,
 ):  # fmt: skip
     """The options that the command reads."""
 
@@ -399,6 +407,7 @@ _SURVEY_OPTIONS = [*_options(_Shots, _Resources, _Headers), OPTIONS["water_speed
 OWN_OPTIONS = {
     None: _SURVEY_OPTIONS,
     "steady": [],
+    "modes": _options(_Modes),
     "fit": _SURVEY_OPTIONS + _options(_Data, _Misfit),
     "migrate": _SURVEY_OPTIONS + _options(_Data, _Imaging, _Migration),
     "invert": _SURVEY_OPTIONS + _options(_Data, _Misfit, _Imaging, _Inversion),

@@ -1,0 +1,1 @@
+"""Studies of a problem and its discretization: its modes, and its orders of convergence."""
