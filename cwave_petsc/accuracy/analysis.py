@@ -25,7 +25,7 @@ from ..errors import InputError, warn
 from ..parallel.communicator import Communicator
 from ..problem.boxes import Box, whole
 from ..problem.medium import Medium
-from ..problem.problem import Problem, absorbing_sides, source_points
+from ..problem.problem import Problem, absorbing_sides, require_linear, source_points
 from ..problem.receivers import receiver_points
 from ..problem.sides import FIXED, Side
 from .constants import COUNTED_DECAY, DENSITY_RELIEFS, ROOM_TAILS, USUAL_DENSITY_ERROR
@@ -291,6 +291,8 @@ def analyse_problem(
             f"-wave_accuracy takes a relative error from {BEST_ACCURACY:g} to "
             f"{_WORST_ACCURACY:g}, not {accuracy:g}. For 1%, give 0.01."
         )
+    remedy = "Choose the mesh yourself, and measure the error with -wave_verify."
+    require_linear(problem, "-wave_accuracy, which plans for the wavelets' own band,", remedy)
     if problem.f is not None or problem.g is not None:
         raise InputError(
             "-wave_accuracy cannot judge a problem with a forcing f or boundary data g, whose "

@@ -17,7 +17,7 @@ from ..problem.boxes import whole, widened
 from ..problem.fields import DATA_NAMES
 from ..problem.medium import Medium, medium_in
 from ..problem.mesh import box_corners
-from ..problem.problem import Problem, given_fields
+from ..problem.problem import Problem, given_fields, require_linear
 from ..problem.receivers import are_same, sensors_of, with_sensors
 from ..problem.shots import Shot, points_of, without_fields
 from ..problem.sides import PERIODIC
@@ -35,6 +35,7 @@ _LEAST_SAMPLES = 32  # of a piece
 
 def checked_shots(problem: Problem, shots: Sequence[Shot]) -> list[Shot]:
     """The shots, with their receivers as arrays [receiver, axis]."""
+    require_linear(problem, "A survey, with its adjoint,", "Run its shots one by one.")
     for name in given_fields(problem, DATA_NAMES):
         raise InputError(f"A survey's shots start from rest. Take {name} out of its problem.")
     shots, uniform, found = checks.as_tuple(shots), without_fields(problem), list[Shot]()

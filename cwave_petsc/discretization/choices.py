@@ -1,12 +1,14 @@
 """What the user has asked of the method."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 from numpy.typing import ArrayLike
 
 from ..parallel.resources import thread_count
+from ..problem.boxes import Box
 from ..settings.table import SOLVER_OPTIONS, SolverSettings
 from .medium.attenuation import Relaxation
 
@@ -51,6 +53,8 @@ class Choices(SolverSettings):
     cells: tuple[int, ...] | None = None  # of a compact scheme's mesh, with an accuracy
     relaxation: Relaxation | None = None  # a checkpoint's fit to the attenuation
     omega: float | None = None  # of a steady state, whose `steps` are those of one period
+    # The fields that are Vecs, each with this rank's box of its DMDA.
+    coupled: Mapping[str, tuple[Any, Box]] = field(default_factory=dict)
     needs_scheme: bool = False  # whether something is asked that only the paper's schemes have
 
     @classmethod

@@ -15,7 +15,7 @@ import numpy as np
 from ..errors import InputError, warn
 from ..parallel.communicator import Communicator
 from ..problem.fields import DATA_NAMES
-from ..problem.problem import Problem, given_fields
+from ..problem.problem import Problem, given_fields, require_linear
 from ..problem.wavelets import (
     DelayedWavelet,
     Harmonic,
@@ -86,6 +86,7 @@ class Tone(NamedTuple):
 def with_phases(problem: Problem) -> tuple[Problem, Tone]:
     """A steady problem with its sources' delays and amplitudes in their wavelets, and its
     `Tone`."""
+    require_linear(problem, "A steady state of one frequency", "Run it in time.")
     for name in given_fields(problem, DATA_NAMES):
         raise InputError(
             f"A steady state is driven by its sources alone. Take {name} out of the problem."

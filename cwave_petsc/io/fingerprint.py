@@ -126,6 +126,14 @@ def _digests(
     if problem.topography is not None:
         with collective_errors(grid.comm):
             more["topography"] = [topography_digest(problem)]
+    if problem.reaction is not None:
+        corners = np.ix_(*(x[[0, x.size // 3, -1]] for x in problem.mesh.nodes))
+        u = np.linspace(0.05, 0.9, 3**problem.mesh.dim).reshape([3] * problem.mesh.dim)
+        with collective_errors(grid.comm):
+            values = [problem.reaction(u.copy(), *corners, t) + 0 * u for t in probes]
+        more["reaction"] = [digest(some).tolist() for some in values]
+    if problem.nonlinearity is not None:
+        more["units"] = [str(problem.units)]
     if problem.rigid or problem.periodic:
         more["rigid or periodic sides"] = [str(problem.ends)]
     if law := law_of(problem):

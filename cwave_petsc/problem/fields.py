@@ -5,7 +5,7 @@ A field is a number, an array of nodal values, or a function of the coordinates.
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple, Protocol, runtime_checkable
+from typing import Any, NamedTuple, Protocol, cast, runtime_checkable
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -43,7 +43,9 @@ FIELDS = {
     "u1": FieldKind(DATA),
     "f": FieldKind(DATA, is_timed=True),
     "g": FieldKind(DATA, is_timed=True),
+    "nonlinearity": FieldKind(MATERIAL, (-2, 1e30)),
 }
+COUPLED_NAMES = ("speed", "rho", "f", "g")  # which may be Vecs
 MEDIUM_NAMES = tuple(name for name, kind in FIELDS.items() if kind.role != DATA)
 MATERIAL_NAMES = tuple(name for name, kind in FIELDS.items() if kind.role == MATERIAL)
 DATA_NAMES = tuple(name for name, kind in FIELDS.items() if kind.role == DATA)
@@ -58,10 +60,15 @@ class XArray(Protocol):
     def dims(self) -> object: ...
 
 
+def is_vec(field: object) -> bool:
+    """True for a PETSc Vec. This folder does not import PETSc."""
+    return hasattr(field, "getOwnershipRange") and hasattr(field, "getArray")
+
+
 def checked(name: str, field: object, mesh: Mesh, *, timed: bool = False) -> Field:
     """The field as a float, an array or a function. Memory maps and functions are checked later."""
-    if field is None:
-        return None
+    if field is None or (is_vec(field) and name in COUPLED_NAMES):
+        return cast(Field, field)
     if callable(field):
         check_arguments(name, field, [*checks.AXES[: mesh.dim], *("t" if timed else "")])
         return field
@@ -175,7 +182,7 @@ def sample(name: str, field: Any, mesh: Mesh, box: Box, time: float | None = Non
     coordinates = [x[part] for x, part in zip(mesh.nodes, box, strict=True)]
     if callable(field):
         field = field(*np.ix_(*coordinates), *([] if time is None else [time]))
-    if np.shape(field) == mesh.shape:
+    if not is_vec(field) and np.shape(field) == mesh.shape:
         field = field[box] if isinstance(field, np.ndarray) else np.asarray(field)[box]
     return _checked_values(name, field, coordinates, box, time)
 
@@ -219,6 +226,11 @@ def _checked_values(
 
 
 def real_array(name: str, values: object) -> np.ndarray:
+    if is_vec(values):
+        raise InputError(
+            f"{name} is a Vec. Only speed, rho, f and g can be, and only in a WaveSolver's run in "
+            "time. Give an array or a function."
+        )
     if np.ma.is_masked(values):
         raise InputError(f"{name} has masked values or fill values. Fill those gaps first.")
     try:

@@ -36,7 +36,8 @@ class Problem:
     or mask of 0 is None.
 
     A field is a number, an array [ix, iy, iz] with the mesh's `shape`, or a function of the
-    coordinates, such as `lambda x, z: 1500 + z`, whose arguments are arrays that broadcast.
+    coordinates, such as `lambda x, z: 1500 + z`, whose arguments are arrays that broadcast. f, g
+    and rho or speed may also be Vecs of a WaveSolver's DMDA, which each step reads for its end.
 
     Sides are named by a list, or by a string like "left,right,bottom". The names are left and right
     (x), front and back (y in 3D), top and bottom (the last axis), or xmin, xmax and so on. "all"
@@ -71,6 +72,10 @@ class Problem:
             function's edge lies where it changes, between the nodes, and an array's is smoothed.
         topography: The depth of a free surface, above which u is zero: a function of x (of x and y
             in 3D), a number, or an array over those nodes, through which a cubic spline is laid.
+        nonlinearity: B/A, a field. It adds Westervelt's β/(d²·speed⁴)·(u²)_tt to f, where
+            β = 1 + B/2A. u is then in Pa and d in kg/m³, and `units` gives the speed's unit.
+        reaction: A function of u, the coordinates and t, node by node, that is added to f.
+            `lambda u, x, t: -np.sin(u)` gives the sine-Gordon equation.
         exact: The solution u, if it is known, as a function of the coordinates and t. `converge`
             and the command measure errors against it.
 
@@ -103,6 +108,8 @@ class Problem:
     units: Normalized = ("m", "s")
     mask: Field = None
     topography: Field = None
+    nonlinearity: Field = None
+    reaction: Callable[..., Any] | None = None
     exact: Callable[..., Any] | None = None
 
     def __post_init__(self) -> None:
@@ -121,6 +128,8 @@ class Problem:
             units=_checked_units(self.units),
             topography=checked_topography(self.topography, mesh),
         )
+        if self.reaction is not None:
+            fields.check_function("reaction", self.reaction, ["u", *checks.AXES[: mesh.dim], "t"])
         if self.exact is not None:
             fields.check_function("exact", self.exact, [*checks.AXES[: mesh.dim], "t"])
         if self.absorb_cells is not None:
@@ -268,6 +277,16 @@ def _as_positions(name: str, given: object, dim: int) -> np.ndarray:
                 "Give each position as one coordinate for each axis."
             )
     return np.reshape(rows, (-1, dim))
+
+
+def is_nonlinear(problem: Problem) -> bool:
+    return problem.reaction is not None or problem.nonlinearity is not None
+
+
+def require_linear(problem: Problem, method: str, remedy: str) -> None:
+    if is_nonlinear(problem):
+        name = "nonlinearity" if problem.reaction is None else "reaction"
+        raise InputError(f"{method} needs a linear equation, and this one has a {name}. {remedy}")
 
 
 def given_fields(problem: Problem, names: Iterable[str]) -> dict[str, Any]:

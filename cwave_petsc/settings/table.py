@@ -162,6 +162,7 @@ class _DensityAndLosses:
     title = "Density, losses, air and initial pressure"
     density: float | str | None = _option(v.NUMBER_OR_MODEL, "The density, as a number or a model file. A file that does not state its own layout is read with the velocity model's. FILE:NAME picks one of its arrays.")
     quality: float | str | None = _option(v.NUMBER_OR_MODEL, "The quality factor Q, as a number or a model file. It is constant over the frequency band.")
+    nonlinearity: float | str | None = _option(v.NUMBER_OR_MODEL, "The nonlinearity parameter B/A of Westervelt's equation, as a number or a model file. The field is then a pressure in Pa, and needs -wave_density.")
     attenuation: float | str | None = _option(v.NUMBER_OR_MODEL, "The power-law attenuation in dB/(cm·MHzʸ), as a number or a model file, in place of Q.")
     attenuation_power: float | None = _option(v.POSITIVE, "The power y of the frequency in that attenuation, up to 2. The default is the power stated in the attenuation's file.")
     reference_frequency: float | None = _option(v.measure(v.POSITIVE, FREQUENCY), "The frequency at which the given speed holds in a medium with losses. The default is the wavelet's peak frequency.")

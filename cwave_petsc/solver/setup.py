@@ -30,6 +30,7 @@ from ..settings.table import SolverSettings
 from ..units import Measure
 from .explicit_run import ExplicitRun
 from .stiff_problems import as_local, as_weighted, start_if_stiff
+from .vec_fields import with_present_values
 
 Analyse = Callable[[Problem, float, MPICommunicator, bool], ProblemAnalysis]
 OF_SCHEMES = {
@@ -145,6 +146,7 @@ def _needs_scheme(
 
 def start_run(problem: Problem, choices: Choices, workspace: Workspace) -> CompactRun | ExplicitRun:
     """Plan a run by whichever solver the choices ask for, and bring it to t = 0. Collective."""
+    problem, choices = with_present_values(problem, choices, workspace)
     problem = without_masked_values(problem, MPICommunicator(workspace.comm))
     analysis = analyse_for(problem, choices, workspace.comm)
     if analysis and not choices.needs_scheme:

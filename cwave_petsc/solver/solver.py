@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from ..compact.integrators.corrected import Corrected
 from ..compact.integrators.energy import Energy
+from ..compact.integrators.newton import Newton
 from ..compact.run.time_loop import CompactRun
 from ..compact.run.workspace import Workspace
 from ..discretization.choices import Pinned, Refinement
@@ -252,8 +253,9 @@ class WaveSolver:
 
     def getProblem(self) -> Problem:
         """Return the problem, as the options have changed it."""
-        if self._run is not None and self._run.plan.problem.mask is None:
-            return self._run.plan.problem
+        plan = self._run and self._run.plan
+        if plan and plan.problem.mask is None and not plan.choices.coupled:
+            return plan.problem
         return changed_problem(self._problem, self._settings)
 
     def getState(self) -> RunState:
@@ -263,6 +265,17 @@ class WaveSolver:
     def getKSP(self) -> PETSc.KSP:
         """Return the solver's own KSP, whose settings may be changed between any two steps."""
         return self._workspace.krylov.ksp
+
+    def getSNES(self) -> PETSc.SNES:
+        """Return the SNES of the present run, which solves each step of a nonlinear problem.
+
+        Raises:
+            InputError: If the problem is linear.
+        """
+        run = self._ready_run
+        if not (isinstance(run, CompactRun) and isinstance(run.integrator, Newton)):
+            raise InputError("A linear problem has no SNES. Its steps are solved by getKSP().")
+        return run.integrator.snes
 
     def getDM(self) -> PETSc.DMDA:
         """Return the DMDA of `getSolution`: the nodes of `getMesh`, less a periodic axis's last."""

@@ -12,6 +12,7 @@ from ..compact.krylov.context import Context, describe
 from ..discretization.time_steps import Schedule
 from ..errors import InputError, warn
 from ..parallel.runtime import PETSc, call_petsc
+from ..problem.problem import is_nonlinear
 from ..settings.database import Database
 from .solver import WaveSolver
 
@@ -102,7 +103,9 @@ class WaveTS(Context):
 
     def setFromOptions(self, ts: PETSc.TS) -> None:
         """Warn of -ts_adapt_ options, tolerances and -snes_ options, which have no effect."""
-        given = Database(ts.getOptionsPrefix()).peek(*_NEED_ADAPTIVITY, "snes_")
+        solver = self._solver or ts.getAppCtx()
+        has_snes = isinstance(solver, WaveSolver) and is_nonlinear(solver.getProblem())
+        given = Database(ts.getOptionsPrefix()).peek(*_NEED_ADAPTIVITY, *["snes_"] * (not has_snes))
         for name, value in given.items():
             if (name, value) != ("ts_adapt_type", "none"):
                 warn(f"-{name} has no effect: WaveTS adapts no step and has no SNES. Drop it.")

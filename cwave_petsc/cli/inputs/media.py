@@ -54,7 +54,7 @@ def read_speeds(text: str, settings: Settings) -> OpenedModel:
 
 
 def read_labelled(text: str, settings: Settings) -> LabelledModel:
-    settings.refuse((*OPTIONAL_MATERIALS, "speed_unit"), "beside -wave_labels")
+    settings.refuse(("density", "quality", "attenuation", "speed_unit"), "beside -wave_labels")
     path, key = path_and_key(text)
     layout = _layout_arguments(settings, stated_length_unit(settings))
     layout |= {"format": settings.model_format, "key": key or settings.model_key}
@@ -147,6 +147,8 @@ class MediaReader:
             if unit := getattr(changes["attenuation"], "stated_unit", None):
                 name, given = str(settings.attenuation), settings.attenuation_power
                 changes["attenuation_power"] = chosen_power(given, power_in(unit, name), name)
+        if settings.nonlinearity is not None and units is not None:
+            changes["units"] = units.length, units.time
         if settings.air is not None:
             if not callable(speed := problem.speed):
                 raise InputError("-wave_air needs a model of the speed.")

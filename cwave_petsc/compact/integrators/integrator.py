@@ -87,16 +87,18 @@ class Integrator:
         self._bind(assembled)
 
     def _bind(self, assembled: bool) -> None:
-        schedule, choices = self.plan.schedule, self.plan.choices
-        solves = schedule.steps if schedule.is_uniform else 1
+        self.krylov.bind(self.system, self._wishes(assembled))
+
+    def _wishes(self, assembled: bool) -> Wishes:
+        schedule, choices, band = self.plan.schedule, self.plan.choices, self.plan.warp_band
+        is_fixed = schedule.is_uniform and Feature.COUPLED_MEDIUM not in self.plan.features
+        solves = band.total_steps(schedule) if band.sigma else schedule.steps if is_fixed else 1
         if choices.omega:  # the steps are those of one period
             solves *= _USUAL_PERIODS
         wishes = Wishes(assembled, solves, names_inverse=choices.inverse is not None)
-        if self.plan.warp_band.sigma:
-            wishes = wishes._replace(solves=self.plan.warp_band.total_steps(schedule))
-            if choices.accuracy:
-                wishes = wishes._replace(rtol=_SOLVES_SHARE * choices.planned_accuracy)
-        self.krylov.bind(self.system, wishes)
+        if band.sigma and choices.accuracy:
+            return wishes._replace(rtol=_SOLVES_SHARE * choices.planned_accuracy)
+        return wishes
 
     def coefficients(self, when: StepTimes) -> StepCoefficients:
         scheme, choices = self.plan.scheme, self.plan.choices

@@ -66,7 +66,12 @@ class LocallyImplicit(Leapfrog):
         **{
             feature: f"Locally implicit steps cannot have {feature.value}. Use -wave_sigma 1/4 in "
             "place of -wave_stepping local."
-            for feature in (Feature.BOUNDARY_DATA, Feature.UNEVEN_STEPS, Feature.ENERGY)
+            for feature in (
+                Feature.BOUNDARY_DATA,
+                Feature.UNEVEN_STEPS,
+                Feature.ENERGY,
+                Feature.COUPLED_MEDIUM,
+            )
         },
     }
     _size: float | None = None  # of the step that the stiff nodes were found for

@@ -38,7 +38,9 @@ class Unconditional(Implicit):
     name = "unconditional"
     refused: ClassVar[Mapping[Feature, str]] = {
         Feature.UNEVEN_STEPS: "The unconditional scheme cannot take unequal time steps to 4th "
-        "order and stay stable. Use -wave_scheme product."
+        "order and stay stable. Use -wave_scheme product.",
+        Feature.COUPLED: "The unconditional scheme needs its data between the time levels, which "
+        "a Vec does not have. Use -wave_scheme product, or give a function.",
     }
     ignores = (Feature.START_FORCING,)
 

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import ctypes
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from ...errors import InputError, SolveError, warn
 from ...jit import denormals
@@ -54,7 +55,7 @@ class StepSolver:
         self._chosen_rtol = USUAL_RTOL
         self._chosen_pc: LargeStepPC | None = None
         self.options = KSPOptions()
-        self._reads_options = self._corrects = self._has_own_test = False
+        self.reads_options = self._corrects = self._has_own_test = False
         self._scale: float | None = None  # θ, for which PETSc's Richardson has no getter
         self._mat: PETSc.Mat | None = None
         self._users_matrices: tuple[PETSc.Mat | None, ...] = None, None  # as (A, P)
@@ -99,7 +100,7 @@ class StepSolver:
         self._drop_own_test()  # or options for PETSc's test would find none to act on
         if corrects != self._corrects:
             self.take_defaults(corrects)
-        self.options, self._reads_options = options, True
+        self.options, self.reads_options = options, True
         self._read_options()
         if corrects:  # the options may have made a new context
             self._pass_on_scale()
@@ -120,7 +121,7 @@ class StepSolver:
             context.theta = self._scale
 
     def _read_options(self) -> None:
-        if not self._reads_options:
+        if not self.reads_options:
             return
         find_users_modules()
         try:
@@ -431,8 +432,19 @@ class StepSolver:
         reason = ksp.getConvergedReason()
         ran_out = reason == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT
         if reason < 0 and not (ran_out and self.iteration.is_counted):  # CG calls that a failure
-            raise SolveError(f"{where}, {self._failure()}")
+            raise SolveError(f"{where}, {self.failure()}")
         return int(ksp.getIterationNumber())
+
+    @contextlib.contextmanager
+    def inside_snes(self) -> Iterator[None]:
+        """Let a SNES call the KSP, whose solves then start from zero."""
+        has_guess, self._reference = self.ksp.getInitialGuessNonzero(), 0.0
+        self.ksp.setInitialGuessNonzero(False)
+        try:
+            with denormals.flushed(False):  # as the user's reaction runs inside
+                yield
+        finally:
+            self.ksp.setInitialGuessNonzero(has_guess)
 
     def note_done(self, count: int) -> None:
         """Count iterations that a fused kernel has made in place of the KSP."""
@@ -441,7 +453,7 @@ class StepSolver:
         self.ksp.setIterationNumber(count)
         self.ksp.setConvergedReason(PETSc.KSP.ConvergedReason.CONVERGED_ITS)
 
-    def _failure(self) -> str:
+    def failure(self) -> str:
         reasons, ksp = PETSc.KSP.ConvergedReason, self.ksp
         code = ksp.getConvergedReason()
         if code == reasons.DIVERGED_NANORINF:

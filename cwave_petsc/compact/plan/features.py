@@ -26,6 +26,8 @@ class Feature(enum.Enum):
     DENSITY = "a density that varies"
     LOSSES = "attenuation"
     MASK = "a mask or topography"
+    COUPLED = "a Vec for f, g or ρ"
+    COUPLED_MEDIUM = "a Vec for ρ"
     MAPS = "maps of the peak and the RMS"
     TIME_WARP = "-wave_time_warp"
     OTHER_SCHEME = "a scheme other than product and unconditional"
@@ -88,6 +90,15 @@ _CONFLICTS = {
         "Orders 6 and 8 and fitted weights need a B_h that is a product over the axes. Use "
         "-wave_scheme product or unconditional, or drop -wave_order and -wave_fit."
     ),
+    **{
+        (Feature.COUPLED_MEDIUM, other): f"A ρ that is a Vec may change in time, which does not go "
+        f"with {other.value}. Drop that, or give ρ as an array."
+        for other in (Feature.LOSSES, Feature.ENERGY, Feature.FILTERED, Feature.TIME_WARP)
+    },
+    (Feature.COUPLED, Feature.START_FORCING): (
+        "A Vec has values only at the time levels, which fix the first step's formula. Drop "
+        "-wave_start_forcing."
+    ),
     (Feature.TIME_WARP, Feature.BOUNDARY_DATA): (
         "The time warp transforms the sources' wavelets, and cannot transform boundary data g. "
         "Drop g, or -wave_time_warp."
@@ -107,7 +118,7 @@ _CONFLICTS = {
 
 # The table's column for -wave_accuracy. "By a scheme" means that a compact scheme runs.
 _WITH_ACCURACY = {
-    Feature.BOUNDARY_DATA: "refused",
+    **dict.fromkeys((Feature.BOUNDARY_DATA, Feature.COUPLED, Feature.COUPLED_MEDIUM), "refused"),
     **dict.fromkeys(
         (
             Feature.UNEVEN_STEPS, Feature.ENERGY, Feature.FFT, Feature.ASSEMBLED, Feature.GUESS,

@@ -28,7 +28,7 @@ from ...parallel.resources import trace_bytes
 from ...problem import checks
 from ...problem.interpolation import SincWindow
 from ...problem.mesh import Mesh
-from ...problem.problem import Problem
+from ...problem.problem import Problem, is_nonlinear
 from ...problem.sides import PERIODIC, RIGID, Ends
 from ...settings.table import OPTIONS
 from ..schemes import formulas
@@ -100,6 +100,7 @@ def plan_space(problem: Problem, choices: Choices) -> Space:
     size = BYTES_PER_NODE + 32 * (problem.f is not None)
     size += 24 * np.sum(domain.pml_cells.sum(axis=1) / mesh.shape)
     size += 24 * (bool(problem.rigid) or problem.mask is not None) + 24 * choices.maps
+    size += 160 * is_nonlinear(problem) + 64 * len(choices.coupled)
     size += 56 * problem.has_uneven_density + 8 * (MOST_MECHANISMS + 5) * problem.is_lossy
     return Space(domain, scheme, choose_inverse(scheme, choices.inverse), float(size))
 
@@ -241,7 +242,7 @@ def make_plan(
 def is_warped(problem: Problem, choices: Choices) -> bool:
     """Whether the time dispersion is taken out of a run with equal steps."""
     is_asked = choices.time_warp or choices.stepping in ("leapfrog", "local")
-    return is_asked and problem.f is None and problem.g is None
+    return is_asked and problem.f is None and problem.g is None and not choices.coupled
 
 
 def _features(space: Space, choices: Choices, schedule: Schedule) -> frozenset[Feature]:
@@ -257,6 +258,8 @@ def _features(space: Space, choices: Choices, schedule: Schedule) -> frozenset[F
         Feature.DENSITY: problem.has_uneven_density,
         Feature.LOSSES: problem.is_lossy,
         Feature.MASK: problem.mask is not None,
+        Feature.COUPLED: bool(choices.coupled),
+        Feature.COUPLED_MEDIUM: not {"rho", "speed"}.isdisjoint(choices.coupled),
         Feature.MAPS: choices.maps,
         Feature.TIME_WARP: choices.time_warp,
         Feature.ENERGY: choices.energy_monitor,

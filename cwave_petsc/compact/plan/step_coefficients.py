@@ -51,6 +51,11 @@ class StepCoefficients:
         return self.number == 1
 
     @property
+    def last_size(self) -> float:
+        """The step before this one, or 0."""
+        return 2 * self.kick - self.size
+
+    @property
     def where(self) -> str:
         return f"At step {self.number - self.early_steps} (t = {self.new_time:g})"
 

@@ -20,7 +20,7 @@ from ...parallel.log import seconds_for
 from ...parallel.runtime import MPI, PETSc
 from ...problem.boxes import Part, extent, relative
 from ...problem.mesh import Mesh
-from ...problem.problem import Problem
+from ...problem.problem import Problem, is_nonlinear
 from ...results.resampling import Resampling
 from ...results.state import Record, RunState
 from ..integrators.integrator import Integrator
@@ -29,8 +29,10 @@ from ..operators.points import Points
 from ..plan.features import Feature
 from ..plan.plan import CompactPlan
 from ..terms.boundary import BoundaryData, BoundaryForcing
+from ..terms.coupling import CoupledBoundaryData, CoupledForcing, CoupledMedium
 from ..terms.density_and_losses import Attenuation, Density
 from ..terms.forcing import Forcing, SourceTerm, WarpedSourceTerm
+from ..terms.nonlinear import Nonlinear
 from ..terms.pml import PML, ImplicitPML
 from ..terms.term import RunSetup, Term
 
@@ -41,18 +43,23 @@ _STORED_LEVELS = ("field", "velocity", "change")
 
 def make_terms(setup: RunSetup) -> list[Term]:
     """The terms that the problem adds to the right-hand side of each step."""
-    plan, problem = setup.plan, setup.plan.problem
+    plan, problem, coupled = setup.plan, setup.plan.problem, setup.plan.choices.coupled
     losses = Attenuation(setup) if plan.relaxation else None
-    is_cubic = isinstance(setup.system, CubicSystem)
-    boundary = functools.partial(BoundaryForcing, losses=losses) if is_cubic else BoundaryData
-    is_present: dict[Callable[[RunSetup], Term], bool] = {
-        Forcing: problem.f is not None,
-        boundary: problem.g is not None,
+    is_cubic, boundary = isinstance(setup.system, CubicSystem), None
+    if problem.g is not None:
+        kind = CoupledBoundaryData if "g" in coupled else BoundaryData
+        boundary = BoundaryForcing(setup, losses) if is_cubic else kind(setup)
+    is_present: dict[type[Term], bool] = {
+        CoupledMedium: Feature.COUPLED_MEDIUM in plan.features,
+        CoupledForcing if "f" in coupled else Forcing: problem.f is not None,
         WarpedSourceTerm if plan.is_warped else SourceTerm: bool(problem.sources),
         ImplicitPML if Feature.IMPLICIT_PML in plan.features else PML: bool(problem.absorb),
         Density: problem.has_uneven_density and not is_cubic,  # whose L has it inside
     }
-    return [kind(setup) for kind in is_present if is_present[kind]] + ([losses] if losses else [])
+    nonlinear = Nonlinear(setup, boundary) if is_nonlinear(problem) else None
+    terms = [kind(setup) for kind in is_present if is_present[kind]]
+    # g comes first, since the others read the boundary's new values when they finish a step.
+    return [term for term in (boundary, *terms, losses, nonlinear) if term]
 
 
 class CompactState(RunState):

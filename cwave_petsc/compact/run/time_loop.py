@@ -13,7 +13,7 @@ from ...errors import InputError, SolveError, warn
 from ...parallel.grid import reading, writing
 from ...parallel.runtime import PETSc, collective_errors
 from ...problem.boxes import extent
-from ...problem.problem import Problem
+from ...problem.problem import Problem, is_nonlinear, require_linear
 from ...problem.receivers import geophones_of
 from ...results.state import Record, Summary, with_velocities
 from ..integrators.corrected import NOT_CORRECTIONS, Corrected
@@ -22,6 +22,7 @@ from ..integrators.implicit import Implicit
 from ..integrators.integrator import Integrator
 from ..integrators.leapfrog import Leapfrog
 from ..integrators.local import LocallyImplicit
+from ..integrators.newton import Newton
 from ..integrators.unconditional import Unconditional
 from ..krylov.settings import IterationSettings
 from ..krylov.step_solver import StepSolver
@@ -52,10 +53,13 @@ _UNPROVEN = {
     Feature.ABSORBING,
     Feature.UNEVEN_MESH,
     Feature.UNEVEN_STEPS,
+    Feature.COUPLED_MEDIUM,
 }
 
 
-def choose_integrator(system: System, choices: Choices, krylov: StepSolver) -> Integrator:
+def choose_integrator(
+    system: System, problem: Problem, choices: Choices, krylov: StepSolver
+) -> Integrator:
     """The integrator for a scheme and the KSP's present settings.
 
     Without -wave_stepping, KSP options such as those of fast.opts mean corrected stepping.
@@ -63,7 +67,13 @@ def choose_integrator(system: System, choices: Choices, krylov: StepSolver) -> I
     scheme, stepping, guess = system.scheme, choices.stepping, choices.guess
     iteration = krylov.choose_method(system, choices.assemble)
     if scheme.kind == UNCONDITIONAL:
+        require_linear(problem, "The unconditional scheme", "Use -wave_sigma 1/4 for long steps.")
         return Unconditional()
+    if stepping not in (None, Implicit.name) or choices.time_warp:
+        method = "The time warp" if choices.time_warp else f"-wave_stepping {stepping}"
+        require_linear(problem, method, "Drop that option.")
+    if is_nonlinear(problem):
+        return Newton()
     if scheme.sigma == 0:
         return LocallyImplicit() if stepping == LocallyImplicit.name else Leapfrog()
     corrected = _as_corrections(iteration)
@@ -172,7 +182,9 @@ class CompactRun(CompactState):
             self._solver_size = size
             self.setup.medium.set_step(self.system.scheme.sigma * size * size, size)
         if is_outgrown or self._krylov.inspect() != self._iteration:  # the user may change the KSP
-            self._use_integrator(choose_integrator(self.system, self.plan.choices, self._krylov))
+            self._use_integrator(
+                choose_integrator(self.system, self.plan.problem, self.plan.choices, self._krylov)
+            )
         is_proven = self.integrator.is_proven
         if size != self._checked_size:
             dataclasses.replace(self.setup.plan, limit=self.plan.limit).check_step(size)

@@ -55,6 +55,7 @@ class Workspace:
     def __init__(self, comm: MPI.Comm) -> None:
         self.comm, self.krylov = comm, StepSolver(comm)
         self.dm_prefix: str | None = None  # None while the options are not to be read
+        self.domain: Domain | None = None  # of the last run of a compact scheme
         self._dm: PETSc.DMDA | None = None
         self._grid: Grid | None = None
         self._built: tuple[tuple, System, Levels] | None = None
@@ -62,6 +63,7 @@ class Workspace:
     def fit(self, space: Space, choices: Choices) -> tuple[System, Levels, DiscreteMedium | None]:
         """The system, vectors and discrete medium of a problem, rebuilt only where it changed."""
         domain, mesh, ends = space.domain, space.domain.mesh, space.domain.problem.ends
+        self.domain = domain
         key = (mesh, ends, domain.problem.a, space.scheme.name, choices.parameters, space.inverse)
         if self._built and self._built[0] == key:
             _, system, levels = self._built
@@ -166,7 +168,7 @@ def start_compact_run(
         vectors, problem = Vectors(system.grid.dm), space.domain.problem
         on_failure.callback(vectors.destroy)
         medium = CompactMedium(system, space.domain, discrete, vectors)
-        integrator = choose_integrator(system, choices, krylov)
+        integrator = choose_integrator(system, problem, choices, krylov)
         losses = _loss_target(problem, choices, analysis, MPICommunicator(comm))
         sampled = SampledMedium(medium.rho_range, medium.least_rho(), losses)
         if isinstance(integrator, LocallyImplicit) and not choices.fixes_steps:

@@ -54,12 +54,13 @@ class BoundaryData(Term):
 
     def prepare(self, step: StepCoefficients) -> None:
         levels, boundary = self.levels, self.grid.boundary
-        self._values = boundary_values(
-            self.grid, self.plan.domain, step.new_time, self.medium.scale
-        )
-        self._slope = (self._values - reading(levels.field)[boundary]) / step.size
+        self._values = self._new_values(step)
+        self.slope = (self._values - reading(levels.field)[boundary]) / step.size
         before = 0 if step.is_first else reading(levels.velocity)[boundary]
-        self._change = (self._slope - before) / step.kick
+        self._change = (self.slope - before) / step.kick
+
+    def _new_values(self, step: StepCoefficients) -> np.ndarray:
+        return boundary_values(self.grid, self.plan.domain, step.new_time, self.medium.scale)
 
     def _apply(self, weights: np.ndarray, values: np.ndarray, out: PETSc.Vec, add: bool) -> None:
         writing(self._on_boundary)[self.grid.boundary] = values
@@ -77,7 +78,7 @@ class BoundaryData(Term):
 
     def finish(self, step: StepCoefficients) -> None:
         writing(self.levels.field)[self.grid.boundary] = self._values
-        writing(self.levels.velocity)[self.grid.boundary] = self._slope
+        writing(self.levels.velocity)[self.grid.boundary] = self.slope
 
     def input_bound(self) -> InputBound:
         most = self.grid.greatest(np.abs(self._values).max(initial=0))
@@ -109,7 +110,7 @@ class BoundaryForcing(BoundaryData):
         self._samples = np.array(list(self._known.values()))
         self._curvatures = _SECOND_DERIVATIVES @ self._samples / ((last - first) / 4) ** 2
         self._values = self._samples[-1]
-        self._slope = (self._values - reading(self.levels.field)[self.grid.boundary]) / step.size
+        self.slope = (self._values - reading(self.levels.field)[self.grid.boundary]) / step.size
 
     def add(self, step: StepCoefficients, target: Target) -> None:
         weights, system = np.array([weight for _, weight in step.samples]), self.system

@@ -50,23 +50,23 @@ class Forcing(Term):
         with collective_errors(grid.comm):
             fill = functools.partial(domain.fill, "f", time=time)
             correct_at_rigid_walls(domain, fill, grid.box, grid.nodal(writing(vector)))
-        writing(vector)[:] *= self._factors
+        writing(vector)[:] *= self.medium.force_factors
 
-    @functools.cached_property
-    def _factors(self) -> np.ndarray:
-        assert self.medium.unscale is not None
-        return self.medium.unscale * self.grid.root_shares() ** 2
+    def _in_time(self, step: StepCoefficients) -> tuple[PETSc.Vec, PETSc.Vec]:
+        """The step's mean of f in time, and f at its middle level."""
+        mean = self.system.work
+        mean.zeroEntries()
+        mean.maxpy([w for _, w in step.samples], [self._samples[t] for t, _ in step.samples])
+        return mean, self._samples[step.time]
 
     def add(self, step: StepCoefficients, target: Target) -> None:
-        scheme, system = self.plan.scheme, self.system
-        stencils, mean = system.operators.boundary_stencils, system.work
+        scheme, stencils = self.plan.scheme, self.system.operators.boundary_stencils
+        mean, middle = self._in_time(step)
         if scheme.corrects_in_time:
-            mean.zeroEntries()
-            mean.maxpy([w for _, w in step.samples], [self._samples[t] for t, _ in step.samples])
             stencils.apply(scheme.forcing_correction, mean, target.vector, add=True)
         rest = scheme.forcing_average - scheme.forcing_correction
         if rest.any():
-            stencils.apply(rest, self._samples[step.time], target.vector, add=True)
+            stencils.apply(rest, middle, target.vector, add=True)
 
     def input_bound(self) -> InputBound:
         return InputBound(force=max(float(vector.norm()) for vector in self._samples.values()))

@@ -8,6 +8,7 @@ nothing else changes.
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -32,7 +33,7 @@ from ..operators.operators import Operators, System
 from ..schemes.formulas import Formula
 
 _RATIO = math.sqrt(24) - 5  # between neighbouring entries in a column of s_N⁻¹
-_DEPTH, _SLOPE_NODES = 16, 9  # the nodes that are corrected, and those that give the slope
+RIGID_DEPTH, _SLOPE_NODES = 16, 9  # the nodes that are corrected, and those that give the slope
 _HELD = 1e20  # the factor on ρ that keeps a masked node at rest
 
 
@@ -63,7 +64,7 @@ def correct_at_rigid_walls(
     for axis, (cells, ends) in enumerate(zip(domain.mesh.cells, domain.problem.ends, strict=True)):
         for end in (0, 1):
             depths = np.abs(np.arange(box[axis].start, box[axis].stop) - end * cells)
-            if ends[end] != RIGID or depths.min() >= _DEPTH:
+            if ends[end] != RIGID or depths.min() >= RIGID_DEPTH:
                 continue
             count = min(_SLOPE_NODES, cells + 1)
             along = slice(cells + 1 - count, cells + 1) if end else slice(0, count)
@@ -74,7 +75,7 @@ def correct_at_rigid_walls(
             if is_positive:
                 most = inward[:3].min(axis=0)
                 slope = slope.clip(-most, most)
-            near = np.flatnonzero(depths < _DEPTH)
+            near = np.flatnonzero(depths < RIGID_DEPTH)
             shares = 2 / (10 + 2 * _RATIO) * _RATIO ** depths[near]
             np.moveaxis(out, axis, 0)[near] += np.multiply.outer(shares, slope)
 
@@ -121,6 +122,24 @@ class CompactMedium:
     @property
     def rho(self) -> np.ndarray:
         return reading(self._system.rho) if self._rho is None else self._rho
+
+    def keep_rho(self) -> None:
+        """Hold a copy of ρ, for a caller that changes the system's diagonal for a while."""
+        if self._rho is None:
+            self._rho = reading(self._system.rho).copy()
+
+    def set_rho(self, values: np.ndarray, shift: float, size: float) -> None:
+        """Take another ρ, for a step of this size. Collective."""
+        self._rho, self._made_for = values, (math.nan, math.nan)
+        writing(self._system.work)[:] = values
+        self.rho_range = self._system.grid.interior_range(self._system.work)
+        self.set_step(shift, size)
+
+    @functools.cached_property
+    def force_factors(self) -> np.ndarray:
+        """The factors that turn f into the forcing of the scaled field."""
+        assert self.unscale is not None
+        return self.unscale * self._system.grid.root_shares() ** 2
 
     def unscaled(self, level: PETSc.Vec) -> np.ndarray:
         """The field u, from a time level that holds the scaled field w."""
