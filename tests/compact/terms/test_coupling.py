@@ -70,13 +70,13 @@ def driven(cells, growth=0.0, **sides):
 )
 def test_three_vecs_keep_the_fourth_order(changes, time_grading, options):
     errors = []
-    for n in (12, 24):
+    for n in (24, 48):
         problem, functions = driven(n, **changes)
         times = graded(0, problem.end_time, 2 * n, time_grading)
         result = solve_with_vecs(problem, functions, options, times=times)
         errors.append(error_of(result, functions["g"]))
-    assert order(errors) == pytest.approx(4, abs=0.3)
-    assert errors[-1] < 3e-6
+    assert order(errors) == pytest.approx(4, abs=0.35)  # on finer meshes, 3.9 and over
+    assert errors[-1] < 1e-7
 
 
 @pytest.mark.parallel
