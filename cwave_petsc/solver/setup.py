@@ -100,6 +100,11 @@ def make_choices(
     if settings.steps is not None and (times is None or np.size(times) - 1 != settings.steps):
         steps = settings.steps
     needs_scheme = _needs_scheme(settings, named, krylov, times)
+    is_implied = settings.stepping in (Leapfrog.name, LocallyImplicit.name) or not needs_scheme
+    if "time_warp" in named and not settings.time_warp and is_implied:
+        warn(
+            "This stepping always takes out its time error. For plain leapfrog, use -wave_sigma 0."
+        )
     return Choices.of(
         settings,
         sigma=_sigma_for(settings.stepping, settings.scheme, settings.sigma),

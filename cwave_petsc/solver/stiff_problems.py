@@ -30,9 +30,9 @@ _LEAST_CONTRAST = 10.0  # in the speed; under it, the explicit path always wins
 # Measured on one core, in nanoseconds: for a step, and by the dimension for each node of the
 # compact scheme's mesh. The explicit path's mesh is coarser, which its figures allow for.
 _WEIGHTED_STEP, _WEIGHTED_NODE = 300e3, {1: 30.0, 2: 150.0, 3: 1200.0}
-_EXPLICIT_STEP, _EXPLICIT_NODE = 100.0, {1: 0.5, 2: 0.8, 3: 0.8}
+_EXPLICIT_STEP, _EXPLICIT_NODE = 2e3, {1: 0.5, 2: 0.8, 3: 0.8}
 _LEAST_GAIN = 1.5  # since the explicit path also has threads, and needs less memory
-_WORTH_PLANNING = 5e8  # the explicit cost from which another plan can pay for itself
+_WORTH_PLANNING = 3e8  # the explicit cost from which another plan can pay for itself
 
 
 def as_weighted(choices: Choices) -> Choices:

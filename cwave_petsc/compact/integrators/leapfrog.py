@@ -33,7 +33,7 @@ class Leapfrog(Integrator):
     def _bind(self, assembled: bool) -> None:
         self.krylov.release_operator()
         if names := self.krylov.options.needing_a_system():
-            warn(f"With σ = 0 there is no system to solve, so -{names[0]} has no effect. Drop it.")
+            warn(f"With σ = 0 no KSP runs, so -{', -'.join(names)} has no effect. Drop it.")
 
     def _step(self, step: StepCoefficients) -> Outcome:
         levels, weight = self.levels, self.system.inverse_rho

@@ -8,9 +8,10 @@ from typing import ClassVar
 
 import numpy as np
 
-from ...errors import InputError
+from ...errors import InputError, warn
 from ...parallel.grid import reading, writing
 from ...parallel.runtime import PETSc
+from ...problem.problem import peak_frequency
 from ..krylov.large_step_pc import Costs, Solves, SparseInverse
 from ..krylov.second_order import SecondOrder
 from ..operators.operators import System
@@ -24,6 +25,7 @@ _EXPLICIT_SHARE = 0.95  # of the CFL limit's τ², up to which an edge stays exp
 _DENSITY_MARGIN = 1.3  # on L ≤ 1.5·K, which no theorem gives where the density varies
 _RUNG = 0.85  # the ratio of the steps that are tried in turn
 _USUAL_STEPS = 1000
+_NOTABLE_ERROR = 0.1
 
 
 def _stiff_edges(system: System, size: float) -> tuple[SecondOrder, np.ndarray]:
@@ -101,6 +103,22 @@ class LocallyImplicit(Leapfrog):
         super()._bind(assembled)
         operator, thresholds = _stiff_edges(self.system, self.plan.schedule.largest_step)
         self._count = round(operator.region(thresholds).nodes)
+        self._warn_of_time_error()
+
+    def _warn_of_time_error(self) -> None:
+        """Estimate it from the share of the run that waves spend on the stiff nodes."""
+        problem, step = self.plan.problem, self.plan.schedule.largest_step
+        omega, share = (
+            2 * math.pi * peak_frequency(problem),
+            self._count / math.prod(self.system.grid.sizes),
+        )
+        drift = share * omega * problem.end_time / 2 if self.plan.choices.fixes_steps else 0
+        if (error := 3 / 8 * (omega * step) ** 2 * (bool(share) + drift)) > _NOTABLE_ERROR:
+            warn(
+                f"Steps of {step:.3g} make {share:.0%} of the nodes stiff, where they may leave a "
+                f"time error of {min(error, 1):.0%}. Take more steps, or use -wave_sigma 1/4 "
+                "-wave_time_warp."
+            )
 
     def _set_step(self, size: float) -> None:
         """Find the stiff nodes, and factor their matrix. Collective."""

@@ -150,7 +150,8 @@ def _interpolation(
     ]
     rows = functools.reduce(lambda x, y: scipy.sparse.kron(y, x, "csr"), factors)
     if grid.comm.size > 1:
-        rows.indices = _petsc_numbers(grid, coarse, rows.indices)
+        rows.indices[:] = _petsc_numbers(grid, coarse, rows.indices)
+        rows.has_sorted_indices = False
     return rows
 
 

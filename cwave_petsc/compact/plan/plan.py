@@ -41,6 +41,7 @@ from .warping import WarpBand, plan_warp
 
 BYTES_PER_NODE = 88  # the default solver's, and one vector to spare
 
+_FEWEST_STEPS = 4  # in the shortest period, without the time warp
 _HARMONIC_PHASE = 0.66  # ωτ at an accuracy of 0.01; more would change the field near a source
 
 
@@ -212,6 +213,8 @@ def make_plan(
     require_compatible(features, method)
     warn_of_ignored(features, method)
     band.warn_of_long_step(schedule)
+    if math.isinf(limit) and scheme.sigma and not (choices.time_warp or choices.omega):
+        _warn_of_few_steps(problem, schedule)
     scheme = scheme if schedule.is_uniform else scheme.with_averaged_data()
     if warps := is_warped(problem, choices) and schedule.is_uniform:
         zero = 0 * scheme.start_stiffness  # the warp does in full what these do to 4th order
@@ -315,6 +318,15 @@ def check_resolution(
             f"{describe_wavelength(problem, slowest, frequency)} With under {fewest:g} nodes per "
             "wavelength, the waves disperse. Ask for an accuracy (-wave_accuracy 0.01), refine the "
             f"mesh (-wave_nodes_per_wavelength {math.ceil(1.5 * fewest)}), or lower the frequency."
+        )
+
+
+def _warn_of_few_steps(problem: Problem, schedule: Schedule) -> None:
+    share = (problem.highest_frequency or 0) * schedule.largest_step
+    if share > 1 / _FEWEST_STEPS:
+        warn(
+            f"The wavelets' shortest period has {1 / share:.2g} time steps. That is stable, but the "
+            "waves arrive far too late. Take more steps, or use -wave_sigma 1/4 -wave_time_warp."
         )
 
 

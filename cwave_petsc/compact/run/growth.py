@@ -1,4 +1,4 @@
-"""Detection of blow-up, in runs whose stability no theorem covers."""
+"""Watches on the time levels: for blow-up, and for waves that the steps cannot follow."""
 
 from __future__ import annotations
 
@@ -15,6 +15,7 @@ from .state import CompactState
 _ALLOWANCE = 100.0  # the factor by which the field may outgrow the bound from its data
 # One jump to a step at the CFL limit makes the shortest waves some tens of times as strong.
 _HARMLESS_GAIN = 100.0
+_DIFFERENCES, _UNRESOLVED_SHARE = 8, 0.01
 _FEWEST_MODES, _MOST_MODES = 512, 8192
 
 
@@ -49,6 +50,35 @@ class GrowthWatch:
                 f"{step.where}, the run blows up: the field's norm is {norm:.3g}, and its "
                 f"data explain {self._bound:.3g}. The scheme is unstable here; take a smaller step "
                 "or a smoother mesh, or solve more exactly."
+            )
+
+
+class StartWatch:
+    """Warns if the initial data hold waves that are far too fast for steps past the explicit limit.
+
+    Such waves stay bounded, and change their sign in nearly every step. The 8th difference of the
+    first levels keeps them, and hardly anything of the waves that the steps resolve.
+    """
+
+    def __init__(self, setup: RunSetup) -> None:
+        self._setup, self._sum, self._largest = setup, setup.vectors.new(), 0.0
+
+    def take(self, level: int) -> None:
+        if level > _DIFFERENCES:
+            return
+        field, accuracy = self._setup.levels.field, self._setup.plan.choices.accuracy
+        self._sum.axpby(math.comb(_DIFFERENCES, level) * (-1) ** level, float(level > 0), field)
+        self._largest = max(self._largest, field.norm())
+        if level < _DIFFERENCES or not self._largest:
+            return
+        # A difference doubles such a wave. In a local step, it turns by less than half a period.
+        gain = 2 if self._setup.plan.scheme.sigma else 2 * math.sqrt(2 / 3)
+        share = self._sum.norm() / gain**_DIFFERENCES / self._largest
+        if share > (accuracy or _UNRESOLVED_SHARE):
+            warn(
+                f"About {100 * min(share, 1):.2g}% of the initial data are waves too fast for this "
+                "time step, and the run does not follow them. Smooth the data, make them flat in "
+                "fast bodies, or take more steps."
             )
 
 

@@ -33,7 +33,7 @@ from ..plan.step_coefficients import StepTimes
 from ..schemes.catalog import UNCONDITIONAL
 from ..terms.boundary import boundary_values
 from ..terms.term import RunSetup
-from .growth import GrowthWatch, ResonanceWatch
+from .growth import GrowthWatch, ResonanceWatch, StartWatch
 from .state import CompactState
 from .unwarping import Unwarping
 
@@ -107,6 +107,7 @@ class CompactRun(CompactState):
         self._growth: GrowthWatch | None = None
         self._resonance: ResonanceWatch | None = None  # of steps that are not the planned ones
         self._balance: EnergyBalance | None = None
+        self._start: StartWatch | None = None
         self._checked_size: float | None = None
         step = self._solver_size = plan.schedule.largest_step  # which the KSP is chosen for
         setup.medium.set_step(system.scheme.sigma * step * step, step)
@@ -160,6 +161,7 @@ class CompactRun(CompactState):
         self._user_vectors.pull()
         if not self.level:
             self._begin()  # again, as the caller may have set the state by hand
+            self._watch_start(size)
             self._start_early(size)
         if self._unwarping and not self._unwarping.holds_for(size):
             self._unwarping = None
@@ -195,6 +197,13 @@ class CompactRun(CompactState):
         if not (is_proven or self._growth):
             self._growth, self.is_watched = GrowthWatch(self.setup, self.terms), True
 
+    def _watch_start(self, size: float) -> None:
+        explicit = 2 * math.sqrt(self.plan.least_rho / self.system.scheme.largest_ratio(1, 0))
+        has_data = self.levels.field.norm() or self.levels.velocity.norm()
+        if has_data and math.isinf(self.plan.limit) and size > 2 * explicit:
+            self._start = StartWatch(self.setup)
+            self._start.take(0)
+
     def _start_early(self, size: float) -> None:
         """Take the steps before t = 0, for wavelets that have begun by then."""
         earliness = self.plan.early_start
@@ -224,6 +233,8 @@ class CompactRun(CompactState):
             )
         self.shares.append(self.read_receivers())
         self.record.last_size = size
+        if self._start and not self.plan.choices.omega:
+            self._start.take(self.level)
         if self._unwarping:
             self._unwarping.after_step()
         if self._growth:
@@ -291,7 +302,7 @@ class CompactRun(CompactState):
         # Each rank records its share of a trace, so the earlier ones go to the first alone.
         self.record, self.shares = record, list(np.array(recorded.T) * (self.grid.comm.rank == 0))
         self.early_steps = len(self.shares) - len(record.times)
-        self._checked_size = self._resonance = None
+        self._checked_size = self._resonance = self._start = None
         self._user_vectors.push()
         if self._unwarping:
             self._unwarping.note_resumed()

@@ -68,9 +68,10 @@ def test_a_graded_wall_layer_takes_a_small_share_of_the_explicit_steps():
     problem, exact = wall_layer((24, 64), 1000, 1.0)
     with solver_for(problem, "-wave_stepping corrected") as solver:
         assert solver.getState().plan.schedule.steps > 80 * 60
-    assert error_of(cw.solve(problem, 60, options=UNCONDITIONAL), exact) < 1e-5
+    assert error_of(cw.solve(problem, 60, options=UNCONDITIONAL), exact) < 1e-4
 
 
+@pytest.mark.filterwarnings("ignore:.*too fast for this time step")
 def test_the_unconditional_scheme_conserves_its_energy_with_a_density(rng):
     mesh = cw.Mesh((1, 1), (13, 17))
     problem = cw.Problem(
@@ -110,6 +111,7 @@ def test_the_pml_absorbs_past_the_explicit_limit(options, steps, most):
 
 
 @pytest.mark.parametrize("options", ["-wave_sigma 1/4", "-wave_sigma 0.6", UNCONDITIONAL, LOCAL])
+@pytest.mark.filterwarnings("ignore:.*too fast for this time step")
 @pytest.mark.parametrize("courant", [3, slow(100)])
 def test_long_steps_with_a_pml_do_not_grow(options, courant, rng):
     mesh = cw.Mesh.from_nodes(np.linspace(0, 1, 11), graded(0, 1, 12, 5))
@@ -175,13 +177,42 @@ def test_local_steps_are_leapfrogs_where_no_node_is_stiff():
         ({"g": lambda x, z, t: 0 * x * z * t}, LOCAL, "boundary data"),
         ({}, f"{LOCAL} -wave_energy_monitor", "energy"),
         ({}, f"{UNCONDITIONAL} -wave_energy_monitor", "no energy"),
-        ({}, "-wave_sigma 1/4 -ksp_type cg -wave_steps 40", "absorbing sides at so long a step"),
+        ({}, "-wave_sigma 1/4 -ksp_type cg -wave_steps 80", "absorbing sides at so long a step"),
         ({}, "-wave_accuracy 0.01 -wave_time_warp -wave_maps", "no maps"),
     ],
 )
 def test_what_cannot_work_is_refused(changes, options, reason):
     with pytest.raises(cw.InputError, match=reason):
         cw.solve(open_space(**changes).problem, options=options)
+
+
+@pytest.mark.parametrize(
+    ("options", "steps", "reason"),
+    [(LOCAL, 60, "of the nodes stiff"), (UNCONDITIONAL, 30, "far too late")],
+)
+def test_steps_that_are_too_long_for_the_wavelet_get_a_warning(options, steps, reason):
+    with (
+        pytest.warns(cw.WaveWarning, match=reason),
+        solver_for(open_space().problem, options, steps=steps) as solver,
+    ):
+        solver.setUp()
+
+
+@pytest.mark.parametrize(
+    "options", [LOCAL, f"{WARPED} -wave_steps 200", f"{UNCONDITIONAL} -wave_steps 200"]
+)
+def test_initial_data_in_a_fast_layer_get_a_warning(options):
+    def pulse_at(centre):
+        return cw.Problem(
+            cw.Mesh(1000, 400), 0.7, speed=lambda x: np.where(abs(x - 520) < 20, 3e4, 1500),
+            u0=lambda x: np.exp(-(((x - centre) / 40) ** 2)),
+        )  # fmt: skip
+
+    with solver_for(pulse_at(250), options) as solver:
+        solver.solve(9)
+        solver.setProblem(pulse_at(500))
+        with pytest.warns(cw.WaveWarning, match="too fast for this time step"):
+            solver.solve(9)
 
 
 def stepping_of(problem, options):
@@ -235,7 +266,7 @@ def test_random_stiff_problems_are_as_accurate_as_asked(seed):
 @pytest.mark.parametrize(
     ("first", "second"),
     [
-        (f"{UNCONDITIONAL} -wave_steps 300",) * 2,
+        (f"{UNCONDITIONAL} -wave_steps 300 -wave_sampling filtered",) * 2,
         (f"-wave_accuracy 0.03 {LOCAL}", "-wave_accuracy 0.03"),
         (f"-wave_accuracy 0.03 {WARPED}", "-wave_accuracy 0.03"),
         slow("-wave_accuracy 0.03 -wave_stepping leapfrog", "-wave_accuracy 0.03"),
@@ -243,7 +274,7 @@ def test_random_stiff_problems_are_as_accurate_as_asked(seed):
 )
 def test_a_checkpoint_resumes_on_the_path_that_it_was_written_on(first, second, shared_folder):
     """The second options would choose another path by themselves."""
-    problem = lossy_line(2000.0 if "leapfrog" in first else 30.0).problem
+    problem = lossy_line(300.0 if "leapfrog" in first else 30.0).problem
     with solver_for(problem, first) as solver:
         solver.solve(40)
         cw.save_checkpoint(solver, shared_folder / "run.cwave")

@@ -86,6 +86,7 @@ def test_one_correction_allows_a_step_root_two_times_as_long(rng):
 
 
 @pytest.mark.parametrize("options", ["-wave_scheme unconditional", "-wave_sigma 1/4"])
+@pytest.mark.filterwarnings("ignore:.*too fast for this time step")
 def test_bounded_at_ten_times_the_conditional_limit(options, rng):
     problem, steps = noisy_problem(rng, (12, 10)).replace(u1=None), 150
     problem = problem.replace(end_time=10 * limit_of(problem) * steps)
@@ -169,6 +170,7 @@ def test_the_balance_holds_with_boundary_data(options, capfd):
 
 
 @pytest.mark.parametrize("seed", range(12))
+@pytest.mark.filterwarnings("ignore:.*too fast for this time step")
 def test_theorem_1_and_the_energy_law_on_random_data(seed):
     rng = np.random.default_rng(seed)
     cells = [(12,), (7, 6), (4, 5, 4)][seed % 3]
