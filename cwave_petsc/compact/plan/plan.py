@@ -325,7 +325,7 @@ def _warn_of_few_steps(problem: Problem, schedule: Schedule) -> None:
     share = (problem.highest_frequency or 0) * schedule.largest_step
     if share > 1 / _FEWEST_STEPS:
         warn(
-            f"The wavelets' shortest period has {1 / share:.2g} time steps. That is stable, but the "
+            f"The wavelets' shortest period has {1 / share:.2g} time steps. That is stable, but "
             "waves arrive far too late. Take more steps, or use -wave_sigma 1/4 -wave_time_warp."
         )
 
