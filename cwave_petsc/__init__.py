@@ -27,6 +27,7 @@ from .io.snapshots import write_snapshot
 from .io.text.geometry import read_positions
 from .io.text.series import read_wavelet
 from .io.traces import resample, write_traces
+from .problem.manufactured import manufactured
 from .problem.mesh import Mesh
 from .problem.problem import Problem
 from .problem.receivers import Receiver
@@ -39,6 +40,8 @@ from .solver.solver import Result, WaveSolver, gather, solve
 from .solver.ts import WaveTS, create_ts
 from .steady.solve import solve_steady
 from .steady.state import Focus, SteadyState
+from .studies.converge import converge
+from .studies.convergence import Convergence
 from .studies.modes import Modes, solve_modes
 from .survey.imaging.fwi import Inversion, invert
 from .survey.imaging.rtm import Image, migrate
@@ -50,6 +53,7 @@ __version__ = "0.1.0"
 __all__ = [
     "FFTPC",
     "Bowl",
+    "Convergence",
     "Disc",
     "Energy",
     "Focus",
@@ -90,12 +94,14 @@ __all__ = [
     "WaveSolver",
     "WaveTS",
     "WaveWarning",
+    "converge",
     "create_matrices",
     "create_operator",
     "create_ts",
     "gather",
     "invert",
     "load_checkpoint",
+    "manufactured",
     "migrate",
     "options_folder",
     "read_gathers",

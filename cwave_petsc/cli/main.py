@@ -25,7 +25,18 @@ from ..settings.table import (
     Settings,
     help_text,
 )
-from .commands import check, compare, fit, invert, migrate, modes, simulate, steady, survey
+from .commands import (
+    check,
+    compare,
+    converge,
+    fit,
+    invert,
+    migrate,
+    modes,
+    simulate,
+    steady,
+    survey,
+)
 from .commands.compile import compile_all
 from .inputs.job import Job
 from .outputs import progress, results
@@ -49,6 +60,8 @@ _USAGE = """
       finds the speed by full-waveform inversion (FWI)
   cwave compare -wave_problem example1 -wave_compare richardson,chebyshev,cg
       solves one problem with several KSPs or, with -wave_data, inverts it with several optimizers
+  cwave converge -wave_exact "exp(x*y)*cos(2*t)" -wave_rho "2 + sin(x)"
+      halves h and τ, and gives the errors and the orders, as a table, LaTeX and figures
   cwave modes -wave_problem example1 -wave_modes 6
       finds the resonant frequencies of a closed box, and draws its modes
   cwave compile
@@ -64,6 +77,7 @@ _COMMANDS = {
     "steady": (steady.steady, steady.FILES),
     "check": (check.check, check.FILES),
     "compare": (compare.compare, compare.FILES),
+    "converge": (converge.converge, converge.FILES),
     "modes": (modes.modes, modes.FILES),
     "fit": (fit.fit, fit.FILES),
     "migrate": (migrate.migrate, migrate.FILES),
@@ -169,6 +183,9 @@ def _environment_options(files: list[Path]) -> Options:
     found = database.peek("")
     # The listing cuts a value at its spaces, and ours may be paths.
     found |= {name: database.text(name) or "" for name in found if name.startswith("wave_")}
+    # It also takes the -x in a formula "1 -x" for an option.
+    pieces = {word.lower() for value in found.values() for word in value.split()[1:]}
+    found = {name: value for name, value in found.items() if f"-{name}" not in pieces}
     return {
         name: value or None
         for name, value in found.items()
@@ -206,7 +223,9 @@ def _refuse_foreign_options(action: str | None, settings: Settings) -> None:
             if option not in OWN_OPTIONS[action]:
                 command = f"cwave {owner or '-wave_shots'}"
                 raise InputError(f"-wave_{option.name} belongs to the command `{command}`.")
-            if not (is_survey or action == "modes" or option.name == "compare"):
+            if not (
+                is_survey or action in ("modes", "converge") or option.name in ("compare", "sweep")
+            ):
                 raise InputError(f"-wave_{option.name} belongs to a survey. Add -wave_shots.")
 
 

@@ -15,14 +15,18 @@ Array = np.ndarray
 
 @dataclass(frozen=True)
 class Example:
-    """A problem on any mesh of its box, with its exact solution u(x…, t) if that is known."""
+    """A problem on any mesh of its box."""
 
     lengths: tuple[float, ...]
     cells: tuple[int, ...]  # of the default mesh
     build: Callable[[Mesh], Problem]
-    exact: Callable[..., Array] | None = None
     length_unit: str = ""
     highest_frequency: float | None = None  # of a source that is given as f
+
+    @property
+    def exact(self) -> Callable[..., Array] | None:
+        """The problem's exact solution u(x…, t), if that is known."""
+        return self.problem().exact
 
     def problem(self, *cells: int) -> Problem:
         """The problem on a uniform mesh; one number N keeps the default mesh's proportions."""
@@ -40,7 +44,7 @@ def _example1(mesh: Mesh) -> Problem:
         return 1 / (1 + (pi * x / 8) ** 2 + (pi * y / 8) ** 2)
 
     return Problem(
-        mesh, 2.0, rho=rho,
+        mesh, 2.0, rho=rho, exact=_standing_wave,
         u0=lambda x, y: _standing_wave(x, y, 0),
         f=lambda x, y, t: pi**2 * (2 - rho(x, y)) * _standing_wave(x, y, t),
     )  # fmt: skip
@@ -58,7 +62,7 @@ def _example2(mesh: Mesh) -> Problem:
         return _growing_wave(x, y, 0)
 
     return Problem(
-        mesh, 1.0, rho=rho, u0=start, u1=start,
+        mesh, 1.0, rho=rho, u0=start, u1=start, exact=_growing_wave,
         f=lambda x, y, t: (rho(x, y) + 17 * pi**2) * _growing_wave(x, y, t),
     )  # fmt: skip
 
@@ -94,18 +98,18 @@ def manufactured(dim: int) -> Example:
 
     def build(mesh: Mesh) -> Problem:
         return Problem(
-            mesh, 0.5, rho=rho, a=a, g=exact,
+            mesh, 0.5, rho=rho, a=a, g=exact, exact=exact,
             u0=lambda *x: exact(*x, 0),
             u1=lambda *x: 3 * cos(phase(*x)),
             f=lambda *point: (stiffness - 9 * rho(*point[:-1])) * exact(*point),
         )  # fmt: skip
 
-    return Example((1.0, 1.3, 0.8)[:dim], (16,) * dim, build, exact)
+    return Example((1.0, 1.3, 0.8)[:dim], (16,) * dim, build)
 
 
 EXAMPLES = {
-    "example1": Example((2, 2), (64, 64), _example1, _standing_wave),
-    "example2": Example((1, 1), (32, 128), _example2, _growing_wave),
-    "three_layer": Example((3, 3), (200, 200), three_layer, None, "km", 16.5),
+    "example1": Example((2, 2), (64, 64), _example1),
+    "example2": Example((1, 1), (32, 128), _example2),
+    "three_layer": Example((3, 3), (200, 200), three_layer, "km", 16.5),
     **{f"manufactured{dim}d": manufactured(dim) for dim in (1, 2, 3)},
 }

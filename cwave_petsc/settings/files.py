@@ -12,6 +12,7 @@ from ..units import find_unit
 Options = dict[str, str | None]  # the names have no dash
 MOST_BYTES = 2**20
 _DEEPEST_NESTING = 16
+_AWAIT_FORMULAS = (("wave_exact", None), ("wave_rho", None))
 
 
 def options_folder() -> Path:
@@ -62,7 +63,9 @@ def _combine(lines: list[tuple[list[str], str]], depth: int, files: list[Path]) 
 def _pairs(words: list[str], where: str) -> list[tuple[str, str | None]]:
     pairs: list[tuple[str, str | None]] = []
     for word in words:
-        if re.match(r"--?[A-Za-z_]", word) and word.lower() not in ("-inf", "-nan"):
+        if pairs and pairs[-1] in _AWAIT_FORMULAS and re.fullmatch(r"-[^_]+", word):
+            pairs[-1] = (pairs[-1][0], f"({word})")  # or PETSc would take -sin(x) for an option
+        elif re.match(r"--?[A-Za-z_]", word) and word.lower() not in ("-inf", "-nan"):
             name, equals, value = word.lstrip("-").partition("=")
             if not re.fullmatch(r"[\w-]+", name, flags=re.ASCII):
                 raise InputError(f"{where} has '{word}'. Put a space between a name and its value.")

@@ -132,10 +132,13 @@ class _Steady:
 
 @dataclass(frozen=True)
 class _BuiltIn:
-    title = "Built-in problems"
+    title = "Built-in problems, and your own"
 
-    problem: str | None = _option(v.choice(*EXAMPLES), "Solve a built-in problem: one of the paper's examples, or a manufactured solution.")
+    problem: str | None = _option(v.choice_or_code(*EXAMPLES), "Solve one of the paper's examples, a built-in manufactured solution, or the Problem of this name in a Python file, which is run.")
     layer_speeds: tuple[float, ...] | None = _option(v.POSITIVES, "The three speeds of three_layer in km/s, from left to right.")
+    exact: str | None = _option(v.FORMULA, "Solve the manufactured problem whose solution is this formula in x, y, z and t, such as 'exp(x*y)*cos(2*t)'. By default the box has sides of 1 and as many axes as the formulas need, and the end time is 1. -wave_density may then be a formula too.")
+    rho: str | None = _option(v.FORMULA, "The formula of ρ in x, y and z, for -wave_exact. The default is 1.")
+    a: tuple[float, ...] | None = _option(v.POSITIVES, "The coefficients a_k, for -wave_exact: one number, or one for each axis. The default is 1.")
 
 
 @dataclass(frozen=True)
@@ -154,7 +157,7 @@ class _Medium:
     labels: str | None = _option(v.MODEL, "A segmented volume or a mask, in place of the velocity model, and in any of its formats. FILE:NAME picks one of a file's arrays.")
     tissues: str | None = _option(v.PATH, "The material of each label: a table of label, speed, density and attenuation, or a list such as water,cortical or 0=water,255=2800/1850/8. The names are water, skin, brain, cortical and trabecular, and the numbers are in m/s, kg/m³ and dB/(cm·MHzʸ), with y = 1 by default.")
     speed: float | None = _option(v.measure(v.POSITIVE, SPEED), "The speed of a uniform medium, in place of a model file.")
-    lengths: tuple[float, ...] | None = _option(v.measure(v.POSITIVES, LENGTH), "The side lengths of the uniform medium's box.")
+    lengths: tuple[float, ...] | None = _option(v.measure(v.POSITIVES, LENGTH), "The side lengths of the box of -wave_speed or -wave_exact.")
 
 
 @dataclass(frozen=True)
@@ -345,9 +348,24 @@ class _Modes:
 
 @dataclass(frozen=True)
 class _Compare:
-    title = "cwave compare"
+    title = "cwave compare and cwave converge"
 
     compare: tuple[str, ...] | None = _option(v.WORDS, "The variants to compare: options files or KSP types, with + between those that go together, as in cg,cg+fft,lu. With -wave_data, they are FWI's optimizers: lbfgs, cg, newton, or TAO types.")
+
+
+@dataclass(frozen=True)
+class _Sweep:
+    title = "cwave compare"
+
+    sweep: tuple[str, tuple[str, ...]] | None = _option(v.SWEEP, "Repeat the comparison for each value of one option, as in cells=16,32,64, steps=100,200 or ksp_rtol=1e-4,1e-8. Put semicolons between values that have commas.")
+
+
+@dataclass(frozen=True)
+class _Converge:
+    title = "cwave converge and cw.converge"
+
+    levels: int = _option(v.COUNT, "The number of levels. The first has the problem's mesh and -wave_steps, and each of the others has half the cell size and half the time step of the one before.", 4)
+    norms: tuple[str, ...] | None = _option(v.choices("l2", "max", "energy", "rms", "twice_rms"), "The norms of the errors. The default is l2,max,energy. rms is the root mean square over the interior nodes, which the paper's Tables 6 and 7 give as their L² error; Tables 1, 3 and 4 give twice_rms.")
 # fmt: on
 
 
@@ -367,10 +385,17 @@ class SteadySettings(SolverSettings, _Steady):
 
 
 @dataclass(frozen=True)
+class StudySettings(SolverSettings, _Compare, _Converge):
+    """The options that a convergence study reads."""
+
+    time_grading: float | None = None  # the one option of the mesh that a Problem cannot state
+
+
+@dataclass(frozen=True)
 class Settings(
     SolverSettings, _BuiltIn, _Medium, _DensityAndLosses, _Units, _SourcesAndReceivers, _Signal,
-    _Mesh, _Output, _Compare, _Shots, _Resources, _Headers, _Data, _Misfit, _Imaging, _Migration,
-    _Inversion, _Steady, _Modes,
+    _Mesh, _Output, _Compare, _Sweep, _Converge, _Shots, _Resources, _Headers, _Data, _Misfit,
+    _Imaging, _Migration, _Inversion, _Steady, _Modes,
 ):  # fmt: skip
     """The options that the command reads."""
 
@@ -413,7 +438,8 @@ OWN_OPTIONS = {
     "invert": _SURVEY_OPTIONS + _options(_Data, _Misfit, _Imaging, _Inversion),
     "check": _SURVEY_OPTIONS + _options(_Data, _Misfit, _Imaging, _Migration, _Inversion),
 }
-OWN_OPTIONS["compare"] = _options(_Compare) + OWN_OPTIONS["invert"]
+OWN_OPTIONS["compare"] = _options(_Compare, _Sweep) + OWN_OPTIONS["invert"]
+OWN_OPTIONS["converge"] = _options(_Compare, _Converge)
 
 
 def _text(option: Option) -> str:

@@ -22,7 +22,8 @@ class Kind:
     choices: tuple[str, ...] = ()
     # Set if the value names input files, which the command then never overwrites. A model may be
     # given as FILE:NAME, and may keep its values in a second file. Traces may be in many files.
-    reads: Literal["file", "model", "traces"] | None = None
+    # Code is FILE.py:NAME.
+    reads: Literal["file", "model", "traces", "code"] | None = None
 
 
 def is_on(text: str | None) -> bool:
@@ -126,6 +127,12 @@ def _truth_or_shared(text: str) -> bool | str:
     return "shared" if text.lower() == "shared" else _TRUTH[text.lower()]
 
 
+def _sweep(text: str) -> tuple[str, tuple[str, ...]]:
+    if not (found := re.fullmatch(r"(\w+)[=:](.+)", text, re.ASCII)):
+        raise ValueError(text)
+    return found[1].lower(), _several(_word, ";" if ";" in text else ",")(found[2])
+
+
 def unit(kind: str, *examples: str) -> Kind:
     def parse(text: str) -> str:
         if (found := find_unit(text)) is None or found.kind != kind:
@@ -147,6 +154,23 @@ def any_word(*examples: str) -> Kind:
     return Kind("|".join([*examples, "…"]), meaning, lambda text: _word(text).lower(), examples)
 
 
+def file_and_name(text: str) -> tuple[str, str]:
+    """Split FILE.py:NAME. A part that the text does not have is ""."""
+    found = re.fullmatch(r"(.+\.py)(?::(\w+))?", text)
+    return (found[1], found[2] or "") if found else ("", "")
+
+
+def choice_or_code(*words: str) -> Kind:
+    """One of the words, or a name in a Python file."""
+    one = choice(*words)
+
+    def parse(text: str) -> str:
+        return text if file_and_name(text)[0] else one.parse(text)
+
+    meaning = f"{one.meaning}, or FILE.py:NAME"
+    return Kind(f"{one.placeholder}|FILE.py:NAME", meaning, parse, words, reads="code")
+
+
 def choices(*words: str) -> Kind:
     one = choice(*words)
     return Kind(",".join(words), f"some of {', '.join(words)}", _several(one.parse), words)
@@ -163,6 +187,8 @@ POINTS = Kind("X,Z:…", "positions such as 100,40 or 100,40:300,40", _several(N
 BYTES = Kind("SIZE", "a size with its unit, such as 4GiB or 500MB", _bytes)
 WORD = Kind("NAME", "a name", _word)
 WORDS = Kind("NAME,…", "names with commas between", _several(_word))
+FORMULA = Kind("FORMULA", "a formula in quotes, such as '2 + sin(x)'", _word)
+SWEEP = Kind("NAME=X,…", "an option's name and its values, such as cells=16,32,64", _sweep)
 FOLDER = Kind("PATH", "a path", _word)
 PATH = Kind("PATH", "a path", _word, reads="file")
 PATHS = Kind("PATH,…", "paths with commas between", _several(_word), reads="file")

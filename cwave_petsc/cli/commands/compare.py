@@ -3,25 +3,25 @@
 from __future__ import annotations
 
 import contextlib
-import csv
 import dataclasses
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass, field
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from ...compact.krylov.step_solver import StepSolver
 from ...compact.run.state import CompactState
 from ...errors import InputError, WaveError, warn
-from ...io.blocks import replacing
+from ...io.tables import Column, write_csv, write_latex
 from ...parallel.runtime import MPI, PETSc, on_first_rank
 from ...results.resampling import gather_part
-from ...settings.database import Database, temporary_options
-from ...settings.files import Options, options_folder, parse_options
-from ...settings.table import OPTIONS, SOLVER_OPTIONS
+from ...settings.database import Database, temporary_options, unused, unused_message
+from ...settings.files import Options
+from ...settings.table import OPTIONS, OWN_OPTIONS
+from ...settings.values import NUMBER
+from ...settings.variants import variant_options
 from ...solver.solver import WaveSolver
 from ...steady.krylov import PREFIX
 from ...steady.solver import SteadySolver
@@ -35,7 +35,21 @@ from .invert import arguments, bounded_survey
 from .steady import steady_case
 from .survey_job import SurveyJob
 
-FILES = Contents(("compare.csv", "residuals.csv", "residuals.png"))
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+FILES = Contents(
+    (
+        "compare.csv", "compare.tex", "compare_seconds.png", "compare_sweep.png", "residuals.csv",
+        "residuals.png",
+    )
+)  # fmt: skip
+# These options choose the kind of comparison, or its folder.
+_NEVER_SWEPT = {"problem", "steady", "data", "shots", "output", "overwrite", "restart"}
+_HEADINGS = {
+    "mean_iterations": "mean iter.", "max_iterations": "max iter.", "set_up_seconds": "set-up (s)",
+    "operator_applications": "products", "seconds": "time (s)",
+}  # fmt: skip
 _DEFAULT = ("leja", "fused", "richardson", "chebyshev", "nstep", "steepest_descent", "cg")
 _COLUMNS = {
     "steps": "d", "mean_iterations": ".2f", "max_iterations": "d", "operator_applications": "d",
@@ -56,6 +70,7 @@ _FWI_COLUMNS = {
 @dataclass
 class _Trial:
     name: str
+    value: str  # of the option that is swept, if one is
     figures: dict[str, float] = field(default_factory=dict)
     residuals: list[float] = field(default_factory=list)
     solves: list[float] = field(default_factory=list)  # at each of an inversion's residuals
@@ -69,32 +84,6 @@ class _Race(NamedTuple):
     title: str  # of the picture
 
 
-def _variant_options(variant: str, prefix: str) -> tuple[Options, list[Path]]:
-    """A variant's options and files. Each part is an options file, or a KSP's or TAO's type."""
-    kinds = {value for name, value in vars(PETSc.KSP.Type).items() if name.isupper()}
-    option, shared = f"-{prefix}ksp_type", OPTIONS.keys() - SOLVER_OPTIONS.keys() - {"periods"}
-    if prefix == _FWI:
-        kinds, option, shared = {*GRADIENT_TYPES, *NEWTON_TYPES}, "-tao_type", set(OPTIONS)
-    words = []
-    for part in variant.split("+"):
-        if prefix and (options_folder() / f"{prefix}{part}.opts").is_file():
-            part = prefix + part
-        is_file = Path(part).is_file() or (options_folder() / f"{part}.opts").is_file()
-        is_type = part in kinds and (prefix or not is_file)
-        if prefix == _FWI and not (is_type or is_file):
-            raise InputError(
-                f"-wave_compare names {part}, which is no optimizer and no options file. The "
-                "optimizers are lbfgs, cg, newton, and TAO's types, such as bqnls and bntr."
-            )
-        words += [option if is_type else "-options_file", part]
-    files: list[Path] = []
-    options = parse_options(words, "-wave_compare", files)
-    for name in options:
-        if name.startswith("wave_") and name[5:] in shared:
-            raise InputError(f"{variant} sets -{name}, but the variants must share one problem.")
-    return options, files
-
-
 def compare(job: Job, folder: OutputFolder) -> int:
     settings, comm = job.settings, job.comm
     prefix = _FWI if settings.data or settings.shots else PREFIX * settings.steady
@@ -104,35 +93,85 @@ def compare(job: Job, folder: OutputFolder) -> int:
         _FWI: (("lbfgs", "cg", "newton"), _race_of_optimizers),
     }[prefix]
     names = settings.compare or usual
-    variants = on_first_rank(comm, lambda: {name: _variant_options(name, prefix) for name in names})
-    files = job.options_files + [file for _, own in variants.values() for file in own]
-    for options in [job.options, *(options for options, _ in variants.values())]:
-        folder.protect_inputs(dataclasses.replace(job, options=options, options_files=files))
-    for name, (options, _) in variants.items() if prefix == _FWI else ():
+    optimizers = (*GRADIENT_TYPES, *NEWTON_TYPES) if prefix == _FWI else ()
+    found = on_first_rank(comm, lambda: {x: variant_options(x, prefix, optimizers) for x in names})
+    folder.protect_variants(found.values())
+    variants = {name: options for name, (options, _) in found.items()}
+    for name, options in variants.items() if prefix == _FWI else ():
         if own := [f"-{x}" for x in options if job.options.get(x, options[x]) != options[x]]:
             warn(f"The variant {name} runs with its own {', '.join(own)}, and not with yours.")
-    with begin(job, folder) as race:
-        trials = _run(race, {name: options for name, (options, _) in variants.items()}, job)
-    on_first_rank(comm, lambda: _write(folder, trials, race))
+    trials: list[_Trial] = []
+    races: list[_Race] = []
+    for value, (swept, at_value) in _sweep(job, folder, prefix).items():
+        with temporary_options(swept), begin(at_value, folder) as race:
+            if not races:
+                PETSc.Sys.Print(_line(variants, job, "variant", _swept_name(job), _heads(race)))
+            races.append(race)
+            for name, options in variants.items():
+                trials.append(trial := _Trial(name, value))
+                cells = _run(race, trial, options | swept, at_value)
+                PETSc.Sys.Print(_line(variants, job, name, value, cells))
+            if left := unused(swept):
+                raise InputError(f"-wave_sweep changes nothing. {unused_message(left)}")
+    columns = {name: form for race in races for name, form in race.columns.items()}
+    on_first_rank(comm, lambda: _write(folder, trials, columns, races[0].title, _swept_name(job)))
     PETSc.Sys.Print(f"results in {folder.path}")
     return int(any(trial.failure for trial in trials))
 
 
-def _run(race: _Race, variants: dict[str, Options], job: Job) -> list[_Trial]:
-    width, say, trials = max(map(len, [*variants, "variant"])), PETSc.Sys.Print, []
-    say("  ".join([f"{'variant':{width}}", *(f"{name:>10}" for name in race.columns)]))
-    for name, variant in variants.items():
-        trials.append(trial := _Trial(name))
-        try:
-            with temporary_options(variant):
-                Database().read(job.settings)  # which refuses a bad value
-                race.measure(trial)
-            forms = race.columns.items()
-            cells = [f"{trial.figures[key]:>{max(len(key), 10)}{form}}" for key, form in forms]
-        except WaveError as error:
-            trial.failure, cells = str(error), [f"failed: {error}"]
-        say("  ".join([f"{name:{width}}", *cells]))
-    return trials
+def _swept_name(job: Job) -> str:
+    return job.settings.sweep[0] if job.settings.sweep else ""
+
+
+def _sweep(job: Job, folder: OutputFolder, prefix: str) -> dict[str, tuple[Options, Job]]:
+    """For each value of -wave_sweep, the option and the job with it; without it, the job alone."""
+    if job.settings.sweep is None:
+        return {"": ({}, job)}
+    name, values = job.settings.sweep
+    name = f"wave_{name}" if name in OPTIONS else name
+    fixed = {option.name for options in OWN_OPTIONS.values() for option in options} | _NEVER_SWEPT
+    if prefix == _FWI:
+        fixed -= {option.name for option in OWN_OPTIONS["invert"]} - _NEVER_SWEPT
+    if name.removeprefix("wave_") in fixed or name == "options_file":
+        raise InputError(f"-wave_sweep cannot change -{name} here. Sweep another option.")
+    found: dict[str, tuple[Options, Job]] = {}
+    for value in values:
+        with temporary_options({name: value}):
+            Database().refuse_misspelt()
+            settings = Database().read(job.settings)
+        at_value = dataclasses.replace(job, settings=settings, options=job.options | {name: value})
+        folder.protect_inputs(at_value)
+        found[value] = {name: value}, at_value
+    return found
+
+
+def _heads(race: _Race) -> list[str]:
+    return [f"{name:>10}" for name in race.columns]
+
+
+def _line(variants: Iterable[str], job: Job, variant: str, value: str, cells: list[str]) -> str:
+    """A line of the printed table, which has a column for the value if an option is swept."""
+    labels = [variant.ljust(max(map(len, [*variants, "variant"])))]
+    if sweep := job.settings.sweep:
+        labels.append(value.rjust(max(map(len, [sweep[0], *sweep[1]]))))
+    return "  ".join([*labels, *cells])
+
+
+def _run(race: _Race, trial: _Trial, options: Options, job: Job) -> list[str]:
+    """Measure one trial, and return its cells of the printed table."""
+    try:
+        with temporary_options(options):
+            Database().read(job.settings)  # which refuses a bad value
+            race.measure(trial)
+    except WaveError as error:
+        trial.failure = str(error)
+        return [f"failed: {error}"]
+    return [f"{trial.figures[key]:>{max(len(key), 10)}{x}}" for key, x in race.columns.items()]
+
+
+def _take(folder: OutputFolder) -> None:
+    if not folder.is_taken:  # as it is from a sweep's second value on
+        folder.take()
 
 
 @contextlib.contextmanager
@@ -140,7 +179,7 @@ def _race_of_steady_states(job: Job, folder: OutputFolder) -> Iterator[_Race]:
     """Compare steady solves. Each `difference` is from the solve with the user's options."""
     problem, comm = steady_case(job).problem, job.comm
     with SteadySolver(problem, comm) as first:  # which also loads the kernels off the clock
-        folder.take()
+        _take(folder)
         first.solve()
         target = first.field()[0]
 
@@ -170,7 +209,7 @@ def _race_of_optimizers(call: Job, folder: OutputFolder) -> Iterator[_Race]:
     job = SurveyJob(call, folder)
     with bounded_survey(job) as survey:
         observed, given, start = job.observed(survey), arguments(job), survey.vec()
-        folder.take()
+        _take(folder)
 
         def measure(trial: _Trial) -> None:
             begun, found = time.perf_counter(), fwi.invert(survey, observed, start, **given)
@@ -192,12 +231,15 @@ def _race_of_optimizers(call: Job, folder: OutputFolder) -> Iterator[_Race]:
 def _race_in_time(job: Job, folder: OutputFolder) -> Iterator[_Race]:
     """Compare runs in time, by their error or their difference from a tightly solved run."""
     comm, case, target = job.comm, make_case(job.settings, job.comm), None
-    with temporary_options({"ksp_rtol": "1e-13"}), CaseSolver(case, comm) as reference:
-        reference.set_up_from_options()
-        folder.take()
-        if case.exact is None:
-            reference.solve()
-            target = reference.getState().field().copy()
+    # A sweep may pass the CFL limit of the command line's scheme, which only some variants share.
+    if case.problem.exact is None or not job.settings.sweep:
+        with temporary_options({"ksp_rtol": "1e-13"}), CaseSolver(case, comm) as reference:
+            reference.set_up_from_options()
+            _take(folder)
+            if case.problem.exact is None:
+                reference.solve()
+                target = reference.getState().field().copy()
+    _take(folder)
     columns = _COLUMNS | {"error" if target is None else "difference": ".4e"}
     yield _Race(columns, lambda trial: _measure(trial, case, target, comm), "The last step's solve")
     if target is not None:
@@ -237,7 +279,7 @@ def _measure(trial: _Trial, case: Case, target: PETSc.Vec | None, comm: MPI.Comm
         figures = (steps, iterations.mean(), int(iterations.max()), _applications(solver) - before)
         trial.figures = dict(zip(_COLUMNS, (*figures, begun - start, seconds), strict=True))
         trial.spectrum = krylov.spectrum() if krylov and krylov.iteration.has_own_pc else None
-        if error := exact_error(solver, case):
+        if error := exact_error(solver):
             trial.figures["error"] = error["l2"]
         elif target is not None:
             solution = solver.getState().field()
@@ -247,27 +289,61 @@ def _measure(trial: _Trial, case: Case, target: PETSc.Vec | None, comm: MPI.Comm
             trial.figures["difference"] = solution.norm() / (target.norm() or 1.0)
 
 
-def _write(folder: OutputFolder, trials: list[_Trial], race: _Race) -> None:
-    from ...plots.pictures import plot_residuals
-
-    columns = list(race.columns)
-    tables: list[list[Any]] = [
-        [["variant", *columns, "failure"]]
-        + [[t.name, *(t.figures.get(name, "") for name in columns), t.failure] for t in trials],
-        [["variant", "iteration", "residual"]]
-        + [[t.name, count, norm] for t in trials for count, norm in enumerate(t.residuals)],
+def _write(
+    folder: OutputFolder, trials: list[_Trial], forms: dict[str, str], title: str, swept: str
+) -> None:
+    """Write the tables and the pictures. `swept` names the option of -wave_sweep, or is ""."""
+    swept = f"wave_{swept}" if swept in forms else swept  # "steps" is a column already
+    labels = ["variant", swept] if swept else ["variant"]
+    rows = [
+        {"variant": t.name, swept: t.value, **t.figures, "failure": t.failure} for t in trials
+    ]  # fmt: skip
+    write_csv(folder.path / "compare.csv", [*labels, *forms, "failure"], rows)
+    columns = [Column("variant", "s"), *(Column(name, "") for name in labels[1:])]
+    columns += [Column(name, form, _HEADINGS.get(name, "")) for name, form in forms.items()]
+    write_latex(folder.path / "compare.tex", columns, {"": rows})
+    history = [
+        {"variant": t.name, swept: t.value, "iteration": count, "residual": norm}
+        | ({"solves": t.solves[count]} if t.solves else {})
+        for t in trials
+        for count, norm in enumerate(t.residuals)
     ]
-    if is_fwi := race.columns is _FWI_COLUMNS:
-        solves = ["solves", *(count for trial in trials for count in trial.solves)]
-        tables[1] = [[*row, count] for row, count in zip(tables[1], solves, strict=True)]
-    for name, rows in zip(FILES.results, tables, strict=False):
-        with replacing(folder.path / name) as new, new.open("w", newline="", encoding="utf-8") as f:
-            csv.writer(f).writerows(rows)
+    is_fwi = forms == _FWI_COLUMNS
+    names = [*labels, "iteration", "residual", *["solves"] * is_fwi]
+    write_csv(folder.path / "residuals.csv", names, history)
+    named = {f"{t.name}, {t.value}" if swept else t.name: t for t in trials}
+    figures = _curves(trials, forms, swept)
     if is_fwi:
         from ...plots.imaging import plot_race
 
-        raced = {trial.name: (trial.solves, trial.residuals) for trial in trials if trial.solves}
-        return folder.save_figures({"residuals": plot_race(raced)})
-    spectrum = next((trial.spectrum for trial in trials if trial.spectrum), None)
-    histories = {trial.name: trial.residuals for trial in trials}
-    folder.save_figures({"residuals": plot_residuals(histories, spectrum, race.title)})
+        raced = {name: (t.solves, t.residuals) for name, t in named.items() if t.solves}
+        figures["residuals"] = plot_race(raced)
+    else:
+        from ...plots.pictures import plot_residuals
+
+        # The theorems' rates differ from one value of a sweep to the next.
+        spectrum = None if swept else next((t.spectrum for t in trials if t.spectrum), None)
+        histories = {name: trial.residuals for name, trial in named.items()}
+        figures["residuals"] = plot_residuals(histories, spectrum, title)
+    folder.save_figures(figures)
+
+
+def _curves(trials: list[_Trial], columns: Collection[str], swept: str) -> dict[str, Figure]:
+    """The error against the run time; and the error and the costs against a swept option."""
+    from ...plots.curves import Curves, plot_curves
+
+    def curves(y: str, x: Callable[[_Trial], float | str]) -> Curves:
+        done = {t.name: [u for u in trials if u.name == t.name and y in u.figures] for t in trials}
+        return {name: ([*map(x, own)], [t.figures[y] for t in own]) for name, own in done.items()}
+
+    error = next(name for name in ("error", "difference", "misfit") if name in columns)
+    by_time = {error: curves(error, lambda trial: trial.figures["seconds"])}
+    figures = {"compare_seconds": plot_curves(by_time, "run time (s)")}
+    if swept:
+        places: dict[str, float | str] = {trial.value: trial.value for trial in trials}
+        with contextlib.suppress(ValueError):
+            places = {value: NUMBER.parse(value) for value in places}
+        shown = [x for x in (error, "mean_iterations", "iterations", "seconds") if x in columns]
+        panels = {y.replace("_", " "): curves(y, lambda trial: places[trial.value]) for y in shown}
+        figures["compare_sweep"] = plot_curves(panels, swept.removeprefix("wave_"))
+    return figures

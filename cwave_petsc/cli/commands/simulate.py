@@ -59,7 +59,8 @@ def simulate(job: Job, folder: OutputFolder) -> int:
     case = make_case(job.settings, comm)
     with CaseSolver(case, comm) as solver:
         solver.set_up_from_options()
-        wants_files = any(map(job.settings.has, _FILE_OPTIONS)) or case.exact is None
+        wants_files = any(map(job.settings.has, _FILE_OPTIONS)) or case.problem.exact is None
+        wants_files = wants_files or len(case.problem.receivers) > 0
         output = RunOutput(solver, case, folder) if wants_files else None
         checkpointer = Checkpointer(job, folder, "run", functools.partial(save_checkpoint, solver))
         state = solver.getState()

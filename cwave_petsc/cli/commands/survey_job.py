@@ -32,7 +32,7 @@ from ..outputs.folder import OutputFolder
 _SINGLE_RUN_OPTIONS = (
     "problem", "source", "sources", "source_line", "source_delays", "source_amplitudes", "focus",
     "shot", "initial", "times", "time_grading", "hdf5", "snapshots", "animation",
-    "checkpoint_seconds", "checkpoint_steps",
+    "checkpoint_seconds", "checkpoint_steps", "exact",
 )  # fmt: skip
 _WATER_SLACK = 1 + 1e-6  # for a speed that was rounded to float32
 _MOVING_POINTS = (

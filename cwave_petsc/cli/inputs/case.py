@@ -21,26 +21,30 @@ from ...parallel.runtime import MPI, collective_errors, on_first_rank
 from ...problem import checks
 from ...problem.examples import EXAMPLES, three_layer
 from ...problem.fields import OPTIONAL_MATERIALS
+from ...problem.medium import on_mesh
 from ...problem.mesh import Mesh, graded
 from ...problem.problem import Problem
+from ...problem.receivers import joined
 from ...problem.shots import steer
 from ...settings.table import OPTIONS, Settings
 from ...solver.solver import WaveSolver
+from ...studies.converge import SIDES, without_exact
 from ...units import LENGTH, SECONDS, TIME, Measure, Units, find_unit
 from .media import MediaReader, one_or_all, read_labelled, read_speeds
+from .own_problem import formula_problem, load_problem
 from .points import PointReader
 from .units import Scale, check_scales, choose_units, converted, in_units, stated_length_unit
 
 # The options that mean nothing without another.
 _NEEDS = {
     "labels": "tissues", "tissues": "labels", "periods": "steady", "initial_smoothing": "initial",
-    "speed": "lengths", "lengths": "speed",
+    "speed": "lengths", "rho": "exact", "a": "exact",
     "wavelet_interval": "wavelet", "delay": "frequency", "layer_speeds": "problem",
     "topography_datum": "topography",
 }  # fmt: skip
 _MODEL_FILES = ("model", "labels", *OPTIONAL_MATERIALS, "initial")
-# With one of these options, a built-in problem's exact solution no longer holds.
-_CHANGES = ("absorb", "rigid", "periodic", "topography", *_MODEL_FILES)
+# With one of these options, a problem's exact solution no longer holds.
+_CHANGES = ("topography", "air", "reference_frequency", "attenuation_power", *_MODEL_FILES)
 _OUTPUT_NODES_PER_WAVELENGTH = 4.0  # of a mesh that only holds results, with -wave_accuracy
 _SUMMARY_VERSION = 1
 
@@ -54,15 +58,21 @@ class Case:
     settings: Settings  # with all numbers in the `units`
     units: Units | None
     readings: dict[str, str]  # how each file was read, and what was taken for granted
-    exact: Callable[..., np.ndarray] | None = None
     highest_frequency: float | None = None
     points: PointReader | None = None
     datum: float | None = None  # the elevation of depth 0, if a topography has fixed it
+    build: Callable[[Mesh], Problem] | None = None  # a built-in problem, on any mesh
 
     @property
     def labels(self) -> tuple[str, str]:
         """The length unit and the time unit, if it has any."""
         return (self.units.length, self.units.time) if self.units else ("", "")
+
+    def problem_on(self, mesh: Mesh) -> Problem:
+        """The problem on another mesh of its box."""
+        problem = on_mesh(self.problem, mesh)
+        # The f of three_layer is a discrete δ, which belongs to its mesh.
+        return problem.replace(f=self.build(mesh).f) if self.build else problem
 
     def summary(self, mesh: Mesh) -> dict[str, Any]:
         """The entries that open every summary.json."""
@@ -89,24 +99,30 @@ def make_case(settings: Settings, comm: MPI.Comm, reader: type[PointReader] = Po
     for name, needed in _NEEDS.items():
         if settings.has(name) and not settings.has(needed):
             raise InputError(f"-wave_{name} needs -wave_{needed}. See cwave -help.")
-    has_file = any(isinstance(getattr(settings, name), str) for name in _MODEL_FILES)
+    if settings.lengths and not (settings.speed or settings.exact):
+        raise InputError("-wave_lengths needs -wave_speed or -wave_exact. See cwave -help.")
+    files = [name for name in _MODEL_FILES if not (settings.exact and name == "density")]
+    has_file = any(isinstance(getattr(settings, name), str) for name in files)
     for name in OPTIONS:
         is_of_speeds = name in ("model_key", "model_format")
         is_served = settings.model or settings.labels if is_of_speeds else has_file
-        is_served = is_served or (name == "model_origin" and settings.lengths is not None)
+        is_served = is_served or (
+            name == "model_origin" and bool(settings.lengths or settings.exact)
+        )
         if name.startswith("model_") and settings.has(name) and not is_served:
             raise InputError(f"-wave_{name} needs -wave_model. See cwave -help.")
-    kind = _only_one(settings, "problem", "model", "labels", "speed")
+    kind = _only_one(settings, "problem", "exact", "model", "labels", "speed")
     if kind is None:
         raise InputError(
             "There is nothing to solve. Give a built-in problem (-wave_problem "
-            f"{' | '.join(EXAMPLES)}), a velocity file (-wave_model), a segmented volume "
-            "(-wave_labels), or -wave_speed."
+            f"{' | '.join(EXAMPLES)}), your own (-wave_problem FILE.py:NAME), a formula "
+            "(-wave_exact), a velocity file (-wave_model), a segmented volume (-wave_labels), or "
+            "-wave_speed."
         )
-    if settings.problem is None:
-        case = _from_medium(settings, comm, reader)
+    if kind in ("problem", "exact"):
+        case = _from_problem(settings, comm)
     else:
-        case = _built_in(settings.problem, settings, comm)
+        case = _from_medium(settings, comm, reader)
     if case.settings.focus is not None:
         with collective_errors(comm):
             focus = checks.per_axis("-wave_focus", case.settings.focus, case.problem.mesh.dim)
@@ -114,32 +130,69 @@ def make_case(settings: Settings, comm: MPI.Comm, reader: type[PointReader] = Po
     return case
 
 
-def _built_in(name: str, settings: Settings, comm: MPI.Comm) -> Case:
-    example, speeds = EXAMPLES[name], settings.layer_speeds
-    build = example.build
-    if speeds is not None and name == "three_layer":
-        build = functools.partial(
-            three_layer, speeds=checks.per_axis("-wave_layer_speeds", speeds, 3)
-        )
-    elif speeds is not None:
+def _from_problem(settings: Settings, comm: MPI.Comm) -> Case:
+    """The case of a whole problem: a built-in one, one in the user's file, or a formula's."""
+    name = settings.problem or f"u = {settings.exact}"
+    if settings.layer_speeds is not None and name != "three_layer":
         raise InputError(f"-wave_layer_speeds is for three_layer, not for {name}. Drop it.")
     if any(map(settings.has, ("nodes_per_wavelength", "length_unit", "time_unit", "speed_unit"))):
-        raise InputError(
-            "A built-in problem has its own units, and takes its mesh from -wave_cells."
-        )
+        owner = "A built-in problem" if name in EXAMPLES else "This problem"
+        raise InputError(f"{owner} has its own units, and takes its mesh from -wave_cells.")
+    if name in EXAMPLES:
+        return _with_options(_built_in(name, settings, comm), comm)
+    with collective_errors(comm):
+        if settings.problem:
+            problem = load_problem(name)
+            units = Units.named(*problem.units)
+        else:
+            problem, units = formula_problem(in_units(settings, None)), None
+            settings = dataclasses.replace(settings, density=None)  # which the problem has now
+    settings = in_units(settings, units)
+    if any(map(settings.has, ("cells", "refine", "grading", "nodes"))):
+        if not (problem.mesh.is_uniform or settings.grading or settings.nodes):
+            raise InputError(
+                f"The mesh of {name} is not uniform, and other cells would lose its grading. Add "
+                "-wave_grading, which is 1 for a uniform mesh, or change the mesh in the file."
+            )
+        mesh = _mesh(settings, problem.mesh, None, units, comm)
+        problem = problem if mesh == problem.mesh else on_mesh(problem, mesh)
+    readings = {"rho": settings.rho} if settings.rho else {}
+    return _with_options(Case(name, problem, settings, units, readings), comm)
+
+
+def _built_in(name: str, settings: Settings, comm: MPI.Comm) -> Case:
+    example = EXAMPLES[name]
+    build = example.build
+    if settings.layer_speeds is not None:
+        speeds = checks.per_axis("-wave_layer_speeds", settings.layer_speeds, 3)
+        build = functools.partial(three_layer, speeds=speeds)
     units = Units(example.length_unit) if example.length_unit else None
     settings = in_units(settings, units)
     problem = build(_mesh(settings, Mesh(example.lengths, example.cells), None, units, comm))
-    media = MediaReader(settings, units, problem.mesh, comm)
-    media.read_topography(problem.mesh)
-    settings = dataclasses.replace(settings, topography_datum=media.datum)
-    points = PointReader(settings, len(example.lengths), units, comm)
-    problem = problem.replace(sources=points.sources(), receivers=points.receivers())
-    problem, points.readings = media.added_to(problem), media.readings | points.readings
-    is_changed = any(getattr(settings, name) not in (None, ("none",)) for name in _CHANGES)
-    exact = None if problem.sources or is_changed else example.exact
-    frequency = problem.highest_frequency or example.highest_frequency
-    return Case(name, problem, settings, units, points.readings, exact, frequency)
+    return Case(name, problem, settings, units, {}, example.highest_frequency, build=build)
+
+
+def _with_options(case: Case, comm: MPI.Comm) -> Case:
+    """The case with the sources, the receivers and the media that the options add to it."""
+    given, units = case.problem, case.units
+    media = MediaReader(case.settings, units, given.mesh, comm)
+    media.read_topography(given.mesh)
+    settings = dataclasses.replace(case.settings, topography_datum=media.datum)
+    points = PointReader(settings, given.mesh.dim, units, comm)
+    sources, receivers = points.sources(), joined([given.receivers, points.receivers()])
+    problem = media.added_to(given.replace(sources=[*given.sources, *sources], receivers=receivers))
+    sides = {name: getattr(settings, name) for name in SIDES if settings.has(name)}
+    sided = given.replace(**sides)
+    changes = [f"-wave_{name}" for name in sides if getattr(sided, name) != getattr(given, name)]
+    changes += [f"-wave_{name}" for name in _CHANGES if settings.has(name)]
+    if changes := changes + ["A source"] * bool(sources):
+        # Only an exact solution that the user gave needs a word when it is dropped.
+        problem = problem.replace(exact=None) if case.build else without_exact(problem, changes[0])
+    return dataclasses.replace(
+        case, problem=problem, settings=settings,
+        readings=case.readings | media.readings | points.readings,
+        highest_frequency=problem.highest_frequency or case.highest_frequency,
+    )  # fmt: skip
 
 
 def _uniform_scale(settings: Settings) -> tuple[Mesh, Scale]:
@@ -223,7 +276,7 @@ def _from_medium(settings: Settings, comm: MPI.Comm, reader: type[PointReader]) 
     name = settings.model or settings.labels or "uniform medium"
     problem, readings = media.added_to(problem), readings | media.readings
     readings |= points.readings
-    return Case(name, problem, settings, units, readings, None, frequency, points, media.datum)
+    return Case(name, problem, settings, units, readings, frequency, points, media.datum)
 
 
 def _mesh(
@@ -243,7 +296,7 @@ def _mesh(
         return mesh
     cells: Sequence[int] = settings.cells or given.cells
     if len(cells) == 1:
-        proportions = given.lengths if settings.speed else given.cells
+        proportions = given.lengths if settings.speed or settings.exact else given.cells
         cells = [max(2, round(cells[0] * n / proportions[0])) for n in proportions]
     if wavelength and settings.nodes_per_wavelength:
         cells = [
@@ -259,6 +312,14 @@ def _mesh(
     return Mesh.from_nodes(
         *(graded(x[0], x[-1], x.size - 1, r) for x, r in zip(mesh.nodes, ratios, strict=True))
     )
+
+
+def read_times(case: Case, comm: MPI.Comm) -> np.ndarray | None:
+    """The time levels of -wave_times, or None without that option."""
+    if _only_one(case.settings, "times", "time_grading") != "times":
+        return None
+    path = str(case.settings.times)
+    return on_first_rank(comm, lambda: read_levels(path, "file of times", TIME, case.units))
 
 
 class CaseSolver(WaveSolver):
@@ -277,10 +338,7 @@ class CaseSolver(WaveSolver):
         self.setFromOptions()
         if settings.end_time is not None:  # the option itself may have a unit
             self._settings = dataclasses.replace(self._settings, end_time=settings.end_time)
-        _only_one(settings, "times", "time_grading")
-        if (path := settings.times) is not None:
-            read = functools.partial(read_levels, path, "file of times", TIME, case.units)
-            times = on_first_rank(self._comm, read)
+        if (times := read_times(case, self._comm)) is not None:
             self.setProblem(case.problem.replace(end_time=float(times[-1])), times=times)
         elif (ratio := settings.time_grading) is not None:
             end, steps = self.getProblem().end_time, settings.steps

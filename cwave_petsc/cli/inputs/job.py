@@ -40,6 +40,8 @@ class Job:
 
     def _files(self, text: str, kind: str | None) -> Sequence[str | Path]:
         """The files in an option's value. A model's include those that an RSF header refers to."""
+        if kind == "code":
+            return list(filter(None, values.file_and_name(text)[:1]))
         if kind != "model":
             return files_and_key(text)[0] if kind == "traces" else [text]
         files = [path := _expanded(path_and_key(text)[0])]

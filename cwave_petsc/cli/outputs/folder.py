@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import fcntl
 import fnmatch
 import itertools
@@ -17,6 +18,7 @@ import numpy as np
 from ...errors import InputError, warn
 from ...io.blocks import replacing
 from ...parallel.runtime import on_first_rank
+from ...settings.files import Options
 from ..inputs.job import Job
 
 if TYPE_CHECKING:
@@ -58,6 +60,13 @@ class OutputFolder:
     def protect_inputs(self, job: Job) -> None:
         """Refuse a job whose results or viewers would replace one of its inputs. Collective."""
         on_first_rank(job.comm, lambda: self._protect_inputs(job))
+
+    def protect_variants(self, variants: Iterable[tuple[Options, list[Path]]]) -> None:
+        """Protect the job's inputs under each variant's options, and its files too. Collective."""
+        job, listed = self._job, [(self._job.options, self._job.options_files), *variants]
+        files = [file for _, own in listed for file in own]
+        for options, _ in listed:
+            self.protect_inputs(dataclasses.replace(job, options=options, options_files=files))
 
     def _protect_inputs(self, job: Job) -> None:
         partial = (".partial".join(os.path.splitext(x)) for x in self._patterns)  # see `replacing`

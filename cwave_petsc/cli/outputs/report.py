@@ -16,7 +16,7 @@ import numpy as np
 from ... import __version__
 from ...discretization.time_steps import Plan
 from ...io.blocks import replacing
-from ...parallel.runtime import MPI, PETSc, on_first_rank
+from ...parallel.runtime import MPI, PETSc, collective_errors, on_first_rank
 from ...problem import fields
 from ...problem.boxes import extent
 from ...problem.checks import AXES, axis_name, format_shape
@@ -41,15 +41,18 @@ _LOSSES = (
 _NOT_REPEATED = ("wave_output", "wave_overwrite", "wave_restart")
 
 
-def exact_error(solver: WaveSolver, case: Case) -> dict[str, float] | None:
+def exact_error(solver: WaveSolver) -> dict[str, float] | None:
     """The error against the exact solution now, in the H_h (discrete L2) and maximum norms."""
-    if case.exact is None:
+    state, problem = solver.getState(), solver.getProblem()
+    if problem.exact is None:
         return None
-    state, mesh = solver.getState(), solver.getProblem().mesh
+    comm, mesh = state.grid.comm, problem.mesh
     _, box, error = state.own_part()
-    if all(extent(box)):
-        error = error - fields.sample("The exact solution", case.exact, mesh, box, solver.getTime())
-    comm = state.grid.comm
+    with collective_errors(comm):
+        if all(extent(box)):
+            error = error - fields.sample(
+                "The exact solution", problem.exact, mesh, box, state.time
+            )
     return {
         "l2": math.sqrt(comm.allreduce(integrate(mesh, error**2, box))),
         "max": float(comm.allreduce(np.abs(error).max(initial=0), op=MPI.MAX)),
@@ -117,7 +120,7 @@ def summarise_run(solver: WaveSolver, case: Case, seconds: dict[str, float]) -> 
             "max": int(iterations.max()),
             "total": int(iterations.sum()),
         },
-        "error": exact_error(solver, case),
+        "error": exact_error(solver),
         "seconds": seconds,
         **summarise_points(problem),
     }

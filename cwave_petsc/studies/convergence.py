@@ -1,0 +1,189 @@
+"""The result of a convergence study: its errors and orders, as numbers, tables and figures."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..errors import InputError, one_of
+from ..io.blocks import replacing
+from ..io.tables import Column, Row, write_csv, write_latex
+from ..parallel.runtime import MPI, on_first_rank
+from .levels import Level
+from .norms import SYMBOLS
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_AXES = {"h": "$h$", "seconds": "run time (s)"}
+TABLES = ("converge.csv", "converge.tex")
+FIGURES = tuple(f"converge_{axis}.{ending}" for axis in _AXES for ending in ("png", "pdf"))
+_WIDTH = 10  # of a printed column
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Convergence:
+    """The errors and the orders that `converge` has measured. `print` shows them as a table.
+
+    Each array runs from the coarsest level to the finest that has an error. With several variants,
+    the arrays are those of the first, and `study["cg"]` is the study of another.
+
+    Attributes:
+        errors: For each norm, such as "l2", "max" and "energy", the errors e at the end time.
+        orders: For each norm, log₂(e_k/e_{k+1}), so one fewer; NaN where an error is 0.
+        h: The largest cell of each level, in the problem's unit of length.
+        steps: The number of time steps of each level.
+        iterations: The linear solver's greatest count in a step of each level.
+        seconds: The wall-clock time of each level's steps, without the set-up.
+        variants: The names in -wave_compare, or one empty name without that option.
+        is_exact: True if the errors are against the exact solution, and not the next level.
+    """
+
+    _levels: dict[str, list[Level]]
+    _norms: Sequence[str]
+    _comm: MPI.Comm
+    is_exact: bool
+
+    @property
+    def variants(self) -> tuple[str, ...]:
+        return tuple(self._levels)
+
+    def __getitem__(self, variant: str) -> Convergence:
+        levels = self._levels[one_of("The variant", variant, self._levels)]
+        return Convergence({variant: levels}, self._norms, self._comm, self.is_exact)
+
+    @property
+    def _first(self) -> list[Level]:
+        return self._levels[self.variants[0]]
+
+    @property
+    def errors(self) -> dict[str, np.ndarray]:
+        return {norm: np.array([x.errors[norm] for x in self._first]) for norm in self._norms}
+
+    @property
+    def orders(self) -> dict[str, np.ndarray]:
+        return {
+            norm: np.array([_order(*pair) for pair in itertools.pairwise(errors)])
+            for norm, errors in self.errors.items()
+        }
+
+    @property
+    def h(self) -> np.ndarray:
+        return np.array([_largest_cell(level) for level in self._first])
+
+    @property
+    def steps(self) -> np.ndarray:
+        return np.array([level.steps for level in self._first])
+
+    @property
+    def iterations(self) -> np.ndarray:
+        return np.array([level.iterations for level in self._first])
+
+    @property
+    def seconds(self) -> np.ndarray:
+        return np.array([level.seconds for level in self._first])
+
+    def __repr__(self) -> str:
+        tables = (table_lines(name, levels, self._norms) for name, levels in self._levels.items())
+        return "\n\n".join("\n".join(lines) for lines in tables)
+
+    def plot(self, against: str = "h") -> Figure:
+        """Return a Matplotlib figure of the errors, with a panel a norm and a curve a variant.
+
+        Args:
+            against: "h" for the largest cell, or "seconds" for the run time.
+        """
+        from ..plots.curves import plot_curves
+
+        label, studies = (
+            _AXES[one_of("against", against, _AXES)],
+            list(map(self.__getitem__, self._levels)),
+        )
+        what = "error" if self.is_exact else "difference from the next level"
+        panels = {
+            f"{what}, $e_{{{SYMBOLS[norm]}}}$": {
+                one.variants[0]: (getattr(one, against).tolist(), one.errors[norm].tolist())
+                for one in studies
+            }
+            for norm in self._norms
+        }
+        return plot_curves(panels, label, slopes=against == "h")
+
+    def save(self, folder: str | os.PathLike[str], *, pictures: bool = True) -> None:
+        """Write the table as CSV and LaTeX, and both figures as PNG and PDF. Collective.
+
+        Args:
+            folder: The folder for converge.csv, converge.tex, converge_h.* and converge_seconds.*.
+                It is made if need be, and files of those names are replaced.
+            pictures: False leaves out the figures.
+        """
+        on_first_rank(self._comm, lambda: self._save(Path(folder).expanduser(), pictures))
+
+    def _save(self, folder: Path, pictures: bool) -> None:
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise InputError(
+                f"Cannot make the folder {folder}: {error.strerror}. Choose another."
+            ) from None
+        columns = _columns(self._norms)
+        groups = {name: _rows(levels) for name, levels in self._levels.items()}
+        rows = [{"variant": name, **row} for name, own in groups.items() for row in own]
+        write_csv(folder / TABLES[0], ["variant", *(one.name for one in columns), "tau"], rows)
+        write_latex(folder / TABLES[1], columns, groups)
+        for axis in _AXES if pictures else ():
+            figure = self.plot(axis)
+            for ending in ("png", "pdf"):
+                with replacing(folder / f"converge_{axis}.{ending}") as path:
+                    figure.savefig(path, format=ending)
+
+
+def _order(coarse: float, fine: float) -> float:
+    return math.log2(coarse / fine) if coarse > 0 and fine > 0 else math.nan
+
+
+def _largest_cell(level: Level) -> float:
+    return max(float(level.mesh.steps(axis).max()) for axis in range(level.mesh.dim))
+
+
+def _columns(norms: Sequence[str]) -> list[Column]:
+    """The columns of the paper's Table 1, with the number of steps too."""
+    columns = [Column("cells", "", "$N$"), Column("steps", "d", "$M$"), Column("h", ".4g", "$h$")]
+    for norm in norms:
+        columns.append(Column(norm, ".4e", f"$e_{{{SYMBOLS[norm]}}}$"))
+        columns.append(Column(f"{norm}_order", ".3f", f"$p_{{{SYMBOLS[norm]}}}$"))
+    costs = Column("iterations", "d", r"$N_{\mathrm{iter}}$"), Column("seconds", ".3f", "time (s)")
+    return [*columns, *costs]
+
+
+def _rows(levels: Sequence[Level]) -> list[Row]:
+    rows: list[Row] = []
+    for level in levels:
+        cells = level.mesh.cells
+        row: dict[str, Any] = {
+            "cells": "×".join(map(str, cells)) if len(set(cells)) > 1 else cells[0],
+            "steps": level.steps, "h": _largest_cell(level), "tau": level.step,
+            "iterations": level.iterations, "seconds": level.seconds, **level.errors,
+        }  # fmt: skip
+        for norm, error in level.errors.items() if rows else ():
+            if not math.isnan(order := _order(rows[-1][norm], error)):
+                row[f"{norm}_order"] = order
+        rows.append(row)
+    return rows
+
+
+def table_lines(variant: str, levels: Sequence[Level], norms: Sequence[str]) -> list[str]:
+    """A variant's table for the terminal. A further level only adds a line."""
+    columns = _columns(norms)
+    heads = ["order" if one.name.endswith("_order") else one.name for one in columns]
+    widths = [6 if head in ("order", "steps") else _WIDTH for head in heads]
+    table = [heads, *([one.text(row) for one in columns] for row in _rows(levels))]
+    lines = ["  ".join(map(str.rjust, cells, widths)) for cells in table]
+    return [variant, *lines] if variant else lines
