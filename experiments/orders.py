@@ -15,27 +15,19 @@ from .markdown import table
 ORDERS = (4, 6, 8)
 
 
-def _field_error(problem: cw.Problem, exact: Callable[..., Any], order: int) -> float:
+def _field_error(problem: cw.Problem, order: int) -> float:
     """The steps are so short that the error is that in space."""
+    assert problem.exact is not None
     result = cw.solve(problem, steps=200, options=f"-wave_order {order} -ksp_rtol 1e-13")
-    return float(np.abs(result.u - exact(*np.ix_(*problem.mesh.nodes), problem.end_time)).max())
+    exact = problem.exact(*np.ix_(*problem.mesh.nodes), problem.end_time)
+    return float(np.abs(result.u - exact).max())
 
 
 def even_medium(dim: int, cells: int, order: int) -> float:
     """ρ is even across each wall, and u and f are odd."""
-
-    def rho(*x: Any) -> Any:
-        return 1.5 + 0.5 * functools.reduce(np.multiply, [cos(pi * x_k) for x_k in x])
-
-    def exact(*point: Any) -> Any:
-        shape = functools.reduce(np.multiply, [sin(3 * pi * x_k) for x_k in point[:-1]])
-        return shape * cos(2 * point[-1])
-
-    def f(*point: Any) -> Any:
-        return (9 * dim * pi**2 - 4 * rho(*point[:-1])) * exact(*point)
-
-    problem = cw.Problem(cw.Mesh((1,) * dim, cells), 0.3, rho=rho, u0=lambda *x: exact(*x, 0), f=f)
-    return _field_error(problem, exact, order)
+    u = "cos(2*t)" + "".join(f" * sin(3*pi*{x})" for x in "xyz"[:dim])
+    rho = "1.5 + 0.5" + "".join(f" * cos(pi*{x})" for x in "xyz"[:dim])
+    return _field_error(cw.manufactured(u, cw.Mesh((1,) * dim, cells), 0.3, rho), order)
 
 
 def sloping_medium(cells: int, order: int) -> float:
@@ -46,20 +38,13 @@ def sloping_medium(cells: int, order: int) -> float:
         return np.sqrt(1 + x) * sin(kappa * np.log1p(x)) * cos(np.hypot(kappa, 0.5) * t)
 
     problem = cw.Problem(cw.Mesh(1, cells), 0.3, speed=lambda x: 1 + x, u0=lambda x: exact(x, 0))
-    return _field_error(problem, exact, order)
+    return _field_error(problem.replace(exact=exact), order)
 
 
 def curved_forcing(cells: int, order: int) -> float:
     """f vanishes on the walls, but f_xx does not."""
-
-    def exact(x: Any, t: float) -> Any:
-        return (sin(3 * pi * x) + x - 2 * x**3 + x**4) * cos(2 * t)
-
-    def f(x: Any, t: float) -> Any:
-        return (9 * pi**2 * sin(3 * pi * x) + 12 * x * (1 - x)) * cos(2 * t) - 4 * exact(x, t)
-
-    problem = cw.Problem(cw.Mesh(1, cells), 0.3, speed=1, u0=lambda x: exact(x, 0), f=f)
-    return _field_error(problem, exact, order)
+    u = "(sin(3*pi*x) + x - 2*x^3 + x^4) * cos(2*t)"
+    return _field_error(cw.manufactured(u, cw.Mesh(1, cells), 0.3), order)
 
 
 def points(cells: int, order: int) -> float:

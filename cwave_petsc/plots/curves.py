@@ -1,7 +1,7 @@
 """Curves on logarithmic axes: errors against the cell size, the run time or an option's value."""
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,17 +10,28 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
 Curves = Mapping[str, tuple[Sequence[Any], Sequence[float]]]  # x and y, by the variant's name
-_MOST_TICKS = 8
+_MOST_TICKS = 6
 
 
-def plot_curves(panels: Mapping[str, Curves], x_label: str, *, slopes: bool = False) -> Figure:
-    """One panel for each y label. With `slopes`, dotted lines show the orders that are reached."""
+def plot_curves(
+    panels: Mapping[str, Curves],
+    x_label: str,
+    *,
+    slopes: bool = False,
+    counts: Collection[str] = (),
+) -> Figure:
+    """Draw one panel for each y label. Those of `counts` get a linear axis from 0.
+
+    With `slopes`, dotted lines show the orders that the curves reach.
+    """
     figure = Figure(figsize=(1.8 + 3.6 * len(panels), 3.8), dpi=150, layout="constrained")
     row = figure.subplots(1, len(panels), squeeze=False)[0]
     for panel, (y_label, curves) in zip(row, panels.items(), strict=True):
         for (name, (x, y)), marker in zip(curves.items(), itertools.cycle("osD^v<>ph")):
             panel.plot(x, y, marker=marker, mfc="none", lw=1, label=name)
-        if any(value > 0 for _, y in curves.values() for value in y):
+        if y_label in counts:
+            panel.set_ylim(0, 1.1 * max([1, *(value for _, y in curves.values() for value in y)]))
+        elif any(value > 0 for _, y in curves.values() for value in y):
             panel.set_yscale("log", nonpositive="mask")
         _scale_x(panel, sorted({value for x, _ in curves.values() for value in x}))
         if slopes:
@@ -33,17 +44,19 @@ def plot_curves(panels: Mapping[str, Curves], x_label: str, *, slopes: bool = Fa
 
 
 def _scale_x(panel: Axes, values: Sequence[Any]) -> None:
-    """Make an axis of positive numbers logarithmic, with labels that do not run together."""
+    """Make a wide axis of positive numbers logarithmic, with labels that do not run together."""
     if not values or isinstance(values[0], str) or values[0] <= 0:
+        return
+    span, gaps = values[-1] / values[0], np.diff(np.log(values))
+    is_spread = np.all(gaps > np.log(span) / _MOST_TICKS)
+    if span < 4 and not is_spread:
         return
     panel.set_xscale("log")
     panel.xaxis.set_minor_formatter(NullFormatter())
-    if len(values) <= _MOST_TICKS and np.all(
-        np.diff(np.log(values)) > np.log(values[-1] / values[0]) / _MOST_TICKS
-    ):
-        panel.set_xticks(values, [f"{value:.3g}" for value in values])
+    if is_spread:
+        panel.set_xticks(values, [f"{value:.4g}" for value in values])
         panel.set_xticks([], minor=True)
-    elif values[-1] < 100 * values[0]:
+    elif span < 100:
         panel.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
         panel.xaxis.set_major_formatter("{x:g}")
 

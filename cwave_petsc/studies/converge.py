@@ -102,7 +102,8 @@ class Study:
     ) -> None:  # fmt: skip
         count = checks.count("The number of levels", settings.levels, 2)
         self._problems = list(map(problem_on, nested_meshes(mesh, count, comm)))
-        self._settings, self._comm, self._ladders = settings, comm, list[Ladder]()
+        self._settings, self._comm = settings, comm
+        self._ladders: list[tuple[Ladder, Options]] = []
         self.is_exact = self._problems[0].exact is not None
         for name in fields.FIELDS if self.is_exact else ():
             if hasattr(getattr(self._problems[0], name), "mesh"):
@@ -130,20 +131,21 @@ class Study:
                             f"-wave_{option} has no use in a convergence study, as {reason}. "
                             "Drop it."
                         )
-                ladder = Ladder(name, options, self._problems, self._comm)
+                ladder = Ladder(name, self._problems, self._comm)
                 ladder.plan(own, levels)
-                if left := unused(options):
-                    warn(unused_message(left))
-            self._ladders.append(ladder)
+            self._ladders.append((ladder, options))
 
     def run(self, show: Callable[[str], None] = lambda line: None) -> Convergence:
         """Run all levels of all variants, and `show` each line of the table once it is known."""
         norms = tuple(dict.fromkeys(self._settings.norms or _USUAL_NORMS))
         found: dict[str, list[Level]] = {}
-        for ladder in self._ladders:
+        for ladder, options in self._ladders:
             levels = found[ladder.name] = []
             show("\n".join(["", *table_lines(ladder.name, levels, norms)]))
-            for level in ladder.levels():
-                levels.append(level)
-                show(table_lines(ladder.name, levels, norms)[-1])
+            with temporary_options(options):
+                for level in ladder.levels():
+                    levels.append(level)
+                    show(table_lines(ladder.name, levels, norms)[-1])
+                if left := unused(options):
+                    warn(unused_message(left))
         return Convergence(found, norms, self._comm, self.is_exact)

@@ -80,10 +80,9 @@ def nested_meshes(mesh: Mesh, count: int, comm: MPI.Comm) -> list[Mesh]:
 
 @dataclass
 class Ladder:
-    """One variant's runs on all levels. Its methods are collective."""
+    """One variant's runs on all levels. Its methods are collective, and read PETSc's options."""
 
     name: str
-    options: Options  # the variant's
     problems: list[Problem]  # from the coarsest level to the finest
     comm: MPI.Comm
     _times: list[np.ndarray] = field(default_factory=list)  # of each level, once it is planned
@@ -99,7 +98,7 @@ class Ladder:
             own["wave_steps"] = str(times.size - 1)
         try:
             with (
-                temporary_options(self.options | own),
+                temporary_options(own),
                 WaveSolver(problem, times=times, comm=self.comm) as solver,
             ):
                 solver.setFromOptions()
@@ -132,7 +131,7 @@ class Ladder:
             self._times.append(halved(self._times[-1]))
         with self._solver(self.problems[0], self._times[0]) as solver:
             cells = int(solver.getState().plan.pml_cells.max())
-            solver.step()  # to load the kernels off the clock
+            solver.solve(min(2, times.size - 2))  # to load the kernels off the clock
         if cells:  # a PML of a fixed number of cells would reflect as much on every level
             self.problems = [
                 one.replace(absorb_cells=cells * 2**k) for k, one in enumerate(self.problems)

@@ -98,8 +98,10 @@ def compare(job: Job, folder: OutputFolder) -> int:
     folder.protect_variants(found.values())
     variants = {name: options for name, (options, _) in found.items()}
     for name, options in variants.items() if prefix == _FWI else ():
-        if own := [f"-{x}" for x in options if job.options.get(x, options[x]) != options[x]]:
-            warn(f"The variant {name} runs with its own {', '.join(own)}, and not with yours.")
+        if overruled := [f"-{x}" for x in options if job.options.get(x, options[x]) != options[x]]:
+            warn(
+                f"The variant {name} runs with its own {', '.join(overruled)}, and not with yours."
+            )
     trials: list[_Trial] = []
     races: list[_Race] = []
     for value, (swept, at_value) in _sweep(job, folder, prefix).items():
@@ -109,7 +111,8 @@ def compare(job: Job, folder: OutputFolder) -> int:
             races.append(race)
             for name, options in variants.items():
                 trials.append(trial := _Trial(name, value))
-                cells = _run(race, trial, options | swept, at_value)
+                own = {key: text for key, text in options.items() if key not in swept}
+                cells = _run(race, trial, own, at_value)
                 PETSc.Sys.Print(_line(variants, job, name, value, cells))
             if left := unused(swept):
                 raise InputError(f"-wave_sweep changes nothing. {unused_message(left)}")
@@ -345,5 +348,7 @@ def _curves(trials: list[_Trial], columns: Collection[str], swept: str) -> dict[
             places = {value: NUMBER.parse(value) for value in places}
         shown = [x for x in (error, "mean_iterations", "iterations", "seconds") if x in columns]
         panels = {y.replace("_", " "): curves(y, lambda trial: places[trial.value]) for y in shown}
-        figures["compare_sweep"] = plot_curves(panels, swept.removeprefix("wave_"))
+        figures["compare_sweep"] = plot_curves(
+            panels, swept.removeprefix("wave_"), counts=("mean iterations", "iterations")
+        )
     return figures

@@ -44,7 +44,7 @@ FILES = Contents(
 )  # fmt: skip
 _IN_TIME = (
     "snapshots", "animation", "trace_formats", "trace_interval", "times", "time_grading", "ramp",
-    "wavelet", "initial",
+    "wavelet", "initial", "exact",
 )  # fmt: skip
 
 

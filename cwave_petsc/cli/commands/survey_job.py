@@ -14,6 +14,7 @@ from ...parallel.runtime import collective_errors, on_first_rank
 from ...problem import fields
 from ...problem.boxes import Box, extent
 from ...problem.checks import format_shape
+from ...problem.examples import EXAMPLES
 from ...problem.mesh import Mesh
 from ...settings.table import SurveySettings
 from ...solver.setup import changed_problem
@@ -30,7 +31,7 @@ from ..outputs import progress, report
 from ..outputs.folder import OutputFolder
 
 _SINGLE_RUN_OPTIONS = (
-    "problem", "source", "sources", "source_line", "source_delays", "source_amplitudes", "focus",
+    "source", "sources", "source_line", "source_delays", "source_amplitudes", "focus",
     "shot", "initial", "times", "time_grading", "hdf5", "snapshots", "animation",
     "checkpoint_seconds", "checkpoint_steps", "exact",
 )  # fmt: skip
@@ -48,6 +49,11 @@ class SurveyJob:
         self._job, self.folder, self.comm, self._start = job, folder, job.comm, time.monotonic()
         settings = job.settings
         settings.refuse(_SINGLE_RUN_OPTIONS, "in a survey, whose sources come from -wave_shots")
+        if settings.problem in EXAMPLES:
+            raise InputError(
+                "A built-in problem has no use in a survey, whose sources come from -wave_shots. "
+                "Give the medium by -wave_model, or by -wave_problem FILE.py:NAME."
+            )
         if job.command in ("fit", "migrate", "invert", "compare"):
             if settings.data is None:
                 raise InputError(f"cwave {job.command} needs the observed traces: -wave_data.")

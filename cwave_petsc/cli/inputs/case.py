@@ -20,10 +20,10 @@ from ...parallel.resources import check_nodes_fit
 from ...parallel.runtime import MPI, collective_errors, on_first_rank
 from ...problem import checks
 from ...problem.examples import EXAMPLES, three_layer
-from ...problem.fields import OPTIONAL_MATERIALS
+from ...problem.fields import DATA_NAMES, OPTIONAL_MATERIALS
 from ...problem.medium import on_mesh
 from ...problem.mesh import Mesh, graded
-from ...problem.problem import Problem
+from ...problem.problem import Problem, given_fields
 from ...problem.receivers import joined
 from ...problem.shots import steer
 from ...settings.table import OPTIONS, Settings
@@ -120,7 +120,7 @@ def make_case(settings: Settings, comm: MPI.Comm, reader: type[PointReader] = Po
             "-wave_speed."
         )
     if kind in ("problem", "exact"):
-        case = _from_problem(settings, comm)
+        case = _from_problem(settings, comm, reader)
     else:
         case = _from_medium(settings, comm, reader)
     if case.settings.focus is not None:
@@ -130,7 +130,7 @@ def make_case(settings: Settings, comm: MPI.Comm, reader: type[PointReader] = Po
     return case
 
 
-def _from_problem(settings: Settings, comm: MPI.Comm) -> Case:
+def _from_problem(settings: Settings, comm: MPI.Comm, reader: type[PointReader]) -> Case:
     """The case of a whole problem: a built-in one, one in the user's file, or a formula's."""
     name = settings.problem or f"u = {settings.exact}"
     if settings.layer_speeds is not None and name != "three_layer":
@@ -139,7 +139,7 @@ def _from_problem(settings: Settings, comm: MPI.Comm) -> Case:
         owner = "A built-in problem" if name in EXAMPLES else "This problem"
         raise InputError(f"{owner} has its own units, and takes its mesh from -wave_cells.")
     if name in EXAMPLES:
-        return _with_options(_built_in(name, settings, comm), comm)
+        return _with_options(_built_in(name, settings, comm), comm, reader)
     with collective_errors(comm):
         if settings.problem:
             problem = load_problem(name)
@@ -157,7 +157,7 @@ def _from_problem(settings: Settings, comm: MPI.Comm) -> Case:
         mesh = _mesh(settings, problem.mesh, None, units, comm)
         problem = problem if mesh == problem.mesh else on_mesh(problem, mesh)
     readings = {"rho": settings.rho} if settings.rho else {}
-    return _with_options(Case(name, problem, settings, units, readings), comm)
+    return _with_options(Case(name, problem, settings, units, readings), comm, reader)
 
 
 def _built_in(name: str, settings: Settings, comm: MPI.Comm) -> Case:
@@ -172,14 +172,17 @@ def _built_in(name: str, settings: Settings, comm: MPI.Comm) -> Case:
     return Case(name, problem, settings, units, {}, example.highest_frequency, build=build)
 
 
-def _with_options(case: Case, comm: MPI.Comm) -> Case:
+def _with_options(case: Case, comm: MPI.Comm, reader: type[PointReader]) -> Case:
     """The case with the sources, the receivers and the media that the options add to it."""
     given, units = case.problem, case.units
     media = MediaReader(case.settings, units, given.mesh, comm)
     media.read_topography(given.mesh)
     settings = dataclasses.replace(case.settings, topography_datum=media.datum)
-    points = PointReader(settings, given.mesh.dim, units, comm)
-    sources, receivers = points.sources(), joined([given.receivers, points.receivers()])
+    points = reader(settings, given.mesh.dim, units, comm)
+    if reader is not PointReader:
+        given = _as_medium(case.name, given, settings.end_time or points.end_time)
+    sources = points.sources_within(given.mesh) or points.sources()
+    receivers = joined([given.receivers, points.receivers()])
     problem = media.added_to(given.replace(sources=[*given.sources, *sources], receivers=receivers))
     sides = {name: getattr(settings, name) for name in SIDES if settings.has(name)}
     sided = given.replace(**sides)
@@ -189,10 +192,24 @@ def _with_options(case: Case, comm: MPI.Comm) -> Case:
         # Only an exact solution that the user gave needs a word when it is dropped.
         problem = problem.replace(exact=None) if case.build else without_exact(problem, changes[0])
     return dataclasses.replace(
-        case, problem=problem, settings=settings,
+        case, problem=problem, settings=settings, points=points, datum=media.datum,
         readings=case.readings | media.readings | points.readings,
         highest_frequency=problem.highest_frequency or case.highest_frequency,
     )  # fmt: skip
+
+
+def _as_medium(name: str, problem: Problem, end_time: float | None) -> Problem:
+    """A problem as the medium of a survey. The end time of the options or the data comes first."""
+    own = list(given_fields(problem, [*DATA_NAMES, "exact"]))
+    own += [kind for kind in ("sources", "receivers") if len(getattr(problem, kind))]
+    if own:
+        raise InputError(
+            f"A survey takes only the medium from {name}, and its sources and receivers from the "
+            f"shots. Take {own[0]} out of the problem."
+        )
+    if not (end_time := end_time or problem.end_time):
+        raise InputError(f"Give the time to stop at: -wave_end_time, or an end_time in {name}.")
+    return problem.replace(end_time=end_time)
 
 
 def _uniform_scale(settings: Settings) -> tuple[Mesh, Scale]:
