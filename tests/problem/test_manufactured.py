@@ -46,7 +46,8 @@ def test_only_data_that_vanish_are_left_out():
     [
         ("9**9**9", "past 1e"), ("exp(9^99*log(9))", "past 1e"), ("((x+x)^99)^99", "past 1e"),
         ("1/(x-x)", "infinite"), ("sqrt(-1)", "complex"), ("2x", "every product"),
-        ("x(2)", "every product"), ("x # t", "has a #"), ("y", "only x, t"), ("sin", "one argument"),
+        ("x(2)", "every product"), ("x # t", "has a #"), ("y", "only x, t"),
+        ("sin", "one argument"),
         ("sinn(x)", "Did you mean sin"), ("print(1)", "no function print"), ("x.real", "not math"),
         ("[x for x in t]", "not math"), ("abs(x - 0.5)", "twice"), ("x+" * 600 + "x", "characters"),
         ("sin(" * 30 + "x" + ")" * 30, "nests"), (np.sin, "in a string"),

@@ -75,10 +75,10 @@ def test_a_pml_keeps_its_thickness_and_so_the_order():
     def pulse(x):
         return np.exp(-120 * (x - 0.5) ** 2)
 
-    problem = cw.Problem(
-        cw.Mesh(1, 31), 0.6, speed=1, u0=pulse, exact=lambda x, t: (pulse(x - t) + pulse(x + t)) / 2,
-        absorb="all",
-    )  # fmt: skip
+    def exact(x, t):
+        return (pulse(x - t) + pulse(x + t)) / 2
+
+    problem = cw.Problem(cw.Mesh(1, 31), 0.6, speed=1, u0=pulse, exact=exact, absorb="all")
     assert min(last_orders(cw.converge(problem, 3, "-wave_absorb_cells 10"))) > 3.3
 
 
