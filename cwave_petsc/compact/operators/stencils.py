@@ -120,7 +120,10 @@ def grid_bands(
 
 
 class Stencils:
-    """Applies any operator of a scheme, given its weights. Its rows on the boundary are zero."""
+    """Applies any operator of a scheme, given its weights. Its rows on the boundary are zero.
+
+    With `bands`, it takes those along each whole axis, in place of `grid_bands`.
+    """
 
     def __init__(
         self,
@@ -129,13 +132,17 @@ class Stencils:
         stretch: Sequence[Stretch],
         reads_boundary: bool = False,
         transposed: bool = False,
+        bands: Sequence[np.ndarray] = (),
     ) -> None:
         self._grid = grid
         self._radius = radius = WIDEST_RADIUS if formula.is_wide else 1
         self.halo = Halo(grid, radius) if formula.is_wide else None
         self.bands = []
-        for axis, part in enumerate(grid.box):
-            pair = grid_bands(grid, axis, formula, reads_boundary, stretch[axis])
+        bands = bands or [
+            grid_bands(grid, axis, formula, reads_boundary, along)
+            for axis, along in enumerate(stretch)
+        ]
+        for pair, part in zip(bands, grid.box, strict=True):
             pair = formulas.transposed(pair) if transposed else pair
             self.bands.append(np.ascontiguousarray(pair[:, :, part]))
         span = 2 * radius + 1
