@@ -7,9 +7,10 @@ nothing more in the wanted range.
 
 from __future__ import annotations
 
+import contextlib
 import importlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from types import ModuleType
 from typing import NamedTuple
 
@@ -47,6 +48,16 @@ def slepc() -> ModuleType:
             "`pip install .[modes]` or conda-forge's slepc4py. With Debian's "
             "python3-slepc4py-real, set SLEPC_DIR too."
         ) from None
+
+
+@contextlib.contextmanager
+def _errors_as(kind: type[Exception], context: str) -> Iterator[None]:
+    """`petsc_errors_as` for slepc4py, whose version 3.26 wraps PETSc's error in a SystemError."""
+    with petsc_errors_as(kind, context):
+        try:
+            yield
+        except SystemError as error:
+            raise error.__cause__ or error from None
 
 
 def factors_by_default() -> bool:
@@ -91,7 +102,7 @@ class Eigensolver:
 
         `reach` gives that distance from the eigenvalues that are known so far.
         """
-        with petsc_errors_as(InputError, "SLEPc cannot take these -eps_ and -st_ options"):
+        with _errors_as(InputError, "SLEPc cannot take these -eps_ and -st_ options"):
             self._configure(count)
         self._search()
         size, later = self._x.getSize(), min(count, _LATER_COUNT)
@@ -180,7 +191,7 @@ class Eigensolver:
             eps.setInitialSpace([self._x])
             has_options = bool(Database().peek("eps_", "st_"))
             advice = "Check the -eps_ and -st_ options" if has_options else "Move `near` a little"
-            with petsc_errors_as(SolveError, f"SLEPc has failed. {advice}"):
+            with _errors_as(SolveError, f"SLEPc has failed. {advice}"):
                 eps.solve()
         finally:
             for vector in deflated:

@@ -104,7 +104,7 @@ def find_modes(operators: SplitOperators, count: int, near: float | None) -> Mod
             "for fewer, or refine the mesh."
         )
     _require_memory(operators, count)
-    slowest = operators.rho_range[1] ** -0.5
+    slowest = operators.greatest_rho**-0.5
     # A tenth of a uniform box's lowest eigenvalue keeps the shift off a zero mode.
     margin = (slowest * min(np.divide(problem.a, problem.mesh.lengths))) ** 2
     shift = (2 * np.pi * near) ** 2 * (1 + _OFF_TARGET) - margin

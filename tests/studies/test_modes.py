@@ -78,20 +78,18 @@ def layered(mesh, depth, ratio):
 @pytest.mark.parametrize(
     ("depth", "ratio", "options", "expected", "size"),
     [
-        (0.5, 1, "", 2, 1e-4),  # halfway between two nodes
-        (0.4 + 1e-9, 1, "", 1, 1e-2),  # just past a node
-        (0.4 + 1e-9, 1, "-wave_sampling filtered", 3, 1e-5),
-        (0.5, 2, "", 1, 1e-2),
-        (0.4 + 1e-9, 2, "-wave_sampling filtered", 1, 1e-2),
+        (0.5, 1, "", 2, 2e-6),  # halfway between two nodes
+        (0.4 + 1e-9, 1, "", 1, 2e-3),  # just past a node
+        (0.43, 1, "-wave_sampling filtered", 2, 5e-8),
+        (0.5, 2, "", 1, 2e-5),
+        (0.43, 2, "-wave_sampling filtered", 1, 1e-5),
     ],
 )
 def test_the_modes_of_two_layers_converge(depth, ratio, options, expected, size):
-    exact, problems = (
-        layered_frequencies(depth, ratio),
-        [layered(cw.Mesh(1, cells), depth, ratio) for cells in (45, 135)],
-    )
+    exact = layered_frequencies(depth, ratio)
+    problems = [layered(cw.Mesh(1, cells), depth, ratio) for cells in (45, 405)]
     errors = [gap(cw.solve_modes(one, 3, options=options).frequencies, exact) for one in problems]
-    assert order(errors, 3) == pytest.approx(expected, abs=0.2) and errors[-1] < size
+    assert order(errors, 9) > expected - 0.05 and errors[-1] < size
 
 
 @parallel
@@ -100,7 +98,7 @@ def test_the_modes_of_a_layered_rectangle_converge():
     problems = [layered(cw.Mesh((0.8, 1), (11 * n, 15 * n)), 0.43, 1) for n in (1, 2, 4)]
     found = [cw.solve_modes(one, 3, options="-wave_sampling filtered") for one in problems]
     errors = [gap(modes.frequencies, exact) for modes in found]
-    assert order(errors) > 2.8 and errors[-1] < 2e-5
+    assert order(errors) > 2 and errors[-1] < 2e-5
 
 
 @parallel

@@ -7,6 +7,7 @@ import copy
 import dataclasses
 import functools
 from collections.abc import Collection, Iterator
+from typing import Any
 
 import numpy as np
 
@@ -162,7 +163,7 @@ def space_options(options: str, comm: MPI.Comm) -> Iterator[Choices]:
 def space_choices(settings: SolverSettings, given: Collection[str]) -> Choices:
     """The settings that bear on the matrices. The others are refused if they are among `given`, the
     options of this call; elsewhere in the database, they may be meant for a run in time."""
-    others = {
+    others: dict[str, Any] = {
         name: one.default for name, one in SOLVER_OPTIONS.items() if name not in SPACE_OPTIONS
     }
     for name in others:

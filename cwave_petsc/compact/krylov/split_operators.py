@@ -12,6 +12,7 @@ from __future__ import annotations
 
 import functools
 import itertools
+import operator
 from typing import NamedTuple
 
 import numpy as np
@@ -48,7 +49,7 @@ class Combination(NamedTuple):
         return Combination(factor * self.stiffness, factor * self.averaged, factor * self.diagonal)
 
     def plus(self, other: Combination) -> Combination:
-        return Combination(*(ours + theirs for ours, theirs in zip(self, other, strict=True)))
+        return Combination(*map(operator.add, self, other))
 
 
 def _bands(grid: Grid, axis: int, formula: Formula) -> np.ndarray:
@@ -77,7 +78,6 @@ class SplitOperators:
     def __init__(self, system: System, medium: CompactMedium, domain: Domain) -> None:
         self.grid = grid = Grid(system.grid.dm, system.grid.mesh, system.grid.ends)
         self.domain, self.scheme, self._holders = domain, system.scheme, 1
-        self.rho_range = medium.rho_range
         self._work = grid.vector(), grid.vector()
 
         is_masked = np.zeros(grid.size, bool) if medium.scale is None else medium.scale == 0
@@ -85,6 +85,7 @@ class SplitOperators:
         is_held[grid.boundary] = True
         self.free = np.flatnonzero(~is_held)
         self.free_count = grid.comm.allreduce(self.free.size)
+        self.greatest_rho = grid.greatest(medium.rho[self.free].max(initial=0))
 
         scale = system.constant_field()
         self.rows = scale * ~is_held
