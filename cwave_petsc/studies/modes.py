@@ -82,14 +82,18 @@ def solve_modes(
         space_options(options, comm) as choices,
         split_operators(problem, choices, comm) as operators,
     ):
-        ignored = [*given_fields(problem, fields.DATA_NAMES)]
-        ignored += [name for name in ("sources", "receivers") if len(getattr(problem, name))]
-        if ignored:
+        if ignored := ignored_data(problem):
             warn(
                 "Modes depend on the medium and the sides alone, and not on the problem's "
                 f"{', '.join(ignored)}. Leave that out of the problem."
             )
         return find_modes(operators, count, near)
+
+
+def ignored_data(problem: Problem) -> list[str]:
+    """The names of the problem's arguments that have no bearing on its modes."""
+    points = [name for name in ("sources", "receivers") if len(getattr(problem, name))]
+    return [*given_fields(problem, fields.DATA_NAMES), *points]
 
 
 def find_modes(operators: SplitOperators, count: int, near: float | None) -> Modes:
@@ -159,9 +163,11 @@ def _require_memory(operators: SplitOperators, count: int) -> None:
     vectors = 8 * count * (2 * math.prod(grid.mesh.shape) + 12 * size / grid.comm.size)
     require_memory(grid.comm, vectors, f"Finding {count} modes", "Ask for fewer.")
     if factors_by_default():
-        # Nested dissection fills in the square of the smallest cut, and a logarithm on each node.
-        cut = size / max(grid.sizes) * operators.scheme.basis.formula.radius
-        entries = 5 * size * math.log2(cut + 1) + 12 * cut**2 * max(grid.sizes) / min(grid.sizes)
+        # Nested dissection fills in a logarithm at each node, and the square of each cut across
+        # the longest axis, which is cut until it is as short as the next.
+        longest, following = sorted([*grid.sizes, 1], reverse=True)[:2]
+        cut = size / longest * operators.scheme.basis.formula.radius
+        entries = 5 * size * math.log2(cut + 1) + 12 * cut**2 * longest / following
         sharers = grid.comm.size if PETSc.Sys.hasExternalPackage("mumps") else 1
         remedy = "Use a coarser mesh, or -st_pc_type gamg for the lowest modes."
         require_memory(grid.comm, 8 * entries / sharers, "The matrix's LU factorization", remedy)

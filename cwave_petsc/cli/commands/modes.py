@@ -15,13 +15,14 @@ from ...io.blocks import replacing
 from ...io.hdf5 import require_h5py, write_hdf5
 from ...parallel.runtime import importing, on_first_rank
 from ...problem.checks import AXES, axis_name
+from ...problem.fields import DATA_NAMES
 from ...problem.mesh import Mesh
 from ...problem.problem import Problem
 from ...problem.sides import side_name, side_names
 from ...problem.sources import PointSource, Source
 from ...settings.table import COMMAND_GROUPS, OPTIONS
 from ...studies.eigensolver import slepc
-from ...studies.modes import Modes, find_modes
+from ...studies.modes import Modes, find_modes, ignored_data
 from ...units import FREQUENCY, Measure
 from ..inputs.case import Case, make_case
 from ..inputs.job import Job
@@ -79,7 +80,14 @@ def _case(job: Job) -> Case:
     # A unit on -wave_near suggests the run's units, as one on a wavelet's frequency does.
     hint = settings.near if isinstance(settings.near, Measure) else None
     case = make_case(dataclasses.replace(settings, frequency=hint), job.comm, _NoPoints)
-    case.problem = case.problem.replace(sources=(), u0=None, u1=None, f=None, g=None, exact=None)
+    if settings.labels and case.problem.is_lossy:
+        raise InputError(
+            "Modes need a medium without losses, and these tissues attenuate. Give -wave_tissues "
+            "their speeds and densities alone, as in 0=1500/1000,1=2800/1850."
+        )
+    if settings.problem and (ignored := ignored_data(case.problem)):
+        case.readings["left out"] = f"{', '.join(ignored)}, on which modes do not depend"
+    case.problem = case.problem.replace(sources=(), receivers=(), **dict.fromkeys(DATA_NAMES))
     return case
 
 
