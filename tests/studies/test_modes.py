@@ -143,6 +143,27 @@ def test_a_mask_makes_a_smaller_box():
 
 
 @parallel
+def test_a_topography_is_a_mask():
+    with pytest.warns(cw.WaveWarning, match="staircase"):
+        modes = cw.solve_modes(SQUARE.replace(topography=5.01 / 17), 1)
+    assert modes.frequencies == pytest.approx([np.hypot(1, 17 / 12)], 1e-4)
+
+
+@parallel
+def test_a_masked_drum_has_order_1_whatever_fills_the_mask():
+    def is_outside(x, y):
+        return np.hypot(x - 1.1, y - 1.1) > 1
+
+    air = {"mask": is_outside, "density": lambda x, y: np.where(is_outside(x, y), 1.2, 1000)}
+    found = [
+        cw.solve_modes(cw.Problem(cw.Mesh((2.2, 2.2), n), speed=1, **air), 3) for n in (31, 93)
+    ]
+    bessel_zeros = [2.404826, 3.831706, 3.831706]
+    errors = [gap(2 * pi * modes.frequencies, bessel_zeros) for modes in found]
+    assert order(errors, 3) > 0.8 and errors[-1] < 0.012
+
+
+@parallel
 @pytest.mark.parametrize("options", ["", "-eps_gen_non_hermitian", "-eps_tol 1e-6"])
 def test_no_copy_of_a_multiple_mode_is_missed(options):
     """A periodic cube has one mode of the frequency 0, then 6 and 12 equal ones."""

@@ -12,7 +12,9 @@ from typing import Any
 import numpy as np
 
 from ...discretization.choices import Choices
+from ...discretization.medium.air import warn_of_staircase, without_masked_values
 from ...errors import InputError, warn
+from ...parallel.communicator import MPICommunicator
 from ...parallel.grid import Vectors, writing
 from ...parallel.runtime import MPI, AnyComm, PETSc, collective_errors, keep_communicator, mpi_comm
 from ...problem import checks
@@ -205,6 +207,10 @@ def split_operators(problem: Problem, choices: Choices, comm: MPI.Comm) -> Itera
     """A problem's operators, which the `with` block holds. Collective."""
     with collective_errors(comm):
         problem = _closed_problem(problem, choices)
+    problem = without_masked_values(problem, MPICommunicator(comm))
+    if problem.topography is not None:
+        warn_of_staircase(problem, "Matrices and modes hold the field at zero on whole nodes")
+    with collective_errors(comm):
         space = plan_space(problem, choices)
         if problem.g is not None and space.scheme.basis.formula.is_wide:
             require_compatible({Feature.HIGH_ORDER, Feature.BOUNDARY_DATA})

@@ -261,7 +261,7 @@ def test_slepc_finds_no_false_modes(form, is_restricted, target, keep):
         ({"absorb": "top"}, "", "closed sides"),
         ({}, "-wave_absorb all", "closed sides"),
         ({"quality": 30.0, "reference_frequency": 1}, "", "without losses"),
-        ({"mask": 1.0}, "", "covers every interior node"),
+        ({"mask": lambda x, y: x + 0 * y > 0}, "", "covers every interior node"),
         ({"g": 1.0}, "-wave_order 6", "needs g = 0"),
         ({"mesh": graded_mesh((7, 4))}, "-wave_order 6", "uniform mesh"),
         ({"speed": lambda x, y: 0.9 - x + 0 * y}, "", "speed"),
