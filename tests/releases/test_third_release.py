@@ -154,6 +154,8 @@ def test_a_command_writes_what_it_wrote(name, folder):
     found = interface.broken(before, released.written_by(name, folder))
     if not name.startswith("check"):  # which writes only pictures
         most = DOUBLE if name in COMPACT_COMMANDS else IMAGED
+        if name == "compare_steady":  # its fit to the attenuation differs between machines
+            most = 5e-3
         found |= differences(released.numbers_in(folder / name), recorded(f"command {name}"), most)
     assert found == {}
 
