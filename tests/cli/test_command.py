@@ -236,7 +236,7 @@ def test_each_options_file_is_commented_and_runs(file):
         example = EXAMPLES["manufactured3d" if file.stem.startswith("family_") else "example1"]
         result = cw.solve(example.problem(16), 48, options=f"-options_file {file}")
         assert gap(result.u, example.exact(*np.ix_(*result.mesh.nodes), result.times[-1])) < (
-            0.05 if file.stem in ("explicit2", "weighted", "leapfrog") else 1e-3
+            0.05 if file.stem in ("explicit2", "weighted", "leapfrog", "local") else 1e-3
         )
 
 

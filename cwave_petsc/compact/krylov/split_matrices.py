@@ -18,7 +18,7 @@ from ...parallel.communicator import MPICommunicator
 from ...parallel.grid import Vectors, writing
 from ...parallel.runtime import MPI, AnyComm, PETSc, collective_errors, keep_communicator, mpi_comm
 from ...problem import checks
-from ...problem.problem import Problem
+from ...problem.problem import Problem, require_linear
 from ...problem.wavelets import wavelet_value
 from ...settings.database import Database, parsed_line, temporary_options, unused, unused_message
 from ...settings.table import SOLVER_OPTIONS, SolverSettings
@@ -189,6 +189,7 @@ def _closed_problem(problem: Problem, choices: Choices) -> Problem:
             "frequency. Make each side Dirichlet, rigid or periodic. For the field of an open box "
             "at one frequency, use solve_steady or `cwave steady`."
         )
+    require_linear(problem, "A matrix or a mode", "Take it out, or run the problem in time.")
     if problem.is_lossy:
         raise InputError(
             "Matrices and modes need a medium without losses, which depend on the frequency. Drop "

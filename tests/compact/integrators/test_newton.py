@@ -205,7 +205,9 @@ def test_what_assumes_linearity_refuses(options, term):
         cw.solve(point_source(**term), options=options)
 
 
-def test_steady_states_and_surveys_refuse():
+def test_matrices_steady_states_and_surveys_refuse():
+    with pytest.raises(cw.InputError, match="linear equation"):
+        cw.create_matrices(point_source(reaction=lambda u, x, t: u))
     with pytest.raises(cw.InputError, match="linear equation"):
         cw.solve_steady(point_source(nonlinearity=5, wavelet=cw.Harmonic(2)))
     problem = point_source(nonlinearity=5)
