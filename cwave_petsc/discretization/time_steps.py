@@ -21,7 +21,7 @@ from numpy.typing import ArrayLike
 
 from ..errors import InputError
 from ..problem import checks
-from ..problem.problem import Problem
+from ..problem.problem import Problem, is_nonlinear
 from .choices import Choices
 from .medium.attenuation import LOSS_SHARE, LossTarget, Relaxation, fit_relaxation, warn_of_misfit
 
@@ -228,7 +228,7 @@ def require_cfl(step: float, limit: float, problem: Problem) -> None:
         f"The time step {step:.6g} is unstable, being past the CFL limit: the largest stable step "
         f"is {math.floor(limit / digits) * digits:.6g}, which means at least "
         f"{_fewest_steps(problem, limit)} steps. Take that many, or leave the choice to us, or use "
-        "-wave_scheme unconditional."
+        f"{'-wave_sigma 1/4' if is_nonlinear(problem) else '-wave_scheme unconditional'}."
     )
 
 

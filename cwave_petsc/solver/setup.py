@@ -58,7 +58,8 @@ def changed_problem(problem: Problem, settings: SolverSettings, needs_end: bool 
     problem = problem.replace(**changes) if changes else problem
     if problem.end_time is None and needs_end:
         raise InputError(
-            "A run in time needs an end time. Give the Problem one, or call solve_steady."
+            "A run in time needs an end time. Give the Problem one or -wave_end_time, or call "
+            "solve_steady."
         )
     return problem
 

@@ -121,6 +121,11 @@ class WaveTS(Context):
         _refuse_unsupported(ts)
         stops, schedule = _stops(ts), solver.getState().plan.schedule
         size = _next_size(ts, stops, schedule)
+        if solver.getState().plan.choices.coupled and not _is_near(size, ts.getTimeStep(), size):
+            raise InputError(
+                f"The TS would shorten its step at t = {time:g}, and the Vecs have been filled for "
+                "the whole step. Take a step that divides the end time and the times to stop at."
+            )
         solution, field = ts.getSolution(), solver.getSolution()
         is_shared = solution.handle == field.handle
         if not is_shared:

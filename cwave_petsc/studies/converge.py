@@ -19,6 +19,7 @@ from ..settings.files import Options
 from ..settings.table import OPTIONS, StudySettings
 from ..settings.variants import variant_options
 from ..solver.setup import changed_problem
+from ..solver.vec_fields import vecs_of
 from .convergence import Convergence, table_lines
 from .levels import Ladder, Level, nested_meshes
 
@@ -66,6 +67,8 @@ def converge(
     """
     if not isinstance(problem, Problem):
         raise InputError(f"converge takes a Problem, not {type(problem).__name__}.")
+    for name in vecs_of(problem):
+        raise InputError(f"converge refines the mesh, and {name} is a Vec on one. Give a function.")
     comm = mpi_comm(comm)
     given = parsed_line(options, comm)
     with temporary_options(given):

@@ -77,3 +77,10 @@ def test_each_dimension_is_solved_and_drawn(medium, expected, tmp_path):
 )
 def test_bad_input_is_refused(text, words, ranks, tmp_path):
     assert words in cwave(text, tmp_path, ranks, status=2).stderr
+
+
+@pytest.mark.slow
+def test_a_problems_initial_data_are_left_out(tmp_path):
+    done = cwave("modes -wave_exact sin(pi*x)*cos(t) -wave_cells 64 -wave_output o", tmp_path)
+    assert (done.returncode, done.stderr) == (0, "")
+    assert gap(np.load(tmp_path / "o/frequencies.npy"), np.arange(1, 7) / 2) < 1e-4

@@ -58,12 +58,15 @@ class _Silence:
 class _NoPoints(PointReader):
     end_time = 1.0
 
+    @property
+    def _is_needed(self) -> bool:
+        return not (self._settings.problem or self._settings.exact)
+
     def sources(self) -> list[Source]:
-        is_needed = self._settings.problem is None
-        return [PointSource((0.0,) * self._dim, _Silence())] * is_needed
+        return [PointSource((0.0,) * self._dim, _Silence())] * self._is_needed
 
     def sources_within(self, mesh: Mesh) -> list[Source]:
-        return [PointSource(mesh.origin, _Silence())]
+        return [PointSource(mesh.origin, _Silence())] * self._is_needed
 
 
 def _case(job: Job) -> Case:
@@ -85,7 +88,7 @@ def _case(job: Job) -> Case:
             "Modes need a medium without losses, and these tissues attenuate. Give -wave_tissues "
             "their speeds and densities alone, as in 0=1500/1000,1=2800/1850."
         )
-    if settings.problem and (ignored := ignored_data(case.problem)):
+    if (settings.problem or settings.exact) and (ignored := ignored_data(case.problem)):
         case.readings["left out"] = f"{', '.join(ignored)}, on which modes do not depend"
     case.problem = case.problem.replace(sources=(), receivers=(), **dict.fromkeys(DATA_NAMES))
     return case

@@ -179,7 +179,7 @@ def _with_options(case: Case, comm: MPI.Comm, reader: type[PointReader]) -> Case
     media.read_topography(given.mesh)
     settings = dataclasses.replace(case.settings, topography_datum=media.datum)
     points = reader(settings, given.mesh.dim, units, comm)
-    if reader is not PointReader:
+    if reader.is_of_survey:
         given = _as_medium(case.name, given, settings.end_time or points.end_time)
     sources = points.sources_within(given.mesh) or points.sources()
     receivers = joined([given.receivers, points.receivers()])

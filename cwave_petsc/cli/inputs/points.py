@@ -78,6 +78,7 @@ class PointReader:
     """Reads the sources and receivers. `readings` says how each of their files was read."""
 
     end_time: float | None = None  # if the files imply one
+    is_of_survey = False
 
     def __init__(self, settings: Settings, dim: int, units: Units | None, comm: MPI.Comm) -> None:
         self._settings, self._dim, self._units, self._comm = settings, dim, units, comm

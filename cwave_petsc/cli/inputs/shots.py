@@ -44,6 +44,8 @@ def _rows_by_shot(names: np.ndarray) -> dict[str, np.ndarray]:
 class ShotReader(PointReader):
     """Reads a survey's geometry and any -wave_data. Its `shots` are final after `place`."""
 
+    is_of_survey = True
+
     def __init__(self, settings: Settings, dim: int, units: Units | None, comm: MPI.Comm) -> None:
         super().__init__(settings, dim, units, comm)
         assert units is not None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ctypes
 from collections.abc import Mapping
 from typing import ClassVar
 
@@ -10,7 +11,7 @@ import numpy as np
 from ...errors import InputError, SolveError, warn
 from ...parallel.grid import reading, writing
 from ...parallel.log import logged
-from ...parallel.runtime import PETSc, petsc_errors_as
+from ...parallel.runtime import PETSc, call_petsc, petsc_errors_as
 from ...settings.database import Database
 from ..krylov.defaults import WIDE_SPECTRUM, Wishes
 from ..plan.features import Feature
@@ -21,6 +22,17 @@ from .integrator import Outcome
 
 _LINEAR_RTOL, _RTOL, _STOL = 1e-5, 1e-9, 1e-10  # two iterations then do, as a rule
 _ALLOWED_RESIDUAL = 1e-6  # of the linear part's right-hand side
+
+
+def _take_full_steps(snes: PETSc.SNES) -> None:
+    """Plain Newton is the default, since the guess is close. Before PETSc 3.24, a line search also
+    cuts each step to the length 1e8, whatever the units are."""
+    search, default = ctypes.c_void_p(), -2
+    call_petsc("SNESGetLineSearch", snes, ctypes.byref(search))
+    call_petsc("SNESLineSearchSetType", search, b"basic")
+    if PETSc.Sys.getVersion() < (3, 24):
+        lengths = float(default), 1e300, *[float(default)] * 3
+        call_petsc("SNESLineSearchSetTolerances", search, *lengths, default)
 
 
 class Newton(Implicit):
@@ -60,6 +72,7 @@ class Newton(Implicit):
         self.snes = snes = self.setup.vectors.keep(PETSc.SNES().create(self.system.grid.comm))
         snes.setOptionsPrefix(prefix := self.krylov.ksp.getOptionsPrefix())
         snes.setType("newtonls")
+        _take_full_steps(snes)
         snes.setTolerances(rtol=_RTOL, atol=1e-100, stol=_STOL, max_it=50)
         snes.setFunction(self._residual, self.setup.vectors.new())
         snes.setJacobian(self._jacobian, *self.krylov.ksp.getOperators())
@@ -77,6 +90,8 @@ class Newton(Implicit):
         snes.getKSP().setOptionsPrefix("unused_")  # ours has read the -ksp_ options already
         with petsc_errors_as(InputError, "Cannot use the -snes_ options"):
             snes.setFromOptions()
+        if snes.getType().startswith("vi"):
+            raise InputError("The step has no bounds to keep. Use -snes_type newtonls.")
 
     def _residual(self, snes: PETSc.SNES, w: PETSc.Vec, out: PETSc.Vec) -> None:
         assert self.krylov.shell is not None

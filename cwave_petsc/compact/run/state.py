@@ -20,7 +20,7 @@ from ...parallel.log import seconds_for
 from ...parallel.runtime import MPI, PETSc
 from ...problem.boxes import Part, extent, relative
 from ...problem.mesh import Mesh
-from ...problem.problem import Problem, is_nonlinear
+from ...problem.problem import Problem
 from ...results.resampling import Resampling
 from ...results.state import Record, RunState
 from ..integrators.integrator import Integrator
@@ -56,7 +56,7 @@ def make_terms(setup: RunSetup) -> list[Term]:
         ImplicitPML if Feature.IMPLICIT_PML in plan.features else PML: bool(problem.absorb),
         Density: problem.has_uneven_density and not is_cubic,  # whose L has it inside
     }
-    nonlinear = Nonlinear(setup, boundary) if is_nonlinear(problem) else None
+    nonlinear = Nonlinear(setup, boundary) if setup.nonlinearity else None
     terms = [kind(setup) for kind in is_present if is_present[kind]]
     # g comes first, since the others read the boundary's new values when they finish a step.
     return [term for term in (boundary, *terms, losses, nonlinear) if term]

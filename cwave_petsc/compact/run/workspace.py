@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import math
 from collections.abc import Sequence
 
@@ -18,7 +19,7 @@ from ...discretization.medium.filtering import Filtering
 from ...discretization.medium.probing import map_speeds
 from ...discretization.medium.profiles import quadratures, take_profiles
 from ...discretization.resolution import nodes_per_wavelength
-from ...discretization.time_steps import Plan
+from ...discretization.time_steps import SAFETY, Plan
 from ...discretization.wavelets import early_start
 from ...errors import warn
 from ...parallel.communicator import Communicator, MPICommunicator
@@ -28,7 +29,7 @@ from ...parallel.runtime import MPI, PETSc, collective_errors
 from ...problem.boxes import Box
 from ...problem.medium import Medium
 from ...problem.mesh import Mesh
-from ...problem.problem import Problem, peak_frequency
+from ...problem.problem import Problem, is_nonlinear, peak_frequency
 from ...problem.sides import PERIODIC, Ends
 from ..integrators.local import LocallyImplicit, cheapest_step
 from ..krylov.assembly import BYTES_PER_ENTRY
@@ -37,8 +38,10 @@ from ..operators.operators import Operators, System, make_system
 from ..plan.features import Feature, require_compatible
 from ..plan.plan import SampledMedium, Space, is_warped, make_plan, plan_space
 from ..plan.refining import refine_for_scheme
+from ..schemes.scheme import step_limit
 from ..terms.boundary import WallCheck
 from ..terms.medium import CompactMedium, correct_at_rigid_walls
+from ..terms.nonlinearity import Nonlinearity
 from ..terms.term import Levels, RunSetup
 from .time_loop import CompactRun, choose_integrator
 
@@ -173,13 +176,17 @@ def start_compact_run(
         sampled = SampledMedium(medium.rho_range, medium.least_rho(), losses)
         if isinstance(integrator, LocallyImplicit) and not choices.fixes_steps:
             sampled = sampled._replace(step=cheapest_step(system)[0])
+        nonlinearity = Nonlinearity(system, space.domain, medium) if is_nonlinear(problem) else None
+        if nonlinearity:
+            limit = step_limit(space.scheme, sampled.least_rho * nonlinearity.least_rho_share())
+            choices = dataclasses.replace(choices, longest_step=SAFETY * limit)
         plan = make_plan(space, choices, integrator, sampled, early)
         medium.relaxation = plan.relaxation
         for name in ("u0", "u1"):
             if plan.scheme.basis.formula.is_wide and getattr(problem, name) is not None:
                 WallCheck(system, plan.domain, name)
         check_traces_fit(comm, len(problem.receivers), plan.schedule.steps)
-        setup = RunSetup(plan, system, levels, vectors, medium)
+        setup = RunSetup(plan, system, levels, vectors, medium, nonlinearity)
         run = CompactRun(setup, krylov, integrator, analysis.given if analysis else None)
         on_failure.callback(run.destroy)
         if not (analysis or problem.highest_frequency is None or choices.sampling == "filtered"):

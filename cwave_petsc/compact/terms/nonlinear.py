@@ -1,4 +1,4 @@
-"""The nonlinear terms: a reaction R(u, x, t), and Westervelt's γ·(u²)_tt. They are not the paper's.
+"""The nonlinear terms in a step, and the watch on a front. They are not the paper's.
 
 Both join f, and so go through B_h and the scheme's mean in time. That keeps the 4th order, and
 makes each step a nonlinear system for the new level.
@@ -12,18 +12,12 @@ import math
 import numpy as np
 
 from ...discretization.resolution import FEW_NODES_PER_WAVELENGTH
-from ...errors import InputError, SolveError, warn
+from ...errors import warn
 from ...parallel.grid import reading, writing
-from ...parallel.runtime import collective_errors
-from ...problem.boxes import intersect, relative
-from ...problem.fields import real_array
-from ...units import METRES, SECONDS
 from ..plan.step_coefficients import StepCoefficients
 from .boundary import BoundaryData
 from .term import InputBound, RunSetup, Target, Term
 
-_DIFFERENCE = 1e-7  # of the field's size, for the derivative of R
-_REAL_SPEED = 100.0  # m/s; a problem with a faster medium is taken to be in real units
 _STEEPENED = 1.5  # the growth of the field's wavenumber that is blamed on the nonlinearity
 
 
@@ -37,52 +31,12 @@ class Nonlinear(Term):
 
     def __init__(self, setup: RunSetup, boundary: BoundaryData | None) -> None:
         super().__init__(setup)
-        problem, domain = setup.plan.problem, setup.plan.domain
-        self._boundary, self._reaction = boundary, problem.reaction
+        assert setup.nonlinearity is not None
+        self._terms, self._react = setup.nonlinearity, setup.nonlinearity.react
+        self._boundary, self._reaction = boundary, setup.plan.problem.reaction
         self._unscale = 1.0 if self.medium.unscale is None else self.medium.unscale
         self._factors = 1.0 if self.medium.unscale is None else self.medium.force_factors
-        own = zip(domain.mesh.nodes, self.grid.box, problem.mesh.nodes, strict=True)
-        self._places = np.ix_(*(x[part].clip(given[0], given[-1]) for x, part, given in own))
-        self._in_pml = np.ones(self.grid.shape, bool, order="F")
-        self._in_pml[relative(intersect(self.grid.box, domain.inner), self.grid.box)] = False
-        self._beta = None if problem.nonlinearity is None else self._westervelt_factor()
         self._front, self._force = FrontWatch(setup), 0.0
-
-    def _westervelt_factor(self) -> np.ndarray:
-        """γ/ρ², which is β/d² if speeds are in m/s."""
-        problem, work = self.plan.problem, self.system.work
-        unit = METRES[problem.units[0]] / SECONDS[problem.units[1]]
-        if problem.density is None and unit * self.plan.speed_range[0] > _REAL_SPEED:
-            warn("The nonlinearity depends on the density, which is 1 kg/m³. Give density=.")
-        self.plan.domain.sample(self.grid, "nonlinearity", work)
-        return (1 + reading(work) / 2) * (self.system.buoyancy**2 / unit) ** 2
-
-    def _react(self, u: np.ndarray, time: float) -> np.ndarray:
-        """R at this rank's nodes. A PML has only its part that depends on u, as it has no f."""
-        with collective_errors(self.grid.comm):
-            values = self._evaluate(u, time)
-            if self.plan.problem.absorb:
-                values = values - self._in_pml.ravel("F") * self._evaluate(np.zeros(u.size), time)
-        return values
-
-    def _evaluate(self, u: np.ndarray, time: float) -> np.ndarray:
-        assert self._reaction is not None
-        values = real_array(
-            "reaction", self._reaction(self.grid.nodal(u.copy()), *self._places, time)
-        )
-        try:
-            values = np.broadcast_to(values, self.grid.shape).ravel("F")
-        except ValueError:
-            raise InputError(
-                f"reaction returned the shape {values.shape} for a u of the shape "
-                f"{self.grid.shape}. Write it with NumPy operations that act node by node."
-            ) from None
-        if not np.isfinite(values).all():
-            raise SolveError(
-                f"The reaction is not finite at t = {time:g}, where |u| reaches "
-                f"{np.abs(u).max():.3g}. If the solution exists that long, take more steps."
-            )
-        return values
 
     def prepare(self, step: StepCoefficients) -> None:
         """Compute all that does not depend on the new level."""
@@ -97,8 +51,8 @@ class Nonlinear(Term):
             self._force = math.sqrt(
                 self.grid.add_up(np.square(self._factors * self._known).sum())[0]
             )
-        if self._beta is not None:
-            self._gamma = self._beta * self.medium.rho**2
+        self._gamma = self._terms.gamma()
+        if self._gamma is not None:
             self._known -= self._gamma * z * (2 * u - step.last_size * z) / step.kick
 
     def _known_reaction(self, step: StepCoefficients, u: np.ndarray, z: np.ndarray) -> np.ndarray:
@@ -122,7 +76,7 @@ class Nonlinear(Term):
         new = self._u + step.size * slope
         if self._reaction is not None and self._upper:
             values = values + self._upper * self._react(new, step.new_time)
-        if self._beta is not None:
+        if self._gamma is not None:
             values = values + self._gamma * slope * (self._u + new) / step.kick
         return self._factors * values
 
@@ -135,12 +89,9 @@ class Nonlinear(Term):
     def derivative(self, w: np.ndarray) -> np.ndarray:
         """dn/dw, with zeros on the Dirichlet sides. Collective."""
         step, factors = self._step, self._factors * self._unscale
-        new, reacting = self._u + step.size * self._new_slope(w), np.zeros(w.size)
-        if self._reaction is not None:
-            change = _DIFFERENCE * (self.grid.greatest(np.abs(new).max()) or 1.0)
-            nearby, here = (self._react(u, step.new_time) for u in (new + change, new))
-            reacting = factors * (nearby - here) / change
-        softening = 0.0 if self._beta is None else 2 * factors * self._gamma * new
+        new = self._u + step.size * self._new_slope(w)
+        reacting = factors * self._terms.slope(new, step.new_time)
+        softening = 0.0 if self._gamma is None else 2 * factors * self._gamma * new
         self._front.check_step(step, self.medium.rho - softening, reacting)
         values = step.shift * reacting + softening
         values[self.grid.boundary] = 0.0
@@ -158,7 +109,7 @@ class Nonlinear(Term):
 
     def finish(self, step: StepCoefficients) -> None:
         slope = reading(self.levels.velocity) * self._unscale
-        rates = 0.0 if self._beta is None else self._factors * self._unscale * self._gamma
+        rates = 0.0 if self._gamma is None else self._factors * self._unscale * self._gamma
         self._front.after(step, slope, (slope - self._z) / step.kick, rates / self.medium.rho)
 
     def input_bound(self) -> InputBound:

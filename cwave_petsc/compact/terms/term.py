@@ -14,6 +14,7 @@ from ..operators.operators import System
 from ..plan.plan import CompactPlan
 from ..plan.step_coefficients import StepCoefficients
 from .medium import CompactMedium
+from .nonlinearity import Nonlinearity
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,7 @@ class RunSetup:
     levels: Levels
     vectors: Vectors
     medium: CompactMedium
+    nonlinearity: Nonlinearity | None = None
 
 
 class Target(NamedTuple):

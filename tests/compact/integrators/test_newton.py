@@ -232,4 +232,30 @@ def test_a_failure_names_its_cause_on_every_rank(changes, error, reason):
 
 def test_a_reaction_that_shortens_the_cfl_limit_gets_a_warning():
     with pytest.warns(cw.WaveWarning, match="past the CFL limit"):
-        cw.solve(point_source(reaction=lambda u, x, t: -9000 * u).replace(end_time=0.3))
+        cw.solve(point_source(reaction=lambda u, x, t: -9000 * u).replace(end_time=0.3), 15)
+
+
+@pytest.mark.parametrize("options", ["", "-snes_linesearch_type bt"])
+def test_the_result_does_not_depend_on_the_units(options):
+    def pulse(length, time, units):
+        return cw.Problem(
+            cw.Mesh(length, 32), 0.3 * time, speed=1.5 * length / time, density=1000, units=units,
+            nonlinearity=5, u0=lambda x: 1e6 * np.sin(np.pi * x / length) ** 5,
+        )  # fmt: skip
+
+    in_si, in_mm = (
+        cw.solve(pulse(*x), options=options).u for x in ((1e-3, 1e-6, "m,s"), (1, 1, "mm,us"))
+    )
+    assert gap(in_si, in_mm) < 1e-9
+
+
+@pytest.mark.parallel
+def test_the_default_step_allows_for_a_stiff_reaction():
+    problem = cw.Problem(
+        cw.Mesh(1, 32),
+        0.2,
+        speed=1,
+        u0=lambda x: np.sin(np.pi * x),
+        reaction=lambda u, x, t: -1e4 * u,
+    )
+    assert np.abs(cw.solve(problem).u).max() <= 1.001

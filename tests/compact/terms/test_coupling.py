@@ -165,3 +165,17 @@ def test_a_vec_is_refused_where_no_step_reads_it(tmp_path):
         assert solver.getProblem().f is vec
         vec.destroy()
         plain.destroy()
+
+
+def test_a_ts_does_not_shorten_a_step_whose_vecs_are_filled():
+    problem = cw.Problem(cw.Mesh(1, 16), 0.5, speed=1)
+    with solver_for(problem) as solver:
+        vec = solver.getDM().createGlobalVec()
+        solver.setProblem(problem.replace(f=vec))
+        ts = cw.create_ts(solver)
+        ts.setTimeStep(0.03)
+        with pytest.raises((cw.InputError, PETSc.Error)) as refusal:
+            ts.solve(solver.getSolution())
+        assert "would shorten its step" in str(refusal.value.__cause__ or refusal.value)
+        ts.destroy()
+        vec.destroy()
