@@ -9,6 +9,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from ...errors import warn
 from ...parallel.grid import writing
 from ...parallel.runtime import PETSc
 from ..krylov.partial_fractions import FractionsMat
@@ -69,6 +70,8 @@ class Unconditional(Implicit):
     def _bind(self, assembled: bool) -> None:
         super()._bind(assembled)
         self._forcing = RightSide(self.setup, [term for term in self.terms if term.is_forcing])
+        if Feature.GUESS in self.plan.features and isinstance(self.krylov.shell, FractionsMat):
+            warn("Partial fractions are solved from zero, so -wave_guess has no effect. Drop it.")
 
     @functools.cached_property
     def _parts(self) -> list[PETSc.Vec]:
