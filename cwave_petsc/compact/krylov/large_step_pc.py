@@ -240,8 +240,9 @@ class PolynomialPC(LargeStepPC):
 
     def setUp(self, pc: PETSc.PC) -> None:
         self._shell = shell_of(pc.getOperators()[1], self)
-        condition = self._shell.system.condition()
-        self._thetas = NStepKSP.parameters((1.0, condition), _cycle_length(condition))
+        system, self._thetas = self._shell.system, [1.0]
+        if math.isfinite(system.condition()):  # very unequal steps can make it indefinite
+            self._thetas = NStepKSP.parameters(system.spectrum(), _cycle_length(system.condition()))
 
     def _invert(self, x: PETSc.Vec, y: PETSc.Vec, is_transposed: bool) -> None:
         assert self._shell is not None
