@@ -25,6 +25,9 @@ changes = second_tests.changes
 
 DOUBLE, SINGLE = 5e-11, 2e-5  # the round-off of a run in float64, and of one in float32
 IMAGED = 1e-4  # that of a residual of such runs, and of what is made from it
+# At one frequency, many sets of relaxation mechanisms fit a law exactly, and round-off picks one.
+# So the release's own steady states with attenuation differ between machines.
+REFITTED = 1e-3
 SEARCHED = 1e-3  # a focus is where SciPy's search for it ends
 COMPACT_COMMANDS = ("sweep", "steady_room", "compare_steady")
 RUNS = [*released.COMPACT_RUNS, *map(slow, released.EXPLICIT_RUNS)]
@@ -126,11 +129,14 @@ def test_a_released_checkpoint_resumes(name, changes):
 
 @pytest.mark.parametrize("name", STEADY)
 def test_a_steady_state_is_the_released_one(name):
-    assert differences(released.steady(name), recorded(name), round_off(name)) == {}
+    ours, theirs = released.steady(name), recorded(name)
+    if name == "steady_explicit_open":  # the fit sets the CFL limit, and so the steps
+        assert ours["steps"] == pytest.approx(theirs.pop("steps"), rel=0.1)
+    assert differences(ours, theirs, round_off(name)) == {}
 
 
 def test_the_same_is_read_off_a_steady_state():
-    assert differences(released.beam(), recorded("beam"), DOUBLE) == {}
+    assert differences(released.beam(), recorded("beam"), 1e-8) == {}
 
 
 @pytest.mark.parametrize("name", STEADY)
@@ -154,9 +160,13 @@ def test_a_command_writes_what_it_wrote(name, folder):
     found = interface.broken(before, released.written_by(name, folder))
     if not name.startswith("check"):  # which writes only pictures
         most = DOUBLE if name in COMPACT_COMMANDS else IMAGED
-        if name == "compare_steady":  # its fit to the attenuation differs between machines
-            most = 5e-3
-        found |= differences(released.numbers_in(folder / name), recorded(f"command {name}"), most)
+        ours, theirs = released.numbers_in(folder / name), recorded(f"command {name}")
+        if name in ("steady", "steady_room", "compare_steady"):
+            most = REFITTED
+            # These two depend on the fit itself, and not only on the law that it follows.
+            for key in theirs.keys() & {"summary.json stability_limit", "residuals.csv residual"}:
+                found |= differences(ours, {key: theirs.pop(key)}, 5 * REFITTED)
+        found |= differences(ours, theirs, most)
     assert found == {}
 
 
