@@ -12,9 +12,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import SolveError
+from ..errors import InputError, SolveError
 from ..parallel.runtime import MPI, collective_errors, on_first_rank
 from ..problem.boxes import Box
+
+
+def make_folder(folder: Path) -> None:
+    """Make a folder that the user has named, unless it exists."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(
+            f"Cannot make the folder {folder}: {error.strerror}. Choose another."
+        ) from None
 
 
 class Block(NamedTuple):

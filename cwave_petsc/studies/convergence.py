@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..errors import InputError, one_of
-from ..io.blocks import replacing
+from ..errors import one_of
+from ..io.blocks import make_folder, replacing
 from ..io.tables import Column, Row, write_csv, write_latex
 from ..parallel.runtime import MPI, on_first_rank
 from .levels import Level
@@ -127,12 +127,7 @@ class Convergence:
         on_first_rank(self._comm, lambda: self._save(Path(folder).expanduser(), pictures))
 
     def _save(self, folder: Path, pictures: bool) -> None:
-        try:
-            folder.mkdir(parents=True, exist_ok=True)
-        except OSError as error:
-            raise InputError(
-                f"Cannot make the folder {folder}: {error.strerror}. Choose another."
-            ) from None
+        make_folder(folder)
         columns = _columns(self._norms)
         groups = {name: _rows(levels) for name, levels in self._levels.items()}
         rows = [{"variant": name, **row} for name, own in groups.items() for row in own]

@@ -13,6 +13,7 @@ from ...parallel.grid import reading, writing
 from ...parallel.log import logged
 from ...parallel.runtime import PETSc, call_petsc, petsc_errors_as
 from ...settings.database import Database
+from ..krylov.context import reason_name
 from ..krylov.defaults import WIDE_SPECTRUM, Wishes
 from ..plan.features import Feature
 from ..plan.step_coefficients import StepCoefficients
@@ -157,9 +158,8 @@ class Newton(Implicit):
         is_small = residual <= _ALLOWED_RESIDUAL * size * self.system.condition()
         # Round-off can stop a line search that has nothing left to gain.
         if reason < 0 and not (is_small and reason == reasons.DIVERGED_LINE_SEARCH):
-            names = {value: name for name, value in vars(reasons).items() if name.isupper()}
             raise SolveError(
-                f"{step.where}, the SNES failed with {names.get(reason, reason)} after "
+                f"{step.where}, the SNES failed with {reason_name(reasons, reason)} after "
                 f"{snes.getIterationNumber()} iterations. Take more steps, or see -snes_monitor."
             )
         if not (is_small or self._has_warned or snes.getType() == "ksponly"):

@@ -58,3 +58,9 @@ def describe(viewer: PETSc.Viewer, *lines: str) -> None:
     if viewer.getType() == "ascii":
         for line in lines:
             viewer.printfASCII(f"  {line}\n")
+
+
+def reason_name(reasons: type, code: int) -> str:
+    """The name of a KSP's or a SNES's converged reason, from its class of `reasons`."""
+    names = {value: name for name, value in vars(reasons).items() if name.isupper()}
+    return names.get(code, str(code))

@@ -17,12 +17,13 @@ from ...parallel.grid import reading, writing
 from ...parallel.resources import free_bytes_of_each
 from ...parallel.runtime import PETSc
 from ..operators.operators import System
+from ..schemes.scheme import contraction_rates
 from .assembly import Rows, compact_rows, row_length
-from .context import Context, describe
+from .context import describe
 from .matrices import Shell, shell_of
 from .multigrid import complexity, set_up_levels
 from .nstep import NStepKSP
-from .paper_pc import SYMMETRIC_KSP_TYPES, require_symmetry
+from .paper_pc import ShellPC
 from .second_order import Region, SecondOrder
 
 _CONDITIONS = (1.5, 1.9, 2.35, 3.0, 4.0, 5.5, 9.0, 17.0)  # to try, outside the stiff region
@@ -77,11 +78,10 @@ class SparseInverse:
             owned.destroy()
 
 
-class LargeStepPC(Context):
+class LargeStepPC(ShellPC):
     """The base of them all. A subclass supplies the rows of the matrix that is inverted."""
 
     description: str
-    _shell: Shell | None = None
     _inverse: SparseInverse | None = None  # None also if there is no node to solve on
     _count = 0  # of the nodes that are solved on
     threshold: float | None = None  # of a stiff edge's stiffness; None chooses it in the set-up
@@ -119,17 +119,6 @@ class LargeStepPC(Context):
         if self._inverse:
             self._inverse.destroy()
         self._shell = self._inverse = None
-
-    def _checked_shell(self, pc: PETSc.PC) -> Shell:
-        if self._shell is None:  # setFromOptions made this context after the PC's set-up
-            self.setUp(pc)
-        assert self._shell is not None
-        return self._shell
-
-    def preSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        """Refuse CG and its like on an operator that is not symmetric."""
-        if ksp.getType() in SYMMETRIC_KSP_TYPES:
-            require_symmetry(f"-ksp_type {ksp.getType()}", self._checked_shell(pc))
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """y = M⁻¹x on the canonical form, and M⁻¹B_h⁻¹x on the compact one."""
@@ -271,7 +260,7 @@ class Solves(NamedTuple):
         """The bound on CG's iterations, for a preconditioned operator of this condition number."""
         if math.isinf(condition):
             return math.inf
-        rate = max((math.sqrt(condition) - 1) / (math.sqrt(condition) + 1), 1e-3)
+        rate = max(contraction_rates((1.0, condition))[1], 1e-3)
         return max(math.log(max(self.rtol, 1e-16)) / math.log(min(rate, 1 - 1e-12)), 1.0)
 
 
@@ -305,8 +294,7 @@ class Costs:
         return _EXPLICIT_STEP + _NODE_IN_EXPLICIT_STEP * self._work
 
     def of_local_step(self, region: Region) -> float:
-        entries = 2 * self._system.grid.mesh.dim + 1
-        return self.of_explicit_step + self._of_factors(*region[:2], entries, 1)
+        return self.of_explicit_step + self._of_region(region, 1)
 
     def of_polynomial(self, condition: float) -> float:
         sweeps = (_cycle_length(condition) - 1) * (_SWEEP + _NODE_IN_SWEEP * self._work)
@@ -328,12 +316,12 @@ class Costs:
             count = self._solves.iterations(region.condition)
             if found and count > most_iterations:
                 break
-            found.append((self._of_region(region, count), threshold))
+            found.append((count * self._iteration + self._of_region(region, count), threshold))
         return found
 
     def _of_region(self, region: Region, count: float) -> float:
         entries = 2 * self._system.grid.mesh.dim + 1
-        return count * self._iteration + self._of_factors(*region[:2], entries, count)
+        return self._of_factors(region.nodes, region.separator, entries, count)
 
 
 def cheapest_pc(shell: Shell, solves: Solves, most_iterations: float) -> LargeStepPC:

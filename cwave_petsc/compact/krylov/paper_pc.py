@@ -37,14 +37,33 @@ def require_symmetry(method: str, shell: Shell) -> None:
     )
 
 
-class PaperPC(Context):
+class ShellPC(Context):
+    """The base of the preconditioners whose set-up takes its data from one of our Mats."""
+
+    _shell: Shell | None = None  # None until the set-up
+
+    def setUp(self, pc: PETSc.PC) -> None:
+        raise NotImplementedError
+
+    def _checked_shell(self, pc: PETSc.PC) -> Shell:
+        if self._shell is None:  # setFromOptions made this context after the PC's set-up
+            self.setUp(pc)
+        assert self._shell is not None
+        return self._shell
+
+    def preSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        """Refuse CG and its like on an operator that is not symmetric."""
+        if ksp.getType() in SYMMETRIC_KSP_TYPES:
+            require_symmetry(f"-ksp_type {ksp.getType()}", self._checked_shell(pc))
+
+
+class PaperPC(ShellPC):
     """(B_h D_ρ)⁻¹ on the compact form, and D_ρ⁻¹ on the canonical one, which has B_h⁻¹ inside.
 
     Either way the preconditioned spectrum lies in [1, 1 + στ²α_h²/min ρ].
     """
 
     kind: str | None = None  # how B_h⁻¹ is applied; None leaves that to the operator
-    _shell: Shell | None = None
 
     def setUp(self, pc: PETSc.PC) -> None:
         """Take ρ and B_h from the operator, and prepare B_h⁻¹."""
@@ -60,17 +79,6 @@ class PaperPC(Context):
 
     def reset(self, pc: PETSc.PC) -> None:
         self._shell = None
-
-    def _checked_shell(self, pc: PETSc.PC) -> Shell:
-        if self._shell is None:  # setFromOptions made this context after the PC's set-up
-            self.setUp(pc)
-        assert self._shell is not None
-        return self._shell
-
-    def preSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        """Refuse CG and its like on an operator that is not symmetric."""
-        if ksp.getType() in SYMMETRIC_KSP_TYPES:
-            require_symmetry(f"-ksp_type {ksp.getType()}", self._checked_shell(pc))
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """y = (B_h D_ρ)⁻¹x, or D_ρ⁻¹x on the canonical form."""

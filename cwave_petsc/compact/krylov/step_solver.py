@@ -14,7 +14,7 @@ from ...parallel.runtime import MPI, PETSc, call_petsc, petsc_errors_as
 from ...settings.database import Database, find_users_modules
 from ...settings.values import is_on
 from ..operators.operators import System
-from .context import context_of, note_alive, note_gone
+from .context import context_of, note_alive, note_gone, reason_name
 from .cubic_pc import CubicPC
 from .defaults import USUAL_RTOL, Wishes, ksp_type, large_step_pc, suitable_shell
 from .fused import FusedKSP
@@ -419,16 +419,12 @@ class StepSolver:
         if self.shell.is_compact:
             self.shell.apply_average(rhs, self._vectors[0])
             rhs = self._vectors[0]
-        has_guess = ksp.getInitialGuessNonzero()
-        ksp.setInitialGuessNonzero(has_guess and not from_zero)  # which saves PETSc a PCApply
-        try:
-            with (
-                petsc_errors_as(SolveError, f"{where}, the solve failed"),
-                denormals.flushed(not self.iteration.runs_users_code),
-            ):
-                ksp.solve(rhs, w)
-        finally:
-            ksp.setInitialGuessNonzero(has_guess)
+        with (
+            self._starting_from_zero() if from_zero else contextlib.nullcontext(),
+            petsc_errors_as(SolveError, f"{where}, the solve failed"),
+            denormals.flushed(not self.iteration.runs_users_code),
+        ):
+            ksp.solve(rhs, w)
         reason = ksp.getConvergedReason()
         ran_out = reason == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT
         if reason < 0 and not (ran_out and self.iteration.is_counted):  # CG calls that a failure
@@ -436,15 +432,22 @@ class StepSolver:
         return int(ksp.getIterationNumber())
 
     @contextlib.contextmanager
-    def inside_snes(self) -> Iterator[None]:
-        """Let a SNES call the KSP, whose solves then start from zero."""
-        has_guess, self._reference = self.ksp.getInitialGuessNonzero(), 0.0
+    def _starting_from_zero(self) -> Iterator[None]:
+        """Tell PETSc that the guess is zero, which saves it a PCApply."""
+        has_guess = self.ksp.getInitialGuessNonzero()
         self.ksp.setInitialGuessNonzero(False)
         try:
-            with denormals.flushed(False):  # as the user's reaction runs inside
-                yield
+            yield
         finally:
             self.ksp.setInitialGuessNonzero(has_guess)
+
+    @contextlib.contextmanager
+    def inside_snes(self) -> Iterator[None]:
+        """Let a SNES call the KSP, whose solves then start from zero."""
+        self._reference = 0.0
+        # The user's reaction runs inside, so denormal numbers are kept.
+        with self._starting_from_zero(), denormals.flushed(False):
+            yield
 
     def note_done(self, count: int) -> None:
         """Count iterations that a fused kernel has made in place of the KSP."""
@@ -458,8 +461,7 @@ class StepSolver:
         code = ksp.getConvergedReason()
         if code == reasons.DIVERGED_NANORINF:
             return "the field is no longer finite (DIVERGED_NANORINF). Check the step and the data."
-        names = {value: name for name, value in vars(reasons).items() if name.isupper()}
-        name = (names | {reasons.DIVERGED_MAX_IT: "DIVERGED_ITS"}).get(code, code)
+        name = "DIVERGED_ITS" if code == reasons.DIVERGED_MAX_IT else reason_name(reasons, code)
         remedy = (
             "Raise -ksp_max_it, loosen -ksp_rtol, or choose another -ksp_type; a fixed count needs "
             "-ksp_norm_type none."

@@ -198,9 +198,11 @@ class CompactRun(CompactState):
             self._growth, self.is_watched = GrowthWatch(self.setup, self.terms), True
 
     def _watch_start(self, size: float) -> None:
+        if self.plan.choices.omega or math.isfinite(self.plan.limit):
+            return
         explicit = 2 * math.sqrt(self.plan.least_rho / self.system.scheme.largest_ratio(1, 0))
         has_data = self.levels.field.norm() or self.levels.velocity.norm()
-        if has_data and math.isinf(self.plan.limit) and size > 2 * explicit:
+        if has_data and size > 2 * explicit:
             self._start = StartWatch(self.setup)
             self._start.take(0)
 
@@ -233,7 +235,7 @@ class CompactRun(CompactState):
             )
         self.shares.append(self.read_receivers())
         self.record.last_size = size
-        if self._start and not self.plan.choices.omega:
+        if self._start:
             self._start.take(self.level)
         if self._unwarping:
             self._unwarping.after_step()

@@ -20,6 +20,7 @@ import numpy as np
 from ...accuracy.survey_analysis import with_all_shots
 from ...discretization.wavelets import distinct_wavelets, early_start
 from ...errors import InputError, one_of
+from ...io.blocks import make_folder
 from ...io.fingerprint import digest
 from ...io.restart_files import Iteration, read_field, read_iterations, write_iteration
 from ...parallel.runtime import collective_errors, on_first_rank
@@ -89,12 +90,7 @@ class History:
 
 
 def _opened(folder: Path) -> tuple[list[Iteration], dict[str, list]]:
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(
-            f"Cannot make the folder {folder}: {error.strerror}. Choose another."
-        ) from None
+    make_folder(folder)
     return read_iterations(folder)
 
 
