@@ -5,19 +5,41 @@ waves' own wavenumbers mends that: it changes the field only close to the source
 """
 
 import functools
+import itertools
+import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import chebyshev
 from scipy import special
 
 from .box import FREE, PERIODIC, Axis, Box
+from .sheets import Elements, gathered
 from .synthesis import Response
 from .transfer import Column, Layers
 
-# The greatest wavenumber ↦ the rising wavenumbers, and the products of each mode's values at a
-# source and at a receiver, as [source, receiver, mode].
-Modes = Callable[[float], tuple[np.ndarray, np.ndarray]]
+
+class Rows(NamedTuple):
+    """The points of each element that share a depth. They are summed before the layers are met."""
+
+    points: np.ndarray  # [point, axis]
+    weights: np.ndarray  # [row, point]
+    depths: np.ndarray
+    owners: np.ndarray  # each row's element
+
+    @classmethod
+    def of(cls, elements: Elements) -> "Rows":
+        points, weights = gathered(elements)
+        keys = np.column_stack([np.abs(weights).argmax(axis=0), points[:, -1]])
+        rows, places = np.unique(keys, axis=0, return_inverse=True)
+        is_in = places.ravel() == np.arange(len(rows))[:, None]
+        return cls(points, is_in * weights.sum(axis=0), rows[:, 1], rows[:, 0].astype(int))
+
+
+# The greatest wavenumber, and the sources' and the receivers' rows ↦ the rising wavenumbers,
+# and the products of each mode's sums over two rows, as [source's row, receiver's row, mode].
+Modes = Callable[[float, Rows, Rows], tuple[np.ndarray, np.ndarray]]
 
 _TAPER = 10.0  # the taper's scale in k, times the distance from a source to a receiver
 _NODES = chebyshev.chebpts1(20)
@@ -25,44 +47,52 @@ _TO_COEFFICIENTS = np.linalg.inv(chebyshev.chebvander(_NODES, _NODES.size - 1))
 _TERMS_AT_ONCE = 2**12
 
 
-def by_modes(layers: Layers, box: Box, sources: np.ndarray, receivers: np.ndarray) -> Response:
-    """The response in 2D or 3D, if every axis but the depth is closed. Points are [point, axis]."""
+def by_modes(
+    layers: Layers, box: Box, sources: Elements, receivers: Elements, blur: float = 0.0
+) -> Response:
+    """The response in 2D or 3D, if every axis but the depth is closed."""
 
-    def modes(greatest: float) -> tuple[np.ndarray, np.ndarray]:
-        rows = [
-            _axis_modes(axis, sources[:, n], receivers[:, n], greatest)
-            for n, axis in enumerate(box[:-1])
-        ]
-        k = functools.reduce(np.hypot.outer, [k for k, _ in rows])
+    def modes(greatest: float, at: Rows, to: Rows) -> tuple[np.ndarray, np.ndarray]:
+        points = np.vstack([at.points, to.points])
+        axes = [_axis_modes(axis, x, greatest) for axis, x in zip(box[:-1], points.T, strict=False)]
+        k = functools.reduce(np.hypot.outer, [k for k, _ in axes])
         order = np.argsort(k, axis=None)[: np.count_nonzero(k <= greatest)]
-        numbers = np.unravel_index(order, k.shape)
-        factors = [products[..., n] for (_, products), n in zip(rows, numbers, strict=True)]
-        return k[numbers], functools.reduce(np.multiply, factors)
+        numbers, products = np.unravel_index(order, k.shape), 0
+        for shapes in itertools.product(*(shapes for _, shapes in axes)):
+            values = math.prod(shape[:, n] for shape, n in zip(shapes, numbers, strict=True))
+            sent, heard = np.split(values, [len(at.points)])
+            products += (at.weights @ sent)[:, None] * (to.weights @ heard)
+        return k[numbers], products
 
-    return sum_of_modes(modes, layers, box, sources, receivers)
+    return sum_of_modes(modes, layers, box, sources, receivers, blur)
 
 
 def sum_of_modes(
-    modes: Modes, layers: Layers, box: Box, sources: np.ndarray, receivers: np.ndarray
+    modes: Modes, layers: Layers, box: Box, sources: Elements, receivers: Elements, blur: float
 ) -> Response:
-    """Σ over the modes of their products, times the layers' Green's function at their k."""
-    column = Column(layers, box[-1].ends, sources[:, -1], receivers[:, -1])
-    gaps = np.abs(sources[:, None] - receivers)
+    """Σ over the modes of their products, times the layers' Green's function at their k.
+
+    What a receiver hears directly from within the distance `blur` may be wrong.
+    """
+    at, to = Rows.of(sources), Rows.of(receivers)
+    column = Column(layers, box[-1].ends, at.depths, to.depths)
+    gaps = np.abs(at.points[:, None] - to.points)
     around = [axis.length if PERIODIC in axis.ends else np.inf for axis in box]
-    scale = _TAPER / np.linalg.norm(np.minimum(gaps, around - gaps), axis=-1).min()
+    scale = _TAPER / max(np.linalg.norm(np.minimum(gaps, around - gaps), axis=-1).min(), blur)
 
     def response(s: np.ndarray) -> np.ndarray:
         slowest = np.max([np.abs(one.propagation(s)) for one in set(layers.materials)], axis=0)
-        k, products = modes(slowest.max() + 10 * scale)
+        k, products = modes(slowest.max() + 10 * scale, at, to)
         products = products * special.erfc((k - slowest.max()) / scale - 5) / 2
-        values = np.empty((s.size, len(sources), len(receivers)), complex)
+        values = np.zeros((s.size, len(sources), len(receivers)), complex)
         bands = np.ceil(8 * slowest / slowest.max())
         for band in (np.flatnonzero(bands == number) for number in np.unique(bands)):
             nodes, weights = _condensed(k, products, 1.4 * slowest[band].max())
+            weights = weights.astype(complex)
             for some in np.array_split(band, -(-band.size // max(_TERMS_AT_ONCE // nodes.size, 8))):
                 green = column.green(s[some, None], nodes)
-                for i, j in np.ndindex(values.shape[1:]):
-                    values[some, i, j] = np.einsum("fk,k->f", green[i][j], weights[i, j])
+                for i, j in np.ndindex(weights.shape[:2]):
+                    values[some, at.owners[i], to.owners[j]] += green[i][j] @ weights[i, j]
         return values
 
     return response
@@ -86,18 +116,15 @@ def _condensed(k: np.ndarray, weights: np.ndarray, smooth: float) -> tuple[np.nd
     return np.concatenate(nodes), np.concatenate(parts, axis=-1)
 
 
-def _axis_modes(
-    axis: Axis, sources: np.ndarray, receivers: np.ndarray, greatest: float
-) -> tuple[np.ndarray, np.ndarray]:
+def _axis_modes(axis: Axis, x: np.ndarray, greatest: float) -> tuple[np.ndarray, list[np.ndarray]]:
+    """The wavenumbers, and for each kind of mode its normalized values as [point, wavenumber]."""
     if not axis.is_closed:
         raise ValueError("An open axis has no modes. Use images, or a wavenumber sum.")
+    step = np.pi / axis.length
     if PERIODIC in axis.ends:
-        k = np.arange(0, greatest, 2 * np.pi / axis.length)
-        products = np.cos(np.subtract.outer(sources, receivers)[..., None] * k)
+        k, shapes = np.arange(0, greatest, 2 * step), [np.cos, np.sin]
     else:
-        step = np.pi / axis.length
         k = np.arange(axis.ends.count(FREE) * step / 2, greatest, step)
-        shape = np.sin if axis.ends[0] == FREE else np.cos
-        at, to = (shape(np.outer(x - axis.low, k)) for x in (sources, receivers))
-        products = at[:, None] * to
-    return k, products * np.where(k == 0, 1, 2) / axis.length
+        shapes = [np.sin if axis.ends[0] == FREE else np.cos]
+    norms = np.sqrt(np.where(k == 0, 1, 2) / axis.length)
+    return k, [norms * shape(np.outer(x - axis.low, k)) for shape in shapes]

@@ -5,20 +5,15 @@ other than the solver's, and are made from a shape's dimensions alone.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, special
 
 from .box import OPEN
 from .materials import Material
+from .sheets import Sheet
 from .synthesis import Response
 from .transfer import Column, Layers
-
-
-class Sheet(NamedTuple):
-    points: np.ndarray  # [point, axis]
-    areas: np.ndarray
 
 
 def _gauss(low: float, high: float, count: int) -> tuple[np.ndarray, np.ndarray]:

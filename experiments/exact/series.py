@@ -8,7 +8,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from .box import Axis
+from .images import by_images
 from .materials import Material
+from .sheets import Elements, as_sheets, gathered
 from .synthesis import Response
 
 _DECAY = 27.0  # the series ends where its terms have fallen by exp(−this)
@@ -21,42 +24,52 @@ class Ball(NamedTuple):
 
     centre: np.ndarray
     radius: float
+    core: float = 0.0  # the radius within which u = 0
 
 
 def by_series(
-    outside: Material, inside: Material, ball: Ball, sources: np.ndarray, receivers: np.ndarray
+    outside: Material, inside: Material, ball: Ball, sources: Elements, receivers: Elements
 ) -> Response:
-    """The response of a penetrable ball. Points are [point, axis], inside it or outside."""
+    """The response of a penetrable ball. Elements may lie inside it, unless it has a core."""
     return _series(outside, inside, ball, sources, receivers)
 
 
 def by_soft_series(
-    outside: Material, ball: Ball, sources: np.ndarray, receivers: np.ndarray
+    outside: Material, ball: Ball, sources: Elements, receivers: Elements
 ) -> Response:
-    """The response of a ball on which u = 0. Points are [point, axis], and outside it."""
-    if (np.linalg.norm(np.vstack([sources, receivers]) - ball.centre, axis=1) < ball.radius).any():
-        raise ValueError("A point is inside the soft ball. Move it out.")
-    return _series(outside, None, ball, sources, receivers)
+    """The response of a ball on which u = 0."""
+    return _series(outside, None, ball._replace(core=ball.radius), sources, receivers)
 
 
 def _series(
     outside: Material,
     inside: Material | None,
     ball: Ball,
-    sources: np.ndarray,
-    receivers: np.ndarray,
+    sources: Elements,
+    receivers: Elements,
 ) -> Response:
-    dim, count = len(ball.centre), len(sources)
-    points = (np.vstack([sources, receivers]) - ball.centre) / ball.radius
+    sources, receivers = as_sheets(sources), as_sheets(receivers)
+    points, weights = gathered([*sources, *receivers])
+    members = list(map(np.flatnonzero, weights))
+    dim, count = len(ball.centre), members[len(sources)][0]
+    points = (points - ball.centre) / ball.radius
     points[~points.any(axis=1), 0] = 1e-12  # the centre has no direction
     radii = np.linalg.norm(points, axis=1)
     is_inside, directions = radii < 1, points / radii[:, None]
+    if ball.core and is_inside.any():
+        raise ValueError("A point is inside the soft ball. Move it out.")
     cosines = np.clip(directions[:count] @ directions[count:].T, -1, 1)
     remoteness = np.abs(np.log(radii))
     rate = remoteness[:count].min() + remoteness[count:].min()
     if rate < _DECAY / _MOST_ORDERS:
         raise ValueError("A source and a receiver are both on the ball's surface. Move one off it.")
     media = [outside] if inside is None else [outside, inside]
+    sides, space = [int(is_inside[own[0]]) for own in members], (Axis(0, 1),) * dim
+    direct = {
+        (i, j): by_images(media[sides[i]], space, [sources[i]], [receivers[j]], np.inf)
+        for i, j in np.ndindex(len(sources), len(receivers))
+        if sides[i] == sides[len(sources) + j]
+    }
 
     def some(s: np.ndarray) -> np.ndarray:
         sizes = [medium.propagation(s) * ball.radius for medium in media]
@@ -71,24 +84,34 @@ def _series(
             outgoing, outgoing_slope = _outgoing(dim, orders.size, z, outer)
             profiles[here] = regular if side else outgoing
             slopes.append((regular_slope / medium.density, outgoing_slope / medium.density))
+        if ball.core and inside is not None:
+            slopes[1] = _coated(dim, orders.size, sizes[1], ball.core / ball.radius, *slopes[1])
         # Each order's Green's function on the surface: with the ball, and in each medium alone.
         whole = 0 if inside is None else 1 / (slopes[1][0] - slopes[0][1])
         scattered = [whole - 1 / (regular - outgoing) for regular, outgoing in slopes]
-        angular = _angular(dim, orders, cosines[..., None]) * ball.radius ** (2 - dim)
-        values = np.empty((s.size, *cosines.shape), complex)
-        for i, j in np.ndindex(cosines.shape):
-            side, is_across = int(is_inside[i]), is_inside[i] != is_inside[count + j]
-            radial = (whole if is_across else scattered[side]) * profiles[i] * profiles[count + j]
-            values[:, i, j] = np.einsum("n,nf->f", angular[i, j], radial)
-            if not is_across:
-                values[:, i, j] += media[side].green(
-                    dim, s, np.linalg.norm(sources[i] - receivers[j])
-                )
+        angular = _angular(dim, orders[:, None, None], cosines) * ball.radius ** (2 - dim)
+        profiles = (weights.sum(axis=0)[:, None, None] * profiles).transpose(1, 0, 2)
+        values = np.empty((s.size, len(sources), len(receivers)), complex)
+        for j, to in enumerate(members[len(sources) :]):
+            heard = angular[:, :, to - count].astype(complex) @ profiles[:, to]
+            for i, at in enumerate(members[: len(sources)]):
+                radial = scattered[sides[i]] if (i, j) in direct else whole
+                values[:, i, j] = np.einsum("nf,npf,npf->f", radial, profiles[:, at], heard[:, at])
+        for (i, j), response in direct.items():
+            values[:, i, j] += response(s)[:, 0, 0]
         return values
 
     return lambda s: np.concatenate(
         [some(part) for part in np.array_split(s, -(-s.size // _FREQUENCIES_AT_ONCE))]
     )
+
+
+def _coated(
+    dim: int, count: int, size: np.ndarray, core: float, regular: np.ndarray, outgoing: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The slopes of a shell's waves, with the one that vanishes on the core for the regular one."""
+    share = _regular(dim, count, size, [core])[0][0] / _outgoing(dim, count, size, [core])[0][0]
+    return (regular - share * outgoing) / (1 - share), outgoing
 
 
 def _angular(dim: int, orders: np.ndarray, cosines: np.ndarray) -> np.ndarray:

@@ -18,6 +18,7 @@ Signal = Callable[[np.ndarray], np.ndarray]  # a source's w, at an array of time
 _DAMPING = 18.0  # σ times the period
 _WIDENING = 1.15  # of the band, from one try to the next
 _MOST_FREQUENCIES = 2**16
+LEAST_WINDOW = 1e-3  # the share of the strongest whole trace that a window is taken to hold
 _FAINT = 1e-2  # a trace that is weaker than this share of the strongest is judged against that
 
 
@@ -40,10 +41,14 @@ def synthesize(
     end_time: float,
     start: float = 0.0,
     tolerance: float = 3e-6,
+    after: np.ndarray | float = -np.inf,
+    is_blurred: bool = False,
 ) -> Traces:
     """The traces of sources that are silent before `start`, from then to the `end_time`.
 
     The band is widened until that changes no trace by more than the `tolerance`, in relative L².
+    Only the samples from the times `after` on count, one for each receiver. A response that
+    `is_blurred` near its sources depends there on the band, and so is found anew for each band.
     """
     span = end_time - start
 
@@ -60,6 +65,7 @@ def synthesize(
         elapsed = np.linspace(0, period, fft.next_fast_len(8 * count, True), endpoint=False)
         # A spline through samples has faint images far above its band, which must not alias.
         fine = np.linspace(0, period, 8 * elapsed.size, endpoint=False)
+        spectra = spectra[:, :0] if is_blurred else spectra
         new = slice(spectra.shape[1], count)
         wavelets = fft.rfft(tapered(fine) * np.exp(-s[0].real * fine), norm="forward")[:, new]
         added = np.einsum("fsr,sf->rf", response(s[new]), wavelets)
@@ -72,11 +78,13 @@ def synthesize(
         )
         if not np.isfinite(wide).all():
             raise ValueError("The response is not finite. Is a receiver on a source?")
-        sizes = np.linalg.norm(wide, axis=1)
-        allowed = tolerance * np.maximum(sizes, _FAINT * sizes.max())
-        if (np.linalg.norm(wide - narrow, axis=1) <= allowed).all():
+        counts = start + elapsed[kept] >= np.reshape(after, (-1, 1))
+        sizes = np.linalg.norm(wide * counts, axis=1)
+        strongest = max(sizes.max(), LEAST_WINDOW * np.linalg.norm(wide, axis=1).max())
+        allowed = tolerance * np.maximum(sizes, _FAINT * strongest)
+        if (np.linalg.norm((wide - narrow) * counts, axis=1) <= allowed).all():
             return Traces(start + elapsed[kept], wide)
-        edge *= _WIDENING
+        edge *= _WIDENING ** (3 if is_blurred else 1)
     raise ValueError("The traces do not converge. Give a smoother wavelet or a looser tolerance.")
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from .box import FREE, OPEN, PERIODIC, RIGID
 from .materials import Material
+from .sheets import Elements, gathered
 from .synthesis import Response
 
 # Magnus's method of order 4 without commutators makes two uniform slices of a step in a ramp. Each
@@ -92,11 +93,12 @@ class Column:
 
 
 def by_transfer(
-    layers: Layers, ends: tuple[str, str], sources: np.ndarray, receivers: np.ndarray
+    layers: Layers, ends: tuple[str, str], sources: Elements, receivers: Elements
 ) -> Response:
-    """The response of layers in 1D. Points are [point, axis]."""
-    column = Column(layers, ends, sources[:, 0], receivers[:, 0])
-    return lambda s: np.moveaxis(np.array(column.green(s, 0.0)), -1, 0)
+    """The response of layers in 1D."""
+    (at, sent), (to, heard) = gathered(sources), gathered(receivers)
+    column = Column(layers, ends, at[:, 0], to[:, 0])
+    return lambda s: sent @ np.moveaxis(np.array(column.green(s, 0.0)), -1, 0) @ heard.T
 
 
 def _slices(layers: Layers, top: float, bottom: float) -> list[_Slice]:
