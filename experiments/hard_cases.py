@@ -158,9 +158,7 @@ def _slope_cases() -> dict[str, Draw]:
         "layer under a slope, at 0.002": _combined(
             *layered, source, line, top=FREE, slope=0.1, accuracy=0.002
         ),
-        "force under a slope": _combined(
-            (24, 8), 22, Medium([_SEA]), force, line, top=FREE, slope=0.1
-        ),
+        "force under a slope": _combined(*layered, force, line, top=FREE, slope=0.1),
     }
 
 
@@ -176,7 +174,7 @@ def _beam_cases() -> dict[str, Draw]:
         return _combined(lengths, 40, Medium([_SEA, _FAT], [depth]), sources, receivers, **more)
 
     below, above = [(15, 24), (12, 20)], [(15, 1), (13, 7)]
-    array = [cw.Disc((3.75 + 1.5 * n, 0), _DOWN, 1.35) for n in range(16)]
+    array = [cw.Disc((7.5 + n, 0), _DOWN, 0.9) for n in range(16)]
     disc = [cw.Disc((7, 7, 0), (0, 0, 1), 12)], [(7, 7, 15), (6, 7, 12)]
     return {
         "strip on a rigid top": beam(8.5, [cw.Disc((15, 0), _DOWN, 24)], below, top=RIGID),
@@ -200,14 +198,16 @@ def _jump_cases() -> dict[str, Draw]:
     floor, law = Medium([_SEA, _FLOOR], [15.0]), Law(np.pi)
     lossy = Medium([_SEA._replace(loss=200, law=law), _STEEL._replace(loss=50, law=law)], [12.0])
     strip = [cw.Transducer(cw.Disc((15, 11.6), _DOWN, 8), _BURST)]
-    corners = {(9, 14.4): 1, (9.3, 14.4): -1, (9, 14.7): -1, (9.3, 14.7): 1}
-    quadrupole = [cw.PointSource(at, _BURST, amplitude=sign) for at, sign in corners.items()]
+    poles = {(9, 14.75): 1, (9, 14.85): -2, (9, 14.95): 1}
+    quadrupole = [cw.PointSource(at, _BURST, amplitude=size) for at, size in poles.items()]
     steady = [cw.PointSource((9, 14.9), cw.Harmonic(0.5))]
     on, over = ([cw.Receiver((x, z), _DOWN) for x in (10, 15, 20, 25)] for z in (15, 14.8))
     sphere = ball(_BONE, 2.5, at=(6.0, 6.0, 7.0)), [cw.PointSource((4, 5, 1.5), _BURST)]
     return {
-        "strip above steel": _combined(*square, lossy, strip, around),
-        "coated soft disc": _combined(*square, ball(Material(2.0, 1200.0), 5, 4), source, around),
+        "strip above steel": _combined(*square, lossy, strip, [(15, 4), (13, 8), (15, 20)]),
+        "coated soft disc": _combined(
+            *square, ball(Material(2.0, 1200.0), 5, 4), source, [(15, 9.7), (20.3, 15), (15, 20.4)]
+        ),
         "receivers in a light disc": _combined(
             *square, ball(Material(0.65, 400.0), 4), source, [(15.5, 14), (13, 16), (17, 17.5)]
         ),

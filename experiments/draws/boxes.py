@@ -5,22 +5,22 @@ import numpy as np
 from ..exact.box import FREE, OPEN, PERIODIC, RIGID, Axis, Box
 from .chance import log_uniform, pick
 
+HALF_SPACES = {"open": 2, "free top": 3, "rigid top": 1.5}
+ENCLOSURES = {"room": 2, "periodic": 1.5, "duct": 2, "mixed": 1.5}
 _WAVELENGTHS = {1: (3, 60), 2: (3, 20), 3: (2, 4.5)}
 _NARROW = (1.0, 3.0)  # the width of a duct
 _ROOM = {1: (2, 20), 2: (1.5, 8), 3: (1.5, 3)}
 
 
 def draw_box(
-    rng: np.random.Generator, dim: int, wavelength: float, is_open: bool, is_layered: bool
+    rng: np.random.Generator, dim: int, wavelength: float, kinds: dict[str, float], is_layered: bool
 ) -> tuple[Box, str]:
-    """A box and the word for its sides."""
+    """A box and the word for its sides, which is one of the `kinds`, by their weights."""
 
     def wall() -> str:
         return pick(rng, {FREE: 1, RIGID: 1})
 
-    weights = {"open": 2, "free top": 4, "rigid top": 1, "room": 2, "periodic": 1.5}
-    weights |= {"duct": 2, "mixed": 1.5} if dim > 1 else {}
-    kind = "open" if is_open else pick(rng, weights)
+    kind = pick(rng, kinds)
     ends = [(OPEN, OPEN)] * dim
     lengths = [log_uniform(rng, *(_ROOM if kind == "room" else _WAVELENGTHS)[dim]) for _ in ends]
     # In 3D, layers with just some of their flanks open need too many modes.

@@ -55,8 +55,8 @@ class Medium:
 class Scene:
     """A problem in its own `units`. Its wavelets must take arrays of times.
 
-    With a `slope`, the solver gets all of it turned about the origin, in a box of its own. A free top
-    is then a topography, and the other sides must be open.
+    With a `slope`, the solver gets all of it turned about the origin, in a box of its own. A free
+    top is then a topography, and the other sides must be open.
     """
 
     box: Box

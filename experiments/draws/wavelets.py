@@ -125,16 +125,20 @@ _KINDS = {
 }
 
 
-def draw_wavelet(rng: np.random.Generator, period: float) -> tuple[Any, float, dict[str, str]]:
-    """A wavelet with about that main period, the time at which it has become strong, and labels."""
-    kind = pick(rng, {name: entry[0] for name, entry in _KINDS.items()})
+def draw_wavelet(
+    rng: np.random.Generator, period: float, must_end: bool
+) -> tuple[Any, float, float, dict[str, str]]:
+    """A wavelet of about that main period, when it has become strong, when it ends, and labels."""
+    endless = ("tone", "step") if must_end else ()
+    kind = pick(rng, {name: entry[0] for name, entry in _KINDS.items() if name not in endless})
     shape, form = _KINDS[kind][1](rng), pick(rng, _KINDS[kind][2])
     labels = {"wavelet": kind, "wavelet form": form}
+    onset, end = shape.onset * period, shape.end * period
     if form == "Ricker":
-        return cw.Ricker(1 / period), shape.onset * period, labels
+        return cw.Ricker(1 / period), onset, end, labels
     if form == "function":
-        return lambda t: shape.values(t / period), shape.onset * period, labels
+        return lambda t: shape.values(t / period), onset, end, labels
     times = np.linspace(0, shape.end, round(shape.end * rng.uniform(40, 80)))
     shift = shape.onset if form == "zero-phase samples" else 0.0
     wavelet = cw.SampledWavelet((times - shift) * period, shape.values(times))
-    return wavelet, (shape.onset - shift) * period, labels
+    return wavelet, onset - shift * period, end - shift * period, labels
