@@ -21,7 +21,7 @@ from ..exact.materials import Material
 from ..exact.modes import by_modes
 from ..exact.series import Ball, by_series, by_soft_series
 from ..exact.sheets import Sheet
-from ..exact.synthesis import Response, Signal, Traces, synthesize
+from ..exact.synthesis import Response, Signal, Traces, band_edge, synthesize
 from ..exact.transfer import Layers, by_transfer
 from ..exact.wavenumbers import by_contour, by_wavenumbers
 from .elements import as_element, outline, quadrature, turned
@@ -233,10 +233,22 @@ class Scene:
         if isinstance(element, cw.PointSource | cw.Receiver):
             return Sheet(position[None], np.ones(1))
         speed, density, *_ = self._material(position)
-        spacing = speed / self.frequency / (3 - math.log10(tolerance))
+        spacing = speed / self._sampling(tolerance)
         # The rules differ, so that no point of an element that sends and receives meets itself.
         points, areas = quadrature(element.shape if is_source else element, spacing, is_source)
         return Sheet(points, areas * (2 / (density * speed) if is_source else 1 / areas.sum()))
+
+    def _sampling(self, tolerance: float) -> float:
+        """The points of a quadrature in the distance that a wave runs in a unit of time."""
+        least = self.frequency * (3 - math.log10(tolerance))
+        if self.run == STEADY or len(self.box) != 2:
+            return least
+        # Beside a wide strip's beam the traces are weak, and a spectrum's tail must not alias.
+        first, span = self.signals()[0], 2 * (self.end_time - self.start)
+        edge = band_edge(
+            lambda t: [first(self.start + t) * np.sin(np.pi * t / span) ** 4], span, tolerance / 10
+        )
+        return max(least, 1.6 * edge)
 
     def response(self, tolerance: float) -> Response:
         """From each source's signal to each receiver's trace."""

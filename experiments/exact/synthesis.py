@@ -56,7 +56,7 @@ def synthesize(
         taper = special.erfc((elapsed / span - 1.4) / 0.07) / 2
         return np.array([signal(start + elapsed) for signal in signals]) * taper
 
-    edge = _band_edge(tapered, 2 * span, tolerance) * _WIDENING / 0.8
+    edge = band_edge(tapered, 2 * span, tolerance) * _WIDENING / 0.8
     # With few frequencies, exp(σt) would outgrow the decay of the low-pass filter's ringing.
     period = max(2 * span, 100 / edge)
     spectra = np.empty((0, 0), complex)
@@ -93,7 +93,7 @@ def _low_pass(count: int, top: float) -> np.ndarray:
     return special.erfc((np.arange(count) / top - 0.9) / 0.03) / 2
 
 
-def _band_edge(signals: Signal, span: float, tolerance: float) -> float:
+def band_edge(signals: Signal, span: float, tolerance: float) -> float:
     """The frequency above which the signals have only that share of their L² norm."""
     for count in 2 ** np.arange(12, 21):
         samples = signals(np.linspace(0, span, count, endpoint=False))
