@@ -9,13 +9,17 @@ import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
+from unittest import mock
 
 import numpy as np
 
 import cwave_petsc as cw
-from cwave_petsc.accuracy.recording import gather_error
+from cwave_petsc.accuracy.analysis import ProblemAnalysis
+from cwave_petsc.accuracy.measure import gather_error
+from cwave_petsc.explicit.discretization import Discretization
 from cwave_petsc.parallel.runtime import mpi_comm
 from cwave_petsc.settings.database import parse_options, temporary_options
+from cwave_petsc.solver.explicit_setup import PropagatorBase
 from cwave_petsc.steady.solve import solve_and_verify
 from cwave_petsc.steady.solver import SteadySolver
 
@@ -23,8 +27,9 @@ from .draws import Draw, draw
 from .draws.scene import SOLVE, STEADY, SURVEY
 from .markdown import table
 
-SEEDS = 20_002, 20_420  # none of these has served to set a constant
+SEEDS = 21_000, 21_410  # none of these has served to set a constant
 _COST_OF_VERIFYING = 30  # in runs, at the worst
+_SET_UP = PropagatorBase.__init__
 CACHE = Path("results/accuracy/exact")
 _GROUPS = "dimension", "run", "medium", "density", "surface", "sources", "receivers", "window"
 
@@ -52,8 +57,8 @@ def error_of(
         return float(np.linalg.norm(units * values - true) / np.linalg.norm(true))
     errors = []
     for traces, exact in zip(np.split(values, len(one.exact.shots)), one.exact.shots, strict=True):
-        weights = units[:, None] * (times >= exact.scene.window()[:, None])
-        errors.append(gather_error(weights * traces, weights * exact(times, cache)))
+        true, kept = units[:, None] * exact(times, cache), times >= exact.scene.window()[:, None]
+        errors.append(gather_error(units[:, None] * traces, true, kept))
     return float(np.sqrt(np.mean(np.square(errors))))
 
 
@@ -95,9 +100,17 @@ def _survey(one: Draw, options: str, spend: Callable[[float], None]) -> tuple:
 
 
 def outcome(
-    one: Draw, options: str = "", cache: Path | None = None, most_work: float = np.inf
+    one: Draw,
+    options: str = "",
+    cache: Path | None = None,
+    most_work: float = np.inf,
+    planned: list | None = None,
 ) -> Outcome:
-    """Run any kind of draw, with these further options, unless it takes more work than the most."""
+    """Run any kind of draw, with these further options, unless it takes more work than the most.
+
+    A list that is `planned` gets the propagator of an explicit run.
+    """
+    planned = [] if planned is None else planned
     run = {SOLVE: _solve, STEADY: _steady, SURVEY: _survey}[one.exact.scene.run]
     work, values, failure, began = np.nan, None, "", time.perf_counter()
 
@@ -106,7 +119,19 @@ def outcome(
         if (work := amount) > most_work:
             raise _TooLarge
 
-    with warnings.catch_warnings(record=True) as caught:
+    def set_up(
+        own: PropagatorBase, analysis: ProblemAnalysis, chosen: Discretization, *more: object
+    ) -> None:
+        """A bound of the work spares the set-up of a run that is far too large."""
+        rate = math.hypot(*(1 / axis.least_cell for axis in chosen.axes)) * analysis.speeds.range[1]
+        spend(math.prod(chosen.shape) * analysis.problem.end_time * rate)
+        _SET_UP(own, analysis, chosen, *more)
+        planned[:] = [own]
+
+    with (
+        warnings.catch_warnings(record=True) as caught,
+        mock.patch.object(PropagatorBase, "__init__", set_up),
+    ):
         warnings.simplefilter("always")
         try:
             values, times, measured = run(one, f"{one.options} {options}", spend)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 import cwave_petsc as cw
-from cwave_petsc.accuracy.recording import gather_error
+from cwave_petsc.accuracy.measure import gather_error
 from cwave_petsc.problem.mesh import graded
 from cwave_petsc.settings.database import temporary_options
 

@@ -213,8 +213,16 @@ def test_a_scene_means_the_same_to_the_solver(form, law, losses):
 
 
 def test_draws_are_valid_varied_and_repeatable():
-    draws = [draw(seed) for seed in range(150)]
-    for label, count in {"dimension": 3, "wavelet": 10, "medium": 3, "sides": 7}.items():
+    draws = [draw(seed) for seed in range(60)]
+    for label, count in {
+        "dimension": 3,
+        "wavelet": 11,
+        "medium": 3,
+        "sides": 7,
+        "run": 3,
+        "window": 4,
+        "surface": 4,
+    }.items():
         assert len({one.labels[label] for one in draws}) == count
     assert all(1e-4 <= one.accuracy <= 3e-2 for one in draws)
     assert np.array_equal(draw(7).problem.receivers, draws[7].problem.receivers)

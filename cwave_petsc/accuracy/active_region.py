@@ -62,11 +62,11 @@ def region_around(
                 corner[k] += sign * problem.a[k] * speed * interval
         stages.append((low, high))
 
-    boxes = np.empty((_STAGES, dim, 2), dtype=np.int64)
+    boxes, margin = np.empty((_STAGES, dim, 2), dtype=np.int64), MARGIN + discretization.line_cells
     for k, axis in enumerate(discretization.axes):
         nodes = axis.position(axis.xi(slice(0, axis.count)))
         ends = np.searchsorted(nodes, np.array(stages)[:, :, k])
-        boxes[:, k] = (ends + np.array([-MARGIN, MARGIN + 1])).clip(0, axis.count)
+        boxes[:, k] = (ends + np.array([-margin, margin + 1])).clip(0, axis.count)
     boxes[-1] = [(0, count) for count in discretization.shape]  # for any later time
     return ActiveRegion(times, boxes)
 

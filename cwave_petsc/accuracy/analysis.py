@@ -1,8 +1,9 @@
 """The analysis of a problem: its medium and what it will record, before any mesh is chosen."""
 
+import dataclasses
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,32 +21,33 @@ from ..discretization.medium.profiles import (
     warn_of_oblique_jumps,
 )
 from ..discretization.resolution import check_units
-from ..discretization.wavelets import early_start, started_early
+from ..discretization.wavelets import CUT_RADIANS, distinct_wavelets, early_start, started_early
 from ..errors import InputError, warn
 from ..parallel.communicator import Communicator
 from ..problem.boxes import Box, whole
 from ..problem.medium import Medium
-from ..problem.problem import Problem, absorbing_sides, require_linear, source_points
-from ..problem.receivers import receiver_points
+from ..problem.problem import Problem, absorbing_sides, require_linear
+from ..problem.receivers import receiver_points, sensors_of
 from ..problem.sides import FIXED, Side
-from .constants import COUNTED_DECAY, DENSITY_RELIEFS, ROOM_TAILS, USUAL_DENSITY_ERROR
+from .constants import COUNTED_DECAY, ROOM_TAILS
 from .error_model import (
     AxisErrors,
     Spectrum,
+    binned,
     by_frequency,
     by_wavenumber,
     interpolation_errors,
     stray_waves,
     worst_of,
 )
+from .measure import Window, echoing_sources, end_of_pulse
 from .medium_errors import Exposure, Images, MediumErrors, Near
-from .recording import Recording, everywhere
-from .shots import Forecast, ShotPoints, Surroundings, forecast, without_paths
+from .recording import LateWindow, Recording, everywhere
+from .shots import MOST_RECEIVERS, Forecast, ShotPoints, Surroundings, forecast, without_paths
 from .surrogate_shot import Emissions
 
 _SAMPLES_PER_WAVELENGTH, _MOST_POINTS = 16, 24
 BEST_ACCURACY, _WORST_ACCURACY = 1e-6, 0.3
-_MOST_WORK = 3e10  # nodes times steps, which take about a minute
 _DRIFT_ALLOWANCE = 3.0  # since a phase error that only delays a pulse changes no map
 
 
@@ -63,6 +65,7 @@ class ProblemAnalysis:
     profiles: list[Profiles]
     comm: Communicator
     shots: Sequence[ShotPoints]  # a few shots that represent all
+    window: Window  # that the user has asked for
 
     @property
     def least_jump(self) -> float:
@@ -73,6 +76,11 @@ class ProblemAnalysis:
     def felt_lengths(self) -> np.ndarray:
         """Along each axis, the extent of the medium that one shot's waves can reach."""
         return np.array(self.problem.mesh.lengths)
+
+    @property
+    def runs(self) -> int:
+        """The number of runs that the plan is for."""
+        return 1
 
     def _felt_profiles(self, axis: int) -> list[Profiles]:
         """The profiles along an axis, in the pieces that single shots' waves can reach."""
@@ -108,7 +116,73 @@ class ProblemAnalysis:
             self.least_jump,
             self.felt_lengths,
         )
-        return [found for shot in self.shots if (found := forecast(around, shot, fired))]
+        found, keeps_any = [], False
+        for shot in self.shots:
+            times = self.window.times(self.problem.sources[shot.sources], shot.receivers)
+            times += self.early_start
+            is_kept = (times[0] < np.minimum(times[1], self.problem.end_time)) & (times[1] > 0)
+            if is_kept.any():
+                keeps_any = True
+                shot = ShotPoints(shot.sources, shot.receivers[is_kept], times[:, is_kept])
+            found.append(forecast(around, shot, fired))
+            # A pulse-echo is planned for its echoes as well, if there are any.
+            if shot.window is not None and (after := self._echo_time(shot)):
+                late = shot._replace(window=np.maximum(shot.window, [[after], [-np.inf]]))
+                one = forecast(around, late, fired)
+                if one and one.recording.late and not one.recording.late.is_empty:
+                    found.append(one)
+        if not keeps_any and (self.window.mute or self.window.mute_after):
+            warn(
+                "The mutes keep nothing of the shots that are planned for, so the plan is for the "
+                "whole record. Check their times and units."
+            )
+        return [one for one in found if one]
+
+    def _end_of_pulses(self, shot: ShotPoints, numbers: Sequence[int]) -> float:
+        """The time after the pulses of some of a shot's sources."""
+        problem, sent = self.problem, {one.signal: one for one in self.excitations}
+        sources, places = problem.sources[shot.sources], distinct_wavelets(problem)[1][shot.sources]
+        last = {places[n]: sources[n] for n in numbers if places[n] in sent}
+        return max(
+            (end_of_pulse(x, sent[n], problem, self.medium) for n, x in last.items()), default=0
+        )
+
+    def _echo_time(self, shot: ShotPoints) -> float | None:
+        """The time from which a pulse-echo's traces count by default; None if it is not one."""
+        if self.window.starts_late or not all(one.samples.size for one in self.excitations):
+            return None
+        numbers = echoing_sources(self.problem, self.problem.sources[shot.sources], shot.receivers)
+        after = self._end_of_pulses(shot, numbers) if numbers else math.inf
+        return after if after < self.problem.end_time else None
+
+    @property
+    def _late(self) -> list[tuple[np.ndarray, LateWindow]]:
+        """The windows that start late, each with its angular frequencies."""
+        recordings = (one.recording for one in self._forecasts[0])
+        return [(one.omega, one.late) for one in recordings if one.late]
+
+    @property
+    def after(self) -> float | None:
+        """The time from which the traces count, if one time holds for all. A survey's pulse-echo
+        has one for each shot, and this is the latest."""
+        if self.window.starts_late or not self._late:
+            return self.window.accuracy_after
+        return max(self._echo_time(shot) or 0 for shot in self.shots) - self.early_start
+
+    @property
+    def skips_own_pulse(self) -> bool:
+        """Whether the traces count only after an element that receives has ceased to send."""
+        if (after := self.after) is None or not self.window.starts_late:
+            return after is not None
+        shot, sources = self.shots[0], self.problem.sources
+        numbers = echoing_sources(self.problem, sources, shot.receivers) or range(len(sources))
+        period = 2 * np.pi / max(band.middle for one in self.excitations for band in one.bands)
+        return after + self.early_start >= self._end_of_pulses(shot, numbers) - 2 * period
+
+    @property
+    def loudness(self) -> float:
+        """The factor by which the whole traces may exceed the part of them that counts."""
+        return max((late.loudness for _, late in self._late), default=1.0)
 
     @functools.cached_property
     def _forecasts(self) -> list[list[Forecast]]:
@@ -135,6 +209,12 @@ class ProblemAnalysis:
         return [spectrum.band for spectrum in self.spectra]
 
     @property
+    def least_frequency(self) -> float:
+        """The least angular frequency by which the waves may be judged. A wavelet's mean may hold
+        most of the traces' energy, but their errors come with its pulse."""
+        return max(spectrum.top(0.01) for spectrum in self.spectra) / 3
+
+    @property
     def top_frequency(self) -> float:
         """The angular frequency above which nothing matters."""
         tops = [spectrum.top(0.05 * self.accuracy) for spectrum in self.spectra]
@@ -147,27 +227,35 @@ class ProblemAnalysis:
         return max(one.recording.cancellation for one in self._forecasts[0])
 
     @property
+    def source_cancellation(self) -> float:
+        """The same for the sources alone, as in a dipole."""
+        return max(one.recording.source_cancellation for one in self._forecasts[0])
+
+    @property
     def traits(self) -> dict[str, float]:
         """The problem's traits, from 0 to 1, by the names of their gains in `constants`."""
         recordings = [one.recording for one in self._forecasts[0]]
         is_1d = self.problem.mesh.dim == 1
         narrowness = max(one.narrowness for one in recordings)
-        directivity = 1 - 1 / max(one.source_cancellation for one in recordings)
-        few = max(one.weights.max(initial=0) for one in recordings) ** 0.5
+        directivity = 1 - 1 / self.source_cancellation
+        heaviest = max(one.weights.max(initial=0) for one in recordings)
+        few = math.sqrt(max(heaviest - 1 / MOST_RECEIVERS, 0))
         return {
             "stencil_multipoles": directivity,
             "stencil_1d": float(is_1d),
             "stencil_few": few,
             "medium_few": few,
             "medium_multipoles": directivity,
-            "medium_1d": float(is_1d),
+            "medium_angles": float(not is_1d),
+            "medium_late": float(bool(self._late)),
             "medium_fading": narrowness,
-            "medium_fading_with_density": narrowness * self.problem.has_uneven_density,
         }
 
     @property
     def window_shape(self) -> float:
         size = max(self.cancellation, *(math.sqrt(one.energy.sum()) for one in self.spectra))
+        if not any(FIXED in ends for ends in self.problem.ends) and self.source_cancellation > 2:
+            size *= self.top_frequency * self.duration  # what the sources leak stays in the mean
         return window_shape(max(self.accuracy / size, 1e-8))
 
     def sent_back_by(self, side: Side) -> Band:
@@ -204,7 +292,8 @@ class ProblemAnalysis:
         times = np.sqrt(drift / energy) / omega * np.array([[0.5], [1]])
         band = Band(omega, energy)
         jump = max(self._greatest_jump, self.least_jump)
-        target = target_for(self.medium, band, times, self.accuracy, is_warped, self.comm, jump)
+        accuracy = self.accuracy / (2 if self._late else 1)  # the echoes' paths are less well known
+        target = target_for(self.medium, band, times, accuracy, is_warped, self.comm, jump)
         return target and target._replace(counted=COUNTED_DECAY * self._least_loss)
 
     @functools.cached_property
@@ -218,9 +307,8 @@ class ProblemAnalysis:
         run = self.problem.end_time - min(one.onset for one in self.excitations)
         return min(1.5 * max(spectrum.duration for spectrum in self.spectra), run)
 
-    def errors(self, axis: int, stretch: Stretch, softens: bool = False) -> AxisErrors:
-        """The error model of one axis. A method that `softens` applies the depth axis's
-        anisotropic averaging of the density, as `medium.discrete` describes."""
+    def errors(self, axis: int, stretch: Stretch, order: int) -> AxisErrors:
+        """The error model of one axis, for a method of this order at a jump in the density."""
         edges, a = self.speeds.edges[axis], self.problem.a[axis]
         shape = Axis(edges[0], edges[-1] - edges[0], 256, stretch=stretch)
         nodes = np.arange(shape.cells + 1.0)
@@ -236,15 +324,28 @@ class ProblemAnalysis:
         at_sources = max(slowness[box].max() for box in boxes)
         stray = worst_of(stray_waves(one.recording, at_sources) for one in forecasts)
         windows = interpolation_errors(self.window_shape)
+        cuts = [binned(slowness.max() * w, x.ringing, 0 * w) for w, x in self._late]
+        cut = worst_of(cuts) if cuts else None
+        model = AxisErrors(waves, stray, None, windows, self.traits, cut, slowness.max(), order)
         if self.medium.is_uniform and not self.least_jump:
-            return AxisErrors(waves, stray, None, windows, self.traits)
-        problem = self.problem
+            return model
+        return dataclasses.replace(model, medium=self._medium_errors(axis, sizes_at))
+
+    def _medium_errors(
+        self, axis: int, sizes_at: Callable[[np.ndarray], np.ndarray]
+    ) -> MediumErrors:
+        """The medium's part of an axis's model, whose relative cell size is `sizes_at` a place."""
+        problem, a, forecasts = self.problem, self.problem.a[axis], self._forecasts[axis]
         reach = 8 * problem.a[axis] / min(problem.a) * self.wavelength
 
-        def around(points: np.ndarray) -> Near:
-            points = points[:: len(points) // _MOST_POINTS + 1]
+        def around(outlines: Sequence[np.ndarray], are_directed: Sequence[bool]) -> Near:
+            points = np.vstack([np.zeros((0, problem.mesh.dim)), *outlines])
+            is_directed = np.repeat(np.array(are_directed, bool), [len(x) for x in outlines])
+            points, is_directed = (
+                x[:: len(points) // _MOST_POINTS + 1] for x in (points, is_directed)
+            )
             found = self.comm.each(lambda: profiles_around(self.medium, points, axis, reach))
-            return found, sizes_at(points[:, axis])
+            return Near(found, sizes_at(points[:, axis]), is_directed)
 
         mirrored = worst_of(by_frequency(x.recording, x.recording.mirrored) for x in forecasts)
         recordings = [one.recording for one in forecasts]
@@ -256,6 +357,7 @@ class ProblemAnalysis:
 
         # The medium errs only where it makes echoes, so there they can be counted on.
         band, caution = self.bands[axis], min(one.caution for one in recordings)
+        echoes = [binned(w, x.echoes, 0 * w) for w, x in self._late if x.echoes.sum() > 1e-12]
         exposure = Exposure(
             Band(band.omega, band.power / caution),
             mirrored.band,
@@ -263,12 +365,20 @@ class ProblemAnalysis:
             max(self.cancellation / math.sqrt(caution), 1.0),
             list(map(images, recordings)),
             self._greatest_jump,
+            worst_of(echoes).band if echoes else None,
+            self.least_jump,
         )
-        near = around(source_points(problem)), around(receiver_points(problem.receivers))
-        is_softened = axis == problem.mesh.dim - 1 and (softens or axis == 0)
+        sensors = sensors_of(problem.receivers)
+        plain = np.delete(np.asarray(problem.receivers), list(sensors), axis=0)
+        near = [
+            around(
+                [*others, *(x.outline for x in some)],
+                [False] * len(others) + [bool(x.direction) for x in some],
+            )
+            for others, some in (([], problem.sources), ([plain], sensors.values()))
+        ]
         pieces = [(lines, sizes_at(lines.positions)) for lines in self._felt_profiles(axis)]
-        medium = MediumErrors(pieces, near, exposure, a, is_softened)
-        return AxisErrors(waves, stray, medium, windows, self.traits)
+        return MediumErrors(pieces, near, exposure, a)
 
 
 def analyse_problem(
@@ -279,12 +389,14 @@ def analyse_problem(
     shots: Sequence[ShotPoints] = (),
     excitations: list[Excitation] | None = None,
     seen: Medium | None = None,
+    window: Window = Window(),  # noqa: B008
 ) -> ProblemAnalysis:
     """Study a problem's wavelets and medium for an accuracy. This is collective.
 
     Units that look mixed are refused, but only warned of if the user `insists`. Without `shots`,
     all sources fire together. The `excitations` are found from the problem, unless they are given.
-    The speeds are mapped, and the profiles taken, in the part of the medium that is `seen`.
+    The speeds are mapped, and the profiles taken, in the part of the medium that is `seen`. The
+    accuracy refers to the `window` of the record.
     """
     if not BEST_ACCURACY <= accuracy <= _WORST_ACCURACY:
         raise InputError(
@@ -299,6 +411,7 @@ def analyse_problem(
             "frequencies it cannot know. Use point sources, or choose the mesh yourself and "
             "measure the error with -wave_verify."
         )
+    window.check(problem)
     given, early = problem, comm.each(lambda: early_start(problem, accuracy))
     problem = started_early(given, early)
     medium = Medium(problem)
@@ -315,6 +428,15 @@ def analyse_problem(
             "source or initial data."
         )
     top = max(band.top(accuracy) for one in excitations for band in one.bands)
+    shots = shots or [ShotPoints(slice(None), problem.receivers)]
+    echoes = (echoing_sources(problem, problem.sources[x.sources], x.receivers) for x in shots)
+    if all(one.samples.size for one in excitations) and (window.starts_late or any(echoes)):
+        # The wavelets will be low-passed, which makes them start earlier.
+        lead = CUT_RADIANS / top
+        early += max(lead - min(one.onset for one in excitations), 0)
+        problem = started_early(given, early)
+        sent = of_sources(problem, accuracy, comm)
+        excitations = [dataclasses.replace(x, onset=max(x.onset - lead, 0)) for x in sent]
 
     def spacing() -> float:
         return 2 * np.pi * min(problem.a) * speeds.range[0] / top / _SAMPLES_PER_WAVELENGTH
@@ -324,40 +446,8 @@ def analyse_problem(
     profiles = take_profiles(seen, spacing(), comm)
     require_moderate(profiles)
     warn_of_oblique_jumps(profiles, accuracy)
-    shots = shots or [ShotPoints(slice(None), problem.receivers)]
     return ProblemAnalysis(
-        given, early, problem, accuracy, medium, speeds, excitations, profiles, comm, shots
-    )
-
-
-def relieve_density(analysis: ProblemAnalysis, models: Sequence[AxisErrors]) -> None:
-    """Lower the `models`' margin for density jumps if that saves much of a large run, and warn.
-
-    Their error is of first order, so a margin of 3 on it costs 27 times the work in 2D and 81 in
-    3D.
-    """
-    problem, accuracy = analysis.problem, analysis.accuracy
-    if not problem.has_uneven_density:
-        return
-
-    def work(relief: float) -> float:
-        for model in models:
-            if model.medium:
-                model.medium.density_relief = relief
-        spacings = np.array([x.widest_spacing(x.medium_error, accuracy) for x in models])
-        steps = problem.end_time * analysis.speeds.range[1] * math.hypot(*(problem.a / spacings))
-        return steps * float(np.prod(problem.mesh.lengths / spacings))
-
-    if (full := work(1.0)) <= _MOST_WORK:
-        return
-    relief = next((x for x in DENSITY_RELIEFS if work(x) <= _MOST_WORK), DENSITY_RELIEFS[-1])
-    if work(relief) > full / 2:
-        work(1.0)
-        return
-    warn(
-        "The jumps in the density need a very fine mesh, so it is planned with less margin than "
-        f"usual. The traces may be off by about {USUAL_DENSITY_ERROR * relief * accuracy:.1g}, and "
-        "weak ones by more. -wave_verify measures the error."
+        given, early, problem, accuracy, medium, speeds, excitations, profiles, comm, shots, window
     )
 
 

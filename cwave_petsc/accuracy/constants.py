@@ -13,35 +13,36 @@ from dataclasses import dataclass
 class Factors:
     """Each multiplies one predicted error, and those add in squares.
 
-    `python -m experiments.calibration` makes them anew, as the least that cover its draws.
+    `python -m experiments.calibration` makes them anew, as the least that cover nearly all draws.
     """
 
-    dispersion: float = 1.08  # of the direct waves in a uniform medium
-    bent_dispersion: float = 1.0  # of those in any other
-    diffuse_dispersion: float = 1.06  # of reverberation and of scattered waves
-    phase_at_points: float = 27.7  # the radians of travel whose dispersion a point adds
-    interpolation: float = 5.71  # at the sources and the receivers together
+    dispersion: float = 1.08  # of the phase along a wave's path
+    phase_at_points: float = 26.0  # the radians of travel whose dispersion a point adds
+    interpolation: float = 3.0  # at the sources and the receivers together
     stray_waves: float = 1.0  # which aliasing sends to receivers that the true waves miss
-    lost_reflections_1d: float = 1.29  # which the anti-aliasing filter takes
-    lost_reflections_2d: float = 0.392
-    lost_reflections_3d: float = 0.385
-    lost_delay: float = 0.935  # which the filtered details would have caused, at second order
-    lost_echoes: float = 1.08  # the same details' reflections
-    near_interface: float = 1.33  # at a point beside a jump in the speed
-    near_images: float = 1.32  # at a receiver beside both a source and an interface
-    density: float = 1.29  # at a jump in the density
-    flat_density: float = 0.153  # what the anisotropic averaging leaves of that, if it is flat
-    near_density: float = 0.647  # at a point beside one
+    cut: float = 2.21  # of the wavelets, for a window that starts late
+    lost_reflections_1d: float = 1.49  # which the anti-aliasing filter takes
+    lost_reflections: float = 0.3  # the same in 2D and 3D
+    lost_window: float = 0.763  # the same in a window that holds only echoes
+    lost_delay: float = 0.68  # which the filtered details would have caused, at second order
+    near_interface: float = 4.32  # at a point beside a jump in the speed
+    near_images: float = 0.44  # at a receiver beside both a source and an interface
+    near_slopes: float = 2.14  # at a force or a geophone beside any jump
+    density: float = 1.84  # at a jump in the density, without links
+    near_density: float = 0.601  # at a point beside one
+    links: float = 0.85  # at a jump in the density, with links
+    oblique_links: float = 0.012  # what those leave of the first order
+    near_links: float = 0.322  # at a point beside one
     # The rest are gains, each for a trait of the problem that goes from 0 to 1. An error counts for
     # more in a weak trace, which most of these traits make likely.
-    stencil_multipoles: float = 1.34  # sources that cancel in some directions
-    stencil_1d: float = 0.672  # where every wave attains the bound
-    stencil_few: float = 0.967  # so few receivers that one unlucky trace is not averaged away
-    medium_few: float = 2.35
-    medium_multipoles: float = 3.76
-    medium_1d: float = 0.669
-    medium_fading: float = 1.12  # a narrow band, in which echoes can cancel
-    medium_fading_with_density: float = 2.24
+    stencil_multipoles: float = 0.792  # sources that cancel in some directions
+    stencil_1d: float = 0.481  # where every wave attains the bound
+    stencil_few: float = 0.843  # so few receivers that one unlucky trace is not averaged away
+    medium_few: float = 5.26
+    medium_multipoles: float = 4.04
+    medium_angles: float = 1.0  # in 2D and 3D, where a wave may graze an interface
+    medium_late: float = 3.66  # a window that may hold only late multiples
+    medium_fading: float = 0.662  # a narrow band, in which echoes can cancel
 
     def gain(self, traits: Mapping[str, float], group: str) -> float:
         """The factor on the errors of the "stencil" or of the "medium"."""
@@ -67,9 +68,6 @@ MANY_MODES = 8  # from which on a room's energy is that of the mean over the fre
 ANISOTROPY = 3.0  # the relative change of a stencil's error with a direction cosine's square
 MOST_BY_GHOSTS = 30  # an error cancels with its own ghost too, which limits what they make of it
 MOST_BY_RIPPLES = 5  # the same for a ripple of the medium beside sources that cancel
-DENSITY_REFLECTIONS = 0.5  # beside the speed's in 2D and 3D, as they do not grow with the angle
-USUAL_DENSITY_ERROR = 0.25  # over its prediction, which covers the worst draws
-DENSITY_RELIEFS = (1.5, 2.2, 3.2)  # by which a large run may divide that prediction
 SPEED_IMAGES = 0.15  # the reflection of a near field by a jump in the speed, beside the density's
 RINGING = 8.0  # the cells over which that reflection's error spreads along an axis
 RINGING_REACH = 20.0  # the cells past which it has died away
@@ -77,5 +75,4 @@ ERROR_LEAD = 6.0  # radians by which an error may run ahead of its wave
 STEADY_WAVES = 1.5  # the same as UNSEEN_WAVES for a steady state
 DUCT_CROSSINGS, ROOM_CROSSINGS = 3.0, 10.0  # for which its waves are first taken to stay
 CUTOFF_CROSSINGS = 2.0  # the same for a mode of a duct, times its direction cosine along it
-GEOPHONE_FAINTNESS = 3.0  # the particle velocity over its part along a geophone, which errs as much
 ROOM_TAILS = 0.2  # the energy in a room's far modes that the attenuation's fit allows for

@@ -4,6 +4,7 @@ These parts add in squares, over what the receivers will record (`recording`):
 
   - Dispersion: the stencil's phase speed is wrong, so the phase drifts with the travel time.
   - Interpolation: the windowed sinc of sources and receivers misses the shortest waves.
+  - The cut of the wavelets' highest frequencies, for a window that starts late.
   - The anti-aliasing filter's errors at interfaces, which `medium_errors` has.
 
 θ = kh is the wavenumber along the axis in radians per cell, and Nyquist is θ = π. A wave that turns
@@ -22,6 +23,7 @@ import numpy as np
 
 from ..discretization.axis import window_errors
 from ..discretization.bands import Band
+from ..discretization.wavelets import low_pass
 from ..explicit.stencil import fitted_weights, speed_error, taylor_weights
 from ..problem.boxes import Box
 from .constants import FACTORS, LEAST_COSINE, LEAST_PATH_SHARE, LOST_WAVE
@@ -35,6 +37,9 @@ _THETAS = np.linspace(0, np.pi, 129)
 # A fit also keeps the speed within about 5% up to this θ, since the field at an interface holds it.
 _GUARDED_THETA, _GUARD_ERROR = 2.8, 0.05
 _MOST_FACTORS_THETA = 2.6
+# For a window that starts late, the wavelets are cut at this θ. Waves nearer to Nyquist hardly
+# travel, so they would stay at the source and outlast its echoes.
+CUT_THETA = 2.1
 
 
 class Spectrum(NamedTuple):
@@ -118,7 +123,6 @@ def by_wavenumber(
     classes, slots = np.unique(classes, return_inverse=True)
     shares = np.zeros((classes.size, len(energy)))
     np.add.at(shares, (slots.reshape(met.shape), np.arange(len(energy))), weights / len(met))
-    factor = FACTORS.dispersion if is_uniform else FACTORS.bent_dispersion
 
     if is_uniform and recording.is_isotropic and dim > 1:
         edges = np.linspace(0, 1, _CLASSES + 1)
@@ -129,13 +133,11 @@ def by_wavenumber(
     # Leaving a source and meeting a receiver costs some phase too, in every direction.
     at_points = (FACTORS.phase_at_points / omega) ** 2 * energy.sum(axis=0)
     echo_energy = np.outer(parts, recording.diffuse.energy)
-    echo_drift = np.outer(
-        parts, recording.diffuse.drift * FACTORS.diffuse_dispersion**2 + at_points
-    )
+    echo_drift = np.outer(parts, recording.diffuse.drift * FACTORS.dispersion**2 + at_points)
     return binned(
         np.outer(np.append(unit * np.exp(_BIN * classes), others), omega),
         np.vstack([shares @ energy, echo_energy]),
-        np.vstack([shares @ drift * factor**2, echo_drift]) * omega**2,
+        np.vstack([shares @ drift * FACTORS.dispersion**2, echo_drift]) * omega**2,
     )
 
 
@@ -158,6 +160,9 @@ class AxisErrors:
     medium: MediumErrors | None
     window_errors: np.ndarray  # mean squares, at the `_THETAS`
     traits: dict[str, float]  # of the problem, by the names of their gains in `constants`
+    cut: Spectrum | None  # by the greatest θ over the spacing: what a cut of the wavelets spoils
+    slowness: float  # the greatest, times the relative cell size
+    density_order: int  # of the method at a jump in the density
 
     def _stencil_squares(self, spacing: float, speed_errors: np.ndarray) -> float:
         """The squared error of dispersion and interpolation, for `speed_errors` at `_THETAS`."""
@@ -170,10 +175,13 @@ class AxisErrors:
         squares += FACTORS.interpolation**2 * energy * at_points(thetas)
         stray = FACTORS.stray_waves**2 * self.stray.energy @ at_points(spacing * self.stray.places)
         total = float(np.minimum(squares, LOST_WAVE**2 * energy).sum() + stray)
+        if self.cut:
+            lost = 1 - low_pass(spacing * self.cut.places / CUT_THETA)
+            total += FACTORS.cut**2 * self.cut.energy @ lost**2
         return FACTORS.gain(self.traits, "stencil") ** 2 * total
 
     def medium_error(self, spacing: float) -> float:
-        parts = self.medium.parts(spacing) if self.medium else {}
+        parts = self.medium.parts(spacing, self.density_order) if self.medium else {}
         return FACTORS.gain(self.traits, "medium") * math.hypot(*parts.values())
 
     def error(self, spacing: float, speed_errors: Callable[[np.ndarray], np.ndarray]) -> float:

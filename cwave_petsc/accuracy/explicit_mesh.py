@@ -9,6 +9,7 @@ import dataclasses
 import functools
 import itertools
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -16,16 +17,20 @@ from ..discretization.axis import WINDOW, Axis, Stretch, plan_stretch
 from ..discretization.bands import corners
 from ..discretization.choices import Choices
 from ..discretization.domain import least_cosine
+from ..discretization.medium.discrete import density_ratio
 from ..errors import InputError, warn
-from ..explicit.discretization import Discretization
+from ..explicit.discretization import NO_LINKS, Discretization
+from ..explicit.links import MOST_LINKED_RATIO
 from ..explicit.stencil import reflection, speed_error, taylor_weights
 from ..problem.mesh import box_corners
 from ..problem.problem import absorbing_sides
-from ..problem.receivers import receiver_points
+from ..problem.receivers import geophones_of, receiver_points
 from ..problem.sides import FIXED, PERIODIC
-from .analysis import ProblemAnalysis, relieve_density
+from .analysis import ProblemAnalysis
 from .constants import PML_SHARE
-from .error_model import AxisErrors
+from .cost import warn_if_dear
+from .error_model import CUT_THETA, AxisErrors
+from .jump_plan import JumpPlan
 from .surface_plan import SurfacePlan
 from .surrogate_shot import Walls
 
@@ -36,6 +41,7 @@ _THINNEST, _THICKEST = 8, 400  # cells
 _RADII = {1: (8,), 2: (8, 6, 4), 3: (8, 6, 4)}
 AIM = 1.0  # the share of the accuracy that the spacing may use
 _LEAST_CELLS = 10
+_LINK_SHARE = 0.1  # of the accuracy: the least contrast that gets links
 _SIMD_WIDTH = 16
 _LEAST_SINGLE_ACCURACY = 3e-4
 
@@ -132,7 +138,7 @@ def discretize(
     analysis: ProblemAnalysis, choices: Choices, for_adjoint: bool = False
 ) -> Discretization:
     """Choose the mesh, the stencil, the PML and the precision. With `for_adjoint`, the PML's
-    damping keeps clear of the receivers."""
+    damping keeps clear of the receivers' weights, so that their adjoints are sources."""
     problem, accuracy = analysis.problem, analysis.accuracy
     mesh, surface = problem.mesh, SurfacePlan(analysis)
     budget, stretches = AIM * surface.share_left * accuracy, [Stretch()] * mesh.dim
@@ -141,11 +147,8 @@ def discretize(
             2 * problem.a[-1] * analysis.speeds.range[0] / analysis.bands[-1].top(accuracy / 2)
         )
         stretches[-1] = plan_stretch(analysis.speeds, first_guess, problem.ends[-1])
-    models = [
-        analysis.errors(axis, stretch, softens=True) for axis, stretch in enumerate(stretches)
-    ]
-
-    relieve_density(analysis, models)
+    order = 2 if density_ratio(analysis.profiles) <= MOST_LINKED_RATIO else 1
+    models = [analysis.errors(axis, stretch, order) for axis, stretch in enumerate(stretches)]
 
     def stencil(model: AxisErrors, radius: int, spacing: float) -> tuple[float, np.ndarray]:
         if choices.order is None:
@@ -170,42 +173,39 @@ def discretize(
 
     limits = choices.refinement.finest, choices.refinement.widest
     spacings = np.clip([widest(model, radii[0]) for model in models], *limits)
-    counts = whole(surface.capped(lengths / whole(spacings), stretches))
+    spacings = surface.capped(lengths / whole(spacings), stretches)
+    jumps = JumpPlan(analysis, for_adjoint)
 
-    def suffices(radius: int) -> bool:
-        pairs = zip(models, lengths / counts, strict=True)
-        return all(stencil(model, radius, spacing)[0] <= budget for model, spacing in pairs)
+    def without_pml(spacings: np.ndarray) -> list[Axis]:
+        along = zip(
+            mesh.origin, mesh.lengths, whole(spacings), stretches, problem.ends, strict=True
+        )
+        return [Axis(x, length, int(n), stretch=s, ends=ends) for x, length, n, s, ends in along]
 
-    # A surface's barrier holds the shortest waves, which only the widest stencil gets right.
-    narrower = radii[1:] if surface.wavenumber is None else ()
+    bare = without_pml(jumps.capped(spacings, without_pml))
+    warn_if_dear(analysis, bare, order, is_compact=False)
+
+    def suffices(radius: int, models: list[AxisErrors] = models) -> bool:
+        pairs = zip(models, bare, strict=True)
+        return all(stencil(model, radius, axis.spacing)[0] <= budget for model, axis in pairs)
+
+    # A surface's barrier holds the shortest waves, which only the widest stencil gets right. So
+    # does the kink that a line reads.
+    narrower = radii[1:] if surface.wavenumber is None and jumps.tolerance is None else ()
     radius = min([radii[0], *itertools.takewhile(suffices, narrower)])
-    axes: list[Axis] = []
-    weights, damping, errors = [], [], []
-    for k, (model, stretch) in enumerate(zip(models, stretches, strict=True)):
-        cells = int(counts[k])
-        axis = Axis(mesh.origin[k], mesh.lengths[k], cells, stretch=stretch, ends=problem.ends[k])
-        error, fit = stencil(model, radius, axis.spacing)
-        pml_cells, totals = zip(
-            *(
-                plan_pml_side(analysis, k, end, axis, fit, surface.ghost_attenuation)
-                for end in (0, 1)
-            ),
-            strict=True,
-        )
-        axis, totals = surface.with_sides(
-            axes, dataclasses.replace(axis, pml_cells=pml_cells), totals
-        )
-        if for_adjoint:
-            axis = _clear_of_receivers(axis, receiver_points(problem.receivers)[:, k])
-        if k == 0 and problem.absorb_cells is None and problem.mask is None:
-            axis = _padded_to_simd_width(axis)
-        axes.append(axis)
-        weights.append(tuple(fit.tolist()))
-        damping.append(totals)
-        errors.append(error)
+    # Links cost time, so a density whose error is small enough goes without.
+    unlinked = [dataclasses.replace(model, density_order=1) for model in models]
+    has_links = problem.has_uneven_density and order == 2 and not suffices(radius, unlinked)
+    errors, fits = zip(
+        *(stencil(model, radius, axis.spacing) for model, axis in zip(models, bare, strict=True)),
+        strict=True,
+    )
+    clear = np.vstack([jumps.points, *[receiver_points(problem.receivers)] * for_adjoint])
+    margin = WINDOW / 2 if for_adjoint else 1
+    axes, damping = _with_pml(analysis, surface, bare, fits, clear, margin)
     return Discretization(
         axes=tuple(axes),
-        weights=tuple(weights),
+        weights=tuple(tuple(fit.tolist()) for fit in fits),
         damping=tuple(damping),  # type: ignore[arg-type]
         window_shape=analysis.window_shape,
         top_frequency=analysis.top_frequency,
@@ -213,7 +213,47 @@ def discretize(
         expected_error=max(errors),
         early_start=analysis.early_start,
         surface_wavenumber=surface.wavenumber,
+        line_tolerance=jumps.tolerance,
+        link_tolerance=_LINK_SHARE * accuracy / analysis.cancellation if has_links else NO_LINKS,
+        cutoff=_cutoff(analysis, models, bare),
     )
+
+
+def _with_pml(
+    analysis: ProblemAnalysis,
+    surface: SurfacePlan,
+    bare: Sequence[Axis],
+    stencils: Sequence[np.ndarray],
+    clear: np.ndarray,
+    margin: float,
+) -> tuple[list[Axis], list[tuple[float, ...]]]:
+    """The axes with their PML, and its total damping at each end. The damping stays a `margin` of
+    cells off the points that are to be `clear`."""
+    problem, damping = analysis.problem, []
+    axes: list[Axis] = []
+    for k, (axis, weights) in enumerate(zip(bare, stencils, strict=True)):
+        ghost = surface.ghost_attenuation
+        sides = (plan_pml_side(analysis, k, end, axis, weights, ghost) for end in (0, 1))
+        pml_cells, totals = zip(*sides, strict=True)
+        axis = dataclasses.replace(axis, pml_cells=pml_cells)
+        axis, totals = surface.with_sides(axes, axis, totals)
+        if len(clear):
+            axis = _clear_of(axis, clear[:, k], margin)
+        if k == 0 and problem.absorb_cells is None and problem.mask is None:
+            axis = _padded_to_simd_width(axis)
+        axes.append(axis)
+        damping.append(totals)
+    return axes, damping
+
+
+def _cutoff(
+    analysis: ProblemAnalysis, models: Sequence[AxisErrors], axes: Sequence[Axis]
+) -> float | None:
+    """The angular frequency at which the wavelets are low-passed, for a window that starts late."""
+    if not (models[0].cut and all(one.samples.size for one in analysis.excitations)):
+        return None
+    pairs = zip(models, axes, strict=True)
+    return min(CUT_THETA / (model.slowness * axis.spacing) for model, axis in pairs)
 
 
 def _single_suffices(analysis: ProblemAnalysis, axes: list[Axis]) -> bool:
@@ -225,15 +265,20 @@ def _single_suffices(analysis: ProblemAnalysis, axes: list[Axis]) -> bool:
     step = 1 / analysis.speeds.range[1] / math.hypot(*np.reciprocal(spacings))
     # Rounded weights shift a frequency by about ε/(ω·step)² of itself.
     drift = 2**-23 * problem.end_time / (analysis.top_frequency * step**2)
-    return accuracy >= max(_LEAST_SINGLE_ACCURACY * max(analysis.cancellation / 30, 1), drift / 2)
+    if len(geophones_of(problem.receivers)):  # whose traces sum the round-off over time
+        drift *= math.sqrt(analysis.top_frequency * problem.end_time)
+    gain = max(analysis.cancellation / 30, analysis.loudness / 4, 1)
+    return accuracy >= max(_LEAST_SINGLE_ACCURACY * gain, drift / 2)
 
 
-def _clear_of_receivers(axis: Axis, x: np.ndarray) -> Axis:
-    """Keep the PML's damping off the receivers' weights, so that their adjoints are sources."""
+def _clear_of(axis: Axis, x: np.ndarray, cells: float) -> Axis:
+    """Keep the PML's damping so many cells off these positions, which may lie past the box."""
+    sizes = axis.spacing * axis.size(np.array([0, axis.cells]))
+    past = np.array([axis.origin - x.min(), x.max() - axis.origin - axis.length]).clip(0) / sizes
     first, last = axis.locate(np.array([x.min(), x.max()]))
+    inside = np.array([first, axis.cells - last]) - past
     low, high = (
-        max(math.ceil(WINDOW / 2 - apart), 0) * bool(cells)
-        for apart, cells in zip((first, axis.cells - last), axis.pml_cells, strict=True)
+        (np.ceil(cells - inside).clip(0) * np.array(axis.pml_cells, bool)).astype(int).tolist()
     )
     pml_cells = axis.pml_cells[0] + low, axis.pml_cells[1] + high
     return dataclasses.replace(axis, pml_cells=pml_cells, undamped=(low, high))

@@ -97,8 +97,18 @@ class SteadyAnalysis(ProblemAnalysis):
         """The forecast of the field and, where they may lie in a shadow, of the receivers."""
         problem, band, dim = self.problem, self.excitations[0].bands[0], self.problem.mesh.dim
         field = everywhere(band.omega, band.power, self.duration, dim, STEADY_WAVES)
-        is_heard = len(problem.receivers) and not any(x.is_closed for x in Walls.of(problem))
-        heard = self._forecast_shots(self.excitations) if is_heard else []
+        heard = self._forecast_shots(self.excitations) if len(problem.receivers) else []
+        if heard and any(walls.is_closed for walls in Walls.of(problem)):
+            # The surrogate does not know the modes. It still knows the points, and what cancels.
+            own = heard.pop().recording
+            field = dataclasses.replace(
+                field,
+                unmixed=field.unmixed * own.source_cancellation**2,
+                weights=own.weights,
+                detours=own.detours,
+                offsets=own.offsets,
+                source_cancellation=own.source_cancellation,
+            )
         return [[without_paths(field, dim), *heard]] * dim
 
     @property

@@ -14,15 +14,23 @@ from ..explicit.surface.geometry import find_crossings
 from ..problem.problem import absorbing_sides
 from ..problem.sides import PERIODIC
 from .analysis import ProblemAnalysis
-from .surface_trial import SurfaceTrial, field_error, slownesses_at
+from .constants import FACTORS
+from .surface_trial import SurfaceTrial, field_error, main_frequency, slownesses_at
 
 _NEIGHBOURS = 3.0  # a margin on the error of receivers beside a source, which varies widely
 _NEAR_MISS = 1.1  # of the budget, which a last small step mends without another trial
-_SHARE = 0.6  # of the accuracy; the surface's errors and the others add in squares
+_WIDER_BAND = 1.2  # as weights for too narrow a band err far more than those for too wide a one
+SURFACE_SHARE = 0.6  # of the accuracy; the surface's errors and the others add in squares
 # For its shape and its points, a mesh is refined by at most this factor, or up to this many nodes.
 _MOST_REFINEMENT, _FEW_NODES = {1: 16.0, 2: 2.0, 3: 1.3}, {1: 2e4, 2: 4e5, 3: 6e6}
 _IDLE_CELLS = (2, 4, 6, 9, 13, 19, 28, 42)  # that are tried past a side in the air
 _LEAST_CELLS = 16
+
+
+def room_to_refine(axes: Sequence[Axis]) -> float:
+    """The greatest factor by which a mesh is refined for the sake of a few places."""
+    dim, nodes = len(axes), math.prod(axis.count for axis in axes)
+    return max(_MOST_REFINEMENT[dim], (_FEW_NODES[dim] / nodes) ** (1 / dim))
 
 
 class SurfacePlan:
@@ -32,7 +40,7 @@ class SurfacePlan:
 
     Attributes:
         is_staircase: Whether the problem has a mask whose edge cannot be placed between the nodes.
-        wavenumber: The traces' RMS wavenumber at the surface; None without a surface.
+        wavenumber: A little over the traces' RMS wavenumber at the surface; None without one.
         ghost_attenuation: The factor by which the surface weakens the traces, once `capped` has
             found it.
     """
@@ -50,19 +58,20 @@ class SurfacePlan:
         self._band = band = max(analysis.bands, key=lambda band: band.middle).coarse(40)
         self._known = analysis.comm.each(lambda: find_crossings(air, problem.mesh.nodes, 8).points)
         slowness = slownesses_at(analysis, self._known).max(initial=1 / analysis.speeds.range[1])
-        self.wavenumber = float(math.sqrt(band.power @ band.omega**2) * slowness)
+        self.wavenumber = float(_WIDER_BAND * main_frequency(analysis, band) * slowness)
 
     @property
     def share_left(self) -> float:
         """The share of the accuracy that is left for the errors other than the surface's."""
-        return 1.0 if self._air is None else math.sqrt(1 - _SHARE**2)
+        return 1.0 if self._air is None else math.sqrt(1 - SURFACE_SHARE**2)
 
     def capped(self, spacings: np.ndarray, stretches: Sequence[Stretch]) -> np.ndarray:
         """The widest spacings up to these that hold the accuracy at the surface. If those would
         cost too much, it warns, with the error that is left."""
         if self._air is None:
             return spacings
-        analysis, dim, budget = self._analysis, len(spacings), _SHARE * self._analysis.accuracy
+        analysis, budget = self._analysis, SURFACE_SHARE * self._analysis.accuracy
+        budget /= FACTORS.gain(analysis.traits, "stencil")  # as a weak trace shows these errors too
         spacings = np.minimum(spacings, np.array(analysis.problem.mesh.lengths) / _LEAST_CELLS)
         room = math.inf  # by which factor the mesh may yet be refined
         while True:
@@ -70,8 +79,7 @@ class SurfacePlan:
             given = analysis, self._air, self._band, axes, self._known
             trial = analysis.comm.each(functools.partial(SurfaceTrial, *given))
             if trial.waves <= budget and room == math.inf:
-                nodes = math.prod(axis.count for axis in axes)
-                room = max(_MOST_REFINEMENT[dim], (_FEW_NODES[dim] / nodes) ** (1 / dim))
+                room = room_to_refine(axes)
             # A receiver's error falls only once its weights have parted from the source's.
             neighbours = _NEIGHBOURS * trial.neighbours * (trial.parting <= 1.25 * room)
             error = math.hypot(trial.waves, *((trial.shape, neighbours) if room < math.inf else ()))

@@ -18,9 +18,10 @@ from ..explicit.surface.geometry import ClosestPoints, SurfaceGeometry
 from ..problem import checks
 from ..problem.medium import at_points
 from ..problem.problem import absorbing_sides, source_points
-from ..problem.receivers import receiver_points
+from ..problem.receivers import geophones_of, receiver_points
 from ..problem.sides import PERIODIC
 from .analysis import ProblemAnalysis
+from .constants import MOST_BY_GHOSTS
 
 _MOST_SAMPLES, _MOST_POINTS = 8000, 400  # of the surface, and of sources or receivers
 _MOST_PATHS = 64  # from sources to receivers
@@ -30,6 +31,8 @@ _GENTLE = 0.7  # wavelengths of PML, whose echo would be as large as the surface
 _BALL = 10  # the radius in cells of the ball by which a corner is judged
 _GUIDED = 4.0  # reflections, from which waves are modes: steep ones, and none under the cut-off
 _ZONE = 2.0  # the wavelengths of surface that make one reflection
+_OF_SLOPES = 3.0  # the error of a force or a geophone, over that of a plain point
+_USUAL_ENERGY = 10.0  # over that of a trace, up to which the envelopes hold
 _THICK = 14  # cells of air or ground, whose two sides do not feel each other
 
 
@@ -107,15 +110,20 @@ def shape_errors(
 
 
 def neighbour_errors(
-    apart: np.ndarray, depths: np.ndarray, dim: int, accuracy: float
+    apart: np.ndarray, depths: np.ndarray, dim: int, accuracy: float, reach: float
 ) -> np.ndarray:
     """The errors of receivers whose weights overlap a source's. The distances `apart` and the
-    `depths` are in cells, and the first depth is the source's."""
+    `depths` are in cells, and the first depth is the source's. `reach` is in the weights' radii."""
     x, deepness = apart / RADII[dim], (1 + depths[0]) * (1 + depths[1:])
     near = (0.8 / deepness**1.2 + 0.1 / (1 + apart)) * np.exp(-(x**2) - (0.55 * x) ** 12)
     # On the coarse mesh of a loose accuracy the weights swing widely, and leak out to their rims.
-    leak = (accuracy / 0.01) ** 0.85 / deepness**1.2 * np.exp(-((x / 1.5) ** 2) - (x / 2.05) ** 24)
+    leak = (accuracy / 0.01) ** 0.85 / deepness**1.2 * np.exp(-((x / 1.5) ** 2) - (x / reach) ** 24)
     return np.hypot(near, leak)
+
+
+def main_frequency(analysis: ProblemAnalysis, band: Band) -> float:
+    """The root mean square of the angular frequency, for a band with a total power of 1."""
+    return max(math.sqrt(band.power @ band.omega**2), analysis.least_frequency)
 
 
 def slownesses_at(analysis: ProblemAnalysis, positions: np.ndarray) -> np.ndarray:
@@ -159,7 +167,7 @@ class SurfaceTrial:
     ) -> None:  # fmt: skip
         """`known` are points of the surface that the mesh must not miss, as [point, axis]."""
         self._analysis, self._problem, self._band = analysis, analysis.problem, band
-        self._omega = math.sqrt(band.power @ band.omega**2)
+        self._omega = main_frequency(analysis, band)
         self._geometry = geometry = SurfaceGeometry(air, axes, self._problem.a, bisections=18)
         self._ends = np.array([x[[0, -1]] for x in self._problem.mesh.nodes]) / geometry.a[:, None]
         low, high = self._ends.T + 1e-6 * np.outer([-1, 1], np.ptp(self._ends, axis=1))
@@ -220,7 +228,16 @@ class SurfaceTrial:
         thetas = np.quantile(self._closest.cells * self._slownesses, 0.98) * omega
         squares = np.array([bounces * reflection_error(thetas), 0 * omega]) ** 2
         squares[0] += (self.initial_share(1.0) * start_error(thetas)) ** 2
-        for positions in (source_points(self._problem), receiver_points(self._problem.receivers)):
+        problem = self._problem
+        # A slope, or a difference of points, has more of the error than of the wave.
+        of_sources = _OF_SLOPES if any(source.direction for source in problem.sources) else 1.0
+        for positions, gain in (
+            (source_points(problem), np.clip(self._analysis.source_cancellation, of_sources, 10)),
+            (
+                receiver_points(problem.receivers),
+                _OF_SLOPES if geophones_of(problem.receivers) else 1,
+            ),
+        ):
             if len(positions := _thinned(positions, _MOST_POINTS)):
                 wavenumbers = np.outer(slownesses_at(self._analysis, positions), omega)
                 closest = geometry.closest_points(points := positions / geometry.a)
@@ -228,13 +245,15 @@ class SurfaceTrial:
                 across = point_errors(closest, closest.cells[:, None] * wavenumbers)
                 along = interpolation_error(longest * wavenumbers, points.shape[1])
                 is_near = closest.depths < NEAR_CELLS * closest.cells
-                squares += np.mean(np.square([across, along]) * is_near[:, None], axis=1)
+                squares += np.mean(np.square([gain * across, along]) * is_near[:, None], axis=1)
                 misfits = geometry.greatest_misfits(closest.points, RADII[points.shape[1]] / 2)
                 found = np.where(
                     is_near, point_shape_errors(closest, misfits), sinc_errors(closest)
                 )
                 self._add_shape(math.sqrt(np.mean(found**2)), positions[found.argmax()])
-        self.across, self.along = np.sqrt(np.minimum(squares, 1) @ self._band.power)
+        # Beside weak traces, the waves that carry an error have more than a trace's energy.
+        energy = max(max(one.energy.sum() for one in self._analysis.spectra) / _USUAL_ENERGY, 1)
+        self.across, self.along = np.sqrt(energy * np.minimum(squares, 1) @ self._band.power)
 
     def _judge_shape(self, bounces: float) -> None:
         """Add the error of the surface's shape: its root mean square over the worst zone."""
@@ -279,16 +298,18 @@ class SurfaceTrial:
         periods = np.multiply(
             self._problem.mesh.lengths, [PERIODIC in x for x in self._problem.ends]
         )
+        # The weights' rims matter from further off if the traces are weak.
+        reach = 2.05 + 0.1 * math.log(min(self._analysis.cancellation, MOST_BY_GHOSTS))
         for source, size, depth in zip(sources, sizes * geometry.a, own, strict=False):
             ways = np.abs(receivers - source)
             apart = np.linalg.norm(np.minimum(ways, np.abs(periods - ways)) / size, axis=1)
             is_met = (np.minimum(depth, theirs) < NEAR_CELLS + 1) & ((apart > 1e-6) | (dim == 1))
             depths = np.append(depth, theirs)
-            found = neighbour_errors(apart, depths, dim, self._analysis.accuracy) * is_met
+            found = neighbour_errors(apart, depths, dim, self._analysis.accuracy, reach) * is_met
             if (error := math.sqrt(np.mean(found**2))) <= self.neighbours:
                 continue
-            nearest, clear = np.argmin(np.where(is_met, apart, np.inf)), 2 * RADII[dim]
-            self.neighbours, self.parting = error, clear / max(apart[nearest], 1e-6)
+            nearest, clear = np.argmin(np.where(is_met, apart, np.inf)), (reach - 0.05) * RADII[dim]
+            self.neighbours, self.parting = error, 2 * RADII[dim] / max(apart[nearest], 1e-6)
             if error > self.shape:
                 self.cause = (
                     f"The receiver at {checks.format_point(receivers[nearest])} lies beside a free "

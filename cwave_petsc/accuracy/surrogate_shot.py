@@ -7,6 +7,7 @@ axis k are divided by a_k, which makes the medium isotropic.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -56,7 +57,15 @@ class Emissions:
             ]
         )
         self._centres = np.quantile(np.log(self.omega), np.linspace(0.05, 0.95, _BANDS))
+        self._bands = np.abs(np.log(self.omega)[:, None] - self._centres).argmin(axis=1)
+        self._middle = float(np.average(omega, weights=total))
         self._tables: tuple[int, np.ndarray] | None = None
+
+    @property
+    def onset(self) -> float:
+        """The time by which the earliest signal, number 0, has sent a tenth of its energy."""
+        sent = np.cumsum(self._signals[0] ** 2)
+        return float(np.searchsorted(sent, sent[-1] / 10) * self._duration / sent.size)
 
     def _spectrum(self, number: int) -> np.ndarray:
         samples, spectrum = self._signals[number], np.zeros(self._tilt.size, complex)
@@ -90,8 +99,34 @@ class Emissions:
         below = places.astype(int)
         shares = table[:, below] + (places - below) * (table[:, below + 1] - table[:, below])
         shares *= np.exp(np.minimum(times * self.omega[self.omega.size // 2], 0))
-        bands = np.abs(np.log(self.omega)[:, None] - self._centres).argmin(axis=1)
-        return shares[0], np.moveaxis(shares[1:], 0, -1)[..., bands]
+        return shares[0], np.moveaxis(shares[1:], 0, -1)[..., self._bands]
+
+    def sent_between(
+        self, number: int, starts: np.ndarray, ends: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The shares of a signal's energy that matter to a trace between two times: what it holds,
+        what may bring it an error, and what may ring into it. The last two are by frequency."""
+        sharp, blurred = self.sent_by(number, ends)
+        if not np.isfinite(starts).any():
+            return sharp, blurred, blurred
+        before = self.sent_by(number, starts)[0]
+        # An error of the waves that the mesh carries lags them no more than it may lead them.
+        early = self.sent_by(number, starts - ERROR_LEAD / self._middle)[0]
+        lasting = (1 - early / self.sent_by(number, np.array(np.inf))[0]).clip(0)
+        # Each band's table leads its signal, and here it is to lag it.
+        lagging = [
+            1 - self.sent_by(number, starts - ERROR_LEAD / np.exp(centre))[1][..., self._bands == n]
+            for n, centre in enumerate(self._centres)
+        ]
+        ringing = np.minimum(blurred, np.concatenate(lagging, axis=-1).clip(0))
+        # The end of a signal, such as a sweep's, may hold only some of its frequencies.
+        power = np.abs(self.amplitudes[number]) ** 2
+        shape = ringing / (ringing @ power / power.sum())[..., None].clip(1e-300)
+        return (
+            (sharp - before).clip(0),
+            np.minimum(blurred, lasting[..., None] * shape.clip(1)),
+            ringing,
+        )
 
 
 def _bins(power: np.ndarray, deepest: float) -> np.ndarray:
@@ -106,6 +141,8 @@ def _bins(power: np.ndarray, deepest: float) -> np.ndarray:
 
 class HarmonicEmissions(Emissions):
     """Signals of one frequency, which have been sent for as long as the waves stay."""
+
+    onset = 0.0
 
     def __init__(self, omega: float, signals: np.ndarray, dwell: float) -> None:
         self.omega, self.widths = np.array([omega]), np.array([np.pi / dwell])
@@ -154,18 +191,71 @@ class Walls:
         return np.where(self.signs != 0, np.abs(x[..., None] - self.ends), np.inf).argmin(axis=-1)
 
 
+class Mirror(NamedTuple):
+    """A plane for each of some points, which gives it an image."""
+
+    signs: np.ndarray  # of the images; 0 where there is none
+    depths: np.ndarray  # of the points, along the normals
+    normals: np.ndarray  # [point, axis]
+
+    def taken(self, which: np.ndarray) -> "Mirror":
+        return Mirror(*(values[which] for values in self))
+
+
+class Sketch(NamedTuple):
+    """The points that stand for a shot's sources, or for its receivers."""
+
+    points: np.ndarray  # [point, axis]
+    weights: np.ndarray
+    owners: np.ndarray  # a source's signal in the `Emissions`, or the number of a receiver
+    is_spread: np.ndarray  # whether a point is one of a surface's many
+    directions: np.ndarray  # [point, axis]: a geophone's, and else 0
+    surface: Mirror | None = None  # the free surface of a topography or a mask
+
+    def taken(self, which: np.ndarray) -> "Sketch":
+        """Some of the points, without their surface."""
+        points, weights, owners, is_spread, directions = (values[which] for values in self[:-1])
+        return Sketch(points, weights, owners, is_spread, directions)
+
+
 @dataclass(frozen=True)
 class SurrogateShot:
     walls: Sequence[Walls]
     emissions: Emissions
-    sources: np.ndarray  # [source, axis]
-    strengths: np.ndarray  # a factor on each source's signal
-    signals: np.ndarray  # the index of each source's signal in `emissions`
+    fired: Sketch
+    heard: Sketch  # sorted by receiver
     receivers: np.ndarray  # [receiver, axis]
-    faintness: np.ndarray  # the factor by which each reads less of the waves than of their errors
     slowness: np.ndarray  # the mean slowness on the way to each receiver
     decay: np.ndarray  # the least attenuation, in nepers per unit of time at each frequency
-    end_time: float
+    window: np.ndarray  # [end, receiver]: the times between which each trace counts
+    blur: float  # the distance under which two points of surfaces cannot be told apart
+
+    @property
+    def centre(self) -> np.ndarray:
+        """The middle of the sources."""
+        return self.fired.points.mean(axis=0)
+
+    @property
+    def starts_late(self) -> bool:
+        return bool(np.isfinite(self.window[0]).any())
+
+    def by_receiver(self, values: np.ndarray, combine: Any = np.add) -> np.ndarray:
+        """Sum values whose first axis runs over the receivers' points."""
+        firsts = np.searchsorted(self.heard.owners, np.arange(len(self.receivers)))
+        return combine.reduceat(values, firsts)
+
+    def mirrors(self, own: Sketch, near: np.ndarray) -> list[Mirror]:
+        """For each axis, the mirror that gives these points their ghosts: the wall that is nearest
+        to the points `near`, or a free surface that faces along that axis."""
+        found, surface = [], self.fired.surface or self.heard.surface
+        facing = surface and np.abs(surface.normals).sum(axis=0).argmax()
+        for k, (walls, normal) in enumerate(zip(self.walls, np.eye(self.dim), strict=True)):
+            ends = np.broadcast_to(walls.nearest(near[..., k]), own.weights.shape)
+            inward = 1 - 2 * ends
+            depths = inward * (own.points[:, k] - walls.ends[ends])
+            wall = Mirror(walls.signs[ends], depths, np.outer(inward, normal))
+            found.append(own.surface if own.surface and k == facing else wall)
+        return found
 
     @property
     def dim(self) -> int:
@@ -177,10 +267,9 @@ class SurrogateShot:
         return math.hypot(*(axis.cutoff for axis in self.walls))
 
     def spreading(self, distances: np.ndarray) -> np.ndarray:
-        """A wave's share of its energy per area, for distances as [receiver, …]. The result has
-        the frequency along one more axis."""
-        omega, distances = self.emissions.omega, distances[..., None]
-        wavenumbers = self.slowness.reshape(-1, *[1] * (distances.ndim - 1)) * omega
+        """A wave's share of its energy per area, with the frequency along one more axis."""
+        omega, distances = self.emissions.omega, np.maximum(distances[..., None], self.blur)
+        wavenumbers = np.median(self.slowness) * omega
         # In 2D, the far field's formula would overstate the near field.
         distances = distances + (0.3 if self.dim == 2 else 1e-3 * omega / omega[-1]) / wavenumbers
         return 1 / (SPHERE[self.dim] * distances ** (self.dim - 1))

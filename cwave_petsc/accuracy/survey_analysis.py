@@ -23,6 +23,7 @@ from ..problem.shots import Shot, points_of, without_fields
 from ..problem.sides import PERIODIC
 from ..problem.wavelets import wavelet_key
 from .analysis import ProblemAnalysis, analyse_problem
+from .measure import Window
 from .shots import ShotPoints
 
 Bounds = tuple[float, float]
@@ -103,6 +104,10 @@ class SurveyAnalysis(ProblemAnalysis):
     def felt_lengths(self) -> np.ndarray:
         return np.minimum(np.ptp(self.reaches, axis=1).max(axis=0), self.problem.mesh.lengths)
 
+    @property
+    def runs(self) -> int:
+        return len(self.reaches)
+
     def _felt_profiles(self, axis: int) -> list[Profiles]:
         lines = self.profiles[axis]
         first, last = lines.positions[[0, -1]]
@@ -128,6 +133,7 @@ def analyse_survey(
     bounds: Bounds | None,
     comm: Communicator,
     is_whole: bool = False,
+    window: Window = Window(),  # noqa: B008
 ) -> SurveyAnalysis:
     """Analyse a survey. Unless `is_whole` is true, a part of the medium from which no wave can
     return in time does not make the mesh finer."""
@@ -139,7 +145,8 @@ def analyse_survey(
     hull = zip(mesh.nodes, reaches[:, 0].min(axis=0), reaches[:, 1].max(axis=0), strict=True)
     box = widened(tuple(slice(*x.searchsorted(ends).tolist()) for x, *ends in hull), 2, mesh.shape)
     seen = None if box == whole(mesh.shape) else comm.each(lambda: Medium(medium_in(problem, box)))
-    found = analyse_problem(problem, accuracy, comm, shots=_representative_shots(shots), seen=seen)
+    some = _representative_shots(shots)
+    found = analyse_problem(problem, accuracy, comm, shots=some, seen=seen, window=window)
     if bounds is None:
         speeds = dataclasses.replace(found.speeds, fastest=FASTER * found.speeds.fastest)
     else:

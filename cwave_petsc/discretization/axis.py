@@ -105,6 +105,13 @@ class Axis:
     def least_cell(self) -> float:
         return self.spacing * float(self.size(np.arange(self.cells + 1.0)).min())
 
+    @property
+    def undamped_span(self) -> np.ndarray:
+        """The positions between which the PML has no damping."""
+        return self.position(
+            np.array([-self.undamped[0] - 1e-9, self.cells + self.undamped[1] + 1e-9])
+        )
+
     def xi(self, nodes: slice) -> np.ndarray:
         return np.arange(nodes.start, nodes.stop, dtype=float) - self.pml_cells[0]
 
@@ -129,16 +136,17 @@ class Axis:
         return self.origin + self.spacing * self.cells * integral
 
     def locate(self, x: np.ndarray) -> np.ndarray:
-        """The ξ of positions in the problem's box."""
+        """The ξ of positions in the problem's box, or in the PML's undamped cells."""
         return self._xi_and_size(x)[0]
 
     def _xi_and_size(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """ξ and the relative size at x. Interpolation gives ξ to 0.01, and a series refines it."""
         integrals = (np.asarray(x, dtype=float) - self.origin) / (self.spacing * self.cells)
         if not self.stretch.rises:
-            return self.cells * integrals.clip(0, 1), np.ones(integrals.shape)
+            xi = (self.cells * integrals).clip(-self.undamped[0], self.cells + self.undamped[1])
+            return xi, np.ones(integrals.shape)
         distinct, slots = np.unique(integrals, return_inverse=True)
-        nodes = np.linspace(0, 1, self.cells + 1)
+        nodes = np.arange(-self.undamped[0], self.cells + self.undamped[1] + 1) / self.cells
         eta = np.interp(distinct, self.stretch.derivatives(nodes)[0], nodes)
         integral, size, slope, curvature = self.stretch.derivatives(eta)
         first, b, c = (distinct - integral) / size, slope / (2 * size), curvature / (6 * size)
@@ -248,7 +256,9 @@ def sinc_weights(xi: np.ndarray, shape: float) -> tuple[np.ndarray, np.ndarray]:
 def slope_weights(xi: np.ndarray, shape: float) -> tuple[np.ndarray, np.ndarray]:
     """Like `sinc_weights`, for the derivative by ξ."""
     nodes = np.floor(xi).astype(int)[:, None] + np.arange(1 - WINDOW // 2, WINDOW // 2 + 1)
-    return nodes, fitted_slopes(xi[:, None] - nodes, shape)
+    slopes, values = fitted_slopes(xi[:, None] - nodes, shape), sinc_weights(xi, shape)[1]
+    # A geophone must read nothing of the field's mean, which may grow without bound in a room.
+    return nodes, slopes - values * (slopes.sum(axis=1) / values.sum(axis=1))[:, None]
 
 
 def as_matrix(nodes: np.ndarray, weights: np.ndarray, columns: int) -> "csr_array":

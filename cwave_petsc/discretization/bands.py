@@ -16,6 +16,7 @@ from .medium.probing import SpeedMap
 from .wavelets import distinct_wavelets, tapered_wavelet
 
 _FIRST_SAMPLES, _MOST_SAMPLES, _MOST_NODES = 256, 2**17, 2**25
+_SHIFT = 0.382  # of the time between samples
 _NEGLIGIBLE = 1e-3  # an amplitude that is ignored, as a share of the accuracy
 
 
@@ -93,8 +94,12 @@ def _wavelet_band(
         values = tapered_wavelet(problem, number, times)
         if not values.any():
             return None
-        power = np.abs(np.fft.rfft(values / np.abs(values).max(), 2 * count)) ** 2
-        if _is_resolved(power, accuracy):
+        # A weak, high tone may alias into the band. It then fails to move with the samples.
+        later = tapered_wavelet(problem, number, times + _SHIFT * times[1])
+        spectrum, moved = np.fft.rfft([values, later] / np.abs(values).max(), 2 * count)
+        moved -= spectrum * np.exp(1j * _SHIFT * np.linspace(0, np.pi, count + 1))
+        power = np.abs(spectrum) ** 2
+        if _is_resolved(power, accuracy) and np.linalg.norm(moved) ** 2 < accuracy**2 * power.sum():
             break
         if (count := 2 * count) > _MOST_SAMPLES:
             start = abs(values[0]) / np.abs(values).max()

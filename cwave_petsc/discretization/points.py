@@ -12,24 +12,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import warn
 from ..problem.boxes import Box
-from ..problem.checks import format_point
 from ..problem.elements import Element, Footprint, Rule
 from ..problem.interpolation import product
 from ..problem.medium import Medium
 from ..problem.problem import Problem, source_positions
 from ..problem.receivers import sensors_of
-from .medium.filtering import RADIUS, WIDTH, kernel
 
 VALUE = -1  # in place of a derivative's axis, for an entry that reads the value
 QUADRATURE_CELLS = 0.7  # between a surface's points; their own pattern is then past the mesh's band
 _TILE, _POINTS_AT_ONCE = 8, 2**15  # the cells of a tile along an axis, whose points go together
-# For an axis and coordinates along it: the nodes and the weights, each as [point, window].
-Windows = Callable[[int, np.ndarray], tuple[np.ndarray, np.ndarray]]
-_SAMPLES_PER_CELL, _ENTRIES_AT_ONCE = 32, 512
-_RIPPLE = 0.15  # the error, per unit of ln(density)'s content at Nyquist's wavenumber
-_USUAL_TOLERANCE = 0.01
+# For an axis and some entries: their nodes and their weights along it, each as [entry, window].
+Windows = Callable[[int, "Footprints"], tuple[np.ndarray, np.ndarray]]
 
 
 class Footprints(NamedTuple):
@@ -147,7 +141,7 @@ def spread(entries: Footprints, windows: Windows, box: Box) -> NodeWeights:
     found = [NodeWeights(np.zeros((0, len(box)), int), np.zeros(0))]
     for start in range(0, entries.owners.size, _POINTS_AT_ONCE):
         some = entries.taken(slice(start, start + _POINTS_AT_ONCE))
-        along = [windows(k, x) for k, x in enumerate(some.points.T)]
+        along = [windows(k, some) for k in range(len(box))]
         used = [np.unique(nodes) for nodes, _ in along]
         used = [x[(x >= p.start) & (x < p.stop)] for x, p in zip(used, box, strict=True)]
         sums = np.zeros([x.size + 1 for x in used])  # the last place takes other ranks' nodes
@@ -169,47 +163,14 @@ def by_owner(entries: Footprints) -> Iterator[tuple[int, Footprints]]:
         yield owner, entries.taken(slice(start, stop))
 
 
-def _filtered_density(medium: Medium, entries: Footprints, cells: np.ndarray) -> np.ndarray:
-    """For each entry, the density as filtered along its axis, and the likely error left."""
-    xi = (np.arange(2 * RADIUS * _SAMPLES_PER_CELL) + 0.5) / _SAMPLES_PER_CELL - RADIUS
-    steps = cells[:, None] * np.eye(entries.points.shape[1])[entries.slopes]
-    lines = entries.points[:, None] + xi[:, None] * steps[:, None]
-    densities = medium.density_at(np.vstack(lines)).reshape(len(lines), -1)
-    weights = kernel(xi) / kernel(xi).sum()
-    nyquist = np.exp(1j * np.pi * xi - 0.5 * (xi / WIDTH) ** 2) / _SAMPLES_PER_CELL
-    logs = np.log(densities / densities[:, :1])
-    filtered = np.maximum(densities @ weights, densities.min(axis=1) / 2)
-    return np.array([filtered, _RIPPLE * np.abs(logs @ nyquist)])
-
-
-def beside_density_jumps(
-    footprints: Footprints, medium: Medium, nodes: Sequence[np.ndarray], accuracy: float | None
-) -> Footprints:
-    """Correct the footprints of forces and geophones beside a jump in the density, on these nodes.
-
-    Across a jump such as a sea floor, ∂u/density is continuous, so ∂u jumps with the density. A
-    mesh holds that slope only as its anti-aliasing filter leaves it. So a slope is divided by the
-    density as filtered along its own axis. What is left is a ripple at Nyquist's wavenumber, which
-    no finer mesh takes away from a point right at the jump. If it exceeds the accuracy, this warns.
-    """
-    places = np.flatnonzero(footprints.slopes != VALUE)
-    if not (places.size and medium.has_density):
-        return footprints
-    entries = footprints.taken(places)
-    along = zip(entries.points.T, nodes, strict=True)
-    cells = np.choose(entries.slopes, [np.interp(x, own, np.gradient(own)) for x, own in along])
-    batches = np.array_split(np.arange(places.size), places.size // _ENTRIES_AT_ONCE + 1)
-    filtered, errors = np.hstack(
-        [_filtered_density(medium, entries.taken(x), cells[x]) for x in batches]
-    )
-    own = medium.density_at(entries.points)
-    errors *= np.abs(entries.weights) * own
-    if (error := np.sqrt(errors @ errors / footprints.count)) > (accuracy or _USUAL_TOLERANCE):
-        warn(
-            f"The force or geophone at {format_point(entries.points[errors.argmax()])} lies at a "
-            f"jump in the density, which may leave an error of {error:.1%}. Move it "
-            f"{8 * cells[errors.argmax()]:.2g} away, or smooth the density over that distance."
-        )
-    weights = footprints.weights.copy()
-    weights[places] *= own / filtered
-    return footprints._replace(weights=weights)
+def directions(dim: int, count: int) -> np.ndarray:
+    """So many unit vectors, which cover the sphere evenly, as [direction, axis]."""
+    numbers = np.arange(count) + 0.5
+    if dim == 1:
+        return np.array([[-1.0], [1.0]])
+    if dim == 2:
+        angles = 2 * np.pi * (numbers - 0.25) / numbers.size
+        return np.column_stack([np.cos(angles), np.sin(angles)])
+    heights, angles = 2 * numbers / numbers.size - 1, np.pi * (3 - math.sqrt(5)) * numbers
+    radii = np.sqrt(1 - heights**2)
+    return np.column_stack([radii * np.cos(angles), radii * np.sin(angles), heights])

@@ -16,7 +16,7 @@ What happens at the step n then shows near the level n·dω/dW, which for σ > 1
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -226,15 +226,22 @@ class _NonUniformFFT:
         return spectrum[self._slots].real * self._scale
 
 
-def warp_wavelets(samples: np.ndarray, warp: Warp = LEAPFROG) -> np.ndarray:
-    """The scheme's forcing, from samples of the true forcing; both are [level, wavelet]."""
-    count = len(samples)
+def warp_wavelets(
+    samples: np.ndarray,
+    warp: Warp = LEAPFROG,
+    filtered: Callable[[np.ndarray], np.ndarray] | None = None,
+    fine: int = 1,
+) -> np.ndarray:
+    """The scheme's forcing as [level, wavelet], from `fine` samples of the true forcing in each
+    step. It is multiplied by any gain filtered(ωτ)."""
+    count = len(samples) // fine
     length = 2 * scipy.fft.next_fast_len(math.ceil(count * max(0.6 * warp.greatest_lag, 1)))
     half_angles = np.pi * np.arange(length // 2 + 1) / length
     causal = np.vstack([samples[:1] / 2, samples[1:]])
     omega = warp.frequencies(half_angles)
     gains = warp.gains(omega) if warp.sigma else np.cos(half_angles)
-    spectra = _NonUniformFFT(count, omega).forward(causal)
+    gains = gains * filtered(omega) if filtered else gains
+    spectra = _NonUniformFFT(len(samples), omega / fine).forward(causal) / fine
     return scipy.fft.irfft(spectra * gains[:, None], length, axis=0)[:count]
 
 

@@ -30,6 +30,9 @@ _NEGLIGIBLE = 2e-3  # of a wavelet's peak; a Ricker that peaks after one period 
 _LONGEST = 100  # early start that is accepted, in units of the end time
 _SAMPLES = 64
 _ZOOMS = 6
+_OVERSAMPLING = 4  # of a wavelet that is low-passed, whose weakest frequencies must not alias
+_CUT_WIDTH = 0.08  # of the `low_pass`, as a share of its cut-off
+CUT_RADIANS = 4 / _CUT_WIDTH  # of that frequency, by which the filter makes a wavelet start earlier
 
 
 def tapered_wavelet(problem: Problem, number: int, times: np.ndarray) -> np.ndarray:
@@ -48,17 +51,31 @@ def distinct_wavelets(problem: Problem) -> tuple[list[int], np.ndarray]:
     return list(numbers.values()), np.array([places[key] for key in keys], dtype=np.int64)
 
 
+def low_pass(shares: np.ndarray) -> np.ndarray:
+    """The gain of a zero-phase low-pass filter, at frequencies as shares of its cut-off."""
+    from scipy.special import ndtr
+
+    return ndtr((1 - shares) / _CUT_WIDTH)
+
+
 def warped_wavelets(
-    problem: Problem, step: float, count: int, comm: Communicator, warp: Warp = LEAPFROG
+    problem: Problem,
+    step: float,
+    count: int,
+    comm: Communicator,
+    warp: Warp = LEAPFROG,
+    cutoff: float | None = None,
 ) -> np.ndarray:
     """The wavelets after the forward time-dispersion transform (`discretization.time_warp`), which
     the scheme injects. They are [time level, each of `distinct_wavelets`], for the first `count`
-    levels."""
+    levels, and are low-passed at any angular frequency `cutoff`."""
     # The transform would spread the jump of a signal that is cut before its taper over all times.
     length = max(last_level(count) + 16, math.ceil(1.45 * problem.end_time / step))
-    times, numbers = step * np.arange(length), distinct_wavelets(problem)[0]
+    fine = 1 if cutoff is None else _OVERSAMPLING
+    times, numbers = step / fine * np.arange(fine * length), distinct_wavelets(problem)[0]
     samples = comm.each(lambda: [tapered_wavelet(problem, number, times) for number in numbers])
-    return warp_wavelets(np.array(samples).T, warp)[:count]
+    gains = None if cutoff is None else lambda omega: low_pass(omega / (cutoff * step))
+    return warp_wavelets(np.array(samples).T, warp, gains, fine)[:count]
 
 
 def highest_frequency(problem: Problem) -> float:

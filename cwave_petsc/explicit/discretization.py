@@ -5,9 +5,11 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..discretization.axis import Axis, Stretch
+from ..discretization.beside_jumps import LINE_CELLS
 from ..discretization.medium.attenuation import Relaxation
 
 _STORED_KEYS = {"pml_cells": "layers", "early_start": "lead_time"}  # in a checkpoint
+NO_LINKS = 1e9  # a tolerance that no density exceeds, and that JSON can hold
 
 
 @dataclass(frozen=True)
@@ -25,6 +27,12 @@ class Discretization:
     early_start: float = 0.0  # how long before t = 0 the run starts
     relaxation: Relaxation | None = None  # the attenuation's fit, once the time step is known
     surface_wavenumber: float | None = None  # the traces' rms wavenumber; None for a staircase
+    # The least contrast that gets `links`, or NO_LINKS. A checkpoint that lacks this key has None,
+    # and keeps the `depth_correction` that it was written with.
+    link_tolerance: float | None = None
+    # The error above which a point beside a jump becomes a line; None if there is no such point.
+    line_tolerance: float | None = None
+    cutoff: float | None = None  # the angular frequency at which the wavelets are low-passed
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -33,6 +41,15 @@ class Discretization:
     @property
     def radius(self) -> int:
         return len(self.weights[0])
+
+    @property
+    def has_links(self) -> bool:
+        return self.link_tolerance is not None and self.link_tolerance < NO_LINKS
+
+    @property
+    def line_cells(self) -> int:
+        """The cells by which the lines of `beside_jumps` may reach past their points."""
+        return 0 if self.line_tolerance is None else LINE_CELLS + 1
 
     @property
     def least_cell(self) -> float:

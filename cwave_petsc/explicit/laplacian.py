@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..discretization.medium.discrete import MARGIN, lines_along
+from ..discretization.medium.discrete import MARGIN, DiscreteMedium, lines_along, sizes_with_margin
 from ..parallel.grid import aligned_zeros
 from ..problem.boxes import Part, extent, intersect, relative, whole
-from ..problem.sides import fold, mirrored
 from .kernels.loop import Direction, no_direction
+from .links import Links
 from .stencil import recurrences, rounded_stencil, static_share, symbol_bound
 from .subdomain import Subdomain, kernel_order
 
@@ -36,17 +36,15 @@ class _PotentialTerm(NamedTuple):
 class WideLaplacian:
     """Σ_k a_k²∂_k² on a subdomain, in units of `unit` = a_x²/h_x². It owns the PML's memory."""
 
-    def __init__(
-        self, subdomain: Subdomain, a: Sequence[float], softness: np.ndarray | None
-    ) -> None:
-        """The last axis's term is divided by `softness`; see `discretization.medium.discrete`."""
-        self._subdomain, self._softness = subdomain, softness
+    def __init__(self, subdomain: Subdomain, a: Sequence[float], medium: DiscreteMedium) -> None:
+        self._subdomain, self._softness = subdomain, medium.softness
         self._axes, self._weights = subdomain.discretization.axes, subdomain.discretization.weights
         rates = [(a_k / axis.spacing) ** 2 for a_k, axis in zip(a, self._axes, strict=True)]
         self.unit = rates[0]
         self._scales = [rate / self.unit for rate in rates]
         self.plain = [self._plain(k) for k in range(len(a))]
         self._with_pml = list(self.plain)
+        self.links = Links(subdomain, medium, self._scales)
 
     def _plain(self, k: int) -> Direction:
         subdomain, axis = self._subdomain, self._axes[k]
@@ -67,9 +65,7 @@ class WideLaplacian:
         that axis's share of q too."""
         for k, (axis, along) in enumerate(zip(self._axes, self.plain, strict=True)):
             part = self._subdomain.box[k]
-            numbers = np.arange(part.start - MARGIN, part.stop + MARGIN)
-            numbers = fold(numbers, axis.cells + sum(axis.pml_cells), mirrored(axis.ends))[0]
-            sizes = axis.size(numbers - float(axis.pml_cells[0]))
+            sizes = sizes_with_margin(axis, part)
             lines, count = lines_along(buoyancy, k) / np.sqrt(sizes), part.stop - part.start
             shares = along.scales[:count].astype(float)
             for depth, cells in axis.depths(axis.xi(part)):
@@ -83,7 +79,7 @@ class WideLaplacian:
 
     def potential(self, buoyancy: np.ndarray) -> np.ndarray:
         """The potential q that an uneven density adds to the diagonal, so that constant u rests."""
-        total = np.zeros(extent(self._subdomain.box))
+        total = self.links.potential(buoyancy)
         for term in self._potential_terms(buoyancy):
             sums = term.around(term.lines) / term.lines[_OWN]
             centres = self.plain[term.axis].centres[: term.shares.size]
@@ -92,7 +88,7 @@ class WideLaplacian:
 
     def potential_tangent(self, buoyancy: np.ndarray, change: np.ndarray) -> np.ndarray:
         """The derivative of q along a change of ln(buoyancy), which has the same margin."""
-        total = np.zeros(extent(self._subdomain.box))
+        total = self.links.potential_tangent(buoyancy, change)
         for term in self._potential_terms(buoyancy):
             lines, changes = term.lines, lines_along(change, term.axis)
             sums = term.around(lines * changes) - term.around(lines) * changes[_OWN]
@@ -101,7 +97,7 @@ class WideLaplacian:
 
     def potential_transposed(self, buoyancy: np.ndarray, values: np.ndarray) -> np.ndarray:
         """The transpose of `potential_tangent`, applied to `values`."""
-        total = np.zeros(buoyancy.shape)
+        total = self.links.potential_transposed(buoyancy, values)
         for term in self._potential_terms(buoyancy):
             lines, found = term.lines, lines_along(total, term.axis)
             weighted = term.shares * np.moveaxis(values, term.axis, -1) / lines[_OWN]
@@ -155,8 +151,8 @@ class WideLaplacian:
         for k, (axis, along) in enumerate(zip(self._axes, self._with_pml, strict=True)):
             values = along.memory.reshape(self._memory_shape(k, along.slot_count))
             values = np.moveaxis(values, -2, 0).T
-            for end, cells in enumerate(axis.pml_cells):
-                if not cells:
+            for end in (0, 1):
+                if not (cells := axis.pml_cells[end] - axis.undamped[end]):
                     continue
                 side = list(whole(subdomain.discretization.shape))
                 side[k] = slice(axis.count - cells, axis.count) if end else slice(0, cells)

@@ -17,6 +17,7 @@ from .discretization import Discretization
 
 _FOR_THE_PROGRAM, _MOST_FOR_THE_PROGRAM = 1 / 8, 2**29  # a share of the budget, and its limit
 _MESH_ARRAYS, _MODEL_ARRAYS = 7, 4  # of an adjoint: on the computed mesh, and on the problem's
+_LINKED_SHARE = 0.4  # of the nodes, which have a weight for each of their neighbours
 _JOINT_ARRAYS = 14  # further mesh arrays, for the derivatives by the density and Q
 
 
@@ -39,6 +40,7 @@ def array_bytes(
     pml = sum(sum(axis.pml_cells) / axis.count for axis in discretization.axes)
     wavefield = 2 + 4 * pml + (len(fit.frequencies) if fit else MOST_MECHANISMS * lossy)
     fields = wavefield + 1 + lossy + 2 * has_potential  # with the medium
+    fields += discretization.has_links * _LINKED_SHARE * 2 * len(discretization.axes) ** 2
     if has_adjoint:  # the second wavefield, its weighting in the PML, the image and a record
         fields += wavefield + 2 * pml + 2
         window = math.prod(x.length for x in discretization.axes) / math.prod(problem.mesh.lengths)

@@ -48,8 +48,8 @@ _ON_A_SOURCE = (
 )
 _TOUCH = (
     "and a source touch, and the mesh cannot carry the near field between them. Its trace is off "
-    "by up to a third while that source fires. The accuracy refers to the whole trace, so echoes "
-    "that are much weaker than that pulse are less accurate."
+    "by up to a third while that source fires. If only the echoes matter, give a time after that "
+    "pulse with -wave_accuracy_after."
 )
 _TOO_MANY = (
     "and others lie within a few cells of a transducer, too many to be corrected for its near "
@@ -221,7 +221,6 @@ class NearField:
         discretization: Discretization,
         sources: Footprints,
         receivers: Footprints,
-        warns: bool = True,
         surface: FreeSurface | None = None,
         fit: Callable[[tuple[float, ...], float], GreenDifference] | None = None,
     ) -> None:
@@ -239,8 +238,12 @@ class NearField:
             receivers = self._in_cells(receivers)
             for number, entries in by_owner(self._in_cells(sources)):
                 self._add_source(number, entries, receivers)
-        for text, receiver in self._warnings.items() if warns else ():
-            warn(f"Receiver {receiver + 1} {text}")
+
+    def warn(self, skips_own_pulse: bool = False) -> None:
+        """Warn of the traces that cannot be corrected, unless only their echoes count."""
+        for text, receiver in self._warnings.items():
+            if not skips_own_pulse or text == _ON_A_SOURCE:
+                warn(f"Receiver {receiver + 1} {text}")
 
     def _in_cells(self, entries: Footprints) -> Footprints:
         """The footprints with positions in mesh coordinates ξ, and derivatives taken by ξ."""

@@ -124,7 +124,7 @@ class ExplicitOperator:
         self.threads = choices.threads
         self.subdomain, self.ranks = subdomain, MPICommunicator(subdomain.comm)
         self._axes, self._slowest = subdomain.discretization.axes, slowest
-        self.laplacian = WideLaplacian(subdomain, problem.a, medium.softness)
+        self.laplacian = WideLaplacian(subdomain, problem.a, medium)
         self.medium_terms = ExplicitMediumTerms(subdomain, problem, medium, self.laplacian)
         self.volumes = _volumes(self._axes, medium.softness)
         factors, levels, dtype = subdomain.zeros(), subdomain.zeros(2), subdomain.dtype
@@ -148,6 +148,7 @@ class ExplicitOperator:
             receivers=no_points(dtype),
             halo_exchange=subdomain.halo_exchange(levels),
             medium_terms=self.medium_terms.arrays,
+            links=self.laplacian.links.tables,
             storage=no_storage(dtype),
         )
         self._kernel = kernel_for(len(self._axes), subdomain.discretization.radius, dtype)
@@ -186,39 +187,44 @@ class ExplicitOperator:
         """A view [ix, iy, iz] of the even or the odd time level."""
         return self.subdomain.nodal(self.stencil_only.levels, level)
 
-    def apply(self) -> np.ndarray:
+    def apply(self, loop: Loop | None = None) -> np.ndarray:
         """Apply the stencil and the factors to level 0. The result overwrites level 1."""
         self.advance(self.stencil_only, range(1), steps=False)
         np.multiply(self.nodal(0), 2, out=self.nodal(1))
-        self.advance(self.stencil_only, range(1, 2))
+        self.advance(loop or self.stencil_only, range(1, 2))
         return self.nodal(1)
 
     def greatest_eigenvalue(self) -> float:
         """An upper bound on the eigenvalues of K, in the units of the kernel.
 
         By Collatz and Wielandt, max |Kx|/|x| bounds them for any x whose signs alternate as the
-        weights' do. A few power iterations make that bound nearly sharp.
+        weights' do. A few power iterations make that bound nearly sharp. Diagonal links are given
+        the sign that fits, which can only raise it.
         """
         factors, x = self.factors, self.nodal(0)
         along_x, *others = np.ix_(*self.laplacian.row_sums())
         np.multiply(factors, sum(others), out=x)
         x += factors * along_x.astype(x.dtype)
-        keeps_signs = True
+        keeps_signs, links = True, self.laplacian.links
         if (potential := self.medium_terms.potential) is not None:
             x += factors * np.abs(potential)
             diagonal = sum(np.ix_(*self.laplacian.diagonals())) + potential
-            keeps_signs = not self.greatest((diagonal >= 0).astype(float))
+            if len(links.tables.places):
+                x += factors * links.row_sums()
+                diagonal += links.centres()
+            keeps_signs = not self.greatest((diagonal >= 0) | (not links.keeps_signs))
         bound = self.greatest(x)
         weights = self.subdomain.discretization.weights
         sizes = [np.array(w) * (-1) ** np.arange(len(w)) for w in weights]
         if keeps_signs and all((np.diff(np.append(size, 0)) < 0).all() for size in sizes):
-            x[...] = factors
+            tables = links.tables._replace(diagonal=-np.abs(links.tables.diagonal))
+            x[...], loop = factors, self.stencil_only._replace(links=tables)
             for k, part in enumerate(self.subdomain.box):
                 np.moveaxis(x, k, 0)[(part.start + 1) % 2 :: 2] *= -1
             for _ in range(_POWER_ITERATIONS):
-                np.multiply(self.apply(), 1 / bound, out=x)
+                np.multiply(self.apply(loop), 1 / bound, out=x)
             with np.errstate(all="ignore"):
-                ratios = np.abs(np.divide(self.apply(), x, out=x), out=x)
+                ratios = np.abs(np.divide(self.apply(loop), x, out=x), out=x)
             bound = min(bound, 1.0001 * self.greatest(np.nan_to_num(ratios, copy=False)))
         return bound
 

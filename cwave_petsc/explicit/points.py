@@ -75,7 +75,8 @@ class ExplicitSources(NamedTuple):
         if not problem.sources:
             return cls(operator.stencil_only.sources, power_of_two(least_scale), np.zeros(levels))
         with logged("WaveWarp"):
-            values = warped_wavelets(problem, operator.step, levels, operator.ranks)
+            cutoff = operator.subdomain.discretization.cutoff
+            values = warped_wavelets(problem, operator.step, levels, operator.ranks, cutoff=cutoff)
         values *= operator.source_factor
         columns = distinct_wavelets(problem)[1]
         return cls.at(operator, footprints, columns, values, least_scale)
@@ -131,9 +132,12 @@ def _point_weights(
             near.owners, near.weights, surface.weights_at(near.points, near.slopes), strict=True
         ):
             on_nodes.setdefault(owner, []).append(NodeWeights(nodes, factor * weights))
+
+    def windows(k: int, some: Footprints) -> tuple[np.ndarray, np.ndarray]:
+        return axes[k].interpolation_weights(some.points[:, k], shape, True, some.slopes == k)
+
     for owner, entries in by_owner(far.taken(far.is_spread)):
-        sums = spread(entries, lambda k, x: axes[k].interpolation_weights(x, shape), subdomain.box)
-        on_nodes.setdefault(owner, []).append(sums)
+        on_nodes.setdefault(owner, []).append(spread(entries, windows, subdomain.box))
     found = [_interpolation_weights(subdomain, far.taken(~far.is_spread), volumes)]
     for owner, parts in on_nodes.items():
         joined = NodeWeights(*map(np.concatenate, zip(*parts, strict=True)))

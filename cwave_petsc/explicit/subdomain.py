@@ -6,7 +6,6 @@ A DMDA's vectors are float64 and unpadded, so these are plain arrays, whose halo
 from __future__ import annotations
 
 import ctypes
-import math
 from collections.abc import Iterator, Sequence
 from typing import TypeVar
 
@@ -17,7 +16,7 @@ from ..parallel.runtime import MPI, mpi_function, mpi_handle
 from ..problem.boxes import extent, whole
 from ..problem.sides import PERIODIC
 from .discretization import Discretization
-from .kernels.loop import TILE, Frame, HaloExchange
+from .kernels.loop import TILE, Frame, HaloExchange, link_offsets
 
 _PAD = 16  # elements between two rows, for the ghost nodes of both, in whole cache lines
 _CACHE_BYTES = 1_500_000  # for the slabs around a block of rows
@@ -110,12 +109,13 @@ class Subdomain:
         first = len(self._requests)
         for parity in (0, 1):
             level = levels[parity * self.frame.size :]
-            for axis, end, rank in self._neighbours():
-                ghosts, edge = (self._face(axis, end, is_ghost) for is_ghost in (True, False))
+            for step, rank in self._neighbours():
+                ghosts, own = (self._face(step, is_ghost) for is_ghost in (True, False))
                 # A tag names the halo, as one rank may be the neighbour on several sides.
+                tag = int(np.dot(step, (9, 3, 1)))
                 self._requests += [
-                    self.comm.Recv_init([level[ghosts[0] :], 1, ghosts[1]], rank, 2 * axis + end),
-                    self.comm.Send_init([level[edge[0] :], 1, edge[1]], rank, 2 * axis + 1 - end),
+                    self.comm.Recv_init([level[ghosts[0] :], 1, ghosts[1]], rank, 13 + tag),
+                    self.comm.Send_init([level[own[0] :], 1, own[1]], rank, 13 - tag),
                 ]
         made = self._requests[first:]
         handles = b"".join(map(mpi_handle, made))
@@ -131,33 +131,34 @@ class Subdomain:
             statuses=ctypes.addressof(statuses),
         )
 
-    def _neighbours(self) -> Iterator[tuple[int, int, int]]:
-        """The kernel's axis, the end and the rank of each neighbouring subdomain."""
-        dim = len(self._counts)
-        for axis in range(dim * (not self.is_idle)):
-            stride = math.prod(len(along) for along in self._counts[:axis])
-            place = self._rank // stride % len(self._counts[axis])
-            for end in (0, 1):
-                other, count = place + 2 * end - 1, len(self._counts[axis])
-                if 0 <= other < count or self.is_periodic[axis]:
-                    rank = self._rank + (other % count - place) * stride
-                    yield kernel_order(range(dim), -1).index(axis), end, rank
+    def _neighbours(self) -> Iterator[tuple[tuple[int, int, int], int]]:
+        """The step to each neighbouring subdomain along the kernel's axes, and its rank. Links also
+        read the diagonal neighbours."""
+        if self.is_idle:
+            return
+        counts = [len(along) for along in self._counts]
+        own, steps = np.unravel_index(self._rank, counts, "F"), link_offsets(len(counts), False)
+        if self.discretization.has_links:
+            steps += link_offsets(len(counts), True)
+        for step in steps:
+            place = np.add(own, step)
+            if np.all((place >= 0) & (place < counts) | self.is_periodic):
+                yield (
+                    kernel_order(step, 0),
+                    int(np.ravel_multi_index(list(place), counts, "wrap", "F")),
+                )
 
-    def _face_nodes(self, axis: int, end: int, is_ghost: bool) -> tuple[int, list[int]]:
-        """The flat index within a level, and the shape, of a face's ghost nodes or own nodes."""
-        shape, radius = list(self.frame.shape), self._radius
-        place = shape[axis] - radius * (not is_ghost) if end else -radius * is_ghost
-        shape[axis] = radius
-        return self.frame.first + place * self.frame.strides[axis], shape
-
-    def _face(self, axis: int, end: int, is_ghost: bool) -> tuple[int, MPI.Datatype]:
-        """The flat index within a level, and the MPI datatype, of a face's ghost nodes or own
-        nodes."""
-        start, shape = self._face_nodes(axis, end, is_ghost)
-        strides, radius = self.frame.strides, self._radius
+    def _face(self, step: tuple[int, int, int], is_ghost: bool) -> tuple[int, MPI.Datatype]:
+        """The flat index within a level, and the MPI datatype, of the ghost nodes toward a
+        neighbour, or of the own nodes that it reads."""
+        start, shape, strides = self.frame.first, list(self.frame.shape), self.frame.strides
+        radius = self._radius if np.count_nonzero(step) == 1 else 1
+        for axis in np.flatnonzero(step):
+            place = shape[axis] - radius * (not is_ghost) if step[axis] > 0 else -radius * is_ghost
+            start, shape[axis] = start + place * strides[axis], radius
         number = MPI.FLOAT if self.dtype == np.float32 else MPI.DOUBLE
         is_whole = all(len(along) == 1 for along in self._counts[:-1])
-        if axis == 0 and is_whole and not any(self.is_periodic[:-1]):
+        if step[0] and is_whole and not any(self.is_periodic[:-1]):
             # Whole slabs with their padding, which MPI need not pack.
             length = (radius - 1) * strides[0] + (shape[1] - 1) * strides[1] + shape[2]
             made = [number.Create_contiguous(length)]

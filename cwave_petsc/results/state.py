@@ -93,6 +93,7 @@ class RunState:
     steps_at_once = 1  # the steps to take between two looks at the clock and the signals
     maps: Maps | None = None  # with -wave_maps
     measured_error: float | None = None  # by -wave_verify
+    accuracy_after: float | None = None  # the time from which the traces count for that error
     snapshot_steps: Collection[int] = ()  # at which the field will be asked for, if that is known
     # Restarts the solver with a checkpoint's choices, or None for its own. Returns the new run.
     start_with: Callable[[Pinned | None], RunState]

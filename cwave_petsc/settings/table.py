@@ -50,6 +50,7 @@ class _Accuracy:
     title = "Accuracy"
 
     accuracy: float | None = _option(v.POSITIVE, "The relative error of the traces to aim for, such as 0.01. The computational mesh, the stencil, the time step and the PML are then chosen for it. Unless an option asks for one of the paper's schemes or solvers, the run takes the explicit path: a wide explicit stencil that is not from the paper.")
+    accuracy_after: float | None = _option(v.measure(v.NUMBER, TIME), "The accuracy refers to the record after this time, such as the echoes behind a direct wave, and so does -wave_verify. By default it refers to the whole record or, where an element both sends and receives, to what follows its own pulse.")
     verify: bool = _option(v.FLAG, "Measure the error against a second run with another stencil, a finer mesh and another PML.", False)
     refine_until_met: bool = _option(v.FLAG, "Measure the error as -wave_verify does, and run again on a finer mesh until it is within -wave_accuracy.", False)
     sampling: str | None = _option(v.choice("point", "filtered"), "How the medium is put on the mesh: point takes its values at the nodes, and filtered first removes from ρ the detail that the mesh cannot resolve. The default is point, or filtered with -wave_accuracy.")
@@ -257,8 +258,6 @@ class _Data:
 
     data: str | None = _option(v.TRACES, "The observed traces: SEG-Y, SU, SEG-2, MATLAB, HDF5, NetCDF, .npz or .npy. Give one file, several with commas between, or a quoted pattern such as 'shots/*.dat'. FILE:NAME picks one of a file's arrays. The files give the geometry, unless -wave_shots does.")
     offsets: tuple[float, ...] | None = _option(v.measure(v.NUMBERS, LENGTH), "The least and the greatest offset to use. An offset is the distance from the source.")
-    mute: tuple[tuple[float, float], ...] | None = _option(v.MUTE, "Mute the samples before this line, such as the direct wave or a trigger's spike. The line is one time, or is piecewise linear through pairs of an offset and a time.")
-    mute_after: tuple[tuple[float, float], ...] | None = _option(v.MUTE, "Mute the samples after this line, which is given as for -wave_mute.")
     mute_taper: float | None = _option(v.measure(v.NUMBER, TIME), "The time over which a mute fades, on the side that is kept. The default is a period of the wavelet.")
     band_pass: tuple[float, ...] | None = _option(v.measure(v.NUMBERS, FREQUENCY), "The two corner frequencies of a zero-phase band-pass filter. The first may be 0.")
     gain: float | None = _option(v.NUMBER, "Multiply the traces by this power of t/(end time).")
@@ -266,6 +265,14 @@ class _Data:
     line_source: float | None = _option(v.measure(v.POSITIVE, SPEED), "Turn a point source's data into that of a 2D model's line source, for waves of this speed.")
     estimate_wavelet: bool | str = _option(v.FLAG_OR_SHARED, "Estimate each shot's source wavelet from its data or, with the value shared, one for all shots. An inversion does so at every evaluation of the misfit.", False)
     wavelet_length: float | None = _option(v.measure(v.POSITIVE, TIME), "How much longer the estimated wavelet may last than the given one. The default is four of its periods.")
+
+
+@dataclass(frozen=True)
+class _Mutes:
+    title = "Mutes of the data, which a survey's accuracy follows"
+
+    mute: tuple[tuple[float, float], ...] | None = _option(v.MUTE, "Mute the samples before this line, such as the direct wave or a trigger's spike. The line is one time, or is piecewise linear through pairs of an offset and a time.")
+    mute_after: tuple[tuple[float, float], ...] | None = _option(v.MUTE, "Mute the samples after this line, which is given as for -wave_mute.")
 
 
 @dataclass(frozen=True)
@@ -376,7 +383,7 @@ class SolverSettings(_Accuracy, _Scheme, _Time, _Solve, _Threads, _Monitors):
 
 
 @dataclass(frozen=True)
-class SurveySettings(SolverSettings, _Resources):
+class SurveySettings(SolverSettings, _Resources, _Mutes):
     """The options that a Survey reads."""
 
 
@@ -395,8 +402,8 @@ class StudySettings(SolverSettings, _Compare, _Converge):
 @dataclass(frozen=True)
 class Settings(
     SolverSettings, _BuiltIn, _Medium, _DensityAndLosses, _Units, _SourcesAndReceivers, _Signal,
-    _Mesh, _Output, _Compare, _Sweep, _Converge, _Shots, _Resources, _Headers, _Data, _Misfit,
-    _Imaging, _Migration, _Inversion, _Steady, _Modes,
+    _Mesh, _Output, _Compare, _Sweep, _Converge, _Shots, _Resources, _Headers, _Data, _Mutes,
+    _Misfit, _Imaging, _Migration, _Inversion, _Steady, _Modes,
 ):  # fmt: skip
     """The options that the command reads."""
 
@@ -426,7 +433,7 @@ OPTIONS = {option.name: option for option in _options(Settings)}
 SCHEME_OPTIONS = [x.name for x in _options(_Scheme, _Solve, _Monitors) if x.name != "order"]
 SCHEME_OPTIONS += ["sampling", "check_stability"]
 HEADER_OPTIONS = [option.name for option in _options(_Headers)]
-DATA_OPTIONS = [option.name for option in _options(_Data, _Misfit)]
+DATA_OPTIONS = [option.name for option in _options(_Data, _Mutes, _Misfit)]
 INVERSION_OPTIONS = [option.name for option in _options(_Inversion)]
 _SURVEY_OPTIONS = [*_options(_Shots, _Resources, _Headers), OPTIONS["water_speed"]]
 # The options that only some commands take; None stands for plain `cwave`.
@@ -434,10 +441,10 @@ OWN_OPTIONS = {
     None: _SURVEY_OPTIONS,
     "steady": [],
     "modes": _options(_Modes),
-    "fit": _SURVEY_OPTIONS + _options(_Data, _Misfit),
-    "migrate": _SURVEY_OPTIONS + _options(_Data, _Imaging, _Migration),
-    "invert": _SURVEY_OPTIONS + _options(_Data, _Misfit, _Imaging, _Inversion),
-    "check": _SURVEY_OPTIONS + _options(_Data, _Misfit, _Imaging, _Migration, _Inversion),
+    "fit": _SURVEY_OPTIONS + _options(_Data, _Mutes, _Misfit),
+    "migrate": _SURVEY_OPTIONS + _options(_Data, _Mutes, _Imaging, _Migration),
+    "invert": _SURVEY_OPTIONS + _options(_Data, _Mutes, _Misfit, _Imaging, _Inversion),
+    "check": _SURVEY_OPTIONS + _options(_Data, _Mutes, _Misfit, _Imaging, _Migration, _Inversion),
 }
 OWN_OPTIONS["compare"] = _options(_Compare, _Sweep) + OWN_OPTIONS["invert"]
 OWN_OPTIONS["converge"] = _options(_Compare, _Converge)

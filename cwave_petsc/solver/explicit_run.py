@@ -13,6 +13,7 @@ import numpy as np
 from ..accuracy.active_region import box_times
 from ..accuracy.analysis import ProblemAnalysis, analyse_problem, map_interval
 from ..accuracy.explicit_mesh import discretize
+from ..accuracy.measure import warn_if_faint
 from ..compact.integrators.energy import Energy
 from ..compact.run.workspace import Workspace
 from ..discretization.bands import initial_values
@@ -92,13 +93,12 @@ class ExplicitRun(RunState):
         chosen = propagator.discretization
         self.plan = dataclasses.replace(propagator.plan, choices=self._choices)
         surface = propagator.operator.surface
-        footprints = propagator.footprints(analysis.problem)
+        fired, read, as_given = propagator.footprints(analysis.problem)
         self._near_field = analysis.comm.each(
-            lambda: NearField(
-                analysis.problem, analysis.medium, chosen, *footprints, surface=surface
-            )
+            lambda: NearField(analysis.problem, analysis.medium, chosen, *as_given, surface=surface)
         )
-        self.wavefield, self.record = RunWavefield(propagator, *footprints), Record()
+        self._near_field.warn(analysis.skips_own_pulse)
+        self.wavefield, self.record = RunWavefield(propagator, fired, read), Record()
         self.domain = Domain(self.plan.problem, np.zeros_like(self.plan.pml_cells))
         self.steps_at_once = self.wavefield.steps_at_once
         self._top = chosen.top_frequency * propagator.step
@@ -243,14 +243,19 @@ class ExplicitRun(RunState):
         with_velocities(traces, step * np.arange(traces.shape[1]), self.plan.problem)
         with collective_errors(comm):
             self._near_field.add_to(traces, step, wavefield.problem)
-        return traces[:, wavefield.early_steps :]
+        traces = traces[:, wavefield.early_steps :]
+        if self.is_over and self.accuracy_after is not None and not self._choices.verify:
+            kept = np.array(self.record.times) >= self.accuracy_after
+            warn_if_faint(traces, kept, self._analysis.loudness)
+        return traces
 
     def summary(self) -> Summary:
         return explicit_summary(self._propagator, self.plan.choices)
 
     def label(self) -> list[str]:
         choices = self.plan.choices
-        asked = choices.accuracy, choices.order, choices.steps
+        asked: tuple = choices.accuracy, choices.order, choices.steps
+        asked += () if choices.accuracy_after is None else (choices.accuracy_after,)
         # The first word is stored in checkpoints.
         return ["fast path", *map(str, asked), self.summary().sampling]
 

@@ -11,19 +11,27 @@ import contextlib
 import dataclasses
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from ..accuracy.active_region import plan_active_region, share_nodes
 from ..accuracy.analysis import ProblemAnalysis, map_step
+from ..discretization.beside_jumps import JumpFinder, with_filtered_density
 from ..discretization.choices import Choices
+from ..discretization.medium.air import air_test
 from ..discretization.medium.attenuation import LossTarget, Relaxation
-from ..discretization.medium.discrete import DiscreteMedium, PointSamples, filtered_medium
+from ..discretization.medium.depth_correction import depth_corrected_medium
+from ..discretization.medium.discrete import (
+    LEAST_SHARE,
+    DiscreteMedium,
+    PointSamples,
+    filtered_medium,
+)
 from ..discretization.medium.filtering import Filtering
 from ..discretization.medium.profiles import quadratures
 from ..discretization.points import (
     Footprints,
-    beside_density_jumps,
     on_mesh_of,
     receiver_footprints,
     source_footprints,
@@ -65,6 +73,14 @@ def choose_time_steps(
     return plan_time_steps(analysis.given, choices, limits, losses)
 
 
+class ShotFootprints(NamedTuple):
+    """What the kernel injects and reads, and the same before `beside_jumps` has changed it."""
+
+    fired: Footprints
+    read: Footprints
+    as_given: tuple[Footprints, Footprints]
+
+
 class PropagatorBase:
     """A rank's subdomain and the operator on it. After `fix_step`, a `Wavefield` can step on them.
 
@@ -103,24 +119,32 @@ class PropagatorBase:
         if self._choices.sampling == "point":
             return analysis.comm.each(PointSamples.on_axes(analysis.problem, axes, box).medium)
         rules = quadratures(analysis.medium, analysis.profiles, analysis.accuracy)
-        least_rho, weights = analysis.speeds.range[1] ** -2, self.discretization.weights[-1]
-        filtering = Filtering(analysis.medium, axes, rules)
-        return filtered_medium(filtering, box, least_rho, analysis.comm, weights)
+        filtering, chosen = Filtering(analysis.medium, axes, rules), self.discretization
+        given = filtering, box, LEAST_SHARE / analysis.speeds.range[1] ** 2, analysis.comm
+        if chosen.link_tolerance is None and analysis.medium.has_density:
+            return depth_corrected_medium(*given, chosen.weights[-1])
+        return filtered_medium(*given, chosen.has_links)
 
-    def footprints(self, problem: Problem) -> tuple[Footprints, Footprints]:
+    def footprints(self, problem: Problem) -> ShotFootprints:
         """The footprints of a problem's sources and receivers, on this mesh and medium."""
-        medium, rule = self.analysis.medium, on_mesh_of(self.discretization.least_cell)
-        nodes = [x.position(np.arange(x.cells + 1.0)) for x in self.discretization.axes]
+        chosen, medium = self.discretization, self.analysis.medium
+        rule, is_air = on_mesh_of(chosen.least_cell), air_test(self.analysis.problem)
 
-        def place(found: Footprints) -> Footprints:
-            return beside_density_jumps(found, medium, nodes, self.analysis.accuracy)
+        def placed(found: Footprints, others: Footprints) -> Footprints:
+            if chosen.link_tolerance is None:  # as when the checkpoint was written
+                nodes = [x.position(np.arange(x.cells + 1.0)) for x in chosen.axes]
+                return with_filtered_density(found, medium, nodes, self.analysis.accuracy)
+            if chosen.line_tolerance is None:
+                return found
+            finder = JumpFinder(medium, chosen.axes, problem.a, chosen.line_tolerance)
+            return finder.corrected(found, others, chosen.window_shape, is_air)
 
-        return self.operator.ranks.each(
-            lambda: (
-                place(source_footprints(problem, medium, rule)),
-                place(receiver_footprints(problem.receivers, medium, rule)),
-            )
-        )
+        def find() -> ShotFootprints:
+            fired = source_footprints(problem, medium, rule)
+            read = receiver_footprints(problem.receivers, medium, rule)
+            return ShotFootprints(placed(fired, read), placed(read, fired), (fired, read))
+
+        return self.operator.ranks.each(find)
 
     def destroy(self) -> None:
         self.subdomain.destroy()

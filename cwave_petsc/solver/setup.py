@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Callable, Collection
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..accuracy.analysis import ProblemAnalysis, analyse_problem
+from ..accuracy.measure import Window
 from ..compact.integrators.implicit import Implicit
 from ..compact.integrators.leapfrog import Leapfrog
 from ..compact.integrators.local import LocallyImplicit
@@ -27,7 +29,7 @@ from ..problem import checks
 from ..problem.problem import Problem
 from ..results.state import Maps
 from ..settings.table import SolverSettings
-from ..units import Measure
+from ..units import Measure, Units
 from .explicit_run import ExplicitRun
 from .stiff_problems import as_local, as_weighted, start_if_stiff
 from .vec_fields import with_present_values
@@ -154,18 +156,37 @@ def start_run(problem: Problem, choices: Choices, workspace: Workspace) -> Compa
     """Plan a run by whichever solver the choices ask for, and bring it to t = 0. Collective."""
     problem, choices = with_present_values(problem, choices, workspace)
     problem = without_masked_values(problem, MPICommunicator(workspace.comm))
+    choices = _with_checked_window(problem, choices)
     analysis = analyse_for(problem, choices, workspace.comm)
     if analysis and not choices.needs_scheme:
-        implicit = start_if_stiff(analysis, choices, workspace)
-        return implicit or ExplicitRun(analysis, choices, workspace)
-    run = start_compact_run(problem, choices, workspace, analysis)
-    if choices.maps:
-        run.maps = Maps(run.own_part())
+        run = start_if_stiff(analysis, choices, workspace) or ExplicitRun(
+            analysis, choices, workspace
+        )
+    else:
+        run = start_compact_run(problem, choices, workspace, analysis)
+        if choices.maps:
+            run.maps = Maps(run.own_part())
+    run.accuracy_after = analysis.after if analysis else choices.accuracy_after
     return run
 
 
+def _with_checked_window(problem: Problem, choices: Choices) -> Choices:
+    """The choices with -wave_accuracy_after in the problem's unit of time."""
+    if (after := choices.accuracy_after) is None:
+        return choices
+    if choices.accuracy is None and not choices.verify:
+        raise InputError(
+            "-wave_accuracy_after says where the error counts. Add -wave_accuracy 0.01 to plan for "
+            "it, or -wave_verify to measure it."
+        )
+    if isinstance(after, Measure):
+        after *= Units(*problem.units).factor(after.unit)
+    Window(after).check(problem)
+    return dataclasses.replace(choices, accuracy_after=after)
+
+
 def analyse_for(
-    problem: Problem, choices: Choices, comm: MPI.Comm, analyse: Analyse = analyse_problem
+    problem: Problem, choices: Choices, comm: MPI.Comm, analyse: Analyse | None = None
 ) -> ProblemAnalysis | None:
     """The analysis that -wave_accuracy needs, or None without one.
 
@@ -178,6 +199,7 @@ def analyse_for(
     check_positions(problem)
     ranks = MPICommunicator(comm)
     ground = problem if choices.needs_scheme else ranks.each(lambda: with_ground_continued(problem))
+    analyse = analyse or functools.partial(analyse_problem, window=Window(choices.accuracy_after))
     analysis = analyse(ground, choices.planned_accuracy, ranks, choices.fixes_steps)
     if choices.sampling == "point" and not analysis.medium.is_uniform:
         warn("With -wave_sampling point, the accuracy holds only if the medium is smooth.")

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..accuracy.analysis import BEST_ACCURACY
-from ..accuracy.recording import gather_error
+from ..accuracy.measure import gather_error
 from ..compact.run.workspace import Workspace
 from ..discretization.choices import REFERENCE_ORDER, Choices, Refinement
 from ..discretization.medium.attenuation import USUAL_MISFIT
@@ -39,6 +39,7 @@ class Reference(NamedTuple):
     values: np.ndarray  # the traces at the run's times or, without receivers, the field as one row
     spacings: np.ndarray
     misfit: float  # the error of its fit to the law of attenuation
+    has_links: bool = True  # by which a jump in the density is of second order
 
 
 def _values(state: RunState, like: RunState) -> np.ndarray:
@@ -73,7 +74,8 @@ def _reference(state: RunState, problem: Problem, choices: Choices) -> Reference
         run.advance(run.plan.schedule.steps)
         fit = (chosen := run.discretization()) and chosen.relaxation
         misfit = USUAL_MISFIT * fit.error if fit else 0
-        return Reference(_values(run, state), _spacings(run.plan), misfit)
+        has_links = bool(chosen and chosen.has_links)
+        return Reference(_values(run, state), _spacings(run.plan), misfit, has_links)
 
 
 def finer_reference(plan: Plan, work: float, solve: Callable[[Choices], Reference]) -> Reference:
@@ -109,11 +111,12 @@ def _more_accurate(
     is_limited = found.spacings < 1.02 * finest
     if not (plan.problem.has_uneven_density and is_limited.any()):
         return found
-    # A jump in the density leaves an error of first order, which no affordable mesh makes small.
+    # A jump in the density leaves an error of a low order, which no affordable mesh makes small.
     # So it is extrapolated away, after Richardson.
     coarser = run(np.where(is_limited, 1.5 * finest, finest))
     ratio = float(np.mean((coarser.spacings / found.spacings)[is_limited]))
-    change = (found.values - coarser.values) / (ratio - 1) if ratio > 1.2 else 0.0
+    order = 1 + found.has_links
+    change = (found.values - coarser.values) / (ratio**order - 1) if ratio > 1.2 else 0.0
     return found._replace(values=found.values + change)
 
 
@@ -145,16 +148,20 @@ def _halved(nodes: np.ndarray) -> np.ndarray:
 
 
 def measure_error(state: RunState) -> float:
-    """The error of a finished run, in the measure of `accuracy.recording`. Collective."""
+    """The error of a finished run, in the measure of `accuracy.measure`. Collective."""
     if state.plan.choices.accuracy is None:
         reference = _twice_as_fine(state)
     else:
         problem = state.plan.problem.replace(absorb_cells=None, end_time=state.time)
         work = math.prod(state.summary().nodes) * state.plan.schedule.steps
-        reference = finer_reference(state.plan, work, functools.partial(_reference, state, problem))
+        choices = dataclasses.replace(state.plan.choices, accuracy_after=state.accuracy_after)
+        plan = dataclasses.replace(state.plan, choices=choices)
+        reference = finer_reference(plan, work, functools.partial(_reference, state, problem))
     # A law of attenuation that no run can follow leaves both with the same error.
     units = as_pressures(state.plan.problem)
-    error = gather_error(units * _values(state, state), units * reference.values)
+    after = state.accuracy_after
+    kept = None if after is None else np.array(state.record.times) >= after
+    error = gather_error(units * _values(state, state), units * reference.values, kept)
     return math.hypot(error, reference.misfit)
 
 

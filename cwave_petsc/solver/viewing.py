@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ..accuracy.measure import in_words
 from ..compact.run.time_loop import CompactRun
 from ..errors import InputError
 from ..parallel.grid import Grid, create_dmda, partition, reading, writing
@@ -84,6 +85,8 @@ def view_run(state: RunState, prefix: str, viewer: PETSc.Viewer | None) -> None:
         f"sources: {len(problem.sources)}, receivers: {len(problem.receivers)}",
         f"initial guess: {plan.choices.guess}, iterations so far: {sum(state.record.iterations)}",
     ]
+    if plan.choices.accuracy and len(problem.receivers):
+        lines.append(f"accuracy: {plan.choices.accuracy:g}, of {in_words(state.accuracy_after)}")
     label = f"({prefix}) " if prefix else ""
     viewer.printfASCII(f"WaveSolver Object: {label}{grid.comm.size} MPI processes\n")
     viewer.pushASCIITab()

@@ -56,17 +56,17 @@ class ExplicitStepper(Stepper):
 
     def _place_points(self, analysis: ProblemAnalysis) -> None:
         propagator, operator = self._propagator, self._operator
-        fired, read = propagator.footprints(analysis.problem)
+        fired, read, as_given = propagator.footprints(analysis.problem)
         self._near_field = analysis.comm.each(
             lambda: NearField(
                 analysis.problem,
                 analysis.medium,
                 propagator.discretization,
-                fired,
-                read,
+                *as_given,
                 surface=operator.surface,
             )
         )
+        self._near_field.warn()
         self._receivers = Receivers(operator, read, 1)
         self._numbers, columns = distinct_wavelets(analysis.problem)
         size = np.abs(self.tone.signals).max()

@@ -24,6 +24,7 @@ from .stepper import Stepper
 
 _FLOAT32_RESIDUAL = 5e-7  # the least residual in float32 is this times (steps in a period)^1.5
 _REMEDIES = {
+    "accuracy_after": "It has no early or late part. Drop it.",
     "monitor": "Use -steady_ksp_monitor.",
     "view": "Use -steady_ksp_view.",
     "view_solution": "Drop it.",

@@ -34,6 +34,7 @@ from .parameters import (
     is_distributed,
 )
 from .plan import SurveyPlan
+from .preparation import Preparation
 
 USUAL_ACCURACY = 0.01
 FOR_IMAGING = ("tao_", "ksp_", "pc_")  # which migration and inversion read later
@@ -63,13 +64,20 @@ class SurveyOptions(NamedTuple):
 
 
 def read_settings(problem: Problem) -> SurveySettings:
-    """The -wave_ options in PETSc's database, with the aperture in the problem's unit."""
+    """The -wave_ options in PETSc's database, with lengths and times in the problem's units."""
     database = Database()
     database.refuse_misspelt()
     settings = database.read(SurveySettings())
-    if isinstance(aperture := settings.aperture, Measure):
-        aperture *= Units(*problem.units).factor(aperture.unit)
-    return dataclasses.replace(settings, aperture=aperture)
+
+    def in_units(value: Any) -> Any:
+        if isinstance(value, Measure):
+            return value * Units(*problem.units).factor(value.unit)
+        return tuple(map(in_units, value)) if isinstance(value, tuple) else value
+
+    names = "aperture", "accuracy_after", "mute", "mute_after"
+    found = {name: in_units(getattr(settings, name)) for name in names}
+    Preparation(mute=found["mute"], mute_after=found["mute_after"])  # which checks them
+    return dataclasses.replace(settings, **found)
 
 
 def checked_settings(settings: SurveySettings, allows_scheme: bool = True) -> SurveySettings:

@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from ..accuracy.measure import in_words
 from ..accuracy.survey_analysis import Bounds, checked_shots, require_within, with_all_shots
 from ..errors import InputError, warn
 from ..parallel.resources import check_traces_fit, require_memory
@@ -44,8 +45,8 @@ from .parameters import (
     is_distributed,
     speed_of,
 )
-from .plan import PlanRequest, SurveyPlan
-from .preparation import Preparation
+from .plan import PlanRequest, SurveyPlan, window_of
+from .preparation import Preparation, with_mutes
 from .propagator import Propagators
 from .scheduling import Groups, Progress
 from .shot_pass import ShotPass, Take
@@ -105,6 +106,8 @@ class Engine:
     def _make_plans(self, interval: float | None) -> None:
         """With a KSP but no named scheme, a scheme records, and the explicit path derives."""
         options = self.options
+        if options.settings.accuracy is None and options.settings.accuracy_after is not None:
+            raise InputError("-wave_accuracy_after needs an accuracy. Add -wave_accuracy 0.01.")
         if not options.names_scheme:
             is_joint = bool(self.law or self.bounds.keys() - {"speed"})
             whole = with_all_shots(self.problem, self.shots)
@@ -224,7 +227,15 @@ class Engine:
         """Check observed data against the shots, unless that is done, and add its preparation."""
         if not isinstance(data, Observed):
             data = Observed(data, self.shots, self.plan)
-        return data.prepared(preparation, weights)
+            preparation = preparation or (Preparation() if self.is_muted else None)
+        return data.prepared(
+            preparation and with_mutes(preparation, self.options.settings), weights
+        )
+
+    @property
+    def is_muted(self) -> bool:
+        """Whether the options have a mute, which then applies to all observed data."""
+        return bool(self.options.settings.mute or self.options.settings.mute_after)
 
     def vec(self, values: Given = None) -> PETSc.Vec:
         """A field, by default the problem's speed, as a new Vec of the grid."""
@@ -401,14 +412,22 @@ class Engine:
         ]
         if any(pads):
             end = float(self.times[-1] + sum(pads) * self.interval)
-            options = options._replace(settings=dataclasses.replace(options.settings, end_time=end))
+            after, mute, mute_after = window_of(options.settings).shifted(early)
+            settings = dataclasses.replace(
+                options.settings,
+                end_time=end,
+                accuracy_after=after,
+                mute=mute,
+                mute_after=mute_after,
+            )
+            options = options._replace(settings=settings)
         problem = problem.replace(sources=(), receivers=())
         return Engine(problem, shots, options, self.comm, self.interval, bounds, self.law)
 
     def description(self) -> dict[str, Any]:
         """What was chosen, by the keys that `Survey.plan` lists."""
         self._require_alive()
-        found: dict[str, Any] = {}
+        found: dict[str, Any] = {"measure": in_words(self.options.settings.accuracy_after)}
         if self._main:
             found = self._main.description()
             found["steps_taken"] += self._earlier_steps

@@ -51,6 +51,7 @@ def identity(engine: Engine) -> dict[str, list]:
     medium = [_field_digest(problem, name, MPICommunicator(engine.comm)) for name in names]
     law, plan = law_of(problem), engine.description()
     method = [plan["scheme"], str(plan["accuracy"] or plan["steps"])] if "solver" in plan else []
+    after = engine.options.settings.accuracy_after
     counts = [(len(shot.sources), len(shot.receivers)) for shot in shots]
     return {
         "mesh": [str(mesh.shape), *(digest(x).tolist() for x in mesh.nodes)],
@@ -62,6 +63,7 @@ def identity(engine: Engine) -> dict[str, list]:
         **kinds_digests(problem, [shot.receivers for shot in shots]),
         "sides": [str((problem.absorb, problem.absorb_cells, problem.ends))],
         "accuracy": [str(plan["accuracy"])],
+        **({"accuracy's window": [repr(after)]} if after is not None else {}),
         **({"aperture": [repr(float(plan["aperture"]))]} if plan.get("aperture") else {}),
         **({"scheme": method} if method else {}),
         "times": [str(engine.times.size), digest(engine.times).tolist()],

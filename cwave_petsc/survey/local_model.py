@@ -96,16 +96,15 @@ class LocalModel:
         return bool(least <= values.min() and min(values.max(), MOST_QUALITY) <= greatest)
 
     def _has_other_layers(self, density: np.ndarray) -> bool:
-        """Whether a density's flat interfaces differ from the plan's enough to cost accuracy."""
-        accuracy, axis = self._plan.analysis.accuracy, self._plan.discretization.axes[-1]
-        lag = min(math.ceil(axis.spacing / self.mesh.spacing[-1]), self.mesh.cells[-1])
-
-        def squared_jumps(values: np.ndarray) -> np.ndarray:
-            squares = np.log(values[..., lag:] / values[..., :-lag]) ** 2
-            return squares.reshape(-1, squares.shape[-1]).mean(axis=0)
-
-        change = squared_jumps(density) - squared_jumps(self._values(self._planned, "density"))
-        return bool((_LAYER_ERROR + 3 * accuracy) * np.abs(change).max() > _TOLERATED * accuracy)
+        """Whether a density's interfaces differ from the plan's enough to cost accuracy."""
+        accuracy, change = self._plan.analysis.accuracy, 0.0
+        logs = np.log([density, self._values(self._planned, "density")])
+        for k, axis in enumerate(self._plan.discretization.axes):
+            lag = min(math.ceil(axis.spacing / self.mesh.spacing[k]), self.mesh.cells[k])
+            lines = np.moveaxis(logs, k + 1, -1).reshape(2, -1, self.mesh.shape[k])
+            new, planned = (lines[..., lag:] - lines[..., :-lag]) ** 2
+            change = max(change, np.abs(new - planned).mean(axis=0).max())
+        return bool((_LAYER_ERROR + 3 * accuracy) * change > _TOLERATED * accuracy)
 
     def is_served(self, problem: Problem, ranks: Communicator) -> bool:
         """Whether the plan's mesh suits this medium. One that is out of bounds is refused."""

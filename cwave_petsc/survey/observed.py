@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..accuracy.measure import Line, mute_times
 from ..errors import InputError, warn
 from ..io.fingerprint import digest
 from ..parallel.runtime import MPI, collective_errors
@@ -25,6 +26,7 @@ from ..problem.wavelets import (
 from .plan import SurveyPlan
 from .preparation import Preparation, ShotPreparation, as_of_line_source, sample_weights
 
+_LEAST_KEPT = 0.05  # of a trace, by a mute that the plan does not know
 _LATEST_MUTE = 10  # lengths of the record
 Receivers = dict[int, np.ndarray]  # some receivers' numbers, by their shot's
 
@@ -73,6 +75,9 @@ class Observed:
         self._filter: Callable[[np.ndarray], np.ndarray] = np.asarray
         self._world, self._share = plan.groups.world, plan.ranks.share(len(shots))
         self._preparation = Preparation()
+        # Time reversal's plan, which has a shot more than its data, is for a field.
+        is_of_traces = len(plan.shots) == len(shots) and not plan.analysis.window.mute
+        self._is_planned_whole = is_of_traces and plan.analysis.after is None
         self._weights: Weights | None = None
         self._under: float | None = None
         self._pads = (0, 0)
@@ -286,6 +291,21 @@ class Observed:
             )
         if max(times, default=0) > _LATEST_MUTE * end:
             warn(f"The mute reaches {max(times):g}, and the data ends at {end:g}. Check its unit.")
+        if preparation.mute and self._is_planned_whole:
+            self._warn_of_unplanned_mute(preparation.mute)
+
+    def _warn_of_unplanned_mute(self, mute: Line) -> None:
+        """Warn if a mute keeps so little of the middle shot that the accuracy says nothing."""
+        with collective_errors(self._world):
+            traces = np.nan_to_num(self._read(number := len(self._shots) // 2))
+        kept = self._times >= mute_times(mute, self.offsets(number))[:, None]
+        whole, late = (np.linalg.norm(x, axis=1) for x in (traces, traces * kept))
+        if late.any() and (share := np.median(late[late > 0] / whole[late > 0])) < _LEAST_KEPT:
+            warn(
+                f"The mute keeps {share:.1%} of a trace, and this survey's accuracy refers to "
+                "whole traces. To have it refer to what is kept, give the mute in the survey's "
+                "options, as -wave_mute."
+            )
 
     @property
     def is_muted(self) -> bool:

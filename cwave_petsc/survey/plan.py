@@ -22,6 +22,7 @@ from ..accuracy.active_region import meeting_boxes, plan_active_region, share_no
 from ..accuracy.analysis import ProblemAnalysis
 from ..accuracy.constants import PML_SHARE
 from ..accuracy.explicit_mesh import discretize
+from ..accuracy.measure import Window
 from ..accuracy.survey_analysis import FASTER, Bounds, analyse_survey
 from ..accuracy.timeline import Timeline, usual_interval
 from ..discretization.axis import WINDOW, Axis
@@ -105,6 +106,11 @@ class PlanRequest(NamedTuple):
     is_whole: bool = False  # whether the one window is the whole mesh
 
 
+def window_of(settings: SurveySettings) -> Window:
+    """The part of the traces that a survey's accuracy refers to."""
+    return Window(settings.accuracy_after, settings.mute, settings.mute_after)
+
+
 def _as_joint(problem: Problem) -> Problem:
     """The problem with its density and any Q as arrays, so that they count as uneven."""
     return problem.replace(**uniform_as_arrays(problem, problem.mesh.shape))
@@ -135,8 +141,9 @@ class SurveyPlan:
         if self.qualities:  # the least loss leaves the widest band
             planned = _as_joint(planned.replace(quality=self.qualities[1]))
         assert accuracy is not None
+        window = window_of(settings)
         self.analysis = analyse_survey(
-            planned, self.shots, accuracy, bounds.get("speed"), self.ranks, is_whole
+            planned, self.shots, accuracy, bounds.get("speed"), self.ranks, is_whole, window
         )
         self.choices = Choices.of(settings)
         chosen = discretize(self.analysis, self.choices, for_adjoint=True)
@@ -278,7 +285,7 @@ def _reach_of(shot: Shot, analysis: ProblemAnalysis, whole: Discretization) -> t
         if k == len(axes) - 1 or PERIODIC in axis.ends:
             found.append(slice(0, axis.count))
             continue
-        ends = np.append(live[:, k], _around(axis, points[:, k], 0.0))
+        ends = np.append(live[:, k], _around(axis, points[:, k], whole.line_cells * axis.spacing))
         low, high = int(ends.min()) - RADIUS, int(ends.max()) + RADIUS + _VECTOR_NODES
         low = low // _VECTOR_NODES * _VECTOR_NODES if low > axis.pml_cells[0] + RADIUS else 0
         is_inside = high < axis.count - axis.pml_cells[1] - RADIUS
@@ -338,7 +345,9 @@ def _shared_windows(
         reach, allowed = reaches[number], None
         if aperture is not None:
             sides = [
-                slice(*_around(x, points[number][:, k], aperture))
+                slice(
+                    *_around(x, points[number][:, k], max(aperture, whole.line_cells * x.spacing))
+                )
                 if k < len(reach) - 1 and PERIODIC not in x.ends
                 else reach[k]
                 for k, x in enumerate(whole.axes)

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
+from ..accuracy.measure import mute_times
 from ..errors import InputError
 from ..problem import checks, fields
 from ..problem.checks import Normalized
+from ..settings.table import SurveySettings
 
 _BAND_ORDER, _LOW_PASS_ORDER = 4, 8  # of Butterworth's filters
 _OFFSET_SLACK = 1e-3  # so that a range in horizontal offsets keeps its ends
@@ -89,12 +92,11 @@ class Preparation:
             raise InputError("A taper is that of a mute. Give a mute, or drop it.")
 
 
-def mute_times(pairs: Normalized, offsets: np.ndarray) -> np.ndarray:
-    x, t = np.transpose(pairs)
-    if x.size == 1:
-        return np.full(offsets.shape, t[0])
-    piece = np.searchsorted(x[1:-1], offsets)
-    return t[piece] + (offsets - x[piece]) * (np.diff(t) / np.diff(x))[piece]
+def with_mutes(preparation: Preparation, settings: SurveySettings) -> Preparation:
+    """The preparation, with the mutes of the options where it has none of its own."""
+    mutes = {name: getattr(settings, name) for name in ("mute", "mute_after")}
+    lacking = {name: x for name, x in mutes.items() if x and not getattr(preparation, name, x)}
+    return dataclasses.replace(preparation, **lacking) if lacking else preparation
 
 
 def is_in_range(preparation: Preparation, offsets: np.ndarray) -> np.ndarray:

@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..accuracy.measure import in_words
 from ..discretization.medium.discrete import (
     MARGIN,
     DiscreteMedium,
@@ -74,9 +75,9 @@ class WindowPropagator(PropagatorBase):
         if medium.has_density or medium.has_uneven_loss:
             own = self.ranks.each(lambda: self.model.problem(plan.problem, {}))
             filtering = self._filtering(own, plan.own_profiles)
-            least, weights = self.analysis.speeds.range[1] ** -2, self.discretization.weights[-1]
-            found = filtered_medium(filtering, box, least, self.ranks, weights)
-        self._density = PlannedDensity(filtering, found.offsets)
+            floor, has_links = plan.floor, self.discretization.has_links
+            found = filtered_medium(filtering, box, floor, self.ranks, has_links)
+        self._density = PlannedDensity(filtering if medium.has_density else None)
         self._planned_buoyancy = found.buoyancy
         return dataclasses.replace(found, rho=np.broadcast_to(plan.floor, extent(box)))
 
@@ -306,6 +307,7 @@ class Propagators:
         return {
             "scheme": f"explicit stencil of radius {chosen.radius}, time-warped leapfrog stepping",
             "accuracy": plan.analysis.accuracy,
+            "measure": in_words(plan.analysis.after, any(plan.analysis.window[1:])),
             "computed_nodes": chosen.shape,
             "layers": [axis.pml_cells for axis in chosen.axes],
             "radius": chosen.radius,

@@ -1,9 +1,9 @@
 """The filtered medium on a box of the computed mesh, and its derivative by the model's fields.
 
 With the anti-aliasing filter F, the positivity correction P, the mass m = 1/(c²·density) and
-s = F[ln density], the medium has ρ = P(F[m]·e^(s + o)), the buoyancy e^(−(s + o′)/2), and the loss
-F[m·η]·e^(s + o)/ρ. The offsets o and o′ of `medium.discrete` depend on the depth alone, and are
-held as the plan's density has them. A change of a field is linear between the problem's nodes.
+s = F[ln density], the medium has ρ = P(F[m]·e^s), the buoyancy e^(−s/2), and the loss F[m·η]·e^s/ρ.
+P acts on ρ over the planned density, so as to keep the mass. A change of a field is linear between
+the problem's nodes.
 """
 
 from __future__ import annotations
@@ -50,21 +50,18 @@ Changes = Mapping[str, np.ndarray]  # of some fields, at the nodes of the medium
 
 
 class PlannedDensity:
-    """The density that a window was planned with: its offsets o and o′, or None if it is even."""
+    """The density that a window was planned with. Its `filtering` is None if it is even."""
 
-    def __init__(
-        self, filtering: Filtering | None, offsets: tuple[np.ndarray, np.ndarray] | None
-    ) -> None:
-        self._filtering, self.offsets = filtering, offsets
-        self._factors: dict[str, np.ndarray] = {}
+    def __init__(self, filtering: Filtering | None) -> None:
+        self._filtering, self._factors = filtering, dict[str, np.ndarray]()
 
     def factor(self, box: Box) -> np.ndarray | float:
-        """e^(s + o) on a box. It is filtered once, as it serves every speed."""
-        if self._filtering is None or self.offsets is None:
+        """e^s on a box. It is filtered once, as it serves every speed."""
+        if self._filtering is None:
             return 1.0
         if repr(box) not in self._factors:
             (log,) = filtered(self._filtering, box, lambda values: [np.log(values.density)])  # type: ignore[arg-type]
-            self._factors[repr(box)] = np.exp(log + self.offsets[0][box[-1]])
+            self._factors[repr(box)] = np.exp(log)
         return self._factors[repr(box)]
 
 
@@ -98,13 +95,17 @@ class Sensitivity:
             wide = widened(box, REACH * (rho.size > 0), [x.count for x in filtering.axes])
             wide = hull([wide, self._wide])
             rho = comm.each(lambda: rho if wide == self._wide else self._filter(wide))
-            self._correction = PositivityCorrection(rho, floor) if rho.size else None
+            self._weights = comm.each(lambda: planned.factor(wide))
+            rho /= self._weights
+            self._correction = (
+                PositivityCorrection(rho, floor / self._weights) if rho.size else None
+            )
+            rho *= self._weights
         self._own = relative(box, self._wide)
         self.rho = rho[self._own]
         if "density" in fields:
-            assert planned.offsets is not None
             self._around = np.ix_(*(n - x.start for n, x in zip(around, self._wide, strict=True)))
-            self.buoyancy = np.exp(-(self._log[self._around] + planned.offsets[1][around[-1]]) / 2)
+            self.buoyancy = np.exp(-self._log[self._around] / 2)
         if "quality" in fields:
             self.loss = (self._lossy[0] * self._factor)[self._own] / self.rho
 
@@ -120,9 +121,8 @@ class Sensitivity:
         self._wide = wide
         mass, *others = filtered(self._filtering, wide, self._quantities)
         if "density" in self._fields:
-            assert self._planned.offsets is not None
             self._mass, (self._log, *self._lossy) = mass, others
-            self._factor = np.exp(self._log + self._planned.offsets[0][wide[-1]])
+            self._factor = np.exp(self._log)
         else:
             self._factor = self._planned.factor(wide)
         return mass * self._factor
@@ -202,7 +202,9 @@ class Sensitivity:
         if "density" in self._fields:
             mass += self._mass * others[0]
         mass *= self._factor
-        rho = (self._correction.tangent(mass) if self._correction else mass)[self._own]
+        if self._correction:
+            mass = self._correction.tangent(mass / self._weights) * self._weights
+        rho = mass[self._own]
         found = [rho]
         if "density" in self._fields:
             found.append(-others[0][self._around] / 2)
@@ -222,7 +224,8 @@ class Sensitivity:
             others[1] *= self._factor
             others[0] += others[1] * self._lossy[0]
             mass[self._own] -= duals[2] * self.loss / self.rho
-        mass = self._correction.transposed(mass) if self._correction else mass
+        if self._correction:
+            mass = self._correction.transposed(mass * self._weights) / self._weights
         mass *= self._factor
         if "density" in self._fields:
             others[0] += mass * self._mass

@@ -16,7 +16,7 @@ import numpy as np
 from ..accuracy.timeline import Timeline
 from ..discretization.points import Footprints
 from ..discretization.time_warp import ForcingMap
-from ..discretization.wavelets import started_early
+from ..discretization.wavelets import low_pass, started_early
 from ..errors import SolveError
 from ..explicit.kernels.loop import InterpolationWeights
 from ..explicit.near_field import NearField, NearTerm
@@ -62,7 +62,7 @@ class ShotRun:
         )
         problem = without_fields(plan.problem).replace(sources=shot.sources, receivers=receivers)
         self._problem = problem = started_early(problem, timeline.early_steps * timeline.interval)
-        self._fired, self._read = footprints = propagator.footprints(problem)
+        self._fired, self._read, footprints = propagator.footprints(problem)
         self._geophones = geophones_of(problem.receivers)
         wavelet = None if wavelets is None else wavelets[number]
         self.near_field = ShotNearField(propagator, problem, footprints, self._reached, wavelet)
@@ -74,7 +74,9 @@ class ShotRun:
 
     @functools.cached_property
     def _given(self) -> GivenWavelet:
-        return GivenWavelet(self._problem.sources, self._timeline)
+        return GivenWavelet(
+            self._problem.sources, self._timeline, self._propagator.discretization.cutoff
+        )
 
     def _sources_of(self, wavelet: np.ndarray) -> ExplicitSources:
         values = self._given.levels(wavelet) * self._operator.source_factor
@@ -202,11 +204,13 @@ class GivenWavelet:
     """The linear map from a wavelet's samples to a shot's forcing. The sources keep their delays
     and their amplitudes, and the wavelet is band-limited between its samples."""
 
-    def __init__(self, sources: Sequence[Source], timeline: Timeline) -> None:
+    def __init__(self, sources: Sequence[Source], timeline: Timeline, cutoff: float | None) -> None:
         step, spare = timeline.step, max(abs(one.delay) for one in sources)
         sizes = timeline.last, timeline.times.size
         self._map = ForcingMap(*sizes, timeline.interval / step, math.ceil(spare / step))
         self._gains = _source_gains(sources, self._map.frequencies / step)
+        if cutoff:
+            self._gains *= low_pass(self._map.frequencies[:, None] / (cutoff * step))
 
     def levels(self, samples: np.ndarray) -> np.ndarray:
         """Leapfrog's forcing, as [level, source]."""
@@ -245,7 +249,7 @@ class ShotNearField:
         `reached`. The samples of a `wavelet` replace the sources' own."""
         self._propagator, self._problem, self._reached = propagator, problem, reached
         self._timeline, medium = propagator.plan.timeline, propagator.plan.slowest_medium
-        given = propagator.discretization, *footprints, False, propagator.operator.surface
+        given = propagator.discretization, *footprints, propagator.operator.surface
         self._near = propagator.ranks.each(
             lambda: NearField(problem, medium, *given, propagator.fits)
         )

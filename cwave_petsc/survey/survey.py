@@ -61,7 +61,9 @@ class Survey:
             of 1.5 of the first one's range.
         density_law: "gardner", for 310·c^¼ in kg/m³ and m/s, or a function of an array of speeds.
             The density then follows every speed, and so do the derivatives.
-        options: A command line, such as "-wave_accuracy 0.001 -wave_shot_ranks 2".
+        options: A command line, such as "-wave_accuracy 0.001 -wave_shot_ranks 2". With
+            -wave_mute or -wave_mute_after, the accuracy refers to what those mutes keep, and they
+            apply to all observed data whose preparation has none of its own.
         comm: An mpi4py or PETSc communicator; by default the world.
 
     Attributes:
@@ -320,7 +322,7 @@ class Survey:
         from .jacobian import Hessian
 
         engine, observed = self.engine, None
-        if weights is not None or preparation is not None:
+        if weights is not None or preparation is not None or engine.is_muted:
             silent = [np.broadcast_to(0.0, (len(x.receivers), self.times.size)) for x in self.shots]
             observed = engine.observed(silent, preparation, weights)
         given = engine.parameters(speed, density, quality, wavelets)
@@ -334,8 +336,9 @@ class Survey:
     def plan(self) -> dict[str, Any]:
         """What was chosen, by these keys.
 
-        For `record`: the `scheme`, its KSP as `solver` if it has one, the `accuracy`, the
-        `computed_nodes`, the `precision`, the PML's cells as `layers` [axis][end], the `time_step`,
+        For `record`: the `scheme`, its KSP as `solver` if it has one, the `accuracy`, what it
+        refers to as `measure`, the `computed_nodes`,
+        the `precision`, the PML's cells as `layers` [axis][end], the `time_step`,
         the `steps` of a shot, and each rank's `array_bytes`. The ranks form `groups`, with
         `ranks_per_shot` in each, and `steps_taken` counts this rank's steps so far.
 

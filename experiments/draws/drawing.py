@@ -8,6 +8,7 @@ import numpy as np
 
 import cwave_petsc as cw
 
+from ..exact.box import OPEN
 from ..exact.synthesis import LEAST_WINDOW
 from .boxes import ENCLOSURES, HALF_SPACES, draw_box
 from .chance import log_uniform, pick
@@ -140,6 +141,8 @@ def _attempt(features: dict[str, str], seed: tuple[int, int]) -> Draw | None:
     accuracy = float(f"{log_uniform(for_run, _tightest(labels), 3e-2):.2g}")
     if _work(scene) > _MOST_WORK or (window != "whole" and not _holds_echoes(scene, labels)):
         return None
+    if window == "whole" and features["receivers"] == "geophones" and _reads_nothing(scene):
+        return None
     return Draw(scene.problem(), accuracy, labels, Exact(scene, _SHARE_OF_ACCURACY * accuracy))
 
 
@@ -197,6 +200,17 @@ def _tightest(labels: dict[str, str]) -> float:
         bounds.append(3e-4)
     if labels["window"] != "whole":
         bounds.append(3e-3 if labels["wavelet"] == "Hann burst" else 1e-3)
+    # These errors are of second order, and count in full in a weak trace.
+    has_jumps = labels["density"] in ("contrast", *EXTREMES)
+    is_weak = labels["window"] != "whole" or labels["geometry"] == "at an interface"
+    if dim > 1 and is_weak and (has_jumps or dim == 3):
+        bounds.append(1e-2)
+    if (
+        dim > 1
+        and labels["density"] in EXTREMES
+        and (labels["medium"], labels["surface"]) != (LAYERS, "none")
+    ):
+        bounds.append(1e-2)
     return max(bounds)
 
 
@@ -223,6 +237,15 @@ def _work(scene: Scene) -> float:
     duration = scene.end_time or 30 / scene.frequency
     steps = 2 * duration * max(one.speed for one in scene.medium.materials) / spacing
     return scene.shots * steps * math.prod(axis.length / spacing + 20 for axis in box)
+
+
+def _reads_nothing(scene: Scene) -> bool:
+    """Whether all geophones point across all direct waves, which leaves no trace to judge."""
+    rays = np.array(
+        [[np.subtract(x.position, y.position) for y in scene.sources] for x in scene.receivers]
+    )
+    along = np.einsum("rsk,rk->rs", rays, [x.direction for x in scene.receivers])
+    return not along.any() and all(end == OPEN for axis in scene.box for end in axis.ends)
 
 
 def _holds_echoes(scene: Scene, labels: dict[str, str]) -> bool:

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import cwave_petsc as cw
-from cwave_petsc.survey.preparation import mute_times
+from cwave_petsc.accuracy.measure import mute_times
 
 from ..exact.box import FREE, OPEN, PERIODIC, RIGID, Axis, Box
 from ..exact.images import by_images

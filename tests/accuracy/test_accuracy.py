@@ -8,7 +8,7 @@ from numpy import cos, exp, pi, sin
 
 import cwave_petsc as cw
 from cwave_petsc.accuracy import active_region, explicit_mesh
-from cwave_petsc.accuracy.recording import gather_error
+from cwave_petsc.accuracy.measure import gather_error
 from cwave_petsc.discretization.choices import Refinement
 from cwave_petsc.parallel.runtime import PETSc
 from experiments.interfaces import two_media, two_media_traces

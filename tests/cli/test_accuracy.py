@@ -50,3 +50,14 @@ def test_a_refined_run_leaves_only_its_own_results(folder):
     assert json.loads((folder / "refined/summary.json").read_text())["measured_error"] < 0.01
     assert len(list((folder / "refined/snapshots").iterdir())) == 3
     assert gap(*(np.load(folder / name / "traces.npy") for name in ("refined", "one"))) < 0.02
+
+
+def test_the_start_of_the_window_takes_a_unit_and_is_reported(tmp_path):
+    text = (
+        "-wave_speed 1.5 -wave_lengths 10,8 -wave_cells 50,40 -wave_length_unit mm "
+        "-wave_time_unit us -wave_frequency 1MHz -wave_source 3,1 -wave_receiver_line 5,3:8,1:3 "
+        "-wave_end_time 9us -wave_accuracy 0.03 -wave_pictures false -wave_output out"
+    )
+    done = cwave(f"{text} -wave_accuracy_after 5000ns", tmp_path)
+    assert "0.03 asked, of the record after t = 5 µs" in done.stdout
+    assert json.loads((tmp_path / "out/summary.json").read_text())["accuracy_after"] == 5

@@ -78,7 +78,7 @@ def test_segyio_gives_back_the_traces_and_the_geometry(folder):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:The accuracy does not hold for the 2 receivers")
+@pytest.mark.filterwarnings("ignore:The accuracy does not hold for the [12] receiver")
 @pytest.mark.parametrize(
     ("given", "as_solve", "solver"),
     [

@@ -58,7 +58,7 @@ def test_one_rank_may_be_the_neighbour_on_every_side():
 
 def test_the_count_of_memory_follows_the_arrays_of_the_attenuation():
     problem, counted = layered(absorb_cells=14), []
-    for lossy in (problem, problem.replace(quality=400)):  # which leaves the mesh as it is
+    for lossy in (problem, problem.replace(quality=2000)):  # which leaves the mesh as it is
         with solver_for(lossy, OPTIONS) as solver:
             state = solver.getState()
             held = sum(values.nbytes for values in state.wavefield.arrays)

@@ -241,7 +241,7 @@ def test_bad_topography_is_refused(changes, message):
         ({"receivers": ()}, ASKED, "Within two cells of the free surface"),
         ({"u0": lambda x, z: np.exp(-9 * (x - 3) ** 2 - 9 * (z - 1.6) ** 2)}, ASKED, "Taper"),
         slow(
-            {"mask": lambda x, z: np.hypot(x - 3, z - BELOW) < 0.002}, ASKED, "misses a small part"
+            {"mask": lambda x, z: np.hypot(x - 3, z - BELOW) < 2e-4}, ASKED, "misses a small part"
         ),
     ],
 )

@@ -1,7 +1,7 @@
 """The names, the options, the stored files and the results of commit af6055e still hold.
 
-While the plan is the release's, so are the results, to round-off. Stored data must resume under
-another plan too.
+The compact schemes' results are the release's to round-off. The explicit path has another plan
+now, so its results are the release's within their accuracy. Stored data resumes under any plan.
 """
 
 import json
@@ -9,6 +9,7 @@ import shutil
 
 import numpy as np
 import pytest
+from scipy.interpolate import CubicSpline
 
 import cwave_petsc as cw
 from tests.releases import interface
@@ -29,6 +30,16 @@ IMAGED = 1e-4  # that of a residual of such runs, and of what is made from it
 # So the release's own steady states with attenuation differ between machines.
 REFITTED = 1e-3
 SEARCHED = 1e-3  # a focus is where SciPy's search for it ends
+# Between two plans: fields and images also hold the sources, which each mesh blurs in its own way.
+TWO_FIELDS, TWO_IMAGES = 4 * ACCURACY, 12 * ACCURACY
+OF_THE_PLAN = {
+    "times", "iterations", "steps", "steps_taken", "blur", "absorbing_cells", "computed_nodes",
+    "computed_spacings", "window_nodes", "layers", "time_step", "stability_limit", "courant_number",
+    "nodes_per_wavelength", "time_s", "amplitude",  # a wavelet's table starts with the run
+}  # fmt: skip
+REPLANNED = dict.fromkeys(("run", "survey", "fit"), TWO_FIELDS) | dict.fromkeys(
+    ("migrate", "invert", "compare_optimizers"), TWO_IMAGES
+)
 COMPACT_COMMANDS = ("sweep", "steady_room", "compare_steady")
 RUNS = [*released.COMPACT_RUNS, *map(slow, released.EXPLICIT_RUNS)]
 STEADY = [slow(x) if "explicit" in x or "room" in x else x for x in released.STEADY]
@@ -56,6 +67,23 @@ def differences(ours, theirs, most):
         share = SEARCHED if "focus" in key else max(most, 1e-6 * (old.dtype == np.float32))
         if not error <= (0 if old.dtype.kind == "i" else share * size):
             found[key] = f"is off by {error:.1e}, and its size is {size:.1e}"
+    return found
+
+
+def differences_by_plan(ours, theirs, most):
+    """The same between two plans, in the L² norm. What describes the plan need only be there."""
+    found = dict.fromkeys(theirs.keys() - ours.keys(), "is gone")
+    if "times" in theirs:
+        traces = CubicSpline(ours["times"], ours["traces"], axis=1)(theirs["times"])
+        ours = ours | {"traces": traces}
+    for key in theirs.keys() - found.keys():
+        if key.split()[-1] in OF_THE_PLAN or np.array_equal(ours[key], theirs[key]):
+            continue
+        is_recorded = key in ("traces", "traces.npy", "at_receivers", "record")
+        if np.shape(ours[key]) != theirs[key].shape:
+            found[key] = "has another shape"
+        elif not (apart := distance(ours[key], theirs[key])) <= (ACCURACY if is_recorded else most):
+            found[key] = f"is off by {apart:.1e} of its norm"
     return found
 
 
@@ -107,10 +135,11 @@ def test_a_map_in_the_released_hdf5_file_opens_as_a_model():
 def test_a_run_gives_the_released_result(name):
     runs, theirs = released.FEATURES | released.EXPLICIT_FEATURES | released.RUNS, recorded(name)
     theirs.pop("stopped", None)
-    # In this run the release's round-off chose between two equally good fits to the attenuation.
-    # Its checkpoint has that fit, and resumes to round-off.
-    most = ACCURACY / 20 if name == "explicit_force" else round_off(name)
-    assert differences(released.solved(*runs[name]), theirs, most) == {}
+    ours = released.solved(*runs[name])
+    if "explicit" in name:
+        assert differences_by_plan(ours, theirs, TWO_FIELDS) == {}
+    else:
+        assert differences(ours, theirs, DOUBLE) == {}
 
 
 @pytest.mark.parallel
@@ -130,9 +159,10 @@ def test_a_released_checkpoint_resumes(name, changes):
 @pytest.mark.parametrize("name", STEADY)
 def test_a_steady_state_is_the_released_one(name):
     ours, theirs = released.steady(name), recorded(name)
-    if name == "steady_explicit_open":  # the fit sets the CFL limit, and so the steps
-        assert ours["steps"] == pytest.approx(theirs.pop("steps"), rel=0.1)
-    assert differences(ours, theirs, round_off(name)) == {}
+    if "explicit" in name:
+        assert differences_by_plan(ours, theirs, TWO_FIELDS) == {}
+    else:  # the open one has an uneven Q, which another mechanism now fits
+        assert differences(ours, theirs, SINGLE if "open" in name else DOUBLE) == {}
 
 
 def test_the_same_is_read_off_a_steady_state():
@@ -148,7 +178,7 @@ def test_a_released_steady_state_that_was_stopped_resumes(name, changes, tmp_pat
 @pytest.mark.slow
 @pytest.mark.parametrize("name", released.SURVEYS)
 def test_surveys_and_images_are_the_released_ones(name):
-    assert differences(released.SURVEYS[name](), recorded(name), IMAGED) == {}
+    assert differences_by_plan(released.SURVEYS[name](), recorded(name), TWO_IMAGES) == {}
 
 
 @pytest.mark.slow
@@ -166,12 +196,15 @@ def test_a_command_writes_what_it_wrote(name, folder):
             # These two depend on the fit itself, and not only on the law that it follows.
             for key in theirs.keys() & {"summary.json stability_limit", "residuals.csv residual"}:
                 found |= differences(ours, {key: theirs.pop(key)}, 5 * REFITTED)
-        found |= differences(ours, theirs, most)
+        if name in REPLANNED:
+            found |= differences_by_plan(ours, theirs, REPLANNED[name])
+        else:
+            found |= differences(ours, theirs, most)
     assert found == {}
 
 
-def restart(name, folder, changes=OTHER_PLAN):
-    second_tests.restart(name, folder, changes, released.COMMANDS)
+def restart(name, folder):
+    second_tests.restart(name, folder, OTHER_PLAN, released.COMMANDS)
     return released.numbers_in(folder / "out")
 
 
@@ -194,15 +227,12 @@ def test_a_released_survey_that_was_stopped_resumes(folder):
 
 
 @pytest.mark.slow
-def test_a_released_inversion_for_several_unknowns_resumes(folder, changes):
+def test_a_released_inversion_for_several_unknowns_resumes(folder):
     shutil.copytree(DATA / "iterations", folder / "out/iterations")
-    ours, theirs = restart("invert", folder, changes), recorded("command resumed")
+    ours, theirs = restart("invert", folder), recorded("command resumed")
     # The release gave the restart's count for the start's, which its files do not hold.
     del theirs["summary.json skipped_at_start"]
     assert json.loads((folder / "out/summary.json").read_text())["skipped_at_start"] is None
-    if not changes:
-        assert differences(ours, theirs, IMAGED) == {}
-        return
     kept = {key: old for key, old in theirs.items() if "-0000" in key or "-0001" in key}
     assert differences(ours, kept, 0) == {}
     misfits = ours["summary.json misfits"], theirs["summary.json misfits"]

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import cwave_petsc as cw
-from cwave_petsc.accuracy.recording import gather_error
+from cwave_petsc.accuracy.measure import gather_error
 from cwave_petsc.parallel.runtime import PETSc
 from tests.support import gap, slow, world
 from tests.survey.imaging.test_adjoint import flat, model

@@ -208,7 +208,8 @@ class SurveyJob:
 def grid_rows(plan: dict[str, Any]) -> report.Rows:
     """The report's rows on the mesh and the time steps that a plan has chosen."""
     return {
-        "accuracy": plan["accuracy"] and f"{plan['accuracy']:g} asked",
+        "accuracy": plan["accuracy"]
+        and f"{plan['accuracy']:g} asked, of {plan.get('measure', 'the whole record')}",
         "computed on": f"{format_shape(plan['computed_nodes'])} nodes, in {plan['precision']}, "
         f"{plan['steps']} steps a shot",
         "windows": _window_words(plan),

@@ -353,8 +353,9 @@ class CaseSolver(WaveSolver):
         """Apply the options, those for the time levels included, and set the solver up."""
         case, settings = self._case, self._case.settings
         self.setFromOptions()
-        if settings.end_time is not None:  # the option itself may have a unit
-            self._settings = dataclasses.replace(self._settings, end_time=settings.end_time)
+        for name in ("end_time", "accuracy_after"):  # the option itself may have a unit
+            if (value := getattr(settings, name)) is not None:
+                self._settings = dataclasses.replace(self._settings, **{name: value})
         if (times := read_times(case, self._comm)) is not None:
             self.setProblem(case.problem.replace(end_time=float(times[-1])), times=times)
         elif (ratio := settings.time_grading) is not None:

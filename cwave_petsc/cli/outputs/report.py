@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from ... import __version__
+from ...accuracy.measure import in_words
 from ...discretization.time_steps import Plan
 from ...io.blocks import replacing
 from ...parallel.runtime import MPI, PETSc, collective_errors, on_first_rank
@@ -98,6 +99,7 @@ def summarise_plan(state: RunState | Stepper, problem: Problem, case: Case) -> d
         "solver": method.solver,
         "inverse": method.inverse,
         "accuracy": plan.choices.accuracy,
+        "accuracy_after": getattr(state, "accuracy_after", None),
         "sampling": method.sampling,
         "computed_nodes": method.nodes,
         "computed_spacings": plan.spacings,
@@ -109,6 +111,18 @@ def summarise_plan(state: RunState | Stepper, problem: Problem, case: Case) -> d
         "courant_number": plan.courant_number,
         "nodes_per_wavelength": frequency and _nodes_per_wavelength(plan, frequency),
     }
+
+
+def _has_traces(state: object) -> bool:
+    return isinstance(state, RunState) and len(state.plan.problem.receivers) > 0
+
+
+def _measure(s: dict[str, Any], says_whole: bool) -> str:
+    """What an error refers to, as words to append."""
+    after = s["accuracy_after"]
+    if after is None:
+        return f", of {in_words(after)}" * says_whole
+    return f", of {in_words(after)} {s['time_unit']}".rstrip()
 
 
 def summarise_run(solver: WaveSolver, case: Case, seconds: dict[str, float]) -> dict[str, Any]:
@@ -193,7 +207,7 @@ def plan_rows(s: dict[str, Any], state: RunState | Stepper) -> Rows:
     return case_rows(s) | {
         "problem": f"{s['problem']}, speeds {speeds} {unit and f'{unit}/{time}'}",
         "method": state.discretization() and EXPLICIT_METHOD,
-        "accuracy": s["accuracy"] and f"{s['accuracy']:g} asked",
+        "accuracy": s["accuracy"] and f"{s['accuracy']:g} asked{_measure(s, _has_traces(state))}",
         "computed on": s["accuracy"]
         and f"{format_shape(s['computed_nodes'])} nodes, {cells} {unit}".strip() + " apart",
         "medium": s["sampling"] == "filtered" and "filtered to what the mesh can resolve",
@@ -231,7 +245,7 @@ def time_rows(s: dict[str, Any], plan: Plan, comm: MPI.Comm) -> Rows:
         "compiling": s["seconds"]["compiling"]
         and "{compiling:.2g} s more, which later runs on this machine save".format(**s["seconds"]),
         "measured error": s["measured_error"] is not None
-        and f"{s['measured_error']:.2g}, against an independent, finer run",
+        and f"{s['measured_error']:.2g}{_measure(s, False)}, against an independent, finer run",
     }
 
 

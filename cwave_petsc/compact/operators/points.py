@@ -6,10 +6,10 @@ import math
 
 import numpy as np
 
+from ...discretization.beside_jumps import with_filtered_density
 from ...discretization.domain import Domain
 from ...discretization.points import (
     Footprints,
-    beside_density_jumps,
     by_owner,
     on_mesh_of,
     receiver_footprints,
@@ -65,7 +65,7 @@ class Points:
                 if as_delta
                 else receiver_footprints(problem.receivers, medium, rule)
             )
-            self.footprints = beside_density_jumps(found, medium, problem.mesh.nodes, None)
+            self.footprints = with_filtered_density(found, medium, problem.mesh.nodes, None)
         # The field is odd across a Dirichlet side only if nothing drives it there.
         mirrored = problem.f is None and problem.g is None
         self._weights_along = functools.partial(
@@ -103,7 +103,9 @@ class Points:
         grid, none = self._grid, np.zeros(0, int)
         found: list[Entries] = [(none, none, np.zeros(0))]
         for owner, entries in by_owner(footprints):
-            nodes, weights = spread(entries, self._windows, self._box)
+            nodes, weights = spread(
+                entries, lambda k, x: self._windows(k, x.points[:, k]), self._box
+            )
             own = (nodes - [part.start for part in grid.box]).T
             flat = np.ravel_multi_index(tuple(own), grid.shape, order="F")
             distinct, slots = np.unique(flat, return_inverse=True)

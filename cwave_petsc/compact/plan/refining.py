@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from ...accuracy.analysis import ProblemAnalysis, map_interval, relieve_density
+from ...accuracy.analysis import ProblemAnalysis, map_interval
 from ...accuracy.error_model import Spectrum
 from ...discretization.axis import Stretch
 from ...discretization.choices import Choices
@@ -31,7 +31,12 @@ _LEAST_CELLS = 10
 _SPEED_GAP = 4.0
 _LOCAL_SCATTERING = 1.0  # a trace's error for a relative error of 1 in L on the stiff nodes
 # Receivers should lie this many cells from a source. The mesh is refined so much at most for that.
-_NEAR_CELLS, _MOST_NEAR_REFINEMENT = 10.0, 2.0
+_NEAR_CELLS, _MOST_NEAR_REFINEMENT = 10.0, 2.5
+
+
+def density_order(dim: int) -> int:
+    """A scheme's order at a jump in the density. In 1D it has the `depth_correction`."""
+    return 2 if dim == 1 else 1
 
 
 def refine_for_scheme(analysis: ProblemAnalysis, choices: Choices) -> tuple[Problem, Choices]:
@@ -41,8 +46,7 @@ def refine_for_scheme(analysis: ProblemAnalysis, choices: Choices) -> tuple[Prob
     formula = choose_formula(choices.order, choices.fit, choices.scheme, plain)
     scheme = make_scheme(choices.scheme, plain, problem.a, formula, **choices.parameters)
 
-    models = [analysis.errors(axis, Stretch()) for axis in range(mesh.dim)]
-    relieve_density(analysis, models)
+    models = [analysis.errors(k, Stretch(), density_order(mesh.dim)) for k in range(mesh.dim)]
     spacings = [
         model.widest_spacing(
             functools.partial(model.error, speed_errors=scheme.phase_error), _IN_SPACE * accuracy
@@ -110,7 +114,7 @@ def _longest_local_step(analysis: ProblemAnalysis, mesh: Mesh) -> float:
 def _pml_thickness(analysis: ProblemAnalysis, refined: Problem) -> np.ndarray:
     """The PML's cells, as [axis, end]. d wavelengths were measured to reflect < exp(−9d·cos θ)."""
     problem, pml_cells = analysis.problem, plan_pml(refined)
-    exponent = -math.log(_IN_PML * analysis.accuracy) / 9
+    exponent = -math.log(_IN_PML * analysis.accuracy / analysis.loudness) / 9
     has_paths = len(problem.receivers) and problem.u0 is None and problem.u1 is None
     worst_path = np.array([[math.hypot(*problem.mesh.lengths) * (problem.mesh.dim > 1)], [0]])
     for side in absorbing_sides(problem):

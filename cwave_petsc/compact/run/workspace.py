@@ -10,11 +10,18 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...accuracy.analysis import ProblemAnalysis
-from ...discretization.axis import plain_axes
+from ...accuracy.cost import warn_if_dear
+from ...discretization.axis import Axis, plain_axes
 from ...discretization.choices import Choices
 from ...discretization.domain import Domain
 from ...discretization.medium.attenuation import LossTarget, harmonic_target, target_for, usual_band
-from ...discretization.medium.discrete import DiscreteMedium, PointSamples, filtered_medium
+from ...discretization.medium.depth_correction import depth_corrected_medium
+from ...discretization.medium.discrete import (
+    LEAST_SHARE,
+    DiscreteMedium,
+    PointSamples,
+    filtered_medium,
+)
 from ...discretization.medium.filtering import Filtering
 from ...discretization.medium.probing import map_speeds
 from ...discretization.medium.profiles import quadratures, take_profiles
@@ -37,7 +44,8 @@ from ..krylov.step_solver import StepSolver
 from ..operators.operators import Operators, System, make_system
 from ..plan.features import Feature, require_compatible
 from ..plan.plan import SampledMedium, Space, is_warped, make_plan, plan_space
-from ..plan.refining import refine_for_scheme
+from ..plan.refining import density_order, refine_for_scheme
+from ..schemes.catalog import UNCONDITIONAL
 from ..schemes.scheme import step_limit
 from ..terms.boundary import WallCheck
 from ..terms.medium import CompactMedium, correct_at_rigid_walls
@@ -149,8 +157,11 @@ def filtered_on(domain: Domain, box: Box, comm: Communicator) -> DiscreteMedium:
         require_compatible({Feature.FILTERED, Feature.UNEVEN_MESH})
     axes = plain_axes(domain)
     profiles = take_profiles(medium, min(mesh.spacing) / 8, comm)
-    rules, least = quadratures(medium, profiles, 1e-4), map_speeds(medium, comm).range[1] ** -2
-    return filtered_medium(Filtering(medium, axes, rules), box, least, comm)
+    filtering = Filtering(medium, axes, quadratures(medium, profiles, 1e-4))
+    floor = LEAST_SHARE / map_speeds(medium, comm).range[1] ** 2
+    if medium.has_density and mesh.dim == 1:
+        return depth_corrected_medium(filtering, box, floor, comm)
+    return filtered_medium(filtering, box, floor, comm)
 
 
 def start_compact_run(
@@ -164,6 +175,11 @@ def start_compact_run(
     comm, krylov = workspace.comm, workspace.krylov
     if analysis:
         problem, choices = refine_for_scheme(analysis, choices)
+        mesh = problem.mesh
+        axes = list(map(Axis, mesh.origin, mesh.lengths, mesh.cells))
+        is_long = choices.stepping == "local" or choices.scheme == UNCONDITIONAL
+        is_long = is_long or (choices.sigma or 0) >= 0.25
+        warn_if_dear(analysis, axes, density_order(mesh.dim), True, is_long)
     with collective_errors(comm):
         space, early = plan_space(problem, choices), early_start(problem, choices.accuracy)
     system, levels, discrete = workspace.fit(space, choices)

@@ -18,13 +18,15 @@ from ...problem.mesh import Mesh, box_corners, fractional_indices
 from ...problem.problem import Problem, absorbing_sides, given_fields
 from ...problem.sides import FIXED
 from ...problem.topography import Topography
-from ..points import VALUE, receiver_footprints, source_footprints
+from ..points import VALUE, directions, receiver_footprints, source_footprints
+from .filtering import bisect_jumps
 
 _SMOOTHING = 1.5  # the standard deviation of the Gaussian that smooths a mask array, in cells
 _FARTHEST = 2  # nodes, by which that may move the edge
 Region = Callable[..., np.ndarray]
 Reader = Callable[[Sequence[np.ndarray]], np.ndarray]  # of a field on a tensor grid
 _NODES_AT_ONCE = 2**20
+_RAYS = {1: 2, 2: 48, 3: 150}  # by which the nearest surface is looked for
 _ON_SURFACE = 1e-3  # cells
 
 
@@ -137,14 +139,46 @@ def smooth_air_of(problem: Problem) -> Air | None:
     return air if air and air.is_faithful else None
 
 
-def has_air_within(problem: Problem, points: np.ndarray, distance: float) -> bool:
-    """Whether a step of this length along an axis leads from any of the points into the air, whose
-    surface then gives that point a ghost."""
-    if not len(points) or (air := smooth_air_of(problem)) is None:
-        return False
-    steps = distance * np.kron(np.eye(points.shape[1]), [[-1], [-0.5], [0.5], [1]])
-    low, high = box_corners(problem.mesh)
-    return bool(air.at(np.vstack(points + steps[:, None]).clip(low, high)).any())
+def air_test(problem: Problem) -> Region | None:
+    """A function that tells which points [point, axis] lie in the air, for any kind of mask."""
+    if air := smooth_air_of(problem):
+        return air.at
+    if problem.mask is None:
+        return None
+    read, corners = FieldSampler(problem, "mask").on, box_corners(problem.mesh)
+    return lambda points: at_points(read, points.clip(*corners)) > 0.5
+
+
+def nearest_surface(problem: Problem, points: np.ndarray) -> tuple[np.ndarray, ...] | None:
+    """For those of the points that lie in the ground: themselves, their distances from a smooth
+    free surface, and its inward normals. All are in the coordinates x_k/a_k.
+
+    The distance is infinite if the air there is too small to be a mirror. None stands for no such
+    surface at any point.
+    """
+    if (air := smooth_air_of(problem)) is None:
+        return None
+    a, (low, high), dim = np.array(problem.a), box_corners(problem.mesh), problem.mesh.dim
+    if not len(points := points[~air.at((points * a).clip(low, high))]):
+        return None
+    rays = directions(dim, _RAYS[dim])
+
+    def is_air(lengths: np.ndarray) -> np.ndarray:
+        places = (points[:, None, None] + lengths[..., None] * rays[:, None]) * a
+        return air.at(places.clip(low, high).reshape(-1, dim)).reshape(places.shape[:-1])
+
+    steps = np.append(0, np.linalg.norm((high - low) / a) * 1.5 ** np.arange(-24.0, 1))
+    is_met = is_air(steps[None, None])
+    near, far = (steps[(is_met.argmax(axis=2, keepdims=True) - n).clip(0)] for n in (1, 0))
+    near = bisect_jumps(lambda x: 1.0 * is_air(x), (near, far), (0 * near, 1 + 0 * far), 10)[1]
+    lengths = np.where(is_met.any(axis=2), near[..., 0], np.inf)
+    least = lengths.min(axis=1, keepdims=True)
+    # Under a plane, these are the cosines of the rays.
+    cosines = np.divide(least, lengths, np.zeros(lengths.shape), where=np.isfinite(lengths))
+    normals = -(cosines**4) @ rays
+    normals /= np.linalg.norm(normals, axis=1, keepdims=True).clip(1e-300)
+    is_wide = np.mean(cosines > 0.5, axis=1) > 0.5 / (dim + 1)
+    return (points, np.where(is_wide, least[:, 0], np.inf), normals) if is_wide.any() else None
 
 
 @dataclass(frozen=True)

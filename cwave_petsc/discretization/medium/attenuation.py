@@ -24,6 +24,7 @@ USUAL_MISFIT = 0.62  # the share of that misfit's estimate, a cautious one, whic
 MOST_MECHANISMS = 10
 _HEADROOMS = (1, 4, 16)  # factors on the highest relaxation frequency; each shortens the step
 _LEAST_MASS = 0.15
+_MASS_SHARE = 0.03  # of the accuracy, for the misfit of the masses' polynomial
 _TOLERATED = 0.7  # of the accuracy, which leaves the rest to the mesh
 _LEAST_EXPOSURE = 0.5
 _MOST_LOSS = 0.3  # Q is then 1.5
@@ -204,6 +205,9 @@ class _Fit:
         from scipy.optimize import minimize
 
         target = self._target
+        if count == target.band.omega.size == 1 and self._shares.size > 1:
+            # Any one fits a tone at one loss. A low one fits the others too, and keeps the step.
+            return target.band.omega / 3
         highest = math.log(headroom) + math.log(
             max(0.1 * target.law.reference / target.losses[1], 1.5 * target.band.top(0.01))
         )
@@ -223,6 +227,17 @@ class _Fit:
         options = {"initial_simplex": simplex, "xatol": 0.1, "fatol": 0.03, "maxfev": 70}
         return spread(minimize(cost, start, method="Nelder-Mead", options=options).x)
 
+    def _mass_series(self, masses: np.ndarray) -> np.ndarray:
+        """A cubic in the loss or, if its misfit would show as an error of the speed, the polynomial
+        through all the masses."""
+        from numpy.polynomial import Polynomial
+
+        fit = Polynomial.fit(self._shares, masses, 3)
+        errors = (fit(self._shares) - masses) * np.linalg.norm(self._weights, axis=1)
+        if np.abs(errors).max() > _MASS_SHARE * self._target.accuracy:
+            fit = Polynomial.fit(self._shares, masses, masses.size - 1)
+        return fit.convert().coef
+
     def relaxation(self, frequencies: np.ndarray) -> Relaxation:
         from numpy.polynomial import Polynomial
 
@@ -231,9 +246,7 @@ class _Fit:
         t = Polynomial([-least, 1]) / (1 - least or 1)
         basis = [t**k * (1 - t) ** (self._degree - k) for k in range(self._degree + 1)]
         table = strengths @ [np.pad(one.coef, (0, DEGREE + 1 - one.coef.size)) for one in basis]
-        series = (
-            Polynomial.fit(self._shares, masses, 3).convert().coef if masses[1:].size else masses
-        )
+        series = self._mass_series(masses) if masses[1:].size else masses
         return Relaxation(
             self._step, self._target.losses, tuple(frequencies.tolist()),
             tuple(map(tuple, table.tolist())), tuple(series.tolist()), error,

@@ -1,12 +1,10 @@
 """The discrete medium on a rank's box of the computational mesh: point samples, or filtered values.
 
 The anti-aliasing filter F of `filtering` is applied to the compressibility ρ/density, called the
-mass here, and to s = ln(density). At an interface it removes the variance v = F(s²) − F(s)². As in
-Backus averaging, waves that cross the interface feel the mean density, exp(Fs + v/2), and waves
-along it feel the harmonic mean. One isotropic density can only be exp(Fs), which leaves an error of
-first order in the spacing. The part of that error which depends on depth alone is corrected by a
-slight anisotropy: the depth term of the operator is divided by the `softness`, the ratio of the two
-means.
+mass here, and to s = ln(density). As in Backus averaging, waves that cross a filtered interface
+feel the mean density, and waves along it feel the harmonic mean. One isotropic density can only be
+exp(Fs), between the two, which leaves an error of first order in the spacing. `explicit.links`
+removes that error, and needs both means.
 """
 
 import functools
@@ -18,7 +16,7 @@ import numpy as np
 
 from ...errors import InputError
 from ...parallel.communicator import Communicator
-from ...problem.boxes import Box, extent, intersect, relative, widened
+from ...problem.boxes import Box, extent, relative, widened
 from ...problem.medium import FieldSampler, Medium, Values
 from ...problem.problem import Problem
 from ...problem.sides import Ends, fold, mirrored
@@ -32,6 +30,7 @@ _NODES_AT_ONCE = 2**19
 _MOST_RATIO, _ABRUPT_SAMPLES = 50, 4
 
 LEAST_SHARE = 0.3  # the floor, as a share of the least ρ of the unfiltered medium
+_LEAST_MEAN = 0.65  # the floor of both means of the density, as a share of their value from exp(Fs)
 AIM = 1.5  # each pass raises values toward this multiple of the floor
 _PASSES, _RADIUS, _GAIN = 10, 4, 1.8
 REACH = _PASSES * _RADIUS  # nodes, over which the correction spreads
@@ -49,22 +48,22 @@ def _high_pass(values: np.ndarray) -> np.ndarray:
 
 
 class PositivityCorrection:
-    """Raises ρ to the floor in place, by adding only short wavelengths, so that waves hardly
-    notice.
+    """Raises a filtered field to its floor in place, by adding only short wavelengths, so that
+    waves hardly notice.
 
     Each pass adds the high-pass filtered deficit, and what is still too low is clipped. The nodes
     that were raised are recorded: with those fixed the map is affine, and `tangent` is its
     derivative.
     """
 
-    def __init__(self, rho: np.ndarray, floor: float) -> None:
+    def __init__(self, values: np.ndarray, floor: np.ndarray | float) -> None:
         self._raised = []
         for _ in range(_PASSES):
-            deficit = np.maximum(AIM * floor - rho, 0)
+            deficit = np.maximum(AIM * floor - values, 0)
             self._raised.append(np.nonzero(deficit))
-            rho += _high_pass(_GAIN * deficit)
-        self._clipped = np.nonzero(rho < floor)
-        rho[self._clipped] = floor
+            values += _high_pass(_GAIN * deficit)
+        self._clipped = np.nonzero(values < floor)
+        np.maximum(values, floor, out=values)
 
     def tangent(self, change: np.ndarray) -> np.ndarray:
         for raised in self._raised:
@@ -85,17 +84,34 @@ class PositivityCorrection:
 
 
 def positive(
-    rho: np.ndarray, rho_in: Callable[[Box], np.ndarray], axes: Sequence[Axis], box: Box,
-    least_rho: float, comm: Communicator,
-) -> np.ndarray:  # fmt: skip
-    """Correct ρ on a box if any rank's falls under the floor. `rho_in` filters a wider box."""
-    floor = LEAST_SHARE * least_rho
-    if not comm.greatest(lambda: np.array([float(rho.min(initial=np.inf) < floor)]))[0]:
-        return rho
-    wide = widened(box, REACH * (rho.size > 0), [axis.count for axis in axes])
-    rho = rho.copy() if comm.size == 1 and wide == box else rho_in(wide)
-    PositivityCorrection(rho, floor)
-    return rho[relative(box, wide)]
+    with_floor: Callable[[Box], tuple[np.ndarray, np.ndarray | float]],
+    axes: Sequence[Axis],
+    box: Box,
+    comm: Communicator,
+) -> np.ndarray:
+    """A filtered field on a box, corrected if any rank's falls under its floor. `with_floor` gives
+    the field and the floor on any box. This is collective."""
+    values, floor = comm.each(lambda: with_floor(box))
+    if not comm.greatest(lambda: np.array([float((values < floor).any())]))[0]:
+        return values
+    wide = widened(box, REACH * (values.size > 0), [axis.count for axis in axes])
+    values, floor = comm.each(lambda: with_floor(wide))
+    PositivityCorrection(values := values.copy(), floor)
+    return values[relative(box, wide)]
+
+
+def filtered_once(
+    filtering: Filtering, take: Callable[[Values], list[np.ndarray]]
+) -> Callable[[Box], list[np.ndarray]]:
+    """`filtered` as a function of the box, which filters each box once."""
+    known: dict[str, list[np.ndarray]] = {}
+
+    def on_box(box: Box) -> list[np.ndarray]:
+        if repr(box) not in known:
+            known[repr(box)] = filtered(filtering, box, take)
+        return known[repr(box)]
+
+    return on_box
 
 
 @dataclass(frozen=True)
@@ -103,9 +119,8 @@ class DiscreteMedium:
     rho: np.ndarray
     buoyancy: np.ndarray | None = None  # b = density^(−1/2), with MARGIN more nodes on each side
     loss: np.ndarray | None = None  # η of `problem.medium`, if it varies
-    softness: np.ndarray | None = None  # as [node of the whole depth axis]
-    # What is added to F(ln density) at each depth: in ρ, and in the buoyancy.
-    offsets: tuple[np.ndarray, np.ndarray] | None = None
+    means: tuple[np.ndarray, ...] = ()  # F(density) and F(1/density), with the same margin
+    softness: np.ndarray | None = None  # of `depth_correction`, as [node of the whole depth axis]
 
     @property
     def own_buoyancy(self) -> np.ndarray:
@@ -120,18 +135,28 @@ def lines_along(buoyancy: np.ndarray, axis: int) -> np.ndarray:
     return np.moveaxis(buoyancy[own], axis, -1)
 
 
-def _margin_nodes(part: slice, cells: int, pml_cells: Sequence[int], ends: Ends) -> np.ndarray:
+def margin_nodes(part: slice, cells: int, pml_cells: Sequence[int], ends: Ends) -> np.ndarray:
     """The nodes that give their density to a slice and its margin. It is constant through a PML."""
     numbers = np.arange(part.start - MARGIN, part.stop + MARGIN)
     numbers = fold(numbers, cells + sum(pml_cells), mirrored(ends))[0]
     return numbers.clip(pml_cells[0], pml_cells[0] + cells)
 
 
+def sizes_with_margin(axis: Axis, part: slice) -> np.ndarray:
+    """The relative cell sizes at a slice of nodes and its margin, mirrored in the axis's ends."""
+    numbers = np.arange(part.start - MARGIN, part.stop + MARGIN)
+    numbers = fold(numbers, axis.cells + sum(axis.pml_cells), mirrored(axis.ends))[0]
+    return axis.size(numbers - float(axis.pml_cells[0]))
+
+
 def density_margin(axes: Sequence[Axis], box: Box) -> tuple[list[np.ndarray], Box]:
     """Along each axis, the nodes that give their density to a box and its margin; and the box that
     holds those and the given one."""
     around = [
-        _margin_nodes(part, x.cells, x.pml_cells, x.ends) for x, part in zip(axes, box, strict=True)
+        margin_nodes(
+            part, x.cells + sum(x.undamped), np.subtract(x.pml_cells, x.undamped).tolist(), x.ends
+        )
+        for x, part in zip(axes, box, strict=True)
     ]
     return around, tuple(
         slice(min(part.start, int(numbers.min())), max(part.stop, int(numbers.max()) + 1))
@@ -168,7 +193,7 @@ class PointSamples(NamedTuple):
         medium, buoyancy = Medium(problem), None
         if medium.has_density:
             wanted = [
-                x[_margin_nodes(part, x.size - 1, cells, ends) - cells[0]]
+                x[margin_nodes(part, x.size - 1, cells, ends) - cells[0]]
                 for x, cells, part, ends in zip(places, pml_cells, box, problem.ends, strict=True)
             ]
             buoyancy = FieldSampler(problem, "density").on(wanted) ** -0.5
@@ -181,101 +206,41 @@ class PointSamples(NamedTuple):
 
 
 def filtered_medium(
-    filtering: Filtering,
-    box: Box,
-    least_rho: float,
-    comm: Communicator,
-    weights: Sequence[float] | None = None,
+    filtering: Filtering, box: Box, floor: float, comm: Communicator, with_means: bool = False
 ) -> DiscreteMedium:
-    """Filter the medium onto a box of nodes, and keep its ρ positive. This is collective.
-
-    A caller that passes the depth stencil's `weights` must apply the `softness`. 1D needs none.
-    """
+    """Filter the medium onto a box of nodes, and keep its ρ above the floor. This is collective."""
     medium, axes, _ = filtering
-
-    def filtered_in(box: Box, take: Callable[[Values], list[np.ndarray]]) -> list[np.ndarray]:
-        return comm.each(lambda: filtered(filtering, box, take))
-
     if not medium.has_density:
-        mass, *lossy = filtered_in(box, mass_and_loss)
-        rho = positive(
-            mass, lambda wide: filtered_in(wide, mass_and_loss)[0], axes, box, least_rho, comm
+        on_box = filtered_once(filtering, mass_and_loss)
+        rho = positive(lambda box: (on_box(box)[0], floor), axes, box, comm)
+        return DiscreteMedium(rho, loss=on_box(box)[1] / rho if medium.has_uneven_loss else None)
+
+    def quantities(values: Values) -> list[np.ndarray]:
+        assert values.density is not None
+        means = [values.density, 1 / values.density] if with_means else []
+        return [np.log(values.density), *means, *mass_and_loss(values)]
+
+    on_box, (around, wide) = filtered_once(filtering, quantities), density_margin(axes, box)
+
+    def above(number: int, least: float, power: int) -> np.ndarray:
+        """A quantity whose floor is least·density^power. Waves feel its own integral, so it is
+        corrected before it is multiplied by anything."""
+        return positive(
+            lambda box: (on_box(box)[number], least * np.exp(power * on_box(box)[0])),
+            axes,
+            wide,
+            comm,
         )
-        return DiscreteMedium(rho, loss=lossy[0] / rho if lossy else None)
 
-    around, wide = density_margin(axes, box)
-    own, moments = relative(box, wide), filtered_in(wide, _density_moments)
-    log = moments[0][np.ix_(*(n - part.start for n, part in zip(around, wide, strict=True)))]
-    logs, squares, inverse, mass, *lossy = (values[own] for values in moments)
-    # At each depth, ln(mean density) − Fs, and Fs − ln(harmonic mean density).
-    across, along = np.zeros((2, axes[-1].count))
-    if weights or len(axes) == 1:
-        across = _smoothed(_lateral_mean(squares - logs * logs, axes, box, comm), axes[-1]) / 2
-    if weights:
-        excess = _stencil_stiffening(np.exp(-(log + across[around[-1]]) / 2), np.array(weights))
-        across += _smoothed(_lateral_mean(excess, axes, box, comm), axes[-1])
-    if is_anisotropic := bool(weights) and len(axes) > 1:
-        along = np.log(_lateral_mean(inverse * np.exp(logs), axes, box, comm).clip(LEAST_SHARE))
-
-    in_rho = -along if is_anisotropic else across
-
-    def rho_of(logs: np.ndarray, mass: np.ndarray, box: Box) -> np.ndarray:
-        return mass * np.exp(logs + in_rho[box[-1]])
-
-    def rho_in(box: Box) -> np.ndarray:
-        logs, _, _, mass, *_ = filtered_in(box, _density_moments)
-        return rho_of(logs, mass, box)
-
-    rho = positive(rho_of(logs, mass, box), rho_in, axes, box, least_rho, comm)
-    loss = rho_of(logs, lossy[0], box) / rho if lossy else None
-    buoyancy = np.exp(-(log + across[around[-1]]) / 2)
-    softness = np.exp(across + along) if is_anisotropic else None
-    return DiscreteMedium(rho, buoyancy, loss, softness, (in_rho, across))
-
-
-def _stencil_stiffening(buoyancy: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The relative amount by which a stencil is too stiff for long waves along the last axis.
-
-    For a stencil with the symbol L(κ), a ripple in ln b at the wavenumber κ adds its mean square
-    times 3 + L″/2 − L′²/L. That vanishes for the exact L = κ², so it comes from near Nyquist.
-    """
-    from scipy.ndimage import convolve1d
-
-    kappa, j = np.pi * (np.arange(128) + 0.5) / 128, np.arange(1, weights.size + 1)
-    cosines, sines = (wave(np.outer(kappa, j)) for wave in (np.cos, np.sin))
-    symbol, slope = (1 - cosines) @ weights, sines @ (weights * j)
-    gain = (3 + cosines) @ (weights * j * j) - 2 * slope**2 / symbol
-    waves = np.cos(np.outer(np.arange(-12, 13), kappa))
-    taps = waves @ (gain / (2 - 2 * np.cos(kappa))) / kappa.size
-    changes = np.diff(np.log(lines_along(buoyancy, buoyancy.ndim - 1)))
-    shares = convolve1d(changes * convolve1d(changes, taps), np.array([1, 3, 3, 1]) / 8, origin=-1)
-    return shares[..., MARGIN : 1 - MARGIN]
-
-
-def _density_moments(values: Values) -> list[np.ndarray]:
-    assert values.density is not None
-    log = np.log(values.density)
-    return [log, log * log, 1 / values.density, *mass_and_loss(values)]
-
-
-def _smoothed(profile: np.ndarray, axis: Axis) -> np.ndarray:
-    """Smooth a depth profile: a spike in it would reflect together with the filter's ripples."""
-    around = _margin_nodes(slice(0, axis.count), axis.cells, axis.pml_cells, axis.ends)
-    return np.convolve(profile[around[MARGIN - 1 : 1 - MARGIN]], [0.25, 0.5, 0.25], "valid")
-
-
-def _lateral_mean(
-    values: np.ndarray, axes: Sequence[Axis], box: Box, comm: Communicator
-) -> np.ndarray:
-    """The mean at each depth over all ranks' nodes outside the PML, continued into the PML."""
-    inner = tuple(slice(x.pml_cells[0], x.pml_cells[0] + x.cells + 1) for x in axes)
-    part, sums = intersect(box, inner), np.zeros((2, axes[-1].count))
-    if all(extent(part)):
-        planes = values[relative(part, box)].reshape(-1, extent(part)[-1])
-        sums[0, part[-1]], sums[1, part[-1]] = planes.sum(axis=0), len(planes)
-    totals, counts = comm.total(lambda: sums)
-    nearest = np.arange(totals.size).clip(inner[-1].start, inner[-1].stop - 1)
-    return totals[nearest] / counts[nearest]
+    own = relative(box, wide)
+    with_margin = np.ix_(*(n - part.start for n, part in zip(around, wide, strict=True)))
+    mass, log = above(1 + 2 * with_means, floor, -1)[own], on_box(wide)[0]
+    return DiscreteMedium(
+        mass * np.exp(log[own]),
+        np.exp(-log[with_margin] / 2),
+        on_box(wide)[-1][own] / mass if medium.has_uneven_loss else None,
+        tuple(above(n, _LEAST_MEAN, x)[with_margin] for n, x in ((1, 1), (2, -1)) if with_means),
+    )
 
 
 def _is_definite(lines: np.ndarray, weights: np.ndarray) -> bool:
@@ -322,12 +287,17 @@ def require_definite(
         raise _too_abrupt(ratio)
 
 
+def density_ratio(profiles: Sequence[Profiles]) -> float:
+    """The greatest ratio of the densities at a jump."""
+    logs = [np.log(lines.densities) for lines in profiles if lines.densities is not None]
+    jumps = (np.abs(x[:, _ABRUPT_SAMPLES:] - x[:, :-_ABRUPT_SAMPLES]).max() for x in logs)
+    return float(np.exp(max(jumps, default=0.0)))
+
+
 def require_moderate(profiles: Sequence[Profiles]) -> None:
     """Refuse, before a mesh is chosen for an accuracy, a density jump that no mesh could take."""
-    for densities in (lines.densities for lines in profiles if lines.densities is not None):
-        ratios = densities[:, _ABRUPT_SAMPLES:] / densities[:, :-_ABRUPT_SAMPLES]
-        if (ratio := max(ratios.max(), 1 / ratios.min())) > _MOST_RATIO:
-            raise _too_abrupt(ratio)
+    if (ratio := density_ratio(profiles)) > _MOST_RATIO * (1 + 1e-12):
+        raise _too_abrupt(ratio)
 
 
 def _too_abrupt(ratio: float) -> InputError:

@@ -6,6 +6,7 @@ A "level" is the field at one time step, and a "place" is an index into a flat a
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator
 from typing import Any, NamedTuple, TypeAlias
 
@@ -66,6 +67,14 @@ class MediumTerms(NamedTuple):
     memory: Numbers  # one level-sized array for each mechanism
 
 
+class LinkTables(NamedTuple):
+    """The weights of `explicit.links`, for the vectors of nodes that have any."""
+
+    places: Numbers  # [vector, 4]: its first node (k, j, i), and its row of `diagonal` or −1
+    axial: Numbers  # [vector, offset, lane], for the `link_offsets`
+    diagonal: Numbers
+
+
 class HaloExchange(NamedTuple):
     """The addresses that the loop needs to start and wait for MPI's persistent requests."""
 
@@ -121,6 +130,7 @@ class Loop(NamedTuple):
     receivers: InterpolationWeights
     halo_exchange: HaloExchange
     medium_terms: MediumTerms
+    links: LinkTables
     storage: WavefieldStorage
 
     @property
@@ -151,6 +161,17 @@ def no_medium_terms(dtype: np.dtype) -> MediumTerms:
     return MediumTerms(nothing, nothing, nothing, np.zeros((0, 4), dtype), nothing)
 
 
+def no_links(dtype: np.dtype) -> LinkTables:
+    nothing = np.zeros((0, 0, 0), dtype)
+    return LinkTables(np.zeros((0, 4), np.int64), nothing, nothing)
+
+
+def link_offsets(dim: int, is_diagonal: bool) -> list[tuple[int, ...]]:
+    """The steps along (x, y, z) to a node's nearest neighbours, or to its diagonal ones."""
+    steps = itertools.product((-1, 0, 1), repeat=dim)
+    return [step for step in steps if np.count_nonzero(step) == 1 + is_diagonal]
+
+
 def no_sum(dtype: np.dtype) -> Sum:
     return Sum(0, np.zeros(0, dtype), np.zeros(0, dtype))
 
@@ -179,6 +200,12 @@ class Region:
     def at(self, k: Number, j: Number) -> Value:
         """The flat index, within a level, of the first node of row j in slab k."""
         return self._frame.first + k * self._frame.strides[0] + j * self._frame.strides[1]
+
+    def holds(self, node: Node) -> Value:
+        """Whether the vector that begins at this node is computed."""
+        ranges = zip(node, (self.slabs, self.rows, (self.start, self.stop)), strict=True)
+        slab, row, x = ((n >= low) & (n < high) for n, (low, high) in ranges)
+        return slab & row & x
 
     def own_vectors(self, piece: Value, pieces: Value) -> Iterator[Node]:
         """Loop over the first nodes (k, j, i) of the vectors in one of `pieces` parts of the

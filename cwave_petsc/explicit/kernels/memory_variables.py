@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from ...jit.tracing import Array, Number, Value, Variable, span
-from .loop import Loop
+from .loop import Direction, Loop
 
 _LEAST_GAIN = 1e-20
 
@@ -71,6 +71,18 @@ def absorption(table: Array, memory: Array, place: Place) -> Callable[[Value, Va
         return term
 
     return absorbed
+
+
+def absorbed_addition(along: Direction, place: Place, term: Value) -> Value:
+    """Stretch a term that is added to an axis's scaled difference after the sweep, and amend the
+    memory variables that `absorption` has advanced without it."""
+    decay, gain, damping = place.entries(along.table, 3)
+    kept = (decay + 1) / along.scales[place.node]
+    for number in (2, 3):
+        share = (gain * term).rounded()
+        along.memory.add(place.at + number * place.apart, kept * share)
+        term = term - damping * share
+    return term
 
 
 def _gain(mechanism: Array, loss: Value) -> Value:

@@ -1,4 +1,4 @@
-"""Whole leapfrog steps with a wide stencil: sweep, sources, walls, halos and receivers.
+"""Whole leapfrog steps with a wide stencil: sweep, links, sources, walls, halos and receivers.
 
 It is compiled once for each dimension, radius and floating type, whatever the medium and the use.
 """
@@ -26,6 +26,7 @@ from ...jit.tracing import (
     span,
     when,
 )
+from .links import add_links
 from .loop import (
     CORRELATE,
     Frame,
@@ -34,6 +35,7 @@ from .loop import (
     Region,
     Sum,
     no_direction,
+    no_links,
     no_medium_terms,
     no_points,
     no_storage,
@@ -121,6 +123,8 @@ def take_step(loop: Loop, level: Value, run: Callable[[str, Value], None]) -> No
     with when(is_stored(storage, level) & (storage.stored_fields > 1)):
         run("store_state", level)
     run("sweep", level)
+    with when(loop.links.places.shape[0] > 0):
+        run("add_links", level)
     with when((loop.sources.places.shape[0] > 0) & (level <= loop.sources.values.shape[0])):
         run("inject", level)
     has_record = record_place(storage, level) >= 0
@@ -143,6 +147,7 @@ def _make_level(entry: Entry, level: Value) -> Value:
     tasks: dict[str, tuple[Callable[..., None], Value]] = {  # each with whether it is worth sharing
         "store_state": (store_state, is_large),
         "sweep": (sweep, is_large),
+        "add_links": (add_links, 16 * loop.links.places.shape[0] > _WORTH_SHARING),
         "inject": (inject, sources * per_point > _WORTH_SHARING),
         "spread_points": (spread_points, level < 0),
         "use_record": (use_record, is_large),
@@ -180,7 +185,7 @@ def example(dim: int, radius: int, dtype: np.dtype) -> LoopTask:
         Frame((0, 0, 0), (0, 0, 0), 0, 0, 0, np.zeros((3, 2), np.int64)),
         nothing, nothing, along if dim > 1 else missing, along if dim > 2 else missing, along,
         np.zeros((0, 3, 2), np.int64), points, points, HaloExchange(0, 0, 0, 0, 0, 0),
-        no_medium_terms(dtype), no_storage(dtype),
+        no_medium_terms(dtype), no_links(dtype), no_storage(dtype),
     )  # fmt: skip
     return LoopTask(loop, 0, 0, 0, no_sum(dtype), Team.of(1))
 

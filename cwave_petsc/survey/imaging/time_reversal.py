@@ -7,12 +7,15 @@ first step. So that is a Born run with one record of ones, and time reversal is 
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import functools
+import math
 from collections.abc import Callable, Iterator
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ...accuracy.cost import MANY_TIMES, say_dear
 from ...accuracy.survey_analysis import checked_shots, with_all_shots
 from ...discretization.axis import as_matrix
 from ...discretization.medium.air import without_masked_values
@@ -37,7 +40,7 @@ from ...solver.setup import changed_problem
 from ..arguments import applied, checked_settings, read_settings
 from ..observed import Observed
 from ..plan import PlanRequest, SurveyPlan
-from ..preparation import Preparation, ShotPreparation, sample_weights
+from ..preparation import Preparation, ShotPreparation, sample_weights, with_mutes
 from ..propagator import Propagators, WindowMedium, WindowPropagator
 from ..scheduling import Groups
 from ..shot_run import adjoint_sources
@@ -46,6 +49,8 @@ from .rtm import Image, RowMap, solve_least_squares
 _TAPER_SAMPLES = 20
 _LEFT_OVER = 0.02  # the share of the data's norm that may lie above the band
 _NODES_PER_WAVELENGTH = 2.5  # the fewest on the problem's mesh, for a wave to be worth imaging
+_NOISE = 0.4  # the share of the traces' norm that may lie above their main band
+_PLANNED_NODES, _WORTH_A_WORD = 3.0, 1e8  # in the shortest wavelength; in nodes times steps
 
 
 class _FromInitialData:
@@ -54,7 +59,7 @@ class _FromInitialData:
     def __init__(self, propagator: WindowPropagator, receivers: np.ndarray) -> None:
         self._propagator, operator = propagator, propagator.operator
         problem = without_fields(propagator.plan.problem).replace(receivers=receivers)
-        self._read, self._geophones = propagator.footprints(problem)[1], geophones_of(receivers)
+        self._read, self._geophones = propagator.footprints(problem).read, geophones_of(receivers)
         self._receivers = Receivers(operator, self._read, propagator.plan.timeline.last + 1)
         # The step divides an impulse by the mass that the losses add.
         gain = operator.factors * propagator.sensitivity.rho
@@ -84,15 +89,17 @@ class _FromInitialData:
         writing(x)[:] = (image * self._gain * sources.scale).ravel()
 
 
-def band_of(traces: np.ndarray, interval: float, preparation: Preparation) -> float:
-    """The frequency under which nearly all of the prepared traces' energy lies."""
+def band_of(
+    traces: np.ndarray, interval: float, preparation: Preparation, left_over: float = _LEFT_OVER
+) -> float:
+    """The frequency above which the prepared traces have only this share of their norm."""
     times = interval * np.arange(traces.shape[1])
     weights = sample_weights(preparation, np.zeros(1), times, _TAPER_SAMPLES * interval)
     traces = ShotPreparation(weights, interval, preparation.band)(traces)
     fade = np.sin(np.pi / 2 * np.minimum(np.linspace(10, 0, traces.shape[1]), 1)) ** 2
     live = traces[np.isfinite(traces).all(axis=1)] * fade
     power = np.square(np.abs(np.fft.rfft(np.hstack([live[:, :0:-1], live])))).sum(axis=0)
-    count = np.searchsorted(power.cumsum(), (1 - _LEFT_OVER**2) * power.sum())
+    count = np.searchsorted(power.cumsum(), (1 - left_over**2) * power.sum())
     return (count + 1) / (2 * traces.shape[1] * interval)
 
 
@@ -147,6 +154,10 @@ def planned_reversal(
 ) -> Iterator[tuple[Propagators, Observed]]:
     """The plan of `reverse_time` and its checked traces, before any step is taken. Collective."""
     settings = checked_settings(settings, allows_scheme=False)
+    if settings.accuracy_after is not None:
+        raise InputError("Time reversal's accuracy is that of a field. Drop -wave_accuracy_after.")
+    preparation = with_mutes(preparation, settings)
+    settings = dataclasses.replace(settings, mute=None, mute_after=None)
     problem = changed_problem(problem, settings)
     if problem.sources or not len(problem.receivers):
         raise InputError("Time reversal takes a problem with receivers, and without sources.")
@@ -192,11 +203,22 @@ def _usual_frequency(
     slowest = map_speeds(Medium(without_masked_values(problem, ranks)), ranks).range[0]
     shown = min(problem.a) * slowest / (_NODES_PER_WAVELENGTH * max(problem.mesh.spacing))
     try:
-        return min(band_of(np.asarray(traces, dtype=float), interval, preparation), shown)
+        given = np.asarray(traces, dtype=float), interval, preparation
+        top, main = min(band_of(*given), shown), band_of(*given, _NOISE)
     except (TypeError, ValueError, IndexError):
         raise InputError(
             "The traces must be an array of real numbers, as [receiver, time]."
         ) from None
+    mesh, cell = problem.mesh, min(problem.a) * slowest / top / _PLANNED_NODES
+    work = math.prod(mesh.lengths) / cell**mesh.dim * 2 * _PLANNED_NODES * top * problem.end_time
+    if (times := (top / main / 2) ** (mesh.dim + 1)) >= MANY_TIMES and work > _WORTH_A_WORD:
+        say_dear(
+            times,
+            f"weak frequencies of up to {top:.3g} in traces that lie mostly under {main:.3g}",
+            "If those are noise, give a band-pass (-wave_band_pass, or the preparation's band) or "
+            "the highest frequency to image",
+        )
+    return top
 
 
 def solve_reversal(propagators: Propagators, observed: Observed) -> Image:

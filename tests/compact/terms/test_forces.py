@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import cwave_petsc as cw
-from cwave_petsc.accuracy.recording import gather_error
+from cwave_petsc.accuracy.measure import gather_error
 from experiments.exact.materials import Material
 from experiments.exact.synthesis import synthesize
 from tests.support import gap, order, slow
@@ -140,7 +140,7 @@ def test_a_geophone_that_would_read_nothing_is_refused():
 
 
 @pytest.mark.parametrize(("offset", "accuracy"), [(0, 0.05), (0, 0.01), (-0.3, 0.02), (60, 0.003)])
-def test_a_geophone_at_a_sea_floor_is_right_or_warned_of(offset, accuracy, recwarn):
+def test_a_geophone_at_a_sea_floor_is_right(offset, accuracy):
     floor, water, rock = 503, 1500 * 1000, 2000 * 2000
     problem = cw.Problem(
         cw.Mesh(1000, 100), 0.6, absorb="all",
@@ -151,6 +151,7 @@ def test_a_geophone_at_a_sea_floor_is_right_or_warned_of(offset, accuracy, recwa
     )  # fmt: skip
     result = cw.solve(problem, options=f"-wave_accuracy {accuracy}")
     exact = 2 / (water + rock) * WAVELET(result.times - (floor - 200) / 1500 - offset / 2000)
-    is_warned = any("jump in the density" in str(one.message) for one in recwarn)
-    assert is_warned == (offset < 1 and accuracy < 0.03)
-    assert gather_error(result.traces, exact[None]) < (0.04 if is_warned else accuracy)
+    if offset < 0:  # the incident wave and its echo
+        down, up = (WAVELET(result.times - (floor - 200 + x) / 1500) for x in (offset, -offset))
+        exact = (down - (rock - water) / (rock + water) * up) / water
+    assert gather_error(result.traces, exact[None]) < accuracy

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import cwave_petsc as cw
-from cwave_petsc.accuracy.recording import gather_error
+from cwave_petsc.accuracy.measure import gather_error
 from cwave_petsc.parallel.runtime import PETSc
 from experiments.media import jump_error, loss_error, open_space
 from experiments.survey_accuracy import WAVELET, exact_trace

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import cwave_petsc as cw
-from cwave_petsc.accuracy.recording import gather_error
+from cwave_petsc.accuracy.measure import gather_error
 from cwave_petsc.compact.plan import pml
 from experiments.survey_accuracy import WAVELET, exact_trace, streamer_error
 from tests.releases import first_release as released

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import cwave_petsc as cw
-from cwave_petsc.accuracy.recording import gather_error
+from cwave_petsc.accuracy.measure import gather_error
 from experiments.exact.materials import Material
 from experiments.exact.radiators import Sheet, by_rayleigh, flat_sheet, round_sheet
 from experiments.exact.synthesis import synthesize
@@ -148,7 +148,6 @@ def test_receivers_just_off_a_transducer_hold_the_accuracy(dim):
     result = cw.solve(problem, options="-wave_accuracy 0.003")
     sheet = round_sheet(shape.center, shape.normal, (0, 10), count=50)
     error = gather_error(result.traces, exact_traces(problem, [sheet], result.times))
-    print("ERR near", error)
     assert error < 0.003
 
 
@@ -156,8 +155,7 @@ def test_a_transducer_hears_its_own_echo():
     shape = cw.Disc((4.2, 10), (1, 0.05), 6)
     problem = in_water(shape, cw.ToneBurst(0.5, 3), receivers=[shape], absorb="left,top,bottom")
     problem = problem.replace(end_time=34, rigid="right")
-    with pytest.warns(cw.WaveWarning, match="Receiver 1 and a source touch"):
-        result = cw.solve(problem, options="-wave_accuracy 0.01")
+    result = cw.solve(problem, options="-wave_accuracy 0.01")
     sheet, late = round_sheet(shape.center, shape.normal, (0, 6), count=10), result.times > 20
     image = Sheet((44, 0) + (-1, 1) * sheet.points, sheet.areas)
     echo = sheet.areas @ exact_traces(problem, [image], result.times, sheet.points) / 6

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import cwave_petsc as cw
+from cwave_petsc.accuracy.measure import gather_error
 from cwave_petsc.discretization.medium.discrete import PositivityCorrection
 from cwave_petsc.explicit import stored_wavefield
 from cwave_petsc.survey import sensitivity
@@ -105,7 +106,7 @@ def test_through_a_stretched_axis_and_a_lifted_filter(rng, monkeypatch):
     speed = np.where(mesh.nodes[1] < 1300, 1500.0, 6500) + 20 * rng.random(mesh.shape)
     problem = cw.Problem(mesh, 1.9, speed=speed, absorb="left,right,bottom")
     shots = [cw.Shot(cw.PointSource((130, 900), cw.Ricker(8)), [(300, 40), (200, 2700)])]
-    with cw.Survey(problem, shots, options=f"{EXACT} -wave_order 8") as survey:
+    with cw.Survey(problem, shots, options=f"{EXACT} -wave_order 8 -wave_accuracy 0.03") as survey:
         plan = survey.plan()
         across, down = (plan["computed_nodes"] - np.sum(plan["layers"], axis=1)) / mesh.lengths
         assert down < 0.8 * across
@@ -266,7 +267,7 @@ def test_a_survey_records_them_as_a_single_run_does(options):
             survey.record()[0],
             cw.resample(alone.times, alone.traces, survey.interval)[1],
         )
-        assert max(map(gap, traces[:3], expected)) < 0.003
+        assert gather_error(traces[:3], expected[:3]) < 0.003
         if "corrected" not in options:
             assert gap(traces[3], expected[3]) < 0.003
             with pytest.warns(cw.WaveWarning, match="holds each transducer's velocity"):

@@ -40,6 +40,8 @@ OUTSIDE = np.hypot(X - 500, Z - 500) > 380
 def test_a_joint_inversion_tells_two_anomalies_apart(name, start, size):
     speed, other = 2000 + 100 * bump(370, 450), start + size * bump(640, 560)
     given = {"speed_bounds": (1900, 2200), "medium": {name: start}}
+    if name == "quality":  # so that the data and the inversion have one plan, and equal errors
+        given["quality_bounds"] = 15, 100
     with ring(5, **given) as survey:
         data = survey.record(speed, **{name: other})
         found = cw.invert(survey, data, of=("speed", name), mask=OUTSIDE, options="-tao_max_it 20")

@@ -60,6 +60,7 @@ def test_bands_keep_the_true_model_though_the_data_lacks_an_early_start():
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:TAO stopped at")
+@pytest.mark.filterwarnings("ignore:The mute keeps")  # little of the spike
 def test_bands_do_not_spread_a_muted_spike():
     with surface_survey(cw.Ricker(7)) as survey:
         data = np.array(survey.record())
