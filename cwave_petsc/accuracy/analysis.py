@@ -209,6 +209,11 @@ class ProblemAnalysis:
         return [spectrum.band for spectrum in self.spectra]
 
     @property
+    def main_band(self) -> Band:
+        """The band of the axis whose frequencies are the highest."""
+        return max(self.bands, key=lambda band: band.middle)
+
+    @property
     def least_frequency(self) -> float:
         """The least angular frequency by which the waves may be judged. A wavelet's mean may hold
         most of the traces' energy, but their errors come with its pulse."""

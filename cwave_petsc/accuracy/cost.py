@@ -54,7 +54,7 @@ def warn_if_dear(
     """Warn if a mesh is dear. `order` is the method's at a jump in the density. Long steps do not
     follow the greatest speed."""
     problem, speeds, dim = analysis.problem, analysis.speeds, len(axes)
-    band = max(analysis.bands, key=lambda one: one.middle)
+    band = analysis.main_band
     omega = min(band.top(analysis.accuracy), 2 * band.middle)
     slow, fast = np.quantile(speeds.slowest, _TENTH), np.quantile(speeds.fastest, 1 - _TENTH)
     usual = (_COMPACT_THETA if is_compact else _USUAL_THETA) * slow / omega
@@ -94,7 +94,7 @@ def _cause_of_spacing(
             }
     if greatest := max(parts, key=parts.__getitem__):
         return next(text for word, text in _OF_MEDIUM.items() if word in greatest)
-    band = max(analysis.bands, key=lambda one: one.middle)
+    band = analysis.main_band
     if analysis.window.starts_late and band.power.sum() > MANY_TIMES**3:
         return (
             "a window that begins before a much stronger wave has died away",

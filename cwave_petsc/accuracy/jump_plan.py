@@ -39,7 +39,7 @@ _SHORTEST_THETA = 2.5  # for which a line's `errors` hold
 _STEP = 1.2  # of a refinement that makes room for a line
 _ROOM = 2.0  # by which that may go further than a surface's, as it is mostly along one axis
 # At a dipping or curved jump by r, the mesh's field has ripples whose slope does not fall with the
-# spacing. It was measured at up to this share times (ln r)⁴, within so many cells.
+# spacing. Its error is about this share times (ln r)⁴, within so many cells.
 _OBLIQUE_SLOPES, _OBLIQUE_CELLS = 0.002, 3.0
 _NO_ROOM = (
     "The source or receiver at {place} lies at a jump in the medium, and near the air or the other "
@@ -140,22 +140,23 @@ class JumpPlan:
     def _trial(self, axes: Sequence[Axis], shot: ShotPoints) -> _Trial:
         analysis, finder = self._analysis, self._finder(axes)
         fired, read = self._footprints(axes, shot)
-        band, squares, worst = max(analysis.bands, key=lambda one: one.middle), 0.0, 0.0
+        band, squares, worst = analysis.main_band, 0.0, 0.0
         top = max(one.top(_SHARE * analysis.accuracy) for one in analysis.spectra)
         place, needs, excess = np.zeros(len(axes)), np.ones(len(axes), bool), np.ones(len(axes))
-        has_room = False
+        has_room, is_air = False, air_test(analysis.problem)
         for own, others in ((fired, read), (read, fired)):
             if not (lines := finder.lines(own)).numbers.size:
                 continue
-            is_clear = finder.are_clear(own, lines, others, air_test(analysis.problem))
-            thetas = self._thetas(finder, own, lines)  # over ω, as [line, axis]
+            is_clear = finder.are_clear(own, lines, others, is_air)
+            along = finder.along(own, lines)
+            thetas = self._thetas(finder, own, lines, along)  # over ω, as [line, axis]
             passed = lines.passed_thetas(analysis.window_shape)[:, None]
             excess = np.maximum(excess, np.max(top * thetas / passed * is_clear[:, None], axis=0))
             # The error of a slope does not fall with the spacing, where the density jumps.
             is_stuck = (own.slopes[lines.numbers] != VALUE) & analysis.medium.has_density
             shares = np.where(is_stuck, 1, band.middle * thetas.max(axis=1) / _SHORTEST_THETA)
             errors, sizes = np.zeros(own.owners.size), np.abs(own.weights)
-            oblique = self._oblique_errors(finder, own, lines) if is_stuck.any() else 0.0
+            oblique = self._oblique_errors(lines, along) if is_stuck.any() else 0.0
             errors[lines.numbers] = np.where(is_clear, is_stuck * oblique, lines.errors * shares)
             of_owners = np.bincount(own.owners, errors * sizes) / np.bincount(
                 own.owners, sizes
@@ -170,16 +171,16 @@ class JumpPlan:
         error = math.sqrt(squares) * min(analysis.cancellation, MOST_BY_RIPPLES)
         return _Trial(error, place, has_room, needs, excess)
 
-    def _oblique_errors(self, finder: JumpFinder, own: Footprints, lines: Lines) -> np.ndarray:
-        along = finder.along(own, lines)
+    def _oblique_errors(self, lines: Lines, along: np.ndarray) -> np.ndarray:
         densities = self._analysis.medium.density_at(np.concatenate(along))
         jumps = np.ptp(np.log(densities).reshape(along.shape[:2]), axis=1)
         sines = np.sqrt((1 - np.max(lines.normals**2, axis=1)).clip(0))
         nearness = 1 / (1 + (lines.jumps / _OBLIQUE_CELLS) ** 4)
         return _OBLIQUE_SLOPES * jumps**4 * np.minimum(10 * sines, 1) * nearness
 
-    def _thetas(self, finder: JumpFinder, own: Footprints, lines: Lines) -> np.ndarray:
-        along = finder.along(own, lines)
+    def _thetas(
+        self, finder: JumpFinder, own: Footprints, lines: Lines, along: np.ndarray
+    ) -> np.ndarray:
         slownesses = slownesses_at(self._analysis, np.concatenate(along)).reshape(along.shape[:2])
         sizes = finder.cells(own.points[lines.numbers]) / self._analysis.problem.a
         return slownesses.max(axis=1, keepdims=True) * np.abs(lines.normals) * sizes

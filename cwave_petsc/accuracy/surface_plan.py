@@ -55,7 +55,7 @@ class SurfacePlan:
             reason = "The mask has parts under 3 cells thick, or takes only a tensor grid"
             warn_of_staircase(problem, reason)
             return
-        self._band = band = max(analysis.bands, key=lambda band: band.middle).coarse(40)
+        self._band = band = analysis.main_band.coarse(40)
         self._known = analysis.comm.each(lambda: find_crossings(air, problem.mesh.nodes, 8).points)
         slowness = slownesses_at(analysis, self._known).max(initial=1 / analysis.speeds.range[1])
         self.wavenumber = float(_WIDER_BAND * main_frequency(analysis, band) * slowness)
