@@ -372,6 +372,7 @@ class ProblemAnalysis:
             self._greatest_jump,
             worst_of(echoes).band if echoes else None,
             self.least_jump,
+            any(one.support for one in problem.sources),
         )
         sensors = sensors_of(problem.receivers)
         plain = np.delete(np.asarray(problem.receivers), list(sensors), axis=0)

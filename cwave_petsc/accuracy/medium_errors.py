@@ -66,6 +66,7 @@ class Exposure(NamedTuple):
     jump: float  # the greatest in the medium, along any axis
     echoes: Band | None  # the medium's own, if a window holds little else
     least_jump: float  # in ln(speed), to plan for anywhere
+    has_beams: bool  # which may meet an interface squarely, as a wave in 1D does
 
 
 class MediumErrors:
@@ -92,6 +93,7 @@ class MediumErrors:
             front = band.tilted(1).top(1e-2) / 3
             self._moments = np.maximum(self._moments, front ** np.arange(1, 4))
         self._dim, self._slowness = lines.across.shape[1] + 1, 1 / (a * lines.speeds.min())
+        self._is_plane = self._dim == 1 or exposure.has_beams
         self._cancellation = min(exposure.cancellation, MOST_BY_RIPPLES)
         self._scattering = [ScatteringErrors(*piece, exposure, a) for piece in pieces]
         if echoes := exposure.echoes:
@@ -125,7 +127,7 @@ class MediumErrors:
 
         reflected, in_window, delay = np.max([x.errors(spacing) for x in self._scattering], axis=0)
         parts = {
-            "lost_reflections_1d" if self._dim == 1 else "lost_reflections": reflected,
+            "lost_reflections_1d" if self._is_plane else "lost_reflections": reflected,
             "lost_window": in_window,
             "lost_delay": delay * math.hypot(sixth, self._echoes[2]),
             "near_interface": near(self._points) * fourth,

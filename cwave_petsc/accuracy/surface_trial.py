@@ -343,13 +343,23 @@ class SurfaceTrial:
     def least_pml(self) -> np.ndarray:
         """The least thickness of each PML, as lengths [axis, end]. A PML bends a surface that
         enters it at a tilt, and that bend's echo falls as the fifth power of the thickness in
-        wavelengths."""
+        wavelengths. It counts for more where the traces are weak beside what that side meets."""
+        analysis, found = self._analysis, np.zeros(self._ends.shape)
         if not len(self._crossings):
-            return np.zeros(self._ends.shape)
+            return found
         is_met = np.abs(self._closest.points[:, :, None] - self._ends) < 2 * self._sizes[:, :, None]
-        wavelengths = 2 * np.pi / (self._omega * self._slownesses[:, None]) * self._geometry.a
-        tilts = np.abs(self._closest.normals) / self._analysis.accuracy
-        return np.max((_GENTLE * wavelengths * tilts**0.2)[:, :, None] * is_met, axis=0)
+        for k, end in absorbing_sides(self._problem):
+            if not (met := is_met[:, k, end]).any():
+                continue
+            tilt, band = (
+                np.abs(self._closest.normals[met, k]).max(),
+                analysis.sent_back_by((k, end)),
+            )
+            periods = 2 * np.pi / np.maximum(band.omega, analysis.least_frequency / 2)
+            gentle = _GENTLE * periods / self._slownesses[met].min() * self._geometry.a[k]
+            echo = tilt * math.sqrt(band.power @ gentle**10)  # for a thickness of 1
+            found[k, end] = (echo / analysis.accuracy) ** 0.2
+        return found
 
     def ghost_attenuation(self) -> float:
         """The traces' size beside what a PML would send back: ghosts cancel a wave that grazes the

@@ -59,6 +59,10 @@ def _filters(shape: float, stop: float) -> np.ndarray:
     window = i0(shape * np.sqrt((1 - (xi / _RADIUS) ** 2).clip(0))) - 1
     low_pass = np.sinc((stop - _transition(shape)) / np.pi * xi) * window
     low_pass *= _FINE / low_pass.sum()
+    # It must keep a cubic exactly, or the series would carry its ripple from the jump to the point.
+    powers = np.array([xi**0, xi**2])
+    lacking = [_FINE, 0] - powers @ low_pass
+    low_pass += np.linalg.solve(powers * window @ powers.T, lacking) @ powers * window
     x = xi * stop / 3
     bell = np.exp(-x * x / 2) * (window > 0)
     slope = -np.gradient(low_pass, xi)

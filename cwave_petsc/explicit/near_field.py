@@ -74,6 +74,16 @@ def cell_multiples(sizes: np.ndarray) -> np.ndarray:
     return multiples
 
 
+def reach_of(sizes: np.ndarray, shape: float) -> np.ndarray:
+    """Along each axis, the cells within which the mesh lacks a part of the field.
+
+    Along a fine axis, what a coarse one lacks decays to the ripple of Kaiser's β = `shape` within
+    β/2 coarse cells. A correction past that would only add the ripple, which may be large beside a
+    trace that the medium shields.
+    """
+    return np.maximum(NEAR_CELLS, min(shape / 2, NEAR_CELLS) * cell_multiples(sizes))
+
+
 class GreenDifference:
     """The exact minus the discrete Green's function, for wavenumbers up to `top`.
 
@@ -86,8 +96,8 @@ class GreenDifference:
         self._sizes, self._shape, self.top = sizes, discretization.window_shape, top
         angles = np.pi * (np.arange(_FREQUENCIES) + 0.5) / (2 * _FREQUENCIES)
         multiples = cell_multiples(sizes)
-        self._box, self.reach = _BOX[sizes.size] * multiples, NEAR_CELLS * multiples
-        decay = _DECAY / np.min((self._box - self.reach) * sizes)
+        self._box, self.reach = _BOX[sizes.size] * multiples, reach_of(sizes, self._shape)
+        decay = _DECAY / np.min((self._box - NEAR_CELLS * multiples) * sizes)
         self._wavenumbers, symbols = top * np.sin(angles) - 1j * decay, []
         for weights, size, period in zip(discretization.weights, sizes, self._box, strict=True):
             thetas = np.linspace(0, np.pi, period // 2 + 1)

@@ -33,8 +33,6 @@ def test_the_filtered_loss_is_not_clipped_beside_a_fast_layer():
 def test_draws_that_set_no_constant_are_within_their_accuracy_and_not_far_within():
     shares = silent_shares(48)
     assert len(shares) >= 28
-    # One of the manual's known misses: weak traces under a slope that runs into an absorbing side.
-    assert shares.pop(21_036) < 2.5
     assert max(shares.values()) < 1
     assert np.median(list(shares.values())) > 0.1
 
@@ -46,6 +44,9 @@ def test_draws_that_set_no_constant_are_within_their_accuracy_and_not_far_within
         pytest.param(20_179, id="a steady quadrupole in a room"),
         pytest.param(20_344, id="steady geophones on foam in a room"),
         pytest.param(21_328, id="geophones in a room whose mean grows"),
+        pytest.param(21_305, id="a receiver eight cells from a jump, at a loose accuracy"),
+        pytest.param(1102, id="the echo of a beam, beside the beam"),
+        pytest.param(21_036, id="weak traces under a slope that enters the PML"),
         pytest.param(20_203, id="geophones that sum round-off", marks=pytest.mark.slow),
     ],
 )

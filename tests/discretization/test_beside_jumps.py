@@ -83,9 +83,9 @@ def test_geophones_on_a_sea_floor_converge_only_as_lines():
 def test_a_source_on_a_sea_floor_is_of_second_order():
     source = FLOOR.exact.scene.sources[0].replace(position=(9, 15.02))
     case = changed(FLOOR, 1e-3, sources=[source], receivers=[(22, 5), (20, 25)])
-    errors = [error_at(case, (0.25, h)) for h in (0.2, 0.1)]
-    assert order(errors) > 1.8
-    assert errors[1] < 4e-4 < error_at(case, (0.25, 0.1), line_tolerance=None) / 5
+    errors = [error_at(case, (0.25, h)) for h in (0.15, 0.1)]  # the line allows none coarser
+    assert order(errors) / np.log2(1.5) > 1.8
+    assert errors[1] < 1e-4 < error_at(case, (0.25, 0.1), line_tolerance=None) / 20
 
 
 @pytest.mark.parametrize("top", [FREE, slow(RIGID), slow(OPEN)])
