@@ -12,7 +12,7 @@ from ..discretization.axis import Axis, Stretch, window_shape
 from ..discretization.bands import Band, Excitation, corners, of_initial_data, of_sources
 from ..discretization.medium.attenuation import LossTarget, target_for
 from ..discretization.medium.discrete import require_moderate
-from ..discretization.medium.probing import SpeedMap, map_speeds
+from ..discretization.medium.probing import SpeedMap, map_losses, map_speeds
 from ..discretization.medium.profiles import (
     JumpSizes,
     Profiles,
@@ -304,7 +304,7 @@ class ProblemAnalysis:
     @functools.cached_property
     def _least_loss(self) -> float:
         medium = self.medium
-        return map_speeds(medium, self.comm, read=medium.loss).range[0] if medium.law else 0.0
+        return map_losses(medium, self.comm).range[0] if medium.law else 0.0
 
     @property
     def duration(self) -> float:

@@ -17,7 +17,7 @@ import numpy as np
 
 from ..discretization.bands import Band, Excitation
 from ..discretization.medium.attenuation import LossTarget, harmonic_target
-from ..discretization.medium.probing import SpeedMap, map_speeds
+from ..discretization.medium.probing import SpeedMap, map_losses, map_speeds
 from ..discretization.wavelets import Tone, distinct_wavelets
 from ..parallel.communicator import Communicator
 from ..problem.medium import Medium
@@ -71,7 +71,7 @@ def expected_times(problem: Problem, tone: Tone, comm: Communicator) -> Times:
             DUCT_CROSSINGS, CUTOFF_CROSSINGS / _least_cosine(problem, speeds, tone, closed)
         )
     if medium.law:
-        losses = map_speeds(medium, comm, read=medium.loss)
+        losses = map_losses(medium, comm)
         loss = float(
             np.mean(losses.slowest + losses.fastest) / 2 if all(closed) else losses.range[0]
         )

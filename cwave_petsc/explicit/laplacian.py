@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..discretization.medium.band_matrix import BandMatrix
 from ..discretization.medium.discrete import MARGIN, DiscreteMedium, lines_along, sizes_with_margin
 from ..parallel.grid import aligned_zeros
 from ..problem.boxes import Part, extent, intersect, relative, whole
@@ -14,29 +15,37 @@ from .links import Links
 from .stencil import recurrences, rounded_stencil, static_share, symbol_bound
 from .subdomain import Subdomain, kernel_order
 
-_OWN = np.s_[..., MARGIN:-MARGIN]
-
 
 class _PotentialTerm(NamedTuple):
-    """One axis's part of the density's potential. Its arrays have that axis last."""
+    """One axis's part of the density's potential. Its arrays keep the margin along that axis."""
 
     axis: int
-    lines: np.ndarray  # the buoyancy over the root of the cells' size, with its margin
+    lines: np.ndarray  # the buoyancy over the root of the cells' size
     shares: np.ndarray
-    neighbours: list[tuple[float, slice]]  # the stencil's weights, and the nodes that they read
+    neighbours: BandMatrix  # the stencil without its centre
+
+    @property
+    def own(self) -> np.ndarray:
+        return self.without_margin(self.lines)
+
+    def without_margin(self, lines: np.ndarray) -> np.ndarray:
+        return lines[(*[slice(None)] * self.axis, slice(MARGIN, -MARGIN))]
 
     def around(self, lines: np.ndarray) -> np.ndarray:
         """The stencil's weighted sum over each node's neighbours, without the node itself."""
-        sums = np.zeros(lines[_OWN].shape)
-        for weight, some in self.neighbours:
-            sums += weight * lines[..., some]
-        return sums
+        return self.neighbours.along(lines, self.axis)
+
+
+def _lines(values: np.ndarray, axis: int) -> np.ndarray:
+    return np.moveaxis(lines_along(values, axis), -1, axis)
 
 
 class WideLaplacian:
     """Σ_k a_k²∂_k² on a subdomain, in units of `unit` = a_x²/h_x². It owns the PML's memory."""
 
-    def __init__(self, subdomain: Subdomain, a: Sequence[float], medium: DiscreteMedium) -> None:
+    def __init__(
+        self, subdomain: Subdomain, a: Sequence[float], medium: DiscreteMedium, threads: int = 1
+    ) -> None:
         self._subdomain, self._softness = subdomain, medium.softness
         self._axes, self._weights = subdomain.discretization.axes, subdomain.discretization.weights
         rates = [(a_k / axis.spacing) ** 2 for a_k, axis in zip(a, self._axes, strict=True)]
@@ -44,7 +53,7 @@ class WideLaplacian:
         self._scales = [rate / self.unit for rate in rates]
         self.plain = [self._plain(k) for k in range(len(a))]
         self._with_pml = list(self.plain)
-        self.links = Links(subdomain, medium, self._scales)
+        self.links = Links(subdomain, medium, self._scales, threads)
 
     def _plain(self, k: int) -> Direction:
         subdomain, axis = self._subdomain, self._axes[k]
@@ -63,47 +72,47 @@ class WideLaplacian:
     def _potential_terms(self, buoyancy: np.ndarray) -> Iterator[_PotentialTerm]:
         """Each axis's part of q. The PML shrinks its axis's term at low frequencies, so it shrinks
         that axis's share of q too."""
+        if self._subdomain.is_idle:
+            return
         for k, (axis, along) in enumerate(zip(self._axes, self.plain, strict=True)):
             part = self._subdomain.box[k]
-            sizes = sizes_with_margin(axis, part)
-            lines, count = lines_along(buoyancy, k) / np.sqrt(sizes), part.stop - part.start
+            count, shape = part.stop - part.start, (-1, *[1] * (buoyancy.ndim - 1 - k))
+            roots = np.sqrt(sizes_with_margin(axis, part)).reshape(shape)
             shares = along.scales[:count].astype(float)
             for depth, cells in axis.depths(axis.xi(part)):
                 shares *= static_share(depth, cells) if cells else 1.0
-            neighbours = [
-                (float(weight), slice(start, start + count))
-                for j, weight in enumerate(along.weights, 1)
-                for start in (MARGIN + j, MARGIN - j)
-            ]
-            yield _PotentialTerm(k, lines, shares, neighbours)
+            weights = np.pad(np.array(along.weights, float), (0, MARGIN - len(along.weights)))
+            neighbours = BandMatrix.of_taps(np.r_[weights[::-1], 0, weights], count)
+            yield _PotentialTerm(k, _lines(buoyancy, k) / roots, shares.reshape(shape), neighbours)
 
     def potential(self, buoyancy: np.ndarray) -> np.ndarray:
         """The potential q that an uneven density adds to the diagonal, so that constant u rests."""
         total = self.links.potential(buoyancy)
         for term in self._potential_terms(buoyancy):
-            sums = term.around(term.lines) / term.lines[_OWN]
-            centres = self.plain[term.axis].centres[: term.shares.size]
-            np.moveaxis(total, term.axis, -1)[...] -= term.shares * (sums + centres)
+            sums = term.around(term.lines)
+            sums /= term.own
+            sums += self.plain[term.axis].centres[: term.shares.size].reshape(term.shares.shape)
+            sums *= term.shares
+            total -= sums
         return total
 
     def potential_tangent(self, buoyancy: np.ndarray, change: np.ndarray) -> np.ndarray:
         """The derivative of q along a change of ln(buoyancy), which has the same margin."""
         total = self.links.potential_tangent(buoyancy, change)
         for term in self._potential_terms(buoyancy):
-            lines, changes = term.lines, lines_along(change, term.axis)
-            sums = term.around(lines * changes) - term.around(lines) * changes[_OWN]
-            np.moveaxis(total, term.axis, -1)[...] -= term.shares * sums / lines[_OWN]
+            lines, changes = term.lines, _lines(change, term.axis)
+            sums = term.around(lines * changes) - term.around(lines) * term.without_margin(changes)
+            total -= term.shares * sums / term.own
         return total
 
     def potential_transposed(self, buoyancy: np.ndarray, values: np.ndarray) -> np.ndarray:
         """The transpose of `potential_tangent`, applied to `values`."""
         total = self.links.potential_transposed(buoyancy, values)
         for term in self._potential_terms(buoyancy):
-            lines, found = term.lines, lines_along(total, term.axis)
-            weighted = term.shares * np.moveaxis(values, term.axis, -1) / lines[_OWN]
-            found[_OWN] += weighted * term.around(lines)
-            for weight, some in term.neighbours:
-                found[..., some] -= weight * weighted * lines[..., some]
+            lines, found = term.lines, _lines(total, term.axis)
+            weighted = term.shares * values / term.own
+            term.without_margin(found)[...] += weighted * term.around(lines)
+            found -= lines * term.neighbours.along(weighted, term.axis, lines.shape[term.axis])
         return total
 
     def diagonals(self) -> list[np.ndarray]:

@@ -30,6 +30,7 @@ import numpy as np
 from ..discretization.axis import WINDOW, sinc_weights
 from ..discretization.medium.discrete import MARGIN, DiscreteMedium, sizes_with_margin
 from ..parallel.grid import aligned_zeros
+from ..parallel.threads import share_out
 from ..problem.boxes import Box, extent
 from .kernels.loop import LinkTables, link_offsets, no_links
 from .subdomain import Subdomain, kernel_order
@@ -199,7 +200,7 @@ class Links:
     """
 
     def __init__(
-        self, subdomain: Subdomain, medium: DiscreteMedium, scales: Sequence[float]
+        self, subdomain: Subdomain, medium: DiscreteMedium, scales: Sequence[float], threads: int
     ) -> None:
         """`scales` has each axis's a²/h². There are links where the medium's two means of the
         density differ by more than the discretization's `link_tolerance`."""
@@ -223,7 +224,8 @@ class Links:
         is_reached = maximum_filter(is_rough, 3)[(slice(2, -2),) * self._dim]
         fields, edge_mean = (medium.buoyancy, *medium.means), _edge_mean(chosen.window_shape)
         found = []
-        for box in _blocks(is_reached, subdomain.width):
+
+        def link(box: Box) -> None:
             wide = tuple(slice(part.start, part.stop + 2 * MARGIN) for part in box)
             lines = [
                 line._replace(sizes=line.sizes[part], is_inside=line.is_inside[part])
@@ -232,6 +234,8 @@ class Links:
             rough = is_rough[tuple(slice(part.start + 1, part.stop + 3) for part in box)]
             links = _conductances([x[wide] for x in fields], rough, lines, edge_mean)
             found.append(self._as_vectors(box, self._weights(box, links, fields[0][wide], lines)))
+
+        share_out(link, list(_blocks(is_reached, subdomain.width)), threads)
         if found:
             self.tables = _joined(found)
 

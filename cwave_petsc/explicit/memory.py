@@ -29,6 +29,16 @@ def _level_bytes(discretization: Discretization, ranks: int) -> float:
     return np.dtype(discretization.precision).itemsize * _padded_nodes(discretization, ranks)
 
 
+def _pml_share(discretization: Discretization) -> float:
+    return sum(sum(axis.pml_cells) / axis.count for axis in discretization.axes)
+
+
+def state_levels(discretization: Discretization) -> float:
+    """The size of a wavefield, in time levels, with the mechanisms that have been fitted."""
+    fit = discretization.relaxation
+    return 2 + 4 * _pml_share(discretization) + (len(fit.frequencies) if fit else 0)
+
+
 def array_bytes(
     problem: Problem, discretization: Discretization, ranks: int, has_adjoint: bool
 ) -> float:
@@ -37,8 +47,8 @@ def array_bytes(
     lossy, dense, fit = problem.is_lossy, problem.has_uneven_density, discretization.relaxation
     has_potential = dense or discretization.surface_wavenumber is not None
     nodes, model_nodes = _padded_nodes(discretization, ranks), math.prod(problem.mesh.shape)
-    pml = sum(sum(axis.pml_cells) / axis.count for axis in discretization.axes)
-    wavefield = 2 + 4 * pml + (len(fit.frequencies) if fit else MOST_MECHANISMS * lossy)
+    pml = _pml_share(discretization)
+    wavefield = state_levels(discretization) + (0 if fit else MOST_MECHANISMS * lossy)
     fields = wavefield + 1 + lossy + 2 * has_potential  # with the medium
     fields += discretization.has_links * _LINKED_SHARE * 2 * len(discretization.axes) ** 2
     if has_adjoint:  # the second wavefield, its weighting in the PML, the image and a record

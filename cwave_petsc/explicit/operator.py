@@ -124,7 +124,7 @@ class ExplicitOperator:
         self.threads = choices.threads
         self.subdomain, self.ranks = subdomain, MPICommunicator(subdomain.comm)
         self._axes, self._slowest = subdomain.discretization.axes, slowest
-        self.laplacian = WideLaplacian(subdomain, problem.a, medium)
+        self.laplacian = WideLaplacian(subdomain, problem.a, medium, self.threads)
         self.medium_terms = ExplicitMediumTerms(subdomain, problem, medium, self.laplacian)
         self.volumes = _volumes(self._axes, medium.softness)
         factors, levels, dtype = subdomain.zeros(), subdomain.zeros(2), subdomain.dtype

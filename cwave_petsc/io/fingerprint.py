@@ -90,7 +90,7 @@ def problem_digests(
     problem: Problem, grid: Grid, domain: Domain, times: np.ndarray
 ) -> dict[str, list]:
     """The parts of a fingerprint that depend on the problem alone, with signals at the `times`."""
-    scratch = grid.dm.createGlobalVec()
+    scratch = PETSc.Vec().createMPI((grid.size, PETSc.DECIDE), comm=grid.comm)
     try:
         return _digests(problem, grid, domain, times, scratch)
     finally:

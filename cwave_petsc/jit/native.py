@@ -56,6 +56,7 @@ In = Annotated[Any, _example_array(1, np.float64, is_writable=False)]
 Out = Annotated[Any, _example_array(1, np.float64, is_writable=True)]
 Table = Annotated[Any, _example_array(2, np.float64, is_writable=False)]
 Block = Annotated[Any, _example_array(3, np.float64, is_writable=True)]
+ReadBlock = Annotated[Any, _example_array(3, np.float64, is_writable=False)]
 Indices = Annotated[Any, _example_array(1, np.int64, is_writable=False)]
 Integer = Annotated[Any, 0]
 Real = Annotated[Any, np.float64(0.5)]  # `typing` would take 0.0 for 0, and this for an Integer

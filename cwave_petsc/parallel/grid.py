@@ -7,7 +7,7 @@ import functools
 import itertools
 import math
 import weakref
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -130,21 +130,28 @@ class Grid:
     """This rank's part of a mesh's DMDA. It references the DMDA, and owns the Vecs it makes."""
 
     def __init__(self, dm: PETSc.DMDA, mesh: Mesh, ends: Sequence[Ends] = ()) -> None:
-        self.dm, self.mesh, self.ends = copy.copy(dm), mesh, tuple(ends) or (BOTH_FIXED,) * mesh.dim
+        self.dm = copy.copy(dm)
+        self.comm = dm.getComm().tompi4py()  # PETSc's private duplicate, so small tags are free
+        self._lay_out(mesh, ends, [[int(n) for n in along] for along in dm.getOwnershipRanges()])
+        self._vectors = Vectors(self.dm)
+        self._owned: list[Any] = [self.dm, self._vectors]
+
+    def _lay_out(self, mesh: Mesh, ends: Sequence[Ends], counts: list[list[int]]) -> None:
+        self.mesh, self.ends, self.counts = mesh, tuple(ends) or (BOTH_FIXED,) * mesh.dim, counts
         self.is_periodic = tuple(PERIODIC in ends for ends in self.ends)
         self.sizes = tuple(map(node_count, mesh.cells, self.ends))  # over all ranks
         self.free: Box = tuple(map(free_nodes, mesh.cells, self.ends))  # on no Dirichlet side
-        self.comm = dm.getComm().tompi4py()  # PETSc's private duplicate, so small tags are free
-        self.counts = [[int(n) for n in along] for along in dm.getOwnershipRanges()]
-        self.box: Box = tuple(slice(start, stop) for start, stop in dm.getRanges())
+        self.box = partition(counts)[self.comm.rank]
         self.shape = extent(self.box)
         self.size = math.prod(self.shape)
         self.interior = intersect(self.box, self.free)
-        self._vectors = Vectors(self.dm)
-        self._owned = [self.dm, self._vectors]
 
     def vector(self) -> PETSc.Vec:
         return self._vectors.new()
+
+    def with_dm(self, vector: PETSc.Vec) -> PETSc.Vec:
+        """One of the grid's vectors, as one that knows the DMDA and so can be viewed."""
+        return vector
 
     def destroy(self) -> None:
         while self._owned:
@@ -245,6 +252,31 @@ def _free(datatypes: list[MPI.Datatype]) -> None:
     if not MPI.Is_finalized():
         for datatype in datatypes:
             datatype.Free()
+
+
+class SerialGrid(Grid):
+    """A grid on one rank, which makes its DMDA only if it is asked for that. A DMDA takes about 20
+    bytes a node, which a run that only puts its result on this mesh can save."""
+
+    def __init__(self, mesh: Mesh, comm: MPI.Comm, make_dm: Callable[[], PETSc.DMDA]) -> None:
+        self._make_dm, self._owned = make_dm, [PETSc.Vec().createSeq(0, comm=comm)]
+        self.comm = self._owned[0].getComm().tompi4py()
+        self._lay_out(mesh, (), [[n] for n in mesh.shape])
+
+    @functools.cached_property
+    def dm(self) -> PETSc.DMDA:  # type: ignore[override]
+        self._owned.append(copy.copy(self._make_dm()))
+        return self._owned[-1]
+
+    def vector(self) -> PETSc.Vec:
+        self._owned.append(PETSc.Vec().createSeq(self.size, comm=self.comm))
+        return self._owned[-1]
+
+    def with_dm(self, vector: PETSc.Vec) -> PETSc.Vec:
+        self._owned.append(made := self.dm.createGlobalVec())
+        vector.copy(made)
+        vector.destroy()
+        return made
 
 
 class Redistribution:

@@ -16,6 +16,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..jit.native import Block, In, Indices, Kernel, ReadBlock
+from ..jit.tracing import span, vector_span, when
 from .boxes import Box
 from .sides import BOTH_FIXED, PERIODIC, Ends, fold
 
@@ -150,21 +152,38 @@ def _node_volumes(nodes: np.ndarray, window: np.ndarray) -> np.ndarray:
     return (own + from_left + from_right) / 12
 
 
+@Kernel
+def between_rows(values: ReadBlock, below: Indices, above: Indices, shares: In, out: Block) -> None:
+    """Linear interpolation along the middle axis, which keeps a constant to the last digit."""
+    length = values.shape[2]
+    for n in span(0, values.shape[0]):
+        for row in span(0, shares.size):
+            low, high, share = values[n, below[row]], values[n, above[row]], shares[row]
+            with when(length == 1):
+                out[n, row, 0] = low[0] + (share * (high[0] - low[0])).rounded()
+            with when(length > 1):
+                for i, count in vector_span(0, length, values.width):
+                    change = share * (high.get(i, count) - low.get(i, count))
+                    out[n, row].put(i, low.get(i, count) + change.rounded(), count)
+
+
 def interpolate_linearly(
     read: Callable[[Box], np.ndarray], places: Sequence[np.ndarray]
 ) -> np.ndarray:
     """Interpolate on the tensor grid of fractional node numbers, reading only the box around it."""
     box = tuple(slice(math.floor(p.min()), math.ceil(p.max()) + 1) for p in places)
     values = np.asarray(read(box), dtype=float)
-    # The axes that shrink come first, to keep the arrays small.
-    for axis in np.argsort([p.size / n for p, n in zip(places, values.shape, strict=True)]):
+    # The axes that shrink come first, to keep the arrays small. Of the others the last comes first,
+    # as it is the slowest to gather along.
+    growth = [min(p.size / n, 1) for p, n in zip(places, values.shape, strict=True)]
+    for axis in sorted(range(values.ndim), key=lambda k: (growth[k], -k)):
         place = places[axis] - box[axis].start
         if not np.array_equal(place, np.arange(values.shape[axis])):
-            below = values.take(np.floor(place).astype(int), axis)
-            values = values.take(np.ceil(place).astype(int), axis)
-            values -= below
-            values *= (place % 1).reshape([-1 if k == axis else 1 for k in range(values.ndim)])
-            values += below
+            before, after = values.shape[:axis], values.shape[axis + 1 :]
+            lines = np.ascontiguousarray(values).reshape(math.prod(before), values.shape[axis], -1)
+            values = np.empty((*before, place.size, *after))
+            ends = np.floor(place).astype(int), np.ceil(place).astype(int)
+            between_rows(lines, *ends, place % 1, values.reshape(len(lines), place.size, -1))
     return values
 
 

@@ -20,6 +20,7 @@ from ..units import METRES, SECONDS, Units
 from . import fields
 from .boxes import Box, whole
 from .interpolation import interpolate_linearly, interpolate_smoothly
+from .labels import Corners, Labels
 from .mesh import Mesh, box_corners, fractional_indices
 from .problem import Problem, given_fields, peak_frequency
 from .topography import SplineSurface
@@ -80,6 +81,11 @@ def _between_nodes(
     return interpolate_linearly(read, fractional_indices(mesh.nodes, coordinates))
 
 
+def _compact(values: np.ndarray) -> np.ndarray:
+    """A view with the length 1 along each axis along which an array is only broadcast."""
+    return values[tuple(slice(None if stride else 1) for stride in values.strides)]
+
+
 class FieldSampler:
     """Evaluates one of a problem's fields anywhere in its box. Arrays are interpolated linearly."""
 
@@ -89,6 +95,7 @@ class FieldSampler:
         own = (
             self.mesh if isinstance(self._field, np.ndarray) else getattr(self._field, "mesh", None)
         )
+        self.labels: Labels | None = getattr(self._field, "labels", None)
         # An array or a model file is piecewise linear between these nodes. A function has none.
         self.nodes: list[np.ndarray] | None = None
         if isinstance(own, Mesh) and own.dim == self.mesh.dim:
@@ -97,10 +104,16 @@ class FieldSampler:
                 for x, ends in zip(own.nodes, self.mesh.nodes, strict=True)
             ]
 
+    @property
+    def by_label(self) -> np.ndarray:
+        """The value for each of the `labels`, or the uniform one."""
+        return np.array([self._field]) if self.is_uniform else self._field.by_label
+
     def on(self, coordinates: Sequence[np.ndarray]) -> np.ndarray:
         """The values on the tensor grid of the coordinates, as [ix, iy, iz]."""
         if callable(self._field):
-            return fields.evaluate(self.name, self._field, coordinates).astype(float, copy=False)
+            values = fields.evaluate(self.name, self._field, coordinates)
+            return np.broadcast_to(_compact(values).astype(float, copy=False), values.shape)
         if self.is_uniform:
             return np.broadcast_to(self._field, [x.size for x in coordinates])
         read = functools.partial(fields.sample, self.name, self._field, self.mesh)
@@ -121,6 +134,12 @@ class FieldSampler:
 
     def anywhere(self, points: np.ndarray) -> np.ndarray:
         """The values at points [point, axis], even of a field that takes only a tensor grid."""
+        if self.labels:
+            places = fractional_indices(self.labels.mesh.nodes, points.T)
+            batches = np.array_split(np.array(places), len(points) // _POINTS_AT_ONCE + 1, axis=1)
+            return np.concatenate(
+                [self.labels.around(list(x)).interpolated(self.by_label) for x in batches]
+            )
         if self.nodes is None:
             with contextlib.suppress(Exception):
                 found = self.at(list(points.T))
@@ -196,6 +215,32 @@ class Medium:
         # `breaks` has the nodes of all arrays and model files, along each axis. `kinks` has them
         # too if the whole medium is piecewise linear, and is None if a function or nothing varies.
         self.kinks = self.breaks if varying and all(one.nodes for one in varying) else None
+        self._varying = varying
+
+    @functools.cached_property
+    def labels(self) -> Labels | None:
+        """The labels that give the whole medium, if they fill its box and few cells are mixed."""
+        labels = self._varying[0].labels if self._varying else None
+        if labels is None or any(one.labels is not labels for one in self._varying):
+            return None
+        fills = all(map(np.array_equal, self.breaks, labels.mesh.nodes))
+        return labels if fills and labels.mixed_cells.size else None
+
+    def speed_by_label(self) -> np.ndarray:
+        return self._speed_or_rho.by_label ** (1.0 if self.name == "speed" else -0.5)
+
+    def loss_by_label(self) -> np.ndarray:
+        assert self.law and self._loss
+        return self.law.loss(self._loss.by_label, self.speed_by_label())
+
+    def values_by_label(self) -> Values:
+        return self._values(lambda one: one.by_label)
+
+    def values_between(self, corners: Corners) -> Values:
+        """The medium at scattered points, between some of the `labels`."""
+        return self._values(
+            lambda one: one.by_label if one.is_uniform else corners.interpolated(one.by_label)
+        )
 
     def rho(self, coordinates: Sequence[np.ndarray]) -> np.ndarray:
         return self._as_rho(self._speed_or_rho.on(coordinates))
@@ -234,8 +279,11 @@ class Medium:
             loss = self.law.loss(read(self._loss), rho**-0.5 if self.law.power else 1.0)
         return Values(rho, read(self._density) if self._density else None, loss)
 
-    def values(self, coordinates: Sequence[np.ndarray]) -> Values:
-        return self._values(lambda one: one.on(coordinates))
+    def values(self, coordinates: Sequence[np.ndarray], is_compact: bool = False) -> Values:
+        """If `is_compact`, an axis that a field does not depend on may have the length 1."""
+        return self._values(
+            lambda one: (_compact if is_compact else np.asarray)(one.on(coordinates))
+        )
 
     def values_at(self, points: Sequence[np.ndarray]) -> Values:
         """The medium at scattered points. It raises if a field takes only a tensor grid."""

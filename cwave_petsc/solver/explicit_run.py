@@ -12,7 +12,6 @@ import numpy as np
 
 from ..accuracy.active_region import box_times
 from ..accuracy.analysis import ProblemAnalysis, analyse_problem, map_interval
-from ..accuracy.explicit_mesh import discretize
 from ..accuracy.measure import warn_if_faint
 from ..compact.integrators.energy import Energy
 from ..compact.run.workspace import Workspace
@@ -50,8 +49,7 @@ _NO_STATE = (
 )
 
 
-def explicit_summary(propagator: Propagator, choices: Choices) -> Summary:
-    chosen = propagator.discretization
+def explicit_summary(chosen: Discretization, choices: Choices) -> Summary:
     kind = "fitted" if choices.order is None else f"order {choices.order}"
     return Summary(
         scheme=f"{kind} explicit stencil of radius {chosen.radius}",
@@ -74,19 +72,27 @@ class ExplicitRun(RunState):
 
     is_watched = True
 
-    def __init__(self, analysis: ProblemAnalysis, choices: Choices, workspace: Workspace) -> None:
+    def __init__(
+        self,
+        analysis: ProblemAnalysis,
+        chosen: Discretization,
+        choices: Choices,
+        workspace: Workspace,
+    ) -> None:
         self._analysis, self._choices, self._caller_has_vec = analysis, choices, False
-        self._propagator = Propagator(
-            analysis, discretize(analysis, choices), choices, workspace.comm
-        )
+        self._propagator = Propagator(analysis, chosen, choices, workspace.comm)
         with contextlib.ExitStack() as on_failure:
             on_failure.callback(self._propagator.destroy)
             self.grid = workspace.bare_grid(analysis.problem.mesh)
             on_failure.callback(self.grid.destroy)
-            self._field = self.grid.vector()
-            self._field.setName("u")
             self._begin()
             on_failure.pop_all()
+
+    @functools.cached_property
+    def _field(self) -> PETSc.Vec:
+        """It is made late, when the set-up has freed its arrays."""
+        (field := self.grid.vector()).setName("u")
+        return field
 
     def _begin(self) -> None:
         analysis, propagator = self._propagator.analysis, self._propagator
@@ -218,7 +224,10 @@ class ExplicitRun(RunState):
 
     def solution(self) -> PETSc.Vec:
         """The field u. The caller may keep this Vec, so from now on each step updates it."""
-        self._caller_has_vec = True
+        if not self._caller_has_vec:
+            self._caller_has_vec, self._field = True, self.grid.with_dm(self.field())
+            self._field.setName("u")
+            self._field_state = self._level, self._field.stateGet()
         return self.field()
 
     def velocity(self) -> PETSc.Vec:
@@ -250,7 +259,7 @@ class ExplicitRun(RunState):
         return traces
 
     def summary(self) -> Summary:
-        return explicit_summary(self._propagator, self.plan.choices)
+        return explicit_summary(self.discretization(), self.plan.choices)
 
     def label(self) -> list[str]:
         choices = self.plan.choices

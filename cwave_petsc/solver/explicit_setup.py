@@ -119,7 +119,8 @@ class PropagatorBase:
         if self._choices.sampling == "point":
             return analysis.comm.each(PointSamples.on_axes(analysis.problem, axes, box).medium)
         rules = quadratures(analysis.medium, analysis.profiles, analysis.accuracy)
-        filtering, chosen = Filtering(analysis.medium, axes, rules), self.discretization
+        filtering = Filtering(analysis.medium, axes, rules, self._choices.threads)
+        chosen = self.discretization
         given = filtering, box, LEAST_SHARE / analysis.speeds.range[1] ** 2, analysis.comm
         if chosen.link_tolerance is None and analysis.medium.has_density:
             return depth_corrected_medium(*given, chosen.weights[-1])
@@ -171,21 +172,28 @@ class Propagator(PropagatorBase):
             self.discretization = dataclasses.replace(
                 discretization, relaxation=time_steps.relaxation
             )
-            self.plan = self._make_plan(time_steps)
+            self.plan = explicit_plan(analysis, self.discretization, choices, time_steps, comm)
             self.fix_step(time_steps.schedule.largest_step, time_steps.relaxation)
 
-    def _make_plan(self, time_steps: TimeSteps) -> Plan:
-        problem, axes, comm = self.analysis.given, self.discretization.axes, self.subdomain.comm
-        memory = comm.size * array_bytes(problem, self.discretization, comm.size, False)
-        check_traces_fit(comm, len(problem.receivers), time_steps.schedule.steps)
-        sizes = [axis.spacing * axis.size(np.arange(axis.cells + 1.0)) for axis in axes]
-        return Plan(
-            choices=self._choices,
-            problem=problem,
-            speed_range=self.analysis.speeds.range,
-            pml_cells=np.array([axis.pml_cells for axis in axes]),
-            spacings=tuple((float(h.min()), float(h.max())) for h in sizes),
-            schedule=time_steps.schedule,
-            limit=time_steps.limit,
-            memory=memory + trace_bytes(len(problem.receivers), time_steps.schedule.steps),
-        )
+
+def explicit_plan(
+    analysis: ProblemAnalysis,
+    chosen: Discretization,
+    choices: Choices,
+    time_steps: TimeSteps,
+    comm: MPI.Comm,
+) -> Plan:
+    problem, axes = analysis.given, chosen.axes
+    memory = comm.size * array_bytes(problem, chosen, comm.size, False)
+    check_traces_fit(comm, len(problem.receivers), time_steps.schedule.steps)
+    sizes = [axis.spacing * axis.size(np.arange(axis.cells + 1.0)) for axis in axes]
+    return Plan(
+        choices=choices,
+        problem=problem,
+        speed_range=analysis.speeds.range,
+        pml_cells=np.array([axis.pml_cells for axis in axes]),
+        spacings=tuple((float(h.min()), float(h.max())) for h in sizes),
+        schedule=time_steps.schedule,
+        limit=time_steps.limit,
+        memory=memory + trace_bytes(len(problem.receivers), time_steps.schedule.steps),
+    )

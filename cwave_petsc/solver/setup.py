@@ -5,11 +5,13 @@ from __future__ import annotations
 import dataclasses
 import functools
 from collections.abc import Callable, Collection
+from typing import cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..accuracy.analysis import ProblemAnalysis, analyse_problem
+from ..accuracy.explicit_mesh import discretize
 from ..accuracy.measure import Window
 from ..compact.integrators.implicit import Implicit
 from ..compact.integrators.leapfrog import Leapfrog
@@ -31,6 +33,7 @@ from ..results.state import Maps
 from ..settings.table import SolverSettings
 from ..units import Measure, Units
 from .explicit_run import ExplicitRun
+from .preview import preview_if_large
 from .stiff_problems import as_local, as_weighted, start_if_stiff
 from .vec_fields import with_present_values
 
@@ -159,7 +162,7 @@ def start_run(problem: Problem, choices: Choices, workspace: Workspace) -> Compa
     choices = _with_checked_window(problem, choices)
     analysis = analyse_for(problem, choices, workspace.comm)
     if analysis and not choices.needs_scheme:
-        run = start_if_stiff(analysis, choices, workspace) or ExplicitRun(
+        run = start_if_stiff(analysis, choices, workspace) or _start_explicit(
             analysis, choices, workspace
         )
     else:
@@ -168,6 +171,14 @@ def start_run(problem: Problem, choices: Choices, workspace: Workspace) -> Compa
             run.maps = Maps(run.own_part())
     run.accuracy_after = analysis.after if analysis else choices.accuracy_after
     return run
+
+
+def _start_explicit(
+    analysis: ProblemAnalysis, choices: Choices, workspace: Workspace
+) -> ExplicitRun:
+    chosen = discretize(analysis, choices)
+    preview = preview_if_large(analysis, chosen, choices, workspace)
+    return cast(ExplicitRun, preview) or ExplicitRun(analysis, chosen, choices, workspace)
 
 
 def _with_checked_window(problem: Problem, choices: Choices) -> Choices:

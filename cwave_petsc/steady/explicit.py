@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -14,14 +15,17 @@ from ..discretization.choices import Choices
 from ..discretization.wavelets import Tone, distinct_wavelets
 from ..explicit.discretization import Discretization
 from ..explicit.kernels.loop import STEPS_PER_BOX
+from ..explicit.memory import state_levels
 from ..explicit.near_field import NearField
 from ..explicit.points import ExplicitSources, Receivers
 from ..explicit.stencil import speed_error
 from ..explicit.wavefield import Wavefield
+from ..parallel.runtime import MPI
 from ..problem.boxes import Part
 from ..results.state import Summary
 from ..solver.explicit_run import ToMesh, explicit_summary
 from ..solver.explicit_setup import Propagator
+from ..solver.preview import Preview
 from .stepper import Envelope, Reading, Stepper
 
 _PML_SCALE = 0.3  # the weight of the PML's memory variables in the vector, per radian of a step
@@ -128,7 +132,7 @@ class ExplicitStepper(Stepper):
         return self._wavefield.checkpoint_arrays()
 
     def summary(self) -> Summary:
-        found = explicit_summary(self._propagator, self.plan.choices)
+        found = explicit_summary(self.discretization(), self.plan.choices)
         return found._replace(stepping="leapfrog")
 
     def discretization(self) -> Discretization:
@@ -150,3 +154,27 @@ class ExplicitStepper(Stepper):
 
     def destroy(self) -> None:
         self._owned.close()
+
+
+class PreviewedStepper(Stepper):
+    """The `Preview` of a large solve, as far as a report needs a stepper."""
+
+    def __init__(self, preview: Preview, tone: Tone, comm: MPI.Comm) -> None:
+        self._preview, self.plan, self.tone, self.comm = preview, preview.plan, tone, comm
+
+    @property
+    def size(self) -> int:
+        chosen = self.discretization()
+        return int(state_levels(chosen) * math.prod(chosen.shape) / self.comm.size)
+
+    def summary(self) -> Summary:
+        return self._preview.summary()._replace(stepping="leapfrog")
+
+    def discretization(self) -> Discretization:
+        return self._preview.discretization()
+
+    def seconds_per_step(self) -> float:
+        return self._preview.seconds_per_step()
+
+    def destroy(self) -> None:
+        """It holds nothing."""

@@ -56,6 +56,12 @@ def symmetric_weights(steps: int, periods: int) -> dict[int, float]:
     return dict(enumerate(weights.tolist()))
 
 
+def require_vectors_fit(stepper: Stepper) -> None:
+    size = 8 * stepper.comm.allreduce(stepper.size, op=MPI.MAX)
+    remedy = "Allow a larger error, or use a smaller box or more machines."
+    require_memory(stepper.comm, LEAST_VECTORS * size, "The steady state's KSP", remedy)
+
+
 class WaveHoltz:
     """The context of the MatShell I − Π₀."""
 
@@ -172,9 +178,8 @@ class SteadyKrylov:
     def bind(self, shell: WaveHoltz) -> None:
         """Give the KSP its operator, and GMRES the longest restart that fits in memory."""
         self.release()
+        require_vectors_fit(shell.stepper)
         size = 8 * self._comm.allreduce(shell.stepper.size, op=MPI.MAX)
-        remedy = "Allow a larger error, or use a smaller box or more machines."
-        require_memory(self._comm, LEAST_VECTORS * size, "The steady state's KSP", remedy)
         free = self._comm.allreduce(available_memory() / self._comm.size, op=MPI.MIN)
         fitting = int(_MEMORY_SHARE * free / size) - LEAST_VECTORS
         self._restart = min(max(fitting, _SHORTEST_RESTART), _LONGEST_RESTART)

@@ -17,9 +17,10 @@ from ..explicit.discretization import Discretization
 from ..problem.problem import Problem
 from ..settings.database import Database, warn_of_lost_command_line
 from ..settings.table import SOLVER_OPTIONS, SteadySettings
+from ..solver.preview import preview_if_large
 from ..solver.setup import analyse_for, make_choices, with_pinned
 from .compact import CompactStepper
-from .explicit import ExplicitStepper
+from .explicit import ExplicitStepper, PreviewedStepper
 from .stepper import Stepper
 
 _FLOAT32_RESIDUAL = 5e-7  # the least residual in float32 is this times (steps in a period)^1.5
@@ -88,4 +89,6 @@ def make_stepper(
     steps = 2 * tone.period * analysis.speeds.range[1] * max(problem.a) / chosen.least_cell
     if tolerance < _FLOAT32_RESIDUAL * steps**1.5:
         chosen = dataclasses.replace(chosen, precision="float64")
+    if preview := preview_if_large(analysis, chosen, choices, workspace):
+        return PreviewedStepper(preview, tone, workspace.comm)
     return ExplicitStepper(analysis, tone, chosen, choices, workspace)

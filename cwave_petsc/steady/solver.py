@@ -30,7 +30,14 @@ from ..problem.problem import Problem
 from ..problem.receivers import geophones_of
 from ..problem.wavelets import smooth_step
 from ..solver.setup import changed_problem
-from .krylov import SteadyKrylov, SymmetricWaveHoltz, WaveHoltz, filter_weights, symmetric_weights
+from .krylov import (
+    SteadyKrylov,
+    SymmetricWaveHoltz,
+    WaveHoltz,
+    filter_weights,
+    require_vectors_fit,
+    symmetric_weights,
+)
 from .setup import PlanRequest, make_stepper, read_options
 from .stepper import Stepper
 
@@ -64,8 +71,15 @@ class Progress:
 class SteadySolver:
     """Finds a steady state. It reads PETSc's options when it is made, and is collective."""
 
-    def __init__(self, problem: Problem, comm: MPI.Comm, choices: Choices | None = None) -> None:
-        """`choices`, if given, replace the scheme and the accuracy of the options."""
+    def __init__(
+        self,
+        problem: Problem,
+        comm: MPI.Comm,
+        choices: Choices | None = None,
+        only_checks: bool = False,
+    ) -> None:
+        """`choices`, if given, replace the scheme and the accuracy of the options. A solver that
+        `only_checks` has a plan, but cannot solve."""
         if not isinstance(problem, Problem):
             raise InputError(f"A steady state takes a Problem, not {type(problem).__name__}.")
         self.comm, self.progress = comm, Progress()
@@ -74,6 +88,7 @@ class SteadySolver:
         with contextlib.ExitStack() as owned:
             self._workspace = Workspace(comm)
             owned.callback(self._workspace.destroy)
+            self._workspace.only_checks = only_checks
             self.settings, self.choices = read_options(self._workspace)
             with collective_errors(comm):
                 self.given = problem if choices else changed_problem(problem, self.settings, False)
@@ -136,6 +151,8 @@ class SteadySolver:
             self._stepper = stepper = make_stepper(
                 self.problem, self.tone, self.choices, planned, likely, self._workspace
             )
+        if self._workspace.only_checks:
+            return require_vectors_fit(stepper)
         kind = SymmetricWaveHoltz if self.krylov.needs_symmetry else WaveHoltz
         self.shell = kind(stepper, self._filter_weights())
         self.krylov.bind(self.shell)

@@ -30,7 +30,7 @@ from ..discretization.choices import Choices
 from ..discretization.medium.attenuation import LossTarget, with_ringing
 from ..discretization.medium.discrete import LEAST_SHARE, REACH
 from ..discretization.medium.filtering import RADIUS
-from ..discretization.medium.probing import map_speeds
+from ..discretization.medium.probing import map_field
 from ..discretization.medium.profiles import Profiles, take_profiles
 from ..explicit.discretization import Discretization
 from ..explicit.memory import Budget, require_arrays_fit
@@ -167,7 +167,7 @@ class SurveyPlan:
             return None
         if not (bounds := self.bounds.get("quality")):
             read = FieldSampler(self.problem, "quality").on
-            least, greatest = map_speeds(Medium(self.problem), self.ranks, read=read).range
+            least, greatest = map_field(Medium(self.problem), self.ranks, read).range
             bounds = (
                 min(max(least / _QUALITY_MARGIN, LEAST_QUALITY), least),
                 greatest * _QUALITY_MARGIN,

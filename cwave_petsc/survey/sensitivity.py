@@ -145,7 +145,7 @@ class Sensitivity:
 
     @functools.cached_property
     def _filters(self) -> list[AxisFilter]:
-        medium, axes, rules = self._filtering
+        medium, axes, rules, _ = self._filtering
         return [
             AxisFilter(axis, part, dataclasses.replace(rule, breaks=np.union1d(rule.breaks, x)))
             for axis, part, rule, x in zip(axes, self._wide, rules, medium.mesh.nodes, strict=True)

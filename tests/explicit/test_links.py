@@ -32,7 +32,7 @@ def error_at(case, spacing, **changes):
         chosen = discretize(analysis, dataclasses.replace(choices, refinement=refinement))
         return dataclasses.replace(chosen, **changes)
 
-    with mock.patch("cwave_petsc.solver.explicit_run.discretize", fixed):
+    with mock.patch("cwave_petsc.solver.setup.discretize", fixed):
         found = outcome(case)
     assert not found.failure
     return found.share * case.accuracy

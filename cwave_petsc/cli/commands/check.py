@@ -14,6 +14,8 @@ from ...io.checkpoint import load_checkpoint
 from ...parallel.runtime import MPI, on_first_rank
 from ...problem.problem import Problem
 from ...settings.table import INVERSION_OPTIONS
+from ...solver.preview import Preview
+from ...steady.explicit import PreviewedStepper
 from ...steady.krylov import LEAST_VECTORS
 from ...steady.solver import SteadySolver
 from ...survey.engine import Engine
@@ -33,6 +35,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 FILES = Contents(("check.png", "check_data.png"), default_folder="cwave-check")
+_ESTIMATED = "the time step and the time, on a small box around the fastest medium"
 
 
 def check(job: Job, folder: OutputFolder) -> int:
@@ -56,7 +59,7 @@ def check(job: Job, folder: OutputFolder) -> int:
 
 def _check_run(job: Job) -> tuple[Case, Problem, report.Rows]:
     comm, case = job.comm, make_case(job.settings, job.comm)
-    with CaseSolver(case, comm) as solver:
+    with CaseSolver(case, comm, only_checks=job.settings.restart is None) as solver:
         solver.set_up_from_options()
         results.trace_formats(case, solver.getState().plan)
         if checkpoint := _look_into_folder(job):
@@ -68,19 +71,21 @@ def _check_run(job: Job) -> tuple[Case, Problem, report.Rows]:
             "memory": f"about {_size(state.plan.memory)} of arrays, over all ranks",
             "disk": f"about {_size(results.result_bytes(case, state.plan))}",
             "time": f"roughly {duration} of steps, on {report.count_ranks(comm)} of this machine",
+            "estimated": isinstance(state, Preview) and _ESTIMATED,
         }
         return case, solver.getProblem(), rows
 
 
 def _check_steady(job: Job) -> tuple[Case, Problem, report.Rows]:
     case = steady.steady_case(job)
-    with SteadySolver(case.problem, job.comm) as solver:
+    with SteadySolver(case.problem, job.comm, only_checks=True) as solver:
         stepper, on = solver.stepper, f"on {report.count_ranks(job.comm)} of this machine"
         seconds = job.comm.allreduce(stepper.seconds_per_step(), op=MPI.MAX)
         memory = stepper.plan.memory + 8 * LEAST_VECTORS * job.comm.allreduce(stepper.size)
         rows = steady.plan_rows(steady.summarise_plan(solver, case), solver) | {
             "memory": f"at least {_size(memory)} of arrays, over all ranks",
             "time": f"roughly {_duration(seconds * solver.expected_steps)} of steps, {on}",
+            "estimated": isinstance(stepper, PreviewedStepper) and _ESTIMATED,
         }
         return case, solver.given, rows
 

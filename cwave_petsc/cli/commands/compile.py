@@ -13,10 +13,12 @@ from ...compact.operators import points
 from ...compact.operators.stencils import apply_stencil
 from ...compact.schemes.formulas import WIDEST_RADIUS
 from ...compact.terms import pml
+from ...discretization.medium import band_matrix
 from ...errors import InputError, SolveError
 from ...explicit.kernels.time_loop import kernel_for
 from ...jit import cache, denormals
 from ...jit.native import Kernel
+from ...problem.interpolation import between_rows
 
 
 def compact_kernels() -> Iterator[Kernel]:
@@ -32,10 +34,17 @@ def compact_kernels() -> Iterator[Kernel]:
             yield sweep.sweep.variant(mode=mode, radius=radius, is_3d=is_3d)
 
 
+def set_up_kernels() -> Iterator[Kernel]:
+    """Those that sample and filter a medium."""
+    yield from (between_rows, band_matrix.add_product, band_matrix.add_transposed_product)
+    yield from (band_matrix.add_sparse_product, band_matrix.add_stamps, band_matrix.read_stamps)
+
+
 def _kernels() -> Iterator[Callable[[], object]]:
     for dim, dtype in itertools.product((1, 2, 3), map(np.dtype, ("float32", "float64"))):
         yield from (functools.partial(kernel_for, dim, r, dtype) for r in possible_radii(dim))
-    yield from (functools.partial(getattr, kernel, "compiled") for kernel in compact_kernels())
+    others = itertools.chain(compact_kernels(), set_up_kernels())
+    yield from (functools.partial(getattr, kernel, "compiled") for kernel in others)
 
 
 def compile_all(words: list[str]) -> str:

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ...discretization.medium.air import without_masked_values
-from ...discretization.medium.probing import map_speeds
+from ...discretization.medium.probing import map_field
 from ...errors import InputError
 from ...io import restart_files
 from ...parallel.communicator import MPICommunicator
@@ -122,8 +122,9 @@ def bounded_survey(job: SurveyJob) -> Engine:
             problem = without_masked_values(
                 job.problem.replace(sources=job.points.shots[0].sources), ranks
             )
-            read = None if name == "speed" else FieldSampler(problem, name).on
-            bounds = usual_bounds(*map_speeds(Medium(problem), ranks, read=read).range, name)
+            medium = Medium(problem)
+            read = medium.speed if name == "speed" else FieldSampler(problem, name).on
+            bounds = usual_bounds(*map_field(medium, ranks, read).range, name)
         more[name] = bounds
     return job.engine(**more)
 

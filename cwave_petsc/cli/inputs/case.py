@@ -342,9 +342,9 @@ def read_times(case: Case, comm: MPI.Comm) -> np.ndarray | None:
 class CaseSolver(WaveSolver):
     """A solver of the command's case, which takes its times from the case, in the run's unit."""
 
-    def __init__(self, case: Case, comm: MPI.Comm) -> None:
+    def __init__(self, case: Case, comm: MPI.Comm, only_checks: bool = False) -> None:
         super().__init__(case.problem, comm=comm)
-        self._case = case
+        self._case, self._workspace.only_checks = case, only_checks
 
     def __enter__(self) -> CaseSolver:
         return self

@@ -30,7 +30,7 @@ from ...discretization.time_steps import SAFETY, Plan
 from ...discretization.wavelets import early_start
 from ...errors import warn
 from ...parallel.communicator import Communicator, MPICommunicator
-from ...parallel.grid import Grid, Vectors, create_dmda, reading, writing
+from ...parallel.grid import Grid, SerialGrid, Vectors, create_dmda, reading, writing
 from ...parallel.resources import check_nodes_fit, check_traces_fit
 from ...parallel.runtime import MPI, PETSc, collective_errors
 from ...problem.boxes import Box
@@ -38,6 +38,7 @@ from ...problem.medium import Medium
 from ...problem.mesh import Mesh
 from ...problem.problem import Problem, is_nonlinear, peak_frequency
 from ...problem.sides import PERIODIC, Ends
+from ...settings.database import Database
 from ..integrators.local import LocallyImplicit, cheapest_step
 from ..krylov.assembly import BYTES_PER_ENTRY
 from ..krylov.step_solver import StepSolver
@@ -66,6 +67,7 @@ class Workspace:
     def __init__(self, comm: MPI.Comm) -> None:
         self.comm, self.krylov = comm, StepSolver(comm)
         self.dm_prefix: str | None = None  # None while the options are not to be read
+        self.only_checks = False  # whether no step will be taken, so that a preview may serve
         self.domain: Domain | None = None  # of the last run of a compact scheme
         self._dm: PETSc.DMDA | None = None
         self._grid: Grid | None = None
@@ -104,7 +106,10 @@ class Workspace:
     def bare_grid(self, mesh: Mesh) -> Grid:
         """Drop all that was built, and return a grid on this mesh, which the caller destroys."""
         self._drop_grid()
-        return Grid(self._dmda(mesh), mesh)
+        has_options = self.dm_prefix is not None and Database(self.dm_prefix).peek("da_", "dm_")
+        if self.comm.size > 1 or has_options:
+            return Grid(self._dmda(mesh), mesh)
+        return SerialGrid(mesh, self.comm, lambda: self._dmda(mesh))
 
     def _dmda(self, mesh: Mesh, ends: Sequence[Ends] = ()) -> PETSc.DMDA:
         wraps = [PERIODIC in pair for pair in ends] or [False] * mesh.dim

@@ -16,7 +16,7 @@ from ...parallel.communicator import Communicator
 from ...problem.medium import Law, Medium
 from ..bands import Band
 from .discrete import LEAST_SHARE
-from .probing import map_speeds
+from .probing import map_losses
 
 LOSS_SHARE = 0.4  # of the accuracy, for the misfit of the relaxation mechanisms
 USUAL_MISFIT = 0.62  # the share of that misfit's estimate, a cautious one, which traces show
@@ -102,7 +102,7 @@ def target_for(
     in ln(speed) or ln(density)."""
     if medium.law is None:
         return None
-    losses = map_speeds(medium, comm, read=medium.loss)
+    losses = map_losses(medium, comm)
     least, greatest = losses.range
     if greatest > _MOST_LOSS:
         raise InputError(

@@ -7,7 +7,6 @@ exp(Fs), between the two, which leaves an error of first order in the spacing. `
 removes that error, and needs both means.
 """
 
-import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -21,6 +20,7 @@ from ...problem.medium import FieldSampler, Medium, Values
 from ...problem.problem import Problem
 from ...problem.sides import Ends, fold, mirrored
 from ..axis import Axis
+from .band_matrix import Stamp
 from .filtering import Filtering, filtered, mass_and_loss
 from .profiles import Profiles
 
@@ -37,14 +37,15 @@ REACH = _PASSES * _RADIUS  # nodes, over which the correction spreads
 MARGIN = 16  # nodes of density that are kept around a box: twice the largest stencil radius
 
 
-def _high_pass(values: np.ndarray) -> np.ndarray:
-    from scipy.ndimage import convolve1d
-
-    places, smooth = np.arange(-_RADIUS, _RADIUS + 1), values
-    kernel = np.sinc(0.6 * places) * np.exp(-((places / 3) ** 2))
-    for axis in range(values.ndim):
-        smooth = convolve1d(smooth, kernel / kernel.sum(), axis, mode="mirror")
-    return values - smooth
+def _low_pass(count: int) -> np.ndarray:
+    """Along an axis, the weight of each node in the filtered values around it, as [node, offset].
+    The ends are mirrors."""
+    offsets = np.arange(-_RADIUS, _RADIUS + 1)
+    taps, nodes = np.sinc(0.6 * offsets) * np.exp(-((offsets / 3) ** 2)), np.arange(count)[:, None]
+    read = np.pad(nodes[:, 0], _RADIUS, "reflect")[nodes + offsets + _RADIUS]
+    table = np.zeros((count, offsets.size))
+    np.add.at(table, (read, nodes - read + _RADIUS), taps / taps.sum())
+    return table
 
 
 class PositivityCorrection:
@@ -53,33 +54,36 @@ class PositivityCorrection:
 
     Each pass adds the high-pass filtered deficit, and what is still too low is clipped. The nodes
     that were raised are recorded: with those fixed the map is affine, and `tangent` is its
-    derivative.
+    derivative. All arrays must be in C order.
     """
 
     def __init__(self, values: np.ndarray, floor: np.ndarray | float) -> None:
-        self._raised = []
+        self._raised, self._stamp = [], Stamp(list(map(_low_pass, values.shape)))
+        aim, flat = np.broadcast_to(AIM * floor, values.shape).reshape(-1), values.reshape(-1)
         for _ in range(_PASSES):
-            deficit = np.maximum(AIM * floor - values, 0)
-            self._raised.append(np.nonzero(deficit))
-            values += _high_pass(_GAIN * deficit)
+            self._raised.append(raised := np.flatnonzero(flat < aim))
+            self._add_high_pass(values, raised, _GAIN * (aim[raised] - flat[raised]))
         self._clipped = np.nonzero(values < floor)
         np.maximum(values, floor, out=values)
 
+    def _add_high_pass(self, values: np.ndarray, nodes: np.ndarray, amounts: np.ndarray) -> None:
+        self._stamp.add(nodes, -amounts, values)
+        values.reshape(-1)[nodes] += amounts
+
     def tangent(self, change: np.ndarray) -> np.ndarray:
+        change = change.copy()
         for raised in self._raised:
-            deficit = np.zeros(change.shape)
-            deficit[raised] = -_GAIN * change[raised]
-            change = change + _high_pass(deficit)
+            self._add_high_pass(change, raised, -_GAIN * change.take(raised))
         change[self._clipped] = 0.0
         return change
 
     def transposed(self, values: np.ndarray) -> np.ndarray:
-        """The transpose of `tangent`. Trapezoidal weights make a mirrored filter symmetric."""
-        shares = [np.pad(np.ones(n - 2), 1, constant_values=0.5) for n in values.shape]
-        weights, values = functools.reduce(np.multiply, np.ix_(*shares)), values.copy()
+        """The transpose of `tangent`."""
+        values = values.copy()
         values[self._clipped] = 0.0
         for raised in reversed(self._raised):
-            values[raised] -= _GAIN * weights[raised] * _high_pass(values / weights)[raised]
+            high_pass = values.take(raised) - self._stamp.read(raised, values)
+            values.reshape(-1)[raised] -= _GAIN * high_pass
         return values
 
 
@@ -89,14 +93,16 @@ def positive(
     box: Box,
     comm: Communicator,
 ) -> np.ndarray:
-    """A filtered field on a box, corrected if any rank's falls under its floor. `with_floor` gives
-    the field and the floor on any box. This is collective."""
+    """A filtered field on a box, corrected in place if any rank's falls under its floor.
+    `with_floor` gives the field and the floor on any box. This is collective."""
     values, floor = comm.each(lambda: with_floor(box))
     if not comm.greatest(lambda: np.array([float((values < floor).any())]))[0]:
         return values
     wide = widened(box, REACH * (values.size > 0), [axis.count for axis in axes])
-    values, floor = comm.each(lambda: with_floor(wide))
-    PositivityCorrection(values := values.copy(), floor)
+    if wide != box:
+        values, floor = comm.each(lambda: with_floor(wide))
+    if values.size:
+        PositivityCorrection(values, floor)
     return values[relative(box, wide)]
 
 
@@ -209,7 +215,7 @@ def filtered_medium(
     filtering: Filtering, box: Box, floor: float, comm: Communicator, with_means: bool = False
 ) -> DiscreteMedium:
     """Filter the medium onto a box of nodes, and keep its ρ above the floor. This is collective."""
-    medium, axes, _ = filtering
+    medium, axes, *_ = filtering
     if not medium.has_density:
         on_box = filtered_once(filtering, mass_and_loss)
         rho = positive(lambda box: (on_box(box)[0], floor), axes, box, comm)
@@ -225,12 +231,12 @@ def filtered_medium(
     def above(number: int, least: float, power: int) -> np.ndarray:
         """A quantity whose floor is least·density^power. Waves feel its own integral, so it is
         corrected before it is multiplied by anything."""
-        return positive(
-            lambda box: (on_box(box)[number], least * np.exp(power * on_box(box)[0])),
-            axes,
-            wide,
-            comm,
-        )
+
+        def with_floor(box: Box) -> tuple[np.ndarray, np.ndarray]:
+            floor = power * on_box(box)[0]
+            return on_box(box)[number], np.multiply(np.exp(floor, floor), least, floor)
+
+        return positive(with_floor, axes, wide, comm)
 
     own = relative(box, wide)
     with_margin = np.ix_(*(n - part.start for n, part in zip(around, wide, strict=True)))

@@ -6,6 +6,7 @@ computed by Gauss quadrature, on the medium as it continues past the box: consta
 mirrored in a wall, or periodic.
 """
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -13,16 +14,21 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...parallel.threads import Stages, side_by_side
 from ...problem.boxes import Box, extent
-from ...problem.interpolation import product
+from ...problem.labels import Labels
 from ...problem.medium import Medium, Values
+from ...problem.mesh import fractional_indices
 from ...problem.sides import PERIODIC
 from ..axis import Axis
+from .band_matrix import ROWS, BandMatrix, SparseProduct
 
 Pair = tuple[np.ndarray, np.ndarray]
+Take = Callable[[Values], list[np.ndarray]]  # the quantities to filter, from the medium's values
+Stage = Callable[[], list[np.ndarray]]  # which filters a slab across; any thread may run it
 _LEAST_JUMP, _BISECTIONS = 1e-4, 10  # smaller relative changes are no jumps
 WIDTH, RADIUS = 4.0, 16  # the Gaussian's standard deviation and the kernel's cutoff, in cells
-SAMPLES_AT_ONCE, _ROWS_AT_ONCE = 2**20, 32
+SAMPLES_AT_ONCE = 2**18  # to fit the cache
 
 
 class Jumps(NamedTuple):
@@ -92,6 +98,16 @@ def kernel(xi: np.ndarray) -> np.ndarray:
     return np.sinc(xi) * np.exp(-0.5 * (xi / WIDTH) ** 2) * (abs(xi) < RADIUS)
 
 
+def _kernel_between(xi: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+    """`kernel(xi − nodes)` for whole numbers `nodes`, with only one sine for each ξ."""
+    nearest = np.rint(xi)
+    xi = nearest + np.where(xi == nearest, 1e-9, xi - nearest)
+    apart = xi - nodes
+    sines = np.sin(np.pi * (xi - nearest)) * (1 - 2 * (nearest % 2)) / np.pi
+    bell = np.exp(-0.5 / WIDTH**2 * apart**2) * (np.abs(apart) < RADIUS)
+    return sines * (1 - 2 * (nodes % 2)) / apart * bell
+
+
 def lost_gain(wavenumber: np.ndarray) -> np.ndarray:
     """1 − the filter's gain, at a wavenumber in radians per cell."""
     from scipy.special import ndtr
@@ -111,58 +127,34 @@ class Quadrature:
     locates_jumps: bool = False
 
 
-class AxisFilter:
-    """The 1D filter from samples at `positions` to a slice of nodes: a banded matrix, in blocks."""
+class AxisFilter(BandMatrix):
+    """The 1D filter from samples at `positions` to a slice of nodes."""
 
     def __init__(self, axis: Axis, nodes: slice, rule: Quadrature) -> None:
         xi, weights = _quadrature_points(axis, rule)
         images, columns = _with_mirror_images(axis, xi)
         inside, slots = np.unique(xi.clip(0, axis.cells), return_inverse=True)
-        own, blocks = axis.xi(nodes), []
-        for start in range(0, own.size, _ROWS_AT_ONCE):
-            rows = own[start : start + _ROWS_AT_ONCE]
-            near = slice(*np.searchsorted(images, [rows[0] - RADIUS, rows[-1] + RADIUS]))
-            shares = kernel(images[near] - rows[:, None]) * weights[columns[near]]
-            targets = slots[columns[near]]
-            first, span = targets.min(), np.ptp(targets) + 1
-            places = (np.arange(rows.size)[:, None] * span + targets - first).ravel()
-            matrix = np.bincount(places, shares.ravel(), rows.size * span).reshape(-1, span)
-            blocks.append((start, first, matrix / matrix.sum(axis=1, keepdims=True)))
-        low = min(first for _, first, _ in blocks)
-        high = max(first + matrix.shape[1] for _, first, matrix in blocks)
-        self._blocks = [(start, first - low, matrix) for start, first, matrix in blocks]
+        own = axis.xi(nodes)
+        rows = own[0] + np.arange(-(-own.size // ROWS) * ROWS).reshape(-1, 1, ROWS)
+        first, stop = np.searchsorted(
+            images, [rows.min((1, 2)) - RADIUS, rows.max((1, 2)) + RADIUS]
+        )
+        near = first[:, None] + np.arange((stop - first).max())
+        is_near, near = near < stop[:, None], np.minimum(near, stop[:, None] - 1)
+        shares = _kernel_between(images[near, None], rows) * (rows <= own[-1])
+        shares *= (weights[columns[near]] * is_near)[..., None]
+        shares /= shares.sum(axis=1, keepdims=True).clip(1e-300)
+        targets = slots[columns[near]]
+        low, high = targets.min(), targets.max() + 1
+        super().__init__(own.size, targets - low, shares)
         self.positions = axis.position(inside[low:high]).clip(
             axis.origin, axis.origin + axis.length
         )
-        self.count = own.size
         # Each sample gets an interval between `edges`, whose length is its quadrature weight.
         ends = np.append(0, np.bincount(slots, weights).cumsum()) - (
             axis.pml_cells[0] and axis.pml_cells[0] + RADIUS
         )
         self.edges = axis.position(ends[low : high + 1])
-
-    def add(self, values: np.ndarray, first: int, out: np.ndarray) -> None:
-        """Filter along the first axis, and add to `out`. `values` start at the sample `first`."""
-        lines = values.reshape(len(values), -1)
-        for row, column, matrix in self._blocks:
-            start, stop = max(column, first), min(column + matrix.shape[1], first + len(lines))
-            if start < stop:
-                weights = matrix[:, start - column : stop - column]
-                part = product(weights, lines[start - first : stop - first])
-                out[row : row + len(part)] += part.reshape(-1, *values.shape[1:])
-
-    def spread(self, values: np.ndarray, first: int, count: int) -> np.ndarray:
-        """The transpose of `add`, for `count` samples from the sample `first` on."""
-        lines = values.reshape(len(values), -1)
-        out = np.zeros((count, lines.shape[1]))
-        for row, column, matrix in self._blocks:
-            start, stop = max(column, first), min(column + matrix.shape[1], first + count)
-            if start < stop:
-                weights = matrix[:, start - column : stop - column]
-                out[start - first : stop - first] += product(
-                    weights.T, lines[row : row + len(weights)]
-                )
-        return out.reshape(count, *values.shape[1:])
 
 
 def _quadrature_points(axis: Axis, rule: Quadrature) -> tuple[np.ndarray, np.ndarray]:
@@ -206,52 +198,123 @@ class Filtering(NamedTuple):
     medium: Medium
     axes: Sequence[Axis]
     rules: Sequence[Quadrature]
+    threads: int = 1
 
 
-def filtered(
-    filtering: Filtering, box: Box, take: Callable[[Values], list[np.ndarray]] = mass_and_loss
-) -> list[np.ndarray]:
+def filtered(filtering: Filtering, box: Box, take: Take = mass_and_loss) -> list[np.ndarray]:
     """Filter onto a box of nodes each array that `take` derives from the medium, slab by slab."""
-    medium, axes, rules = filtering
+    medium, axes, rules, threads = filtering
     corner = take(medium.values([np.array([axis.origin]) for axis in axes]))
-    outs = [np.zeros(extent(box)) for _ in corner]
     if medium.is_uniform or not all(extent(box)):
-        return [out + value for out, value in zip(outs, corner, strict=True)]
-    first, *others = (AxisFilter(*given) for given in zip(axes, box, rules, strict=True))
-    across = [other.positions for other in others]
-    located = next((k for k, rule in enumerate(rules) if rule.locates_jumps), None)
-    thickness = max(SAMPLES_AT_ONCE // math.prod(x.size for x in across), 1)
+        return [np.zeros(extent(box)) + value for value in corner]
+    filters = [AxisFilter(*given) for given in zip(axes, box, rules, strict=True)]
+    labels = medium.labels if len(axes) == 3 else None
+    slabs = (
+        _LabelledSlabs(medium, labels, filters, take)
+        if labels
+        else _Slabs(filtering, filters, take)
+    )
+    first, outs = filters[0], [np.zeros(extent(box)) for _ in corner]
     pending: list[list[np.ndarray]] = []
-    for start in range(0, first.positions.size, thickness):
-        low = max(start - 2 * (located == 0), 0)  # finding a jump takes two neighbours
-        places = [first.positions[low : start + thickness + 2 * (located == 0)], *across]
-        samples = take(values := medium.values(places))
+
+    def work(start: int, _: int) -> Stages[None]:
+        pending.append((yield slabs.stage(start)))
+        done, held = start + len(pending[-1][0]), sum(len(some[0]) for some in pending)
+        if held >= 2 * RADIUS or done == first.positions.size:  # products with thin slabs are slow
+            for out, parts in zip(outs, zip(*pending, strict=True), strict=True):
+                whole = [np.broadcast_to(x, (len(x), *out.shape[1:])) for x in parts]
+                first.add(np.concatenate(whole), done - held, out)
+            pending.clear()
+
+    starts = range(0, first.positions.size, slabs.thickness)
+    for _ in side_by_side(work, starts, threads if len(starts) > 4 else 1):
+        pass
+    return [np.cumsum(out, axis=-1, out=out) for out in outs] if labels else outs
+
+
+class _Slabs:
+    """Samples a medium on the whole tensor grid, a few planes at a time."""
+
+    def __init__(self, filtering: Filtering, filters: Sequence[AxisFilter], take: Take) -> None:
+        self._medium, self._filters, self._take = filtering.medium, filters, take
+        self._located = next((k for k, x in enumerate(filtering.rules) if x.locates_jumps), None)
+        plane = math.prod(one.positions.size for one in filters[1:])
+        self.thickness = max(SAMPLES_AT_ONCE // plane, 8 if self._located == 0 else 2)
+
+    def stage(self, start: int) -> Stage:
+        (first, *others), located = self._filters, self._located
+        count = min(self.thickness, first.positions.size - start)
+        more = 2 * (located == 0)  # finding a jump takes two neighbours
+        low = max(start - more, 0)
+        places = [first.positions[low : start + count + more], *(x.positions for x in others)]
+        values, jumps = self._medium.values(places, is_compact=located is None), None
         if located is not None:
             edges = (first.edges[low:], *(other.edges for other in others))[located]
-            if jumps := locate_jumps(medium, values.jump_indicator(), places, located, edges):
-                samples = list(map(jumps.averaged, samples))
-        pending.append(
-            [filtered_across(array[start - low :][:thickness], others) for array in samples]
-        )
-        done, held = min(start + thickness, first.positions.size), sum(len(w[0]) for w in pending)
-        if held >= RADIUS or done == first.positions.size:  # products with thin slabs are slow
-            for out, slabs in zip(outs, zip(*pending, strict=True), strict=True):
-                first.add(np.concatenate(slabs), done - held, out)
-            pending.clear()
-    return outs
+            jumps = locate_jumps(self._medium, values.jump_indicator(), places, located, edges)
+
+        def finished(samples: np.ndarray) -> np.ndarray:
+            samples = jumps.averaged(samples) if jumps else samples
+            across = filtered_across(samples[start - low :][:count], others)
+            return np.broadcast_to(across, (count, *across.shape[1:]))
+
+        return lambda: list(map(finished, self._take(values)))
+
+
+class _LabelledSlabs:
+    """Samples a volume of labels only in its mixed cells, plane by plane.
+
+    Between those cells, the differences of the samples along z are zero. So they are a sparse
+    matrix, and what it gives are the differences of the filtered values along z.
+    """
+
+    thickness = 4
+
+    def __init__(
+        self, medium: Medium, labels: Labels, filters: Sequence[AxisFilter], take: Take
+    ) -> None:
+        self._medium, self._labels, self._take = medium, labels, take
+        self._places = fractional_indices(labels.mesh.nodes, [one.positions for one in filters])
+        pairs = zip(self._places, labels.mesh.cells, strict=True)
+        self._cells = [np.minimum(x.astype(np.int32), count - 1) for x, count in pairs]
+        along_y, along_z = (x.along(np.eye(x.positions.size), 0) for x in filters[1:])
+        of_steps = np.diff(along_z[:, ::-1].cumsum(axis=1)[:, ::-1], axis=0, prepend=0)
+        self._product = SparseProduct(along_y, of_steps.T)
+
+    def _entries(self, cell: int) -> Pair:
+        """The samples along y and z at which the medium may differ from the sample before."""
+        is_mixed = np.zeros(self._labels.mesh.cells[1:], bool)
+        mixed = self._labels.mixed_cells
+        own = slice(*np.searchsorted(mixed[0], np.array([cell, cell + 1], np.int32)))
+        is_mixed[tuple(mixed[1:, own])] = True
+        is_mixed = is_mixed.take(self._cells[2], 1)
+        is_mixed[:, 1:] |= is_mixed[:, :-1]
+        is_mixed[:, 0] = True
+        return np.divmod(np.flatnonzero(is_mixed[self._cells[1]]), is_mixed.shape[1])
+
+    def stage(self, start: int) -> Stage:
+        entries, (along_x, along_y, along_z) = functools.cache(self._entries), self._places
+
+        def plane(number: int) -> np.ndarray:
+            y, z = entries(self._cells[0][number])
+            places = np.full(y.size, along_x[number]), along_y[y], along_z[z]
+            values = self._medium.values_between(self._labels.around(places))
+            samples = np.array([np.broadcast_to(x, y.size) for x in self._take(values)])
+            samples[:, 1:] -= samples[:, :-1] * (z[1:] > 0)
+            return self._product.of(y, z, samples)
+
+        numbers = range(start, min(start + self.thickness, along_x.size))
+        return lambda: list(np.stack([plane(number) for number in numbers], axis=1))
 
 
 def filtered_across(values: np.ndarray, filters: Sequence[AxisFilter]) -> np.ndarray:
-    """Filter along all axes but the first."""
-    for one in reversed(filters):  # each turn brings the last axis to the front
-        lines = np.moveaxis(values, -1, 0)
-        values = np.zeros((one.count, *lines.shape[1:]))
-        one.add(lines, 0, values)
-    return np.moveaxis(values, -1, 0)
+    """Filter along all axes but the first. An axis of length 1 stands for a constant, and stays."""
+    for axis, one in enumerate(filters, 1):
+        values = one.along(values, axis) if values.shape[axis] == one.positions.size else values
+    return values
 
 
 def spread_across(values: np.ndarray, filters: Sequence[AxisFilter]) -> np.ndarray:
     """The transpose of `filtered_across`."""
-    for one in reversed(filters):
-        values = one.spread(np.moveaxis(values, -1, 0), 0, one.positions.size)
-    return np.moveaxis(values, -1, 0)
+    for axis, one in reversed(list(enumerate(filters, 1))):
+        values = one.along(values, axis, one.positions.size)
+    return values

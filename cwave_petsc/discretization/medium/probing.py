@@ -57,19 +57,37 @@ def scanned_places(medium: Medium, spacing: float) -> list[np.ndarray]:
     ]
 
 
-def map_speeds(
+def map_speeds(medium: Medium, comm: Communicator, spacing: float = math.inf) -> SpeedMap:
+    """Bound the speed in each bin."""
+    return map_field(medium, comm, medium.speed, spacing, medium.speed_by_label)
+
+
+def map_losses(medium: Medium, comm: Communicator) -> SpeedMap:
+    return map_field(medium, comm, medium.loss, math.inf, medium.loss_by_label)
+
+
+def map_field(
     medium: Medium,
     comm: Communicator,
+    read: Callable[[list[np.ndarray]], np.ndarray],
     spacing: float = math.inf,
-    read: Callable[[list[np.ndarray]], np.ndarray] | None = None,
+    by_label: Callable[[], np.ndarray] | None = None,
 ) -> SpeedMap:
-    """Bound the speed, or what `read` gives in its place, in each bin."""
-    mesh, read = medium.mesh, read or medium.speed
-    places = scanned_places(medium, spacing)
+    """Bound what `read` gives in each bin. For a volume of labels, `by_label` is far quicker."""
+    mesh, places = medium.mesh, scanned_places(medium, spacing)
     cuts = [
         np.unique(np.linspace(0, x.size - 1, bins + 1).round().astype(int))
         for x, bins in zip(places, _MOST_BINS[mesh.dim], strict=True)
     ]
+
+    edges = [x[cut] for x, cut in zip(places, cuts, strict=True)]
+    if by_label and (labels := medium.labels):
+        bins, numbers = labels.in_bins(cuts)
+        values = np.broadcast_to(by_label(), labels.count)[numbers]
+        firsts, shape = np.flatnonzero(np.diff(bins, prepend=-1)), [x.size - 1 for x in cuts]
+        return SpeedMap(
+            edges, *(x.reduceat(values, firsts).reshape(shape) for x in (np.minimum, np.maximum))
+        )
 
     def scan() -> np.ndarray:
         extremes = np.full([2, *(cut.size - 1 for cut in cuts)], -np.inf)
@@ -86,6 +104,4 @@ def map_speeds(
         return extremes
 
     extremes = comm.greatest(scan)
-    return SpeedMap(
-        [x[cut] for x, cut in zip(places, cuts, strict=True)], -extremes[0], extremes[1]
-    )
+    return SpeedMap(edges, -extremes[0], extremes[1])

@@ -13,6 +13,7 @@ import numpy as np
 
 from ...errors import warn
 from ...parallel.communicator import Communicator
+from ...problem.labels import Labels
 from ...problem.medium import Medium, Values
 from .filtering import Quadrature, bisect_jumps
 from .probing import SCANNED_AT_ONCE, scanned_places
@@ -126,8 +127,20 @@ def _scan(
                     np.maximum(cells, (changes[1:-1] * (changes[1:-1] > beside)).max(1), out=cells)
         return found
 
+    def scan_labels(labels: Labels) -> np.ndarray:
+        """Between labels, a second difference is as large as the jump."""
+        roughness, _ = split(found := np.zeros(sum(sizes)))
+        logs, cells = np.log(medium.values_by_label().jump_indicator()), labels.mixed_cells
+        corners = labels.at_corners(list(cells))
+        for k in axes:
+            changes = np.abs(logs[corners[2 ** (len(shape) - 1 - k)]] - logs[corners[0]])
+            rising = np.flatnonzero(changes)
+            rising = rising[np.argsort(changes[rising], kind="stable")]  # the last one is kept
+            roughness[k][tuple(np.delete(cells[:, rising], k, 0))] = changes[rising]
+        return found
+
     # Rounding keeps the choice among equal lines from depending on the ranks.
-    return split(comm.greatest(scan).round(9))
+    return split((scan_labels(medium.labels) if medium.labels else comm.greatest(scan)).round(9))
 
 
 def _roughest(places: np.ndarray, roughness: np.ndarray, middles: np.ndarray) -> np.ndarray:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -11,10 +12,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...errors import InputError, one_of
+from ...parallel.runtime import AnyComm
 from ...problem import checks
 from ...problem.axis_names import meaning_of, split_name, words_of
 from ...problem.boxes import Box
-from ...problem.mesh import Mesh
+from ...problem.interpolation import interpolate_linearly
+from ...problem.labels import Labels
+from ...problem.mesh import fractional_indices
 from ...units import DENSITY, METRES, SECONDS, SPEED, Units, chosen_power, power_in
 from ..text.table import Column, Table
 from .model import Model, OpenedModel
@@ -32,7 +36,7 @@ _ITRUSST = {
 _ROLES = ("power", "attenuation", "density", "speed", "tissue label", "tissue")
 _LEAST_SPEED = 20  # m/s
 
-_MOST_LABELS = 2**15
+_MOST_LABELS, _VOXELS_AT_ONCE = 2**15, 2**18
 
 
 class Tissue(NamedTuple):
@@ -181,20 +185,57 @@ def _whole_numbers(values: np.ndarray) -> np.ndarray:
     return labels
 
 
-class _Lookup:
-    """A `LazyArray` of one tissue property: `values` at each voxel's index in `places`."""
+def _numbered(volume: OpenedModel) -> tuple[Labels, np.ndarray]:
+    """A volume's labels, numbered from 0, and the label that each number stands for.
 
-    def __init__(self, places: np.ndarray, values: Sequence[float]) -> None:
-        self._places, self._values, self.shape = places, np.array(values, float), places.shape
+    It is read in slabs, in the order of its memory. Each is kept as its runs of equal values.
+    """
+    nodes, slabs = list(volume.mesh.nodes), []
+    order = np.argsort(volume(*(x[:2] for x in nodes)).strides)[::-1]
+    shape, along = np.array(volume.mesh.shape)[order], nodes[order[0]]
+    for start in range(0, along.size, thickness := max(_VOXELS_AT_ONCE // shape[1:].prod(), 1)):
+        nodes[order[0]] = along[start : start + thickness]
+        values = volume(*nodes).transpose(order).ravel()
+        firsts = np.append(0, np.flatnonzero(values[1:] != values[:-1]) + 1)
+        distinct, slots = np.unique(values[firsts], return_inverse=True)
+        lengths = np.diff(firsts, append=values.size)
+        slabs.append((distinct, slots.astype(np.int32), lengths.astype(np.int32)))
+    found = _whole_numbers(np.unique(np.concatenate([distinct for distinct, *_ in slabs])))
+    numbers = np.empty(shape, np.min_scalar_type(found.size - 1))
+    for start, (distinct, slots, lengths) in zip(itertools.count(0, thickness), slabs):
+        own = np.searchsorted(found + 0.5, distinct).astype(numbers.dtype)
+        numbers[start : start + thickness].ravel()[:] = np.repeat(own[slots], lengths)
+    return Labels(volume.mesh, numbers.transpose(np.argsort(order)), found.size), found
+
+
+class _Lookup:
+    """A `LazyArray` of one tissue property: the value of each voxel's label."""
+
+    def __init__(self, labels: Labels, values: np.ndarray) -> None:
+        self._numbers, self._values, self.shape = labels.numbers, values, labels.numbers.shape
 
     def __getitem__(self, box: Box) -> np.ndarray:
-        return self._values[self._places[box]]
+        return self._values.take(self._numbers[box])
 
 
 class _TissueModel(Model):
-    def __init__(self, values: _Lookup, mesh: Mesh, quantity: str, factor: float) -> None:
-        super().__init__("the labels", values, list(range(mesh.dim)), mesh, factor)
-        self._quantity = QUANTITIES[quantity]
+    """One property of the tissues. `problem.medium` looks for its `labels` and `by_label`."""
+
+    def __init__(self, labels: Labels, by_label: np.ndarray, quantity: str) -> None:
+        axes = list(range(labels.mesh.dim))
+        super().__init__("the labels", _Lookup(labels, by_label), axes, labels.mesh, 1.0)
+        self._quantity, self.labels, self.by_label = QUANTITIES[quantity], labels, by_label
+
+    def _interpolated(self, places: Sequence[np.ndarray]) -> np.ndarray:
+        """It reads only the nodes beside the places, which may lie far apart."""
+        nodes = [np.union1d(np.floor(x), np.ceil(x)).astype(int) for x in places]
+        if all(x.size > np.ptp(x) for x in nodes):
+            return super()._interpolated(places)
+        values = self.by_label.take(self.labels.numbers[np.ix_(*nodes)])
+        return interpolate_linearly(values.__getitem__, fractional_indices(nodes, places))
+
+    def speed_range(self, comm: AnyComm = None) -> tuple[float, float]:
+        return float(self.by_label.min()), float(self.by_label.max())
 
 
 class LabelledModel:
@@ -210,8 +251,7 @@ class LabelledModel:
         self.mesh, self.length_unit, self.layout = labels.mesh, labels.length_unit, labels.layout
         power = None if power is None else checks.positive("attenuation_power", power)
         given, self._power = _read_tissues(tissues, power)
-        self._reading, values = str(labels), labels(*labels.mesh.nodes)
-        found = _whole_numbers(np.unique(values))
+        self._reading, (self._numbers, found) = str(labels), _numbered(labels)
         self._labels = found.astype(int).tolist()
         if isinstance(given, list):
             counts_from_zero = found[0] >= 0 and found[-1] < len(given)
@@ -223,11 +263,10 @@ class LabelledModel:
                 "label in the volume, as in 0=water,1=cortical."
             )
         self._tissues: list[Tissue] = [given[label] for label in self._labels]
-        self._places = np.searchsorted(found + 0.5, values).astype(np.uint16)
 
     def _field(self, quantity: str, factor: float = 1.0) -> Model:
-        values = _Lookup(self._places, [getattr(one, quantity) for one in self._tissues])
-        return _TissueModel(values, self.mesh, quantity, factor)
+        values = np.array([getattr(one, quantity) for one in self._tissues], float)
+        return _TissueModel(self._numbers, values * factor, quantity)
 
     def medium(self, time_unit: str = "s") -> dict[str, Any]:
         """Return `Problem`'s arguments speed, density and units, and any attenuation and its power.

@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import math
 import zlib
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -78,7 +79,9 @@ class Model:
             raise InputError(f"{self._name} is {self.mesh.dim}D, and the mesh {len(coordinates)}D.")
         if any(np.size(x) != np.shape(x)[k] for k, x in enumerate(coordinates) if np.ndim(x) > 1):
             raise InputError("A Model takes one array for each axis, as numpy.ix_ makes them.")
-        places = [self._places(axis, np.ravel(x)) for axis, x in enumerate(coordinates)]
+        return self._interpolated([self._places(k, np.ravel(x)) for k, x in enumerate(coordinates)])
+
+    def _interpolated(self, places: Sequence[np.ndarray]) -> np.ndarray:
         return interpolate_linearly(
             lambda box: np.multiply(self._block(box), self._factor, dtype=float), places
         )

@@ -11,6 +11,7 @@ import numpy as np
 
 from ...errors import InputError, warn
 from ...parallel.resources import available_memory
+from ...problem.boxes import Box
 from ...problem.checks import format_shape
 from ..formats import FileStart, library, reading_as
 from .stored import ModelFormat, ModelRequest, Stored, StoredAxis, even_nodes
@@ -27,6 +28,20 @@ def _version(start: FileStart) -> int:
     return 1 if data[344:348] == b"n+1\0" else 2 if data[4:8] == b"n+2\0" else 0
 
 
+class _Scaled:
+    """A `LazyArray` of the file's numbers times a slope, plus an intercept. As floats, a whole
+    volume of bytes would take eight times its memory."""
+
+    def __init__(self, numbers: np.ndarray, slope: float, intercept: float) -> None:
+        self._numbers, self._slope, self._intercept = numbers, slope, intercept
+        self.shape = numbers.shape
+
+    def __getitem__(self, box: Box) -> np.ndarray:
+        values = np.multiply(self._numbers[box], self._slope, dtype=float)
+        values += self._intercept
+        return values
+
+
 def _open(request: ModelRequest) -> Stored:
     nibabel, start = library("nibabel", "Reading NIfTI"), FileStart.of(request.path)
     if not (version := _version(start)):
@@ -41,16 +56,21 @@ def _open(request: ModelRequest) -> Stored:
     ):
         kind = nibabel.Nifti1Image if version == 1 else nibabel.Nifti2Image
         image = kind.from_file_map({"image": nibabel.FileHolder(fileobj=file)}, mmap=False)
-        # Before nibabel allocates what the header states. At the end, gzip also checks its sum.
-        size, voxels = file.seek(0, io.SEEK_END), math.prod(map(int, image.shape))
-        if size < image.dataobj.offset + voxels * image.dataobj.dtype.itemsize:
+        stored, voxels = image.dataobj, math.prod(map(int, image.shape))
+        fits = 8 * voxels <= available_memory() / 2
+        # It is unpacked only once. At the end, gzip also checks its sum.
+        data = request.path.read_bytes() if fits else b""
+        data = gzip.decompress(data) if data.startswith(_GZIP) else data
+        size = len(data) or file.seek(0, io.SEEK_END)
+        if size < stored.offset + voxels * stored.dtype.itemsize:
             raise InputError(
                 f"{request.name} is cut short: its {size:,} bytes cannot hold the "
                 f"{format_shape(image.shape)} voxels that its header states. Copy or save it again."
             )
-        if 8 * voxels > available_memory() / 2:
+        if not fits:
             raise InputError(f"{request.name} is too large to read in memory. Crop it.")
-        values, header = np.asarray(image.dataobj), image.header
+        values: np.ndarray = np.ndarray(image.shape, stored.dtype, data, stored.offset, order="F")
+        header = image.header
     if values.dtype.kind not in "iuf" or np.prod(values.shape[3:]) > 1:
         raise InputError(f"{request.name} has several values in each voxel. Save one of them.")
     unit = _UNITS.get(header.get_xyzt_units()[0], "mm")
@@ -58,7 +78,8 @@ def _open(request: ModelRequest) -> Stored:
     if not (header["sform_code"] or header["qform_code"]):  # nibabel would assume a backward x
         affine = np.diag([*np.linalg.norm(affine[:3, :3], axis=0), 1])
     axes, notes = _axes(request, affine, values.shape[:3], unit)
-    return Stored(values.squeeze(), f"NIfTI-{version}", axes, is_loaded=True, notes=notes)
+    scaled = _Scaled(values.squeeze(), stored.slope, stored.inter)
+    return Stored(scaled, f"NIfTI-{version}", axes, is_loaded=True, notes=notes)
 
 
 def _axes(
