@@ -4,6 +4,7 @@ Its waves are known in closed form, so it predicts what the real shot will recor
 axis k are divided by a_k, which makes the medium isotropic.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -19,6 +20,7 @@ from .constants import ERROR_LEAD
 _BANDS, _BAND_WIDTH = 10, 0.1
 _DEEPEST_TAIL = 1e-4  # of the accuracy; the last frequency stands for all that is weaker
 
+Numbers = int | np.ndarray  # of one signal, or of the signal along the last axis of some times
 SPHERE = {0: 1.0, 1: 2.0, 2: 2 * math.pi, 3: 4 * math.pi}  # the unit sphere's area, by dimension
 
 
@@ -59,7 +61,6 @@ class Emissions:
         self._centres = np.quantile(np.log(self.omega), np.linspace(0.05, 0.95, _BANDS))
         self._bands = np.abs(np.log(self.omega)[:, None] - self._centres).argmin(axis=1)
         self._middle = float(np.average(omega, weights=total))
-        self._tables: tuple[int, np.ndarray] | None = None
 
     @property
     def onset(self) -> float:
@@ -89,39 +90,50 @@ class Emissions:
         sums = np.roll(powers, count // 2, axis=1).cumsum(axis=1)
         return np.vstack([sent, sums[:, count // 2 :][:, :count] / sums[:, -1:]])
 
-    def sent_by(self, number: int, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    @functools.cached_property
+    def _tables(self) -> tuple[np.ndarray, np.ndarray]:
+        """All signals' `_energies` side by side, and the column at which each starts or ends."""
+        tables = list(map(self._energies, range(len(self._signals))))
+        return np.hstack(tables), np.cumsum([0, *(table.shape[1] for table in tables)])
+
+    def _sent(self, numbers: Numbers, times: np.ndarray, rows: int | slice) -> np.ndarray:
+        """Some rows of the `_energies`, at these times."""
+        table, starts = self._tables
+        table, counts = table[rows], np.diff(starts)[numbers]
+        places = np.clip(times / self._duration * counts, 0, counts - 1.001) + starts[numbers]
+        below = places.astype(int)
+        shares, after = table.take(below, -1), table.take(below + 1, -1)
+        shares += (places - below) * (after - shares)
+        return shares * np.exp(np.minimum(times * self.omega[self.omega.size // 2], 0))
+
+    def sent_by(self, numbers: Numbers, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The share of a signal's energy that is sent by each time. The second array has the share
         of each frequency along one more axis, and is blurred over about a period."""
-        if self._tables is None or self._tables[0] != number:
-            self._tables = number, self._energies(number)
-        table = self._tables[1]
-        places = np.clip(times / self._duration * table.shape[1], 0, table.shape[1] - 1.001)
-        below = places.astype(int)
-        shares = table[:, below] + (places - below) * (table[:, below + 1] - table[:, below])
-        shares *= np.exp(np.minimum(times * self.omega[self.omega.size // 2], 0))
-        return shares[0], np.moveaxis(shares[1:], 0, -1)[..., self._bands]
+        shares = self._sent(numbers, times, slice(None))
+        return shares[0], np.moveaxis(shares[1:], 0, -1).take(self._bands, -1)
 
     def sent_between(
-        self, number: int, starts: np.ndarray, ends: np.ndarray
+        self, numbers: Numbers, starts: np.ndarray, ends: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The shares of a signal's energy that matter to a trace between two times: what it holds,
         what may bring it an error, and what may ring into it. The last two are by frequency."""
-        sharp, blurred = self.sent_by(number, ends)
+        sharp, blurred = self.sent_by(numbers, ends)
         if not np.isfinite(starts).any():
             return sharp, blurred, blurred
-        before = self.sent_by(number, starts)[0]
+        before = self._sent(numbers, starts, 0)
         # An error of the waves that the mesh carries lags them no more than it may lead them.
-        early = self.sent_by(number, starts - ERROR_LEAD / self._middle)[0]
-        lasting = (1 - early / self.sent_by(number, np.array(np.inf))[0]).clip(0)
+        early = self._sent(numbers, starts - ERROR_LEAD / self._middle, 0)
+        lasting = (1 - early / self._sent(numbers, np.array(np.inf), 0)).clip(0)
         # Each band's table leads its signal, and here it is to lag it.
         lagging = [
-            1 - self.sent_by(number, starts - ERROR_LEAD / np.exp(centre))[1][..., self._bands == n]
-            for n, centre in enumerate(self._centres)
+            1 - self._sent(numbers, starts - ERROR_LEAD / np.exp(centre), n)
+            for n, centre in enumerate(self._centres, 1)
         ]
-        ringing = np.minimum(blurred, np.concatenate(lagging, axis=-1).clip(0))
+        ringing = np.minimum(blurred, np.stack(lagging, axis=-1).clip(0).take(self._bands, -1))
         # The end of a signal, such as a sweep's, may hold only some of its frequencies.
-        power = np.abs(self.amplitudes[number]) ** 2
-        shape = ringing / (ringing @ power / power.sum())[..., None].clip(1e-300)
+        power = np.abs(self.amplitudes[numbers]) ** 2
+        power /= power.sum(axis=-1, keepdims=True)
+        shape = ringing / np.sum(ringing * power, axis=-1, keepdims=True).clip(1e-300)
         return (
             (sharp - before).clip(0),
             np.minimum(blurred, lasting[..., None] * shape.clip(1)),
@@ -148,7 +160,7 @@ class HarmonicEmissions(Emissions):
         self.omega, self.widths = np.array([omega]), np.array([np.pi / dwell])
         self.amplitudes = signals[:, None] / np.abs(signals).max()
 
-    def sent_by(self, number: int, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def sent_by(self, numbers: Numbers, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return np.ones(times.shape), np.ones((*times.shape, 1))
 
 

@@ -24,7 +24,7 @@ _DIRECTIONS = {1: 2, 2: 16, 3: 24}
 _TRAVEL_TIMES = 10
 _SOURCES_AT_ONCE = 256
 
-_TERMS_AT_ONCE = 2**19
+_TERMS_AT_ONCE = 2**17
 
 
 class DirectWaves(NamedTuple):
@@ -76,9 +76,9 @@ def _with_ghosts(own: _Image, mirrors: list[Mirror]) -> list[_Image]:
 
 def _waves(
     shot: SurrogateShot, via: Mirror | None
-) -> Iterator[tuple[int, np.ndarray, np.ndarray, np.ndarray]]:
-    """In batches: a signal, and its waves' strengths, the shares of them that are read, and their
-    offsets. These are [receiver's point, wave(, axis)]."""
+) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]]:
+    """In batches: the waves' signals, their strengths, the shares of them that are read, and their
+    offsets. The last three are [receiver's point, wave(, axis)]."""
     fired, heard = shot.fired, shot.heard
     at_sources = shot.mirrors(fired, shot.centre)
     at_receivers = shot.mirrors(heard, shot.receivers[heard.owners])
@@ -93,25 +93,23 @@ def _waves(
     stops = [one.mirrored(via, _planes(heard.points, via)) for one in stops] if via else stops
     periods = np.array([axis.length * axis.is_periodic for axis in shot.walls])
     batch = max(_TERMS_AT_ONCE // (len(heard.points) * shot.emissions.omega.size * 4), 1)
-    for signal in np.unique(fired.owners).tolist():
-        numbers = np.flatnonzero(fired.owners == signal)
-        for some in np.split(numbers, range(batch, len(numbers), batch)):
-            mirrors = [mirror.taken(some) for mirror in at_sources]
-            plain = _Image(fired.weights[some], fired.points[some], fired.directions[some])
-            parts = []
-            for start, stop in itertools.product(_with_ghosts(plain, mirrors), stops):
-                offsets = stop.points[:, None] - start.points
-                offsets -= periods * np.rint(offsets / np.where(periods, periods, 1))
-                signs = np.outer(stop.signs, start.signs)
-                for k in (k for k in start.mirrors if at_sources[k] is fired.surface):
-                    curved = _under_curve(offsets, mirrors[k], at_receivers[k])
-                    offsets = np.where(are_shared[k][:, None, None], curved, offsets)
-                    signs *= np.where(are_shared[k], np.abs(at_receivers[k].signs), 1)[:, None]
-                read = np.einsum("rwk,rk->rw", offsets, stop.directions)
-                read /= np.linalg.norm(offsets, axis=-1).clip(1e-300)
-                parts.append((signs, read + ~stop.directions.any(axis=1)[:, None], offsets))
-            signs, read, offsets = map(np.hstack, zip(*parts, strict=True))
-            yield signal, signs, read, offsets
+    for some in np.split(np.arange(len(fired.points)), range(batch, len(fired.points), batch)):
+        mirrors = [mirror.taken(some) for mirror in at_sources]
+        plain = _Image(fired.weights[some], fired.points[some], fired.directions[some])
+        parts = []
+        for start, stop in itertools.product(_with_ghosts(plain, mirrors), stops):
+            offsets = stop.points[:, None] - start.points
+            offsets -= periods * np.rint(offsets / np.where(periods, periods, 1))
+            signs = np.outer(stop.signs, start.signs)
+            for k in (k for k in start.mirrors if at_sources[k] is fired.surface):
+                curved = _under_curve(offsets, mirrors[k], at_receivers[k])
+                offsets = np.where(are_shared[k][:, None, None], curved, offsets)
+                signs *= np.where(are_shared[k], np.abs(at_receivers[k].signs), 1)[:, None]
+            read = np.einsum("rwk,rk->rw", offsets, stop.directions)
+            read /= np.linalg.norm(offsets, axis=-1).clip(1e-300)
+            parts.append((signs, read + ~stop.directions.any(axis=1)[:, None], offsets))
+        signs, read, offsets = map(np.hstack, zip(*parts, strict=True))
+        yield np.tile(fired.owners[some], len(parts)), signs, read, offsets
 
 
 def _under_curve(offsets: np.ndarray, at_sources: Mirror, at_receivers: Mirror) -> np.ndarray:
@@ -124,6 +122,19 @@ def _under_curve(offsets: np.ndarray, at_sources: Mirror, at_receivers: Mirror) 
     return offsets * np.sqrt(squares.clip(0) / np.sum(offsets**2, axis=-1).clip(1e-300))[..., None]
 
 
+def _phasors(phases: np.ndarray) -> np.ndarray:
+    """exp(i·phases) to seven digits, in a tenth of the time."""
+    reduced = (phases - 2 * np.pi * np.rint(phases / (2 * np.pi))).astype(np.float32)
+    found = np.empty(phases.shape, complex)
+    found.real, found.imag = np.cos(reduced), np.sin(reduced)
+    return found
+
+
+def _summed(weights: np.ndarray, waves: np.ndarray) -> np.ndarray:
+    """Real weights [receiver, sum, wave] times complex waves [receiver, wave, frequency]."""
+    return (weights @ np.ascontiguousarray(waves).view(float)).view(complex)
+
+
 def direct_waves(shot: SurrogateShot, via: Mirror | None = None) -> DirectWaves:
     """The direct waves and their ghosts or, with a mirror for each of the receivers' points, the
     waves that it would send back."""
@@ -134,25 +145,26 @@ def direct_waves(shot: SurrogateShot, via: Mirror | None = None) -> DirectWaves:
     sums, turned = (np.zeros((count, n, omega.size), complex) for n in (5, shot.dim))
     unmixed, moments = np.zeros((count, 2, omega.size)), np.zeros((count, 2, shot.dim))
     cosines, (starts, ends) = np.zeros((count, shot.dim)), shot.window[:, owners, None]
-    for signal, signs, read, offsets in _waves(shot, via):
+    for signals, signs, read, offsets in _waves(shot, via):
         distances = np.linalg.norm(offsets, axis=-1)
         times, along = distances * slowness, np.linalg.norm(offsets * is_open, axis=-1)
-        exponents = times[..., None] * (shot.decay + 1j * omega) + along[..., None] * fading
-        waves = np.sqrt(shot.spreading(distances)) * signs[..., None] * np.exp(-exponents)
-        waves *= emissions.amplitudes[signal]
-        sent = emissions.sent_between(signal, starts - times, ends - times)
+        sizes = np.sqrt(shot.spreading(distances)) * signs[..., None]
+        if shot.decay.any() or fading.any():
+            sizes = sizes * np.exp(-times[..., None] * shot.decay - along[..., None] * fading)
+        waves = _phasors(times[..., None] * -omega) * sizes * emissions.amplitudes[signals]
+        sent = emissions.sent_between(signals, starts - times, ends - times)
         sharp, blurred, ringing = map(np.sqrt, sent)
         erring = waves * blurred
         terms = (sharp, waves), (1, waves), (1, waves * ringing), (1, erring), (times, erring)
         for total, (weights, values) in zip(sums.swapaxes(0, 1), terms, strict=True):
-            total += np.einsum("rw,rwf->rf", read * weights, values)
+            total += _summed((read * weights)[:, None], values)[:, 0]
         energies = erring.real**2 + erring.imag**2
         unmixed[:, 0] += energies.sum(axis=1)
         unmixed[:, 1] += np.einsum("rw,rwf->rf", times**2, energies)
         squares = (offsets / distances[..., None].clip(1e-300)) ** 2
         weights = (energies.sum(axis=-1) + 1e-300)[..., None] * (signs != 0)[..., None]
         moments += np.stack([np.sum(weights * squares**power, 1) for power in (0, 1)], 1)
-        turned += np.einsum("rwk,rwf->rkf", squares * (read * times)[..., None], erring)
+        turned += _summed((squares * (read * times)[..., None]).swapaxes(1, 2), erring)
         cosines = np.maximum(cosines, np.sqrt(squares * (signs != 0)[..., None]).max(axis=1))
     sums, turned, unmixed, moments = (
         shot.by_receiver(x).swapaxes(0, 1) for x in (sums, turned, unmixed, moments)
@@ -185,7 +197,7 @@ def _plane_waves(shot: SurrogateShot, own: Sketch, mirrors: list[Mirror]) -> np.
     for image in _with_ghosts(_Image(own.weights, own.points, own.directions), mirrors):
         read = image.directions @ rays.T + ~image.directions.any(axis=1)[:, None]
         phases = np.multiply.outer((image.points - shot.centre) @ rays.T, wavenumbers)
-        waves += (image.signs[:, None] * read)[..., None] * np.exp(1j * phases)
+        waves += (image.signs[:, None] * read)[..., None] * _phasors(phases)
     return waves / np.sqrt(np.prod([1 + x.signs**2 for x in mirrors], axis=0))[:, None, None]
 
 

@@ -3,9 +3,6 @@
 Where the interpolation windows of a source and a receiver overlap, the trace is off by up to 20%,
 since the mesh cannot represent the source's singular field. The missing part is the exact Green's
 function minus the discrete one, which `GreenDifference` computes for a uniform medium.
-
-That difference does not propagate, has no pole, and is close to a polynomial in ω². The polynomial
-is fitted at complex frequencies, where both functions decay within a small periodic box.
 """
 
 import functools
@@ -16,40 +13,38 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..discretization.axis import Axis, sinc_weights, slope_weights, window_errors
+from ..discretization.axis import Axis
 from ..discretization.points import VALUE, Footprints, by_owner
 from ..discretization.wavelets import tapered_wavelet
 from ..errors import warn
-from ..problem.interpolation import along_axis
 from ..problem.medium import Medium
 from ..problem.problem import Problem
 from ..problem.receivers import geophones_of
 from ..problem.shapes import merged
 from ..problem.sides import PERIODIC
 from .discretization import Discretization
-from .stencil import speed_error
+from .green_difference import DEGREE, NEAR_CELLS, GreenDifference, Patch, cell_multiples
 from .surface.free_surface import FreeSurface
 
-# The correction's range and, by dimension, the periodic box's size, in cells of the coarsest axis.
-NEAR_CELLS, _BOX = 18, {1: 256, 2: 96, 3: 64}
-_MOST_NODES = 2**19  # in the part of the box that its symmetry leaves
-_DECAY = 13.0  # nepers, from the nearest periodic image. More decay spoils the fit.
-_FREQUENCIES, DEGREE = 24, 12  # of the fit
 MOST_THETA = 2.7  # the greatest θ = kh of the fit
-_SHORT_STEP = 1e-3  # of the distance, over which the exact function is differentiated
 _COINCIDENT = 1e-6  # cells
 _TOUCHING = 0.75  # cells; any nearer, a transducer's points do not integrate the singular field
 _MERGED_CELLS = 0.25
 _SPREAD_REACH = 14  # cells, past which a transducer's near field is negligible
-_MOST_PAIRS = {1: math.inf, 2: 2e6, 3: 4e5}  # of transducers' points: about ten seconds' work
+_MOST_PAIRS = {
+    1: math.inf,
+    2: 2e6,
+    3: 4e5,
+}  # of a transducer's points and others: ten seconds' work
+_PATCH = 1 / 3  # of the reach: the size of a surface's pieces, which are near within 8/9 of it
 _ON_A_SOURCE = (
     "lies on a source, where the field is infinite. Its trace depends on the mesh, and has no "
     "accuracy."
 )
 _TOUCH = (
     "and a source touch, and the mesh cannot carry the near field between them. Its trace is off "
-    "by up to a third while that source fires. If only the echoes matter, give a time after that "
-    "pulse with -wave_accuracy_after."
+    "by up to a third while the sources near it fire. If only the echoes matter, give a time "
+    "after their pulse with -wave_accuracy_after."
 )
 _TOO_MANY = (
     "and others lie within a few cells of a transducer, too many to be corrected for its near "
@@ -57,126 +52,37 @@ _TOO_MANY = (
 )
 
 
-def _exact_green(dim: int, wavenumber: np.ndarray, distance: np.ndarray) -> np.ndarray:
-    from scipy.special import hankel2
-
-    if dim == 2:
-        return -0.25j * hankel2(0, wavenumber * distance)
-    spreading = 2j * wavenumber if dim == 1 else 4 * np.pi * distance
-    return np.exp(-1j * wavenumber * distance) / spreading
-
-
-def cell_multiples(sizes: np.ndarray) -> np.ndarray:
-    """The coarsest axis's cell size over each axis's, rounded, and capped to keep the box small."""
-    multiples = np.round(sizes.max() / sizes).astype(int)
-    while np.prod(multiples * _BOX[sizes.size] // 2) > _MOST_NODES:
-        multiples[multiples.argmax()] -= 1
-    return multiples
-
-
-def reach_of(sizes: np.ndarray, shape: float) -> np.ndarray:
-    """Along each axis, the cells within which the mesh lacks a part of the field.
-
-    Along a fine axis, what a coarse one lacks decays to the ripple of Kaiser's β = `shape` within
-    β/2 coarse cells. A correction past that would only add the ripple, which may be large beside a
-    trace that the medium shields.
-    """
-    return np.maximum(NEAR_CELLS, min(shape / 2, NEAR_CELLS) * cell_multiples(sizes))
-
-
-class GreenDifference:
-    """The exact minus the discrete Green's function, for wavenumbers up to `top`.
-
-    The mesh is uniform, with the cell `sizes` along its axes. The first size is the unit of length.
-    """
-
-    def __init__(self, discretization: Discretization, sizes: np.ndarray, top: float) -> None:
-        from scipy.fft import dctn
-
-        self._sizes, self._shape, self.top = sizes, discretization.window_shape, top
-        angles = np.pi * (np.arange(_FREQUENCIES) + 0.5) / (2 * _FREQUENCIES)
-        multiples = cell_multiples(sizes)
-        self._box, self.reach = _BOX[sizes.size] * multiples, reach_of(sizes, self._shape)
-        decay = _DECAY / np.min((self._box - NEAR_CELLS * multiples) * sizes)
-        self._wavenumbers, symbols = top * np.sin(angles) - 1j * decay, []
-        for weights, size, period in zip(discretization.weights, sizes, self._box, strict=True):
-            thetas = np.linspace(0, np.pi, period // 2 + 1)
-            symbols.append((thetas * (1 + speed_error(np.array(weights), thetas)) / size) ** 2)
-        responses = 1 / np.subtract.outer(sum(np.ix_(*symbols)), self._wavenumbers**2)
-        powers = np.vander((self._wavenumbers / top) ** 2, DEGREE + 1, increasing=True)
-        # Where a travelling wave has an error, the difference is no polynomial, and must not count.
-        along = self._wavenumbers.real * sizes.max()
-        errors = [np.abs(speed_error(np.array(c), along)) for c in discretization.weights]
-        errors = np.sqrt(window_errors(self._shape)(along)) + 10 * np.max(errors, axis=0)
-        trust = np.tile(1 / np.maximum.accumulate(errors + 1e-7), 2)
-        rows = np.vstack([powers.real, powers.imag]) * trust[:, None]
-        real, imaginary = np.hsplit(np.linalg.pinv(rows) * trust, 2)
-        self._fit = (real - 1j * imaginary).T  # the real part of values @ this gives a polynomial
-        self._green = dctn((responses @ self._fit).real, 1, axes=range(sizes.size))
-        self._green /= np.prod(self._box * sizes)
-
-    def polynomials(
-        self, source: np.ndarray, receivers: np.ndarray, slopes: tuple[int, int]
-    ) -> np.ndarray:
-        """The difference as polynomials in (wavenumber/top)², with coefficients [power, receiver].
-
-        Positions are in cells. `slopes` names the axis of a derivative at the source and at the
-        receivers, or is VALUE for none. Those derivatives are per cell too.
-        """
-        pieces = np.array_split(receivers, len(receivers) * self._green[0].size // 2**21 + 1)
-        discrete = np.vstack([self._discrete(source, some, slopes) for some in pieces])
-        return ((self._exact(receivers - source, slopes) @ self._fit).real - discrete).T
-
-    def _exact(self, offsets: np.ndarray, slopes: tuple[int, int]) -> np.ndarray:
-        distances = np.linalg.norm(offsets * self._sizes, axis=1)[:, None]
-        if slopes == (VALUE, VALUE):
-            return _exact_green(offsets.shape[1], self._wavenumbers, distances)
-        is_at_source = slopes[0] != VALUE
-        axis, rest = slopes[not is_at_source], (VALUE, slopes[1] if is_at_source else VALUE)
-        half = _SHORT_STEP * np.minimum(distances, 1) / self._sizes[axis]
-        step = half * np.eye(offsets.shape[1])[axis]
-        change = self._exact(offsets + step, rest) - self._exact(offsets - step, rest)
-        return change / (-2 * half if is_at_source else 2 * half)
-
-    def _discrete(
-        self, source: np.ndarray, receivers: np.ndarray, slopes: tuple[int, int]
-    ) -> np.ndarray:
-        """The discrete Green's function, interpolated at both points. It depends only on the
-        distances between nodes, so each axis's two windows are first correlated."""
-        folds = []
-        for k, half in enumerate(self._box // 2):
-            (nodes, weights), (theirs, factors) = (
-                (slope_weights if slope == k else sinc_weights)(x, self._shape)
-                for x, slope in zip((source[[k]], receivers[:, k]), slopes, strict=True)
-            )
-            span = np.arange(theirs.min(), theirs.max() + 1)
-            apart = half - np.abs(half - np.abs(span[:, None] - nodes))
-            spread = np.zeros((span.size, half + 1))
-            np.add.at(spread, (np.arange(span.size)[:, None], apart), weights)
-            windows = np.zeros((len(receivers), span.size))
-            np.put_along_axis(windows, theirs - span[0], factors, axis=1)
-            folds.append(windows @ spread)
-        discrete = along_axis(folds[0], self._green, 0)
-        for fold in folds[1:]:
-            discrete = np.einsum("ri,ri...->r...", fold, discrete)
-        return discrete
-
-
 def _images(axes: Sequence[Axis], xi: np.ndarray, slope: int) -> Iterator[tuple[float, np.ndarray]]:
-    """A point and its mirror and periodic images, with their signs. A mirror negates a slope."""
+    """Points [..., axis] and their mirror and periodic images, with the images' signs. A mirror
+    negates a slope."""
     choices = [
-        [(1.0, x)]
+        [(1.0, 1, 0)]
         + [
-            (-sign if slope == k else sign, 2 * wall - x)
+            (-sign if slope == k else sign, -1, 2 * wall)
             for wall, sign in zip((0, axis.cells), axis.parities, strict=True)
             if sign
         ]
-        + [(1.0, x + turn * axis.cells) for turn in (-2, -1, 1, 2) if PERIODIC in axis.ends]
-        for k, (axis, x) in enumerate(zip(axes, xi, strict=True))
+        + [(1.0, 1, turn * axis.cells) for turn in (-2, -1, 1, 2) if PERIODIC in axis.ends]
+        for k, axis in enumerate(axes)
     ]
     for image in itertools.product(*choices):
-        signs, place = np.array(image).T
-        yield signs.prod(), place
+        signs, directions, shifts = np.array(image).T
+        yield signs.prod(), directions * xi + shifts
+
+
+def _pieces(surface: Footprints, sizes: np.ndarray) -> list[Footprints]:
+    """A surface in equal pieces that are no larger than the `sizes`, in cells."""
+    low, widths = surface.points.min(axis=0), np.ptp(surface.points, axis=0) + 1e-6
+    counts = np.ceil(widths / sizes).astype(int)
+    places = ((surface.points - low) / widths * counts).astype(int)
+    numbers = np.ravel_multi_index(tuple(places.T), counts)
+    return [surface.taken(numbers == number) for number in np.unique(numbers)]
+
+
+def _merged(surface: Footprints) -> Footprints:
+    """A surface with few points in a cell, so that the work does not grow with their count."""
+    points, weights, _ = merged(surface.points, surface.weights, _MERGED_CELLS)
+    return surface.taken(slice(len(points)))._replace(points=points, weights=weights)
 
 
 def _soft_clip(x: np.ndarray) -> np.ndarray:
@@ -212,6 +118,17 @@ class _Correction(NamedTuple):
     loss: float
 
 
+class _Neighbours(NamedTuple):
+    """A source, and the receivers around it."""
+
+    number: int
+    entries: Footprints  # its own
+    cells: np.ndarray  # the sizes of the cell there
+    near: np.ndarray  # the numbers of the receivers' entries that may lie within reach
+    at_source: np.ndarray  # the receivers that cannot be corrected, as they are too near
+    touched: np.ndarray  # those among them that are or touch a surface
+
+
 def green_fits(
     discretization: Discretization,
 ) -> Callable[[tuple[float, ...], float], GreenDifference]:
@@ -245,9 +162,17 @@ class NearField:
         self._pairs_left, self._warnings = _MOST_PAIRS[len(discretization.axes)], dict[str, int]()
         if sources.count and receivers.count:
             self._periods = np.array([x.cells * (PERIODIC in x.ends) for x in discretization.axes])
-            receivers = self._in_cells(receivers)
-            for number, entries in by_owner(self._in_cells(sources)):
-                self._add_source(number, entries, receivers)
+            self._receivers = self._in_cells(receivers)
+            self._patches: dict[tuple[float, ...], list[Patch]] = {}
+            found = [
+                self._neighbours(number, _merged(entries) if entries.is_spread[0] else entries)
+                for number, entries in by_owner(self._in_cells(sources))
+            ]
+            # Elements that send and receive do not correct each other. Their traces are off while
+            # they fire in any case, which is said, and is left out of the accuracy.
+            sending = np.concatenate([one.touched for one in found])
+            for one in found:
+                self._add_source(one, np.append(one.at_source, sending if one.touched.size else []))
 
     def warn(self, skips_own_pulse: bool = False) -> None:
         """Warn of the traces that cannot be corrected, unless only their echoes count."""
@@ -276,43 +201,46 @@ class NearField:
         along = zip(self._discretization.axes, xi.T, strict=True)
         return self._surface.is_near(np.column_stack([axis.position(x) for axis, x in along]))
 
-    def _near(self, source: Footprints, receivers: Footprints, multiples: np.ndarray) -> Footprints:
-        """The entries of the receivers that lie near a source, and can be corrected."""
-        if source.is_spread.any():
-            from scipy.spatial import KDTree
+    def _apart(
+        self, source: Footprints, points: np.ndarray, multiples: np.ndarray, most: float
+    ) -> np.ndarray:
+        """The distances from a source in the coarsest axis's cells; inf for those over `most`."""
+        from scipy.spatial import KDTree
 
-            periods = self._periods / multiples
-            places = source.points / multiples % np.where(periods, periods, np.inf)
-            tree = KDTree(places, boxsize=periods)
-            apart = tree.query(receivers.points / multiples, 1, 0, np.inf, _SPREAD_REACH)[0]
-        else:
-            apart = np.abs(receivers.points - source.points[0])
-            apart = np.max(np.minimum(apart, np.abs(self._periods - apart)) / multiples, axis=1)
-        is_spread, owners = receivers.is_spread | source.is_spread[0], receivers.owners
-        is_singular = multiples.size > 1 or (receivers.slopes != VALUE) | (
-            source.slopes[0] != VALUE
-        )
+        periods = self._periods / multiples
+        places = source.points / multiples % np.where(periods, periods, np.inf)
+        return KDTree(places, boxsize=periods).query(points / multiples, 1, 0, np.inf, most)[0]
+
+    def _neighbours(self, number: int, source: Footprints) -> _Neighbours:
+        receivers, cells = self._receivers, self._cells(source.points[len(source.points) // 2])
+        low, high, multiples = source.points.min(0), source.points.max(0), cell_multiples(cells)
+        apart = np.abs(receivers.points - (low + high) / 2)
+        apart = np.minimum(apart, np.abs(self._periods - apart)) - (high - low) / 2
+        apart = np.max(apart / multiples, axis=1)  # from the box around the source
+        near = np.flatnonzero(apart < (_SPREAD_REACH if source.is_spread[0] else NEAR_CELLS))
+        close = receivers.taken(is_close := apart < _TOUCHING)
+        apart = apart[is_close]
+        if source.is_spread[0] and apart.size:
+            apart = self._apart(source, close.points, multiples, _TOUCHING)
+        is_spread = close.is_spread | source.is_spread[0]
+        is_singular = multiples.size > 1 or (close.slopes != VALUE) | (source.slopes[0] != VALUE)
         is_on = is_singular & (apart < np.where(is_spread, _TOUCHING, _COINCIDENT))
-        for which, text in (
-            (is_on & ~is_spread, _ON_A_SOURCE),
-            (is_on & is_spread, _TOUCH),
-        ):
+        for which, text in ((is_on & ~is_spread, _ON_A_SOURCE), (is_on & is_spread, _TOUCH)):
             if which.any():
-                self._warnings.setdefault(text, owners[which.argmax()])
-        near = receivers.taken((apart < NEAR_CELLS) & ~np.isin(owners, owners[is_on]))
-        return near.taken(~self._is_shallow(near.points)) if self._surface else near
+                self._warnings.setdefault(text, close.owners[which.argmax()])
+        owners = (np.unique(close.owners[x]) for x in (is_on, is_on & is_spread))
+        return _Neighbours(number, source, cells, near, *owners)
 
-    def _add_source(self, number: int, source: Footprints, receivers: Footprints) -> None:
-        problem, medium = self._problem, self._medium
-        if source.is_spread[0]:  # so that the work does not grow with the count of its points
-            points, weights, _ = merged(source.points, source.weights, _MERGED_CELLS)
-            source = source.taken(slice(len(points)))._replace(points=points, weights=weights)
-        cells = self._cells(source.points[len(source.points) // 2])
-        near = self._near(source, receivers, cell_multiples(cells))
-        if not (
-            near.owners.size
-            and (source := source.taken(~self._is_shallow(source.points))).owners.size
-        ):
+    def _add_source(self, found: _Neighbours, left_out: np.ndarray) -> None:
+        problem, medium, (number, source, cells, *_) = self._problem, self._medium, found
+        near = self._receivers.taken(found.near)
+        near = near.taken(~np.isin(near.owners, left_out))
+        if source.is_spread[0] and near.owners.size:
+            apart = self._apart(source, near.points, cell_multiples(cells), _SPREAD_REACH)
+            near = near.taken(np.isfinite(apart))
+        if not (near := near.taken(~self._is_shallow(near.points))).owners.size:
+            return
+        if not (source := source.taken(~self._is_shallow(source.points))).owners.size:
             return
         rho, density, _ = medium.values(
             place := [np.array([x]) for x in problem.sources[number].position]
@@ -322,14 +250,16 @@ class NearField:
         total, top = np.zeros((DEGREE + 1, owners.size)), self._difference(cells, speed)[0]
         # By reciprocity either may be the source, and the one with fewer entries is quicker.
         if source.is_spread[0]:
-            for entry in range(near.owners.size):
+            for entry in np.flatnonzero(~near.is_spread):
                 if self._pairs_left < 0:
                     self._warnings.setdefault(_TOO_MANY, near.owners[entry])
                     total[:, slots[entry] :] = 0.0
                     break
-                found = self._from_entry(near, entry, source, speed, top)
-                total[:, slots[entry]] += found.sum(axis=1)
-                self._pairs_left -= np.count_nonzero(found[0])
+                each = self._from_entry(near, entry, source, speed, top)
+                total[:, slots[entry]] += each.sum(axis=1)
+                self._pairs_left -= np.count_nonzero(each[0])
+            if (surfaces := np.unique(slots[near.is_spread])).size:
+                total[:, surfaces] = self._between_surfaces(source, owners[surfaces], speed, top)
         else:
             for entry in range(source.owners.size):
                 np.add.at(total.T, slots, self._from_entry(source, entry, near, speed, top).T)
@@ -359,8 +289,42 @@ class NearField:
                 total[:, some] += sign * difference.polynomials(
                     image, others.points[some], (int(slope), kind)
                 )
-        total *= ((top / own_top) ** (2 * np.arange(DEGREE + 1)))[:, None] * others.weights
-        return total * own.weights[entry] * cells[0] ** (2 - xi.size) / math.prod(self._problem.a)
+        return total * self._scales(cells, top / own_top) * others.weights * own.weights[entry]
+
+    def _scales(self, cells: np.ndarray, tops: float) -> np.ndarray:
+        """The factors on a `GreenDifference`'s polynomials, for this ratio of our ω to its own."""
+        factor = cells[0] ** (2 - cells.size) / math.prod(self._problem.a)
+        return factor * tops ** (2 * np.arange(DEGREE + 1)[:, None])
+
+    def _patches_of(self, receiver: int, sizes: np.ndarray) -> list[Patch]:
+        if (key := (receiver, *sizes.tolist())) not in self._patches:
+            own = self._receivers.taken(self._receivers.owners == receiver)
+            own, shape = own.taken(~self._is_shallow(own.points)), self._discretization.window_shape
+            pieces = _pieces(_merged(own), sizes)
+            self._patches[key] = [Patch(x.points, x.weights, shape) for x in pieces]
+        return self._patches[key]
+
+    def _between_surfaces(
+        self, source: Footprints, receivers: np.ndarray, speed: float, top: float
+    ) -> np.ndarray:
+        """The polynomials from a surface and its images to those of some receivers, as [power,
+        receiver]."""
+        cells, axes = self._cells(source.points[len(source.points) // 2]), self._discretization.axes
+        total = np.zeros((receivers.size, DEGREE + 1))
+        for piece in _pieces(source, _PATCH * self._difference(cells, speed)[1].reach):
+            cells = self._cells(piece.points.mean(axis=0))
+            own_top, difference = self._difference(cells, speed)
+            patches = [self._patches_of(x, _PATCH * difference.reach) for x in receivers.tolist()]
+            slots = np.repeat(np.arange(receivers.size), list(map(len, patches)))
+            others = list(itertools.chain(*patches))
+            centres = np.array([one.centre for one in others])
+            for sign, points in _images(axes, piece.points, VALUE):
+                image = Patch(points, sign * piece.weights, self._discretization.window_shape)
+                is_near = np.abs(centres - image.centre) < (1 - _PATCH / 3) * difference.reach
+                if (near := np.flatnonzero(is_near.all(axis=1))).size:
+                    found = difference.between(image, [others[n] for n in near])
+                    np.add.at(total, slots[near], (found * self._scales(cells, top / own_top)).T)
+        return total.T
 
     def _powers(self, part: _Correction, omega: np.ndarray, least: float) -> np.ndarray:
         """The powers of (ω/top)², with the attenuation's dispersion, as [frequency, power]."""

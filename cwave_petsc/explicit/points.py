@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import itertools
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from ..discretization.points import Footprints, NodeWeights, by_owner, spread
+from ..discretization.points import VALUE, Footprints, NodeWeights, by_owner, spread
 from ..discretization.wavelets import distinct_wavelets, warped_wavelets
 from ..parallel.grid import aligned_zeros
 from ..parallel.log import logged
@@ -120,7 +121,6 @@ def _point_weights(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The kernel's `places` and `weights` for footprints. A place's column is its owner."""
     subdomain, surface, far = operator.subdomain, operator.surface, footprints
-    axes, shape = subdomain.discretization.axes, subdomain.discretization.window_shape
     on_nodes: dict[int, list[NodeWeights]] = {}
     if surface is not None:
         is_near = surface.is_near(footprints.points)
@@ -133,17 +133,49 @@ def _point_weights(
         ):
             on_nodes.setdefault(owner, []).append(NodeWeights(nodes, factor * weights))
 
-    def windows(k: int, some: Footprints) -> tuple[np.ndarray, np.ndarray]:
-        return axes[k].interpolation_weights(some.points[:, k], shape, True, some.slopes == k)
-
-    for owner, entries in by_owner(far.taken(far.is_spread)):
-        on_nodes.setdefault(owner, []).append(spread(entries, windows, subdomain.box))
     found = [_interpolation_weights(subdomain, far.taken(~far.is_spread), volumes)]
+    for owner, entries in by_owner(far.taken(far.is_spread)):
+        is_flat = (
+            ~np.ptp(entries.points[:, 1:], axis=0).astype(bool) & (entries.slopes == VALUE).all()
+        )
+        if is_flat.any():
+            found += _flat_weights(subdomain, entries, 1 + int(is_flat.argmax()), volumes)
+        else:
+            on_nodes.setdefault(owner, []).append(_spread(subdomain, entries))
     for owner, parts in on_nodes.items():
         joined = NodeWeights(*map(np.concatenate, zip(*parts, strict=True)))
         found.append(_in_rows(subdomain, joined, owner, volumes))
     places, weights = zip(*found, strict=True)
     return np.concatenate(places), np.concatenate(weights)
+
+
+def _spread(subdomain: Subdomain, entries: Footprints, normal: int | None = None) -> NodeWeights:
+    """A surface's weights on this rank's nodes. Along a `normal`, all is put on the first node."""
+    chosen = subdomain.discretization
+
+    def windows(k: int, some: Footprints) -> tuple[np.ndarray, np.ndarray]:
+        x = some.points[:, k]
+        if k == normal:
+            return np.full((x.size, 1), subdomain.box[k].start), np.ones((x.size, 1))
+        return chosen.axes[k].interpolation_weights(x, chosen.window_shape, True, some.slopes == k)
+
+    return spread(entries, windows, subdomain.box)
+
+
+def _flat_weights(
+    subdomain: Subdomain, entries: Footprints, normal: int, volumes: list[np.ndarray] | None
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """The `places` and `weights` of a surface that lies in a plane of the mesh. Its weights are a
+    product of those in that plane and those along the normal, so it needs far fewer places."""
+    in_plane = volumes and [np.ones(x.size) if k == normal else x for k, x in enumerate(volumes)]
+    rows = _in_rows(subdomain, _spread(subdomain, entries, normal), entries.owners[0], in_plane)
+    own = kernel_order(range(len(subdomain.box)), -1).index(normal)
+    for (start,), (count,), weights in _along(subdomain, entries.taken(slice(1)), normal, volumes):
+        if count > 0:
+            places, table = (values.copy() for values in rows)
+            places[:, 0] += start * subdomain.frame.strides[own]
+            places[:, 1 + own], table[:, own] = count, weights
+            yield places, table
 
 
 def _in_rows(
@@ -176,19 +208,8 @@ def _interpolation_weights(
 
     A source's weights are a receiver's over the cells' `volumes`, which makes the two reciprocal.
     """
-    discretization, frame = subdomain.discretization, subdomain.frame
-    pieces: list[list[tuple[np.ndarray, ...]]] = []
-    numbers, ones = entries.owners, np.ones(entries.owners.size, np.int64)
-    for k, (axis, own) in enumerate(zip(discretization.axes, subdomain.box, strict=True)):
-        nodes, weights = axis.interpolation_weights(
-            entries.points[:, k], discretization.window_shape, False, entries.slopes == k
-        )
-        if k == 0:
-            weights = weights * entries.weights[:, None]
-        if volumes is not None:
-            weights = weights / volumes[k][nodes % axis.count]
-        turns = (-1, 0, 1) if PERIODIC in axis.ends else (0,)
-        pieces.append([_inside(nodes + turn * axis.cells, weights, own) for turn in turns])
+    frame, numbers, ones = subdomain.frame, entries.owners, np.ones(entries.owners.size, np.int64)
+    pieces = [_along(subdomain, entries, k, volumes) for k in range(len(subdomain.box))]
     places, tables = [], []
     for piece in itertools.product(*pieces):
         starts, counts, rows = zip(*piece, strict=True)
@@ -198,6 +219,23 @@ def _interpolation_weights(
         kept = [some[is_own] for some in rows]
         tables.append(np.stack(kernel_order(kept, np.ones_like(kept[0])), axis=1))
     return np.concatenate(places), np.concatenate(tables)
+
+
+def _along(
+    subdomain: Subdomain, entries: Footprints, k: int, volumes: list[np.ndarray] | None
+) -> list[tuple[np.ndarray, ...]]:
+    """What is `_inside` this rank of the entries' windows along axis k, and of their periodic
+    images."""
+    axis, shape = subdomain.discretization.axes[k], subdomain.discretization.window_shape
+    nodes, weights = axis.interpolation_weights(
+        entries.points[:, k], shape, False, entries.slopes == k
+    )
+    if k == 0:
+        weights = weights * entries.weights[:, None]
+    if volumes is not None:
+        weights = weights / volumes[k][nodes % axis.count]
+    turns = (-1, 0, 1) if PERIODIC in axis.ends else (0,)
+    return [_inside(nodes + turn * axis.cells, weights, subdomain.box[k]) for turn in turns]
 
 
 def _inside(nodes: np.ndarray, weights: np.ndarray, own: slice) -> tuple[np.ndarray, ...]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import math
 from collections.abc import Sequence
 
@@ -29,9 +30,18 @@ from ..solver.preview import Preview
 from .stepper import Envelope, Reading, Stepper
 
 _PML_SCALE = 0.3  # the weight of the PML's memory variables in the vector, per radian of a step
+# What lies in the PML does not come back, so it counts for less in the vector's norm. The weight
+# falls to this within so many cells.
+_IN_PML, _FADING_CELLS = 0.05, 4
+# A tone's mesh is so coarse that waves of a 30% higher frequency hardly travel. A ramp of so many
+# periods, whose slope is a Kaiser window of this β, sends almost none of them.
+_RAMP, _RAMP_SHAPE = 10, 7.0
+_SETTLING = 3  # periods: two for the last waves to fade in the PML, and one for the filter
 
 
 class ExplicitStepper(Stepper):
+    ramp, settling = _RAMP, _SETTLING
+
     def __init__(
         self,
         analysis: ProblemAnalysis,
@@ -55,8 +65,19 @@ class ExplicitStepper(Stepper):
         self.root_mass = np.sqrt(masses / self._operator.greatest(masses)).astype(
             chosen.precision, order="F"
         )
+        # A checkpoint without a `link_tolerance` goes on in the norm that it was written with.
+        in_pml = 1.0 if chosen.link_tolerance is None else _IN_PML
+        self.root_mass *= in_pml ** self._depth_in_pml()
         phase = tone.omega * propagator.step
-        self.memory_scales = [*[_PML_SCALE * phase] * 3, phase**-2]
+        self.memory_scales = [*[in_pml * _PML_SCALE * phase] * 3, phase**-2]
+
+    def _depth_in_pml(self) -> np.ndarray:
+        """From 0 outside the damping, to 1 at `_FADING_CELLS` in it."""
+        subdomain, along = self._operator.subdomain, []
+        for axis, part in zip(subdomain.discretization.axes, subdomain.box, strict=True):
+            depths = (depth * (cells > 0) for depth, cells in axis.depths(axis.xi(part)))
+            along.append((np.maximum(*depths) / _FADING_CELLS).clip(0, 1))
+        return functools.reduce(np.maximum, np.ix_(*along))
 
     def _place_points(self, analysis: ProblemAnalysis) -> None:
         propagator, operator = self._propagator, self._operator
@@ -104,6 +125,10 @@ class ExplicitStepper(Stepper):
         loop = self._wavefield.loop
         self._wavefield.loop = loop._replace(sources=self._sources._replace(values=values))
 
+    def rise(self, periods: np.ndarray) -> np.ndarray:
+        shares = np.append(0, np.cumsum(np.kaiser(1000, _RAMP_SHAPE) - 1 / np.i0(_RAMP_SHAPE)))
+        return np.interp(periods, np.linspace(0, _RAMP, shares.size), shares / shares[-1])
+
     def follow_front(self, last: int) -> None:
         propagator, wavefield = self._propagator, self._wavefield
         times = box_times(propagator.discretization, propagator.step, last // STEPS_PER_BOX + 1)
@@ -112,6 +137,28 @@ class ExplicitStepper(Stepper):
 
     def advance(self, level: int) -> None:
         self._wavefield.advance(level)
+
+    @functools.cached_property
+    def _sums(self) -> list[np.ndarray]:
+        size = self._operator.subdomain.frame.size
+        levels, *memories = self._wavefield.arrays
+        return [np.empty_like(x) for x in (levels[:size], levels[size:], *memories)]
+
+    def summed(self, weights: dict[int, float]) -> list[np.ndarray]:
+        """The sums are laid out as the kernel's arrays are, and have their precision."""
+        from scipy.linalg.blas import get_blas_funcs
+
+        (levels, *memories), sums = self._wavefield.arrays, self._sums
+        add, levels = get_blas_funcs("axpy", [levels]), levels.reshape(2, -1)
+        for number, (level, weight) in enumerate(weights.items()):
+            self.advance(level)
+            state = levels[self.level & 1], levels[~self.level & 1], *memories
+            for total, values in zip(sums, state, strict=True):
+                if number and values.size:
+                    add(values, total, a=weight)
+                else:
+                    np.multiply(values, weight, out=total)
+        return [*map(self._operator.subdomain.nodal, sums[:2]), *sums[2:]]
 
     def read(self, values: np.ndarray) -> Reading:
         operator, wavefield, grid = self._operator, self._wavefield, self._grid
@@ -158,6 +205,8 @@ class ExplicitStepper(Stepper):
 
 class PreviewedStepper(Stepper):
     """The `Preview` of a large solve, as far as a report needs a stepper."""
+
+    ramp, settling = _RAMP, _SETTLING
 
     def __init__(self, preview: Preview, tone: Tone, comm: MPI.Comm) -> None:
         self._preview, self.plan, self.tone, self.comm = preview, preview.plan, tone, comm

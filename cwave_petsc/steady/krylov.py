@@ -140,6 +140,7 @@ class SteadyKrylov:
         self._error: BaseException | None = None
         self.ksp.setOptionsPrefix(PREFIX)
         is_told = database.peek("ksp_type", "ksp_richardson_", "ksp_gmres_")
+        self.is_told = bool(database.peek("ksp_", "pc_"))  # and so is to run, even if not needed
         self._may_switch = default == "richardson" and not is_told
         self.has_switched = False  # from Richardson's iteration to GMRES, in the last solve
         self.ksp.setType("gmres" if database.peek("ksp_gmres_") else default)

@@ -28,7 +28,6 @@ from ..parallel.runtime import MPI, PETSc, collective_errors
 from ..problem.boxes import Part
 from ..problem.problem import Problem
 from ..problem.receivers import geophones_of
-from ..problem.wavelets import smooth_step
 from ..solver.setup import changed_problem
 from .krylov import (
     SteadyKrylov,
@@ -44,7 +43,6 @@ from .stepper import Stepper
 _SOLVE_SHARE = 0.3  # the share of the accuracy that the KSP's error may take
 _DUCT_SHARE = 0.2  # a further factor in a lossless duct, where a weak mode hardly shows
 _USUAL_ERROR = 1e-6  # the KSP's relative error, where no accuracy is asked
-_RAMP = 4  # the periods over which the sources rise
 _SAMPLES = 4  # the levels that the filter reads in a period, unless it needs all
 _LEAST_WITH_FEW_SAMPLES = 5e-6  # the least relative residual that so few can reach
 _RUNS_PER_DWELL = 8  # the wave solves that span a dwell time, by default
@@ -160,6 +158,11 @@ class SteadySolver:
         self.x.zeroEntries()
         self._is_stepping = self._is_solving = False
 
+    @property
+    def _samples(self) -> int:
+        """The levels of a period that a filter needs to read."""
+        return self.stepper.steps if self._needs_all_levels else _SAMPLES
+
     def _filter_weights(self) -> dict[int, float]:
         steps, periods = self.stepper.steps, self.periods
         if self.krylov.needs_symmetry:
@@ -168,7 +171,7 @@ class SteadySolver:
         if is_plain and not self._is_open:  # the other filter would let a mode just above ω grow
             return {n + (periods - 1) * steps: w for n, w in symmetric_weights(steps, 1).items()}
         # Few samples are quicker, but take the frequency 3ω for ω. A Krylov method would excite it.
-        samples = _SAMPLES if is_plain and not self._needs_all_levels else steps
+        samples = self._samples if is_plain else steps
         return filter_weights(
             steps, periods, 1 if self._is_open else math.ceil(periods / 2), samples
         )
@@ -199,7 +202,8 @@ class SteadySolver:
         """The periods of the run from rest. A closed room has none, as the KSP gains more there."""
         if not self.problem.absorb:
             return 0
-        return _RAMP + math.ceil(self.times.crossing / self.tone.period)
+        crossing = math.ceil(self.times.crossing / self.tone.period)
+        return self.stepper.ramp + crossing + self.stepper.settling
 
     def tolerance(self, dwell: float) -> float:
         """The residual to reach, relative to the state, for this dwell time."""
@@ -243,13 +247,18 @@ class SteadySolver:
     def _run_from_rest(self) -> None:
         stepper, progress = self.stepper, self.progress
         last = self.first_periods * stepper.steps
-        while progress.periods < self.first_periods:
+        while progress.periods < self.first_periods and progress.residual is None:
             if not self._is_stepping:
                 stepper.load(reading(self.x), progress.periods * stepper.steps)
-                stepper.drive(self.tone.signals, last, lambda periods: smooth_step(periods / _RAMP))
+                stepper.drive(self.tone.signals, last, stepper.rise)
                 stepper.follow_front(last)
                 self._is_stepping = True
-            stepper.advance((progress.periods + 1) * stepper.steps)
+            if progress.periods + 1 < self.first_periods or not stepper.settling:
+                stepper.advance((progress.periods + 1) * stepper.steps)
+            else:  # the filter removes the constants that the start has left in the PML's memory
+                weights = filter_weights(stepper.steps, self.first_periods, 1, self._samples)
+                stepper.run(weights, writing(self.x))
+                self._is_stepping = False
             progress.periods += 1
             self.monitor()
         self.present_state()
@@ -281,7 +290,9 @@ class SteadySolver:
             if not math.isfinite(norm := residual.norm()):
                 raise self._failure()
             progress.residual = norm / (x.norm() or norm or 1.0)
-            if done and (progress.residual <= 2 * tolerance or norm <= atol):
+            if (done or not self.krylov.is_told) and (
+                progress.residual <= 2 * tolerance or norm <= atol
+            ):
                 x.axpy(1.0, residual)
                 return self.shell.dwell(gain)
             if done == _MOST_ROUNDS:

@@ -20,6 +20,7 @@ from ..discretization.wavelets import Tone
 from ..explicit.discretization import Discretization
 from ..parallel.runtime import MPI
 from ..problem.boxes import Part
+from ..problem.wavelets import smooth_step
 from ..results.state import Summary
 
 Envelope = Callable[[np.ndarray], np.ndarray]  # of the time in periods
@@ -42,6 +43,9 @@ class Stepper:
     memory_scales: Sequence[float]
     level = 0
     steps_taken = 0
+    # In a run from rest: the periods over which the sources rise, and those after the waves have
+    # crossed the box. The last of those is filtered.
+    ramp, settling = 4, 0
     is_watched = False  # for growth in each step, as a run in time may be
 
     def arrays(self) -> list[np.ndarray]:
@@ -59,6 +63,10 @@ class Stepper:
     def drive(self, signals: np.ndarray, last: int, envelope: Envelope | None = None) -> None:
         """Give each source the signal Re(signals·exp(iωt)), up to the last level."""
         raise NotImplementedError
+
+    def rise(self, periods: np.ndarray) -> np.ndarray:
+        """The sources' envelope in a run from rest."""
+        return smooth_step(periods / self.ramp)
 
     def follow_front(self, last: int) -> None:
         """In a run from rest, skip the nodes ahead of the waves, up to the level `last`."""
@@ -136,32 +144,34 @@ class Stepper:
             return self.take_arrays(arrays)
         now, before, *memories = arrays
         real, imaginary, *parts = self.parts(vector)
-        np.multiply(real, math.cos(math.pi / self.steps), out=now, casting="same_kind")
-        np.multiply(imaginary, math.sin(math.pi / self.steps), out=before, casting="same_kind")
+        cosine, sine = math.cos(math.pi / self.steps), math.sin(math.pi / self.steps)
+        np.multiply(real, cosine, out=now, casting="same_kind")
+        np.multiply(imaginary, sine, out=before, casting="same_kind")
         now -= before
         before *= 2
         before += now
-        inverse_root_mass = self.inverse_root_mass
-        now *= inverse_root_mass
-        before *= inverse_root_mass
+        now *= self.inverse_root_mass
+        before *= self.inverse_root_mass
         for memory, part, scale in zip(memories, parts, self.memory_scales, strict=True):
             np.multiply(part, 1 / scale, out=memory, casting="same_kind")
         self.take_arrays(arrays)
 
-    def run(self, weights: dict[int, float], out: np.ndarray) -> None:
-        """Step through the levels of `weights`, and put their states' weighted sum in `out`."""
-        now, before, *memories = sums = self.parts(out)
-        for number, (level, weight) in enumerate(weights.items()):
+    def summed(self, weights: dict[int, float]) -> list[np.ndarray]:
+        """Step through the levels of `weights`, and return the weighted sum of their `arrays`. The
+        caller may change it."""
+        sums = [np.zeros_like(values) for values in self.arrays()]
+        for level, weight in weights.items():
             self.advance(level)
             for total, values in zip(sums, self.arrays(), strict=True):
-                if number:
-                    total += weight * values
-                else:
-                    np.multiply(values, weight, out=total)
-        root_mass = self.root_mass
+                total += weight * values
+        return sums
+
+    def run(self, weights: dict[int, float], out: np.ndarray) -> None:
+        """Step through the levels of `weights`, and put their states' weighted sum in `out`."""
+        (now, before, *memories), (real, imaginary, *parts) = self.summed(weights), self.parts(out)
         before -= now
         now += before / 2
-        now *= root_mass / math.cos(math.pi / self.steps)
-        before *= root_mass / (2 * math.sin(math.pi / self.steps))
-        for memory, scale in zip(memories, self.memory_scales, strict=True):
-            memory *= scale
+        np.multiply(now, self.root_mass / math.cos(math.pi / self.steps), out=real)
+        np.multiply(before, self.root_mass / (2 * math.sin(math.pi / self.steps)), out=imaginary)
+        for memory, part, scale in zip(memories, parts, self.memory_scales, strict=True):
+            np.multiply(memory, scale, out=part)

@@ -7,6 +7,7 @@ from scipy.sparse.linalg import spsolve
 
 import cwave_petsc as cw
 from cwave_petsc.parallel.runtime import PETSc
+from cwave_petsc.steady.solver import SteadySolver
 from cwave_petsc.steady.state import distances_from_sources
 from experiments import steady_accuracy, steady_race
 from experiments.exact.box import FREE, OPEN, PERIODIC, RIGID, Axis
@@ -15,6 +16,7 @@ from experiments.exact.radiators import by_rayleigh, flat_sheet, round_sheet
 from experiments.exact.rooms import steady_room
 from experiments.exact.transfer import Column, Layers
 from tests.compact.terms.test_transducers import WATER, in_water, shape_and_sheet
+from tests.support import options as given_options
 from tests.support import order, slow, world
 
 TONE = cw.Harmonic(0.5, 6e4, 0.3)
@@ -286,7 +288,7 @@ def test_a_steered_array_arrives_in_phase():
 @pytest.mark.parametrize("options", ["", "-wave_stepping corrected"])
 def test_a_solve_that_ran_out_goes_on_from_its_checkpoint_on_other_ranks(options, shared_folder):
     (problem, exact), path = plate(8), shared_folder / "steady.cwave"
-    options += " -wave_accuracy 0.01 -steady_ksp_rtol 1e-5 -options_file steady_stepping"
+    options += " -wave_accuracy 0.01 -steady_ksp_rtol 1e-8 -options_file steady_stepping"
     whole = cw.solve_steady(problem, options)
     with pytest.raises(cw.SolveError, match="not converged after 4 iterations"):
         cw.solve_steady(problem, f"{options} -steady_ksp_max_it 4", checkpoint=path)
@@ -335,7 +337,7 @@ def test_a_solve_that_stalls_or_blows_up_says_so():
     problem = beam("disc", 2, cells=44)[0]
     stuck = "-options_file steady_stepping -steady_ksp_richardson_scale 1e-9 -wave_periods 1"
     with pytest.raises(cw.SolveError, match="has stalled"):
-        cw.solve_steady(problem, f"-wave_accuracy 0.1 {stuck}")
+        cw.solve_steady(problem, f"-wave_accuracy 0.1 -steady_ksp_rtol 1e-4 {stuck}")
     with pytest.raises(cw.SolveError, match="blow up"):
         cw.solve_steady(
             problem, "-wave_stepping leapfrog -wave_steps 4 -wave_check_stability false"
@@ -398,3 +400,12 @@ def test_what_would_mislead_gets_a_warning():
     ]:
         with pytest.warns(cw.WaveWarning, match=words):
             act()
+
+
+def test_a_beam_in_open_water_takes_little_more_than_its_crossing():
+    problem, exact = beam("disc", 2)
+    with given_options("-wave_accuracy 0.01"), SteadySolver(problem, world()) as solver:
+        solver.solve()
+        crossing = solver.times.crossing / solver.tone.period
+        assert solver.steps / solver.stepper.steps < 1.2 * crossing + 16
+        assert error(solver.field()[1], exact(problem.receivers)) < 0.01
