@@ -24,6 +24,7 @@ from ...problem.interpolation import between_rows
 def compact_kernels() -> Iterator[Kernel]:
     """Every variant that the paper's schemes can call."""
     yield from (denormals.set_flushing, sine_transform, points.read_points, updates.advance)
+    yield updates.multiply
     yield from (tridiagonal.solve_in_place, tridiagonal.solve_modes)
     yield from (tridiagonal.combine_planes, tridiagonal.find_pivots)
     yield from (pml.add_pml_terms.variant(axis=axis) for axis in range(3))

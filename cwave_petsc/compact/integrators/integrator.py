@@ -153,7 +153,8 @@ class Integrator:
         corrections cannot remove that near the boundary, and would be 3rd order.
         """
         system, levels = self.system, self.levels
-        levels.change.pointwiseMult(levels.rhs, system.inverse_rho)
+        factors = reading(levels.rhs), reading(system.inverse_rho)
+        system.operators.in_parts(updates.multiply, *factors, writing(levels.change))
         if is_refined and step.is_first and levels.velocity.norm() > 0:
             stencils, work = system.operators.boundary_stencils, system.work
             stencils.apply(system.scheme.upper, levels.velocity, work)
@@ -170,7 +171,8 @@ class Integrator:
             writing(levels.change)[grid.boundary] = 0.0
             count_flops(6 * grid.size)
             field, velocity = writing(levels.field), writing(levels.velocity)
-            return updates.advance(field, velocity, step.kick, reading(levels.change), step.size)
+            given = field, velocity, step.kick, reading(levels.change), step.size
+            return self.system.operators.in_parts(updates.advance, *given)
 
     def mass(self, x: PETSc.Vec, out: PETSc.Vec) -> None:
         """out = Mx"""

@@ -9,6 +9,7 @@ its node is written, `out` may be `x`.
 
 from typing import NamedTuple
 
+from ...jit.denormals import flushed_in_kernel
 from ...jit.native import In, Indices, Integer, Kernel, Out, Real, Triple
 from ...jit.tracing import (
     Array,
@@ -29,6 +30,7 @@ class SweepNodes(NamedTuple):
     """The nodes of a sweep, as (slab, row of a slab, node of a row)."""
 
     shape: Triple
+    first: Integer  # the slab at which the sweep begins, for the count in `shape`
     stride: Integer  # between the rows of a field
     interior: Indices  # the start and the stop of the interior slabs, then of the rows
     inside_x: In  # 1 at the interior nodes of a row, and 0 elsewhere
@@ -50,15 +52,15 @@ class SweepPlan(NamedTuple):
     x: Line
     y: Line
     slab: Line
-    work: Work
 
 
 class _Sweep:
-    """Rows are numbered through the whole array."""
+    """Slabs and rows are numbered through the whole array."""
 
     def __init__(
         self,
         plan: SweepPlan,
+        work: Work,
         s: Value,
         t: Value,
         fields: Fields,
@@ -67,13 +69,14 @@ class _Sweep:
         is_3d: bool,
     ) -> None:
         self.update, self._fields, self._s = Update(mode, t, fields), fields, s
-        self._nodes, self._work, self._is_3d = plan.nodes, plan.work, is_3d
-        self._slabs, rows, self._length = plan.nodes.shape
+        self._nodes, self._work, self._is_3d = plan.nodes, work, is_3d
+        slabs, rows, self._length = plan.nodes.shape
+        self._first, self._last = plan.nodes.first, plan.nodes.first + slabs
         self._rows = rows if is_3d else 1
         self._pitch = (self._length + WIDTH - 1) // WIDTH * WIDTH
         self._along_x = LineSolver(plan.x, radius, self._length)
         self._along_y = LineSolver(plan.y, radius, rows)
-        self._along_slabs = LineSolver(plan.slab, radius, self._slabs)
+        self._along_slabs = LineSolver(plan.slab, radius, slabs)
         x, weight, other, out, _ = fields
         self._wanted = (weight, other, x) if mode == RELAX else (out, other, weight)
 
@@ -90,25 +93,25 @@ class _Sweep:
 
     def _eliminate_slab(self, slab: Value) -> None:
         solver, slab_stride = self._along_slabs, self._rows * self._nodes.stride
-        before, here = self._ring(slab - 1), self._ring(slab)
+        before, here, own = self._ring(slab - 1), self._ring(slab), slab - self._first
         for row in span(0, self._rows):
             lines, at = (row * self._length, self._length), row * self._pitch
-            previous = before.flat(at).replaced_when(slab == 0, solver.plane(0, 0).flat(lines[0]))
+            previous = before.flat(at).replaced_when(own == 0, solver.plane(0, 0).flat(lines[0]))
             x = self._x(slab * self._rows + row)
-            solver.eliminate_across(slab, x, slab_stride, lines, previous, here.flat(at))
+            solver.eliminate_across(own, x, slab_stride, lines, previous, here.flat(at))
 
     def _substitute_back_to(self, stop: Value, horizon: Value) -> None:
         """Leave in `back` the solution along the slabs' axis at the slab `stop`."""
         back, size = self._work.back, self._rows * self._pitch
-        with when(horizon == self._slabs):
+        with when(horizon == self._last):
             for row in span(0, self._rows):
                 outside = self._along_slabs.plane(0, 1).flat(row * self._length)
                 self._copy_row(outside, back.flat(row * self._pitch))
-        with when(horizon < self._slabs):
+        with when(horizon < self._last):
             for i in span(0, size, WIDTH):
                 back.put(i, back.zero())
         for slab in span(horizon - 1, stop - 1, -1):
-            upper, eliminated = self._along_slabs.upper(slab), self._ring(slab)
+            upper, eliminated = self._along_slabs.upper(slab - self._first), self._ring(slab)
             for i in span(0, size, WIDTH):
                 back.put(i, eliminated.get(i) - upper * back.get(i))
 
@@ -128,19 +131,23 @@ class _Sweep:
         is_inside &= (nodes.interior[2] <= row) & (row < nodes.interior[3])
         scale, first = choose(is_inside, self._s, 0), (slab * self._rows + row) * nodes.stride
         eliminated, back = (rows.flat(row * self._pitch) for rows in (self._ring(slab), work.back))
-        axes = [(self._along_slabs.upper(slab), eliminated, back)]
+        axes = [(self._along_slabs.upper(slab - self._first), eliminated, back)]
         if self._is_3d:
             axes += [
                 (self._along_y.upper(row), work.plane.flat((row + 1) * self._pitch), work.plane)
             ]
-        ahead = 0 if self._is_3d else (nodes.strip + nodes.reach) * nodes.stride
+        wanted = [(x, first + (nodes.strip + nodes.reach) * nodes.stride)]
+        if self._is_3d:  # x of the next plane, and the others of the next block of rows
+            wanted = [(x, first - self._rows * nodes.stride), (eliminated, -WIDTH * self._pitch)]
+            wanted += [(field, first - WIDTH * nodes.stride) for field in self._wanted[:2]]
         for i, count in vector_span(0, self._length, WIDTH):
             parts = [forward.get(i) - upper * running.get(i) for upper, forward, running in axes]
             for (_, _, running), part in zip(axes, parts, strict=True):
                 running.put(i, part)
             total = sum(parts[1:], parts[0]) + work.scratch.get(solved_at(row_in_block, i))
             self.update.apply((scale * total * nodes.inside_x.get(i)).rounded(), first + i, count)
-            x.prefetch(first + i + ahead, cache_level=2)
+            for values, start in wanted:
+                values.prefetch(start + i, cache_level=2)
 
     def _finish_rows(self, first: Value, stop: Value, slab: Value | None = None) -> None:
         """From the last row to the first, in blocks of 8. In 3D, they are those of one slab."""
@@ -156,10 +163,10 @@ class _Sweep:
             top.value = bottom
 
     def run(self) -> None:
-        strip, eliminated = self._nodes.strip, Variable(0)
-        for start in span(0, self._slabs, strip):
-            stop = least(start + strip, self._slabs)
-            horizon = least(stop + self._nodes.reach, self._slabs)
+        strip, eliminated = self._nodes.strip, Variable(self._first)
+        for start in span(self._first, self._last, strip):
+            stop = least(start + strip, self._last)
+            horizon = least(stop + self._nodes.reach, self._last)
             for slab in span(eliminated.value, horizon):
                 self._eliminate_slab(slab)
             eliminated.value = horizon
@@ -174,9 +181,18 @@ class _Sweep:
 
 @Kernel
 def sweep(
-    plan: SweepPlan, s: Real, t: Real, fields: Fields, *, mode: int, radius: int, is_3d: bool
+    plan: SweepPlan,
+    work: Work,
+    s: Real,
+    t: Real,
+    fields: Fields,
+    *,
+    mode: int,
+    radius: int,
+    is_3d: bool,
 ) -> tuple[Value, ...]:
     """Make one of the `updates`, for differences of this radius. Returns the update's two sums."""
-    sweeping = _Sweep(plan, s, t, fields, mode, radius, is_3d)
-    sweeping.run()
+    sweeping = _Sweep(plan, work, s, t, fields, mode, radius, is_3d)
+    with flushed_in_kernel():  # as any thread may run this
+        sweeping.run()
     return sweeping.update.sums()

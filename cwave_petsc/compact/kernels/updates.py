@@ -78,3 +78,9 @@ def advance(field: Out, velocity: Out, kick: Real, change: In, step: Real) -> Va
         field.put(i, value, count)
         squares.value += value * value
     return squares.value.total()
+
+
+@Kernel
+def multiply(first: In, second: In, out: Out) -> None:
+    for i, count in vector_span(0, out.size, out.width):
+        out.put(i, first.get(i, count) * second.get(i, count), count)

@@ -2,26 +2,31 @@
 
 from __future__ import annotations
 
+import functools
+import itertools
 import math
-from collections.abc import Sequence
+import queue
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from ...parallel.grid import Grid, aligned_zeros, writing
 from ...parallel.log import count_flops, logged
 from ...parallel.runtime import PETSc
+from ...parallel.threads import share_out
 from ...problem.boxes import relative
 from ..kernels import sweep, tridiagonal
 from ..kernels.tridiagonal import WIDTH, Line
 from ..kernels.updates import MODES
 from ..schemes import formulas
 from ..schemes.formulas import Formula
-from .interface_sums import Piece, SplitLines, cut_line, exchange, line_table
+from .interface_sums import SplitLines, cut_line, exchange, line_table
 from .stencils import Stretch, grid_bands
 
 # A longer strip repeats less of the look-ahead, and a shorter one stays in the cache.
 _STRIP = {1: 8, 2: 16, 3: 32}  # slabs, by the dimension
 _WIDEST_PANEL = 1200
+_LEAST_BLOCK = 500_000  # nodes, which take far longer than it takes to hand them to a thread
 
 
 def _aligned_copy(values: np.ndarray) -> np.ndarray:
@@ -71,28 +76,29 @@ class LineInverse:
                 count_flops(5 * values.size)
 
 
-class _Panel:
-    """A range of a rank's columns in 2D, narrow enough for a strip of it to stay in the cache.
+class _Cuts:
+    """A rank's lines along one axis, in pieces. Interface sums join them, as they join ranks."""
 
-    Interface sums join it to its neighbours in the same rank, as they join ranks.
-    """
+    def __init__(self, lines: SplitLines, count: int) -> None:
+        self._lines, nodes = lines, lines.shape[1]
+        edges = [nodes * number // count for number in range(count + 1)]
+        self.parts, self.lines = list(map(slice, edges, edges[1:])), [lines.line]
+        self.sums: list[Callable[[np.ndarray], None]] = []  # each fills one plane, given x
+        if count > 1:
+            pieces = cut_line(lines.piece.s, lines.piece.t, edges)
+            self.lines = [Line(line_table(x.s, x.t), np.zeros_like(lines.sums)) for x in pieces]
+            for piece, line in zip(pieces, self.lines, strict=True):
+                planes = (x.reshape(len(piece.sums), -1) for x in (line.interface_sums, lines.sums))
+                for given in zip(piece.sums, *planes, strict=True):
+                    self.sums.append(functools.partial(self._fill, *given))
 
-    def __init__(self, start: int, piece: Piece, along_x: SplitLines, along_y: SplitLines) -> None:
-        self.columns = slice(start, start + piece.s.shape[1])
-        self.table = line_table(piece.s, piece.t)
-        self.sums_x = np.zeros_like(along_x.sums)
-        self.sums_y = np.zeros(len(piece.sums) * piece.s.shape[1])
-        self._cuts, self._along_x, self._along_y = piece.sums, along_x, along_y
-
-    def fill_sums(self, x: np.ndarray) -> None:
-        planes = len(self._cuts), -1
-        of_rank = self._along_x.sums.reshape(planes)
-        for cut, plane, outer in zip(self._cuts, self.sums_x.reshape(planes), of_rank, strict=True):
-            if cut.weights.size:
-                tridiagonal.combine_planes(x, self._along_x.shape, cut.first, cut.weights, plane)
-            else:
-                plane[:] = outer
-        self.sums_y.reshape(planes)[:] = self._along_y.sums.reshape(planes)[:, self.columns]
+    def _fill(
+        self, cut: tuple[int, np.ndarray], plane: np.ndarray, of_rank: np.ndarray, x: np.ndarray
+    ) -> None:
+        if cut[1].size:
+            tridiagonal.combine_planes(x, self._lines.shape, *cut, plane)
+        else:
+            plane[:] = of_rank
 
 
 class LineLaplacian:
@@ -100,10 +106,17 @@ class LineLaplacian:
 
     @classmethod
     def of_scheme(
-        cls, grid: Grid, scales: list[float], formula: Formula, stretch: Sequence[Stretch]
+        cls,
+        grid: Grid,
+        scales: list[float],
+        formula: Formula,
+        stretch: Sequence[Stretch],
+        threads: int,
     ) -> LineLaplacian:
         pairs = (grid_bands(grid, k, formula, stretch=along) for k, along in enumerate(stretch))
-        return cls(grid, formula, [s * pair[1] for s, pair in zip(scales, pairs, strict=True)])
+        return cls(
+            grid, formula, [s * pair[1] for s, pair in zip(scales, pairs, strict=True)], threads
+        )
 
     @classmethod
     def from_plain_differences(cls, grid: Grid, axis: int, formula: Formula) -> LineLaplacian:
@@ -113,7 +126,9 @@ class LineLaplacian:
         bands[axis] = factor
         return cls(grid, formula, bands)
 
-    def __init__(self, grid: Grid, formula: Formula, differences: Sequence[np.ndarray]) -> None:
+    def __init__(
+        self, grid: Grid, formula: Formula, differences: Sequence[np.ndarray], threads: int = 1
+    ) -> None:
         """`differences` has the bands of the matrix that s_kN⁻¹ multiplies, for each axis."""
         self._axes = [
             SplitLines(grid, axis, _average_bands(grid, axis, formula), difference)
@@ -122,56 +137,62 @@ class LineLaplacian:
         span, is_3d = len(self._axes[0].piece.t), grid.mesh.dim == 3
         self._sweeps = [sweep.sweep.variant(mode=m, radius=span // 2, is_3d=is_3d) for m in MODES]
         self._flops = ((2 * span + 4) * grid.mesh.dim + 4) * grid.size
-        self._panels = self._cut_into_panels(grid)
 
         # The kernel's axes are (slab, row, x); those that the mesh lacks have one idle node.
         roles = {1: (None, None), 2: (1, None), 3: (2, 1)}[grid.mesh.dim]
-        slabs, rows = (1 if k is None else grid.shape[k] for k in roles)
+        rows = grid.shape[1] if is_3d else 1
         inside = [(part.start, part.stop) for part in relative(grid.interior, grid.box)]
         outer_inside = [(0, 1) if k is None else inside[k] for k in roles]
         idle_table = line_table(np.array([[0.0], [1], [0]]), np.zeros((span, 1)))
         idle = Line(idle_table, np.zeros((span - 1) * grid.shape[0]))
-        along_x, along_slabs, along_rows = (
-            idle if k is None else self._axes[k].line for k in (0, *roles)
-        )
-        parts = [
-            (p.columns, Line(p.table, p.sums_x), Line(along_slabs.table, p.sums_y))
-            for p in self._panels
-        ] or [(slice(0, grid.shape[0]), along_x, along_slabs)]
+        along_rows = self._axes[1].line if is_3d else idle
+        in_x, in_slabs = self._cut(grid)
+        self._sums = in_x.sums + (in_slabs.sums if in_slabs else [])
+        self._threads, self._shares_sums = threads, is_3d
 
-        length = max(columns.stop - columns.start for columns, *_ in parts)
+        length = max(columns.stop - columns.start for columns in in_x.parts)
         pitch = math.ceil(length / WIDTH) * WIDTH
         strip, reach = _STRIP[grid.mesh.dim], self._axes[-1].reach
-        work = sweep.Work(
-            ring=aligned_zeros(min(strip + reach, slabs) * rows * pitch),
-            back=aligned_zeros(rows * pitch),
-            plane=aligned_zeros((rows + 1) * pitch),
-            scratch=_row_scratch(length),
-        )
         inside_x = np.zeros(grid.shape[0] + pitch)
         inside_x[slice(*inside[0])] = 1.0
-        self._plans = {}
-        for columns, line_x, line_slab in parts:
+        self._blocks: list[tuple[slice, sweep.SweepPlan]] = []
+        layers = (
+            zip(in_slabs.parts, in_slabs.lines, strict=True) if in_slabs else [(slice(0, 1), idle)]
+        )
+        for (part, along_slabs), (columns, along_x) in itertools.product(
+            layers, zip(in_x.parts, in_x.lines, strict=True)
+        ):
+            thickness = part.stop - part.start
             nodes = sweep.SweepNodes(
-                shape=(slabs, rows, columns.stop - columns.start),
+                shape=(thickness, rows, columns.stop - columns.start),
+                first=part.start,
                 stride=grid.shape[0],
                 interior=np.ravel(outer_inside).astype(np.int64),
                 inside_x=_aligned_copy(inside_x[columns.start :][:pitch]),
-                strip=strip,
+                strip=thickness if thickness <= strip + reach else strip,
                 reach=reach,
             )
-            self._plans[columns.start] = sweep.SweepPlan(nodes, line_x, along_rows, line_slab, work)
+            self._blocks.append((columns, sweep.SweepPlan(nodes, along_x, along_rows, along_slabs)))
+        ring = min(strip + reach, max(plan.nodes.shape[0] for _, plan in self._blocks))
+        sizes = ring * rows * pitch, rows * pitch, (rows + 1) * pitch, (length + WIDTH) * WIDTH
+        self._new_work = lambda: sweep.Work(*map(aligned_zeros, sizes))
+        self._idle_work: queue.SimpleQueue[sweep.Work] = queue.SimpleQueue()
 
-    def _cut_into_panels(self, grid: Grid) -> list[_Panel]:
-        along_x, count = self._axes[0], math.ceil(grid.shape[0] / _WIDEST_PANEL)
-        # The rank's own interface sums must die out within its first and its last panel.
-        if grid.mesh.dim != 2 or count == 1 or along_x.reach > _WIDEST_PANEL / 8:
-            return []
-        edges = [grid.shape[0] * number // count for number in range(count + 1)]
-        pieces = cut_line(along_x.piece.s, along_x.piece.t, edges)
-        return [
-            _Panel(start, piece, *self._axes) for start, piece in zip(edges, pieces, strict=False)
-        ]
+    def _cut(self, grid: Grid) -> tuple[_Cuts, _Cuts | None]:
+        """The cuts along x into panels, whose strips stay in the cache in 2D; and those across the
+        slabs, for the threads. They do not depend on the threads' count, nor then does the result.
+
+        The rank's own interface sums must die out within its first and its last piece.
+        """
+        along_x, along_slabs = self._axes[0], self._axes[-1]
+        has_panels = grid.mesh.dim == 2 and along_x.reach <= _WIDEST_PANEL / 8
+        in_x = _Cuts(along_x, math.ceil(grid.shape[0] / _WIDEST_PANEL) if has_panels else 1)
+        if grid.mesh.dim == 1:
+            return in_x, None
+        most = min(
+            grid.size / len(in_x.parts) / _LEAST_BLOCK, grid.shape[-1] / (2 * along_slabs.reach)
+        )
+        return in_x, _Cuts(along_slabs, 2 ** int(math.log2(max(most, 1))))
 
     def update(
         self, mode: int, s: float, t: float, fields: tuple[np.ndarray, ...]
@@ -182,13 +203,26 @@ class LineLaplacian:
         """
         with logged("WaveCarries"):
             exchange(self._axes, fields[0])
-        first = second = 0.0
+        found = [(0.0, 0.0)] * len(self._blocks)
+
+        def sweep_block(number: int) -> None:
+            columns, plan = self._blocks[number]
+            own = tuple(field[columns.start :] for field in fields) if columns.start else fields
+            if plan.nodes.shape[2] < plan.nodes.stride:  # a panel reads its part of the sums
+                sums = plan.slab.interface_sums.reshape(-1, plan.nodes.stride)[:, columns]
+                plan = plan._replace(slab=Line(plan.slab.table, sums.ravel()))
+            try:
+                work = self._idle_work.get_nowait()
+            except queue.Empty:
+                work = self._new_work()
+            found[number] = self._sweeps[mode].compiled((plan, work, s, t, own))
+            self._idle_work.put(work)
+
         with logged("WaveLineSweep"):
-            for panel in self._panels:
-                panel.fill_sums(fields[0])
-            for start, plan in self._plans.items():
-                shifted = tuple(field[start:] for field in fields) if start else fields
-                sums = self._sweeps[mode].compiled((plan, s, t, shifted))
-                first, second = first + sums[0], second + sums[1]
+            share_out(
+                lambda fill: fill(fields[0]), self._sums, self._threads if self._shares_sums else 1
+            )
+            share_out(sweep_block, range(len(found)), self._threads)
             count_flops(self._flops)
+        first, second = map(sum, zip(*found, strict=True))
         return first, second

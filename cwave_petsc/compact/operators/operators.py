@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from ...jit import denormals
 from ...parallel.grid import Grid, reading, writing
 from ...parallel.log import count_flops, logged
 from ...parallel.runtime import PETSc
+from ...parallel.threads import share_out
 from ..kernels import updates
 from ..plan.plan import choose_inverse
 from ..schemes.catalog import UNCONDITIONAL
@@ -18,6 +20,8 @@ from ..schemes.scheme import Scheme
 from .fft import FFTInverse
 from .lines import LineInverse, LineLaplacian
 from .stencils import Stencils, Stretch
+
+_PART = 2**18  # nodes that a thread takes at a time
 
 
 class IdentityInverse:
@@ -95,11 +99,26 @@ class Operators:
     @functools.cached_property
     def line_laplacian(self) -> LineLaplacian:
         scales = self.scheme.basis.scales
-        return LineLaplacian.of_scheme(self.grid, scales, self._formula, self.stretch)
+        return LineLaplacian.of_scheme(
+            self.grid, scales, self._formula, self.stretch, self._threads
+        )
 
     @functools.cached_property
     def _image(self) -> PETSc.Vec:
         return self.grid.vector()
+
+    def in_parts(self, kernel: Callable[..., float], *arguments: np.ndarray | float) -> float:
+        """Call a kernel that works node by node, on the threads. Returns the sum of its results,
+        which does not depend on their count."""
+        found = dict.fromkeys(range(0, self.grid.size, _PART), 0.0)
+
+        def call(first: int) -> None:
+            with denormals.flushed():
+                own = (x[first : first + _PART] if np.ndim(x) else x for x in arguments)  # type: ignore[index]
+                found[first] = kernel(*own)
+
+        share_out(call, list(found), self._threads)
+        return sum(found.values())
 
     def update(
         self, mode: int, x: PETSc.Vec, out: PETSc.Vec, s: float, t: float = 0.0, *,

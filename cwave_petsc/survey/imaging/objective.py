@@ -267,17 +267,24 @@ class FieldUpdate:
         return (self._bound(end) - self._start) / self._scales
 
     def tangent(self, x: np.ndarray) -> np.ndarray:
-        return self._free * self._smoothed(self._free * self._scales * x)
+        change = self._scales * x
+        change = self._smoothed(np.multiply(change, self._free, out=change))
+        return np.multiply(change, self._free, out=change)
 
     def field(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The field at x, and the nodes at which the bounds have not cut it off."""
-        uncut = self._start + self.tangent(x)
-        values = uncut.clip(self._bound(0), self._bound(1))
+        uncut = self.tangent(x)
+        uncut += self._start
+        values = np.maximum(uncut, bound := self._bound(0), out=bound)
+        np.minimum(values, self._bound(1), out=values)
         uncut -= values
         return values, np.abs(uncut, out=uncut) <= 1e-12 * values
 
     def transposed(self, gradient: np.ndarray) -> np.ndarray:
-        return self._free * self._scales * self._smoothed(gradient * self._free)
+        """The transpose of `tangent`. It overwrites the gradient."""
+        gradient = self._smoothed(np.multiply(gradient, self._free, out=gradient))
+        gradient *= self._scales
+        return np.multiply(gradient, self._free, out=gradient)
 
 
 def as_unknown(name: str, values: np.ndarray) -> np.ndarray:
@@ -342,7 +349,7 @@ class Objective:
                 penalty, own = one.regularization(values)
                 value += self._weight * self.first_misfit * penalty
                 slope += self._weight * self.first_misfit * own
-            gradient[k] = update.transposed(slope * is_uncut)
+            gradient[k] = update.transposed(np.multiply(slope, is_uncut, out=slope))
         return value
 
     def curvature(self, x: np.ndarray, change: np.ndarray, product: np.ndarray) -> None:

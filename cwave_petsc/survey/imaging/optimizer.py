@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import itertools
 import math
 from collections.abc import Callable
@@ -18,6 +19,9 @@ from ..model_grid import ModelGrid
 from .objective import Objective
 
 _ITERATIONS, _INNER_ITERATIONS = 20, 10
+# PETSc's own diagonal scaling takes 11 vectors, and gains nothing after our preconditioner. Each
+# pair in the history takes 3.
+_LEAN: Options = {"tao_blmvm_mat_lmvm_scale_type": "scalar", "tao_blmvm_mat_lmvm_hist_size": "3"}
 # Other types need residuals or constraints, and PETSc may crash without them.
 GRADIENT_TYPES = (
     "blmvm", "bqnls", "bqnkls", "bqnktr", "bqnktl", "bncg", "lmvm", "cg", "owlqn", "bmrm", "nm",
@@ -89,7 +93,8 @@ class Optimizer:
         """Minimise, and return why TAO stopped. monitor(step, value, x) is called at the start, and
         after each iteration that has lowered the objective."""
         iterations, self._most = limits
-        dm, tao = self._grid.dm.duplicate(dof=self._shape[0]), PETSc.TAO().create(self._grid.comm)
+        dm, tao = self._grid.dm, PETSc.TAO().create(self._grid.comm)
+        dm = dm.duplicate(dof=self._shape[0]) if self._shape[0] > 1 else copy.copy(dm)
         x, gradient, *bounds = vectors = [dm.createGlobalVec() for _ in range(4)]
         hessian = PETSc.Mat().createPython((x.getSizes(),) * 2, self, comm=self._grid.comm)
         best, steps_down, steps = math.inf, -1, itertools.count()
@@ -125,7 +130,8 @@ class Optimizer:
                     "tao_max_it": str(max(iterations, 1)),  # PETSc 3.25 refuses 0; `watch` stops
                     "tao_max_funcs": str(int(min(self._most, 1e9))),
                 }
-                with temporary_options(most):
+                lean = {x: y for x, y in _LEAN.items() if kind == "blmvm" and not Database().has(x)}
+                with temporary_options(most | lean):
                     tao.setFromOptions()
                     tao.setMonitor(watch)  # after -tao_cancelmonitors
                     tao.solve()

@@ -160,3 +160,27 @@ def test_denormals_are_flushed_inside_a_step(stepping):
     problem = cw.Problem(box_mesh((900,)), 0.01, speed=1, sources=[cw.PointSource(0.01, np.cos)])
     sizes = np.abs(cw.solve(problem, options=f"-wave_stepping {stepping}").u)
     assert np.finfo(float).tiny <= sizes[sizes > 0].min() < 1e-300
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(
+    ("cells", "options", "sides"),
+    [
+        ((40, 300), "", {}),
+        ((1300, 140), "-ksp_type cg", {"rigid": "top"}),
+        ((30, 400), "-wave_order 8 -wave_stepping corrected", {"periodic": "y"}),
+        ((9, 12, 270), "", {"absorb": "bottom"}),
+    ],
+)
+def test_a_sweep_in_blocks_is_the_whole_sweep_on_any_count_of_threads(
+    cells, options, sides, monkeypatch
+):
+    mesh = cw.Mesh(cells, cells)
+    u0 = inside_noise(np.random.default_rng(0), mesh)
+    problem = cw.Problem(mesh, 1.0, speed=lambda *x: 1 + x[-1] / 900, u0=u0, **sides)
+    whole = cw.solve(problem, options=options).u
+    monkeypatch.setattr("cwave_petsc.compact.operators.lines._LEAST_BLOCK", 1)
+    monkeypatch.setattr("cwave_petsc.compact.operators.operators._PART", 1000)
+    one, three = (cw.solve(problem, options=f"{options} -wave_threads {n}").u for n in (1, 3))
+    assert np.array_equal(one, three)
+    assert gap(one, whole) < 1e-12
