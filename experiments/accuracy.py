@@ -27,7 +27,7 @@ from .draws import Draw, draw
 from .draws.scene import SOLVE, STEADY, SURVEY
 from .markdown import table
 
-SEEDS = 21_000, 21_410  # none of these has served to set a constant
+SEEDS = 22_000, 22_410  # none of these has served to set a constant
 _COST_OF_VERIFYING = 30  # in runs, at the worst
 _SET_UP = PropagatorBase.__init__
 CACHE = Path("results/accuracy/exact")

@@ -12,12 +12,17 @@ import cwave_petsc as cw
 
 from ..markdown import table
 from .contenders import set_up
+from .one_core import smooth_problem
 from .processes import launch
 from .shots.ours import our_problem
 from .shots.tasks import load
 from .surveys.costs import sixteen_shots
+from .timing import best_seconds, repeated
 
-_NAMES = "the salt shot's steps", "its whole solve", "16 shots", "16 gradients"
+_NAMES = (
+    "the salt shot's steps", "its whole solve", "100 implicit steps on 1024²",
+    "30 implicit steps on 128³", "16 shots", "16 gradients",
+)  # fmt: skip
 
 
 def _salt_shot(options: str) -> list[float]:
@@ -27,6 +32,11 @@ def _salt_shot(options: str) -> list[float]:
         solver.solve()
         cw.gather(solver)
     return [time.perf_counter() - since for since in (ready, start)]
+
+
+def _implicit_steps(dim: int, cells: int, count: int, options: str) -> float:
+    with set_up(smooth_problem(dim, cells), options) as solver:
+        return count / 10 * best_seconds({"": repeated(solver.step, 10)}, count // 10)[""]
 
 
 def _worker(data: Path, count: int) -> list[float]:
@@ -50,5 +60,6 @@ def threads(data: Path | None) -> str:
 
 
 if __name__ == "__main__":
-    shot = np.min([_salt_shot(sys.argv[2]) for _ in range(2)], axis=0)
-    print(json.dumps([*shot, *sixteen_shots(*sys.argv[1:], rounds=2)]))
+    shot = np.min([_salt_shot(sys.argv[2]) for _ in range(3)], axis=0)
+    steps = [_implicit_steps(*size, sys.argv[2]) for size in ((2, 1024, 100), (3, 128, 30))]
+    print(json.dumps([*shot, *steps, *sixteen_shots(*sys.argv[1:], rounds=2)]))

@@ -2,6 +2,7 @@
 
 import bisect
 import functools
+import itertools
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -57,6 +58,14 @@ def scanned_places(medium: Medium, spacing: float) -> list[np.ndarray]:
     ]
 
 
+def _greatest_between(values: np.ndarray, cuts: np.ndarray, axis: int) -> np.ndarray:
+    """The maximum along an axis from each of the `cuts` to the next, both included."""
+    if axis == values.ndim - 1:
+        return np.maximum(np.maximum.reduceat(values, cuts[:-1], axis), values.take(cuts[1:], axis))
+    lines = np.moveaxis(values, axis, 0)  # `reduceat` is slow across the contiguous axis
+    return np.stack([lines[a : b + 1].max(axis=0) for a, b in itertools.pairwise(cuts)], axis)
+
+
 def map_speeds(medium: Medium, comm: Communicator, spacing: float = math.inf) -> SpeedMap:
     """Bound the speed in each bin."""
     return map_field(medium, comm, medium.speed, spacing, medium.speed_by_label)
@@ -98,8 +107,7 @@ def map_field(
             speeds = read([places[0][slab_cuts[0] : slab_cuts[-1] + 1], *places[1:]])
             for found, values in zip(extremes, (-speeds, speeds), strict=True):
                 for axis, cut in enumerate([slab_cuts - slab_cuts[0], *cuts[1:]]):
-                    inside = np.maximum.reduceat(values, cut[:-1], axis)
-                    values = np.maximum(inside, values.take(cut[1:], axis))
+                    values = _greatest_between(values, cut, axis)
                 found[start : start + slab_cuts.size - 1] = values
         return extremes
 

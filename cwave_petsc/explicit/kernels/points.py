@@ -15,6 +15,7 @@ from ...jit.tracing import (
     greatest,
     least,
     span,
+    when,
 )
 from .loop import POINT_WIDTH, InterpolationWeights, Loop, Region
 from .memory_variables import remember
@@ -86,7 +87,14 @@ def _start_of_column(places: Array, number: Value) -> Value:
 
 def record(entry: Entry, level: Value, piece: Value, pieces: Value) -> None:
     """Sample the receivers. One near a free surface is the sum of several consecutive places."""
-    loop = entry.given.loop
+    has_factors = entry.given.loop.receivers.factors.size > 0
+    with when(has_factors):
+        _record(entry.given.loop, level, piece, pieces, has_factors=True)
+    with when(~has_factors):
+        _record(entry.given.loop, level, piece, pieces, has_factors=False)
+
+
+def _record(loop: Loop, level: Value, piece: Value, pieces: Value, *, has_factors: bool) -> None:
     u, points, strides = loop.levels, loop.receivers, loop.frame.strides
     then, value, previous = Region(loop, level).then, Variable(u.zero(False)), Variable(-1)
     own = (
@@ -102,7 +110,9 @@ def record(entry: Entry, level: Value, piece: Value, pieces: Value) -> None:
                 along = Variable(u.zero())
                 for j in span(0, rows) if loop.row.weights else (0,):
                     at = first + k * strides[0] + j * strides[1] + i
-                    along.value += weights[1, j] * scaled(points, at, u.get(then + at))
+                    field = u.get(then + at)
+                    field = (points.factors.get(at) * field).rounded() if has_factors else field
+                    along.value += weights[1, j] * field
                 sums.value += weights[0, k] * along.value
             value.value += (sums.value * weights[2].get(i)).total()
         points.values[level, column] = value.value

@@ -17,12 +17,15 @@ from ...jit.tracing import (
     VECTOR_BYTES,
     Array,
     Value,
+    Variable,
+    as_long_as,
     changed_when,
     choose,
     greatest,
     least,
     shifted,
     span,
+    when,
 )
 from .loop import TILE, Direction, Loop, Region
 from .memory_variables import absorption, pml_place, relaxed
@@ -39,12 +42,30 @@ class RowSegment(NamedTuple):
     stop: Value
 
 
+def _between_pml(slots: Array, width: int) -> tuple[Value, Value]:
+    """The range along x of the first run of vectors that lie outside the PML."""
+    number, ends = Variable(0), []
+    for is_in_pml in (True, False):
+
+        def goes_on(is_in_pml: bool = is_in_pml) -> Value:
+            slot = slots[least(number.value, slots.size - 1)]
+            return (number.value < slots.size) & (slot >= 0 if is_in_pml else slot < 0)
+
+        with as_long_as(goes_on):
+            number.value += 1
+        ends.append(number.value * width)
+    return ends[0], ends[1]
+
+
 class _TiledSweep:
     def __init__(self, loop: Loop, level: Value) -> None:
         self.loop, self.region = loop, Region(loop, level)
         self.axes, self.stores = (loop.slab, loop.row, loop.x), is_stored(loop.storage, level)
         self.slabs, self.rows = (TILE if along.weights else 1 for along in self.axes[:2])
         self.length = (24 if loop.row.weights else 64) * loop.levels.width  # to fit the L1 cache
+        terms = loop.medium_terms
+        self.is_plain = ~self.stores & (terms.potential.size + terms.mechanisms.shape[0] == 0)
+        self.between_pml = _between_pml(loop.x.slots, loop.levels.width)
 
     def tile(self, corner: RowSegment, ahead: Value) -> None:
         """Update one tile. `ahead` is the offset in memory of the next tile, for prefetching."""
@@ -107,7 +128,30 @@ class _TiledSweep:
         return changed_when(slot >= 0, term, absorb)
 
     def _finish(self, line: RowSegment, across: Sequence[Array], ahead: Value) -> None:
-        """Compute a line's new level, given its differences `across` the slabs and the rows."""
+        """Compute a line's new level, given its differences `across` the slabs and the rows.
+
+        Most vectors lie outside the PML, and most media are plain. The tests for those cases cost
+        a fifth of the time, so each has a loop of its own. In 3D the lines are too short for that.
+        """
+        if self.loop.row.weights:
+            return self._update(line, across, line.start, ahead)
+        low, high = (least(greatest(x, line.start), line.stop) for x in self.between_pml)
+        if self.loop.slab.weights:
+            high = choose(self.loop.slab.slots[line.slab] >= 0, low, high)
+        inner = line._replace(start=low, stop=high)
+        for end in span(0, 2):
+            start, stop = choose(end == 0, line.start, high), choose(end == 0, low, line.stop)
+            self._update(line._replace(start=start, stop=stop), across, line.start, ahead)
+            with when((end == 0) & self.is_plain):
+                self._update(inner, across, line.start, ahead, has_pml=False, has_terms=False)
+            with when((end == 0) & ~self.is_plain):
+                self._update(inner, across, line.start, ahead, has_pml=False)
+
+    def _update(
+        self, line: RowSegment, across: Sequence[Array], origin: Value, ahead: Value,
+        *, has_pml: bool = True, has_terms: bool = True,
+    ) -> None:  # fmt: skip
+        """The same for a part of the line that begins at `origin`."""
         loop, u, region = self.loop, self.loop.levels, self.region
         others = [
             (axis, along.slots[line[axis]], along.scales[line[axis]])
@@ -124,11 +168,16 @@ class _TiledSweep:
             (total,) = second_differences(
                 loop.x, [centre], functools.partial(self._along_x, at, here)
             )
-            total = self._with_pml(2, node, loop.x.slots[i // u.width], here, total)
+            if has_pml:
+                total = self._with_pml(2, node, loop.x.slots[i // u.width], here, total)
+            factor = loop.factors.get(at)
             for axis, slot, scale in others:
-                term = across[axis].get(i - line.start)
-                total = total + scale * self._with_pml(axis, node, slot, here, term)
-            change = change_in_time(loop, self.stores, at, here, total, loop.factors.get(at))
+                term = across[axis].get(i - origin)
+                term = self._with_pml(axis, node, slot, here, term) if has_pml else term
+                total = total + scale * term
+            change = (factor * total).rounded()
+            if has_terms:
+                change = change_in_time(loop, self.stores, at, here, total, factor)
             u.put(region.then + at, next_level(here, u.get(region.then + at), change))
 
 

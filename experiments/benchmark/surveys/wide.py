@@ -22,7 +22,7 @@ from ..timing import best_seconds
 from . import marmousi
 
 _COPIES, _STREAMER = (1, 10, 60), np.linspace((100, 0), (3000, 0), 117)
-_SHAPES = {"small": (60, 60, 50), "large": (1000, 1000, 50)}
+_SHAPES = {"small": (60, 60, 50), "large": (600, 600, 50)}
 
 
 def _repeated(speed: np.ndarray, copies: int) -> cw.Survey:
