@@ -102,6 +102,8 @@ def by_transfer(
 
 
 def _slices(layers: Layers, top: float, bottom: float) -> list[_Slice]:
+    if top >= layers.depths[-1]:  # past an open end, where the last material goes on
+        return [_Slice(bottom - top, ((1.0, layers.materials[-1]),))]
     below = int(np.searchsorted(layers.depths, top, "right"))
     upper, lower = layers.materials[below - 1 : below + 1]
     if upper == lower:
