@@ -23,6 +23,7 @@ from ..explicit.stencil import speed_error
 from ..explicit.wavefield import Wavefield
 from ..parallel.runtime import MPI
 from ..problem.boxes import Part
+from ..problem.receivers import geophones_of
 from ..results.state import Summary
 from ..solver.explicit_run import ToMesh, explicit_summary
 from ..solver.explicit_setup import Propagator
@@ -161,16 +162,32 @@ class ExplicitStepper(Stepper):
         return [*map(self._operator.subdomain.nodal, sums[:2]), *sums[2:]]
 
     def read(self, values: np.ndarray) -> Reading:
-        operator, wavefield, grid = self._operator, self._wavefield, self._grid
-        self.start()
-        operator.nodal(0)[...] = values
-        loop = wavefield.loop._replace(receivers=self._receivers.weights)
-        operator.advance(loop, range(1), steps=False)
+        operator, grid = self._operator, self._grid
+        at_receivers = self._at_receivers(values)
         field, unscale = np.empty(grid.shape, order="F"), operator.medium_terms.unscale
         values = values.astype(operator.subdomain.dtype)
         self._to_mesh.read(values if unscale is None else values * unscale, field)
         part = Part(grid.mesh.shape, grid.box, field * self._scale)
-        return Reading(part, self._receivers.gathered()[0] * self._scale)
+        return Reading(part, at_receivers * self._scale)
+
+    def _at_receivers(self, values: np.ndarray) -> np.ndarray:
+        self.start()
+        self._operator.nodal(0)[...] = values
+        loop = self._wavefield.loop._replace(receivers=self._receivers.weights)
+        self._operator.advance(loop, range(1), steps=False)
+        return self._receivers.gathered()[0]
+
+    def faintness(self, vector: np.ndarray) -> float:
+        problem, unscale = self.plan.problem, self._operator.medium_terms.unscale
+        if len(problem.receivers) == 0 or len(geophones_of(problem.receivers)):
+            return 1.0
+        is_inside, heard, squares = self._depth_in_pml() == 0, 0.0, 0.0
+        for part in self.parts(vector)[:2]:
+            values = part * self.inverse_root_mass
+            heard += np.mean(self._at_receivers(values) ** 2)
+            squares += np.sum((values if unscale is None else values * unscale)[is_inside] ** 2)
+        squares, nodes = self.comm.allreduce(np.array([squares, is_inside.sum()]))
+        return math.sqrt(squares / nodes / heard) if heard else 1.0
 
     def correct_near_field(self, at_receivers: np.ndarray) -> None:
         self._near_field.add_harmonic(at_receivers, *self.tone)

@@ -66,6 +66,13 @@ def read_options(workspace: Workspace) -> tuple[SteadySettings, Choices]:
     return dataclasses.replace(settings, end_time=None), choices
 
 
+def least_residual(stepper: Stepper) -> float:
+    """The relative residual that round-off allows a stepper's solves."""
+    chosen = stepper.discretization()
+    is_single = chosen is not None and chosen.precision == "float32"
+    return _FLOAT32_RESIDUAL * stepper.steps**1.5 * (1 if is_single else 2**-29)
+
+
 def make_stepper(
     problem: Problem,
     tone: Tone,

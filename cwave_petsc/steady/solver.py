@@ -37,12 +37,13 @@ from .krylov import (
     require_vectors_fit,
     symmetric_weights,
 )
-from .setup import PlanRequest, make_stepper, read_options
+from .setup import PlanRequest, least_residual, make_stepper, read_options
 from .stepper import Stepper
 
 _SOLVE_SHARE = 0.3  # the share of the accuracy that the KSP's error may take
 _DUCT_SHARE = 0.2  # a further factor in a lossless duct, where a weak mode hardly shows
 _USUAL_ERROR = 1e-6  # the KSP's relative error, where no accuracy is asked
+_LEAST_TIGHTENING, _MOST_TIGHTENING = 2.0, 30.0  # of the tolerance, for faint receivers
 _SAMPLES = 4  # the levels that the filter reads in a period, unless it needs all
 _LEAST_WITH_FEW_SAMPLES = 5e-6  # the least relative residual that so few can reach
 _RUNS_PER_DWELL = 8  # the wave solves that span a dwell time, by default
@@ -215,6 +216,8 @@ class SteadySolver:
             with logged("Wave steps"):
                 self._run_from_rest()
                 dwell = self._correct(planned := self.planned.dwell)
+                if dwell <= planned and self._tighten_for_faint_receivers():
+                    dwell = max(dwell, self._correct(planned))
                 if self._may_resonate() or dwell > planned:
                     dwell = self._measure_dwell()
                 if self.krylov.needs_symmetry and self._still_grows():
@@ -227,6 +230,19 @@ class SteadySolver:
             else:
                 self.set_up(PlanRequest(_DWELL_MARGIN * dwell))
         raise self._resonance()
+
+    def _tighten_for_faint_receivers(self) -> bool:
+        """The KSP's error is spread over the field, and counts for more where that is faint. This
+        lowers the tolerance to match, as far as round-off allows, and returns whether it has."""
+        if self.choices.accuracy is None or self.krylov.rtol:
+            return False
+        least = least_residual(self.stepper)
+        least = least if self._needs_all_levels else max(least, _LEAST_WITH_FEW_SAMPLES)
+        room = min(self.tolerance(self.planned.dwell) / least, _MOST_TIGHTENING)
+        if (factor := min(self.stepper.faintness(reading(self.x)), room)) <= _LEAST_TIGHTENING:
+            return False
+        self._error /= factor
+        return True
 
     def _warn_of_loose_tolerance(self, dwell: float) -> None:
         accuracy, residual = self.choices.accuracy, self.progress.residual or 0.0

@@ -78,6 +78,10 @@ class Stepper:
         """Turn values at the computed nodes, scaled as a time level's are, into the field."""
         raise NotImplementedError
 
+    def faintness(self, vector: np.ndarray) -> float:
+        """The root mean square of a state's field over that at the receivers, or 1 if unknown."""
+        return 1.0
+
     def correct_near_field(self, at_receivers: np.ndarray) -> None:
         """Add what the mesh lacks of the field beside a source."""
 

@@ -47,6 +47,7 @@ def test_draws_that_set_no_constant_are_within_their_accuracy_and_not_far_within
         pytest.param(21_305, id="a receiver eight cells from a jump, at a loose accuracy"),
         pytest.param(1102, id="the echo of a beam, beside the beam"),
         pytest.param(21_036, id="weak traces under a slope that enters the PML"),
+        pytest.param(988, id="faint receivers beside a steady channel", marks=pytest.mark.slow),
         pytest.param(20_203, id="geophones that sum round-off", marks=pytest.mark.slow),
     ],
 )
