@@ -82,6 +82,11 @@ class ProblemAnalysis:
         """The number of runs that the plan is for."""
         return 1
 
+    @property
+    def meets_squarely(self) -> bool:
+        """Whether one reflection may count in full, and not only on the mean over the angles."""
+        return any(one.support for one in self.problem.sources)
+
     def _felt_profiles(self, axis: int) -> list[Profiles]:
         """The profiles along an axis, in the pieces that single shots' waves can reach."""
         return [self.profiles[axis]]
@@ -372,7 +377,7 @@ class ProblemAnalysis:
             self._greatest_jump,
             worst_of(echoes).band if echoes else None,
             self.least_jump,
-            any(one.support for one in problem.sources),
+            self.meets_squarely,
         )
         sensors = sensors_of(problem.receivers)
         plain = np.delete(np.asarray(problem.receivers), list(sensors), axis=0)

@@ -21,8 +21,8 @@ class Factors:
     interpolation: float = 3.0  # at the sources and the receivers together
     stray_waves: float = 1.0  # which aliasing sends to receivers that the true waves miss
     cut: float = 2.21  # of the wavelets, for a window that starts late
-    lost_reflections_1d: float = 1.49  # which the anti-aliasing filter takes; also of a beam
-    lost_reflections: float = 0.3  # the same for points in 2D and 3D
+    lost_reflections_1d: float = 1.49  # which the filter takes; also those of a beam or a tone
+    lost_reflections: float = 0.3  # the same for other waves in 2D and 3D
     lost_window: float = 0.763  # the same in a window that holds only echoes
     lost_delay: float = 0.68  # which the filtered details would have caused, at second order
     near_interface: float = 4.32  # at a point beside a jump in the speed

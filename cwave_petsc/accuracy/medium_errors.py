@@ -28,6 +28,7 @@ from .constants import (
 )
 
 _SLOWNESSES, _FREQUENCIES = 8, 20  # samples at which reflections are tabulated
+_PATH_SPREAD = 0.1  # the share by which the lengths of neighbouring paths are taken to differ
 _NEAR_SAMPLES = 48  # on each side of a point
 
 
@@ -66,7 +67,7 @@ class Exposure(NamedTuple):
     jump: float  # the greatest in the medium, along any axis
     echoes: Band | None  # the medium's own, if a window holds little else
     least_jump: float  # in ln(speed), to plan for anywhere
-    has_beams: bool  # which may meet an interface squarely, as a wave in 1D does
+    meets_squarely: bool  # whether they may meet an interface as a wave in 1D does
 
 
 class MediumErrors:
@@ -93,7 +94,7 @@ class MediumErrors:
             front = band.tilted(1).top(1e-2) / 3
             self._moments = np.maximum(self._moments, front ** np.arange(1, 4))
         self._dim, self._slowness = lines.across.shape[1] + 1, 1 / (a * lines.speeds.min())
-        self._is_plane = self._dim == 1 or exposure.has_beams
+        self._is_plane = self._dim == 1 or exposure.meets_squarely
         self._cancellation = min(exposure.cancellation, MOST_BY_RIPPLES)
         self._scattering = [ScatteringErrors(*piece, exposure, a) for piece in pieces]
         if echoes := exposure.echoes:
@@ -167,6 +168,9 @@ class ScatteringErrors:
         self._echoes, self._least_reflection = exposure.echoes, exposure.least_jump / 2
         ends = self._mirrored.top(1 - 1e-3), self._mirrored.top(1e-6)
         self._omega = np.linspace(0.99 * ends[0], ends[1], _FREQUENCIES)
+        # A tone's echoes may cancel on these few profiles, but not on all paths beside them.
+        self._is_averaged = self._mirrored.omega.size == 1 and lines.across.shape[1] > 0
+        seen = self._omega * np.linspace(1 - _PATH_SPREAD * self._is_averaged, 1, _FREQUENCIES)
         reflectivity = np.diff(np.log(speeds)) / 2
         slowness = sizes[1:] / np.minimum(speeds[:, 1:], speeds[:, :-1])  # θ/(ω·spacing)
         delays = np.cumsum(step / speeds, axis=1)
@@ -182,7 +186,7 @@ class ScatteringErrors:
         ):
             rough = np.flatnonzero(coefficients)
             hats = np.maximum(1 - np.abs(place[rough, None] - np.arange(_SLOWNESSES)), 0)
-            phases = np.outer(2 * self._omega, delay[rough]).astype(np.float32)
+            phases = np.outer(2 * seen, delay[rough]).astype(np.float32)
             shares = hats * coefficients[rough, None]
             reflection[...] = np.cos(phases) @ shares + 1j * (np.sin(phases) @ shares)
 
@@ -197,6 +201,7 @@ class ScatteringErrors:
     def _reflected(self, gains: np.ndarray, band: Band) -> float:
         """The energy that the profiles reflect of a band, with gains as [frequency, slowness]."""
         power = np.mean(np.abs(np.sum(self._reflections * gains, axis=2)) ** 2, axis=0)
+        power = np.full(power.size, power.mean()) if self._is_averaged else power
         return float(np.interp(band.omega, self._omega, power) @ band.power)
 
     def reflection(self, band: Band) -> float:

@@ -112,6 +112,11 @@ class SteadyAnalysis(ProblemAnalysis):
         return [[without_paths(field, dim), *heard]] * dim
 
     @property
+    def meets_squarely(self) -> bool:
+        """At one frequency, the reflections from a body's sides add up at its foci."""
+        return True
+
+    @property
     def duration(self) -> float:
         return self.problem.end_time
 

@@ -141,7 +141,7 @@ class SteadyKrylov:
         self.ksp.setOptionsPrefix(PREFIX)
         is_told = database.peek("ksp_type", "ksp_richardson_", "ksp_gmres_")
         self.is_told = bool(database.peek("ksp_", "pc_"))  # and so is to run, even if not needed
-        self._may_switch = default == "richardson" and not is_told
+        self.may_switch = default == "richardson" and not is_told
         self.has_switched = False  # from Richardson's iteration to GMRES, in the last solve
         self.ksp.setType("gmres" if database.peek("ksp_gmres_") else default)
         self.ksp.getPC().setType("none")
@@ -210,7 +210,7 @@ class SteadyKrylov:
         reasons, ksp = PETSc.KSP.ConvergedReason, self.ksp
         _, atol, _, most = ksp.getTolerances()
         if self.has_switched:
-            self._may_switch = self.has_switched = False
+            self.may_switch = self.has_switched = False
             ksp.setType("gmres")
             ksp.setGMRESRestart(self._restart)
         reference, history = 0.0, list[float]()
@@ -231,7 +231,7 @@ class SteadyKrylov:
             if norm <= atol or (count and norm <= tolerance * reference):
                 return int(reasons.CONVERGED_ATOL if norm <= atol else reasons.CONVERGED_RTOL)
             history.append(min([norm, *history[-1:]]))
-            if self._may_switch and count > 2 and history[-1] > _RICHARDSON_GAIN * history[-3]:
+            if self.may_switch and count > 2 and history[-1] > _RICHARDSON_GAIN * history[-3]:
                 self.has_switched = True
                 return int(reasons.CONVERGED_ITS)
             is_stalled = len(history) > _PATIENCE and history[-1] > _PROGRESS * history[-_PATIENCE]

@@ -10,10 +10,12 @@ from cwave_petsc.parallel.runtime import PETSc
 from cwave_petsc.steady.solver import SteadySolver
 from cwave_petsc.steady.state import distances_from_sources
 from experiments import steady_accuracy, steady_race
+from experiments.draws.scene import Exact, Medium, Scene
 from experiments.exact.box import FREE, OPEN, PERIODIC, RIGID, Axis
 from experiments.exact.materials import Law, Material
 from experiments.exact.radiators import by_rayleigh, flat_sheet, round_sheet
 from experiments.exact.rooms import steady_room
+from experiments.exact.series import Ball
 from experiments.exact.transfer import Column, Layers
 from tests.compact.terms.test_transducers import WATER, in_water, shape_and_sheet
 from tests.support import options as given_options
@@ -409,3 +411,13 @@ def test_a_beam_in_open_water_takes_little_more_than_its_crossing():
         crossing = solver.times.crossing / solver.tone.period
         assert solver.steps / solver.stepper.steps < 1.2 * crossing + 16
         assert error(solver.field()[1], exact(problem.receivers)) < 0.01
+
+
+def test_a_slow_disc_whose_chords_cancel_their_own_echoes_is_within_the_accuracy():
+    """On the planner's few profiles, the echoes of its two sides cancel at this frequency."""
+    medium = Medium([Material(1.5), Material(1.32)], ball=Ball(np.array([25.0, 25.0]), 8.17))
+    sources, receivers = [cw.PointSource((5, 25), cw.Harmonic(0.5))], [(45, 25), (42, 35), (25, 46)]
+    box = (Axis(0.0, 50.0, (OPEN, OPEN)),) * 2
+    scene = Scene(box, (100, 100), None, medium, sources, receivers, frequency=0.5, run="steady")
+    found = cw.solve_steady(scene.problem(), "-wave_accuracy 0.03").at_receivers
+    assert error(found, Exact(scene).steady()) < 0.03

@@ -81,9 +81,14 @@ def _check_steady(job: Job) -> tuple[Case, Problem, report.Rows]:
     with SteadySolver(case.problem, job.comm, only_checks=True) as solver:
         stepper, on = solver.stepper, f"on {report.count_ranks(job.comm)} of this machine"
         seconds = job.comm.allreduce(stepper.seconds_per_step(), op=MPI.MAX)
-        memory = stepper.plan.memory + 8 * LEAST_VECTORS * job.comm.allreduce(stepper.size)
+        vector = 8 * job.comm.allreduce(stepper.size)
+        memory = stepper.plan.memory + LEAST_VECTORS * vector
+        basis = f"adds {_size(vector)} in each iteration, up to half of the free memory"
+        may_switch = solver.krylov.may_switch
         rows = steady.plan_rows(steady.summarise_plan(solver, case), solver) | {
             "memory": f"at least {_size(memory)} of arrays, over all ranks",
+            "GMRES": (may_switch or solver.krylov.kind.endswith("gmres"))
+            and "takes over if the waves linger, and then " * may_switch + basis,
             "time": f"roughly {_duration(seconds * solver.expected_steps)} of steps, {on}",
             "estimated": isinstance(stepper, PreviewedStepper) and _ESTIMATED,
         }

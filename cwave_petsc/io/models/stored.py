@@ -41,7 +41,7 @@ QUANTITIES = {
         Quantity("attenuation", None, (-1e-30, 1e9), "0 or more"),
         Quantity("nonlinearity", None, (-1e-30, 1e9), "0 or more"),
         Quantity("pressure", PRESSURE, (-1e30, 1e30), "finite"),
-        Quantity("label", None, (-1e9, 1e9), "a whole number"),
+        Quantity("label", None, (-1e10, 1e10), "a whole number under 1e10"),
         Quantity("topography", LENGTH, (-1e9, 1e9), "finite"),
     )
 }
