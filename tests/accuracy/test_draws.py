@@ -22,7 +22,7 @@ def silent_shares(count):
 
 
 def test_a_few_draws_are_within_their_accuracy():
-    assert 0.1 < max(silent_shares(4).values()) < 1
+    assert 0.1 < max(silent_shares(9).values()) < 1
 
 
 def test_the_filtered_loss_is_not_clipped_beside_a_fast_layer():
