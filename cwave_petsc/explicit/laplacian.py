@@ -8,8 +8,9 @@ import numpy as np
 
 from ..discretization.medium.band_matrix import BandMatrix
 from ..discretization.medium.discrete import MARGIN, DiscreteMedium, lines_along, sizes_with_margin
+from ..discretization.medium.filtering import SAMPLES_AT_ONCE
 from ..parallel.grid import aligned_zeros
-from ..problem.boxes import Part, extent, intersect, relative, whole
+from ..problem.boxes import Box, Part, extent, intersect, relative, whole
 from .kernels.loop import Direction, no_direction
 from .links import Links
 from .stencil import recurrences, rounded_stencil, static_share, symbol_bound
@@ -20,6 +21,7 @@ class _PotentialTerm(NamedTuple):
     """One axis's part of the density's potential. Its arrays keep the margin along that axis."""
 
     axis: int
+    slab: Box  # the lines that it covers
     lines: np.ndarray  # the buoyancy over the root of the cells' size
     shares: np.ndarray
     neighbours: BandMatrix  # the stencil without its centre
@@ -38,6 +40,15 @@ class _PotentialTerm(NamedTuple):
 
 def _lines(values: np.ndarray, axis: int) -> np.ndarray:
     return np.moveaxis(lines_along(values, axis), -1, axis)
+
+
+def _slabs_of_lines(shape: tuple[int, ...], axis: int) -> list[Box]:
+    """Indices that split an array between its lines along the axis."""
+    if len(shape) == 1:
+        return [()]
+    before, count = ((), shape[0]) if axis else ((slice(None),), shape[1])
+    thickness = max(SAMPLES_AT_ONCE * count // math.prod(shape), 1)
+    return [(*before, slice(n, n + thickness)) for n in range(0, count, thickness)]
 
 
 class WideLaplacian:
@@ -70,8 +81,8 @@ class WideLaplacian:
         )
 
     def _potential_terms(self, buoyancy: np.ndarray) -> Iterator[_PotentialTerm]:
-        """Each axis's part of q. The PML shrinks its axis's term at low frequencies, so it shrinks
-        that axis's share of q too."""
+        """Each axis's part of q, in slabs that fit the cache. The PML shrinks its axis's term at
+        low frequencies, so it shrinks that axis's share of q too."""
         if self._subdomain.is_idle:
             return
         for k, (axis, along) in enumerate(zip(self._axes, self.plain, strict=True)):
@@ -83,7 +94,9 @@ class WideLaplacian:
                 shares *= static_share(depth, cells) if cells else 1.0
             weights = np.pad(np.array(along.weights, float), (0, MARGIN - len(along.weights)))
             neighbours = BandMatrix.of_taps(np.r_[weights[::-1], 0, weights], count)
-            yield _PotentialTerm(k, _lines(buoyancy, k) / roots, shares.reshape(shape), neighbours)
+            lines, shares = _lines(buoyancy, k), shares.reshape(shape)
+            for slab in _slabs_of_lines(lines.shape, k):
+                yield _PotentialTerm(k, slab, lines[slab] / roots, shares, neighbours)
 
     def potential(self, buoyancy: np.ndarray) -> np.ndarray:
         """The potential q that an uneven density adds to the diagonal, so that constant u rests."""
@@ -93,24 +106,24 @@ class WideLaplacian:
             sums /= term.own
             sums += self.plain[term.axis].centres[: term.shares.size].reshape(term.shares.shape)
             sums *= term.shares
-            total -= sums
+            total[term.slab] -= sums
         return total
 
     def potential_tangent(self, buoyancy: np.ndarray, change: np.ndarray) -> np.ndarray:
         """The derivative of q along a change of ln(buoyancy), which has the same margin."""
         total = self.links.potential_tangent(buoyancy, change)
         for term in self._potential_terms(buoyancy):
-            lines, changes = term.lines, _lines(change, term.axis)
+            lines, changes = term.lines, _lines(change, term.axis)[term.slab]
             sums = term.around(lines * changes) - term.around(lines) * term.without_margin(changes)
-            total -= term.shares * sums / term.own
+            total[term.slab] -= term.shares * sums / term.own
         return total
 
     def potential_transposed(self, buoyancy: np.ndarray, values: np.ndarray) -> np.ndarray:
         """The transpose of `potential_tangent`, applied to `values`."""
         total = self.links.potential_transposed(buoyancy, values)
         for term in self._potential_terms(buoyancy):
-            lines, found = term.lines, _lines(total, term.axis)
-            weighted = term.shares * values / term.own
+            lines, found = term.lines, _lines(total, term.axis)[term.slab]
+            weighted = term.shares * values[term.slab] / term.own
             term.without_margin(found)[...] += weighted * term.around(lines)
             found -= lines * term.neighbours.along(weighted, term.axis, lines.shape[term.axis])
         return total

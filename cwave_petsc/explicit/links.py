@@ -22,6 +22,7 @@ import collections
 import functools
 import itertools
 import math
+import operator
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -29,6 +30,8 @@ import numpy as np
 
 from ..discretization.axis import WINDOW, sinc_weights
 from ..discretization.medium.discrete import MARGIN, DiscreteMedium, sizes_with_margin
+from ..jit.native import Block, Indices, Kernel, ReadBlock, Table
+from ..jit.tracing import Value, vector_span
 from ..parallel.grid import aligned_zeros
 from ..parallel.threads import share_out
 from ..problem.boxes import Box, extent
@@ -98,11 +101,11 @@ def _on_edges(
     rises = rises[own] / lengths[own]
     normal = (1 - _through_edges(line.stencil, of_steady)) / rises
     tangential = _through_edges(line.stencil, lack) - normal
-    return normal, tangential, rises, math.sqrt(line.scale) / lengths[own] + 0 * rises
+    return normal, tangential, rises, math.sqrt(line.scale) / lengths[own]
 
 
-def _structure(beta: np.ndarray, lines: Sequence[_Line]) -> dict[tuple[int, int], np.ndarray]:
-    """The structure tensor of ln β for k ≤ l, on the block's nodes and one more on each side."""
+def _structure(beta: np.ndarray, lines: Sequence[_Line]) -> np.ndarray:
+    """The `_pairs` of ln β's structure tensor, on the block's nodes and one more on each side."""
     dim = beta.ndim
     logs, slopes = np.log(_trimmed(beta, [4] * dim)), []
 
@@ -116,63 +119,106 @@ def _structure(beta: np.ndarray, lines: Sequence[_Line]) -> dict[tuple[int, int]
         for axis in range(dim):  # smoothing across makes the direction right to fourth order
             slope = applied(slope, axis, (-1, 0, 1) if axis == k else (1 / 6, 4 / 6, 1 / 6))
         slopes.append(slope * _along(math.sqrt(line.scale) / _trimmed(line.sizes, [3]), k, dim))
-    tensor = {}
-    for pair in itertools.combinations_with_replacement(range(dim), 2):
+    tensor = []
+    for pair in _pairs(dim):
         product = slopes[pair[0]] * slopes[pair[1]]
         for axis in range(dim):
             product = applied(product, axis, np.array([1, 4, 6, 4, 1]) / 16)
         for k in pair if pair[0] != pair[1] else ():  # a PML takes only terms along the axes
             product *= _along(_trimmed(lines[k].is_inside, [1]), k, dim)
-        tensor[pair] = product + _FLAT * (pair[0] == pair[1])
-    return tensor
+        tensor.append(product + _FLAT * (pair[0] == pair[1]))
+    return np.array(tensor, order="C")
+
+
+def _pairs(dim: int) -> list[tuple[int, int]]:
+    """The structure tensor's entries, with those of its diagonal first."""
+    return [*((k, k) for k in range(dim)), *itertools.combinations(range(dim), 2)]
+
+
+def _offsets(dim: int) -> list[Offset]:
+    return link_offsets(dim, False) + link_offsets(dim, True)
+
+
+def _corner_links(
+    corner: Offset, edges: Sequence[Sequence[Value]], tensor: Sequence[Value], volume: Value
+) -> Iterator[tuple[Offset, Offset, Value]]:
+    """The ends and the G of each link that a cell's corner adds. `edges` has what `_on_edges` gives
+    for the corner's edge along each axis."""
+    dim = len(corner)
+    ends = [(*corner[:k], 1 - corner[k], *corner[k + 1 :]) for k in range(dim)]
+    normal, tangential, rises, roots = zip(*edges, strict=True)
+    pulls = [tangential[k] * rises[k] for k in range(dim)]
+    shares = [tensor[k] * rises[k] for k in range(dim)]
+    tau = functools.reduce(operator.add, shares)
+    mean_pull = functools.reduce(operator.add, map(operator.mul, pulls, shares)) / tau
+    volume_over_tau, axial = volume / tau, []
+    for (k, l), product in zip(_pairs(dim), tensor, strict=True):  # noqa: E741
+        entry = product * volume_over_tau * (mean_pull - pulls[k] - pulls[l])
+        if k == l:
+            axial.append((entry + (normal[k] + tangential[k]) * volume) * roots[k] * roots[k])
+            continue
+        # 2·p·q = p² + q² − (p − q)², for the differences p and q along the two edges.
+        entry = entry * roots[k] * (roots[l] if corner[k] == corner[l] else -roots[l])
+        yield ends[k], ends[l], -entry
+        axial[k], axial[l] = axial[k] + entry, axial[l] + entry
+    yield from zip([corner] * dim, ends, axial, strict=True)
+
+
+@Kernel
+def add_cell_links(
+    strides: Indices, edges: ReadBlock, tensor: Table, volumes: Table, links: Block, *, dim: int
+) -> None:
+    """Add each cell's links to links[0], as [offset, node]. Nodes have flat indices, and a cell or
+    an edge has that of its first node. volumes[n] is that of a corner at the cell's low (n = 0) or
+    high end along the depth."""
+    for cell, count in vector_span(0, volumes.shape[1], links.width):
+
+        def node(corner: Offset, cell: Value = cell) -> Value:
+            return sum((strides[k] for k in range(dim) if corner[k]), cell)
+
+        totals: dict[tuple[Offset, Offset], list[Value]] = collections.defaultdict(list)
+        for corner in itertools.product((0, 1), repeat=dim):
+            firsts = (node((*corner[:k], 0, *corner[k + 1 :])) for k in range(dim))
+            own = [[edges[k, n].get(at, count) for n in range(4)] for k, at in enumerate(firsts)]
+            products = [tensor[n].get(node(corner), count) for n in range(len(_pairs(dim)))]
+            volume = volumes[corner[-1]].get(cell, count)
+            for one, other, conductance in _corner_links(corner, own, products, volume):
+                totals[min(one, other), max(one, other)].append(conductance)
+        for ends, parts in totals.items():
+            total = functools.reduce(operator.add, parts)
+            for start, end in (ends, ends[::-1]):
+                offset = _offsets(dim).index(tuple(map(operator.sub, end, start)))
+                links[0, offset].add(node(start), total, count)
 
 
 def _conductances(
     fields: Sequence[np.ndarray], is_rough: np.ndarray, lines: Sequence[_Line], mean: np.ndarray
 ) -> dict[Offset, np.ndarray]:
     """The links' G from each node of a block, and of a rim around it, to each neighbour."""
-    dim, edges = is_rough.ndim, []
+    dim, shape = is_rough.ndim, is_rough.shape
+    edges = np.ones((dim, 4, *shape))
     for k, line in enumerate(lines):
         margins = [MARGIN if axis == k else 1 for axis in range(dim)]
         first = [np.moveaxis(_trimmed(x, margins), k, 0) for x in fields]
         normal, tangential, *others = _on_edges(line, first, mean)
         is_linked = np.moveaxis(is_rough, k, 0)[1:] & np.moveaxis(is_rough, k, 0)[:-1]
         found = normal * is_linked, tangential * is_linked, *others
-        edges.append([np.ascontiguousarray(np.moveaxis(x, 0, k)) for x in found])
-    tensor = _structure(fields[0], lines)
-    volumes = np.broadcast_to(_trimmed(lines[-1].sizes, [1]) / 2**dim, is_rough.shape)
-    links: dict[Offset, np.ndarray] = collections.defaultdict(lambda: np.zeros(is_rough.shape))
-
-    def nodes(corner: Sequence[int]) -> Box:
-        return tuple(slice(1, None) if n else slice(-1) for n in corner)
-
-    def link(one: Sequence[int], other: Sequence[int], conductance: np.ndarray) -> None:
-        for start, end in ((one, other), (other, one)):
-            links[tuple(np.subtract(end, start).tolist())][nodes(start)] += conductance
-
-    for corner in itertools.product((0, 1), repeat=dim):
-        at, axes = nodes(corner), range(dim)
-        ends = [(*corner[:k], 1 - corner[k], *corner[k + 1 :]) for k in axes]
-        own = ([x[(*at[:k], slice(None), *at[k + 1 :])] for x in edges[k]] for k in axes)
-        normal, tangential, rises, roots = zip(*own, strict=True)
-        pulls = [tangential[k] * rises[k] for k in axes]
-        shares = [tensor[k, k][at] * rises[k] for k in axes]
-        over_tau = 1 / functools.reduce(np.add, shares)
-        mean_pull = functools.reduce(np.add, map(np.multiply, pulls, shares)) * over_tau
-        axial = []
-        for (k, l), products in sorted(tensor.items(), key=lambda x: x[0][0] != x[0][1]):  # noqa: E741
-            entry = products[at] * over_tau * (mean_pull - pulls[k] - pulls[l])
-            if k == l:
-                axial.append((entry + normal[k] + tangential[k]) * roots[k] ** 2 * volumes[at])
-                continue
-            # 2·p·q = p² + q² − (p − q)², for the differences p and q along the two edges.
-            entry *= roots[k] * roots[l] * (volumes[at] * (1 if corner[k] == corner[l] else -1))
-            link(ends[k], ends[l], -entry)
-            axial[k] += entry
-            axial[l] += entry
-        for end, conductance in zip(ends, axial, strict=True):
-            link(corner, end, conductance)
-    return links
+        for out, values in zip(edges[k], found, strict=True):
+            np.moveaxis(out, k, 0)[:-1] = values
+    # The last node along any axis begins no cell, so it has no volume.
+    volumes, sizes = np.zeros((2, *shape)), _trimmed(lines[-1].sizes, [1]) / 2**dim
+    for out, own in zip(volumes, (sizes[:-1], sizes[1:]), strict=True):
+        out[(slice(-1),) * dim] = own
+    strides = np.cumprod([1, *shape[:0:-1]])[::-1].copy()
+    links = np.zeros((len(_offsets(dim)), *shape))
+    add_cell_links.variant(dim=dim)(
+        strides,
+        edges.reshape(dim, 4, -1),
+        _structure(fields[0], lines).reshape(-1, is_rough.size),
+        volumes.reshape(2, -1)[:, : -strides.sum()].copy(),
+        links.reshape(1, len(links), -1),
+    )
+    return dict(zip(_offsets(dim), links, strict=True))
 
 
 def _edge_mean(window_shape: float) -> np.ndarray:
@@ -180,6 +226,16 @@ def _edge_mean(window_shape: float) -> np.ndarray:
     roots, weights = np.polynomial.legendre.leggauss(WINDOW // 2)
     taps = weights @ sinc_weights((1 + roots) / 2, window_shape)[1]
     return taps / taps.sum()
+
+
+def _with_neighbours(is_marked: np.ndarray) -> np.ndarray:
+    """The marked nodes and all around them. SciPy's dilation takes many times as long."""
+    for axis in range(is_marked.ndim):
+        before, is_marked = np.moveaxis(is_marked, axis, 0), is_marked.copy()
+        after = np.moveaxis(is_marked, axis, 0)
+        after[1:] |= before[:-1]
+        after[:-1] |= before[1:]
+    return is_marked
 
 
 def _blocks(is_reached: np.ndarray, lanes: int) -> Iterator[Box]:
@@ -204,8 +260,6 @@ class Links:
     ) -> None:
         """`scales` has each axis's a²/h². There are links where the medium's two means of the
         density differ by more than the discretization's `link_tolerance`."""
-        from scipy.ndimage import maximum_filter
-
         self._subdomain, self._dim = subdomain, len(subdomain.box)
         self.tables, self.keeps_signs = no_links(subdomain.dtype), True
         chosen = subdomain.discretization
@@ -219,9 +273,11 @@ class Links:
             xi = axis.xi(slice(part.start - MARGIN, part.stop + MARGIN))
             is_outside = np.any([(depth >= 0) & (n > 0) for depth, n in axis.depths(xi)], axis=0)
             self._lines.append(_Line(stencil, scale, sizes_with_margin(axis, part), ~is_outside))
-        mean, inverse = (_trimmed(x, [2] * self._dim) for x in medium.means)
-        is_rough = maximum_filter(np.abs(mean * inverse - 1) > chosen.link_tolerance, 3)
-        is_reached = maximum_filter(is_rough, 3)[(slice(2, -2),) * self._dim]
+        excess = np.multiply(*(_trimmed(x, [2] * self._dim) for x in medium.means))
+        excess -= 1
+        is_rough = _with_neighbours(np.abs(excess, out=excess) > chosen.link_tolerance)
+        del excess
+        is_reached = _with_neighbours(is_rough)[(slice(2, -2),) * self._dim]
         fields, edge_mean = (medium.buoyancy, *medium.means), _edge_mean(chosen.window_shape)
         found = []
 

@@ -16,6 +16,7 @@ from ...compact.terms import pml
 from ...discretization.medium import band_matrix
 from ...errors import InputError, SolveError
 from ...explicit.kernels.time_loop import kernel_for
+from ...explicit.links import add_cell_links
 from ...jit import cache, denormals
 from ...jit.native import Kernel
 from ...problem.interpolation import between_rows
@@ -36,9 +37,10 @@ def compact_kernels() -> Iterator[Kernel]:
 
 
 def set_up_kernels() -> Iterator[Kernel]:
-    """Those that sample and filter a medium."""
+    """Those that sample and filter a medium, and link its nodes."""
     yield from (between_rows, band_matrix.add_product, band_matrix.add_transposed_product)
     yield from (band_matrix.add_sparse_product, band_matrix.add_stamps, band_matrix.read_stamps)
+    yield from (add_cell_links.variant(dim=dim) for dim in (1, 2, 3))
 
 
 def _kernels() -> Iterator[Callable[[], object]]:

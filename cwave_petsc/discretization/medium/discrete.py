@@ -25,7 +25,7 @@ from .filtering import Filtering, filtered, mass_and_loss
 from .profiles import Profiles
 
 _LEAST_DEFINITE = 0.01  # the form must exceed this share of the 2nd-order one
-_NODES_AT_ONCE = 2**19
+_NODES_AT_ONCE = 2**14  # whose bands fit the cache
 # With an accuracy, the largest ratio of densities a quarter of the shortest wavelength apart.
 _MOST_RATIO, _ABRUPT_SAMPLES = 50, 4
 
@@ -241,9 +241,12 @@ def filtered_medium(
     own = relative(box, wide)
     with_margin = np.ix_(*(n - part.start for n, part in zip(around, wide, strict=True)))
     mass, log = above(1 + 2 * with_means, floor, -1)[own], on_box(wide)[0]
+    rho, buoyancy = np.exp(log[own]), log[with_margin]  # in place from here, as they are large
+    rho *= mass
+    buoyancy *= -0.5
     return DiscreteMedium(
-        mass * np.exp(log[own]),
-        np.exp(-log[with_margin] / 2),
+        rho,
+        np.exp(buoyancy, out=buoyancy),
         on_box(wide)[-1][own] / mass if medium.has_uneven_loss else None,
         tuple(above(n, _LEAST_MEAN, x)[with_margin] for n, x in ((1, 1), (2, -1)) if with_means),
     )
