@@ -50,9 +50,9 @@ def test_a_rod_of_bone_is_of_second_order_with_links_and_of_first_without():
 @pytest.mark.slow
 def test_a_sphere_of_bone_is_of_second_order():
     sphere = CASES["sphere of bone"]._replace(accuracy=2e-3)  # for a PML that does not show
-    errors = [error_at(sphere, h, link_tolerance=1e-4) for h in (0.36, 0.18)]
+    errors = [error_at(sphere, h, link_tolerance=1e-4) for h in (0.24, 0.12)]
     assert order(errors) > 1.8
-    assert errors[1] < 1.5e-3
+    assert errors[1] < 4e-4
 
 
 @pytest.mark.slow
