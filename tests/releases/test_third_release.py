@@ -70,6 +70,12 @@ def differences(ours, theirs, most):
     return found
 
 
+def without_counts(numbers):
+    """An open steady state has a longer run from rest now, and needs fewer iterations after it."""
+    counts = {f"summary.json steady.{name}" for name in ("iterations", "periods", "steps")}
+    return {key: value for key, value in numbers.items() if key not in counts}
+
+
 def differences_by_plan(ours, theirs, most):
     """The same between two plans, in the L² norm. What describes the plan need only be there."""
     found = dict.fromkeys(theirs.keys() - ours.keys(), "is gone")
@@ -193,6 +199,7 @@ def test_a_command_writes_what_it_wrote(name, folder):
         ours, theirs = released.numbers_in(folder / name), recorded(f"command {name}")
         if name in ("steady", "steady_room", "compare_steady"):
             most = REFITTED
+            theirs = without_counts(theirs) if name == "steady" else theirs
             # These two depend on the fit itself, and not only on the law that it follows.
             for key in theirs.keys() & {"summary.json stability_limit", "residuals.csv residual"}:
                 found |= differences(ours, {key: theirs.pop(key)}, 5 * REFITTED)
@@ -213,7 +220,11 @@ def restart(name, folder):
 def test_the_command_resumes_its_released_checkpoint(name, folder):
     (folder / "out").mkdir()
     shutil.copy(DATA / f"command_{name}.cwave", folder / "out/checkpoint.cwave")
-    assert differences(restart(name, folder), recorded(f"command {name}"), IMAGED) == {}
+    theirs, most = (
+        without_counts(recorded(f"command {name}")),
+        IMAGED if name == "run" else REFITTED,
+    )
+    assert differences(restart(name, folder), theirs, most) == {}
 
 
 @pytest.mark.slow

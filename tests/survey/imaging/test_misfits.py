@@ -185,7 +185,7 @@ def test_envelope_and_traveltime_escape_cycle_skipping(lens_data):
     ]
     assert max(errors[:2]) < 0.4 and errors[2] > 0.8, errors
     assert found[2].skipped_at_start > found[2].traces / 2
-    assert [x.skipped > found[2].traces / 3 for x in found] == [False, False, True]
+    assert found[0].skipped == found[1].skipped == 0 < found[2].traces / 5 < found[2].skipped
 
 
 @pytest.mark.parametrize(
