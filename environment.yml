@@ -20,6 +20,7 @@ dependencies:
   - pillow>=9
   - psutil>=5.9
   - orjson>=3.8
+  - tqdm>=4.64
   # For modes, and for problems from formulas.
   - slepc4py>=3.18
   - sympy>=1.11
@@ -27,5 +28,6 @@ dependencies:
   - h5py>=3.7
   - netcdf4>=1.6
   - nibabel>=5
+  - xarray>=2023.1
   - pip:
       - --editable .

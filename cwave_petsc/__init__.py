@@ -27,6 +27,10 @@ from .io.snapshots import write_snapshot
 from .io.text.geometry import read_positions
 from .io.text.series import read_wavelet
 from .io.traces import resample, write_traces
+from .jobs.loading import load
+from .jobs.result import Result, gather
+from .jobs.run import solve
+from .jobs.steady import solve_steady
 from .problem.manufactured import manufactured
 from .problem.mesh import Mesh
 from .problem.problem import Problem
@@ -36,9 +40,8 @@ from .problem.shots import Shot, steer
 from .problem.sources import PointSource, Transducer
 from .problem.wavelets import Harmonic, Ricker, SampledWavelet, Sweep, ToneBurst
 from .settings.files import options_folder
-from .solver.solver import Result, WaveSolver, gather, solve
+from .solver.solver import WaveSolver
 from .solver.ts import WaveTS, create_ts
-from .steady.solve import solve_steady
 from .steady.state import Focus, SteadyState
 from .studies.converge import converge
 from .studies.convergence import Convergence
@@ -48,8 +51,8 @@ from .survey.imaging.rtm import Image, migrate
 from .survey.imaging.time_reversal import reverse_time
 from .survey.preparation import Preparation
 from .survey.survey import Survey
+from .version import __version__ as __version__
 
-__version__ = "0.1.0"
 __all__ = [
     "FFTPC",
     "Bowl",
@@ -100,6 +103,7 @@ __all__ = [
     "create_ts",
     "gather",
     "invert",
+    "load",
     "load_checkpoint",
     "manufactured",
     "migrate",

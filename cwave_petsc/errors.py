@@ -19,6 +19,10 @@ class InputError(WaveError, ValueError):
     """
 
 
+class KeywordError(InputError, TypeError):
+    """A call has a keyword that it does not take, which Python reports as a `TypeError`."""
+
+
 class SolveError(WaveError, RuntimeError):
     """A run cannot go on, as when the KSP does not converge or the field blows up.
 

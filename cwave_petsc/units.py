@@ -6,7 +6,7 @@ A units library would take longer to start than a small shot takes to run.
 import re
 import unicodedata
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -163,3 +163,23 @@ class Units:
     def factor(self, unit: Unit) -> float:
         """The factor that converts a number in `unit` to these units."""
         return ratio(unit, self.of(unit.kind))
+
+
+def converted(value: Any, units: Units) -> Any:
+    """An option's value, with each `Measure` in it turned into a plain number in these units."""
+    if isinstance(value, tuple):
+        return tuple(converted(part, units) for part in value)
+    return value * units.factor(value.unit) if isinstance(value, Measure) else value
+
+
+class Dimensionless(tuple[str, str]):
+    """The `units` of a problem that has none. It counts as in m and s, and no label says so."""
+
+
+NO_UNITS = Dimensionless(("m", "s"))
+
+
+def unit_labels(units: tuple[str, str]) -> dict[str, str]:
+    """A problem's unit of each of LENGTH, TIME, FREQUENCY and SPEED; "" if it has no units."""
+    own, has_units = Units(*units), not isinstance(units, Dimensionless)
+    return {kind: own.of(kind).symbol * has_units for kind in (LENGTH, TIME, FREQUENCY, SPEED)}

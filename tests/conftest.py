@@ -16,6 +16,7 @@ os.environ.setdefault("PRTE_MCA_hwloc_default_binding_policy", "none")
 os.environ.setdefault("OMPI_MCA_mpi_yield_when_idle", "1")
 # The tests' messages are small, so a waiting MPICH rank had better sleep soon.
 os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT", "100")
+os.environ["TQDM_DISABLE"] = "1"  # or a busy machine would add lines to what a command prints
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each new process compiles the package
 
 

@@ -8,6 +8,8 @@ import struct
 import subprocess
 import textwrap
 
+import nbclient
+import nbformat
 import numpy as np
 import pytest
 
@@ -178,3 +180,15 @@ def test_every_public_name_is_documented():
     text = "".join(page.read_text() for page in PAGES)
     methods = [name for name in dir(cw.WaveSolver) + dir(cw.Survey) if not name.startswith("_")]
     assert [name for name in [*cw.__all__, *methods] if name not in text] == []
+
+
+@pytest.mark.slow
+def test_the_notebook_runs_in_jupyter_and_shows_each_picture_once(tmp_path):
+    book = nbformat.read(ROOT / "docs/tutorials/notebook.ipynb", 4)
+    code = [cell for cell in book.cells if cell.cell_type == "code"]
+    source = "\n".join(cell.source for cell in code)
+    assert (len(source.splitlines()) <= 30, "options" in source) == (True, False)
+    nbclient.execute(book, cwd=str(tmp_path), timeout=1200)
+    outputs = [one for cell in book.cells for one in cell.get("outputs", ())]
+    assert [one.text for one in outputs if one.get("name") == "stderr"] == []
+    assert sum("image/png" in one.get("data", ()) for one in outputs) == source.count(".plot(") == 5

@@ -10,10 +10,10 @@ from tests.support import ROOT, launch, solver_for
 
 PACKAGE = ROOT / "cwave_petsc"
 FROM_THE_TOP = [
-    ["__main__"], ["cli"], ["__init__"], ["autograd"], ["survey", "steady", "studies"],
+    ["__main__"], ["cli"], ["__init__"], ["autograd", "jobs"], ["survey", "steady", "studies"],
     ["io", "plots"], ["solver"], ["compact"], ["results"], ["accuracy"], ["explicit"],
     ["discretization"], ["settings"], ["parallel"], ["problem"], ["jit"],
-    ["startup", "text", "units"], ["errors"],
+    ["startup", "text", "units", "version"], ["errors"],
 ]  # fmt: skip
 DEPTH = {name: depth for depth, names in enumerate(FROM_THE_TOP) for name in names}
 TREES = {

@@ -11,11 +11,17 @@ import time
 import warnings
 from pathlib import Path
 
-from .. import __version__, startup
+from .. import startup
 from ..errors import InputError, WaveError, suggestion, warn
 from ..io.models.opening import FORMATS
+from ..jobs import run as runs
+from ..jobs import steady
+from ..jobs.inputs.job import Job
+from ..jobs.outputs import results, stopping
+from ..jobs.outputs.folder import OutputFolder
+from ..parallel.progress import say, watched
 from ..parallel.runtime import mpi_comm
-from ..settings.database import Database, unused, unused_message
+from ..settings.database import Database, unused, unused_message, wants_progress
 from ..settings.files import Options, as_words, options_folder, parse_options, split_words
 from ..settings.table import (
     COMMAND_GROUPS,
@@ -25,6 +31,7 @@ from ..settings.table import (
     Settings,
     help_text,
 )
+from ..version import __version__
 from .commands import (
     check,
     compare,
@@ -33,14 +40,9 @@ from .commands import (
     invert,
     migrate,
     modes,
-    simulate,
-    steady,
     survey,
 )
 from .commands.compile import compile_all
-from .inputs.job import Job
-from .outputs import progress, results
-from .outputs.folder import OutputFolder
 
 _USAGE = """
   cwave -options_file three_layer.opts
@@ -73,7 +75,7 @@ PETSc's options work too: -ksp_type, -pc_type, -ksp_monitor, -log_view, … To l
 -help to a run."""
 # Each command's function, and the files that it writes. None stands for plain `cwave`.
 _COMMANDS = {
-    None: (simulate.simulate, results.FILES),
+    None: (runs.simulate, results.FILES),
     "steady": (steady.steady, steady.FILES),
     "check": (check.check, check.FILES),
     "compare": (compare.compare, compare.FILES),
@@ -115,30 +117,30 @@ def main() -> int:
             return 0
         options, options_files = _start_petsc(action, words)
         comm = mpi_comm()
-        progress.watch_pipe()
+        stopping.watch_pipe()
         _show_warnings_once(comm.rank)
         database = Database()
         database.refuse_misspelt()
         return _run(Job(action, database.read(Settings()), options, options_files, comm))
     except WaveError as error:
-        if progress.pipe_is_closed():  # PETSc could not print a monitor's line
-            return progress.PIPE_STATUS
+        if stopping.pipe_is_closed():  # PETSc could not print a monitor's line
+            return stopping.PIPE_STATUS
         if comm is None or comm.rank == 0:
             print(f"cwave: error: {error}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
     except BrokenPipeError:
-        progress.silence_output()
-        return progress.PIPE_STATUS
-    except progress.Stopped as stop:  # the ranks may be anywhere in their shots
+        stopping.silence_output()
+        return stopping.PIPE_STATUS
+    except stopping.Stopped as stop:  # the ranks may be anywhere in their shots
         if str(stop):
             print(f"cwave: {stop}", file=sys.stderr, flush=True)
-        if comm is not None and comm.size > 1:
+        if comm is not None and comm.size > 1 and not stop.is_collective:
             time.sleep(0 if str(stop) else 1)  # for the first rank's message
             comm.Abort(stop.status)
         return stop.status
     except (Exception, KeyboardInterrupt) as error:  # perhaps on this rank alone
-        if progress.pipe_is_closed():
-            return progress.PIPE_STATUS
+        if stopping.pipe_is_closed():
+            return stopping.PIPE_STATUS
         is_interrupt = isinstance(error, KeyboardInterrupt)
         words = ["interrupted"] if is_interrupt else ["error:", f"{type(error).__name__}: {error}"]
         print("cwave:", *words, file=sys.stderr, flush=True)
@@ -201,7 +203,7 @@ def _run(job: Job) -> int:
         job = dataclasses.replace(job, command="fit")
     _refuse_foreign_options(job.command, job.settings)
     run, files = _SURVEY if job.command is None and job.settings.shots else _COMMANDS[job.command]
-    with OutputFolder(job, files) as folder:
+    with OutputFolder(job, files) as folder, watched(wants_progress()):
         status = run(job, folder)
     if status == 0:
         folder.warn_of_leftovers(contents for _, contents in (*_COMMANDS.values(), _SURVEY))
@@ -235,7 +237,7 @@ def _show_warnings_once(rank: int) -> None:
     def show(message: Warning | str, *_: object, **__: object) -> None:
         if rank == 0 and str(message) not in seen:
             seen.add(str(message))
-            print(f"cwave: warning: {message}", file=sys.stderr, flush=True)
+            say(f"cwave: warning: {message}", sys.stderr)
 
     warnings.showwarning = show
 

@@ -6,9 +6,11 @@ from ..errors import InputError, warn
 from ..problem.problem import Problem
 from ..problem.receivers import sensors_of
 from ..problem.shapes import Surface
+from ..units import FREQUENCY, SPEED, Units
 
 FEW_NODES_PER_WAVELENGTH = 5.0  # where the phase speed is off by 0.5%
 _ABSURDLY_FEW, _ABSURDLY_MANY = 0.05, 1000.0  # nodes per wavelength
+_WATER_SPEED = 1500.0  # m/s
 
 
 def nodes_per_wavelength(problem: Problem, slowest: float, frequency: float) -> float:
@@ -40,6 +42,21 @@ def _warn_of_sparse_surfaces(problem: Problem, wavelength: float) -> None:
                 )
 
 
+def _advice(problem: Problem, is_too_long: bool) -> str:
+    if (units := Units(*problem.units)) != Units():
+        water = _WATER_SPEED * units.factor(Units().of(SPEED))
+        return (
+            f"In the units {units.length} and {units.time}, frequencies are in "
+            f"{units.of(FREQUENCY).symbol} and speeds in {units.of(SPEED).symbol}, so that water "
+            f"has {water:g}. Convert them."
+        )
+    remedy = "m/s -wave_length_unit km" if is_too_long else "km/s"
+    return (
+        f"That looks like {'m/s with kilometres' if is_too_long else 'km/s with metres'}: give "
+        f"speeds and lengths in matching units, or state a model's: -wave_speed_unit {remedy}."
+    )
+
+
 def check_units(
     problem: Problem, slowest: float, steps_are_given: bool, mesh_matters: bool = True
 ) -> bool:
@@ -55,12 +72,7 @@ def check_units(
     if not (is_too_long or (mesh_matters and nodes < _ABSURDLY_FEW)):
         _warn_of_sparse_surfaces(problem, wavelength)
         return True
-    remedy = "m/s -wave_length_unit km" if is_too_long else "km/s"
-    message = (
-        f"{describe_wavelength(problem, slowest, frequency)} That looks like "
-        f"{'m/s with kilometres' if is_too_long else 'km/s with metres'}: give speeds and lengths "
-        f"in matching units, or state a model's: -wave_speed_unit {remedy}."
-    )
+    message = f"{describe_wavelength(problem, slowest, frequency)} {_advice(problem, is_too_long)}"
     if not steps_are_given:
         raise InputError(f"{message} If it is meant, give the number of steps.")
     warn(message)

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..parallel.grid import aligned_zeros
 from ..parallel.log import count_flops, logged, seconds_for
+from ..parallel.progress import counting
 from ..parallel.threads import heed_stop
 from ..problem import checks
 from ..problem.boxes import Part, extent
@@ -95,7 +96,8 @@ class Wavefield:
         stored wavefield."""
         loop = self.loop._replace(storage=storage) if storage else self.loop
         levels = range(self.level + 1, level + 1)
-        with logged("WaveStep"):
+        first = levels.start
+        with logged("WaveStep"), counting("step", len(levels), lambda: first - levels.start):
             for first in levels[:: self.steps_at_once]:
                 heed_stop()
                 some = range(first, min(first + self.steps_at_once, levels.stop))

@@ -47,8 +47,8 @@ def _write_errors(path: Path) -> Iterator[None]:
         ) from None
 
 
-def _partial(path: Path) -> Path:
-    return path.with_name(f"{path.stem}.partial{path.suffix}")
+def _partial(path: Path, writer: str = "") -> Path:
+    return path.with_name(f"{path.stem}.partial{writer}{path.suffix}")
 
 
 def _sync(path: Path) -> None:
@@ -60,9 +60,10 @@ def _sync(path: Path) -> None:
 
 
 @contextlib.contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """A temporary path for one rank to write, which then takes the place of `path`."""
-    partial = _partial(path)
+def replacing(path: Path, writer: str = "") -> Iterator[Path]:
+    """A temporary path for one rank to write, which then takes the place of `path`. Several that
+    write the same file need a `writer` each."""
+    partial = _partial(path, writer)
     with _write_errors(path):
         try:
             yield partial

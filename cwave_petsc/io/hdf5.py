@@ -2,21 +2,29 @@
 
 import contextlib
 import io
-from collections.abc import Iterator, Mapping, Sequence
+import json
+import math
+from collections.abc import Iterator
 from pathlib import Path
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
+from ..errors import InputError
 from ..problem import checks
+from ..problem.printing import field_unit
 from ..problem.problem import Problem, source_positions
-from ..units import Units
-from .formats import library
+from ..problem.receivers import geophones_of
+from ..units import LENGTH, TIME, unit_labels
+from .encoding import decoded, encoded
+from .formats import library, reading_as
 
 FORMAT_VERSION = 1
 CREATOR = "cwave-petsc"
+RESULT = "result"
+_DESCRIPTION = f"{RESULT}/description"
+SUFFIXES = (".h5", ".hdf5")
 
 
 def require_h5py() -> ModuleType:
@@ -57,53 +65,113 @@ def _created(path: Path) -> Iterator[Any]:
                 raise raw.error
 
 
-def write_hdf5(
-    path: Path, problem: Problem, units: Units | None, times: np.ndarray, traces: np.ndarray,
-    fields: Mapping[str, np.ndarray] | None = None,
-    snapshots: Sequence[tuple[float, np.ndarray]] = (),
-) -> None:  # fmt: skip
-    mesh, (length, time) = problem.mesh, (units.length, units.time) if units else ("", "")
+class Variable(NamedTuple):
+    """An array with the names of its axes. One whose only axis has its own name is a coordinate."""
+
+    dims: tuple[str, ...]
+    values: Any
+    unit: str = ""
+
+
+Variables = dict[str, Variable]
+
+
+def space_dims(problem: Problem) -> tuple[str, ...]:
+    return tuple(checks.axis_name(k, problem.mesh.dim) for k in range(problem.mesh.dim))
+
+
+def axis_variables(problem: Problem) -> Variables:
+    pairs, unit = (
+        zip(space_dims(problem), problem.mesh.nodes, strict=True),
+        unit_labels(problem.units),
+    )
+    return {name: Variable((name,), nodes, unit[LENGTH]) for name, nodes in pairs}
+
+
+def point_variables(problem: Problem) -> Variables:
+    """The positions of the sources and the receivers, which are numbered from 1."""
+    found = {"coordinate": Variable(("coordinate",), np.array(space_dims(problem)))}
+    for owner, points in (("source", source_positions(problem)), ("receiver", problem.receivers)):
+        if len(points):
+            found[owner] = Variable((owner,), np.arange(1, len(points) + 1))
+            unit = unit_labels(problem.units)[LENGTH]
+            found[f"{owner}s"] = Variable((owner, "coordinate"), np.array(points), unit)
+    return found
+
+
+def trace_variables(problem: Problem, times: np.ndarray, traces: np.ndarray) -> Variables:
+    found, unit = (
+        point_variables(problem),
+        "" if geophones_of(problem.receivers) else field_unit(problem),
+    )
+    if len(traces):
+        found["time"] = Variable(("time",), times, unit_labels(problem.units)[TIME])
+        found["traces"] = Variable(("receiver", "time"), traces, unit)
+    return found
+
+
+def write_hdf5(path: Path, variables: Variables, result: object = None) -> None:
+    """Write the real variables, each with its dimension scales. A `result` is described in the
+    group of that name, which also has those of its arrays that are no variables."""
+    variables = {name: x for name, x in variables.items() if x.values.dtype.kind != "c"}
     with _created(path) as file:
         file.attrs.update(format_version=FORMAT_VERSION, creator=CREATOR)
-
-        def scale(name: str, values: ArrayLike, unit: str = "") -> Any:
-            file[name] = values
-            file[name].make_scale(name)
-            file[name].attrs.update({"units": unit} if unit else {})
-            return file[name]
-
-        def label(name: str, scales: Sequence[Any], unit: str = "") -> None:
-            for axis, one in zip(file[name].dims, scales, strict=True):
-                axis.label = one.name[1:]
-                axis.attach_scale(one)
-            file[name].attrs.update({"units": unit} if unit else {})
-
-        names = [checks.axis_name(k, mesh.dim) for k in range(mesh.dim)]
-        coordinate = scale("coordinate", np.array(names, "S"))
-        points = {"source": source_positions(problem), "receiver": problem.receivers}
-        for owner, positions in points.items():
-            if len(positions):
-                file[f"{owner}s"] = positions
-                numbers = scale(owner, np.arange(1, len(positions) + 1))
-                label(f"{owner}s", [numbers, coordinate], length)
-        if len(traces):
-            file["traces"] = traces
-            label("traces", [file["receiver"], scale("time", times, time)])
-        if not fields:
+        for name, (dims, values, unit) in variables.items():
+            _fill(file, name, values).attrs.update({"units": unit} if unit else {})
+            if dims == (name,):
+                file[name].make_scale(name)
+        for name, (dims, _, _) in variables.items():
+            for axis, dim in zip(file[name].dims, dims, strict=True) if dims != (name,) else ():
+                axis.label = dim
+                if dim in variables:
+                    axis.attach_scale(file[dim])
+        if result is None:
             return
-        axes = [scale(name, x, length) for name, x in zip(names, mesh.nodes, strict=True)]
-        for name, values in fields.items():
-            _fill(file.create_dataset(name, mesh.shape, "f8"), (), values)
-            label(name, axes)
-        if snapshots:
-            stack = file.create_dataset("snapshots", (len(snapshots), *mesh.shape), "f4")
-            for number, (_, values) in enumerate(snapshots):
-                _fill(stack, (number,), values)
-            label("snapshots", [scale("snapshot_time", [t for t, _ in snapshots], time), *axes])
+        known = {id(one.values): (name, one.values) for name, one in variables.items()}
+
+        def store(values: Any) -> str:
+            if id(values) not in known:
+                known[id(values)] = f"{RESULT}/array_{len(known)}", values
+                _fill(file, *known[id(values)])
+            return known[id(values)][0]
+
+        file[_DESCRIPTION] = json.dumps(encoded(result, store))
 
 
-def _fill(dataset: Any, index: tuple[int, ...], values: np.ndarray) -> None:
+def read_hdf5(path: Path) -> tuple[Variables, Any]:
+    """A file of `write_hdf5`: its result or, if it has none, its variables."""
+    with reading_as(path, "HDF5"), library("h5py", "Reading HDF5").File(path, "r") as file:
+        if file.attrs.get("creator") != CREATOR:
+            raise InputError(
+                f"{path} holds no result of ours. For a model use read_model, and for measured "
+                "traces read_gathers."
+            )
+        require_known_version(path, file.attrs["format_version"])
+        if _DESCRIPTION in file:
+            return {}, decoded(json.loads(file[_DESCRIPTION][()]), lambda name: _read(file[name]))
+        return {
+            name: Variable(tuple(x.label for x in one.dims), _read(one), one.attrs.get("units", ""))
+            for name, one in file.items()
+        }, None
+
+
+def _read(dataset: Any) -> np.ndarray:
+    return np.char.decode(dataset[()]) if dataset.dtype.kind == "S" else dataset[()]
+
+
+def require_known_version(path: Path, version: int) -> None:
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {version}, from a later release. Upgrade cwave-petsc."
+        )
+
+
+def _fill(file: Any, name: str, values: Any) -> Any:
     """Copy in slabs, as the values may be a mapped file that is larger than the memory."""
-    thickness = max(2**24 * len(values) // values.size, 1)
-    for start in range(0, len(values), thickness):
-        dataset[(*index, slice(start, start + thickness))] = values[start : start + thickness]
+    if values.dtype.kind == "U":
+        return file.create_dataset(name, data=np.char.encode(values))
+    dataset = file.create_dataset(name, values.shape, values.dtype)
+    thickness = max(2**24 // max(math.prod(values.shape[1:]), 1), 1)
+    for start in range(0, values.shape[0], thickness):
+        dataset[start : start + thickness] = values[start : start + thickness]
+    return dataset

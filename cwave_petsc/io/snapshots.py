@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 import struct
 from pathlib import Path
 
@@ -50,6 +51,15 @@ def list_snapshots(folder: Path, times: np.ndarray) -> list[tuple[float, Path]]:
 
 def read_snapshot(path: Path, mesh: Mesh) -> np.ndarray:
     return np.memmap(path, "<f4", "r", len(_head(mesh)), mesh.shape, "F")
+
+
+def read_series(folder: Path, mesh: Mesh) -> list[tuple[float, np.ndarray]]:
+    """The time and the field of each snapshot in the folder's snapshots.pvd, if there is one."""
+    index = folder / "snapshots.pvd"
+    listed = re.findall(
+        r'timestep="(.+?)".*file="(.+?)"', index.read_text() if index.exists() else ""
+    )
+    return [(float(time), read_snapshot(folder / file, mesh)) for time, file in listed]
 
 
 def write_snapshot(solver: WaveSolver, folder: str | Path) -> None:

@@ -11,7 +11,7 @@ from ..problem import checks
 from ..problem.problem import Problem
 from ..units import SECONDS, Units
 from .blocks import replacing
-from .hdf5 import write_hdf5
+from .hdf5 import trace_variables, write_hdf5
 from .segy import ShotGeometry, segy_interval, write_segy
 
 
@@ -79,7 +79,8 @@ def write_traces(
         elif suffix == ".csv":
             _write_csv(partial, times, traces, units.time)
         elif suffix in (".h5", ".hdf5"):
-            write_hdf5(partial, problem, units, times, traces)
+            stated = problem.replace(units=(units.length, units.time))
+            write_hdf5(partial, trace_variables(stated, np.asarray(times), np.asarray(traces)))
         else:
             assert interval is not None
             source = problem.sources[0].position if problem.sources else problem.mesh.origin

@@ -16,7 +16,7 @@ from collections.abc import Callable, Iterator
 from typing import Annotated, Any, NamedTuple
 
 import numpy as np
-from llvmlite import binding, ir
+from llvmlite import ir
 
 from . import cache
 from .tracing import (
@@ -213,6 +213,8 @@ def _define(module: ir.Module, function: Callable[[Entry], Any], example: tuple)
 
 
 def target_machine(processor: cache.Processor) -> Any:
+    from llvmlite import binding  # LLVM takes long to load, so importing the package does not
+
     binding.initialize_native_target()
     binding.initialize_native_asmprinter()
     return binding.Target.from_triple(processor.triple).create_target_machine(
@@ -220,8 +222,10 @@ def target_machine(processor: cache.Processor) -> Any:
     )
 
 
-def optimized(source: str, machine: Any) -> binding.ModuleRef:
+def optimized(source: str, machine: Any) -> Any:
     """Parse, verify and optimise LLVM IR for the target machine."""
+    from llvmlite import binding
+
     parsed, tuning = binding.parse_assembly(source), binding.PipelineTuningOptions(1)
     try:
         parsed.verify()
@@ -245,6 +249,8 @@ def object_code(function: Callable[[Entry], Any], example: tuple) -> bytes:
 
 def loaded(code: bytes) -> Any:
     """Load object code into an LLVM engine. The code stays valid while the engine is alive."""
+    from llvmlite import binding
+
     machine = target_machine(cache.processor())
     engine = binding.create_mcjit_compiler(binding.parse_assembly(""), machine)
     engine.add_object_file(binding.ObjectFileRef.from_data(code))

@@ -9,6 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
+from .figures import View, figure_of, panels_in_a_row
+
 Curves = Mapping[str, tuple[Sequence[Any], Sequence[float]]]  # x and y, by the variant's name
 _MOST_TICKS = 6
 
@@ -19,13 +21,17 @@ def plot_curves(
     *,
     slopes: bool = False,
     counts: Collection[str] = (),
+    **view: Any,
 ) -> Figure:
-    """Draw one panel for each y label. Those of `counts` get a linear axis from 0.
+    """Draw one panel for each y label. Those of `counts` get a linear axis from 0. A single
+    `ax` gets the first.
 
     With `slopes`, dotted lines show the orders that the curves reach.
     """
-    figure = Figure(figsize=(1.8 + 3.6 * len(panels), 3.8), dpi=150, layout="constrained")
-    row = figure.subplots(1, len(panels), squeeze=False)[0]
+    seen = View.of_curves(view)
+    if np.size(seen.ax) == 1 and seen.ax is not None:
+        panels = dict(list(panels.items())[:1])
+    row = panels_in_a_row(seen, len(panels), (1.8 + 3.6 * len(panels), 3.8))
     for panel, (y_label, curves) in zip(row, panels.items(), strict=True):
         for (name, (x, y)), marker in zip(curves.items(), itertools.cycle("osD^v<>ph")):
             panel.plot(x, y, marker=marker, mfc="none", lw=1, label=name)
@@ -40,7 +46,7 @@ def plot_curves(
         panel.grid(alpha=0.3)
     if row[-1].get_legend_handles_labels()[1]:
         row[-1].legend(fontsize=9, loc="upper left", bbox_to_anchor=(1, 1))
-    return figure
+    return figure_of(row[0])
 
 
 def _scale_x(panel: Axes, values: Sequence[Any]) -> None:

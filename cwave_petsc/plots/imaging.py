@@ -1,85 +1,89 @@
 """Pictures of a survey: migrated images, inverted models, and observed data with its fit."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..problem.problem import Problem
-from ..units import FREQUENCY, Units
-from .sections import Sections, labelled, symmetric_limit
+from ..units import FREQUENCY, LENGTH, SPEED, Units
+from .figures import Quantity, View, figure_of, labelled, panels_in_a_row, symmetric_limit
+from .pictures import label_units, material
+from .sections import Sections, stacked
 
 _MOST_WIGGLES = 24
 _CROPPED_SHARE = 1e-4  # of the energy, which may lie past each end of a cropped axis
 
 
 def plot_image(
-    problem: Problem, values: np.ndarray, title: str = "", length_unit: str = ""
+    problem: Problem, values: np.ndarray, title: str = "", length_unit: str = "", **view: Any
 ) -> Figure:
     """Draw a migrated image or a gradient in grey; in 3D, as three slices through the middle.
+
+    No value is clipped. To bring out weak reflectors, give `vmax` or `db`.
 
     Args:
         problem: The problem, for its mesh.
         values: The image at the mesh's nodes, [ix, iy, iz].
         title: The figure's title.
-        length_unit: The unit of lengths, for the labels.
+        length_unit: The unit for the labels, in place of the problem's.
+        **view: ax, db, vmax, zoom and the others of `help(cw.plots)`.
 
     Returns:
         A Matplotlib figure. Write it with its `savefig`.
     """
-    sections = Sections(problem.mesh, length_unit)
-    planes = sections.planes(values.__getitem__)
-    limit = symmetric_limit(planes, 99.5)
-    sections.draw(planes, "amplitude", cmap="gray", vmin=-limit, vmax=limit)
-    sections.shade_air(problem)
-    sections.figure.suptitle(title)
-    return sections.figure
+    sections = Sections(problem, label_units(problem, length_unit)[LENGTH], View.of(view))
+    planes = sections.planes_of(values)
+    limit = symmetric_limit(planes, 100)
+    sections.draw(planes, Quantity("amplitude"), cmap="gray", vmin=-limit, vmax=limit)
+    sections.shade_air()
+    return sections.finish(title)
 
 
 def plot_speeds(
-    problem: Problem, speeds: dict[str, np.ndarray], length_unit: str = "", time_unit: str = "s"
-) -> Figure:
+    problem: Problem, speeds: dict[str, np.ndarray], length_unit: str = "", time_unit: str = "s",
+    **view: Any,
+) -> Figure:  # fmt: skip
     """Draw several velocity models, one under the other and on one colour scale.
 
     Args:
         problem: The problem, for its mesh.
         speeds: For each title, the speeds at the mesh's nodes, [ix, iy, iz].
-        length_unit: The unit of lengths, for the labels. Without it, the labels have no units.
-        time_unit: The unit of time, for the labels.
+        length_unit, time_unit: The units for the labels, in place of the problem's.
+        **view: ax, with panels for each model; vmin, vmax, zoom and the others of `help(cw.plots)`.
 
     Returns:
         A Matplotlib figure. Write it with its `savefig`.
     """
-    label = labelled("speed", length_unit and f"{length_unit}/{time_unit}")
-    return plot_fields(problem, speeds, label, length_unit)
+    return plot_fields(problem, speeds, "speed", length_unit, time_unit, **view)
 
 
 def plot_fields(
-    problem: Problem, fields: dict[str, np.ndarray], label: str, length_unit: str
-) -> Figure:
-    width, height = Sections(problem.mesh, length_unit).figure.get_size_inches()
-    figure = Figure(figsize=(width, height * len(fields)), dpi=100, layout="constrained")
+    problem: Problem, fields: dict[str, np.ndarray], name: str, length_unit: str = "",
+    time_unit: str = "s", **view: Any,
+) -> Figure:  # fmt: skip
+    """Like `plot_speeds`, for the medium's field of this name."""
+    units = label_units(problem, length_unit, time_unit)
+    rows = stacked(problem, units[LENGTH], View.of(view), None, len(fields))
     scale = {"vmin": min(map(np.min, fields.values())), "vmax": max(map(np.max, fields.values()))}
-    parts = figure.subfigures(len(fields), squeeze=False)[:, 0]
-    for part, (title, values) in zip(parts, fields.items(), strict=True):
-        sections = Sections(problem.mesh, length_unit, within=part)
-        sections.draw(sections.planes(values.__getitem__), label, **scale)
-        sections.shade_air(problem)
-        part.suptitle(title)
+    for sections, (title, values) in zip(rows, fields.items(), strict=True):
+        sections.draw(sections.planes_of(values), material(problem, name, units[SPEED]), **scale)
+        sections.shade_air()
+        figure = sections.finish(title)
     return figure
 
 
-def plot_misfits(misfits: np.ndarray, bands: np.ndarray) -> Figure:
-    figure = Figure(figsize=(7, 4), dpi=120, layout="constrained")
-    panel = figure.subplots()
+def plot_misfits(misfits: np.ndarray, bands: np.ndarray, **view: Any) -> Figure:
+    (panel,) = panels_in_a_row(View.of_curves(view), 1, (7, 4))
     for band in np.unique(bands):
         own = np.flatnonzero(bands == band)
         shares = misfits[own] / misfits[own[0]] if misfits[own[0]] else np.ones(own.size)
         panel.semilogy(own, shares, ".-", label=f"band {band + 1}")
     panel.set(xlabel="saved iteration", ylabel="misfit, over the band's first", title="Misfit")
     panel.legend()
-    return figure
+    return figure_of(panel)
 
 
 def plot_race(histories: dict[str, tuple[list[float], list[float]]]) -> Figure:

@@ -1,164 +1,203 @@
-"""A field on a mesh, drawn as a curve, a section, or three slices. The last axis points down."""
+"""A field on a problem's mesh, drawn as a curve, a section, or three slices."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
-from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure, SubFigure
-from PIL import Image
 
 from ..discretization.medium.air import air_of
-from ..problem.boxes import Box, whole
-from ..problem.checks import axis_name
+from ..errors import InputError, one_of
+from ..problem import checks, fields
+from ..problem.boxes import Box
 from ..problem.elements import Shape
 from ..problem.medium import FieldSampler
-from ..problem.mesh import Mesh
+from ..problem.printing import axis_titles, is_anatomical
 from ..problem.problem import Problem
+from ..units import LENGTH, unit_labels
+from .figures import (
+    Picture,
+    Quantity,
+    View,
+    add_colour_bar,
+    cell_edges,
+    figure_of,
+    label_values,
+    labelled,
+    panels_in_a_row,
+    single_panel,
+)
 
-# Margins in inches, with room for labels of seven characters.
-_LEFT, _RIGHT, _BOTTOM, _TOP, _COLOUR_BAR = 1.0, 0.35, 0.55, 0.45, 1.0
 Reader = Callable[[Box], np.ndarray]
 _MOST_PIXELS = 1500  # along an axis
 _EDGE_SAMPLES, _AIR = 900, "#eaf4fb"
-_PLANES: dict[int, list[tuple[int, ...]]] = {1: [(0,)], 2: [(0, 1)], 3: [(0, 2), (1, 2), (0, 1)]}
+_SLICES = {"xz": (0, 2), "yz": (1, 2), "xy": (0, 1)}
 
 
-def single_panel(width: float, height: float, has_colour_bar: bool) -> Axes:
-    """A panel of so many inches, in a new figure. A layout engine would double its drawing time."""
-    size = _LEFT + width + _RIGHT + _COLOUR_BAR * has_colour_bar, _BOTTOM + height + _TOP
-    box = np.array([(_LEFT, _BOTTOM), (width, height)]) / size
-    return Figure(figsize=size, dpi=120, layout="none").add_axes(box.ravel())
-
-
-def add_colour_bar(image: Artist, panels: Sequence[Axes], label: str) -> None:
-    figure, last = panels[0].figure, panels[-1]
-    if last.get_subplotspec():
-        figure.colorbar(image, ax=panels, label=label, shrink=0.85)
-        return
-    box, inch = last.get_position(), 1 / figure.get_figwidth()
-    bar = figure.add_axes((box.x1 + 0.15 * inch, box.y0, 0.18 * inch, box.height))
-    figure.colorbar(image, cax=bar, label=label)
-
-
-def rendered(figure: Figure) -> Image.Image:
-    """A figure as an image. It is drawn once, where `savefig` draws twice with a layout engine."""
-    canvas = FigureCanvasAgg(figure)
-    canvas.draw()
-    return Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
-
-
-def labelled(name: str, unit: str) -> str:
-    return f"{name} ({unit})" if unit else name
-
-
-def symmetric_limit(values: Sequence[np.ndarray], percentile: float = 99.7) -> float:
-    """A colour limit from a percentile of |values|, so that a source's peak does not set it."""
-    sizes = np.abs(np.concatenate([np.ravel(part) for part in values]))
-    return float(max(np.percentile(sizes, percentile), 1e-3 * sizes.max()) or 1.0)
+def _planes_of(dim: int, view: View) -> list[tuple[int, ...]]:
+    if dim < 3:
+        if view.plane is not None:
+            raise InputError(f"plane picks a slice of a 3D field, and this one is {dim}D. Drop it.")
+        return [tuple(range(dim))]
+    if view.plane is None and (view.ax is None or np.size(view.ax) > 1):
+        return list(_SLICES.values())
+    return [_SLICES[one_of("The plane", view.plane or "xz", _SLICES)]]
 
 
 class Sections:
-    """A figure with one panel for each plane. In 3D, the planes meet at the point `through`."""
+    """A panel for each plane. In 3D, the planes meet at the view's point, or else at `through`.
+
+    The last axis points down, except in a head scan.
+    """
 
     def __init__(
-        self,
-        mesh: Mesh,
-        unit: str,
-        through: Sequence[float] | None = None,
+        self, problem: Problem, unit: str, view: View, through: Sequence[float] | None = None,
         within: SubFigure | None = None,
-    ) -> None:
-        """Make a new figure, or draw `within` a part of one."""
-        self.mesh = mesh
-        self.pairs = _PLANES[mesh.dim]
-        middle = [x[x.size // 2] for x in mesh.nodes]
-        self._node = [
-            int(np.abs(x - p).argmin()) for x, p in zip(mesh.nodes, through or middle, strict=True)
+    ) -> None:  # fmt: skip
+        """Draw into the view's panels, `within` a part of a figure, or in a new one."""
+        self._problem, self._view, mesh = problem, view, problem.mesh
+        self.mesh, self.pairs = mesh, _planes_of(mesh.dim, view)
+        self._box = [
+            slice(x.start, x.stop, (x.stop - x.start) // _MOST_PIXELS + 1)
+            for x in view.windows(mesh.nodes)
         ]
-        self._skips = [n // _MOST_PIXELS + 1 for n in mesh.shape]
-        names = [axis_name(axis, mesh.dim) for axis in range(mesh.dim)]
-        ratio = 0.4 if mesh.dim == 1 else mesh.lengths[-1] / mesh.lengths[0]
-        if within or mesh.dim == 3:
-            self.figure = within or Figure(figsize=(13, 4.4), dpi=120, layout="constrained")
-            lengths = np.array([mesh.lengths[pair[0]] for pair in self.pairs])
-            shares = {"width_ratios": (lengths / lengths.max()).clip(0.3)}
-            self.panels = list(self.figure.subplots(1, lengths.size, squeeze=False, **shares)[0])
-        else:
-            width = 7 if ratio < 0.7 else 5
-            panel = single_panel(width, width * min(max(ratio, 0.2), 1.2), mesh.dim > 1)
-            self.figure, self.panels = panel.figure, [panel]
+        self._ends = [
+            x[[part.start, part.stop - 1]] for x, part in zip(mesh.nodes, self._box, strict=True)
+        ]
+        self._node = self._meeting_node(through)
+        self.panels = view.panels(len(self.pairs)) or self._new_panels(within)
+        self._parent, self._slice_title = self.panels[0].figure, ""
+        names, unit = axis_titles(problem), unit or unit_labels(problem.units)[LENGTH]
         for panel, pair in zip(self.panels, self.pairs, strict=True):
             panel.set_xlabel(labelled(names[pair[0]], unit))
             panel.ticklabel_format(scilimits=(-3, 6))
-            if mesh.dim == 1:
-                continue
-            across, down = (mesh.nodes[axis] for axis in pair)
-            panel.set(
-                ylabel=labelled(names[pair[1]], unit), xlim=across[[0, -1]], ylim=down[[-1, 0]]
-            )
-            if 0.1 < np.ptp(down) / np.ptp(across) < (5 if mesh.dim == 2 else 2.5):
-                panel.set_aspect("equal")
+            if mesh.dim > 1:
+                panel.set_ylabel(labelled(names[pair[1]], unit))
+                if 0.1 < self._ratio(pair) < (5 if mesh.dim == 2 else 2.5):
+                    panel.set_aspect("equal")
             if mesh.dim == 3:
                 cut = 3 - sum(pair)
-                panel.set_title(
-                    f"{names[cut]} = {mesh.nodes[cut][self._node[cut]]:g} {unit}", size=10
-                )
+                place = mesh.nodes[cut][self._node[cut]]
+                self._slice_title = f"{names[cut]} = {place:.6g} {unit}".strip()
+                panel.set_title(self._slice_title, size=10)
+        self._frame()
+
+    def _meeting_node(self, through: Sequence[float] | None) -> list[int]:
+        low, high = np.transpose(self._ends)
+        if self._view.through is not None:
+            through = checks.point("through", self._view.through, self.mesh.dim)
+            if any(not x[0] <= p <= x[-1] for x, p in zip(self.mesh.nodes, through, strict=True)):
+                raise InputError(f"through {checks.format_point(through)} is outside the mesh.")
+        else:
+            own = (low + high) / 2 if through is None else np.array(through)
+            through = np.where((own >= low) & (own <= high), own, (low + high) / 2).tolist()
+        return [int(np.abs(x - p).argmin()) for x, p in zip(self.mesh.nodes, through, strict=True)]
+
+    def _ratio(self, pair: tuple[int, ...]) -> float:
+        """A plane's height over its width."""
+        return float(np.ptp(self._ends[pair[1]]) / np.ptp(self._ends[pair[0]])) if pair[1:] else 0.4
+
+    def _new_panels(self, within: SubFigure | None) -> list[Axes]:
+        widths = np.array([1 / self._ratio(pair) for pair in self.pairs]).clip(0.4, 2.5)
+        shares = widths / widths.max()
+        if within:
+            return list(within.subplots(1, widths.size, squeeze=False, width_ratios=shares)[0])
+        if widths.size > 1:
+            return panels_in_a_row(
+                View(), widths.size, (min(3.6 + 3.3 * widths.sum(), 14), 4.4), width_ratios=shares
+            )
+        width = 7 if (ratio := self._ratio(self.pairs[0])) < 0.7 else 5
+        return [single_panel(width, width * min(max(ratio, 0.2), 1.2), self.mesh.dim > 1)]
+
+    def _frame(self) -> None:
+        order = 1 if is_anatomical(self._problem) else -1
+        for panel, pair in zip(self.panels, self.pairs, strict=True):
+            panel.set_xlim(self._ends[pair[0]])
+            if pair[1:]:
+                panel.set_ylim(self._ends[pair[1]][::order])
+
+    def finish(self, title: str) -> Figure:
+        """Give the picture its title, and return its figure. The user's own keeps its title."""
+        self._frame()
+        if len(self.panels) == 1:
+            self.panels[0].set_title(", ".join(filter(None, [title, self._slice_title])))
+        elif self._view.ax is None:
+            self._parent.suptitle(title)
+        return figure_of(self.panels[0])
 
     def planes(self, read: Reader) -> list[np.ndarray]:
         planes = []
         for pair in self.pairs:
             box = [slice(i, i + 1) for i in self._node]
             for axis in pair:
-                box[axis] = whole(self.mesh.shape)[axis]
-            values = np.asarray(read(tuple(box))).reshape([self.mesh.shape[axis] for axis in pair])
-            planes.append(values[tuple(slice(None, None, self._skips[axis]) for axis in pair)])
+                box[axis] = slice(self._box[axis].start, self._box[axis].stop)
+            sizes = [box[axis].stop - box[axis].start for axis in pair]
+            values = np.asarray(read(tuple(box))).reshape(sizes)
+            planes.append(values[tuple(slice(None, None, self._box[axis].step) for axis in pair)])
         return planes
 
+    def planes_of(self, values: Any) -> list[np.ndarray]:
+        """The planes of an array on the mesh."""
+        if np.shape(values) != self.mesh.shape or np.iscomplexobj(values):
+            raise InputError(
+                f"A picture needs real values of the mesh's shape, {self.mesh.shape}, and these "
+                f"are {np.asarray(values).dtype} of the shape {np.shape(values)}."
+            )
+        return self.planes(np.asanyarray(values).__getitem__)
+
     def _nodes(self, pair: tuple[int, ...]) -> list[np.ndarray]:
-        return [self.mesh.nodes[axis][:: self._skips[axis]] for axis in pair]
+        return [self.mesh.nodes[axis][self._box[axis]] for axis in pair]
 
     def _image(self, panel: Axes, pair: tuple[int, ...], plane: np.ndarray, style: dict) -> Artist:
         across, down = map(cell_edges, self._nodes(pair))
         if not self.mesh.is_uniform:
-            return panel.pcolormesh(across, down, plane.T, **style)
+            return panel.pcolormesh(across, down, plane.T, rasterized=True, **style)
         extent = (*across[[0, -1]], *down[[-1, 0]])
-        is_wave = style["vmin"] < 0  # which may have few nodes to a wavelength
+        is_wave = style["vmin"] < 0 < style["vmax"]  # which may have few nodes to a wavelength
         how = {
             "interpolation": "spline16" if is_wave else "bilinear",
             "interpolation_stage": "data",
+            "origin": "upper",
         }
         return panel.imshow(plane.T, extent=extent, aspect=panel.get_aspect(), **how, **style)
 
-    def draw(self, planes: list[np.ndarray], label: str | None, **style: object) -> list[Artist]:
-        """Draw the planes. A label names a colour bar or, in 1D, the vertical axis."""
+    def draw(
+        self, planes: list[np.ndarray], quantity: Quantity | None, **style: Any
+    ) -> list[Artist]:
+        """Draw the planes. The quantity names a colour bar or, in 1D, the vertical axis. Without
+        one they are a background, to which the view's scale does not apply."""
+        view = self._view if quantity else View()
+        planes, shown, style = view.scaled(planes, quantity or Quantity(""), style)
         if self.mesh.dim == 1:
-            self.panels[0].set_ylabel(label)
-            return self.panels[0].plot(*self._nodes((0,)), planes[0])
-        style = {"vmin": min(p.min() for p in planes), "vmax": max(p.max() for p in planes)} | style
+            lines = self.panels[0].plot(*self._nodes((0,)), planes[0])
+            label_values(self.panels[0], shown, style, view)
+            return lines
         if style["vmin"] == style["vmax"]:  # the colour bar would widen only the first panel's
-            style |= {"vmin": 0.9 * planes[0].min(), "vmax": 1.1 * planes[0].min()}
+            margin = 0.1 * abs(style["vmin"]) or 1
+            style |= {"vmin": style["vmin"] - margin, "vmax": style["vmax"] + margin}
         artists = [
             self._image(panel, pair, plane, style)
             for panel, pair, plane in zip(self.panels, self.pairs, planes, strict=True)
         ]
-        for panel, pair in zip(self.panels, self.pairs, strict=True):
-            panel.set(
-                xlim=self.mesh.nodes[pair[0]][[0, -1]], ylim=self.mesh.nodes[pair[1]][[-1, 0]]
-            )
-        if label:
-            add_colour_bar(artists[0], self.panels, label)
+        self._frame()
+        if shown.name:
+            add_colour_bar(artists, self.panels, shown, self._view.ax is None)
         return artists
 
-    def shade_air(self, problem: Problem) -> None:
+    def shade_air(self) -> None:
         """Cover what lies above the topography or in the mask, and draw its edge."""
-        if (air := air_of(problem)) is None:
+        problem = self._problem
+        is_unknown = any(isinstance(x, fields.Unstored) for x in (problem.mask, problem.topography))
+        if is_unknown or (air := air_of(problem)) is None:
             return
         read = air if air.is_faithful else FieldSampler(problem, "mask")
         for panel, pair in zip(self.panels, self.pairs, strict=True):
             places = [x[[i]] for x, i in zip(self.mesh.nodes, self._node, strict=True)]
             for axis in pair:
-                low, high = self.mesh.nodes[axis][[0, -1]]
+                low, high = self._ends[axis]
                 places[axis] = np.linspace(low, high, _EDGE_SAMPLES)
             found = read(*np.ix_(*places)) if callable(read) else read.on(places)
             across, is_air = [places[axis] for axis in pair], np.squeeze(found >= 0.5)
@@ -179,6 +218,8 @@ class Sections:
 
     def mark(self, points: np.ndarray, **style: object) -> None:
         """Mark points, given as [point, axis], in every panel."""
+        low, high = np.transpose(self._ends) + np.outer([-1e-6, 1e-6], self.mesh.spacing)
+        points = points[((points >= low) & (points <= high)).all(axis=1)]
         for panel, pair in zip(self.panels, self.pairs, strict=True):
             places = list(points[:, list(pair)].T)
             if self.mesh.dim == 1:  # on the panel's lower edge
@@ -187,7 +228,7 @@ class Sections:
             panel.plot(*places, ls="", clip_on=False, **style)
 
     def trace(self, shapes: Sequence[Shape], **style: object) -> None:
-        """Draw shapes as dots: in 3D, firmly where a slice cuts them, and faintly elsewhere."""
+        """Draw shapes as dots: in 3D, only where a slice cuts them."""
         spacing = max(self.mesh.lengths) / (150 if self.mesh.dim == 3 else 600)
         points = np.vstack([one.sketch(spacing).points for one in shapes])
         if self.mesh.dim < 3:
@@ -196,9 +237,6 @@ class Sections:
             cut = 3 - sum(pair)
             is_cut = np.abs(points[:, cut] - self.mesh.nodes[cut][self._node[cut]]) < spacing
             panel.plot(*points[is_cut][:, pair].T, ".", ms=2.5, **style)
-            if not is_cut.any():
-                rims = np.vstack([one.rim() for one in shapes])
-                panel.plot(*rims[:, pair].T, ".", ms=0.6, alpha=0.5, color=style["color"])
 
     def outline(self, planes: list[np.ndarray]) -> None:
         """Draw the contour halfway between the least and the greatest value."""
@@ -208,6 +246,16 @@ class Sections:
                 panel.contour(*self._nodes(pair), plane.T, [level], colors="white", linewidths=0.6)
 
 
-def cell_edges(nodes: np.ndarray) -> np.ndarray:
-    padded = np.concatenate([[2 * nodes[0] - nodes[1]], nodes, [2 * nodes[-1] - nodes[-2]]])
-    return (padded[:-1] + padded[1:]) / 2
+def stacked(problem: Problem, unit: str, view: View, through: Any, count: int) -> list[Sections]:
+    """Sections for several fields: one under the other, or in equal shares of the user's panels."""
+    if view.ax is not None:
+        if np.size(view.ax) % count:
+            raise InputError(f"This picture shows {count} fields. Give ax as many Matplotlib Axes.")
+        shares = np.reshape(view.ax, (count, -1))
+        return [Sections(problem, unit, dataclasses.replace(view, ax=x), through) for x in shares]
+    first = Sections(problem, unit, view, through)
+    if count == 1:
+        return [first]
+    width, height = figure_of(first.panels[0]).get_size_inches()
+    figure = Picture(figsize=(width, height * count), dpi=100, layout="constrained")
+    return [Sections(problem, unit, view, through, x) for x in figure.subfigures(count)]

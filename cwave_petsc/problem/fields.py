@@ -5,7 +5,8 @@ A field is a number, an array of nodal values, or a function of the coordinates.
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple, Protocol, cast, runtime_checkable
+from dataclasses import dataclass
+from typing import Any, NamedTuple, NoReturn, Protocol, cast, runtime_checkable
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -58,6 +59,23 @@ class XArray(Protocol):
 
     @property
     def dims(self) -> object: ...
+
+
+@dataclass(frozen=True)
+class Unstored:
+    """Stands in a loaded result's problem for what its file does not hold, such as a function."""
+
+    name: str
+    description = "not stored"
+
+    def __call__(self, *arguments: object) -> NoReturn:
+        raise InputError(
+            f"The {self.name} of this problem was not stored with its result. Give it anew, as "
+            "with problem.replace(…)."
+        )
+
+    def __repr__(self) -> str:
+        return f"its {self.name} is {self.description}"
 
 
 def is_vec(field: object) -> bool:

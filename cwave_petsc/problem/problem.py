@@ -11,12 +11,13 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..units import Units
+from ..units import NO_UNITS, Dimensionless, Units
 from . import checks, fields
 from .checks import Normalized
 from .elements import Element, Shape
 from .fields import Field
 from .mesh import Mesh, box_corners
+from .printing import printed, problem_rows
 from .receivers import Receiver, SensorArray, sensors_of, with_sensors
 from .sides import Ends, Side, checked_sides, ends_of, side_names
 from .sources import Source
@@ -24,7 +25,7 @@ from .topography import checked_topography
 from .wavelets import peak_frequency_of
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Problem:
     """The wave equation ρu_tt − Σ a_k²∂_k²u = f on a box, for 0 < t ≤ end_time, with ρ = 1/speed².
 
@@ -67,7 +68,8 @@ class Problem:
         attenuation_power: The y of that law, over 0 and at most 2.
         reference_frequency: The frequency at which an attenuating medium has the given speed, in
             cycles per unit of time. By default it is the wavelet's peak frequency.
-        units: The units of length and time, such as "mm,us", to which `attenuation` is converted.
+        units: The units of length and time, such as "mm,us". They convert the `attenuation`, and
+            label pictures and results. None leaves those without units.
         mask: A field that is true where u is held at zero, as in air. With -wave_accuracy, a
             function's edge lies where it changes, between the nodes, and an array's is smoothed.
         topography: The depth of a free surface, above which u is zero: a function of x (of x and y
@@ -149,6 +151,9 @@ class Problem:
             changes = {"speed": None, "rho": None} | changes
         return dataclasses.replace(self, **changes)
 
+    def __repr__(self) -> str:
+        return printed("Problem", problem_rows(self))
+
     @property
     def highest_frequency(self) -> float | None:
         """The greatest `highest_frequency` of the sources' wavelets, or None if none has one."""
@@ -190,7 +195,9 @@ def _checked_law(problem: Problem) -> float | None:
     return None if frequency is None else checks.positive("reference_frequency", frequency)
 
 
-def _checked_units(given: str | Sequence[str]) -> tuple[str, str]:
+def _checked_units(given: str | Sequence[str] | None) -> tuple[str, str]:
+    if given is None or isinstance(given, Dimensionless):
+        return NO_UNITS
     names = given.replace(",", " ").split() if isinstance(given, str) else given
     if len(checks.as_tuple(names)) != 2:
         raise InputError('units names those of length and of time, as in "mm,us".')
@@ -277,6 +284,11 @@ def _as_positions(name: str, given: object, dim: int) -> np.ndarray:
                 "Give each position as one coordinate for each axis."
             )
     return np.reshape(rows, (-1, dim))
+
+
+def units_of(problem: Problem) -> Units | None:
+    """The problem's units, or None if it has none."""
+    return None if isinstance(problem.units, Dimensionless) else Units(*problem.units)
 
 
 def is_nonlinear(problem: Problem) -> bool:

@@ -12,6 +12,7 @@ from . import checks
 from .checks import Normalized
 from .medium import Medium
 from .mesh import box_corners
+from .printing import counted, source_words
 from .problem import Problem
 from .receivers import receiver_points, sensors_of
 from .sources import Source
@@ -40,6 +41,11 @@ class Shot:
         if not sources or not all(isinstance(one, Source) for one in sources):
             raise InputError("A Shot's first argument is a PointSource, a Transducer, or a list.")
         vars(self).update(sources=sources)
+
+    def __repr__(self) -> str:
+        where = checks.format_point(self.sources[0].position)
+        receivers = counted(len(checks.as_tuple(self.receivers)), "receiver")
+        return f"Shot({source_words(self.sources)}, at {where}; {receivers})"
 
     def lies_on_source(self, spacing: float) -> np.ndarray:
         """Tell which receivers lie on a source, where the field is infinite in 2D and 3D.

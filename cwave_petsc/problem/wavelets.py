@@ -87,7 +87,7 @@ class SampledWavelet:
         values: The wavelet at those times, as [sample].
 
     Attributes:
-        times: Those of the samples.
+        times, values: Those of the samples.
         start: The time at which it begins: two samples before it passes 1e-8 of its peak.
         highest_frequency: Above this, in cycles per unit of time, its amplitude spectrum stays
             under 3% of its peak.
@@ -107,7 +107,7 @@ class SampledWavelet:
             )
         if np.diff(self.times).min() < 1e-12 * np.ptp(self.times):
             raise InputError("A wavelet's times are too uneven for a spline. Look for a stray one.")
-        self._spline = CubicSpline(self.times, values)
+        self.values, self._spline = values.copy(), CubicSpline(self.times, values)
         is_on = np.abs(values) > 1e-8 * np.abs(values).max()
         self.start = float(self.times[max(is_on.argmax() - 2, 0)])
         even, step = np.linspace(self.times[0], self.times[-1], values.size, retstep=True)

@@ -107,6 +107,11 @@ class RunState:
         return len(self.record.iterations)
 
     @property
+    def steps_done(self) -> float:
+        """The `step_number`, kept up to date even while many steps are taken in one call."""
+        return self.step_number
+
+    @property
     def is_over(self) -> bool:
         return self.plan.schedule.is_over(self.time)
 

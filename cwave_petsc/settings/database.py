@@ -7,14 +7,16 @@ import ctypes
 import dataclasses
 import re
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
 from ..errors import InputError, suggestion, warn
+from ..parallel.progress import watched
 from ..parallel.runtime import MPI, PETSC_LOCK, PETSc, call_petsc, on_first_rank
 from . import values
-from .files import Options, parse_options, split_words
+from .files import Options, parse_options
+from .keywords import GivenOptions, option_words
 from .table import OPTIONS, SolverSettings
 
 AnySettings = TypeVar("AnySettings", bound=SolverSettings)
@@ -44,12 +46,12 @@ class Database:
     def count(self, name: str) -> int | None:
         return self._parsed(name, values.COUNT, None)
 
-    def read(self, settings: AnySettings) -> AnySettings:
+    def read(self, settings: AnySettings, only: Collection[str] = OPTIONS) -> AnySettings:
         """A copy of the settings with the values of those -wave_ options that are set."""
         changes = {
             field.name: self._parsed(f"wave_{field.name}", OPTIONS[field.name].kind, None)
             for field in dataclasses.fields(settings)
-            if self.has(f"wave_{field.name}")
+            if field.name in only and self.has(f"wave_{field.name}")
         }
         return dataclasses.replace(settings, **changes)
 
@@ -80,14 +82,31 @@ class Database:
                 raise InputError(f"There is no option {start}{name}.{hint} -help lists them all.")
 
 
-def parsed_line(text: str, comm: MPI.Comm) -> Options:
-    """Parse the `options` string that a program passes. Rank 0 reads any files. Collective."""
-    if not isinstance(text, str):
-        raise InputError('options must be a string, such as "-ksp_type cg".')
-    where = "The options string"
-    words = [word for line in text.splitlines() for word in split_words(line, where)]
+def parsed_options(options: GivenOptions, keywords: Mapping[str, Any], comm: MPI.Comm) -> Options:
+    """Parse the `options` and the keywords of a call. Rank 0 reads any files. Collective."""
+    words = option_words(options, keywords)
     with PETSC_LOCK:
-        return on_first_rank(comm, lambda: parse_options(words, where))
+        return on_first_rank(comm, lambda: parse_options(words, "The options string"))
+
+
+def wants_progress(prefix: str = "") -> bool:
+    """False with -wave_progress false, and beside the lines of PETSc's monitors and ours."""
+    given = Database(prefix).peek("")
+    is_off = "wave_progress" in given and not values.is_on(given["wave_progress"])
+    return not (is_off or any("monitor" in name or "reason" in name for name in given))
+
+
+@contextlib.contextmanager
+def applied_options(
+    options: GivenOptions, keywords: Mapping[str, Any], comm: MPI.Comm, spared: tuple[str, ...] = ()
+) -> Iterator[Options]:
+    """Set a call's options for the `with` block, and show its progress. Then warn of the options
+    that nothing has read, except those that begin as one of the `spared`. Collective."""
+    given = parsed_options(options, keywords, comm)
+    with temporary_options(given), watched(wants_progress()):
+        yield given
+        if names := unused(x for x in given if not x.startswith((*spared, "wave_progress"))):
+            warn(unused_message(names))
 
 
 def find_users_modules() -> None:

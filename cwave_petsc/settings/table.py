@@ -28,7 +28,8 @@ _MARKDOWN_HEAD = """\
 A later option replaces an earlier one, and `-options_file` puts a file's options in its place on
 the command line. A solver's prefix goes before ours and PETSc's alike: `-left_wave_scheme`,
 `-left_ksp_type`. A flag takes no value, or `true` or `false`. PETSc's own options keep their
-names; [Solvers](../methods/solvers.md) gives the defaults that we set for them.
+names; [Solvers](../methods/solvers.md) gives the defaults that we set for them. In Python, the
+options are [keywords](python.md#options-as-keywords).
 """
 
 
@@ -97,9 +98,10 @@ class _Solve:
 
 @dataclass(frozen=True)
 class _Threads:
-    title = "Threads"
+    title = "Threads and progress"
 
     threads: int | None = _option(v.COUNT, "The maximum number of threads of each rank. The default is OMP_NUM_THREADS. If that is not set, a single rank uses all cores available to it, and several ranks use 1 thread each. Results do not depend on it.")
+    progress: bool = _option(v.FLAG, "Show the progress of anything that takes over a few seconds, with the time that is left: as a bar in a terminal and in Jupyter, and as ever rarer lines in a log. A monitor turns it off, and so does TQDM_DISABLE=1 in the environment.", True)
 
 
 @dataclass(frozen=True)
@@ -338,7 +340,7 @@ class _Output:
     trace_formats: tuple[str, ...] | None = _option(v.choices("npy", "csv", "segy", "hdf5"), "The formats in which the traces are written. The default is npy, csv and, if SEG-Y can hold the traces, segy. hdf5 means -wave_hdf5.")
     hdf5: bool = _option(v.FLAG, "Write results.h5, with the traces, the last field and the snapshots, and their axes and units.", False)
     trace_interval: float | None = _option(v.measure(v.POSITIVE, TIME), "Resample the traces to this interval.")
-    snapshots: int | None = _option(v.COUNT, "Write the field at this many evenly spread times, for ParaView.")
+    snapshots: int | None = _option(v.COUNT, "Keep the field at this many evenly spread times. In the output folder, they are a series for ParaView.")
     animation: bool = _option(v.FLAG, "Make a GIF of the snapshots. There are 40 unless -wave_snapshots gives their number.", False)
     pictures: bool = _option(v.FLAG, "Draw the model, the wavefield and the gather.", True)
     checkpoint_seconds: float = _option(v.POSITIVE, "The wall-clock seconds between checkpoints.", 600)
@@ -435,6 +437,8 @@ SCHEME_OPTIONS += ["sampling", "check_stability"]
 HEADER_OPTIONS = [option.name for option in _options(_Headers)]
 DATA_OPTIONS = [option.name for option in _options(_Data, _Mutes, _Misfit)]
 INVERSION_OPTIONS = [option.name for option in _options(_Inversion)]
+MESH_OPTIONS = ["cells", "refine", "grading", "nodes"]
+OUTPUT_OPTIONS = [option.name for option in _options(_Output)]
 _SURVEY_OPTIONS = [*_options(_Shots, _Resources, _Headers), OPTIONS["water_speed"]]
 # The options that only some commands take; None stands for plain `cwave`.
 OWN_OPTIONS = {
@@ -471,7 +475,7 @@ def help_text(
 
 def markdown() -> str:
     lines = [_MARKDOWN_HEAD]
-    for reader, groups in (("Every solver", SOLVER_GROUPS), ("The command alone", COMMAND_GROUPS)):
+    for reader, groups in (("Every solver", SOLVER_GROUPS), ("The command", COMMAND_GROUPS)):
         lines += [f"## {reader}", ""]
         for title, options in groups.items():
             lines += [f"### {title}", "", "| option | value | meaning |", "|---|---|---|"]

@@ -151,6 +151,10 @@ class ExplicitRun(RunState):
             self._propagator = stored
             self._begin()
 
+    @property
+    def steps_done(self) -> float:
+        return max(self.wavefield.level - self.wavefield.early_steps, 0)
+
     def step(self, size: float | None = None) -> None:
         if size is not None and not math.isclose(size, self.next_step()[0], rel_tol=1e-9):
             raise InputError(

@@ -31,7 +31,7 @@ from ..problem import checks
 from ..problem.problem import Problem
 from ..results.state import Maps
 from ..settings.table import SolverSettings
-from ..units import Measure, Units
+from ..units import Units, converted
 from .explicit_run import ExplicitRun
 from .preview import preview_if_large
 from .stiff_problems import as_local, as_weighted, start_if_stiff
@@ -51,15 +51,13 @@ _NO_SURFACE = (
 def changed_problem(problem: Problem, settings: SolverSettings, needs_end: bool = True) -> Problem:
     """The problem with the end time and the sides that the options give it."""
     changes = {
-        "end_time": settings.end_time,
+        "end_time": converted(settings.end_time, Units(*problem.units)),
         "absorb": settings.absorb,
         "absorb_cells": settings.absorb_cells,
         "rigid": settings.rigid,
         "periodic": settings.periodic,
     }
     changes = {name: value for name, value in changes.items() if value is not None}
-    if isinstance(settings.end_time, Measure):
-        raise InputError("A Problem has no units. Give -wave_end_time without one.")
     problem = problem.replace(**changes) if changes else problem
     if problem.end_time is None and needs_end:
         raise InputError(
@@ -190,8 +188,7 @@ def _with_checked_window(problem: Problem, choices: Choices) -> Choices:
             "-wave_accuracy_after says where the error counts. Add -wave_accuracy 0.01 to plan for "
             "it, or -wave_verify to measure it."
         )
-    if isinstance(after, Measure):
-        after *= Units(*problem.units).factor(after.unit)
+    after = converted(after, Units(*problem.units))
     Window(after).check(problem)
     return dataclasses.replace(choices, accuracy_after=after)
 

@@ -1,11 +1,12 @@
-"""`WaveSolver`, the solver as an object with PETSc's conventions, and `solve`, as a function."""
+"""`WaveSolver`, the solver as an object with PETSc's conventions."""
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,7 +20,7 @@ from ..discretization.choices import Pinned, Refinement
 from ..discretization.time_steps import without_rounding
 from ..errors import InputError, warn
 from ..parallel.log import logged
-from ..parallel.resources import require_memory
+from ..parallel.progress import cleared, counting, watched, working
 from ..parallel.runtime import (
     PETSC_LOCK,
     AnyComm,
@@ -31,31 +32,35 @@ from ..parallel.runtime import (
 from ..problem import checks
 from ..problem.mesh import Mesh
 from ..problem.problem import Problem
-from ..results.resampling import gather_field, gather_part
 from ..results.state import RunState
 from ..settings.database import (
     Database,
-    parsed_line,
+    parsed_options,
     temporary_options,
     unused,
     unused_message,
+    wants_progress,
     warn_of_lost_command_line,
 )
-from ..settings.table import EQUATION, SOLVER_GROUPS, SolverSettings, help_text
+from ..settings.keywords import GivenOptions, with_keywords
+from ..settings.table import EQUATION, SOLVER_GROUPS, SOLVER_OPTIONS, SolverSettings, help_text
 from . import viewing
 from .explicit_run import ExplicitRun
 from .setup import changed_problem, make_choices, start_run, with_pinned
 from .verifying import measure_error, next_refinement
 
 Monitor = Callable[["WaveSolver"], object]
+_STEPS_UNWATCHED = 100  # a call for so few is one of many, and must cost no thread
 
 
+@with_keywords(SOLVER_OPTIONS)
 class WaveSolver:
     """Steps a Problem in time on a communicator, and keeps its fields distributed.
 
-    It reads PETSc's options database only if `setFromOptions` is called. The set-up, the steps, the
-    views, `getTraces`, `getEnergy` and `destroy` are collective, and a getter sets up if need be.
-    Call `destroy`, or use a `with` block. `gather(solver)` gives the whole Result.
+    It reads PETSc's options database only if `setFromOptions` is called, which it does itself if
+    it is given `options` or keywords. The set-up, the steps, the views, `getTraces`, `getEnergy`
+    and `destroy` are collective, and a getter sets up if need be. Call `destroy`, or use a `with`
+    block. `gather(solver)` gives the whole Result.
 
     Args:
         problem: The equation's medium, data, sources and receivers.
@@ -63,6 +68,7 @@ class WaveSolver:
         times: In place of `steps`, an increasing 1D array of time levels, from 0 to the end time.
         comm: PETSc's or mpi4py's communicator; by default PETSc's world.
         prefix: The prefix of its options: "a_" reads -a_wave_scheme, -a_ksp_type and so on.
+        options: A command line or a dict, without the prefix. It overrides the database.
 
     Raises:
         InputError: From any method, for bad input or options, or after `destroy`.
@@ -71,7 +77,8 @@ class WaveSolver:
 
     def __init__(
         self, problem: Problem, *, steps: int | None = None, times: ArrayLike | None = None,
-        comm: AnyComm = None, prefix: str | None = None,
+        comm: AnyComm = None, prefix: str | None = None, options: GivenOptions = "",
+        **keywords: Any,
     ) -> None:  # fmt: skip
         self._comm = mpi_comm(comm)
         if self._comm == mpi_comm():  # any other is the caller's to free
@@ -81,9 +88,16 @@ class WaveSolver:
         self._run: CompactRun | ExplicitRun | None = None
         self._reads_options = False
         self._named: frozenset[str] = frozenset()  # the -wave_ options that were given
+        self._given = parsed_options(options, keywords, self._comm) if options or keywords else {}
+        self._unread = set(self._given)
         self.setProblem(problem, steps=steps, times=times)
         self._live_workspace: Workspace | None = Workspace(self._comm)
         self.setOptionsPrefix(prefix)
+        if self._given:
+            with contextlib.ExitStack() as on_error:
+                on_error.push(self)
+                self.setFromOptions()
+                on_error.pop_all()
 
     def __enter__(self) -> WaveSolver:
         return self
@@ -106,6 +120,21 @@ class WaveSolver:
         assert self._run is not None
         return self._run
 
+    @contextlib.contextmanager
+    def _own_options(self) -> Iterator[None]:
+        """Put the constructor's options into the database, wherever PETSc's objects may read it."""
+        if not self._given:
+            yield
+            return
+        with temporary_options({self._prefix + name: x for name, x in self._given.items()}):
+            yield
+            self._unread = {name for name in self._unread if unused([self._prefix + name])}
+
+    def _watched(self) -> contextlib.AbstractContextManager[None]:
+        settings = self._settings
+        prints = settings.monitor or settings.energy_monitor or self._monitors
+        return watched(settings.progress and not prints and wants_progress(self._prefix))
+
     def setOptionsPrefix(self, prefix: str | None) -> None:
         """Set the options `prefix` of the solver and its KSP, such as "a_", or None."""
         self._prefix = prefix or ""
@@ -120,7 +149,7 @@ class WaveSolver:
         database = Database(self._prefix)
         if Database().has("help") and self._comm.rank == 0:
             print(EQUATION + "\n" + help_text(SOLVER_GROUPS, self._prefix), flush=True)
-        with PETSC_LOCK:
+        with PETSC_LOCK, self._own_options():
             database.refuse_misspelt()
             warn_of_lost_command_line()
             self._settings = database.read(self._settings)
@@ -156,7 +185,10 @@ class WaveSolver:
         self.reset()
         settings, workspace = self._settings, self._workspace
         workspace.dm_prefix = self._prefix if self._reads_options else None
-        with PETSC_LOCK, logged("Wave set-up"):
+        with (
+            PETSC_LOCK, self._own_options(), self._watched(), working("set-up"),
+            logged("Wave set-up"),
+        ):  # fmt: skip
             viewing.check_viewers(self._comm, settings)
             with collective_errors(self._comm):
                 problem = self.getProblem()
@@ -186,9 +218,12 @@ class WaveSolver:
         run = self._ready_run
         size = None if size is None else checks.positive("A step's size", size)
         with logged("Wave steps"):
-            if not run.step_number:
+            if run.step_number:
+                run.step(size)
+            else:
                 self._monitor()
-            run.step(size)
+                with self._own_options():  # a preconditioner's parts read theirs at its first use
+                    run.step(size)
             viewing.print_monitors(run, self._settings, self._prefix)
             self._monitor()
 
@@ -204,28 +239,45 @@ class WaveSolver:
         is too large makes -wave_refine_until_met send the solver back to t = 0, with a finer mesh
         and new Vecs. From there it goes on to the end, unless `steps` is given.
         """
-        run, settings = self._ready_run, self._settings
         left = math.inf if steps is None else checks.count("The number of steps", steps, 0)
-        while left and not run.is_over:
-            count = 1
-            if self._monitors or settings.monitor or run.steps_at_once == 1:
-                self.step()
-            else:
-                count = int(min(left, run.plan.schedule.steps - run.step_number))
-                with logged("Wave steps"):
-                    run.advance(count)
-            run, left = self._ready_run, left - count  # a monitor may have reset the solver
+        with self._watched() if left > _STEPS_UNWATCHED else contextlib.nullcontext():
+            run = self._take_steps(left)
+            if run.is_over and self._refines(run):
+                return self.solve() if steps is None else None
         if not run.is_over:
             return
-        if (settings.verify or settings.refine_until_met) and run.measured_error is None:
-            error = run.measured_error = measure_error(run)
-            if refinement := next_refinement(run.plan, error, settings.refine_until_met):
-                self._start_with(None, refinement)
-                return self.solve() if steps is None else None
-        if settings.view is not None:
-            viewing.view_by_option(run, self._prefix, settings.view)
-        if settings.view_solution is not None:
-            self.viewSolution()
+        with self._own_options(), cleared():
+            if self._settings.view is not None:
+                viewing.view_by_option(run, self._prefix, self._settings.view)
+            if self._settings.view_solution is not None:
+                self.viewSolution()
+        if names := sorted(self._unread):
+            self._unread.clear()
+            warn(unused_message(names))
+
+    def _take_steps(self, left: float) -> RunState:
+        run = self._ready_run
+        with counting("step", run.plan.schedule.steps, lambda: run.steps_done):
+            while left and not run.is_over:
+                count = 1
+                if self._monitors or self._settings.monitor or run.steps_at_once == 1:
+                    self.step()
+                else:
+                    count = int(min(left, run.plan.schedule.steps - run.step_number))
+                    with logged("Wave steps"):
+                        run.advance(count)
+                run, left = self._ready_run, left - count  # a monitor may have reset the solver
+        return run
+
+    def _refines(self, run: RunState) -> bool:
+        """Measure a finished run's error if that is asked for, and start again if it must."""
+        settings = self._settings
+        if not (settings.verify or settings.refine_until_met) or run.measured_error is not None:
+            return False
+        error = run.measured_error = measure_error(run)
+        if refinement := next_refinement(run.plan, error, settings.refine_until_met):
+            self._start_with(None, refinement)
+        return refinement is not None
 
     def view(self, viewer: PETSc.Viewer | None = None) -> None:
         """Describe the scheme, the mesh, the steps and the KSP on `viewer`; by default stdout."""
@@ -339,85 +391,3 @@ class WaveSolver:
             InputError: Before the first step, on the explicit path, or with uneven meshes or steps.
         """
         return self._ready_run.energy()
-
-
-@dataclass(frozen=True, eq=False)
-class Result:
-    """The result of a run, whole on every rank, as `solve` and `gather` return it.
-
-    Attributes:
-        mesh: The problem's mesh, without the perfectly matched layers (PML).
-        u: The field at the last time, of shape `mesh.shape` as [ix, iy, iz], boundary included.
-        times: The time levels from 0, of shape (steps + 1,), in the problem's unit of time.
-        traces: The field at the receivers, of shape (receivers, steps + 1).
-        iterations: The linear solver's count in each step, of shape (steps,); 0 if there is none.
-        error: The relative error that -wave_verify measured, or None.
-        peak: With -wave_maps, the greatest |u| over the run at each node, shaped as `u`; or None.
-        rms: With -wave_maps, the root mean square of u over the run, shaped as `u`; or None.
-    """
-
-    mesh: Mesh
-    u: np.ndarray
-    times: np.ndarray
-    traces: np.ndarray
-    iterations: np.ndarray
-    error: float | None = None
-    peak: np.ndarray | None = None
-    rms: np.ndarray | None = None
-
-
-def solve(
-    problem: Problem, steps: int | None = None, *, times: ArrayLike | None = None,
-    options: str = "", comm: AnyComm = None,
-) -> Result:  # fmt: skip
-    """Solve a problem to its end time, and give every rank the whole result. Collective.
-
-    The paper's product scheme runs on the problem's mesh, unless the options say otherwise.
-    "-wave_accuracy 0.01" takes the explicit path, which chooses its own mesh and is not the
-    paper's. Calls from several threads take turns.
-
-    Args:
-        problem: The equation's medium, data, sources and receivers.
-        steps: The number of equal time steps. By default the step is chosen under the CFL limit.
-        times: In place of `steps`, an increasing 1D array of time levels, from 0 to the end time.
-        options: A command line of -wave_, -ksp_ and -pc_ options. It overrides PETSc's options
-            database, which is read too and left as it was. An unused option gets a WaveWarning.
-        comm: PETSc's or mpi4py's communicator; by default PETSc's world.
-
-    Returns:
-        The Result, with the last field and the traces.
-
-    Raises:
-        InputError: For bad input or options, a step over the CFL limit, or too little memory.
-        SolveError: If a linear solve fails, or the run blows up.
-    """
-    comm = mpi_comm(comm)
-    given = parsed_line(options, comm)
-    with (
-        temporary_options(given),
-        WaveSolver(problem, steps=steps, times=times, comm=comm) as solver,
-    ):
-        solver.setFromOptions()
-        solver.setUp()
-        if comm.size > 1:
-            remedy = "Use WaveSolver, which gathers nothing."
-            require_memory(comm, 8 * math.prod(problem.mesh.shape), "The whole field", remedy)
-        solver.solve()
-        if names := unused(given):
-            warn(unused_message(names))
-        return gather(solver)
-
-
-def gather(solver: WaveSolver) -> Result:
-    """Collect a solver's result so far on every rank. Collective.
-
-    Args:
-        solver: A WaveSolver at any step, which can go on afterwards.
-
-    Returns:
-        The Result, whose `u` is the field at the solver's present time.
-    """
-    field = gather_field(state := solver.getState())
-    recorded = solver.getTimes(), solver.getTraces(), solver.getIterations()
-    maps = {name: gather_part(state.grid.comm, part) for name, part in state.map_parts().items()}
-    return Result(solver.getProblem().mesh, field, *recorded, state.measured_error, **maps)

@@ -17,6 +17,7 @@ from ..discretization.choices import REFERENCE_ORDER, Choices, Refinement
 from ..discretization.medium.attenuation import USUAL_MISFIT
 from ..discretization.time_steps import Plan
 from ..errors import InputError, WaveWarning, warn
+from ..parallel.progress import counting
 from ..problem.medium import Medium, on_mesh
 from ..problem.mesh import Mesh
 from ..problem.problem import Problem
@@ -71,7 +72,8 @@ def _reference(state: RunState, problem: Problem, choices: Choices) -> Reference
             warnings.simplefilter("ignore", WaveWarning)  # the first run has given them all
             run = start_run(problem, choices, workspace)
         owned.callback(run.destroy)
-        run.advance(run.plan.schedule.steps)
+        with counting("verifying, step", run.plan.schedule.steps, lambda: run.steps_done):
+            run.advance(run.plan.schedule.steps)
         fit = (chosen := run.discretization()) and chosen.relaxation
         misfit = USUAL_MISFIT * fit.error if fit else 0
         has_links = bool(chosen and chosen.has_links)

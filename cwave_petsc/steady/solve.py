@@ -1,4 +1,4 @@
-"""`solve_steady`, which returns a problem's field at one frequency, with checkpoints and checks."""
+"""A steady state's whole solve: with its check by -wave_verify, and with its checkpoints."""
 
 from __future__ import annotations
 
@@ -13,16 +13,14 @@ import numpy as np
 
 from ..discretization.choices import Choices, Pinned
 from ..discretization.domain import Domain
-from ..errors import SolveError, WaveWarning, warn
+from ..errors import SolveError, WaveWarning
 from ..explicit.discretization import Discretization, as_tuples
 from ..io.checkpoint import STEADY, open_checkpoint, pinned_entries, write_checkpoint
 from ..io.fingerprint import differing_parts, problem_digests
 from ..parallel.grid import Grid, create_dmda, writing
 from ..parallel.resources import require_memory
-from ..parallel.runtime import AnyComm, keep_communicator, mpi_comm
 from ..problem.problem import Problem
 from ..results.resampling import gather_part
-from ..settings.database import parsed_line, temporary_options, unused, unused_message
 from ..solver.verifying import (
     Reference,
     as_pressures,
@@ -39,50 +37,7 @@ _SIGNAL_PERIODS, _SIGNAL_SAMPLES = 10, 97
 _CHECKPOINT_SECONDS = 600
 
 
-def solve_steady(
-    problem: Problem,
-    options: str = "",
-    *,
-    comm: AnyComm = None,
-    checkpoint: str | Path | None = None,
-) -> SteadyState:
-    """Find the complex field u that continuous waves of one frequency settle to. Collective.
-
-    u solves the Helmholtz equation −ω²ρu − Σ a_k²∂_k²u = f, with the problem's density, losses,
-    sides and surface. It is found by the WaveHoltz iteration, which is not the paper's: a KSP with
-    the prefix steady_, whose MatShell steps the wave equation through a few periods.
-
-    Args:
-        problem: Its sources' wavelets are `Harmonic`s of one frequency, in which a delay is a
-            phase. Its `end_time` is not used, and may be None.
-        options: A command line. "-wave_accuracy 0.01" chooses the mesh for that relative error;
-            without it, one of the paper's schemes runs on the problem's mesh. -steady_ksp_type and
-            the like choose the KSP, whose -steady_ksp_rtol is relative to the field. -wave_steps
-            counts the steps of one period.
-        comm: PETSc's or mpi4py's communicator; by default PETSc's world.
-        checkpoint: A file that the solve goes on from if it exists. It is written every ten
-            minutes, at the end, and if the KSP runs out of iterations.
-
-    Returns:
-        The SteadyState, with `u` and `at_receivers`.
-
-    Raises:
-        InputError: For bad input or options, or too little memory.
-        SolveError: At a resonance without losses, or if the KSP stalls.
-    """
-    comm = mpi_comm(comm)
-    if comm == mpi_comm():  # any other is the caller's to free
-        keep_communicator(comm)
-    given = parsed_line(options, comm)
-    with temporary_options(given), SteadySolver(problem, comm) as solver:
-        require_field_fits(solver)
-        error = solve_and_verify(solver) if checkpoint is None else _resumed(solver, checkpoint)
-        if names := unused(given):
-            warn(unused_message(names))
-        return gather_steady(solver, error)
-
-
-def _resumed(solver: SteadySolver, path: str | Path) -> float | None:
+def solve_from_checkpoint(solver: SteadySolver, path: str | Path) -> float | None:
     """`solve_and_verify`, continuing from a checkpoint if it exists and writing it as it goes."""
     comm, path, saved = solver.comm, Path(path).expanduser(), time.monotonic()
 

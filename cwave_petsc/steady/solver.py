@@ -24,6 +24,7 @@ from ..errors import InputError, SolveError, warn
 from ..parallel.communicator import MPICommunicator
 from ..parallel.grid import reading, writing
 from ..parallel.log import logged
+from ..parallel.progress import counting, working
 from ..parallel.runtime import MPI, PETSc, collective_errors
 from ..problem.boxes import Part
 from ..problem.problem import Problem
@@ -146,7 +147,7 @@ class SteadySolver:
         share = min(self.periods * self.tone.period / planned.dwell, 1)
         likely = self.krylov.rtol or self._error * share ** (1 + self.krylov.needs_symmetry)
         self._needs_all_levels = likely < _LEAST_WITH_FEW_SAMPLES
-        with logged("Wave set-up"):
+        with logged("Wave set-up"), working("set-up"):
             self._stepper = stepper = make_stepper(
                 self.problem, self.tone, self.choices, planned, likely, self._workspace
             )
@@ -214,7 +215,8 @@ class SteadySolver:
         for _ in range(_MOST_PLANS):
             assert self.stepper
             with logged("Wave steps"):
-                self._run_from_rest()
+                with counting("period", self.first_periods, lambda: self.progress.periods):
+                    self._run_from_rest()
                 dwell = self._correct(planned := self.planned.dwell)
                 if dwell <= planned and self._tighten_for_faint_receivers():
                     dwell = max(dwell, self._correct(planned))
@@ -330,14 +332,26 @@ class SteadySolver:
     def _iterate(
         self, rhs: PETSc.Vec, size: Callable[[], float], tolerance: float, notes_residual: bool
     ) -> None:
-        progress, before = self.progress, self.progress.iterations
+        progress, before, residuals = self.progress, self.progress.iterations, list[float]()
 
         def note(count: int, relative: float) -> None:
             progress.iterations = before + count
             progress.residual = relative if notes_residual else progress.residual
+            residuals.append(relative)
             self.monitor()
 
-        self.krylov.solve(rhs, self._change, size, tolerance, note)
+        def share() -> float:
+            """The residual falls about geometrically."""
+            if len(residuals) < 2 or not residuals[0] > residuals[-1] > tolerance > 0:
+                return 0.0
+            return math.log(residuals[0] / residuals[-1]) / math.log(residuals[0] / tolerance)
+
+        def words() -> str:
+            left = f", residual {residuals[-1]:.1e} until {tolerance:.1e}" if residuals else ""
+            return f"iteration {progress.iterations + 1}{left}"
+
+        with working(words, share):
+            self.krylov.solve(rhs, self._change, size, tolerance, note)
         if self.krylov.has_switched:
             self.shell.weights = self._filter_weights()
 

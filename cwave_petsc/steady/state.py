@@ -2,22 +2,27 @@
 
 from __future__ import annotations
 
+import contextlib
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..errors import InputError, warn
+from ..io.encoding import storable
+from ..io.hdf5 import Variable, Variables, axis_variables, point_variables, space_dims
+from ..io.results import BaseResult, Pictures, picture
 from ..problem import checks, fields
 from ..problem.boxes import whole
 from ..problem.medium import Medium
 from ..problem.mesh import Mesh, box_corners, fractional_indices
-from ..problem.problem import Problem, source_positions
+from ..problem.printing import Rows, counted, field_unit, mesh_words, value_range
+from ..problem.problem import Problem, source_positions, units_of
 from ..problem.shapes import Bowl, tangents
-from ..units import METRES, SECONDS
+from ..units import FREQUENCY, LENGTH, METRES, SECONDS, unit_labels
 
 _REACH = 0.4  # of the way from the sources to the aim, within which the focus is looked for
 _ALIKE = 0.95  # of peaks so near the greatest, the farthest from the sources is the focus
@@ -25,6 +30,7 @@ _SAMPLES_PER_CELL, _LEAST_NODES = 8, 3.5
 _SLOWEST, _FASTEST_GAS, _DENSEST_GAS = 20, 1100, 20  # m/s, m/s and kg/m³
 
 
+@storable
 class Focus(NamedTuple):
     """The focus of a steady state, in the problem's units.
 
@@ -126,9 +132,11 @@ def _half_width(
     )
 
 
-@dataclass(frozen=True, eq=False)
-class SteadyState:
+@dataclass(frozen=True, eq=False, repr=False)
+class SteadyState(BaseResult):
     """The result of `solve_steady`, whole on every rank. The field in time is Re(u·exp(iωt)).
+
+    `plot` draws its "amplitude", "phase", "intensity", "heat" or "model".
 
     Attributes:
         problem: The problem, as the options have changed it.
@@ -140,9 +148,10 @@ class SteadyState:
         blur: The distance from a source within which the mesh smooths `u`, so that the accuracy
             does not hold. On the explicit path, `at_receivers` is right even there.
         error: The relative error that -wave_verify measured, or None.
+        known: Private. What a file holds in place of the medium that it came from.
     """
 
-    problem: Problem
+    problem: Problem = field()  # which is optional in the base class
     frequency: float
     u: np.ndarray
     at_receivers: np.ndarray
@@ -150,6 +159,7 @@ class SteadyState:
     steps: int
     blur: float
     error: float | None = None
+    known: dict[str, Any] = field(default_factory=dict, kw_only=True)
 
     @property
     def mesh(self) -> Mesh:
@@ -172,6 +182,8 @@ class SteadyState:
 
         It is in W/m² for u in Pa and a density in kg/m³. The problem's `units` convert the speed.
         """
+        if "intensity" in self.known:
+            return self.known["intensity"]
         problem, (length, time) = self.problem, self.problem.units
         speed = Medium(problem).speed(self.mesh.nodes) * (METRES[length] / SECONDS[time])
         density = fields.sample(
@@ -194,6 +206,8 @@ class SteadyState:
 
         α is the attenuation at this frequency in Np/m, all of which is taken to be absorption.
         """
+        if "heat" in self.known:
+            return self.known["heat"]
         medium, nodes, omega = Medium(self.problem), self.mesh.nodes, 2 * np.pi * self.frequency
         if medium.law is None:
             return np.zeros(self.mesh.shape)
@@ -216,6 +230,8 @@ class SteadyState:
         Raises:
             InputError: There is no peak in that region.
         """
+        if near is None and within is None and self.known.get("focus"):
+            return self.known["focus"]
         mesh, allowed = self.mesh, np.ones(1, bool)
         if within is not None:
             mask = fields.checked("mask", within, mesh, timed=False)
@@ -223,3 +239,61 @@ class SteadyState:
         own = aim_of(self.problem) if within is None else None
         aim = own if near is None else checks.point("The aim", near, mesh.dim)
         return find_focus(self.problem, self.amplitude, allowed, aim)
+
+    def _map_units(self) -> dict[str, str]:
+        """The maps that mean something for this problem, with their units."""
+        problem = self.problem
+        found = {"amplitude": field_unit(problem), "phase": "rad"}
+        if "intensity" in self.known or (problem.density is not None and units_of(problem)):
+            found["intensity"] = "W/m²"
+        if "heat" in self.known or ("intensity" in found and problem.is_lossy):
+            found["heat"] = "W/m³"
+        return found
+
+    def _rows(self) -> Rows:
+        units = unit_labels(self.problem.units)
+        return {
+            "mesh": mesh_words(self.mesh, units[LENGTH]),
+            "frequency": f"{self.frequency:g} {units[FREQUENCY]}",
+            "amplitude": value_range(self.amplitude, field_unit(self.problem)),
+            "at_receivers": self.at_receivers.size and counted(self.at_receivers.size, "value"),
+            "iterations": self.steps
+            and f"{self.iterations}, with {self.steps:,} time steps in all",
+            "error": self.error is not None and f"{self.error:.2g}, as measured",
+        }
+
+    def variables(self) -> Variables:
+        problem, dims, unit = self.problem, space_dims(self.problem), field_unit(self.problem)
+        found = point_variables(problem) | axis_variables(problem)
+        found["field"] = Variable(dims, self.u, unit)
+        for name, own in self._map_units().items():
+            if unit or name in self.known or not own.startswith("W"):  # watts need pascals
+                found[name] = Variable(dims, getattr(self, name), own)
+        if self.at_receivers.size:
+            found["at_receivers"] = Variable(("receiver",), self.at_receivers, unit)
+        return found
+
+    def _attributes(self) -> dict[str, Any]:
+        unit = unit_labels(self.problem.units)[FREQUENCY]
+        return {"frequency": self.frequency, "frequency_units": unit, "measured_error": self.error}
+
+    def pictures(self) -> Pictures:
+        """The functions that draw this result, by the names that `plot` takes."""
+
+        def drawing(name: str) -> Callable[..., Any]:
+            def draw(**view: Any) -> Any:
+                if self.mesh.dim == 3 and not view.keys() & {"through", "zoom"}:
+                    with contextlib.suppress(InputError):
+                        view["through"] = self.focus().position if self._is_aimed else None
+                return picture("pictures.plot_steady", self.problem, getattr(self, name), name)(
+                    **view
+                )
+
+            return draw
+
+        found = {name: drawing(name) for name in self._map_units()}
+        return found | {"model": picture("pictures.plot_model", self.problem)}
+
+    @property
+    def _is_aimed(self) -> bool:
+        return bool(self.known.get("focus")) or any(one.support for one in self.problem.sources)

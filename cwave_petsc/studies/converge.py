@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Mapping
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,8 +15,9 @@ from ..problem import checks, fields
 from ..problem.medium import on_mesh
 from ..problem.mesh import Mesh
 from ..problem.problem import Problem
-from ..settings.database import Database, parsed_line, temporary_options, unused, unused_message
+from ..settings.database import Database, applied_options, temporary_options, unused, unused_message
 from ..settings.files import Options
+from ..settings.keywords import GivenOptions, names_in, with_keywords
 from ..settings.table import OPTIONS, StudySettings
 from ..settings.variants import variant_options
 from ..solver.setup import changed_problem
@@ -33,9 +35,10 @@ _NO_USE = {
 }
 
 
+@with_keywords(name for name in names_in(StudySettings) if name not in (*_NO_USE, "accuracy_after"))
 def converge(
-    problem: Problem, levels: int = 4, options: str = "", *, steps: int | None = None,
-    times: ArrayLike | None = None, comm: AnyComm = None,
+    problem: Problem, levels: int = 4, options: GivenOptions = "", *, steps: int | None = None,
+    times: ArrayLike | None = None, comm: AnyComm = None, **keywords: Any,
 ) -> Convergence:  # fmt: skip
     """Measure the orders of convergence, by halving h and τ from level to level. Collective.
 
@@ -51,8 +54,8 @@ def converge(
     Args:
         problem: The problem, on the mesh of the coarsest level.
         levels: The number of runs of each variant, 2 or more.
-        options: A command line of options, as for `solve`. "-wave_compare product,additive+cg"
-            names several variants, -wave_norms picks the norms, and -wave_time_grading grades τ.
+        options: A command line or a dict, as for `solve`. `compare=["product", "additive+cg"]`
+            names several variants, `norms` picks the norms, and `time_grading` grades τ.
         steps: The coarsest level's number of time steps. By default it is the least for which
             every level is within 0.9 of its CFL limit.
         times: In place of `steps`, the coarsest level's time levels, from 0 to the end time.
@@ -70,8 +73,7 @@ def converge(
     for name in vecs_of(problem):
         raise InputError(f"converge refines the mesh, and {name} is a Vec on one. Give a function.")
     comm = mpi_comm(comm)
-    given = parsed_line(options, comm)
-    with temporary_options(given):
+    with applied_options(options, keywords, comm):
         Database().refuse_misspelt()
         settings = Database().read(StudySettings(levels=levels, steps=steps))
         changed = changed_problem(problem, settings)
@@ -81,10 +83,7 @@ def converge(
         variants = on_first_rank(comm, lambda: {name: variant_options(name)[0] for name in names})
         study = Study(functools.partial(on_mesh, changed), changed.mesh, settings, comm)
         study.plan(variants, times)
-        found = study.run()
-        if left := unused(given):
-            warn(unused_message(left))
-    return found
+        return study.run()
 
 
 def without_exact(problem: Problem, option: str) -> Problem:
@@ -151,4 +150,4 @@ class Study:
                     show(table_lines(ladder.name, levels, norms)[-1])
                 if left := unused(options):
                     warn(unused_message(left))
-        return Convergence(found, norms, self._comm, self.is_exact)
+        return Convergence(found, norms, self.is_exact, self._comm, problem=self._problems[0])

@@ -2,25 +2,26 @@
 
 from __future__ import annotations
 
+import dataclasses
 import itertools
 import math
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from ..errors import one_of
 from ..io.blocks import make_folder, replacing
+from ..io.hdf5 import SUFFIXES, Variable, Variables
+from ..io.results import BaseResult, Pictures, picture
 from ..io.tables import Column, Row, write_csv, write_latex
 from ..parallel.runtime import MPI, on_first_rank
+from ..units import LENGTH, unit_labels
 from .levels import Level
 from .norms import SYMBOLS
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 _AXES = {"h": "$h$", "seconds": "run time (s)"}
 TABLES = ("converge.csv", "converge.tex")
@@ -29,7 +30,7 @@ _WIDTH = 10  # of a printed column
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Convergence:
+class Convergence(BaseResult):
     """The errors and the orders that `converge` has measured. `print` shows them as a table.
 
     Each array runs from the coarsest level to the finest that has an error. With several variants,
@@ -48,8 +49,8 @@ class Convergence:
 
     _levels: dict[str, list[Level]]
     _norms: Sequence[str]
-    _comm: MPI.Comm
     is_exact: bool
+    _comm: Any = field(default=None, metadata={"is_stored": False})
 
     @property
     def variants(self) -> tuple[str, ...]:
@@ -57,7 +58,7 @@ class Convergence:
 
     def __getitem__(self, variant: str) -> Convergence:
         levels = self._levels[one_of("The variant", variant, self._levels)]
-        return Convergence({variant: levels}, self._norms, self._comm, self.is_exact)
+        return dataclasses.replace(self, _levels={variant: levels})
 
     @property
     def _first(self) -> list[Level]:
@@ -76,7 +77,7 @@ class Convergence:
 
     @property
     def h(self) -> np.ndarray:
-        return np.array([_largest_cell(level) for level in self._first])
+        return np.array([level.h for level in self._first])
 
     @property
     def steps(self) -> np.ndarray:
@@ -94,58 +95,86 @@ class Convergence:
         tables = (table_lines(name, levels, self._norms) for name, levels in self._levels.items())
         return "\n\n".join("\n".join(lines) for lines in tables)
 
-    def plot(self, against: str = "h") -> Figure:
-        """Return a Matplotlib figure of the errors, with a panel a norm and a curve a variant.
-
-        Args:
-            against: "h" for the largest cell, or "seconds" for the run time.
-        """
-        from ..plots.curves import plot_curves
-
-        label, studies = (
-            _AXES[one_of("against", against, _AXES)],
-            list(map(self.__getitem__, self._levels)),
-        )
-        what = "error" if self.is_exact else "difference from the next level"
-        panels = {
-            f"{what}, $e_{{{SYMBOLS[norm]}}}$": {
-                one.variants[0]: (getattr(one, against).tolist(), one.errors[norm].tolist())
-                for one in studies
-            }
-            for norm in self._norms
+    def variables(self) -> Variables:
+        studies, dims = list(map(self.__getitem__, self._levels)), ("variant", "level")
+        length = self.problem and unit_labels(self.problem.units)[LENGTH]
+        found = {
+            "variant": Variable(dims[:1], np.array(self.variants)),
+            "level": Variable(dims[1:], np.arange(1, len(self._first) + 1)),
         }
-        return plot_curves(panels, label, slopes=against == "h")
+        for name, unit in {
+            "h": length or "",
+            "steps": "",
+            "iterations": "",
+            "seconds": "s",
+        }.items():
+            found[name] = Variable(dims, np.array([getattr(one, name) for one in studies]), unit)
+        for norm in self._norms:
+            orders = [np.append(np.nan, one.orders[norm]) for one in studies]
+            found[f"{norm}_error"] = Variable(dims, np.array([x.errors[norm] for x in studies]))
+            found[f"{norm}_order"] = Variable(dims, np.array(orders))
+        return found
 
-    def save(self, folder: str | os.PathLike[str], *, pictures: bool = True) -> None:
-        """Write the table as CSV and LaTeX, and both figures as PNG and PDF. Collective.
+    def pictures(self) -> Pictures:
+        """The errors against "h" and against the run's "seconds", with a panel for each norm."""
+        what = "error" if self.is_exact else "difference from the next level"
+        studies = list(map(self.__getitem__, self._levels))
+
+        def panels(against: str) -> dict[str, Any]:
+            return {
+                f"{what}, $e_{{{SYMBOLS[norm]}}}$": {
+                    one.variants[0]: (getattr(one, against).tolist(), one.errors[norm].tolist())
+                    for one in studies
+                }
+                for norm in self._norms
+            }
+
+        return {
+            name: picture("curves.plot_curves", panels(name), label, slopes=name == "h")
+            for name, label in _AXES.items()
+        }
+
+    def save(self, path: str | os.PathLike[str], *, pictures: bool = True) -> None:
+        """Write the study into one .h5 file, or its tables and figures into a folder. Collective.
 
         Args:
-            folder: The folder for converge.csv, converge.tex, converge_h.* and converge_seconds.*.
-                It is made if need be, and files of those names are replaced.
-            pictures: False leaves out the figures.
+            path: A file that ends in .h5 or .hdf5; or the folder for converge.csv, converge.tex,
+                converge_h.* and converge_seconds.*, which is made if need be. `load` opens both.
+            pictures: False leaves the figures out of the folder.
         """
-        on_first_rank(self._comm, lambda: self._save(Path(folder).expanduser(), pictures))
+        target, comm = Path(path).expanduser(), self._comm or MPI.COMM_SELF
+        if target.suffix.lower() in SUFFIXES:
+            return super().save(target)
+        on_first_rank(comm, lambda: self._save(target, pictures))
 
     def _save(self, folder: Path, pictures: bool) -> None:
         make_folder(folder)
         columns = _columns(self._norms)
         groups = {name: _rows(levels) for name, levels in self._levels.items()}
-        rows = [{"variant": name, **row} for name, own in groups.items() for row in own]
-        write_csv(folder / TABLES[0], ["variant", *(one.name for one in columns), "tau"], rows)
+        more = {"against": "exact" if self.is_exact else "next level"}
+        rows = [{"variant": name, **row, **more} for name, own in groups.items() for row in own]
+        write_csv(folder / TABLES[0], ["variant", *(x.name for x in columns), "tau", *more], rows)
         write_latex(folder / TABLES[1], columns, groups)
-        for axis in _AXES if pictures else ():
-            figure = self.plot(axis)
+        for axis, draw in self.pictures().items() if pictures else ():
+            figure = draw()
             for ending in ("png", "pdf"):
                 with replacing(folder / f"converge_{axis}.{ending}") as path:
                     figure.savefig(path, format=ending)
 
 
+def read_study(rows: Sequence[dict[str, str]]) -> Convergence:
+    """The study of converge.csv's rows."""
+    norms, levels = tuple(x for x in rows[0] if x in SYMBOLS), dict[str, list[Level]]()
+    for row in rows:
+        cells, errors = tuple(map(int, row["cells"].split("×"))), {x: float(row[x]) for x in norms}
+        costs = int(row["iterations"]), float(row["seconds"])
+        level = Level(cells, float(row["h"]), int(row["steps"]), float(row["tau"]), *costs, errors)
+        levels.setdefault(row["variant"], []).append(level)
+    return Convergence(levels, norms, rows[0].get("against") != "next level")
+
+
 def _order(coarse: float, fine: float) -> float:
     return math.log2(coarse / fine) if coarse > 0 and fine > 0 else math.nan
-
-
-def _largest_cell(level: Level) -> float:
-    return max(float(level.mesh.steps(axis).max()) for axis in range(level.mesh.dim))
 
 
 def _columns(norms: Sequence[str]) -> list[Column]:
@@ -161,10 +190,10 @@ def _columns(norms: Sequence[str]) -> list[Column]:
 def _rows(levels: Sequence[Level]) -> list[Row]:
     rows: list[Row] = []
     for level in levels:
-        cells = level.mesh.cells
+        cells = level.cells
         row: dict[str, Any] = {
             "cells": "×".join(map(str, cells)) if len(set(cells)) > 1 else cells[0],
-            "steps": level.steps, "h": _largest_cell(level), "tau": level.step,
+            "steps": level.steps, "h": level.h, "tau": level.step,
             "iterations": level.iterations, "seconds": level.seconds, **level.errors,
         }  # fmt: skip
         for norm, error in level.errors.items() if rows else ():

@@ -15,6 +15,8 @@ import numpy as np
 from ..compact.plan.plan import BYTES_PER_NODE
 from ..discretization.time_steps import MOST_STEPS, Plan, plan_schedule, without_rounding
 from ..errors import InputError, WaveError
+from ..io.encoding import storable
+from ..parallel.progress import working
 from ..parallel.resources import check_nodes_fit, require_memory
 from ..parallel.runtime import MPI, collective_errors
 from ..problem import checks, fields
@@ -32,10 +34,12 @@ MOST_LEVELS = 20
 _WHOLE_ARRAYS = 12  # that a rank holds while it measures an error
 
 
+@storable
 class Level(NamedTuple):
     """The figures of one run."""
 
-    mesh: Mesh
+    cells: tuple[int, ...]
+    h: float  # the largest cell
     steps: int
     step: float  # the longest
     iterations: int  # the most in a step
@@ -145,8 +149,9 @@ class Ladder:
     def levels(self) -> Iterator[Level]:
         """Run the levels in turn. Without an exact solution, the last is only a reference."""
         coarser = None
-        for problem, times in zip(self.problems, self._times, strict=True):
-            run = self._run(problem, times)
+        for number, (problem, times) in enumerate(zip(self.problems, self._times, strict=True), 1):
+            with working(f"level {number} of {len(self.problems)}"):
+                run = self._run(problem, times)
             if problem.exact is not None:
                 yield self._measured(run, functools.partial(_exact_step, run, problem.exact))
             elif coarser is not None:
@@ -164,9 +169,10 @@ class Ladder:
                 solver.solve(level - state.step_number)
                 seconds += time.perf_counter() - start
                 found.append(gather_field(state))
+            h = max(float(problem.mesh.steps(axis).max()) for axis in range(problem.mesh.dim))
             figures = Level(
-                problem.mesh, steps, float(np.diff(times).max()), int(solver.getIterations().max()),
-                self.comm.allreduce(seconds, op=MPI.MAX), {},
+                problem.mesh.cells, h, steps, float(np.diff(times).max()),
+                int(solver.getIterations().max()), self.comm.allreduce(seconds, op=MPI.MAX), {},
             )  # fmt: skip
             return _Run(figures, state.plan.problem, times[kept], found)
 

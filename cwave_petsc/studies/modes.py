@@ -6,23 +6,30 @@ import contextlib
 import functools
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy
 
-from ..compact.krylov.split_matrices import space_options, split_operators
+from ..compact.krylov.split_matrices import SPACE_OPTIONS, space_options, split_operators
 from ..compact.krylov.split_operators import SplitOperators
 from ..compact.plan.plan import fewest_nodes
 from ..discretization.resolution import describe_wavelength, nodes_per_wavelength
 from ..errors import InputError, SolveError, warn
+from ..io.hdf5 import Variable, Variables, axis_variables, space_dims
+from ..io.results import BaseResult, Pictures, picture
 from ..parallel.resources import require_memory
 from ..parallel.runtime import AnyComm, PETSc, collective_errors, mpi_comm
 from ..problem import checks, fields
 from ..problem.mesh import Mesh
+from ..problem.printing import Rows, mesh_words
 from ..problem.problem import Problem, given_fields
 from ..settings.database import Database
+from ..settings.keywords import GivenOptions, with_keywords
+from ..units import FREQUENCY, LENGTH, unit_labels
 from .eigensolver import Eigenpairs, Eigensolver, Pencil, factors_by_default, slepc
 
+_MOST_PRINTED = 8
 _ROUND_OFF = 1e-14  # of an eigenvalue, relative to the largest
 _EQUAL = 1e-9  # the relative gap under which two eigenvalues are one
 _OFF_TARGET = 1e-4  # of the shift, so that A − σM is regular if `near` is a mode's own frequency
@@ -30,9 +37,11 @@ _COMPLEX = 1e-6  # |Im λ|/|λ|, from which there is a warning
 _COARSE = 0.7  # of the nodes per wavelength that a run asks for; the error is then 2% or more
 
 
-@dataclass(frozen=True, eq=False)
-class Modes:
+@dataclass(frozen=True, eq=False, repr=False)
+class Modes(BaseResult):
     """The free oscillations u(x)·cos(2π·frequency·t) of a closed box. Every rank has all of them.
+
+    `plot` draws the first 24 as "modes", one as "mode 1" and so on, or the "model".
 
     Attributes:
         frequencies: In cycles per unit of time, rising, as [mode]. A frequency that several modes
@@ -46,14 +55,47 @@ class Modes:
     u: np.ndarray
     mesh: Mesh
 
+    @property
+    def _unit(self) -> str:
+        return unit_labels(self._problem_on(self.mesh).units)[FREQUENCY]
 
+    def _rows(self) -> Rows:
+        listed = ", ".join(f"{x:.6g}" for x in self.frequencies[:_MOST_PRINTED])
+        return {
+            "mesh": mesh_words(self.mesh, unit_labels(self._problem_on(self.mesh).units)[LENGTH]),
+            "modes": len(self.u),
+            "frequencies": f"{listed}{', …' * (len(self.u) > _MOST_PRINTED)} {self._unit}",
+        }
+
+    def variables(self) -> Variables:
+        problem = self._problem_on(self.mesh)
+        return axis_variables(problem) | {
+            "mode": Variable(("mode",), np.arange(1, len(self.u) + 1)),
+            "frequencies": Variable(("mode",), self.frequencies, self._unit),
+            "field": Variable(("mode", *space_dims(problem)), self.u),
+        }
+
+    def pictures(self) -> Pictures:
+        """The functions that draw this result, by the names that `plot` takes."""
+        problem, numbered = self._problem_on(self.mesh), enumerate(self.frequencies, 1)
+        titles = [f"Mode {n}: {x:.6g} {self._unit}".strip() for n, x in numbered]
+        found = {"modes": picture("modes.plot_modes", problem, self.u, titles)}
+        for n, title in enumerate(titles):
+            found[f"mode {n + 1}"] = picture(
+                "modes.plot_modes", problem, self.u[n : n + 1], [title]
+            )
+        return found | {"model": picture("pictures.plot_model", problem)}
+
+
+@with_keywords(SPACE_OPTIONS)
 def solve_modes(
     problem: Problem,
     count: int,
     near: float | None = None,
-    options: str = "",
+    options: GivenOptions = "",
     *,
     comm: AnyComm = None,
+    **keywords: Any,
 ) -> Modes:
     """Find the resonant frequencies and the modes of a closed box, by SLEPc. Collective.
 
@@ -66,8 +108,8 @@ def solve_modes(
         count: The number of modes.
         near: Find the modes nearest to this frequency, in cycles per unit of time, in place of the
             lowest.
-        options: A command line: -wave_scheme, -wave_order, -wave_fit, -wave_sampling, and SLEPc's
-            -eps_ and -st_ options. The default is Krylov–Schur with shift-and-invert, by LU.
+        options: A command line or a dict, which may have SLEPc's -eps_ and -st_ options too. The
+            default is Krylov–Schur with shift-and-invert, by LU.
         comm: PETSc's or mpi4py's communicator; by default PETSc's world.
 
     Returns:
@@ -79,7 +121,7 @@ def solve_modes(
     """
     comm = mpi_comm(comm)
     with (
-        space_options(options, comm) as choices,
+        space_options(options, keywords, comm) as choices,
         split_operators(problem, choices, comm) as operators,
     ):
         if ignored := ignored_data(problem):
@@ -140,7 +182,9 @@ def find_modes(operators: SplitOperators, count: int, near: float | None) -> Mod
     if operators.free_count == math.prod(grid.sizes) and abs(values[chosen[0]]) <= noise:
         frequencies[0] = 0.0  # of a constant u; the root would turn round-off into 1e-7
     _warn_of_coarse_mesh(operators, slowest, frequencies[-1])
-    return Modes(frequencies, _whole_modes(operators, vectors[chosen]), problem.mesh)
+    return Modes(
+        frequencies, _whole_modes(operators, vectors[chosen]), problem.mesh, problem=problem
+    )
 
 
 def _frequencies(values: np.ndarray) -> np.ndarray:

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import contextlib
 import dataclasses
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,11 +17,12 @@ from ..problem import checks, fields
 from ..problem.problem import Problem
 from ..problem.shots import Shot
 from ..problem.wavelets import wavelet_key
-from ..settings.database import Database, parsed_line, temporary_options, unused, unused_message
+from ..settings.database import Database
 from ..settings.files import Options
-from ..settings.table import SCHEME_OPTIONS, SolverSettings, SurveySettings
+from ..settings.keywords import names_in
+from ..settings.table import SCHEME_OPTIONS, Settings, SolverSettings, SurveySettings
 from ..solver.setup import names_scheme
-from ..units import Measure, Units
+from ..units import Units, converted
 from .model_grid import ModelGrid
 from .parameters import (
     FIELDS,
@@ -63,21 +63,34 @@ class SurveyOptions(NamedTuple):
         return self.names_scheme or (method not in LEAST_SQUARES_KSPS and (bool(method) or has_pc))
 
 
+# The options that the explicit path reads, and those of the paper's schemes, which can only record.
+EXPLICIT_KEYWORDS = [
+    name
+    for name in names_in(SurveySettings)
+    if name not in (*_OF_ONE_RUN, *SCHEME_OPTIONS) or name in _IMPLIED
+]
+SURVEY_KEYWORDS = [x for x in names_in(SurveySettings) if x not in (*_OF_ONE_RUN, "view")]
+
+
 def read_settings(problem: Problem) -> SurveySettings:
     """The -wave_ options in PETSc's database, with lengths and times in the problem's units."""
     database = Database()
     database.refuse_misspelt()
     settings = database.read(SurveySettings())
-
-    def in_units(value: Any) -> Any:
-        if isinstance(value, Measure):
-            return value * Units(*problem.units).factor(value.unit)
-        return tuple(map(in_units, value)) if isinstance(value, tuple) else value
-
     names = "aperture", "accuracy_after", "mute", "mute_after"
-    found = {name: in_units(getattr(settings, name)) for name in names}
+    found = {name: converted(getattr(settings, name), Units(*problem.units)) for name in names}
     Preparation(mute=found["mute"], mute_after=found["mute_after"])  # which checks them
     return dataclasses.replace(settings, **found)
+
+
+def read_interval(interval: float | None, problem: Problem, given: Options) -> float | None:
+    """A survey's sample interval: that argument, or -wave_trace_interval among its own options."""
+    if "wave_trace_interval" not in given:
+        return interval
+    if interval is not None:
+        raise InputError("interval and trace_interval are the same. Give one.")
+    asked = Database().read(Settings(), ["trace_interval"]).trace_interval
+    return converted(asked, Units(*problem.units))
 
 
 def checked_settings(settings: SurveySettings, allows_scheme: bool = True) -> SurveySettings:
@@ -109,17 +122,6 @@ def _refuse(names: Iterable[str], reason: str) -> None:
 def has_scheme(settings: SolverSettings) -> bool:
     """Whether the database's -wave_ options ask for one of the paper's schemes."""
     return names_scheme(settings, [name.removeprefix("wave_") for name in Database().peek("wave_")])
-
-
-@contextlib.contextmanager
-def applied(text: str, comm: MPI.Comm, spared: tuple[str, ...] = ()) -> Iterator[Options]:
-    """Put a command line into PETSc's database for the length of a block. Then warn of the options
-    that nothing has read, except those that begin as one of the `spared`."""
-    given = parsed_line(text, comm)
-    with temporary_options(given):
-        yield given
-        if names := unused(name for name in given if not name.startswith(spared)):
-            warn(unused_message(names))
 
 
 def survey_bounds(

@@ -20,6 +20,7 @@ import numpy as np
 from ..accuracy.survey_analysis import with_all_shots
 from ..discretization.wavelets import count_early_steps, early_start
 from ..errors import InputError, warn
+from ..io.encoding import storable
 from ..parallel.runtime import MPI, collective_errors
 from ..problem import checks
 from ..problem.wavelets import (
@@ -79,6 +80,7 @@ class Figures(NamedTuple):
         return math.sqrt(max(square, 0) / (self.observed_energy or 1))
 
 
+@storable
 class Compared(NamedTuple):
     """A shot's traces, as they were compared."""
 

@@ -86,7 +86,7 @@ class Engine:
         self._spare: Propagators | None = None  # for a medium that the main plan does not serve
         self._spare_token: object = None  # of the parameters that it was planned for
         self._earlier_steps = 0  # those of the spare plans that were dropped
-        self.groups = Groups(comm, settings.shot_ranks, len(self.shots))
+        self.groups = Groups(comm, settings.shot_ranks, len(self.shots), settings.progress)
         self._is_alive = True
         try:
             self._make_plans(interval)

@@ -107,6 +107,7 @@ class ModelGrid(ModelLayout):
     def vec(self, values: np.ndarray) -> PETSc.Vec:
         vector = self.dm.createGlobalVec()
         writing(vector).reshape(extent(self.box), order="F")[...] = values
+        vector.setAttr("box", self.box)  # by which a result can gather it, without the survey
         return vector
 
     def _scatter(self, box: Box, vector: PETSc.Vec, local: PETSc.Vec) -> PETSc.Scatter:

@@ -20,6 +20,7 @@ from ..explicit.memory import Budget
 from ..explicit.stored_wavefield import StoredWavefield
 from ..explicit.wavefield import Wavefield
 from ..parallel.log import count_flops
+from ..parallel.progress import counting, watched
 from ..parallel.runtime import MPI, collective_errors
 from ..parallel.threads import Stages, Turns, side_by_side
 
@@ -31,8 +32,11 @@ _AMPLE_NODES_A_THREAD = 400_000
 class Groups:
     """Equal groups of ranks, each of which computes its own shots."""
 
-    def __init__(self, world: MPI.Comm, size: int | None, shots: int) -> None:
-        """By default, the groups are the smallest that leave none without a shot."""
+    def __init__(
+        self, world: MPI.Comm, size: int | None, shots: int, is_shown: bool = True
+    ) -> None:
+        """By default, the groups are the smallest that leave none without a shot. `is_shown` is
+        -wave_progress."""
         divisors = [n for n in range(1, world.size + 1) if world.size % n == 0]
         size = size or next(n for n in divisors if world.size // n <= shots)
         if size not in divisors:
@@ -46,7 +50,7 @@ class Groups:
             world.Split(self.index) if self._is_split else world if size > 1 else MPI.COMM_SELF
         )
         self.is_leader = self.comm.rank == 0
-        self._is_at_work = False
+        self._is_at_work, self._is_shown = False, is_shown
 
     def require_idle(self) -> None:
         """Refuse a call from a callback, as it would change the medium of the shots under way."""
@@ -83,7 +87,8 @@ class Groups:
                     progress(done)
             return False
 
-        with self._at_work(), contextlib.closing(turns):
+        shown = counting("shot", self.world.allreduce(count * self.is_leader), lambda: done)
+        with self._at_work(), contextlib.closing(turns), watched(self._is_shown), shown:
             for turn in range(self.world.allreduce(count, op=MPI.MAX)):
                 if is_busy := failure is None and turn < count:
                     try:

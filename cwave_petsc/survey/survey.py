@@ -2,22 +2,29 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..errors import InputError, warn
+from ..parallel.progress import watched, working
 from ..parallel.runtime import AnyComm, PETSc, mpi_comm
+from ..problem.printing import counted, printed, problem_rows, source_words
 from ..problem.problem import Problem
 from ..problem.shots import Shot
 from ..problem.wavelets import DelayedWavelet, sample_wavelet
+from ..settings.database import applied_options, wants_progress
+from ..settings.keywords import GivenOptions, with_keywords
+from ..units import TIME, unit_labels
 from .arguments import (
     FOR_IMAGING,
+    SURVEY_KEYWORDS,
     SurveyOptions,
-    applied,
     checked_settings,
     has_scheme,
+    read_interval,
     read_settings,
     require_one_wavelet,
 )
@@ -36,6 +43,7 @@ if TYPE_CHECKING:
 _MOST_CUT = 1e-3  # of a wavelet's peak
 
 
+@with_keywords(SURVEY_KEYWORDS)
 class Survey:
     """Many shots in one medium, with traces at equal intervals from 0 to the problem's end time.
 
@@ -61,10 +69,11 @@ class Survey:
             of 1.5 of the first one's range.
         density_law: "gardner", for 310·c^¼ in kg/m³ and m/s, or a function of an array of speeds.
             The density then follows every speed, and so do the derivatives.
-        options: A command line, such as "-wave_accuracy 0.001 -wave_shot_ranks 2". With
+        options: A command line, such as "-wave_accuracy 0.001 -wave_shot_ranks 2", or a dict. With
             -wave_mute or -wave_mute_after, the accuracy refers to what those mutes keep, and they
             apply to all observed data whose preparation has none of its own.
         comm: An mpi4py or PETSc communicator; by default the world.
+        trace_interval: The `interval`, by the name of the command's option.
 
     Attributes:
         times: The times of the samples, which are `interval` apart.
@@ -86,24 +95,43 @@ class Survey:
         density_bounds: Sequence[float] | None = None,
         quality_bounds: Sequence[float] | None = None,
         density_law: Law | str | None = None,
-        options: str = "",
+        options: GivenOptions = "",
         comm: AnyComm = None,
+        trace_interval: float | None = None,
+        **keywords: Any,
     ) -> None:
         if not isinstance(problem, Problem):
             raise InputError(
                 f"A survey's first argument is a Problem, not {type(problem).__name__}."
             )
         self.comm, self.options = mpi_comm(comm), options
-        with applied(options, self.comm, FOR_IMAGING) as given:
+        keywords["trace_interval"] = trace_interval
+        with applied_options(options, keywords, self.comm, FOR_IMAGING) as given:
             settings = checked_settings(read_settings(problem))
+            settings = dataclasses.replace(settings, progress=wants_progress())
             read = SurveyOptions(settings, has_scheme(settings), given)
+            interval = read_interval(interval, problem, given)
         bounds = {"speed": speed_bounds, "density": density_bounds, "quality": quality_bounds}
-        self.engine = engine = Engine(
-            problem, shots, read, self.comm, interval, bounds, density_law
-        )
+        with watched(settings.progress), working("planning"):
+            self.engine = engine = Engine(
+                problem, shots, read, self.comm, interval, bounds, density_law
+            )
         self.problem, self.shots = engine.problem, engine.shots
         self.interval, self.times = engine.interval, engine.times
         self.speed_bounds, self.density_bounds, self.quality_bounds = map(engine.bounds.get, FIELDS)
+
+    def __repr__(self) -> str:
+        traces = counted(sum(len(shot.receivers) for shot in self.shots), "trace")
+        apart = f"{self.interval:g} {unit_labels(self.problem.units)[TIME]}".strip()
+        accuracy = self.engine.options.settings.accuracy
+        own = {
+            "sources": source_words(source for shot in self.shots for source in shot.sources),
+            "traces": f"{traces} of {self.times.size:,} samples, {apart} apart",
+            "accuracy": accuracy and f"{accuracy:g}",
+        }
+        return printed(
+            f"Survey of {counted(len(self.shots), 'shot')}", problem_rows(self.problem) | own
+        )
 
     def __enter__(self) -> Survey:
         return self

@@ -20,9 +20,9 @@ import segyio
 from PIL import Image
 
 import cwave_petsc as cw
-from cwave_petsc.cli.inputs.case import make_case
-from cwave_petsc.cli.outputs.progress import Clock
 from cwave_petsc.jit import cache
+from cwave_petsc.jobs.inputs.case import make_case
+from cwave_petsc.jobs.outputs.report import Clock
 from cwave_petsc.parallel.runtime import mpi_comm
 from cwave_petsc.problem.examples import EXAMPLES
 from cwave_petsc.settings.database import Database, temporary_options

@@ -9,7 +9,7 @@ from scipy.io import savemat
 from scipy.signal import hilbert
 
 import cwave_petsc as cw
-from cwave_petsc.cli.inputs.data import DataReader
+from cwave_petsc.jobs.inputs.data import DataReader
 from cwave_petsc.problem.receivers import sensors_of
 from cwave_petsc.settings.table import Settings
 from cwave_petsc.units import Units

@@ -33,7 +33,7 @@ def test_the_modes_of_a_model_go_to_every_output(ranks, tmp_path):
     )
     assert gap(np.load(out / "modes.npy"), modes.u) < 1e-6
     with h5py.File(out / "results.h5") as file:
-        assert gap(file["mode_3"], modes.u[2]) < 1e-6
+        assert gap(file["field"][2], modes.u[2]) < 1e-6
         for frequencies in (
             file["frequencies"],
             np.load(out / "frequencies.npy"),

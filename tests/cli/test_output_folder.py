@@ -216,7 +216,7 @@ def test_the_results_of_another_command_are_named(folder):
 ON_A_FULL_DISK = """
 import resource, sys
 from cwave_petsc.cli.main import main
-from cwave_petsc.cli.outputs.folder import OutputFolder
+from cwave_petsc.jobs.outputs.folder import OutputFolder
 
 def take(*arguments, take=OutputFolder.take, **named):
     take(*arguments, **named)

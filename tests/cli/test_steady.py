@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import cwave_petsc as cw
-from cwave_petsc.cli.inputs.case import make_case
-from cwave_petsc.cli.inputs.shots import ShotReader
+from cwave_petsc.jobs.inputs.case import make_case
+from cwave_petsc.jobs.inputs.shots import ShotReader
 from cwave_petsc.problem.receivers import sensors_of
 from cwave_petsc.settings.database import Database, temporary_options
 from cwave_petsc.settings.files import parse_options
@@ -70,8 +70,13 @@ def test_a_solve_goes_on_from_any_of_its_checkpoints(folder):
     program = """if True:
         import os, signal, sys
         from cwave_petsc.cli.main import main
-        from cwave_petsc.cli.outputs.progress import ProgressLine
-        ProgressLine.__call__ = lambda _, done: done == 3 and os.kill(os.getpid(), signal.SIGTERM)
+        from cwave_petsc.jobs.outputs.stopping import Checkpointer
+        poll, turns = Checkpointer.poll, iter(range(1, 10**6))
+        def poll_and_stop(self, is_due):
+            if next(turns) == 3:
+                os.kill(os.getpid(), signal.SIGTERM)
+            return poll(self, is_due)
+        Checkpointer.poll = poll_and_stop
         sys.exit(main())
     """
     stopped = launch("-c", program, *shlex.split(common), cwd=folder)

@@ -10,7 +10,7 @@ import pytest
 from PIL import Image
 
 import cwave_petsc as cw
-from cwave_petsc.cli.inputs.case import make_case
+from cwave_petsc.jobs.inputs.case import make_case
 from cwave_petsc.settings.database import Database, temporary_options
 from cwave_petsc.settings.files import parse_options
 from cwave_petsc.settings.table import Settings

@@ -12,7 +12,7 @@ import pytest
 import segyio
 
 import cwave_petsc as cw
-from cwave_petsc.cli.inputs.shots import ShotReader
+from cwave_petsc.jobs.inputs.shots import ShotReader
 from cwave_petsc.parallel.runtime import mpi_comm
 from cwave_petsc.settings.table import Settings
 from cwave_petsc.units import Units

@@ -5,8 +5,8 @@ import pytest
 from scipy.interpolate import CubicSpline
 
 import cwave_petsc as cw
-from cwave_petsc.cli.inputs.shots import ShotReader
 from cwave_petsc.discretization.medium.air import Air
+from cwave_petsc.jobs.inputs.shots import ShotReader
 from tests.cli.test_command import case_of, cwave
 
 BOX = "-wave_speed 1500 -wave_frequency 10 -wave_end_time 0.7 -wave_accuracy 0.01"

@@ -10,7 +10,7 @@ import pytest
 
 import cwave_petsc as cw
 from cwave_petsc import plots
-from cwave_petsc.cli.inputs.case import CaseSolver
+from cwave_petsc.jobs.inputs.case import CaseSolver
 from cwave_petsc.settings.database import Database, temporary_options
 from tests.cli.test_command import SHOT, SPEEDS, case_of, cwave
 from tests.support import gap, slow, world
@@ -43,7 +43,7 @@ def test_one_ultrasound_problem_in_many_words(text, time):
     found = problem.speed * scale, problem.highest_frequency * scale, problem.end_time / scale
     assert found == pytest.approx((1.5, 2.5, 8))
     texts = [a.get_xlabel() + a.get_ylabel() for a in plots.plot_model(problem, *case.labels).axes]
-    assert texts == ["x (mm)depth (mm)", f"speed (mm/{time})"]
+    assert texts == ["x (mm)z (mm)", f"speed (mm/{time})"]
 
 
 @pytest.mark.parametrize(

@@ -11,6 +11,11 @@ import numpy as np
 from ...accuracy.survey_analysis import with_all_shots
 from ...errors import InputError, warn
 from ...io.checkpoint import load_checkpoint
+from ...jobs import steady
+from ...jobs.inputs.case import Case, CaseSolver, make_case
+from ...jobs.inputs.job import Job
+from ...jobs.outputs import report, results
+from ...jobs.outputs.folder import Contents, OutputFolder
 from ...parallel.runtime import MPI, on_first_rank
 from ...problem.problem import Problem
 from ...settings.table import INVERSION_OPTIONS
@@ -21,11 +26,6 @@ from ...steady.solver import SteadySolver
 from ...survey.engine import Engine
 from ...survey.misfits import misfit_named
 from ...survey.observed import Observed, sampled_wavelet
-from ..inputs.case import Case, CaseSolver, make_case
-from ..inputs.job import Job
-from ..outputs import report, results
-from ..outputs.folder import Contents, OutputFolder
-from . import steady
 from .invert import bounded_survey
 from .migrate import time_reversal
 from .survey import survey_and_formats
@@ -49,7 +49,7 @@ def check(job: Job, folder: OutputFolder) -> int:
         from ...plots.pictures import plot_model
 
         others = {name: plot() for name, plot in pictures.items()}
-        folder.save_figures({"check": plot_model(problem, *case.labels), **others})
+        folder.save_figures({"check": plot_model(case.labelled(problem)), **others})
 
     on_first_rank(job.comm, draw)
     drawn = " and ".join(f"{folder.path / name}.png" for name in ("check", *pictures))
@@ -61,7 +61,7 @@ def _check_run(job: Job) -> tuple[Case, Problem, report.Rows]:
     comm, case = job.comm, make_case(job.settings, job.comm)
     with CaseSolver(case, comm, only_checks=job.settings.restart is None) as solver:
         solver.set_up_from_options()
-        results.trace_formats(case, solver.getState().plan)
+        results.trace_formats(case, solver.getState().plan, comm)
         if checkpoint := _look_into_folder(job):
             load_checkpoint(solver, checkpoint)
         state = solver.getState()

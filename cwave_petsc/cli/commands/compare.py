@@ -15,6 +15,12 @@ from ...compact.krylov.step_solver import StepSolver
 from ...compact.run.state import CompactState
 from ...errors import InputError, WaveError, warn
 from ...io.tables import Column, write_csv, write_latex
+from ...jobs.inputs.case import Case, CaseSolver, make_case
+from ...jobs.inputs.job import Job
+from ...jobs.outputs.folder import Contents, OutputFolder
+from ...jobs.outputs.report import exact_error
+from ...jobs.steady import steady_case
+from ...parallel.progress import say, working
 from ...parallel.runtime import MPI, PETSc, on_first_rank
 from ...results.resampling import gather_part
 from ...settings.database import Database, temporary_options, unused, unused_message
@@ -27,12 +33,7 @@ from ...steady.krylov import PREFIX
 from ...steady.solver import SteadySolver
 from ...survey.imaging import fwi
 from ...survey.imaging.optimizer import GRADIENT_TYPES, NEWTON_TYPES
-from ..inputs.case import Case, CaseSolver, make_case
-from ..inputs.job import Job
-from ..outputs.folder import Contents, OutputFolder
-from ..outputs.report import exact_error
 from .invert import arguments, bounded_survey
-from .steady import steady_case
 from .survey_job import SurveyJob
 
 if TYPE_CHECKING:
@@ -102,23 +103,29 @@ def compare(job: Job, folder: OutputFolder) -> int:
             warn(
                 f"The variant {name} runs with its own {', '.join(overruled)}, and not with yours."
             )
+
+    def show(line: str) -> None:
+        if comm.rank == 0:
+            say(line)
+
     trials: list[_Trial] = []
     races: list[_Race] = []
     for value, (swept, at_value) in _sweep(job, folder, prefix).items():
         with temporary_options(swept), begin(at_value, folder) as race:
             if not races:
-                PETSc.Sys.Print(_line(variants, job, "variant", _swept_name(job), _heads(race)))
+                show(_line(variants, job, "variant", _swept_name(job), _heads(race)))
             races.append(race)
             for name, options in variants.items():
                 trials.append(trial := _Trial(name, value))
                 own = {key: text for key, text in options.items() if key not in swept}
-                cells = _run(race, trial, own, at_value)
-                PETSc.Sys.Print(_line(variants, job, name, value, cells))
+                with working(name):
+                    cells = _run(race, trial, own, at_value)
+                show(_line(variants, job, name, value, cells))
             if left := unused(swept):
                 raise InputError(f"-wave_sweep changes nothing. {unused_message(left)}")
     columns = {name: form for race in races for name, form in race.columns.items()}
     on_first_rank(comm, lambda: _write(folder, trials, columns, races[0].title, _swept_name(job)))
-    PETSc.Sys.Print(f"results in {folder.path}")
+    show(f"results in {folder.path}")
     return int(any(trial.failure for trial in trials))
 
 

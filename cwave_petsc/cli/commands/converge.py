@@ -4,16 +4,17 @@ from __future__ import annotations
 
 import dataclasses
 
+from ...jobs.inputs.case import make_case, read_times
+from ...jobs.inputs.job import Job
+from ...jobs.outputs.folder import Contents, OutputFolder
+from ...jobs.outputs.report import print_rows
+from ...parallel.progress import say
 from ...parallel.runtime import on_first_rank
 from ...settings.table import StudySettings
 from ...settings.variants import variant_options
 from ...solver.setup import changed_problem
 from ...studies.converge import Study
 from ...studies.convergence import FIGURES, TABLES
-from ..inputs.case import make_case, read_times
-from ..inputs.job import Job
-from ..outputs.folder import Contents, OutputFolder
-from ..outputs.report import print_rows
 
 FILES = Contents((*TABLES, *FIGURES))
 _OF_ONE_RUN = (
@@ -40,7 +41,7 @@ def converge(job: Job, folder: OutputFolder) -> int:
 
     def show(line: str) -> None:
         if comm.rank == 0:
-            print(line, flush=True)
+            say(line)
 
     against = "the exact solution" if study.is_exact else "the next level"
     when = f"{case.problem.end_time:g} {case.labels[1]}".strip()

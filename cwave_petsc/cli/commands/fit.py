@@ -6,12 +6,11 @@ import math
 
 from ...accuracy.survey_analysis import with_all_shots
 from ...io import restart_files
+from ...jobs.inputs.job import Job
+from ...jobs.outputs.folder import SUMMARY, Contents, OutputFolder
+from ...jobs.outputs.imaging import WAVELET_FILES, save_wavelets, skipping_words
 from ...parallel.runtime import on_first_rank
 from ...survey.comparison import Compared, Comparison, warn_of_scale
-from ..inputs.job import Job
-from ..outputs.folder import SUMMARY, Contents, OutputFolder
-from ..outputs.imaging import WAVELET_FILES, save_wavelets, skipping_words
-from ..outputs.progress import ProgressLine
 from .survey import survey_and_formats, write_stored
 from .survey_job import SurveyJob
 
@@ -51,11 +50,8 @@ def fit(call: Job, folder: OutputFolder) -> int:
             if settings.pictures and is_shown:
                 job.draw_fit(engine, number, found, is_main=number == count // 2)
 
-        with (
-            engine.derived(pads) as own,
-            ProgressLine("shot", 0, count, comm.rank == 0) as line,
-        ):
-            figures = comparison.measure(own, observed.padded(*pads), own.parameters(), take, line)
+        with engine.derived(pads) as own:
+            figures = comparison.measure(own, observed.padded(*pads), own.parameters(), take)
         if not matching:
             warn_of_scale(figures, "which no speed can mend")
 
@@ -68,7 +64,7 @@ def fit(call: Job, folder: OutputFolder) -> int:
                 from ...plots.pictures import plot_model
 
                 whole = with_all_shots(engine.problem, engine.shots)
-                folder.save_figures({"model": plot_model(whole, *labels)})
+                folder.save_figures({"model": plot_model(job.case.labelled(whole))})
 
         on_first_rank(comm, write)
         names = "misfit", "residual", "correlation", "skipped", "traces"

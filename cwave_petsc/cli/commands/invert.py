@@ -15,7 +15,13 @@ from ...discretization.medium.air import without_masked_values
 from ...discretization.medium.probing import map_field
 from ...errors import InputError
 from ...io import restart_files
+from ...jobs.inputs.job import Job
+from ...jobs.inputs.media import MediaReader
+from ...jobs.outputs.folder import SUMMARY, Contents, OutputFolder
+from ...jobs.outputs.imaging import WAVELET_FILES, save_section, save_wavelets, skipping_words
+from ...jobs.outputs.report import Rows
 from ...parallel.communicator import MPICommunicator
+from ...parallel.progress import say
 from ...parallel.runtime import PETSc, collective_errors, on_first_rank
 from ...problem.boxes import Box
 from ...problem.medium import FieldSampler, Medium, on_mesh
@@ -28,11 +34,6 @@ from ...survey.imaging.fwi import Inversion
 from ...survey.imaging.objective import USUAL_WEIGHT, usual_bounds
 from ...survey.imaging.optimizer import limits
 from ...survey.parameters import FIELDS, held_at_zero, nodal_values
-from ..inputs.job import Job
-from ..inputs.media import MediaReader
-from ..outputs.folder import SUMMARY, Contents, OutputFolder
-from ..outputs.imaging import WAVELET_FILES, save_section, save_wavelets, skipping_words
-from ..outputs.report import Rows
 from .survey_job import SurveyJob
 
 MODEL_FILES = (
@@ -89,16 +90,12 @@ def _draw(
     folder: OutputFolder, engine: Engine, name: str, models: dict[str, np.ndarray], stride: int,
     labels: tuple[str, str],
 ) -> None:  # fmt: skip
-    from ...plots.imaging import plot_fields, plot_speeds
+    from ...plots.imaging import plot_fields
 
-    problem = engine.problem.replace(sources=(), receivers=())
+    problem = engine.problem.replace(sources=(), receivers=(), units=labels)
     if stride > 1:
         problem = on_mesh(problem, Mesh.from_nodes(*(x[::stride] for x in problem.mesh.nodes)))
-    if name == "speed":
-        folder.save_figures({"models": plot_speeds(problem, models, *labels)})
-    else:
-        label = "Q" if name == "quality" else name
-        folder.save_figures({name: plot_fields(problem, models, label, labels[0])})
+    folder.save_figures({"models" if name == "speed" else name: plot_fields(problem, models, name)})
 
 
 def _unknown_fields(job: SurveyJob) -> list[str]:
@@ -161,9 +158,7 @@ def invert(call: Job, folder: OutputFolder) -> int:
     def show(one: restart_files.Iteration, speed: object) -> None:
         folder.delete_earlier()
         if not is_quiet:
-            print(
-                f"band {one.band + 1}, iteration {one.step:3}: misfit {one.misfit:.6g}", flush=True
-            )
+            say(f"band {one.band + 1}, iteration {one.step:3}: misfit {one.misfit:.6g}")
 
     with bounded_survey(job) as engine:
         observed, given = job.observed(engine), arguments(job)

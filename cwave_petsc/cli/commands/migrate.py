@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
 
+from ...jobs.inputs.job import Job
+from ...jobs.outputs.folder import SUMMARY, Contents, OutputFolder
+from ...jobs.outputs.imaging import WAVELET_FILES, save_section, save_wavelets
 from ...parallel.runtime import MPI, on_first_rank
 from ...problem.wavelets import TOP_OVER_PEAK
 from ...survey.engine import Engine
@@ -16,10 +20,6 @@ from ...survey.imaging.time_reversal import planned_reversal, solve_reversal
 from ...survey.model_grid import ModelLayout
 from ...survey.observed import Observed
 from ...survey.propagator import Propagators
-from ..inputs.job import Job
-from ..outputs.folder import SUMMARY, Contents, OutputFolder
-from ..outputs.imaging import WAVELET_FILES, save_section, save_wavelets
-from ..outputs.progress import ProgressLine
 from .survey_job import SurveyJob, grid_rows
 
 FILES = Contents((SUMMARY, "image.npy", "image.sgy", "image.png", *WAVELET_FILES))
@@ -57,23 +57,21 @@ def migrate(call: Job, folder: OutputFolder) -> int:
             image, planned = solve_reversal(propagators, observed), propagators.description()
         whole = ModelLayout(job.problem.mesh.shape, MPI.COMM_SELF)
         on_first_rank(comm, lambda: _save_image(job, whole, image.values))
-        _finish(job, None, image, "Initial pressure by time reversal", planned)
+        _finish(job, None, image, planned)
         return 0
     with job.engine() as engine:
         observed, water = job.observed(engine), job.water_mask()
         job.take_folder(size)
         grid = engine.grid
         own_speed = engine.parameters(layout=grid)  # so no rank holds all nodes
-        with ProgressLine("shot", 0, len(engine.shots), comm.rank == 0) as line:
-            image = rtm.migrate(
-                engine, observed, own_speed, mask=water, precondition=settings.precondition,
-                subtract=settings.subtract, estimate_wavelet=settings.estimate_wavelet,
-                wavelet_length=settings.wavelet_length,
-                remove_backscatter=settings.remove_backscatter, progress=line,
-            )  # fmt: skip
+        image = rtm.migrate(
+            engine, observed, own_speed, mask=water, precondition=settings.precondition,
+            subtract=settings.subtract, estimate_wavelet=settings.estimate_wavelet,
+            wavelet_length=settings.wavelet_length, remove_backscatter=settings.remove_backscatter,
+        )  # fmt: skip
         _save_image(job, grid, grid.own(image.values))
         image.values.destroy()
-        _finish(job, engine, image, "LSRTM image" if image.residuals.size else "RTM image")
+        _finish(job, engine, image)
     return 0
 
 
@@ -85,25 +83,24 @@ def _finish(
     job: SurveyJob,
     engine: Engine | None,
     image: rtm.Image,
-    title: str,
     planned: dict[str, Any] | None = None,
 ) -> None:
     """Write the picture and the report. Time reversal has no survey to tell what was `planned`."""
 
     def write() -> None:
-        (length, time), draws = job.case.labels, job.settings.pictures
+        time, draws = job.case.labels[1], job.settings.pictures
         if image.estimates:
             save_wavelets(job.folder, image.estimates, job.points.numbers, time, draws)
-        if job.settings.pictures:
-            from ...plots.imaging import plot_image
-
+        if draws:
             stored = np.load(job.folder.path / "image.npy", mmap_mode="r")  # only planes are read
-            figure = plot_image(job.problem, stored, title, length)
-            job.folder.save_figures({"image": figure})
+            drawn = dataclasses.replace(
+                image, values=stored, problem=job.case.labelled(job.problem)
+            )
+            job.folder.save_figures({"image": drawn.pictures()["image"]()})
 
     on_first_rank(job.comm, write)
     norms = image.residuals.tolist()
     share = norms and norms[-1] / (norms[0] or 1)
     words = norms and f"{share:.3g} of the initial residual, after iteration {len(norms) - 1}"
-    rows = (grid_rows(planned) if planned else {}) | {"image": title, "residual": words}
+    rows = (grid_rows(planned) if planned else {}) | {"image": image.title, "residual": words}
     job.finish(engine, (planned or {}) | {"residuals": norms}, rows)

@@ -7,30 +7,27 @@ import dataclasses
 import math
 from typing import Any
 
-import numpy as np
-
 from ...compact.krylov.split_matrices import SPACE_OPTIONS, space_choices, split_operators
 from ...errors import InputError, warn
 from ...io.blocks import replacing
-from ...io.hdf5 import require_h5py, write_hdf5
+from ...io.hdf5 import require_h5py
+from ...jobs.inputs.case import Case, make_case
+from ...jobs.inputs.job import Job
+from ...jobs.inputs.points import PointReader
+from ...jobs.outputs import report
+from ...jobs.outputs.folder import SUMMARY, Contents, OutputFolder
+from ...jobs.outputs.report import Clock
+from ...jobs.outputs.results import HDF5, save_beside
 from ...parallel.runtime import importing, on_first_rank
 from ...problem.checks import AXES, axis_name
 from ...problem.fields import DATA_NAMES
 from ...problem.mesh import Mesh
-from ...problem.problem import Problem
 from ...problem.sides import side_name, side_names
 from ...problem.sources import PointSource, Source
 from ...settings.table import COMMAND_GROUPS, OPTIONS
 from ...studies.eigensolver import slepc
 from ...studies.modes import Modes, find_modes, ignored_data
 from ...units import FREQUENCY, Measure
-from ..inputs.case import Case, make_case
-from ..inputs.job import Job
-from ..inputs.points import PointReader
-from ..outputs import report
-from ..outputs.folder import SUMMARY, Contents, OutputFolder
-from ..outputs.progress import Clock
-from ..outputs.results import HDF5
 
 _TABLE = "modes.csv"
 FILES = Contents((SUMMARY, _TABLE, "frequencies.npy", "modes.npy", HDF5, "modes.png", "model.png"))
@@ -121,8 +118,9 @@ def modes(job: Job, folder: OutputFolder) -> int:
             "frequencies": found.frequencies.tolist(),
         },
     }
-    on_first_rank(comm, lambda: _write_results(found, problem, case, folder))
-    report.finish(job, folder, summary, _rows(summary, report.count_ranks(comm)))
+    found = dataclasses.replace(found, problem=case.labelled(problem))
+    on_first_rank(comm, lambda: _write_results(found, case, folder))
+    report.finish(job, folder, found.problem, summary, _rows(summary, report.count_ranks(comm)))
     return 0
 
 
@@ -130,7 +128,7 @@ def _frequency_unit(case: Case) -> str:
     return case.units.of(FREQUENCY).symbol if case.units else ""
 
 
-def _write_results(found: Modes, problem: Problem, case: Case, folder: OutputFolder) -> None:
+def _write_results(found: Modes, case: Case, folder: OutputFolder) -> None:
     """Write the files, on one rank."""
     numbered = list(enumerate(found.frequencies.tolist(), 1))
     folder.save_array("frequencies", found.frequencies)
@@ -138,22 +136,14 @@ def _write_results(found: Modes, problem: Problem, case: Case, folder: OutputFol
     with replacing(folder.path / _TABLE) as path, path.open("w", newline="") as file:
         csv.writer(file).writerows([("mode", "frequency"), *numbered])
     if case.settings.hdf5:
-        fields = {f"mode_{number}": u for number, u in enumerate(found.u, 1)}
-        with replacing(folder.path / HDF5) as path:
-            write_hdf5(path, problem, case.units, np.empty(0), np.empty(0), fields)
-            with require_h5py().File(path, "a") as file:
-                file["frequencies"] = found.frequencies
-                file["frequencies"].attrs["units"] = _frequency_unit(case)
+        save_beside(folder, found)
     if case.settings.pictures:
         with importing():
-            from ...plots import pictures
-            from ...plots.modes import MOST_MODES, plot_modes
+            from ...plots.modes import MOST_MODES
 
         if len(numbered) > MOST_MODES:
             warn(f"modes.png shows the first {MOST_MODES} modes. All are in modes.npy.")
-        titles = [f"Mode {n}: {x:.6g} {_frequency_unit(case)}".strip() for n, x in numbered]
-        figure = plot_modes(problem, found.u, titles, case.labels[0])
-        folder.save_figures({"modes": figure, "model": pictures.plot_model(problem, *case.labels)})
+        folder.save_figures({name: found.pictures()[name]() for name in ("modes", "model")})
 
 
 def _rows(s: dict[str, Any], ranks: str) -> report.Rows:

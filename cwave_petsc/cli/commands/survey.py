@@ -11,15 +11,14 @@ from ...errors import InputError
 from ...io import restart_files
 from ...io.blocks import replacing
 from ...io.segy import write_segy
+from ...jobs.inputs.job import Job
+from ...jobs.outputs.folder import SUMMARY, Contents, OutputFolder
+from ...jobs.outputs.results import without_unfit_segy
 from ...parallel.runtime import on_first_rank
 from ...survey.compact import interval_for
 from ...survey.engine import Engine
 from ...survey.identity import identity, require_same
 from ...units import SECONDS
-from ..inputs.job import Job
-from ..outputs.folder import SUMMARY, Contents, OutputFolder
-from ..outputs.progress import ProgressLine
-from ..outputs.results import without_unfit_segy
 from .survey_job import SurveyJob
 
 FILES = Contents(
@@ -57,14 +56,9 @@ def run_survey(call: Job, folder: OutputFolder) -> int:
             require_same(stored or inputs, inputs, folder.path)
             return [number for number, shape in enumerate(shapes) if not store.has(number, shape)]
 
-        def progress(done: int) -> None:
-            folder.delete_earlier()
-            line(kept + done)
-
         missing = on_first_rank(comm, missing_shots)
         kept = len(shapes) - len(missing)
-        with ProgressLine("shot", kept, len(shapes), comm.rank == 0) as line:
-            engine.stream(store.write, engine.parameters(), missing, progress)
+        engine.stream(store.write, engine.parameters(), missing, lambda _: folder.delete_earlier())
         on_first_rank(comm, lambda: write_stored(job, engine, store, formats))
         if job.settings.pictures:
             on_first_rank(comm, lambda: _draw(job, engine, store))
@@ -96,10 +90,10 @@ def write_stored(
 def _draw(job: SurveyJob, engine: Engine, store: restart_files.ShotStore) -> None:
     from ...plots import pictures
 
-    middle, labels = len(engine.shots) // 2, job.case.labels
-    shot = engine.problem.replace(receivers=engine.shots[middle].receivers)
+    middle, problem = len(engine.shots) // 2, job.case.labelled(engine.problem)
+    shot = problem.replace(receivers=engine.shots[middle].receivers)
     figures = {
-        "model": pictures.plot_model(with_all_shots(engine.problem, engine.shots), *labels),
-        "gather": pictures.plot_gather(shot, engine.times, store.read(middle), *labels),
+        "model": pictures.plot_model(with_all_shots(problem, engine.shots)),
+        "gather": pictures.plot_gather(shot, engine.times, store.read(middle)),
     }
     job.folder.save_figures(figures)

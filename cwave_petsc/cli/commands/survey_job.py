@@ -10,6 +10,12 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError, warn
+from ...jobs.inputs.case import make_case
+from ...jobs.inputs.data import preparation_of
+from ...jobs.inputs.job import Job
+from ...jobs.inputs.shots import ReversalReader, ShotReader
+from ...jobs.outputs import report, stopping
+from ...jobs.outputs.folder import OutputFolder
 from ...parallel.runtime import collective_errors, on_first_rank
 from ...problem import fields
 from ...problem.boxes import Box, extent
@@ -23,12 +29,6 @@ from ...survey.comparison import Compared
 from ...survey.engine import Engine
 from ...survey.observed import Observed
 from ...survey.parameters import WATER_DENSITY, DensityLaw, gardner, speed_of
-from ..inputs.case import make_case
-from ..inputs.data import preparation_of
-from ..inputs.job import Job
-from ..inputs.shots import ReversalReader, ShotReader
-from ..outputs import progress, report
-from ..outputs.folder import OutputFolder
 
 _SINGLE_RUN_OPTIONS = (
     "source", "sources", "source_line", "source_delays", "source_amplitudes", "focus",
@@ -163,9 +163,9 @@ class SurveyJob:
             warn(f"{folder.path} holds nothing to go on from, so we start anew.")
 
         def stop(number: int) -> None:
-            raise progress.Stopped(number, f"stopped.{folder.restart_hint}" * (self.comm.rank == 0))
+            raise stopping.Stopped(number, f"stopped.{folder.restart_hint}" * (self.comm.rank == 0))
 
-        progress.on_stop(stop)
+        stopping.on_stop(stop)
 
     def rows(self, engine: Engine | None) -> report.Rows:
         """The report's rows that are known before the first shot."""
@@ -202,7 +202,7 @@ class SurveyJob:
             "seconds": {"total": seconds},
         }
         rows = self.rows(engine) | rows | {"time": f"{seconds:.3g} s"}
-        report.finish(self._job, self.folder, summary, rows)
+        report.finish(self._job, self.folder, self.case.labelled(self.problem), summary, rows)
 
 
 def grid_rows(plan: dict[str, Any]) -> report.Rows:

@@ -13,14 +13,15 @@ import numpy as np
 
 from ...discretization.choices import Choices
 from ...discretization.medium.air import warn_of_staircase, without_masked_values
-from ...errors import InputError, warn
+from ...errors import InputError
 from ...parallel.communicator import MPICommunicator
 from ...parallel.grid import Vectors, writing
 from ...parallel.runtime import MPI, AnyComm, PETSc, collective_errors, keep_communicator, mpi_comm
 from ...problem import checks
 from ...problem.problem import Problem, require_linear
 from ...problem.wavelets import wavelet_value
-from ...settings.database import Database, parsed_line, temporary_options, unused, unused_message
+from ...settings.database import Database, applied_options
+from ...settings.keywords import GivenOptions, with_keywords
 from ...settings.table import SOLVER_OPTIONS, SolverSettings
 from ..operators.points import Points
 from ..plan.features import Feature, require_compatible
@@ -36,7 +37,7 @@ _SIDES = ("absorb", "rigid", "periodic")
 # The solver's options that bear on the matrices. The others are about a run in time.
 SPACE_OPTIONS = (
     "scheme", "order", "fit", "beta", "gamma", "theta", "kappa", "sampling", "assemble", "threads",
-    *_SIDES,
+    "progress", *_SIDES,
 )  # fmt: skip
 
 
@@ -119,7 +120,10 @@ class Matrices:
         self.destroy()
 
 
-def create_matrices(problem: Problem, options: str = "", *, comm: AnyComm = None) -> Matrices:
+@with_keywords(SPACE_OPTIONS)
+def create_matrices(
+    problem: Problem, options: GivenOptions = "", *, comm: AnyComm = None, **keywords: Any
+) -> Matrices:
     """Create the matrices of a problem's scheme in space, for SLEPc, a TS or a KSP. Collective.
 
         B_h D_ρ u_tt + A_h u = B_h f,  or  mass·u_tt + stiffness·u = averaging·f.
@@ -130,8 +134,8 @@ def create_matrices(problem: Problem, options: str = "", *, comm: AnyComm = None
 
     Args:
         problem: Gives the mesh, the medium and the sides. It needs no end time.
-        options: A command line. -wave_assemble gives AIJ matrices in place of matrix-free ones.
-            -wave_scheme, -wave_order, -wave_fit and -wave_sampling work as they do in a run.
+        options: A command line or a dict. -wave_assemble gives AIJ matrices in place of matrix-free
+            ones. -wave_scheme, -wave_order, -wave_fit and -wave_sampling work as they do in a run.
         comm: PETSc's or mpi4py's communicator; by default PETSc's world.
 
     Returns:
@@ -142,7 +146,7 @@ def create_matrices(problem: Problem, options: str = "", *, comm: AnyComm = None
     """
     comm = mpi_comm(comm)
     with (
-        space_options(options, comm) as choices,
+        space_options(options, keywords, comm) as choices,
         split_operators(problem, choices, comm) as operators,
     ):
         warn_of_rough_mesh(operators.scheme)
@@ -150,16 +154,15 @@ def create_matrices(problem: Problem, options: str = "", *, comm: AnyComm = None
 
 
 @contextlib.contextmanager
-def space_options(options: str, comm: MPI.Comm) -> Iterator[Choices]:
+def space_options(
+    options: GivenOptions, keywords: dict[str, Any], comm: MPI.Comm
+) -> Iterator[Choices]:
     """Set a program's options for the `with` block, and then warn of those that nothing read."""
     if comm == mpi_comm():  # any other is the caller's to free
         keep_communicator(comm)
-    given = parsed_line(options, comm)
-    with temporary_options(given):
+    with applied_options(options, keywords, comm) as given:
         Database().refuse_misspelt()
         yield space_choices(Database().read(SolverSettings()), given)
-        if names := unused(given):
-            warn(unused_message(names))
 
 
 def space_choices(settings: SolverSettings, given: Collection[str]) -> Choices:

@@ -192,6 +192,7 @@ class OpenedModel(Model):
         values = _Oriented(request, stored, layout)
         super().__init__(request.name, values, layout.order, layout.mesh, 1.0)
         self._quantity = request.quantity
+        self.mesh.is_anatomical |= stored.scan_header is not None
         self.length_unit = layout.length_unit.symbol if layout.length_unit else None
         self.speed_unit, self.stated_unit = speed_unit, stored.unit
         self.layout, self._request, self._file = layout, request, stored

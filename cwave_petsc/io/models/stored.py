@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NamedTuple, Protocol, SupportsFloat
+from typing import Any, NamedTuple, Protocol, SupportsFloat
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -101,6 +101,7 @@ class Stored:
     is_order_guessed: bool = False  # axes of equal length leave their order open
     data_path: Path | None = None  # if the values lie in another file
     notes: list[str] = field(default_factory=list)  # for the report
+    scan_header: Any = None  # nibabel's, of a NIfTI file
 
 
 @dataclass(frozen=True)

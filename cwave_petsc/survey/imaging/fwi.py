@@ -22,21 +22,26 @@ from ...discretization.wavelets import distinct_wavelets, early_start
 from ...errors import InputError, one_of
 from ...io.blocks import make_folder
 from ...io.fingerprint import digest
+from ...io.hdf5 import Variable, Variables, axis_variables, space_dims
 from ...io.restart_files import Iteration, read_field, read_iterations, write_iteration
+from ...io.results import BaseResult, Pictures, picture
+from ...parallel.progress import counting, working
 from ...parallel.runtime import collective_errors, on_first_rank
 from ...problem import checks
 from ...problem.boxes import Part
+from ...problem.printing import Rows, counted, mesh_words, value_range
 from ...problem.shots import Shot
 from ...problem.wavelets import DelayedWavelet, SampledWavelet, sample_wavelet, start_of
-from ...settings.database import temporary_options
-from ..arguments import applied
+from ...settings.database import applied_options, temporary_options
+from ...settings.keywords import GivenOptions, with_keywords
+from ...units import LENGTH, NO_UNITS, unit_labels
 from ..comparison import Compared, Comparison, as_fired
 from ..engine import Engine
 from ..identity import identity, require_same
 from ..misfits import Misfit, least_squares
 from ..model_grid import ModelGrid
 from ..observed import Data, Observed, Weights
-from ..parameters import Given
+from ..parameters import FIELDS, Given
 from ..preparation import Preparation, low_pass
 from ..survey import Survey, engine_of
 from .objective import (
@@ -94,9 +99,9 @@ def _opened(folder: Path) -> tuple[list[Iteration], dict[str, list]]:
     return read_iterations(folder)
 
 
-@dataclass(frozen=True, eq=False)
-class Inversion:
-    """What `invert` returns.
+@dataclass(frozen=True, eq=False, repr=False)
+class Inversion(BaseResult):
+    """What `invert` returns. `plot` draws the "speed", any "density" or "quality", or the "misfit".
 
     Attributes:
         speed: The speed that was found, of the mesh's shape; or a Vec, if the start had one.
@@ -133,7 +138,43 @@ class Inversion:
     quality: Any = None
     solves: np.ndarray | None = None
 
+    @property
+    def _fields(self) -> dict[str, Any]:
+        return {name: x for name in FIELDS if (x := getattr(self, name)) is not None}
 
+    def _rows(self) -> Rows:
+        units = unit_labels(self.problem.units if self.problem else NO_UNITS)
+        first, last = self.misfits[self.bands == self.bands[-1]][[0, -1]]
+        return {
+            "mesh": self.problem and mesh_words(self.problem.mesh, units[LENGTH]),
+            **{name: value_range(x, units.get(name, "")) for name, x in self._fields.items()},
+            "misfit": f"{last / (first or 1):.3g} of that at the start of the last band",
+            "evaluations": f"{self.evaluations}, in {counted(self.bands[-1] + 1, 'band')}",
+            "cycle skipping": self.traces and f"{self.skipped:,} of {self.traces:,} traces",
+        }
+
+    def variables(self) -> Variables:
+        problem = self._problem_on(None)
+        found, units = axis_variables(problem), unit_labels(problem.units)
+        for name, values in self._fields.items():
+            found[name] = Variable(space_dims(problem), values, units.get(name, ""))
+        for name in ("misfits", "bands", "solves"):
+            if (values := getattr(self, name)) is not None:
+                found[name] = Variable(("iteration",), values)
+        if self.wavelets is not None:
+            found["wavelets"] = Variable(("shot", "sample"), self.wavelets)
+        return found
+
+    def pictures(self) -> Pictures:
+        """The functions that draw this result, by the names that `plot` takes."""
+        found = {
+            name: picture("imaging.plot_fields", self._problem_on(None), {"Inverted": values}, name)
+            for name, values in self._fields.items()
+        }
+        return found | {"misfit": picture("imaging.plot_misfits", self.misfits, self.bands)}
+
+
+@with_keywords([])
 def invert(
     survey: Survey | Engine,
     data: Data,
@@ -157,7 +198,8 @@ def invert(
     preparation: Preparation | None = None,
     folder: str | Path | None = None,
     monitor: Monitor | None = None,
-    options: str = "",
+    options: GivenOptions = "",
+    **keywords: Any,
 ) -> Inversion:
     """Full-waveform inversion (FWI), by TAO's bounded L-BFGS or another of its types.
 
@@ -197,8 +239,8 @@ def invert(
             Misfits are told apart by their names alone.
         monitor: Called as monitor(iteration, speed) at each band's start and after each iteration.
             The iteration has `band`, `step`, `evaluations`, `solves` and `misfit`.
-        options: A command line, such as "-tao_max_it 10". Limits hold for each band, and the
-            default is 20 iterations.
+        options: A command line, such as "-tao_max_it 10", or a dict. Limits hold for each band,
+            and the default is 20 iterations. The -wave_ options are the survey's.
 
     Returns:
         The `Inversion`, on every rank.
@@ -284,14 +326,19 @@ def invert(
 
         optimizer = Optimizer(objective, grid)
         left = most[0] - before.step, most[1] - before.evaluations
-        reasons.append(optimizer.run(method, left, note))
+        first = len(history.iterations) + (not is_resumed) - before.step
+        with (
+            working(f"band {band + 1} of {len(frequencies)}"),
+            counting("iteration", most[0], lambda: max(len(history.iterations) - first, 0)),
+        ):
+            reasons.append(optimizer.run(method, left, note))
         evaluations[band] = before.evaluations + optimizer.evaluations
 
     def keep_middle(number: int, found: Compared) -> None:
         middle.extend([found] * (number == len(observed) // 2))
 
     middle, reasons = list[Compared](), list[str]()
-    with temporary_options(engine.options.given), applied(options, engine.comm):
+    with temporary_options(engine.options.given), applied_options(options, keywords, engine.comm):
         most, method = limits(), checked_type(chosen is least_squares)
         path = None if folder is None else Path(folder).expanduser()
         history = History(grid, start.fields, path, inputs)
@@ -320,6 +367,7 @@ def invert(
         skipped_at_start=done[0].skipped,
         traces=int(at_end.traces),
         reasons=tuple(reasons),
+        problem=engine.problem,
         middle_shot=engine.comm.allreduce(middle)[0],
         solves=np.array([x.solves + sum(n for b, n in spent.items() if b < x.band) for x in done]),
     )

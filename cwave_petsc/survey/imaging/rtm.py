@@ -10,11 +10,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...errors import InputError, one_of, warn
+from ...io.hdf5 import Variable, Variables, axis_variables, space_dims
+from ...io.results import BaseResult, Pictures, picture
 from ...parallel.grid import reading, writing
+from ...parallel.progress import counting
 from ...parallel.runtime import PETSc, collective_errors, petsc_errors_as
+from ...problem.printing import Rows, counted, mesh_words, value_range
 from ...problem.wavelets import SampledWavelet
-from ...settings.database import Database, temporary_options
-from ..arguments import LEAST_SQUARES_KSPS, applied
+from ...settings.database import Database, applied_options, temporary_options
+from ...settings.keywords import GivenOptions, with_keywords
+from ...units import LENGTH, SPEED, unit_labels
+from ..arguments import LEAST_SQUARES_KSPS
 from ..comparison import Comparison, Figures, warn_of_scale
 from ..engine import Engine
 from ..misfits import least_squares
@@ -25,6 +31,7 @@ from ..scheduling import Progress
 from ..survey import Survey, engine_of
 from .preconditioning import KINDS, checked_mask, diagonal
 
+_LEAST_SQUARES = "LSRTM image"
 _ITERATIONS = 10
 _BACKSCATTER = 1 / 6  # wavelengths; such a Gaussian passes a tenth of a flat reflector's image
 _UNEXPLAINED = 0.97  # of the data's norm
@@ -89,7 +96,8 @@ def solve_least_squares(
                 raise InputError(
                     f"The Jacobian is not square, which -ksp_type {ksp.getType()} needs. Use lsqr."
                 )
-            ksp.solve(right_side, solution)
+            with counting("iteration", ksp.getTolerances()[3], lambda: max(len(norms) - 1, 0)):
+                ksp.solve(right_side, solution)
         # CGLS tells its monitor |Aᵀr|, which it finds once in each iteration.
         residuals = norms if ksp.getType() == "lsqr" else scaled.norms
         return reading(solution) * columns, np.array(residuals)
@@ -107,22 +115,60 @@ def _by_residual(ksp: PETSc.KSP, iteration: int, norm: float) -> int:
     return PETSc.KSP.ConvergedReason.CONVERGED_RTOL if is_small else 0
 
 
-@dataclass(frozen=True, eq=False)
-class Image:
-    """What `migrate` and `reverse_time` return.
+@dataclass(frozen=True, eq=False, repr=False)
+class Image(BaseResult):
+    """What `migrate` and `reverse_time` return. `plot` draws the "image" or the "model".
 
     Attributes:
         values: The image, of the mesh's shape; or a Vec, if the speed was one.
         residuals: The norm of the data's residual at the start and after each iteration of least
             squares; empty for a plain RTM.
         estimates: Each shot's wavelet, if they were estimated.
+        title: What kind of image it is.
     """
 
     values: Any
     residuals: np.ndarray
     estimates: list[SampledWavelet] | None = None
+    title: str = "Image"
+
+    def _rows(self) -> Rows:
+        problem, norms = self.problem, self.residuals
+        return {
+            "kind": self.title,
+            "mesh": problem and mesh_words(problem.mesh, unit_labels(problem.units)[LENGTH]),
+            "values": value_range(self.values),
+            "residual": norms.size
+            and f"{norms[-1] / (norms[0] or 1):.3g} of the first, after iteration {norms.size - 1}",
+            "estimates": self.estimates and counted(len(self.estimates), "wavelet"),
+        }
+
+    def variables(self) -> Variables:
+        problem = self._problem_on(None)
+        unit = unit_labels(problem.units)[SPEED] if self.title == _LEAST_SQUARES else ""
+        found = axis_variables(problem) | {
+            "image": Variable(space_dims(problem), self.values, unit)
+        }
+        return found | (
+            {"residuals": Variable(("iteration",), self.residuals)} if self.residuals.size else {}
+        )
+
+    def pictures(self) -> Pictures:
+        """The functions that draw this result, by the names that `plot` takes."""
+        problem = self._problem_on(None)
+        return {
+            "image": picture("imaging.plot_image", problem, self.values, self.title),
+            "model": picture("pictures.plot_model", problem),
+        }
 
 
+def image_title(residuals: np.ndarray, is_time_reversal: bool = False) -> str:
+    if is_time_reversal:
+        return "Initial pressure by time reversal"
+    return _LEAST_SQUARES if residuals.size else "RTM image"
+
+
+@with_keywords([])
 def migrate(
     survey: Survey | Engine,
     data: Data,
@@ -137,7 +183,8 @@ def migrate(
     preparation: Preparation | None = None,
     remove_backscatter: bool = False,
     progress: Progress | None = None,
-    options: str = "",
+    options: GivenOptions = "",
+    **keywords: Any,
 ) -> Image:
     """Reverse-time migration (RTM) or, with `-ksp_type lsqr`, least-squares RTM.
 
@@ -161,7 +208,8 @@ def migrate(
         remove_backscatter: Take out the image's long waves, which sharp contrasts and diving waves
             leave along their paths: subtract its mean under a Gaussian of a sixth of a wavelength.
         progress: Called with the count of shots that are done, in a plain RTM.
-        options: A command line, such as "-ksp_type lsqr -ksp_max_it 10".
+        options: A command line, such as "-ksp_type lsqr -ksp_max_it 10", or a dict. The
+            -wave_ options are the survey's.
 
     Returns:
         The `Image`, on every rank.
@@ -181,7 +229,7 @@ def migrate(
     matching = comparison.matching
     with (
         temporary_options(engine.options.given),
-        applied(options, engine.comm),
+        applied_options(options, keywords, engine.comm),
         engine.derived(comparison.pads) as own,
     ):
         observed, norms = observed.padded(*comparison.pads), np.zeros(0)
@@ -207,7 +255,7 @@ def migrate(
         cells = wavelength * np.divide(engine.problem.a, engine.problem.mesh.spacing)
         smooth, shares = (layout.smoothed(x, _BACKSCATTER * cells) for x in (values, 1.0 * free))
         values = free * (values - smooth / shares.clip(1e-9))
-    return Image(given.result(values), norms, estimates)
+    return Image(given.result(values), norms, estimates, image_title(norms), problem=engine.problem)
 
 
 def _without_subtraction(recorded: np.ndarray, observed: np.ndarray) -> tuple[float, np.ndarray]:

@@ -11,6 +11,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -35,16 +36,18 @@ from ...problem.shots import Shot, without_fields
 from ...problem.sources import PointSource
 from ...problem.wavelets import TOP_OVER_PEAK, Ricker
 from ...results.resampling import gather_part
+from ...settings.database import applied_options
+from ...settings.keywords import GivenOptions, with_keywords
 from ...settings.table import SurveySettings
 from ...solver.setup import changed_problem
-from ..arguments import applied, checked_settings, read_settings
+from ..arguments import EXPLICIT_KEYWORDS, checked_settings, read_settings
 from ..observed import Observed
 from ..plan import PlanRequest, SurveyPlan
 from ..preparation import Preparation, ShotPreparation, sample_weights, with_mutes
 from ..propagator import Propagators, WindowMedium, WindowPropagator
 from ..scheduling import Groups
 from ..shot_run import adjoint_sources
-from .rtm import Image, RowMap, solve_least_squares
+from .rtm import Image, RowMap, image_title, solve_least_squares
 
 _TAPER_SAMPLES = 20
 _LEFT_OVER = 0.02  # the share of the data's norm that may lie above the band
@@ -103,6 +106,9 @@ def band_of(
     return (count + 1) / (2 * traces.shape[1] * interval)
 
 
+@with_keywords(
+    x for x in EXPLICIT_KEYWORDS if x not in ("accuracy_after", "shot_ranks", "aperture")
+)
 def reverse_time(
     problem: Problem,
     traces: ArrayLike,
@@ -111,8 +117,9 @@ def reverse_time(
     frequency: float | None = None,
     weights: ArrayLike | None = None,
     preparation: Preparation | None = None,
-    options: str = "",
+    options: GivenOptions = "",
     comm: AnyComm = None,
+    **keywords: Any,
 ) -> Image:
     """Find the initial pressure u0 that traces came from, as in photoacoustic imaging.
 
@@ -126,7 +133,7 @@ def reverse_time(
             show it.
         weights: Factors on the traces, as [receiver, time] or [receiver].
         preparation: Mutes and a band-pass. There is no source, so each mute is one time.
-        options: A command line, such as "-wave_accuracy 0.01 -ksp_type lsqr -ksp_max_it 5".
+        options: A command line, such as "-ksp_type lsqr -ksp_max_it 5", or a dict.
         comm: An mpi4py or PETSc communicator; by default the world.
 
     Returns:
@@ -137,7 +144,10 @@ def reverse_time(
     """
     comm, interval = mpi_comm(comm), checks.positive("The interval", interval)
     given = problem, traces, interval, frequency, weights, preparation or Preparation()
-    with applied(options, comm), planned_reversal(*given, read_settings(problem), comm) as planned:
+    with (
+        applied_options(options, keywords, comm),
+        planned_reversal(*given, read_settings(problem), comm) as planned,
+    ):
         return solve_reversal(*planned)
 
 
@@ -251,4 +261,5 @@ def solve_reversal(propagators: Propagators, observed: Observed) -> Image:
     for k, (axis, x) in enumerate(zip(discretization.axes, plan.problem.mesh.nodes, strict=True)):
         matrix = as_matrix(*axis.interpolation_weights(x, discretization.window_shape), axis.count)
         field = along_axis(matrix, field, k)
-    return Image(field, norms)
+    problem = plan.problem.replace(sources=(), receivers=shot.receivers)
+    return Image(field, norms, None, image_title(norms, is_time_reversal=True), problem=problem)

@@ -12,8 +12,6 @@ import xarray
 from scipy.io import savemat
 
 import cwave_petsc as cw
-from cwave_petsc.io.hdf5 import write_hdf5
-from cwave_petsc.units import Units
 
 TRACES = np.arange(2.0 * 5 * 11).reshape(2, 5, 11)
 RECEIVERS, SOURCES = (
@@ -274,7 +272,8 @@ def test_the_results_of_a_run_give_their_traces_and_not_their_field(count, tmp_p
         receivers=RECEIVERS[:count],
     )  # fmt: skip
     path, traces, field = tmp_path / "results.h5", TRACES[0, :count], np.ones(problem.mesh.shape)
-    write_hdf5(path, problem, Units(), 0.1 * np.arange(11), traces, {"field": field}, [(0, field)])
+    more = {"snapshots": field[None], "snapshot_times": np.zeros(1), "problem": problem}
+    cw.Result(problem.mesh, field, 0.1 * np.arange(11), traces, np.zeros(10), **more).save(path)
     gathers = cw.read_gathers(path)
     (shot,) = gathers.shots(cw.Ricker(9))
     assert np.array_equal(gathers.data, [traces])

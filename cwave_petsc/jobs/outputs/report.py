@@ -9,37 +9,63 @@ import json
 import math
 import platform
 import shlex
+import time
 from typing import Any
 
 import numpy as np
 
-from ... import __version__
 from ...accuracy.measure import in_words
 from ...discretization.time_steps import Plan
 from ...io.blocks import replacing
+from ...io.encoding import encoded, inline, stored_problem
+from ...jit import cache
+from ...parallel.progress import say
 from ...parallel.runtime import MPI, PETSc, collective_errors, on_first_rank
 from ...problem import fields
 from ...problem.boxes import extent
 from ...problem.checks import AXES, axis_name, format_shape
 from ...problem.medium import law_of
 from ...problem.mesh import integrate
+from ...problem.printing import Rows as Rows
 from ...problem.problem import Problem
+from ...problem.receivers import sensors_of
 from ...problem.sides import side_name, side_names
 from ...results.state import RunState
 from ...settings.files import as_words
 from ...solver.solver import WaveSolver
 from ...steady.stepper import Stepper
+from ...version import __version__
 from ..inputs.case import Case
 from ..inputs.job import Job
 from .folder import SUMMARY, OutputFolder
 
-Rows = dict[str, object]  # the report's text by its label; a row whose value is false is left out
 EXPLICIT_METHOD = "an explicit stencil, which is not one of the paper's compact schemes"
 _LOSSES = (
     "{law}, with the speeds at the frequency {reference_frequency:g}; {mechanisms} relaxation "
     "mechanisms fit it to {fit_error:.1g}"
 )
 _NOT_REPEATED = ("wave_output", "wave_overwrite", "wave_restart")
+
+
+class Clock:
+    def __init__(self) -> None:
+        self._marks = [self._now()]
+
+    @staticmethod
+    def _now() -> np.ndarray:
+        return np.array([time.perf_counter(), cache.costs.compiling, cache.costs.loading])
+
+    def begin_steps(self) -> None:
+        self._marks.append(self._now())
+
+    def seconds(self) -> dict[str, float]:
+        """The times of the set-up, the steps and compiling. Loading kernels counts as set-up."""
+        set_up, steps = np.diff([*self._marks, self._now()], axis=0).tolist()
+        return {
+            "set_up": set_up[0] - set_up[1] + steps[2],
+            "steps": steps[0] - steps[1] - steps[2],
+            "compiling": set_up[1] + steps[1],
+        }
 
 
 def exact_error(solver: WaveSolver) -> dict[str, float] | None:
@@ -149,19 +175,32 @@ def summarise_points(problem: Problem) -> dict[str, Any]:
     }
 
 
-def finish(job: Job, folder: OutputFolder, summary: dict[str, Any], rows: Rows) -> None:
+def _stated(problem: Problem) -> Any:
+    """The problem without its arrays, for `load`. Plain receivers have an entry of their own."""
+    problem = stored_problem(problem, with_arrays=False)
+    if not sensors_of(problem.receivers):
+        vars(problem)["receivers"] = None
+    return encoded(problem, inline)
+
+
+def finish(
+    job: Job, folder: OutputFolder, problem: Problem, summary: dict[str, Any], rows: Rows
+) -> None:
     """Write summary.json and print the report. A folder that has a summary is complete."""
     options = {name: value for name, value in job.options.items() if name not in _NOT_REPEATED}
     command = shlex.join(["cwave", *filter(None, [job.command]), *as_words(options)])
-    summary = summary | {"ranks": job.comm.size, "options": options, "command": command}
+    summary = summary | {"ranks": job.comm.size, "options": options}
+    summary["command"] = command if job.is_command else None
 
     def write() -> None:
+        more = {"versions": _versions(), "stated_problem": _stated(problem)}
         with replacing(folder.path / SUMMARY) as path:
-            path.write_text(json.dumps(summary | {"versions": _versions()}, indent=2) + "\n")
+            path.write_text(json.dumps(summary | more, indent=2) + "\n")
 
     if folder.is_taken:
         on_first_rank(job.comm, write)
-    print_rows(job.comm, rows | {"results": folder.is_taken and folder.path})
+    if job.is_command:
+        print_rows(job.comm, rows | {"results": folder.is_taken and folder.path})
 
 
 def _versions() -> dict[str, str]:
@@ -256,4 +295,4 @@ def count_ranks(comm: MPI.Comm) -> str:
 def print_rows(comm: MPI.Comm, rows: Rows) -> None:
     if comm.rank == 0:
         lines = (f"{name:22}{text}".rstrip() for name, text in rows.items() if text)
-        print("\n".join(lines), flush=True)
+        say("\n".join(lines))

@@ -14,7 +14,18 @@ from ...errors import InputError, warn
 from ...problem.mesh import Mesh
 from ...settings.table import OPTIONS, Settings
 from ...settings.values import POINTS
-from ...units import FREQUENCY, LENGTH, METRES, SECONDS, SPEED, Measure, Unit, Units, find_unit
+from ...units import (
+    FREQUENCY,
+    LENGTH,
+    METRES,
+    SECONDS,
+    SPEED,
+    Measure,
+    Unit,
+    Units,
+    converted,
+    find_unit,
+)
 
 _SLOWEST_IN_METRES, _FASTEST_IN_METRES = 20.0, 2e4  # per second, of sound
 _SMALL = 0.1  # in metres: a length unit under this is ultrasound's
@@ -25,12 +36,6 @@ def _measures(value: object) -> Iterator[Measure]:
         yield value
     for part in value if isinstance(value, tuple) else ():
         yield from _measures(part)
-
-
-def converted(value: Any, units: Units) -> Any:
-    if isinstance(value, tuple):
-        return tuple(converted(part, units) for part in value)
-    return value * units.factor(value.unit) if isinstance(value, Measure) else value
 
 
 def _warn_of_bare_positions(name: str, value: Any, units: Units) -> None:

@@ -21,9 +21,9 @@ from ...problem.medium import piecewise_linear
 from ...problem.mesh import Mesh
 from ...problem.problem import Problem
 from ...settings.table import Settings
-from ...units import Units, chosen_power, power_in
+from ...units import Units, chosen_power, converted, power_in
 from .job import path_and_key
-from .units import converted, stated_length_unit
+from .units import stated_length_unit
 
 
 def one_or_all(values: tuple[float, ...] | None) -> float | tuple[float, ...] | None:

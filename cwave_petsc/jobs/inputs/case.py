@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import dataclasses
 import functools
 import math
@@ -10,6 +11,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ...compact.plan.plan import BYTES_PER_NODE
 from ...discretization.time_steps import MOST_STEPS
@@ -23,17 +25,17 @@ from ...problem.examples import EXAMPLES, three_layer
 from ...problem.fields import DATA_NAMES, OPTIONAL_MATERIALS
 from ...problem.medium import on_mesh
 from ...problem.mesh import Mesh, graded
-from ...problem.problem import Problem, given_fields
+from ...problem.problem import Problem, given_fields, units_of
 from ...problem.receivers import joined
 from ...problem.shots import steer
-from ...settings.table import OPTIONS, Settings
+from ...settings.table import MESH_OPTIONS, OPTIONS, Settings
 from ...solver.solver import WaveSolver
 from ...studies.converge import SIDES, without_exact
-from ...units import LENGTH, SECONDS, TIME, Measure, Units, find_unit
+from ...units import LENGTH, NO_UNITS, SECONDS, TIME, Measure, Units, converted, find_unit
 from .media import MediaReader, one_or_all, read_labelled, read_speeds
 from .own_problem import formula_problem, load_problem
 from .points import PointReader
-from .units import Scale, check_scales, choose_units, converted, in_units, stated_length_unit
+from .units import Scale, check_scales, choose_units, in_units, stated_length_unit
 
 # The options that mean nothing without another.
 _NEEDS = {
@@ -67,6 +69,13 @@ class Case:
     def labels(self) -> tuple[str, str]:
         """The length unit and the time unit, if it has any."""
         return (self.units.length, self.units.time) if self.units else ("", "")
+
+    def labelled(self, problem: Problem) -> Problem:
+        """One of its problems with the case's units, for results and pictures. A run's own problem
+        gets them only where it needs them, since they are part of a checkpoint's fingerprint."""
+        found = copy.copy(problem)
+        vars(found)["units"] = self.labels if self.units else NO_UNITS
+        return found
 
     def problem_on(self, mesh: Mesh) -> Problem:
         """The problem on another mesh of its box."""
@@ -123,6 +132,18 @@ def make_case(settings: Settings, comm: MPI.Comm, reader: type[PointReader] = Po
         case = _from_problem(settings, comm, reader)
     else:
         case = _from_medium(settings, comm, reader)
+    return _steered(case, comm)
+
+
+def case_of_problem(problem: Problem, settings: Settings, comm: MPI.Comm) -> Case:
+    """The case of a Problem from Python, with the mesh and the focus of the options."""
+    name, units = "the problem", units_of(problem)
+    settings = in_units(settings, units)
+    problem = _on_asked_mesh(name, problem, settings, units, comm)
+    return _steered(Case(name, problem, settings, units, {}, problem.highest_frequency), comm)
+
+
+def _steered(case: Case, comm: MPI.Comm) -> Case:
     if case.settings.focus is not None:
         with collective_errors(comm):
             focus = checks.per_axis("-wave_focus", case.settings.focus, case.problem.mesh.dim)
@@ -143,21 +164,29 @@ def _from_problem(settings: Settings, comm: MPI.Comm, reader: type[PointReader])
     with collective_errors(comm):
         if settings.problem:
             problem = load_problem(name)
-            units = Units.named(*problem.units)
+            units = units_of(problem)
         else:
             problem, units = formula_problem(in_units(settings, None)), None
             settings = dataclasses.replace(settings, density=None)  # which the problem has now
     settings = in_units(settings, units)
-    if any(map(settings.has, ("cells", "refine", "grading", "nodes"))):
-        if not (problem.mesh.is_uniform or settings.grading or settings.nodes):
-            raise InputError(
-                f"The mesh of {name} is not uniform, and other cells would lose its grading. Add "
-                "-wave_grading, which is 1 for a uniform mesh, or change the mesh in the file."
-            )
-        mesh = _mesh(settings, problem.mesh, None, units, comm)
-        problem = problem if mesh == problem.mesh else on_mesh(problem, mesh)
+    problem = _on_asked_mesh(name, problem, settings, units, comm)
     readings = {"rho": settings.rho} if settings.rho else {}
     return _with_options(Case(name, problem, settings, units, readings), comm, reader)
+
+
+def _on_asked_mesh(
+    name: str, problem: Problem, settings: Settings, units: Units | None, comm: MPI.Comm
+) -> Problem:
+    if not any(map(settings.has, MESH_OPTIONS)):
+        return problem
+    if not (problem.mesh.is_uniform or settings.grading or settings.nodes):
+        raise InputError(
+            f"The mesh of {name} is not uniform, and other cells would lose its grading. Add "
+            "-wave_grading, which is 1 for a uniform mesh, or change the problem's own mesh."
+        )
+    mesh = _mesh(settings, problem.mesh, None, units, comm)
+    mesh.is_anatomical = problem.mesh.is_anatomical
+    return problem if mesh == problem.mesh else on_mesh(problem, mesh)
 
 
 def _built_in(name: str, settings: Settings, comm: MPI.Comm) -> Case:
@@ -342,8 +371,11 @@ def read_times(case: Case, comm: MPI.Comm) -> np.ndarray | None:
 class CaseSolver(WaveSolver):
     """A solver of the command's case, which takes its times from the case, in the run's unit."""
 
-    def __init__(self, case: Case, comm: MPI.Comm, only_checks: bool = False) -> None:
-        super().__init__(case.problem, comm=comm)
+    def __init__(
+        self, case: Case, comm: MPI.Comm, only_checks: bool = False, steps: int | None = None,
+        times: ArrayLike | None = None,
+    ) -> None:  # fmt: skip
+        super().__init__(case.problem, steps=steps, times=times, comm=comm)
         self._case, self._workspace.only_checks = case, only_checks
 
     def __enter__(self) -> CaseSolver:
@@ -356,10 +388,12 @@ class CaseSolver(WaveSolver):
         for name in ("end_time", "accuracy_after"):  # the option itself may have a unit
             if (value := getattr(settings, name)) is not None:
                 self._settings = dataclasses.replace(self._settings, **{name: value})
+        if self._times is not None:
+            settings.refuse(["time_grading"], "beside the time levels")
         if (times := read_times(case, self._comm)) is not None:
             self.setProblem(case.problem.replace(end_time=float(times[-1])), times=times)
         elif (ratio := settings.time_grading) is not None:
-            end, steps = self.getProblem().end_time, settings.steps
+            end, steps = self.getProblem().end_time, settings.steps or self._steps
             if steps is None:  # so many that the longest is the step that would be chosen
                 stretch = np.diff(graded(0, 1000, 1000, ratio)).max()
                 steps = math.ceil(stretch * end / self.getTimeStep())

@@ -1,20 +1,20 @@
-"""Watching a running command: its clock, its progress line, its signals and its checkpoints.
+"""Stopping a running job at a signal, and its checkpoints.
 
 The signals are Ctrl-C, SIGTERM, and SIGPIPE from a reader such as `head`.
 """
 
+import contextlib
 import os
 import select
 import signal
 import sys
+import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
-import numpy as np
-
 from ...errors import SolveError, warn
-from ...jit import cache
+from ...parallel.progress import say
 from ...parallel.runtime import MPI
 from ..inputs.job import Job
 from .folder import CHECKPOINT, OutputFolder
@@ -23,72 +23,40 @@ PIPE_STATUS = 128 + signal.SIGPIPE
 _pipe_is_closed = False
 
 
-class Clock:
-    def __init__(self) -> None:
-        self._marks = [self._now()]
-
-    @staticmethod
-    def _now() -> np.ndarray:
-        return np.array([time.perf_counter(), cache.costs.compiling, cache.costs.loading])
-
-    def begin_steps(self) -> None:
-        self._marks.append(self._now())
-
-    def seconds(self) -> dict[str, float]:
-        """The times of the set-up, the steps and compiling. Loading kernels counts as set-up."""
-        set_up, steps = np.diff([*self._marks, self._now()], axis=0).tolist()
-        return {
-            "set_up": set_up[0] - set_up[1] + steps[2],
-            "steps": steps[0] - steps[1] - steps[2],
-            "compiling": set_up[1] + steps[1],
-        }
-
-
-class ProgressLine:
-    """Counts steps or shots from `first` to `total`, and vanishes after its `with` block."""
-
-    def __init__(self, what: str, first: int, total: int, is_shown: bool) -> None:
-        self._what, self._first, self._total = what, first, total
-        self._is_shown = is_shown and sys.stderr.isatty()
-        self._start = self._drawn = time.monotonic()
-
-    def __call__(self, done: int) -> None:
-        now = time.monotonic()
-        if self._is_shown and now - self._drawn > 0.1 and done > self._first:
-            self._drawn, filled = now, 30 * done // self._total
-            left = (now - self._start) * (self._total - done) / (done - self._first)
-            bar = "#" * filled + "-" * (30 - filled)
-            self.say(f"[{bar}] {self._what} {done} of {self._total}, {left:.0f} s left")
-
-    def say(self, text: str) -> None:
-        if self._is_shown:
-            print(f"\r{text}\033[K", end="", file=sys.stderr, flush=True)
-
-    def __enter__(self) -> "ProgressLine":
-        return self
-
-    def __exit__(self, *details: object) -> None:
-        if self._is_shown:
-            print("\r\033[K", end="", file=sys.stderr, flush=True)
-
-
-def shows_progress(job: Job) -> bool:
-    """Whether this rank draws a progress line. It would garble the lines of PETSc's monitors."""
-    return job.comm.rank == 0 and not any("monitor" in x or "reason" in x for x in job.options)
-
-
 class Stopped(KeyboardInterrupt):
-    """A signal has ended a survey at once. All work that was finished is on the disk."""
+    """A signal has ended a job. All work that was finished is on the disk."""
 
-    def __init__(self, number: int, message: str) -> None:
+    def __init__(self, number: int, message: str, is_collective: bool = False) -> None:
         super().__init__(message)
-        self.status = 128 + number
+        self.status, self.is_collective = 128 + number, is_collective
 
 
 def on_stop(action: Callable[[int], None]) -> None:
     """Call the action with the signal's number at Ctrl-C and at SIGTERM."""
-    for number in (signal.SIGINT, signal.SIGTERM):
+    for number in _stopping_signals():
         signal.signal(number, lambda number, frame: action(number))
+
+
+def _stopping_signals() -> list[int]:
+    is_main = threading.current_thread() is threading.main_thread()  # no other gets signals
+    return [signal.SIGINT, signal.SIGTERM] if is_main else []
+
+
+@contextlib.contextmanager
+def own_signals() -> Iterator[None]:
+    """Give a program its handlers back after the block, and any signal that has stopped it."""
+    handlers = {number: signal.getsignal(number) for number in _stopping_signals()}
+    try:
+        try:
+            yield
+        finally:
+            for number, handler in handlers.items():
+                signal.signal(number, signal.SIG_DFL if handler is None else handler)
+    except Stopped as stop:
+        if str(stop):
+            say(f"cwave: {stop}", sys.stderr)
+        signal.raise_signal(stop.status - 128)
+        raise
 
 
 def pipe_is_closed() -> bool:
@@ -148,8 +116,8 @@ class Checkpointer:
             warn(f"The {self._what} goes on without a new checkpoint. {error}")
         self._saved = time.monotonic()
 
-    def report_stop(self, number: int, done: str) -> int:
-        """Say how far the job came before this signal, and return the command's status."""
-        if self._job.comm.rank == 0 and number != signal.SIGPIPE:
-            print(f"cwave: stopped after {done}.{self._folder.restart_hint}", file=sys.stderr)
-        return 128 + number
+    def stopped(self, number: int, done: str) -> Stopped:
+        """The exception that says how far the job came before this signal."""
+        is_said = self._job.comm.rank == 0 and number != signal.SIGPIPE
+        message = f"stopped after {done}.{self._folder.restart_hint}" * is_said
+        return Stopped(number, message, is_collective=True)

@@ -1,4 +1,4 @@
-"""One call of the command, and the files that its options name."""
+"""One call of the command or from Python, and the files that its options name."""
 
 from __future__ import annotations
 
@@ -25,6 +25,7 @@ class Job:
     options: Options  # as they were written, PETSc's included
     options_files: list[Path]  # nested ones included
     comm: MPI.Comm
+    is_command: bool = True  # a call from Python prints no report
 
     def input_files(self) -> Iterator[tuple[str, Path]]:
         """Each file that may be read, with its option. The options' kinds say which name files."""

@@ -218,14 +218,17 @@ class OutputFolder:
     def restart_hint(self) -> str:
         """The end of the message of a job that was stopped."""
         can_resume = self.is_taken and bool(self._progress)
-        return f" To go on, add -wave_restart -wave_output {self.path}" * can_resume
+        words = (
+            f"-wave_restart -wave_output {self.path}" if self._job.is_command else "restart=True"
+        )
+        return f" To go on, add {words}" * can_resume
 
     def save_array(self, name: str, values: np.ndarray) -> None:
         with replacing(self.path / f"{name}.npy") as path:
             np.save(path, values)
 
     def save_figures(self, figures: Mapping[str, Figure]) -> None:
-        from ...plots.sections import rendered
+        from ...plots.figures import rendered
 
         for name, figure in figures.items():
             with replacing(self.path / f"{name}.png") as path:

@@ -1,1 +1,0 @@
-"""The output folder, its files, the report and the progress line."""

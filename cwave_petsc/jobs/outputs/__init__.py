@@ -1,0 +1,1 @@
+"""The output folder, its files, the report, and stopping at a signal."""
