@@ -123,3 +123,11 @@ __all__ = [
     "write_snapshot",
     "write_traces",
 ]
+
+
+def __getattr__(name: str) -> object:
+    if name == "plots":  # which waits for its first use, as Matplotlib is slow to import
+        import importlib
+
+        return importlib.import_module(".plots", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -16,7 +16,7 @@ import numpy as np
 from ..errors import InputError, warn
 from ..problem import fields
 from ..problem.boxes import whole
-from ..problem.fields import Unstored
+from ..problem.fields import SampledFunction, Unstored
 from ..problem.mesh import Mesh
 from ..problem.printing import is_anatomical
 from ..problem.problem import Problem
@@ -64,7 +64,9 @@ def stored_problem(problem: Problem, with_arrays: bool = True) -> Problem:
 
 def _at_nodes(name: str, field: Any, mesh: Mesh) -> np.ndarray | float:
     if name != "topography":
-        return fields.sample(name, field, mesh, whole(mesh.shape))
+        values = fields.sample(name, field, mesh, whole(mesh.shape))
+        loses = callable(field) and getattr(field, "mesh", None) != mesh
+        return values.view(SampledFunction) if loses or type(field) is SampledFunction else values
     depths = Topography(field, mesh)(*np.ix_(*mesh.nodes[:-1])) if callable(field) else field
     return depths if depths.ndim else float(depths)
 
@@ -104,7 +106,9 @@ def encoded(value: Any, store: Callable[[Any], Any]) -> Any:
     if isinstance(value, SensorArray) and value.sensors:
         return {"sensors": inner([np.array(value), value.sensors])}
     if hasattr(value, "__array__"):
-        return {"array": store(value)}
+        return {"array": store(value)} | (
+            {"sampled": True} if type(value) is SampledFunction else {}
+        )
     if isinstance(value, Source):  # of the user's own class
         return inner(PointSource(value.position, Unstored("source")))
     return inner(Unstored("wavelet")) if callable(value) else None
@@ -139,7 +143,7 @@ def decoded(tree: Any, read: Callable[[Any], np.ndarray]) -> Any:
             case {"sensors": parts}:
                 return with_sensors(*inner(parts))
             case {"array": reference}:
-                return read(reference)
+                return read(reference).view(SampledFunction if "sampled" in node else np.ndarray)
         return node
 
     return inner(tree)

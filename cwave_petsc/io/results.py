@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..errors import InputError, one_of
+from ..errors import InputError, KeywordError, one_of
 from ..parallel.grid import reading
 from ..parallel.runtime import importing, mpi_comm
 from ..problem.boxes import Part, extent
@@ -86,7 +86,7 @@ class BaseResult:
         """Draw the result, in the problem's units. A notebook shows it, and so does `plt.show()`.
 
         Args:
-            what: The picture's name, from those of `pictures()`. The default is the first of them.
+            what: The picture's name, a key of `pictures()`. The default is the first of them.
             **view: ax, db, vmin, vmax, cmap, zoom, plane and through, as `help(cw.plots)` tells.
 
         Returns:
@@ -94,6 +94,8 @@ class BaseResult:
         """
         from ..plots.figures import in_pyplot
 
+        for name in view.keys() & {"length_unit", "time_unit"}:
+            raise KeywordError(f"plot takes no {name}. Its labels follow the problem's `units`.")
         pictures = self._whole().pictures()
         draw = pictures[one_of("The picture", what or next(iter(pictures)), pictures)]
         return in_pyplot(draw(**view)) if view.get("ax") is None else draw(**view)

@@ -6,8 +6,9 @@ import contextlib
 from collections.abc import Collection, Iterator
 from typing import Any
 
-from ..errors import InputError
+from ..errors import InputError, warn
 from ..parallel.runtime import AnyComm, keep_communicator, mpi_comm
+from ..problem.fields import FIELDS, SampledFunction
 from ..problem.problem import Problem
 from ..settings.database import Database, applied_options
 from ..settings.keywords import GivenOptions, option_words
@@ -31,6 +32,11 @@ def called(
     """
     if not isinstance(problem, Problem):
         raise InputError(f"The solver takes a Problem, not {type(problem).__name__}.")
+    if sampled := [x for x in FIELDS if isinstance(getattr(problem, x), SampledFunction)]:
+        warn(
+            f"The {sampled[0]} of this loaded problem was a function, of which only the values at "
+            "the nodes were stored, so the result may differ. Give it anew, by problem.replace."
+        )
     comm = mpi_comm(comm)
     if comm == mpi_comm():  # any other is the caller's to free
         keep_communicator(comm)

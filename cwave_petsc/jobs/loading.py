@@ -82,7 +82,7 @@ def _from_folder(folder: Path) -> Any:
             )
         raise InputError(
             f"{folder} has no {SUMMARY}, so it holds no finished result. If its job was stopped, "
-            "go on with -wave_restart. cwave check writes only pictures."
+            "go on with -wave_restart. cwave check and the `folder` of invert keep no result."
         )
     summary = json.loads((folder / SUMMARY).read_text("utf-8-sig"))
     require_known_version(folder / SUMMARY, summary["format_version"])
@@ -216,6 +216,8 @@ _READERS: dict[str, Any] = {
 
 def _from_file(path: Path) -> Any:
     variables, result = read_hdf5(path)
+    if result is None and path.name == HDF5 and path.with_name("field.npy").exists():
+        return _from_folder(path.parent)  # which tells more of its problem
     return _from_variables(variables, path) if result is None else result
 
 

@@ -1,6 +1,7 @@
 """Figures and their panels, new or the user's own, with their colour scales."""
 
 import dataclasses
+import functools
 import io
 import sys
 from collections.abc import Sequence
@@ -29,16 +30,17 @@ _MULTIPLES = {
 
 
 class Picture(Figure):
-    """A figure that a notebook shows once, whether pyplot knows it or not."""
+    """A figure that a notebook shows, even if pyplot does not know it."""
 
     def _repr_png_(self) -> bytes:
         self.savefig(png := io.BytesIO(), format="png")
         return png.getvalue()
 
-    def _repr_mimebundle_(self, **_: object) -> dict[str, Any]:
-        if (pyplot := sys.modules.get("matplotlib.pyplot")) and "inline" in get_backend():
-            pyplot.close(self)  # which would show it again at the cell's end
-        return {}
+
+def _before_it_is_shown(figure: Figure, **_: object) -> dict[str, Any]:
+    if (pyplot := sys.modules.get("matplotlib.pyplot")) and "inline" in get_backend():
+        pyplot.close(figure)  # or it would be shown again at the cell's end
+    return {}
 
 
 def in_pyplot(figure: Figure) -> Figure:
@@ -71,6 +73,9 @@ class View:
         view = cls(**given)
         if view.db and view.db is not True:
             checks.positive("db, the range of the scale,", view.db)
+        for name in ("vmin", "vmax"):
+            if given.get(name) is not None:
+                checks.finite(f"{name}, in the values' own unit,", given[name])
         return view
 
     @classmethod
@@ -86,7 +91,7 @@ class View:
 
     def windows(self, axes: Sequence[np.ndarray]) -> list[slice]:
         """For each axis's rising coordinates, the indices that cover the zoom."""
-        zoom = [None] * len(axes) if self.zoom is None else list(self.zoom)
+        zoom = [None] * len(axes) if self.zoom is None else list(checks.as_tuple(self.zoom))
         zoom = [zoom] if len(axes) == 1 and len(zoom) == 2 else zoom
         if len(zoom) != len(axes) or any(x is not None and np.shape(x) != (2,) for x in zoom):
             raise InputError(
@@ -94,7 +99,10 @@ class View:
             )
         found = []
         for x, ends in zip(axes, zoom, strict=True):
-            low, high = x[[0, -1]] if ends is None else sorted(ends)
+            low, high = sorted(
+                edge if end is None else checks.finite("An end of the zoom", end)
+                for end, edge in zip(x[[0, -1]] if ends is None else ends, x[[0, -1]], strict=True)
+            )
             if not (low < high and low < x[-1] and high > x[0]):
                 raise InputError(
                     f"The zoom from {low:g} to {high:g} shows nothing of an axis that runs from "
@@ -105,13 +113,18 @@ class View:
         return found
 
     def scaled(
-        self, arrays: list[np.ndarray], quantity: "Quantity", style: dict[str, Any]
+        self,
+        arrays: list[np.ndarray],
+        quantity: "Quantity",
+        style: dict[str, Any],
+        whole: Any = None,
     ) -> tuple[list[np.ndarray], "Quantity", dict[str, Any]]:
-        """The values, their name and their style, as the user's scale changes them."""
+        """The values, their name and their style, as the user's scale changes them. 0 dB is the
+        greatest of the `whole` array that they are cut from."""
         if self.db:
             span = _USUAL_DECIBELS if self.db is True else self.db
             sizes = [np.abs(x) for x in arrays]
-            greatest = max(x.max() for x in sizes) or 1.0
+            greatest = max(np.abs(x).max() for x in (sizes if whole is None else [whole])) or 1.0
             per_decade = 10 if quantity.unit.startswith("W/") else 20
             arrays = [per_decade * np.log10((x / greatest).clip(1e-30)) for x in sizes]
             arrays = [x.clip(min(-span, self.vmin or 0)) for x in arrays]
@@ -172,7 +185,10 @@ def panels_in_a_row(view: View, count: int, size: tuple[float, float], **more: A
 
 
 def figure_of(panel: Axes) -> Figure:
-    return panel.figure.figure  # the whole of it, even from a subfigure
+    """The whole figure, even from a subfigure, prepared to be the value of a notebook's cell."""
+    figure = panel.figure.figure
+    vars(figure)["_repr_mimebundle_"] = functools.partial(_before_it_is_shown, figure)
+    return figure
 
 
 def label_values(panel: Axes, quantity: Quantity, style: dict[str, Any], view: View) -> None:
@@ -196,8 +212,11 @@ def add_colour_bar(
     style["extend"] = [["neither", "max"], ["min", "both"]][is_under][is_over]
     if last.get_subplotspec() and len(panels) > 1:
         figure.colorbar(images[0], ax=panels, shrink=0.85, **style)
-    elif last.get_subplotspec() or not is_own:  # an inset follows the panel's aspect
-        figure.colorbar(images[0], cax=last.inset_axes((1.02, 0, 0.03, 1)), **style)
+    elif last.get_subplotspec() or not is_own:  # this width makes it as tall as the picture
+        ratio = last.get_data_ratio() if last.get_aspect() == 1 else 1
+        figure.colorbar(
+            images[0], ax=last, fraction=0.046 * np.clip(ratio, 0.5, 2), pad=0.04, **style
+        )
     else:
         box, inch = last.get_position(), 1 / figure.get_figwidth()
         bar = figure.add_axes((box.x1 + 0.15 * inch, box.y0, 0.18 * inch, box.height))

@@ -30,7 +30,7 @@ def plot_modes(problem: Problem, modes: np.ndarray, titles: list[str], **view: A
     figure = Picture(figsize=(columns * width, rows * height), dpi=100, layout="constrained")
     parts = figure.subfigures(rows, columns, squeeze=False).flat
     for part, mode, title in zip(parts, modes, titles, strict=False):
-        _draw_mode(problem, mode, title, seen, part)
+        figure = _draw_mode(problem, mode, title, seen, part)
     return figure
 
 

@@ -11,7 +11,7 @@ from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 
 from ..compact.schemes.scheme import contraction_rates
-from ..errors import InputError, one_of
+from ..errors import InputError, one_of, warn
 from ..problem import fields
 from ..problem.printing import axis_titles, field_unit
 from ..problem.problem import Problem
@@ -45,6 +45,10 @@ def label_units(problem: Problem, length_unit: str, time_unit: str = "s") -> dic
     if not length_unit:
         length_unit, time_unit = own[LENGTH], own[TIME] if time_unit == "s" else time_unit
     length, time = (unit.symbol if (unit := find_unit(x)) else x for x in (length_unit, time_unit))
+    if problem.units != ("m", "s") and length != own[LENGTH]:
+        warn(
+            f"The problem is in {own[LENGTH]}. The unit {length} changes the labels, and no number."
+        )
     return {LENGTH: length, TIME: time, SPEED: length and f"{length}/{time}"}
 
 
@@ -297,7 +301,11 @@ def plot_gather(
             f"the shape {traces.shape}. Give them as [receiver, time]."
         )
     is_image, time_label = len(traces) > _MOST_CURVES, labelled("time", units[TIME])
-    quantity = Quantity("particle velocity") if geophones_of(receivers) else _field(problem)
+    geophones, quantity = geophones_of(receivers), _field(problem)
+    if geophones:
+        quantity = Quantity(
+            f"{labelled(*quantity)}, or " * (len(geophones) < len(traces)) + "particle velocity"
+        )
     places, label = _receiver_axis(problem, len(traces), units[LENGTH])
     order = np.argsort(places)
     margins = np.r_[places.min() - 1, places[order], places.max() + 1]
@@ -306,10 +314,13 @@ def plot_gather(
     (panel,) = seen.panels(1) or [single_panel(6, 5, has_colour_bar=is_image)]
     panel.set_title("Shot gather")
     if not is_image:
-        (curves,), quantity, style = seen.scaled([traces[np.sort(order), during]], quantity, {})
+        (curves,), quantity, style = seen.scaled(
+            [traces[np.sort(order), during]], quantity, {}, traces
+        )
         for number, curve in zip(np.sort(order), curves, strict=True):
             position = receivers[number] if len(receivers) else [number + 1]
-            panel.plot(times, curve, lw=1, label=", ".join(f"{x:.8g}" for x in position))
+            name = ", ".join(f"{x:.8g}" for x in position)
+            panel.plot(times, curve, lw=1, label=name + " (geophone)" * int(number in geophones))
         label_values(panel, quantity, style, seen)
         panel.set_xlabel(time_label)
         panel.legend(title=labelled("receiver", units[LENGTH] * bool(len(receivers))), fontsize=8)
@@ -318,7 +329,7 @@ def plot_gather(
     values = traces[order, during][:, ::skip].T
     limit = symmetric_limit([values], 98)
     style = {"cmap": "gray_r", "vmin": -limit, "vmax": limit}
-    (values,), quantity, style = seen.scaled([values], quantity, style)
+    (values,), quantity, style = seen.scaled([values], quantity, style, traces)
     image = panel.pcolorfast(cell_edges(places[order]), cell_edges(times[::skip]), values, **style)
     panel.set(xlabel=label, ylabel=time_label, ylim=(times[-1], times[0]))
     add_colour_bar([image], [panel], quantity, seen.ax is None)

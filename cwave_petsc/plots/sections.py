@@ -67,7 +67,7 @@ class Sections:
         self._ends = [
             x[[part.start, part.stop - 1]] for x, part in zip(mesh.nodes, self._box, strict=True)
         ]
-        self._node = self._meeting_node(through)
+        self._node, self._whole = self._meeting_node(through), None
         self.panels = view.panels(len(self.pairs)) or self._new_panels(within)
         self._parent, self._slice_title = self.panels[0].figure, ""
         names, unit = axis_titles(problem), unit or unit_labels(problem.units)[LENGTH]
@@ -107,7 +107,7 @@ class Sections:
             return list(within.subplots(1, widths.size, squeeze=False, width_ratios=shares)[0])
         if widths.size > 1:
             return panels_in_a_row(
-                View(), widths.size, (min(3.6 + 3.3 * widths.sum(), 14), 4.4), width_ratios=shares
+                View(), widths.size, (min(3.6 + 3.6 * widths.sum(), 15), 4.4), width_ratios=shares
             )
         width = 7 if (ratio := self._ratio(self.pairs[0])) < 0.7 else 5
         return [single_panel(width, width * min(max(ratio, 0.2), 1.2), self.mesh.dim > 1)]
@@ -146,6 +146,7 @@ class Sections:
                 f"A picture needs real values of the mesh's shape, {self.mesh.shape}, and these "
                 f"are {np.asarray(values).dtype} of the shape {np.shape(values)}."
             )
+        self._whole = values
         return self.planes(np.asanyarray(values).__getitem__)
 
     def _nodes(self, pair: tuple[int, ...]) -> list[np.ndarray]:
@@ -170,7 +171,7 @@ class Sections:
         """Draw the planes. The quantity names a colour bar or, in 1D, the vertical axis. Without
         one they are a background, to which the view's scale does not apply."""
         view = self._view if quantity else View()
-        planes, shown, style = view.scaled(planes, quantity or Quantity(""), style)
+        planes, shown, style = view.scaled(planes, quantity or Quantity(""), style, self._whole)
         if self.mesh.dim == 1:
             lines = self.panels[0].plot(*self._nodes((0,)), planes[0])
             label_values(self.panels[0], shown, style, view)
@@ -225,7 +226,7 @@ class Sections:
             if self.mesh.dim == 1:  # on the panel's lower edge
                 places.append(np.zeros(len(points)))
                 style["transform"] = panel.get_xaxis_transform()
-            panel.plot(*places, ls="", clip_on=False, **style)
+            panel.plot(*places, ls="", clip_on=False, in_layout=False, **style)
 
     def trace(self, shapes: Sequence[Shape], **style: object) -> None:
         """Draw shapes as dots: in 3D, only where a slice cuts them."""
@@ -239,8 +240,11 @@ class Sections:
             panel.plot(*points[is_cut][:, pair].T, ".", ms=2.5, **style)
 
     def outline(self, planes: list[np.ndarray]) -> None:
-        """Draw the contour halfway between the least and the greatest value."""
-        level = (min(map(np.min, planes)) + max(map(np.max, planes))) / 2
+        """Draw the contour halfway between the least and the greatest value, if they jump."""
+        least, greatest = min(map(np.min, planes)), max(map(np.max, planes))
+        level = (least + greatest) / 2
+        if np.mean([np.mean(np.abs(x - level) < (greatest - least) / 10) for x in planes]) > 0.1:
+            return
         for panel, pair, plane in zip(self.panels, self.pairs, planes, strict=True):
             if self.mesh.dim > 1 and plane.min() < level < plane.max():
                 panel.contour(*self._nodes(pair), plane.T, [level], colors="white", linewidths=0.6)
@@ -258,4 +262,5 @@ def stacked(problem: Problem, unit: str, view: View, through: Any, count: int) -
         return [first]
     width, height = figure_of(first.panels[0]).get_size_inches()
     figure = Picture(figsize=(width, height * count), dpi=100, layout="constrained")
+    figure.get_layout_engine().set(w_pad=0.15, h_pad=0.1)
     return [Sections(problem, unit, view, through, x) for x in figure.subfigures(count)]

@@ -78,6 +78,13 @@ class Unstored:
         return f"its {self.name} is {self.description}"
 
 
+class SampledFunction(np.ndarray):
+    """In a loaded result's problem, the values at the nodes of what was a function."""
+
+    def __array_wrap__(self, array: Any, *_: Any, **__: Any) -> Any:
+        return array.view(np.ndarray)[()]
+
+
 def is_vec(field: object) -> bool:
     """True for a PETSc Vec. This folder does not import PETSc."""
     return hasattr(field, "getOwnershipRange") and hasattr(field, "getArray")

@@ -437,7 +437,7 @@ SCHEME_OPTIONS += ["sampling", "check_stability"]
 HEADER_OPTIONS = [option.name for option in _options(_Headers)]
 DATA_OPTIONS = [option.name for option in _options(_Data, _Mutes, _Misfit)]
 INVERSION_OPTIONS = [option.name for option in _options(_Inversion)]
-MESH_OPTIONS = ["cells", "refine", "grading", "nodes"]
+MESH_OPTIONS = ["cells", "refine", "nodes_per_wavelength", "grading", "nodes"]
 OUTPUT_OPTIONS = [option.name for option in _options(_Output)]
 _SURVEY_OPTIONS = [*_options(_Shots, _Resources, _Headers), OPTIONS["water_speed"]]
 # The options that only some commands take; None stands for plain `cwave`.

@@ -120,6 +120,11 @@ def test_a_finer_mesh_has_the_schemes_order():
     assert np.abs(fine.u).max() < 1e-6
 
 
+def test_a_mesh_follows_the_shortest_wavelength():
+    """It is 2 mm/µs over 1 MHz."""
+    assert cw.solve(SHOT, nodes_per_wavelength=6, end_time=1).mesh.cells == (90, 60)
+
+
 def test_the_commands_options_in_a_file_are_left_to_the_command(tmp_path):
     (tmp_path / "a.opts").write_text(f"-wave_order 6 -wave_output {tmp_path / 'o'}")
     with pytest.warns(cw.WaveWarning, match="-wave_output"):

@@ -52,7 +52,7 @@ def test_a_bright_target_is_not_clipped(draw):
 
 def test_decibels_a_range_and_a_zoom_in_a_panel_of_ones_own():
     left, right = (figure := Figure()).subplots(1, 2)
-    assert plots.plot_image(TANK, -SPOT, ax=right, db=30, zoom=[(18, 22), None]) is figure
+    assert plots.plot_image(TANK, -SPOT, ax=right, db=30, zoom=[(18, 22), (None, 20)]) is figure
     assert (right.get_xlim(), right.get_ylim(), left.images[:]) == ((18, 22), (20, 0), [])
     image = right.images[0]
     assert image.get_clim() == (-30, 0)
@@ -61,6 +61,11 @@ def test_decibels_a_range_and_a_zoom_in_a_panel_of_ones_own():
     assert (left.images[-1].get_clim(), left.images[-1].cmap.name) == ((-0.2, 0.2), "PuOr")
     intensity = plots.plot_steady(TANK, SPOT, "intensity", db=True).axes[0].images[0]
     assert intensity.get_array()[10, 42] == pytest.approx(10 * np.log10(np.exp(-1)))
+
+
+def test_decibels_refer_to_the_whole_field():
+    image = cw.plots.plot_map(TANK, SPOT, db=60, zoom=[(22, None), None]).axes[0].images[0]
+    assert image.get_array().max() == pytest.approx(20 * np.log10(np.exp(-4)))
 
 
 def test_a_gather_is_zoomed_in_place_and_time():
@@ -104,6 +109,8 @@ def test_a_head_is_upright_also_when_it_is_loaded(flip, tmp_path):
     [
         ({"zoom": [(40, 50), None]}, "shows nothing"),
         ({"zoom": (1, 2)}, "a pair"),
+        ({"zoom": 2}, "a pair"),
+        ({"vmax": "5kPa"}, "finite number"),
         ({"plane": "xy"}, "is 2D"),
         ({"dB": 20}, "Did you mean db"),
         ({"db": -20}, "positive"),

@@ -120,7 +120,8 @@ def test_results_that_differ_are_not_equal():
 
 def test_a_loaded_problem_can_be_solved_again_or_says_what_it_lacks(tmp_path):
     made("steady").save(tmp_path / "a.h5")
-    again = cw.solve_steady(cw.load(tmp_path / "a.h5").problem, accuracy=0.05)
+    with pytest.warns(cw.WaveWarning, match="density of this loaded problem was a function"):
+        again = cw.solve_steady(cw.load(tmp_path / "a.h5").problem, accuracy=0.05)
     assert again.at_receivers == pytest.approx(made("steady").at_receivers, rel=0.01)
     made("bar").save(tmp_path / "a.h5")
     with pytest.raises(cw.InputError, match="The f of this problem was not stored"):
@@ -226,7 +227,8 @@ def test_every_folder_of_the_command_opens(tmp_path):
         result.save(tmp_path / "r.h5")
         assert cw.load(tmp_path / "r.h5") == result
         if "hdf5" in command:
-            assert np.allclose(cw.load(tmp_path / name / "results.h5").u, result.u)
+            shutil.copy(tmp_path / name / "results.h5", tmp_path)
+            assert np.allclose(cw.load(tmp_path / "results.h5").u, result.u)
     focus = json.loads((tmp_path / "steady/summary.json").read_text())["steady"]["focus"]
     assert cw.load(tmp_path / "steady").focus().pressure == focus["pressure"]
     assert cw.load(tmp_path / "run").traces == pytest.approx(
@@ -244,4 +246,5 @@ def test_the_folders_of_earlier_releases_open(name, tmp_path):
     check_folder(tmp_path / name, result := cw.load(tmp_path / name))
     assert result.problem.units == ("m", "s")
     if (tmp_path / name / "results.h5").exists():
-        assert np.allclose(cw.load(tmp_path / name / "results.h5").u, result.u)
+        shutil.copy(tmp_path / name / "results.h5", tmp_path)
+        assert np.allclose(cw.load(tmp_path / "results.h5").u, result.u)

@@ -14,16 +14,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...compact.plan.plan import BYTES_PER_NODE
+from ...discretization.medium.air import without_masked_values
+from ...discretization.medium.probing import map_speeds
 from ...discretization.time_steps import MOST_STEPS
 from ...errors import InputError
 from ...io.models.opening import length_unit_for
 from ...io.text.series import read_levels
+from ...parallel.communicator import MPICommunicator
 from ...parallel.resources import check_nodes_fit
 from ...parallel.runtime import MPI, collective_errors, on_first_rank
 from ...problem import checks
 from ...problem.examples import EXAMPLES, three_layer
 from ...problem.fields import DATA_NAMES, OPTIONAL_MATERIALS
-from ...problem.medium import on_mesh
+from ...problem.medium import Medium, on_mesh
 from ...problem.mesh import Mesh, graded
 from ...problem.problem import Problem, given_fields, units_of
 from ...problem.receivers import joined
@@ -184,7 +187,14 @@ def _on_asked_mesh(
             f"The mesh of {name} is not uniform, and other cells would lose its grading. Add "
             "-wave_grading, which is 1 for a uniform mesh, or change the problem's own mesh."
         )
-    mesh = _mesh(settings, problem.mesh, None, units, comm)
+    wavelength = None
+    if settings.nodes_per_wavelength:
+        if not (frequency := problem.highest_frequency):
+            raise InputError("Without a wavelet there is no wavelength. Give -wave_cells.")
+        ranks = MPICommunicator(comm)
+        speeds = map_speeds(Medium(without_masked_values(problem, ranks)), ranks)
+        wavelength = min(problem.a) * speeds.range[0] / frequency
+    mesh = _mesh(settings, problem.mesh, wavelength, units, comm)
     mesh.is_anatomical = problem.mesh.is_anatomical
     return problem if mesh == problem.mesh else on_mesh(problem, mesh)
 

@@ -174,7 +174,7 @@ class Inversion(BaseResult):
         return found | {"misfit": picture("imaging.plot_misfits", self.misfits, self.bands)}
 
 
-@with_keywords([])
+@with_keywords(["progress"])
 def invert(
     survey: Survey | Engine,
     data: Data,
@@ -249,6 +249,8 @@ def invert(
         InputError: The data does not fit, the start is outside the bounds, or the folder is of
             another inversion.
     """
+    if monitor and not callable(monitor):
+        raise InputError("The monitor is a function. For TAO's own, give tao_monitor=True.")
     engine = engine_of(survey)
     mesh = engine.problem.mesh
     start = Start(engine, {"speed": speed, "density": density, "quality": quality}, of)

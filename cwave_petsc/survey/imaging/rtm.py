@@ -182,7 +182,7 @@ def migrate(
     weights: Weights | None = None,
     preparation: Preparation | None = None,
     remove_backscatter: bool = False,
-    progress: Progress | None = None,
+    progress: Progress | bool | None = None,
     options: GivenOptions = "",
     **keywords: Any,
 ) -> Image:
@@ -207,7 +207,8 @@ def migrate(
         preparation: The mutes and the filters for the data and for the modelled traces.
         remove_backscatter: Take out the image's long waves, which sharp contrasts and diving waves
             leave along their paths: subtract its mean under a Gaussian of a sixth of a wavelength.
-        progress: Called with the count of shots that are done, in a plain RTM.
+        progress: Called with the count of shots that are done, in a plain RTM. False hides
+            the progress line.
         options: A command line, such as "-ksp_type lsqr -ksp_max_it 10", or a dict. The
             -wave_ options are the survey's.
 
@@ -217,6 +218,8 @@ def migrate(
     Raises:
         InputError: The data does not fit the survey, or the KSP is not lsqr or cgls.
     """
+    if isinstance(progress, bool):
+        keywords["progress"], progress = progress, None
     engine = engine_of(survey)
     given = speed if isinstance(speed, Parameters) else engine.parameters(speed)
     layout, kind = given.layout, one_of("precondition", precondition, KINDS)
