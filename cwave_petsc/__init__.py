@@ -20,29 +20,35 @@ from .compact.krylov.steepest_descent import SteepestDescentKSP
 from .errors import InputError, SolveError, WaveError, WaveWarning
 from .io.checkpoint import load_checkpoint, save_checkpoint
 from .io.gathers.gathers import Gathers, read_gathers
+from .io.models.ct import read_ct
 from .io.models.labels import LabelledModel, read_labels
 from .io.models.model import Model
 from .io.models.opening import read_model
+from .io.scan_maps import write_nifti
 from .io.snapshots import write_snapshot
-from .io.text.geometry import read_positions
+from .io.text.geometry import read_array, read_positions
 from .io.text.series import read_wavelet
 from .io.traces import resample, write_traces
 from .jobs.loading import load
 from .jobs.result import Result, gather
 from .jobs.run import solve
 from .jobs.steady import solve_steady
+from .problem.arrays import Array
 from .problem.manufactured import manufactured
 from .problem.mesh import Mesh
 from .problem.problem import Problem
 from .problem.receivers import Receiver
 from .problem.shapes import Bowl, Disc, Rectangle, Ring, Surface
-from .problem.shots import Shot, steer
+from .problem.shots import Shot
 from .problem.sources import PointSource, Transducer
 from .problem.wavelets import Harmonic, Ricker, SampledWavelet, Sweep, ToneBurst
 from .settings.files import options_folder
 from .solver.solver import WaveSolver
 from .solver.ts import WaveTS, create_ts
-from .steady.state import Focus, SteadyState
+from .steady.focus import Focus
+from .steady.heating import Heating, solve_heating
+from .steady.state import SteadyState
+from .steady.steering import steer
 from .studies.converge import converge
 from .studies.convergence import Convergence
 from .studies.modes import Modes, solve_modes
@@ -55,6 +61,7 @@ from .version import __version__ as __version__
 
 __all__ = [
     "FFTPC",
+    "Array",
     "Bowl",
     "Convergence",
     "Disc",
@@ -63,6 +70,7 @@ __all__ = [
     "FusedKSP",
     "Gathers",
     "Harmonic",
+    "Heating",
     "Image",
     "InputError",
     "Inversion",
@@ -108,6 +116,8 @@ __all__ = [
     "manufactured",
     "migrate",
     "options_folder",
+    "read_array",
+    "read_ct",
     "read_gathers",
     "read_labels",
     "read_model",
@@ -117,9 +127,11 @@ __all__ = [
     "reverse_time",
     "save_checkpoint",
     "solve",
+    "solve_heating",
     "solve_modes",
     "solve_steady",
     "steer",
+    "write_nifti",
     "write_snapshot",
     "write_traces",
 ]

@@ -19,6 +19,7 @@ from ..jobs import steady
 from ..jobs.inputs.job import Job
 from ..jobs.outputs import results, stopping
 from ..jobs.outputs.folder import OutputFolder
+from ..jobs.outputs.steady import FILES as STEADY_FILES
 from ..parallel.progress import say, watched
 from ..parallel.runtime import mpi_comm
 from ..settings.database import Database, unused, unused_message, wants_progress
@@ -26,6 +27,7 @@ from ..settings.files import Options, as_words, options_folder, parse_options, s
 from ..settings.table import (
     COMMAND_GROUPS,
     EQUATION,
+    HEATING_OPTIONS,
     OWN_OPTIONS,
     SOLVER_GROUPS,
     Settings,
@@ -76,7 +78,7 @@ PETSc's options work too: -ksp_type, -pc_type, -ksp_monitor, -log_view, … To l
 # Each command's function, and the files that it writes. None stands for plain `cwave`.
 _COMMANDS = {
     None: (runs.simulate, results.FILES),
-    "steady": (steady.steady, steady.FILES),
+    "steady": (steady.steady, STEADY_FILES),
     "check": (check.check, check.FILES),
     "compare": (compare.compare, compare.FILES),
     "converge": (converge.converge, converge.FILES),
@@ -225,7 +227,12 @@ def _refuse_foreign_options(action: str | None, settings: Settings) -> None:
             if option not in OWN_OPTIONS[action]:
                 command = f"cwave {owner or '-wave_shots'}"
                 raise InputError(f"-wave_{option.name} belongs to the command `{command}`.")
-            if not (
+            if option.name in HEATING_OPTIONS:
+                if not settings.steady:
+                    raise InputError(
+                        f"-wave_{option.name} is for a steady state. Add -wave_steady."
+                    )
+            elif not (
                 is_survey or action in ("modes", "converge") or option.name in ("compare", "sweep")
             ):
                 raise InputError(f"-wave_{option.name} belongs to a survey. Add -wave_shots.")

@@ -18,12 +18,14 @@ from ..problem import fields
 from ..problem.boxes import whole
 from ..problem.fields import SampledFunction, Unstored
 from ..problem.mesh import Mesh
-from ..problem.printing import is_anatomical
+from ..problem.printing import voxels_of
 from ..problem.problem import Problem
 from ..problem.receivers import Receiver, SensorArray, with_sensors
 from ..problem.shapes import Bowl, Disc, Rectangle, Ring, Surface
 from ..problem.sources import PointSource, Source, Transducer
+from ..problem.tissues import Tissue, TissueMap
 from ..problem.topography import Topography
+from ..problem.voxels import Voxels
 from ..problem.wavelets import Harmonic, Ricker, SampledWavelet, Sweep, ToneBurst
 from ..units import NO_UNITS, Dimensionless
 
@@ -32,7 +34,7 @@ _CLASSES: dict[str, Any] = {
     one.__name__: one
     for one in (
         Problem, Unstored, PointSource, Transducer, Receiver, Bowl, Disc, Rectangle, Ring, Surface,
-        Harmonic, Ricker, Sweep, ToneBurst,
+        Harmonic, Ricker, Sweep, ToneBurst, Tissue, TissueMap, Voxels,
     )
 }  # fmt: skip
 
@@ -48,7 +50,8 @@ def stored_problem(problem: Problem, with_arrays: bool = True) -> Problem:
     like any array if not `with_arrays`, `Unstored`. So does a function of time."""
     found = copy.copy(problem)
     vars(found)["mesh"] = mesh = copy.copy(problem.mesh)
-    mesh.is_anatomical = is_anatomical(problem)
+    mesh.voxels = voxels_of(problem)
+    vars(found)["tissues"] = problem.tissues if with_arrays else None
     for name in (*fields.FIELDS, "topography", "reaction", "exact"):
         if isinstance(field := getattr(problem, name), float | Unstored | None):
             continue
@@ -100,7 +103,7 @@ def encoded(value: Any, store: Callable[[Any], Any]) -> Any:
     if isinstance(value, Mesh):
         even = value.lengths, value.cells, value.origin
         form = {"even": even} if Mesh(*even) == value else {"nodes": inner(value.nodes)}
-        return {"mesh": form | {"is_anatomical": value.is_anatomical}}
+        return {"mesh": form | {"voxels": inner(value.voxels)}}
     if isinstance(value, SampledWavelet):
         return {"samples": inner([value.times, value.values])}
     if isinstance(value, SensorArray) and value.sensors:
@@ -134,7 +137,7 @@ def decoded(tree: Any, read: Callable[[Any], np.ndarray]) -> Any:
                 mesh = (
                     Mesh(*own["even"]) if "even" in own else Mesh.from_nodes(*inner(own["nodes"]))
                 )
-                mesh.is_anatomical = own["is_anatomical"]
+                mesh.voxels = inner(own["voxels"])
                 return mesh
             case {"samples": arrays}:
                 if (key := json.dumps(arrays)) not in wavelets:

@@ -121,7 +121,12 @@ class BaseResult:
 
     def _stored(self) -> BaseResult:
         problem = self.problem and stored_problem(self.problem)
-        return dataclasses.replace(self._whole(), problem=problem)
+        parts: Any = {  # such as a steady state's heating, which shares its problem
+            name: dataclasses.replace(x, problem=problem)
+            for name, x in vars(self).items()
+            if isinstance(x, BaseResult)
+        }
+        return dataclasses.replace(self._whole(), problem=problem, **parts)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result and its problem into one HDF5 file, which `load` opens.

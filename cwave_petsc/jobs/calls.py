@@ -17,7 +17,7 @@ from .inputs.case import Case, case_of_problem
 from .inputs.job import Job
 from .outputs.stopping import own_signals
 
-_WITHOUT_FOLDER = ("output", "pictures", "trace_interval", "snapshots")
+_WITHOUT_FOLDER = ("output", "pictures", "nifti", "trace_interval", "snapshots")
 
 
 @contextlib.contextmanager

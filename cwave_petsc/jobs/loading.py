@@ -20,10 +20,14 @@ from ..io.hdf5 import Variables, read_hdf5, require_known_version
 from ..io.snapshots import read_series
 from ..problem.fields import Unstored
 from ..problem.mesh import Mesh
+from ..problem.printing import field_unit
 from ..problem.problem import Problem
 from ..problem.sources import PointSource
 from ..problem.wavelets import SampledWavelet
-from ..steady.state import Focus, SteadyState
+from ..steady.figures import Figures, Peak
+from ..steady.focus import Focus
+from ..steady.heating import Heating, TissueHeating
+from ..steady.state import SteadyState
 from ..studies.convergence import TABLES, read_study
 from ..studies.modes import Modes
 from ..survey.imaging.fwi import Inversion
@@ -159,6 +163,16 @@ def _run(folder: Path, s: Summary, **common: Any) -> Result:
     return with_frames(result, read_series(folder, problem.mesh))
 
 
+def _with_tuples(entry: dict[str, Any]) -> dict[str, Any]:
+    """A summary's lists as tuples, in which null stands for NaN."""
+    return {
+        key: tuple(math.nan if x is None else x for x in value)
+        if isinstance(value, list)
+        else value
+        for key, value in entry.items()
+    }
+
+
 def _steady(folder: Path, s: Summary, problem: Problem, **common: Any) -> SteadyState:
     own, values = s["steady"], np.empty(0, complex)
     if len(problem.receivers):
@@ -166,8 +180,19 @@ def _steady(folder: Path, s: Summary, problem: Problem, **common: Any) -> Steady
         values = columns["real"] + 1j * columns["imaginary"]
     known = {name: np.load(folder / f"{name}.npy") for name in ("intensity", "heat") if name in own}
     if focus := own["focus"]:
-        size = tuple(math.nan if x is None else x for x in focus["size"])
-        known["focus"] = Focus(tuple(focus["position"]), focus["pressure"], size)
+        known["focus"] = Focus(**_with_tuples(focus))
+    if "targets" in own:
+        targets = [Peak(**_with_tuples(x)) for x in own["targets"]]
+        tissues = {name: Peak(**_with_tuples(x)) for name, x in own["tissues"].items()}
+        known["figures"] = Figures(targets, tissues, (s["length_unit"], field_unit(problem)))
+    if heated := own.get("heating"):
+        rise, dose, final = (np.load(folder / f"{x}.npy") for x in ("rise", "dose", "final"))
+        common["heating"] = Heating(
+            rise, dose, final, np.array(heated["times"]), np.array(heated["hottest"]),
+            heated["baseline"],
+            {name: TissueHeating(**_with_tuples(x)) for name, x in heated["tissues"].items()},
+            problem=problem,
+        )  # fmt: skip
     return SteadyState(
         problem, own["frequency"], np.load(folder / "field.npy"), values, own["iterations"],
         own["steps"], own["blur"], s["measured_error"], known=known, **common,

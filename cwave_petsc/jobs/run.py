@@ -25,7 +25,7 @@ from .outputs.results import FILES, RunOutput, Snapshots, check_trace_interval, 
 from .outputs.stopping import Checkpointer
 from .result import Result, gather, resampled
 
-_KEYWORDS = [*SOLVER_OPTIONS, *MESH_OPTIONS, "time_grading", "focus", *OUTPUT_OPTIONS]
+_KEYWORDS = [*SOLVER_OPTIONS, *MESH_OPTIONS, "time_grading", "focus", "steering", *OUTPUT_OPTIONS]
 # With one of these, even a problem whose solution is known gets an output folder.
 _FILE_OPTIONS = (
     "output", "snapshots", "animation", "checkpoint_steps", "receivers", "receiver_line",

@@ -1,26 +1,23 @@
-"""The field of a continuous wave, for `solve_steady` and for `cwave steady`, with its files."""
+"""The field of a continuous wave and its heating, for `solve_steady` and for `cwave steady`."""
 
 from __future__ import annotations
 
-import contextlib
-import csv
 import dataclasses
 import functools
-import math
 import sys
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from ..errors import InputError, SolveError
-from ..io.blocks import replacing
 from ..io.hdf5 import require_h5py
-from ..parallel.runtime import AnyComm, on_first_rank
-from ..problem.checks import axis_name
+from ..parallel.progress import say, working
+from ..parallel.runtime import MPI, AnyComm, collective_errors, on_first_rank
+from ..problem.boxes import whole
 from ..problem.problem import Problem
+from ..problem.tissues import THERMAL
 from ..settings.keywords import GivenOptions, with_keywords
-from ..settings.table import MESH_OPTIONS, OUTPUT_OPTIONS, SOLVER_OPTIONS
+from ..settings.table import HEATING_OPTIONS, MESH_OPTIONS, OUTPUT_OPTIONS, SOLVER_OPTIONS
+from ..steady.heating import Exposure, heated, thermal_medium
 from ..steady.solve import (
     gather_steady,
     load_steady,
@@ -30,25 +27,24 @@ from ..steady.solve import (
     solve_from_checkpoint,
 )
 from ..steady.solver import SteadySolver
-from ..steady.state import Focus, SteadyState
+from ..steady.state import SteadyState
 from .calls import called
 from .inputs.case import Case, make_case
 from .inputs.job import Job
 from .outputs import report
-from .outputs.folder import CHECKPOINT, SUMMARY, Contents, OutputFolder
+from .outputs.folder import OutputFolder
 from .outputs.report import Clock
-from .outputs.results import HDF5, save_beside, take_folder
+from .outputs.results import take_folder
+from .outputs.steady import (
+    FILES,
+    plan_rows,
+    result_bytes,
+    result_rows,
+    summarise_plan,
+    write_results,
+)
 from .outputs.stopping import Checkpointer
 
-_MAPS = ("amplitude", "phase", "intensity", "heat")
-_RECEIVERS = "at_receivers.csv"
-FILES = Contents(
-    (
-        SUMMARY, "field.npy", _RECEIVERS, HDF5, "model.png",
-        *(f"{name}.{ending}" for name in _MAPS for ending in ("npy", "png")),
-    ),
-    progress=(CHECKPOINT,),
-)  # fmt: skip
 _IN_TIME = (
     "snapshots", "animation", "trace_formats", "trace_interval", "times", "time_grading", "ramp",
     "wavelet", "initial", "exact",
@@ -64,62 +60,42 @@ _OF_RUNS = (
     "monitor",
     "energy_monitor",
 )
-_KEYWORDS = [*SOLVER_OPTIONS, "periods", *MESH_OPTIONS, "focus", *OUTPUT_OPTIONS]
+_KEYWORDS = [*SOLVER_OPTIONS, "periods", *MESH_OPTIONS, "focus", "steering", "targets"]
+_KEYWORDS += [*HEATING_OPTIONS, *OUTPUT_OPTIONS]
 _KEYWORDS = [name for name in _KEYWORDS if name not in _OF_RUNS]
 
 
-def _result_bytes(case: Case) -> float:
-    return math.prod(case.problem.mesh.shape) * (16 + 8 * len(_MAPS) * (1 + case.settings.hdf5))
-
-
-def _focus(state: SteadyState, case: Case) -> Focus | None:
-    """The focus of a transducer or of a steered array, or None."""
-    if case.settings.focus or any(one.support for one in state.problem.sources):
-        with contextlib.suppress(InputError):
-            return state.focus(case.settings.focus)
-    return None
-
-
-def _write_results(state: SteadyState, case: Case, folder: OutputFolder) -> dict[str, Any]:
-    """Write the files, on one rank. Returns the figures for the summary."""
-    problem, focus = state.problem, _focus(state, case)
-    maps = {name: getattr(state, name) for name in _MAPS if name in state.pictures()}
-    for name, values in (maps | {"field": state.u}).items():
-        folder.save_array(name, values)
-    if len(problem.receivers):
-        _write_receivers(state, folder)
-    state = dataclasses.replace(
-        state, known={x: maps[x] for x in _MAPS[2:] if x in maps} | {"focus": focus}
-    )
-    if case.settings.hdf5:
-        save_beside(folder, state)
-    if case.settings.pictures:
-        folder.save_figures({name: draw() for name, draw in state.pictures().items()})
-    found = focus and {
-        "position": focus.position,
-        "pressure": focus.pressure,
-        "size": [None if np.isnan(x) else x for x in focus.size],
-    }
-    greatest = {name: float(maps[name].max()) for name in _MAPS[2:] if name in maps}
-    return {"focus": found, **greatest}
-
-
-def _write_receivers(state: SteadyState, folder: OutputFolder) -> None:
-    values, dim = state.at_receivers, state.mesh.dim
-    titles = [*(axis_name(k, dim) for k in range(dim)), "real", "imaginary", "amplitude", "phase"]
-    columns = state.problem.receivers, values.real, values.imag, np.abs(values), np.angle(values)
-    with replacing(folder.path / _RECEIVERS) as path, path.open("w", newline="") as file:
-        csv.writer(file).writerows([titles, *np.column_stack(columns).tolist()])
-
-
-def steady_case(job: Job) -> Case:
+def steady_case(job: Job, only_checks: bool = False) -> Case:
     job.settings.refuse(_IN_TIME, "in a steady state")
     if job.settings.signal not in (None, "harmonic"):
         raise InputError("A steady state's signal is harmonic. Drop -wave_signal.")
-    case = make_case(job.settings, job.comm)
+    case = make_case(job.settings, job.comm, only_checks=only_checks)
     if case.units:
         case.problem = case.problem.replace(units=case.labels)
+    if only_checks:
+        _exposure(case, job.comm)
     return case
+
+
+def _exposure(case: Case, comm: MPI.Comm) -> Exposure | None:
+    """The heating that the options ask for. It is checked, so that no solve is lost to it."""
+    s, problem = case.settings, case.labelled(case.problem)
+    if s.heating is None:
+        s.refuse(HEATING_OPTIONS, "without -wave_heating")
+        return None
+    if not problem.is_lossy:
+        raise InputError("Only a medium with losses is heated. Give it an attenuation.")
+    properties = {name: getattr(s, name) for name in THERMAL}
+    exposure = Exposure(s.heating, s.cooling, s.duty_cycle, s.pulse_period, s.baseline, properties)
+    exposure.stages()
+    with collective_errors(comm):
+        thermal_medium(problem, exposure, whole(problem.mesh.shape))
+    return exposure
+
+
+def _with_heating(state: SteadyState, exposure: Exposure | None, comm: MPI.Comm) -> SteadyState:
+    heating = exposure and heated(state.problem, state.heat, exposure, comm)
+    return dataclasses.replace(state, heating=heating) if heating else state
 
 
 @with_keywords(_KEYWORDS)
@@ -161,6 +137,7 @@ def solve_steady(
                 raise InputError("The folder of `output` has the checkpoint. Use restart=True.")
             with OutputFolder(job, FILES) as folder:
                 return _solve_and_report(job, case, folder, Clock())
+        exposure = _exposure(case, job.comm)
         with SteadySolver(case.problem, job.comm) as solver:
             require_field_fits(solver)
             error = (
@@ -168,7 +145,8 @@ def solve_steady(
                 if checkpoint
                 else solve_and_verify(solver)
             )
-            return gather_steady(solver, error)
+            state = gather_steady(solver, error)
+        return _with_heating(state, exposure, job.comm)
 
 
 def steady(job: Job, folder: OutputFolder) -> int:
@@ -202,12 +180,12 @@ def _solve_with_checkpoints(solver: SteadySolver, job: Job, folder: OutputFolder
 
 
 def _solve_and_report(job: Job, case: Case, folder: OutputFolder, clock: Clock) -> SteadyState:
-    comm = job.comm
+    comm, exposure = job.comm, _exposure(case, job.comm)
     if case.settings.hdf5:
         require_h5py()
     with SteadySolver(case.problem, comm) as solver:
         require_field_fits(solver)
-        if path := take_folder(case.settings, folder, _result_bytes(case), comm):
+        if path := take_folder(case.settings, folder, result_bytes(case), comm):
             load_steady(solver, path)
         assert solver.stepper  # which plans it
         clock.begin_steps()
@@ -221,49 +199,11 @@ def _solve_and_report(job: Job, case: Case, folder: OutputFolder, clock: Clock) 
         rows["KSP"] = f"{solver.krylov.kind}, to the residual {solver.progress.residual:.1e}"
         rows["iterations"] = f"{state.iterations}, with {state.steps} time steps in all"
         rows |= report.time_rows(summary, solver.stepper.plan, comm)
-    summary["steady"] |= on_first_rank(comm, lambda: _write_results(state, case, folder))
-    report.finish(job, folder, state.problem, summary, rows | _result_rows(summary))
+    state = _with_heating(state, exposure, comm)
+    with working("writing the results"):
+        found, tables = on_first_rank(comm, lambda: write_results(state, case, folder))
+    summary["steady"] |= found
+    report.finish(job, folder, state.problem, summary, rows | result_rows(summary))
+    if tables and job.is_command and comm.rank == 0:
+        say(tables.rstrip())
     return state
-
-
-def summarise_plan(solver: SteadySolver, case: Case) -> dict[str, Any]:
-    """The part of summary.json that is known before the solve. Its steps are those of a period."""
-    own = {
-        "frequency": solver.problem.highest_frequency,
-        "ksp": solver.krylov.kind,
-        "periods_per_iteration": solver.periods,
-        "blur": solver.blur,
-    }
-    return report.summarise_plan(solver.stepper, solver.given, case) | {"steady": own}
-
-
-def plan_rows(s: dict[str, Any], solver: SteadySolver) -> report.Rows:
-    rows, own = report.plan_rows(s, solver.stepper), s["steady"]
-    rows["time step"] = str(rows["time step"]).partition(" steps to")[0] + " steps in a period"
-    return rows | {
-        "steady state": "by WaveHoltz, which is not the paper's, with "
-        f"{own['periods_per_iteration']} period{'s' * (own['periods_per_iteration'] > 1)} "
-        "in an iteration",
-        "near the sources": f"the field is smoothed within {own['blur']:.2g} {s['length_unit']}",
-        "KSP": own["ksp"],
-    }
-
-
-def _result_rows(s: dict[str, Any]) -> report.Rows:
-    own, unit, rows = s["steady"], s["length_unit"], report.Rows()
-    if focus := own["focus"]:
-        place = ", ".join(f"{round(x, _decimals(s)) + 0:.12g}" for x in focus["position"])
-        widths = " × ".join("(past the box)" if x is None else f"{x:.3g}" for x in focus["size"])
-        rows["focus"] = f"at ({place}) {unit}, with the amplitude {focus['pressure']:.4g}"
-        across = " and across it" * (len(focus["size"]) > 1)
-        rows["−6 dB size"] = f"{widths} {unit}, along the beam{across}"
-    if "intensity" not in own:
-        return rows | {"intensity": "needs -wave_density, in kg/m³"}
-    rows["intensity"] = f"up to {own['intensity'] / 1e4:.4g} W/cm² anywhere, if the field is in Pa"
-    return rows | {"heat": "heat" in own and f"up to {own['heat'] / 1e6:.4g} W/cm³"}
-
-
-def _decimals(s: dict[str, Any]) -> int:
-    """Enough for a tenth of a cell."""
-    cell = min(size / count for size, count in zip(s["lengths"], s["cells"], strict=True))
-    return max(math.ceil(-math.log10(cell / 10)), 0)

@@ -1,4 +1,4 @@
-"""Curves on logarithmic axes: errors against the cell size, the run time or an option's value."""
+"""Curves: errors against the cell size, the run time or an option's value; and a heating's."""
 
 import itertools
 from collections.abc import Collection, Mapping, Sequence
@@ -80,3 +80,11 @@ def _add_slopes(panel: Axes, curves: Curves) -> None:
         panel.plot(h, line, "k:", lw=1)
         middle = np.sqrt(h[0] * h[1]), np.sqrt(line.prod())
         panel.annotate(f"$h^{{{order}}}$", middle, (3, -11), textcoords="offset points")
+
+
+def plot_history(times: np.ndarray, rises: np.ndarray, **view: Any) -> Figure:
+    (panel,) = panels_in_a_row(View.of_curves(view), 1, (6, 3.5))
+    panel.plot(times, rises)
+    panel.set(xlabel="time (s)", ylabel="greatest rise (K)", title="Heating", xlim=times[[0, -1]])
+    panel.grid(alpha=0.3)
+    return figure_of(panel)

@@ -125,7 +125,7 @@ class View:
             span = _USUAL_DECIBELS if self.db is True else self.db
             sizes = [np.abs(x) for x in arrays]
             greatest = max(np.abs(x).max() for x in (sizes if whole is None else [whole])) or 1.0
-            per_decade = 10 if quantity.unit.startswith("W/") else 20
+            per_decade = 10 if quantity.unit in ("W/m²", "W/m³", "K", "min") else 20
             arrays = [per_decade * np.log10((x / greatest).clip(1e-30)) for x in sizes]
             arrays = [x.clip(min(-span, self.vmin or 0)) for x in arrays]
             quantity = Quantity(quantity.name, "dB")

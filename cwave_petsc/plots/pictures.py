@@ -90,8 +90,9 @@ def _varying(sections: Sections, problem: Problem) -> dict[str, list[np.ndarray]
     return found
 
 
-def _first_source(problem: Problem) -> Sequence[float] | None:
-    return problem.sources[0].position if problem.sources else None
+def _meeting_point(problem: Problem) -> Sequence[float] | None:
+    """The point where the slices of a 3D model meet: its first target, or its first source."""
+    return next(iter([*problem.targets, *(one.position for one in problem.sources[:1])]), None)
 
 
 def _field(problem: Problem, name: str = "") -> Quantity:
@@ -141,13 +142,13 @@ def plot_model(
         A Matplotlib figure. Write it with its `savefig`.
     """
     units, seen = label_units(problem, length_unit, time_unit), View.of(view)
-    rows = stacked(problem, units[LENGTH], seen, _first_source(problem), 1)
+    rows = stacked(problem, units[LENGTH], seen, _meeting_point(problem), 1)
     given = [name for name in _MATERIALS if _given(problem, name) is not None]
     shown = {} if quantity else _varying(rows[0], problem)
     for name in [one_of("The quantity", quantity, given)] if quantity else given[: not shown]:
         shown[name] = _material_planes(rows[0], problem, name)
     if len(shown) > 1 and not view.keys() & {"ax", "vmin", "vmax"}:
-        rows = stacked(problem, units[LENGTH], seen, _first_source(problem), len(shown))
+        rows = stacked(problem, units[LENGTH], seen, _meeting_point(problem), len(shown))
     for sections, (name, planes) in zip(rows, shown.items(), strict=False):
         sections.draw(planes, material(problem, name, units[SPEED]))
     for sections in rows:
@@ -191,7 +192,7 @@ def plot_field(
         A Matplotlib figure. Write it with its `savefig`.
     """
     units = label_units(problem, length_unit, time_unit)
-    sections = Sections(problem, units[LENGTH], View.of(view), _first_source(problem))
+    sections = Sections(problem, units[LENGTH], View.of(view), _meeting_point(problem))
     planes = sections.planes_of(u)
     _draw_field(sections, problem, planes, symmetric_limit(planes))
     return sections.finish(_field_title(time, units[TIME]))
@@ -219,6 +220,7 @@ def draw_map(
             image.set_interpolation("nearest")  # any other would ring at each jump of 2π
     else:
         has_poles = problem.mesh.dim > 1 and not all(one.support for one in problem.sources)
+        has_poles = has_poles and quantity.unit not in ("K", "min")  # a hot spot must show
         limit = symmetric_limit(planes, 99.9 if has_poles else 100)
         sections.draw(planes, quantity, cmap="inferno", vmin=0, vmax=limit)
     for model in list(_varying(sections, problem).values())[:1]:
@@ -226,6 +228,13 @@ def draw_map(
     sections.shade_air()
     _draw_shapes(sections, problem, "cyan")
     return sections.finish(title)
+
+
+def plot_quantity(
+    problem: Problem, values: np.ndarray, name: str, unit: str, title: str, **view: Any
+) -> Figure:
+    least = {} if view.get("db") else {"vmin": float(np.min(values))}
+    return draw_map(problem, values, Quantity(name, unit), title, "", View.of(least | view))
 
 
 def plot_map(
@@ -364,7 +373,7 @@ def animate(
         **view: vmin, vmax, cmap, zoom, plane and through, as in `help(cw.plots)`.
     """
     units, seen = label_units(problem, length_unit, time_unit), View.of(view, ["ax", "db"])
-    sections = Sections(problem, units[LENGTH], seen, _first_source(problem))
+    sections = Sections(problem, units[LENGTH], seen, _meeting_point(problem))
     figure, frames = figure_of(sections.panels[0]), list(frames)
     figure.set_dpi(80)
     planes = [sections.planes_of(u) for _, u in frames]

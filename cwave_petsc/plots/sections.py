@@ -15,7 +15,7 @@ from ..problem import checks, fields
 from ..problem.boxes import Box
 from ..problem.elements import Shape
 from ..problem.medium import FieldSampler
-from ..problem.printing import axis_titles, is_anatomical
+from ..problem.printing import axis_titles, voxels_of
 from ..problem.problem import Problem
 from ..units import LENGTH, unit_labels
 from .figures import (
@@ -81,7 +81,8 @@ class Sections:
             if mesh.dim == 3:
                 cut = 3 - sum(pair)
                 place = mesh.nodes[cut][self._node[cut]]
-                self._slice_title = f"{names[cut]} = {place:.6g} {unit}".strip()
+                digits = 1 - int(np.floor(np.log10(mesh.spacing[cut])))
+                self._slice_title = f"{names[cut]} = {place.round(digits) + 0:.12g} {unit}".strip()
                 panel.set_title(self._slice_title, size=10)
         self._frame()
 
@@ -107,13 +108,13 @@ class Sections:
             return list(within.subplots(1, widths.size, squeeze=False, width_ratios=shares)[0])
         if widths.size > 1:
             return panels_in_a_row(
-                View(), widths.size, (min(3.6 + 3.6 * widths.sum(), 15), 4.4), width_ratios=shares
+                View(), widths.size, (min(3.4 + 3.5 * widths.sum(), 15), 4.8), width_ratios=shares
             )
         width = 7 if (ratio := self._ratio(self.pairs[0])) < 0.7 else 5
         return [single_panel(width, width * min(max(ratio, 0.2), 1.2), self.mesh.dim > 1)]
 
     def _frame(self) -> None:
-        order = 1 if is_anatomical(self._problem) else -1
+        order = 1 if voxels_of(self._problem) else -1
         for panel, pair in zip(self.panels, self.pairs, strict=True):
             panel.set_xlim(self._ends[pair[0]])
             if pair[1:]:

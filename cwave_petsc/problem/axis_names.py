@@ -30,7 +30,11 @@ _WORDS = {
     "pressure": "pressure p p0 u0 initial",
     "topography": "topography topo elevation height depth",
     "label": "label labels mask seg segmentation tissue",
-    "tissue label": "label labels id index value",
+    "tissue label": "label labels id index value hu hounsfield",
+    "conductivity": "conductivity",
+    "specific_heat": "specific capacity",
+    "perfusion": "perfusion",
+    "phase": "phase phases",
     "tissue": "name tissue material medium",
     "other": "vs rho density q qp qs offset lon long longitude lat latitude slowness shear",
     "shot": "shot shots shotid shotno ffid fldr sp shotpoint",
@@ -68,7 +72,7 @@ _LETTERS = {"elevation": "up", "depth": "z", "z": "z", "z axis": "z"}
 _LETTERS |= {"y": "y", "y axis": "y", "x": "x", "x axis": "x"}
 # Units that `find_unit` lacks. They must be objected to, and not taken for part of a name.
 _OTHER_UNITS = re.compile(
-    r"deg|degrees?|rad|px|pixels?|cells|nodes|samples|fathoms?|furlongs?|min|minutes|h|hours"
+    r"deg|degrees?|rad|radians?|px|pixels?|cells|nodes|samples|fathoms?|furlongs?|min|minutes|h|hours"
     r"|(db|np)([\W_].*)?|([kcmµun]?m|ft|yd|in)\^?[2²]",
     re.I,
 )

@@ -87,6 +87,15 @@ class Element:
         """Return a copy that is shifted by a vector."""
         return self.replace(**{name: getattr(self, name) + offset for name in self.position_fields})
 
+    def turned(self, rotation: np.ndarray, offset: np.ndarray) -> Any:
+        """Return a copy in which each point p lies at rotation·p + offset."""
+        own = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}  # type: ignore[arg-type]
+        changes = {x: y.turned(rotation, offset) for x, y in own.items() if isinstance(y, Shape)}
+        for name in own.keys() & {"normal", "along", "direction", *self.position_fields}:
+            if own[name] is not None:
+                changes[name] = own[name] @ rotation.T + offset * (name in self.position_fields)
+        return self.replace(**changes)
+
 
 def directed_footprint(element: Element, sign: float) -> Footprint:
     """The derivative along an element's direction at its position, times a sign."""

@@ -252,14 +252,17 @@ class Medium:
         values = self._speed_or_rho.on(coordinates)
         return values if self.name == "speed" else values**-0.5
 
+    def speed_at(self, points: np.ndarray) -> np.ndarray:
+        values = self._speed_or_rho.anywhere(self._in_box(points))
+        return values if self.name == "speed" else values**-0.5
+
     def along(self, points: np.ndarray) -> np.ndarray:
         """The speed at a few points, given as [point, axis]."""
         return at_points(self.speed, points)
 
     def at(self, points: np.ndarray) -> Local:
         """The speed and the density at points [point, axis], which are clipped to the box."""
-        values = self._speed_or_rho.anywhere(self._in_box(points))
-        return Local(values if self.name == "speed" else values**-0.5, self.density_at(points))
+        return Local(self.speed_at(points), self.density_at(points))
 
     def density_at(self, points: np.ndarray) -> np.ndarray:
         if not self._density:

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from ..errors import InputError
 from . import checks
 from .boxes import Box, whole
+from .voxels import Voxels
 
 MOST_CELLS = 10**8  # along one axis: every rank holds the coordinates
 
@@ -33,13 +34,13 @@ class Mesh:
         lengths, cells, origin: The arguments, as tuples with one entry for each axis.
         spacing: The mean cell size along each axis.
         is_uniform: True if the nodes are evenly spaced along every axis.
-        is_anatomical: True for a NIfTI file's mesh, whose last axis points up, to the head's top.
+        voxels: Private. For a NIfTI file's mesh, whose last axis points up, how it lies there.
 
     Raises:
         InputError: A length is not positive, a count is not whole, or the axes are not 1 to 3.
     """
 
-    is_anatomical = False
+    voxels: Voxels | None = None
 
     def __init__(self, lengths: ArrayLike, cells: ArrayLike, origin: ArrayLike = 0.0) -> None:
         sizes = [checks.positive("A mesh length", x) for x in checks.as_tuple(lengths)]

@@ -10,6 +10,7 @@ from ..units import LENGTH, METRES, SPEED, TIME, unit_labels
 from . import checks, fields
 from .receivers import sensors_of
 from .sides import side_name, side_names
+from .voxels import Voxels
 
 Rows = dict[str, object]  # a text by its label; a row whose value is false is left out
 _LONGEST_NAME = 70
@@ -17,10 +18,10 @@ _SAMPLED_VALUES = 2**22  # a range over more would make printing slow
 _SEISMIC_METRES = 20  # a smaller box is a room, a tank or a body
 
 
-def is_anatomical(problem: Any) -> bool:
-    """Whether the problem's mesh or its medium comes from a NIfTI file, and so points up."""
+def voxels_of(problem: Any) -> Voxels | None:
+    """Those of the NIfTI file that the problem's mesh or its medium comes from, if one does."""
     meshes = problem.mesh, getattr(problem.speed, "mesh", None)
-    return any(getattr(mesh, "is_anatomical", False) for mesh in meshes)
+    return next(filter(None, (getattr(mesh, "voxels", None) for mesh in meshes)), None)
 
 
 def axis_titles(problem: Any) -> list[str]:
@@ -31,7 +32,7 @@ def axis_titles(problem: Any) -> list[str]:
     is_large = max(mesh.lengths) * METRES[unit] >= _SEISMIC_METRES
     return [
         *checks.AXES[: mesh.dim - 1],
-        "depth" if is_large and not is_anatomical(problem) else "z",
+        "depth" if is_large and not voxels_of(problem) else "z",
     ]
 
 
@@ -46,6 +47,14 @@ def printed(title: str, rows: Mapping[str, object]) -> str:
     shown = {label: str(text).strip() for label, text in rows.items() if text}
     width = max(map(len, shown), default=0)
     return "\n".join([title, *(f"  {label:{width}}  {text}" for label, text in shown.items())])
+
+
+def table_text(rows: list[list[str]]) -> str:
+    """Columns of text. The first is aligned to the left, and the others to the right."""
+    first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
+    return "\n".join(
+        "  ".join([name.ljust(first), *map(str.rjust, cells, widths)]) for name, *cells in rows
+    )
 
 
 def counted(count: int, noun: str) -> str:
@@ -107,6 +116,9 @@ def problem_rows(problem: Any) -> Rows:
         "end time": problem.end_time and f"{problem.end_time:g} {units[TIME]}",
         **{n: value_range(x, of_fields.get(n, "")) for n, x in given.items() if x is not None},
         "a": set(problem.a) != {1} and checks.format_point(problem.a),
+        "tissues": problem.tissues
+        and ", ".join(dict.fromkeys(x.name for x in problem.tissues.tissues[:8])),
+        "targets": ", ".join(map(checks.format_point, problem.targets[:8])),
         "sources": source_words(problem.sources),
         "receivers": tally(["point"] * (len(problem.receivers) - len(kinds)) + kinds),
         "absorbing": sides(problem.absorb),

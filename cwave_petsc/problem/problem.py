@@ -21,6 +21,7 @@ from .printing import printed, problem_rows
 from .receivers import Receiver, SensorArray, sensors_of, with_sensors
 from .sides import Ends, Side, checked_sides, ends_of, side_names
 from .sources import Source
+from .tissues import TissueMap
 from .topography import checked_topography
 from .wavelets import peak_frequency_of
 
@@ -80,6 +81,10 @@ class Problem:
             `lambda u, x, t: -np.sin(u)` gives the sine-Gordon equation.
         exact: The solution u, if it is known, as a function of the coordinates and t. `converge`
             and the command measure errors against it.
+        targets: The points that a beam is aimed at, as [target, axis], for a steady state's
+            `figures`. `steer` sets them.
+        tissues: Where each tissue lies, for figures by tissue and for heating. It comes with the
+            `medium` of `read_labels` and `read_ct`.
 
     Raises:
         InputError: A value is out of range, an array has the wrong shape, a point lies outside the
@@ -113,6 +118,8 @@ class Problem:
     nonlinearity: Field = None
     reaction: Callable[..., Any] | None = None
     exact: Callable[..., Any] | None = None
+    targets: Normalized = ()
+    tissues: TissueMap | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(mesh := self.mesh, Mesh):
@@ -129,7 +136,10 @@ class Problem:
             reference_frequency=_checked_law(self),
             units=_checked_units(self.units),
             topography=checked_topography(self.topography, mesh),
+            targets=tuple(map(tuple, _as_positions("Target", self.targets, mesh.dim).tolist())),
         )
+        if not isinstance(self.tissues, TissueMap | None):
+            raise InputError("tissues comes from the `medium` of read_labels or read_ct.")
         if self.reaction is not None:
             fields.check_function("reaction", self.reaction, ["u", *checks.AXES[: mesh.dim], "t"])
         if self.exact is not None:

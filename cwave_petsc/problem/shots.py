@@ -1,23 +1,18 @@
-"""Sources that fire together: a survey's shots, and the delays that focus an array."""
+"""Sources that fire together: a survey's shots."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..errors import InputError, warn
+from ..errors import InputError
 from . import checks
 from .checks import Normalized
-from .medium import Medium
-from .mesh import box_corners
 from .printing import counted, source_words
 from .problem import Problem
 from .receivers import receiver_points, sensors_of
 from .sources import Source
-
-_POINTS_ON_A_RAY = 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,33 +72,3 @@ def points_of(shot: Shot) -> np.ndarray:
     return np.vstack(
         [*(source.outline for source in shot.sources), receiver_points(shot.receivers)]
     )
-
-
-def steer(problem: Problem, focus: Sequence[float]) -> Problem:
-    """Delay the sources so that their waves meet at a point, as -wave_focus does.
-
-    Each delay grows by the longest travel time less the source's own, along straight rays through
-    the medium. A transducer's ray starts at its `position`.
-
-    Args:
-        problem: A problem with several sources or transducers.
-        focus: One coordinate for each axis. It may lie outside the box.
-
-    Returns:
-        A copy of the problem with the new delays.
-    """
-    mesh, medium, times = problem.mesh, Medium(problem), []
-    target = np.array(checks.per_axis("The focus", focus, mesh.dim))
-    if len(problem.sources) == 1:
-        warn("One source cannot be steered, so the focus changes no delay. Move it, or tilt it.")
-    shares = (np.arange(_POINTS_ON_A_RAY) + 0.5) / _POINTS_ON_A_RAY
-    ends = box_corners(mesh)
-    for source in problem.sources:
-        ray = np.clip(source.position + np.outer(shares, target - source.position), *ends)
-        speeds = medium.along(ray)
-        times.append(np.linalg.norm((target - source.position) / problem.a) * np.mean(1 / speeds))
-    sources = [
-        source.replace(delay=source.delay + max(times) - time)
-        for source, time in zip(problem.sources, times, strict=True)
-    ]
-    return problem.replace(sources=sources)

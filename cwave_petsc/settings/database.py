@@ -122,15 +122,19 @@ def find_users_modules() -> None:
 
 
 @contextlib.contextmanager
-def temporary_options(options: Options) -> Iterator[None]:
-    """Set these options for the `with` block, and then restore the database.
+def temporary_options(options: Options, hidden: Iterable[str] = ()) -> Iterator[None]:
+    """Set these options for the `with` block, and take out those that are `hidden`. Then restore
+    the database.
 
     Other threads wait meanwhile, since the process has only one database.
     """
     with PETSC_LOCK:
         database = PETSc.Options()
         before = {name: Database().text(name) for name in options}
+        gone = {name: Database().text(name) for name in hidden if Database().has(name)}
         try:
+            for name in gone:
+                database.delValue(name)
             for name, value in options.items():
                 database.setValue(name, value)
             find_users_modules()
@@ -141,6 +145,9 @@ def temporary_options(options: Options) -> Iterator[None]:
                     database.delValue(name)
                 else:
                     database.setValue(name, value or None)
+            for name, value in gone.items():
+                database.setValue(name, value or None)
+                database.hasName(name)  # which marks it as read again
 
 
 def unused(names: Iterable[str]) -> list[str]:

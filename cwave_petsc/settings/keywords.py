@@ -42,6 +42,7 @@ _COUNTERPARTS = {
     "data": "In Python, see read_gathers and Preparation",
     "precondition": _OF_IMAGING,
     "unknowns": _OF_IMAGING,
+    "heating": "That is for solve_steady, or see solve_heating",
     "output": "To keep a result, call its save(…)",
 }
 

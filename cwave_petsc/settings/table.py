@@ -134,6 +134,20 @@ class _Steady:
 
 
 @dataclass(frozen=True)
+class _Heating:
+    title = "Heating by a steady state: Pennes's bioheat equation, by the TS -heating_ts_…"
+
+    heating: float | None = _option(v.SECONDS, "Heat the tissues with the beam for this long, and give the temperature and the thermal dose.")
+    cooling: float = _option(v.SECONDS, "Follow the heating with this long a time without the beam, in which the dose still grows.", 0)
+    duty_cycle: float = _option(v.SHARE, "The share of the heating's time for which the beam is on.", 1)
+    pulse_period: float | None = _option(v.SECONDS, "The time from one pulse to the next. With it, each pulse is followed by itself. Without it, the heat is averaged over the duty cycle.")
+    baseline: float = _option(v.NUMBER, "The temperature before the heating, in °C.", 37)
+    conductivity: float | None = _option(v.POSITIVE, "The thermal conductivity everywhere, in W/(m·K), in place of the tissues' own.")
+    specific_heat: float | None = _option(v.POSITIVE, "The specific heat everywhere, in J/(kg·K), in place of the tissues' own.")
+    perfusion: float | None = _option(v.NUMBER, "The perfusion everywhere, in 1/s, in place of the tissues' own. The brain has 0.0097.")
+
+
+@dataclass(frozen=True)
 class _BuiltIn:
     title = "Built-in problems, and your own"
 
@@ -158,7 +172,12 @@ class _Medium:
     model_byte_order: str | None = _option(v.choice("little", "big"), "The byte order of a raw file. The default is little.")
     model_key: str | None = _option(v.WORD, "The array or the column to take from a file that has several.")
     labels: str | None = _option(v.MODEL, "A segmented volume or a mask, in place of the velocity model, and in any of its formats. FILE:NAME picks one of a file's arrays.")
-    tissues: str | None = _option(v.PATH, "The material of each label: a table of label, speed, density and attenuation, or a list such as water,cortical or 0=water,255=2800/1850/8. The names are water, skin, brain, cortical and trabecular, and the numbers are in m/s, kg/m³ and dB/(cm·MHzʸ), with y = 1 by default.")
+    tissues: str | None = _option(v.PATH, "The material of each label: a table of label, speed, density and attenuation, or a list such as water,cortical or 0=water,255=2800/1850/8. The names are water, skin, brain, cortical and trabecular, and the numbers are in m/s, kg/m³ and dB/(cm·MHzʸ), with y = 1 by default. A table may add the conductivity, the specific heat and the perfusion.")
+    ct: str | None = _option(v.MODEL, "A CT in Hounsfield units (HU), in place of the velocity model, and in any of its formats. Its air becomes water.")
+    ct_mapping: str | None = _option(v.PATH, "Your own mapping for the CT: a table of HU, speed, density and attenuation, which is interpolated linearly. The default follows Schneider, Pedroni and Lomax (1996) and k-Plan.")
+    crop: tuple[tuple[float, ...], ...] | None = _option(v.measure(v.POINTS, LENGTH), "Crop the labels or the CT: with one number, to that margin around the sources, the receivers and the targets; with LOW:HIGH, to the box of those corners. Where the box reaches past the scan, it is filled with water.")
+    pad: float | None = _option(v.measure(v.POSITIVE, LENGTH), "Add this much water on every side of the labels or the CT.")
+    scanner: bool = _option(v.FLAG, "Take the sources, the receivers and the targets in the scanner's coordinates of a NIfTI file that lies obliquely in it. The mesh has the file's own axes.", False)
     speed: float | None = _option(v.measure(v.POSITIVE, SPEED), "The speed of a uniform medium, in place of a model file.")
     lengths: tuple[float, ...] | None = _option(v.measure(v.POSITIVES, LENGTH), "The side lengths of the box of -wave_speed or -wave_exact.")
 
@@ -192,16 +211,26 @@ class _SourcesAndReceivers:
     title = "Sources and receivers"
 
     source: tuple[tuple[float, ...], ...] | None = _option(v.measure(v.POINTS, LENGTH), "The position of a source, or of several that fire together.")
-    sources: str | None = _option(v.PATH, "A table of sources: their positions and optionally their delays, amplitudes, shapes and shots.")
+    sources: str | None = _option(v.PATH, "A table of sources: their positions and optionally their delays, amplitudes, phases, shapes and shots.")
+    element: tuple[Any, ...] | None = _option(v.ELEMENT, "Make each position of -wave_sources an element of this shape, such as disc,6. Elements on a sphere face its centre, and those in a plane face across it.")
+    place: tuple[float, ...] | None = _option(v.measure(v.NUMBERS, LENGTH), "Move the array of -wave_sources, so that the middle of its surface lies at this point.")
+    aim: tuple[float, ...] | None = _option(v.measure(v.NUMBERS, LENGTH), "Turn the array of -wave_place, so that its axis goes through this point. The default is -wave_focus.")
+    roll: float | None = _option(v.NUMBER, "Turn that array about its own axis, by so many degrees.")
     source_line: tuple[tuple[float, ...], ...] | None = _option(v.measure(v.POINTS, LENGTH), "A line of sources, as FIRST:LAST:COUNT.")
     bowl: tuple[tuple[float, ...], ...] | None = _option(v.measure(v.POINTS, LENGTH), "A focused bowl transducer, as APEX:FOCUS:DIAMETER, such as 35,35,0:35,35,64:64. The diameter of a hole may follow, after a comma, and more bowls after a colon.")
     disc: tuple[tuple[float, ...], ...] | None = _option(v.measure(v.POINTS, LENGTH), "A flat disc transducer, or piston, as CENTER:NORMAL:DIAMETER.")
     ring: tuple[tuple[float, ...], ...] | None = _option(v.measure(v.POINTS, LENGTH), "A flat ring transducer, as CENTER:NORMAL:OUTER,INNER, with its two diameters.")
     rectangle: tuple[tuple[float, ...], ...] | None = _option(v.measure(v.POINTS, LENGTH), "A flat rectangular transducer, as CENTER:NORMAL:WIDTH,LENGTH. In 2D it has a width alone.")
+    linear_array: tuple[tuple[float, ...], ...] | None = _option(v.measure(v.POINTS, LENGTH), "A row of rectangles, as CENTER:NORMAL:PITCH,WIDTH,LENGTH:COUNT. In 2D they have no length.")
+    ring_array: tuple[tuple[float, ...], ...] | None = _option(v.measure(v.POINTS, LENGTH), "Rectangles on a circle that face its centre, as CENTER:NORMAL:DIAMETER,WIDTH,LENGTH:COUNT. In 2D they have no length, and the normal points to the first.")
+    annular_array: tuple[tuple[float, ...], ...] | None = _option(v.measure(v.POINTS, LENGTH), "Concentric rings of equal areas on a bowl, as APEX:FOCUS:DIAMETER:COUNT. The gap between the rings may follow the diameter, after a comma.")
+    spherical_array: tuple[tuple[float, ...], ...] | None = _option(v.measure(v.POINTS, LENGTH), "Discs along a spiral on a bowl, as APEX:FOCUS:DIAMETER,ELEMENT:COUNT, where ELEMENT is a disc's diameter.")
     source_direction: tuple[float, ...] | None = _option(v.NUMBERS, "Make the point sources forces along this vector, such as 0,1 for down.")
     source_delays: tuple[float, ...] | None = _option(v.measure(v.NUMBERS, TIME), "The delay with which each source fires.")
     source_amplitudes: tuple[float, ...] | None = _option(v.NUMBERS, "The factor by which each source's wavelet is scaled.")
-    focus: tuple[float, ...] | None = _option(v.measure(v.NUMBERS, LENGTH), "Delay the sources so that their waves meet at this point, along straight rays.")
+    focus: tuple[float, ...] | None = _option(v.measure(v.NUMBERS, LENGTH), "Delay the sources so that their waves meet at this point.")
+    steering: str = _option(v.choice("rays", "conjugate"), "How -wave_focus finds its delays: along straight rays from the elements' surfaces, or by phase conjugation through the medium, which takes one more steady solve.", "rays")
+    targets: tuple[tuple[float, ...], ...] | None = _option(v.measure(v.POINTS, LENGTH), "The points at which a steady state's figures are reported, which steer nothing. The default is -wave_focus, or else the foci of the sources.")
     shot: str | None = _option(v.WORD, "The shot to take from tables that hold several.")
     receivers: str | None = _option(v.PATH, "A table of receivers: their positions and optionally their shapes and shots.")
     receiver_line: tuple[tuple[float, ...], ...] | None = _option(v.measure(v.POINTS, LENGTH), "A line of receivers, as FIRST:LAST:COUNT, such as 100,40:900,40:81. More lines may follow, after a colon.")
@@ -339,6 +368,7 @@ class _Output:
     overwrite: bool = _option(v.FLAG, "Replace earlier results in the output folder. A command that would replace one of its own input files is refused even so.", False)
     trace_formats: tuple[str, ...] | None = _option(v.choices("npy", "csv", "segy", "hdf5"), "The formats in which the traces are written. The default is npy, csv and, if SEG-Y can hold the traces, segy. hdf5 means -wave_hdf5.")
     hdf5: bool = _option(v.FLAG, "Write results.h5, with the traces, the last field and the snapshots, and their axes and units.", False)
+    nifti: bool = _option(v.FLAG, "If the medium is from a NIfTI file, write the maps as NIfTI too, on that file's own voxels.", True)
     trace_interval: float | None = _option(v.measure(v.POSITIVE, TIME), "Resample the traces to this interval.")
     snapshots: int | None = _option(v.COUNT, "Keep the field at this many evenly spread times. In the output folder, they are a series for ParaView.")
     animation: bool = _option(v.FLAG, "Make a GIF of the snapshots. There are 40 unless -wave_snapshots gives their number.", False)
@@ -405,7 +435,7 @@ class StudySettings(SolverSettings, _Compare, _Converge):
 class Settings(
     SolverSettings, _BuiltIn, _Medium, _DensityAndLosses, _Units, _SourcesAndReceivers, _Signal,
     _Mesh, _Output, _Compare, _Sweep, _Converge, _Shots, _Resources, _Headers, _Data, _Mutes,
-    _Misfit, _Imaging, _Migration, _Inversion, _Steady, _Modes,
+    _Misfit, _Imaging, _Migration, _Inversion, _Steady, _Heating, _Modes,
 ):  # fmt: skip
     """The options that the command reads."""
 
@@ -438,17 +468,19 @@ HEADER_OPTIONS = [option.name for option in _options(_Headers)]
 DATA_OPTIONS = [option.name for option in _options(_Data, _Mutes, _Misfit)]
 INVERSION_OPTIONS = [option.name for option in _options(_Inversion)]
 MESH_OPTIONS = ["cells", "refine", "nodes_per_wavelength", "grading", "nodes"]
+HEATING_OPTIONS = [option.name for option in _options(_Heating)]
 OUTPUT_OPTIONS = [option.name for option in _options(_Output)]
 _SURVEY_OPTIONS = [*_options(_Shots, _Resources, _Headers), OPTIONS["water_speed"]]
 # The options that only some commands take; None stands for plain `cwave`.
 OWN_OPTIONS = {
     None: _SURVEY_OPTIONS,
-    "steady": [],
+    "steady": _options(_Heating),
     "modes": _options(_Modes),
     "fit": _SURVEY_OPTIONS + _options(_Data, _Mutes, _Misfit),
     "migrate": _SURVEY_OPTIONS + _options(_Data, _Mutes, _Imaging, _Migration),
     "invert": _SURVEY_OPTIONS + _options(_Data, _Mutes, _Misfit, _Imaging, _Inversion),
-    "check": _SURVEY_OPTIONS + _options(_Data, _Mutes, _Misfit, _Imaging, _Migration, _Inversion),
+    "check": _SURVEY_OPTIONS
+    + _options(_Data, _Mutes, _Misfit, _Imaging, _Migration, _Inversion, _Heating),
 }
 OWN_OPTIONS["compare"] = _options(_Compare, _Sweep) + OWN_OPTIONS["invert"]
 OWN_OPTIONS["converge"] = _options(_Compare, _Converge)

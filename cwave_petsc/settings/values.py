@@ -106,6 +106,25 @@ def measure(plain: Kind, kind: str) -> Kind:
     return Kind(plain.placeholder, meaning, _several(parse, "[:;]") if plain is POINTS else parse)
 
 
+def _seconds(text: str) -> float:
+    minutes = re.fullmatch(r"(.*\d) *min", text)
+    value = 60 * _number(minutes[1]) if minutes else _measured(_number, TIME)(text)
+    if value < 0:
+        raise ValueError(text)
+    return value * value.unit.size if isinstance(value, Measure) else value
+
+
+def _share(text: str) -> float:
+    if (share := _positive(text.removesuffix("%")) / (100 if text.endswith("%") else 1)) > 1:
+        raise ValueError(text)
+    return share
+
+
+def _element(text: str) -> tuple:
+    word, _, sizes = text.replace(":", ",").partition(",")
+    return (_word(word), *_several_measured(_positive, LENGTH)(sizes))
+
+
 def _mute(text: str) -> tuple:
     pairs = [pair.split(",") for pair in re.split("[:;]", text)]
     offset, time = _measured(_number, LENGTH), _measured(_number, TIME)
@@ -184,6 +203,9 @@ NUMBERS = Kind("X,…", "numbers with commas and no spaces between", _several(_n
 POSITIVES = Kind("X,…", "positive numbers with commas and no spaces between", _several(_positive))
 COUNTS = Kind("N,…", "positive whole numbers, such as 500,174", _several(_count, "[,x×]"))
 POINTS = Kind("X,Z:…", "positions such as 100,40 or 100,40:300,40", _several(NUMBERS.parse, "[:;]"))
+SECONDS = Kind("SECONDS", "a time in seconds, or with a unit such as ms or min", _seconds)
+SHARE = Kind("X", "a share up to 1, such as 0.1 or 10%", _share)
+ELEMENT = Kind("SHAPE,X,…", "a shape and its sizes, such as disc,6 or rectangle,0.3,5", _element)
 BYTES = Kind("SIZE", "a size with its unit, such as 4GiB or 500MB", _bytes)
 WORD = Kind("NAME", "a name", _word)
 WORDS = Kind("NAME,…", "names with commas between", _several(_word))

@@ -28,9 +28,11 @@ from ..solver.verifying import (
     next_refinement,
     with_half_spacing,
 )
+from .figures import warn_if_nonlinear
+from .focus import distances_from_sources
 from .setup import PlanRequest
 from .solver import Progress, SteadySolver
-from .state import SteadyState, distances_from_sources
+from .state import SteadyState
 
 _SIGNAL_PERIODS, _SIGNAL_SAMPLES = 10, 97
 
@@ -71,6 +73,7 @@ def gather_steady(solver: SteadySolver, error: float | None) -> SteadyState:
     part, at_receivers = solver.field()
     field, counts = gather_part(solver.comm, part), (solver.progress.iterations, solver.steps)
     frequency = solver.problem.highest_frequency or 0.0
+    warn_if_nonlinear(solver.given, field, frequency)
     return SteadyState(solver.given, frequency, field, at_receivers, *counts, solver.blur, error)
 
 

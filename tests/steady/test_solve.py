@@ -7,8 +7,8 @@ from scipy.sparse.linalg import spsolve
 
 import cwave_petsc as cw
 from cwave_petsc.parallel.runtime import PETSc
+from cwave_petsc.steady.focus import distances_from_sources
 from cwave_petsc.steady.solver import SteadySolver
-from cwave_petsc.steady.state import distances_from_sources
 from experiments import steady_accuracy, steady_race
 from experiments.draws.scene import Exact, Medium, Scene
 from experiments.exact.box import FREE, OPEN, PERIODIC, RIGID, Axis

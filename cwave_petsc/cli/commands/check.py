@@ -16,6 +16,7 @@ from ...jobs.inputs.case import Case, CaseSolver, make_case
 from ...jobs.inputs.job import Job
 from ...jobs.outputs import report, results
 from ...jobs.outputs.folder import Contents, OutputFolder
+from ...jobs.outputs.steady import plan_rows, summarise_plan
 from ...parallel.runtime import MPI, on_first_rank
 from ...problem.problem import Problem
 from ...settings.table import INVERSION_OPTIONS
@@ -58,7 +59,10 @@ def check(job: Job, folder: OutputFolder) -> int:
 
 
 def _check_run(job: Job) -> tuple[Case, Problem, report.Rows]:
-    comm, case = job.comm, make_case(job.settings, job.comm)
+    comm, case = (
+        job.comm,
+        make_case(job.settings, job.comm, only_checks=job.settings.restart is None),
+    )
     with CaseSolver(case, comm, only_checks=job.settings.restart is None) as solver:
         solver.set_up_from_options()
         results.trace_formats(case, solver.getState().plan, comm)
@@ -77,7 +81,7 @@ def _check_run(job: Job) -> tuple[Case, Problem, report.Rows]:
 
 
 def _check_steady(job: Job) -> tuple[Case, Problem, report.Rows]:
-    case = steady.steady_case(job)
+    case = steady.steady_case(job, only_checks=True)
     with SteadySolver(case.problem, job.comm, only_checks=True) as solver:
         stepper, on = solver.stepper, f"on {report.count_ranks(job.comm)} of this machine"
         seconds = job.comm.allreduce(stepper.seconds_per_step(), op=MPI.MAX)
@@ -85,7 +89,7 @@ def _check_steady(job: Job) -> tuple[Case, Problem, report.Rows]:
         memory = stepper.plan.memory + LEAST_VECTORS * vector
         basis = f"adds {_size(vector)} in each iteration, up to half of the free memory"
         may_switch = solver.krylov.may_switch
-        rows = steady.plan_rows(steady.summarise_plan(solver, case), solver) | {
+        rows = plan_rows(summarise_plan(solver, case), solver) | {
             "memory": f"at least {_size(memory)} of arrays, over all ranks",
             "GMRES": (may_switch or solver.krylov.kind.endswith("gmres"))
             and "takes over if the waves linger, and then " * may_switch + basis,

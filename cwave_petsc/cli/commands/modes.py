@@ -80,7 +80,7 @@ def _case(job: Job) -> Case:
     # A unit on -wave_near suggests the run's units, as one on a wavelet's frequency does.
     hint = settings.near if isinstance(settings.near, Measure) else None
     case = make_case(dataclasses.replace(settings, frequency=hint), job.comm, _NoPoints)
-    if settings.labels and case.problem.is_lossy:
+    if (settings.labels or settings.ct) and case.problem.is_lossy:
         raise InputError(
             "Modes need a medium without losses, and these tissues attenuate. Give -wave_tissues "
             "their speeds and densities alone, as in 0=1500/1000,1=2800/1850."

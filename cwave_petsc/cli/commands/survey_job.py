@@ -33,7 +33,7 @@ from ...survey.parameters import WATER_DENSITY, DensityLaw, gardner, speed_of
 _SINGLE_RUN_OPTIONS = (
     "source", "sources", "source_line", "source_delays", "source_amplitudes", "focus",
     "shot", "initial", "times", "time_grading", "hdf5", "snapshots", "animation",
-    "checkpoint_seconds", "checkpoint_steps", "exact",
+    "checkpoint_seconds", "checkpoint_steps", "exact", "steering", "targets", "scanner", "crop",
 )  # fmt: skip
 _WATER_SLACK = 1 + 1e-6  # for a speed that was rounded to float32
 _MOVING_POINTS = (

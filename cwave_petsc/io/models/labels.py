@@ -2,56 +2,58 @@
 
 from __future__ import annotations
 
+import copy
 import dataclasses
 import itertools
 import os
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ...errors import InputError, one_of
+from ...parallel.resources import available_memory
 from ...parallel.runtime import AnyComm
 from ...problem import checks
+from ...problem.arrays import natural_foci
 from ...problem.axis_names import meaning_of, split_name, words_of
 from ...problem.boxes import Box
 from ...problem.interpolation import interpolate_linearly
 from ...problem.labels import Labels
-from ...problem.mesh import fractional_indices
+from ...problem.mesh import Mesh, box_corners, fractional_indices
+from ...problem.printing import mesh_words
+from ...problem.tissues import NAMES, THERMAL, Tissue, TissueMap, named_tissue, per_second
 from ...units import DENSITY, METRES, SECONDS, SPEED, Units, chosen_power, power_in
 from ..text.table import Column, Table
 from .model import Model, OpenedModel
 from .opening import read_model
 from .stored import QUANTITIES
 
+Cut = Callable[[np.ndarray, float], np.ndarray]  # crops an array, and pads it with a value
 Tissues = str | Path | Sequence[object] | Mapping[int, object]
-# From Aubry et al., "Benchmark problems for transcranial ultrasound simulation" (2022): m/s, kg/m³,
-# and dB/cm at 0.5 MHz.
-_ITRUSST = {
-    "water": (1500, 1000, 0), "skin": (1610, 1090, 0.2), "brain": (1560, 1040, 0.3),
-    "cortical": (2800, 1850, 4), "trabecular": (2300, 1700, 8),
-}  # fmt: skip
 # A title with words for several roles has the first, so `alpha_power` is no attenuation.
-_ROLES = ("power", "attenuation", "density", "speed", "tissue label", "tissue")
+_ROLES = (*THERMAL, "power", "attenuation", "density", "speed", "tissue label", "tissue")
 _LEAST_SPEED = 20  # m/s
+# The letters of each SI unit in alphabetical order, and the most that is likely in it.
+_THERMAL_UNITS = {
+    "conductivity": ("kmw cmw mkw", 500), "specific_heat": ("jkkg cjkg jkgk", 2e4),
+    "perfusion": ("s", 0.5),
+}  # fmt: skip
 
 _MOST_LABELS, _VOXELS_AT_ONCE = 2**15, 2**18
 
 
-class Tissue(NamedTuple):
-    name: str
-    speed: float  # m/s
-    density: float  # kg/m³
-    attenuation: float = 0.0  # dB/(cm·MHzʸ)
+def _plain_name(name: str) -> str:
+    return name.strip().lower().removesuffix("bone").strip(" _")
 
 
 def _tissue(given: object, power: float, name: str = "") -> Tissue:
     """A tissue from a built-in name, from "speed/density/attenuation", or from those numbers."""
     if isinstance(given, str) and "/" not in given:
-        word = given.strip().lower().removesuffix("bone").strip(" _")
-        speed, density, loss = _ITRUSST[one_of("A built-in tissue", word, _ITRUSST)]
-        return Tissue(word, speed, density, loss / 0.5**power)
+        return named_tissue(one_of("A built-in tissue", _plain_name(given), NAMES), power)
     try:
         values = list(map(float, given.split("/") if isinstance(given, str) else given))  # type: ignore[call-overload]
     except (ValueError, TypeError):
@@ -64,7 +66,9 @@ def _tissue(given: object, power: float, name: str = "") -> Tissue:
     if values[0] < _LEAST_SPEED:
         raise InputError(f"The tissue {name or given} has the speed {values[0]:g}. Give it in m/s.")
     checks.positive(f"The density of the tissue {name or given}", values[1])
-    return Tissue(name or "/".join(f"{x:g}" for x in values), *values)
+    found = Tissue(name or "/".join(f"{x:g}" for x in values), *values)
+    known = named_tissue(_plain_name(name)) if _plain_name(name) in NAMES else found
+    return found._replace(**{key: getattr(known, key) for key in THERMAL})
 
 
 def _by_label(pairs: Sequence[tuple[object, Tissue]]) -> dict[int, Tissue]:
@@ -78,7 +82,7 @@ def _by_label(pairs: Sequence[tuple[object, Tissue]]) -> dict[int, Tissue]:
     return found
 
 
-def _read_tissues(
+def read_tissues(
     given: Tissues, power: float | None
 ) -> tuple[dict[int, Tissue] | list[Tissue], float]:
     """The tissues, by label or else in their order, and the power of their attenuation."""
@@ -122,6 +126,7 @@ def _columns(table: Table) -> dict[str, Column]:
         if role:
             # A last word that is left over, as in density_lbft3, may be a unit that we do not know.
             is_known = meaning_of(words[-1], *_ROLES, "name", "filler") or "coef" in words[-1]
+            is_known = is_known or role in THERMAL  # whose unit is checked as it is read
             unknown_words = () if is_known or len(words) == 1 else (words[-1],)
             columns[role] = dataclasses.replace(column, role=role, unknown_words=unknown_words)
     has_media = {"speed", "density"} <= {*columns} or {*columns} == {"tissue label", "tissue"}
@@ -150,6 +155,21 @@ def _stated_power(table: Table, columns: dict[str, Column], losses: np.ndarray) 
     return powers.pop() if powers else None
 
 
+def _thermal(table: Table, column: Column, tissues: list[Tissue]) -> list[Any]:
+    """A thermal property in SI units. A perfusion may also be in mL/(min·kg)."""
+    values, title = table.numbers([column.place])[:, 0].tolist(), column.title.lower()
+    unit = "".join(sorted(re.findall(r"[a-z]+", "".join(re.findall(r"[(\[].*", title)))))
+    if column.role == "perfusion" and unit == "kgminml":
+        return [per_second(x, one.density) for x, one in zip(values, tissues, strict=True)]
+    spellings, most = _THERMAL_UNITS[str(column.role)]
+    if unit not in ("", *spellings.split()) or not 0 <= min(values) <= max(values) <= most:
+        raise InputError(
+            f"Give {column} of {table.name} in SI units: W/m/K, J/kg/K or 1/s. A perfusion may be "
+            "in mL/min/kg, if its title says so in brackets."
+        )
+    return values
+
+
 def _tabled_tissues(table: Table, power: float | None) -> tuple[dict[int, Tissue], float]:
     columns, values = _columns(table), []
     labels = table.numbers([columns["tissue label"].place])[:, 0]
@@ -167,6 +187,9 @@ def _tabled_tissues(table: Table, power: float | None) -> tuple[dict[int, Tissue
         tissues = [_tissue(row, power, x) for x, *row in zip(names, *values, strict=True)]
     else:
         tissues = [_tissue(name, power) for name in names]
+    for name in columns.keys() & THERMAL:
+        pairs = zip(tissues, _thermal(table, columns[name], tissues), strict=True)
+        tissues = [one._replace(**{name: value}) for one, value in pairs]
     table.skip_others(list(columns.values()))
     return _by_label(list(zip(labels.tolist(), tissues, strict=True))), power
 
@@ -247,10 +270,12 @@ class LabelledModel:
         layout: Private. How the file's array lies on the mesh.
     """
 
+    _cropping = ""  # for the report
+
     def __init__(self, labels: OpenedModel, tissues: Tissues, power: float | None) -> None:
         self.mesh, self.length_unit, self.layout = labels.mesh, labels.length_unit, labels.layout
         power = None if power is None else checks.positive("attenuation_power", power)
-        given, self._power = _read_tissues(tissues, power)
+        given, self._power = read_tissues(tissues, power)
         self._reading, (self._numbers, found) = str(labels), _numbered(labels)
         self._labels = found.astype(int).tolist()
         if isinstance(given, list):
@@ -264,12 +289,20 @@ class LabelledModel:
             )
         self._tissues: list[Tissue] = [given[label] for label in self._labels]
 
-    def _field(self, quantity: str, factor: float = 1.0) -> Model:
+    def _field(self, quantity: str, factor: float = 1.0) -> Any:
         values = np.array([getattr(one, quantity) for one in self._tissues], float)
         return _TissueModel(self._numbers, values * factor, quantity)
 
+    @property
+    def _is_lossy(self) -> bool:
+        return any(one.attenuation for one in self._tissues)
+
+    def speed_range(self) -> tuple[float, float]:
+        """The least and the greatest speed, in m/s."""
+        return min(x.speed for x in self._tissues), max(x.speed for x in self._tissues)
+
     def medium(self, time_unit: str = "s") -> dict[str, Any]:
-        """Return `Problem`'s arguments speed, density and units, and any attenuation and its power.
+        """Return `Problem`'s arguments speed, density, units and tissues, and any attenuation's.
 
         Args:
             time_unit: The problem's unit of time, to which the speeds are converted.
@@ -277,15 +310,90 @@ class LabelledModel:
         units = Units.named(self.length_unit, time_unit)
         speed = self._field("speed", SECONDS[units.time] / METRES[units.length])
         found = {"speed": speed, "density": self._field("density")}
-        is_lossy = any(one.attenuation for one in self._tissues)
         losses = {"attenuation": self._field("attenuation"), "attenuation_power": self._power}
-        return found | {"units": (units.length, units.time)} | (losses if is_lossy else {})
+        tissues = TissueMap(self.mesh, self._numbers.numbers, tuple(self._tissues))
+        more = {"units": (units.length, units.time), "tissues": tissues}
+        return found | more | (losses if self._is_lossy else {})
+
+    def cropped(self, low: ArrayLike, high: ArrayLike) -> LabelledModel:
+        """Return the voxels that cover a box. Where the box reaches past the scan, they are water.
+
+        Args:
+            low, high: The box's least and greatest corner, in the mesh's unit of length.
+
+        Raises:
+            InputError: The box misses the scan, or would not fit in memory.
+        """
+        mesh = self.mesh
+        ends = np.array([checks.point("The box's corner", x, mesh.dim) for x in (low, high)])
+        places = (np.sort(ends, axis=0) - mesh.origin) / mesh.spacing
+        first, last = np.floor(places[0] + 1e-6), np.ceil(places[1] - 1e-6)
+        if not mesh.is_uniform:
+            raise InputError("Only a scan with even voxels can be cropped or padded. Resample it.")
+        if (last < 0).any() or (first > mesh.cells).any():
+            corners = " to ".join(map(checks.format_point, box_corners(mesh).round(6)))
+            raise InputError(
+                f"The box from {' to '.join(map(checks.format_point, ends.round(6)))} misses the "
+                f"scan, which runs from {corners}. Check the positions and their unit."
+            )
+        if 8 * np.prod(last - first + 1) > available_memory():
+            raise InputError("The cropped or padded scan would not fit in memory. Check the unit.")
+        own = Mesh((last - first) * mesh.spacing, last - first, mesh.origin + first * mesh.spacing)
+        own.voxels = mesh.voxels
+        box = tuple(slice(max(int(a), 0), int(b) + 1) for a, b in zip(first, last, strict=True))
+        pads = np.column_stack([-first, last - mesh.cells]).clip(0).astype(int)
+
+        def cut(values: np.ndarray, water: float) -> np.ndarray:
+            return np.ascontiguousarray(np.pad(values[box], pads, constant_values=water))
+
+        found = copy.copy(self)
+        vars(found).update(mesh=own, **self._cut(own, cut, bool(pads.any())))
+        return found
+
+    def _cut(self, mesh: Mesh, cut: Cut, is_padded: bool) -> dict[str, Any]:
+        """The attributes that cropping changes."""
+        water = named_tissue("water")
+        tissues = [*self._tissues, *[water] * (is_padded and water not in self._tissues)]
+        numbers = self._numbers.numbers.astype(np.min_scalar_type(len(tissues) - 1), copy=False)
+        numbers = cut(numbers, tissues.index(water) if is_padded else 0)
+        words = f"; cut to {mesh_words(mesh, self.length_unit or '')}"
+        return {
+            "_tissues": tissues,
+            "_numbers": Labels(mesh, numbers, len(tissues)),
+            "_cropping": words + ", with water past the scan" * is_padded,
+        }
+
+    def padded(self, width: float) -> LabelledModel:
+        """Return the scan with this much water on every side, in the mesh's unit of length."""
+        low, high = box_corners(self.mesh)
+        return self.cropped(low - checks.positive("The padding", width), high + width)
+
+    def around(
+        self, elements: Sequence[Any], targets: ArrayLike = (), *, margin: float
+    ) -> LabelledModel:
+        """Return the scan `cropped` to a beam, and so with water wherever the transducer needs it.
+
+        Args:
+            elements: The sources, or an `Array`, and any receiving shapes.
+            targets: A point or several, as [point, axis]. The elements' own focus is added.
+            margin: The room around all of these, in the mesh's unit of length. It should hold the
+                focus's length.
+        """
+        elements, dim = checks.as_tuple(elements), self.mesh.dim
+        aims = [*np.reshape(targets, (-1, dim)), *natural_foci(elements)]
+        if not aims:
+            raise InputError(
+                "To crop around a beam, we must know where it goes. Give it a focus or a target."
+            )
+        points = np.vstack([*(one.outline for one in elements), *aims])
+        room = checks.positive("The margin", margin)
+        return self.cropped(points.min(axis=0) - room, points.max(axis=0) + room)
 
     def __str__(self) -> str:
-        pairs = list(zip(self._labels, self._tissues, strict=True))
+        pairs = list(zip(self._labels, self._tissues, strict=False))
         listed = ", ".join(f"{label} is {tissue.name}" for label, tissue in pairs[:12])
         power = f"; the attenuation's power is {self._power:g}" * (self._power != 1)
-        return f"{self._reading}; {listed}{', …' * (len(pairs) > 12)}{power}"
+        return f"{self._reading}; {listed}{', …' * (len(pairs) > 12)}{power}{self._cropping}"
 
 
 def read_labels(
@@ -301,7 +409,9 @@ def read_labels(
         tissues: The path of a table with the columns label, speed, density and attenuation; or a
             dict by label; or a list, for the labels 0, 1, … or for those in the volume in rising
             order. A tissue is (speed in m/s, density in kg/m³, attenuation in dB/(cm·MHzʸ)), or one
-            of the ITRUSST benchmarks' "water", "skin", "brain", "cortical" and "trabecular".
+            of the ITRUSST benchmarks' "water", "skin", "brain", "cortical" and "trabecular". Those
+            have thermal properties too, which a table gives as conductivity, specific heat and
+            perfusion.
         attenuation_power: The y of the attenuation. By default it is the table's, from a column
             such as `alpha_power` or a unit such as dB/cm/MHz^1.1, or else 1.
         **layout: Arguments of `read_model`, such as `spacing`, `key` and `length_unit`.

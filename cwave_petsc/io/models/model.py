@@ -17,7 +17,8 @@ from ...problem import checks
 from ...problem.boxes import Box, whole
 from ...problem.interpolation import interpolate_linearly
 from ...problem.mesh import Mesh
-from ...units import Unit, Units
+from ...problem.voxels import Voxels
+from ...units import Unit, Units, find_unit, ratio
 from .layout import FileLayout
 from .stored import SPEEDS, LazyArray, ModelRequest, Stored
 
@@ -174,6 +175,15 @@ class _Oriented:
         return np.flip(self._values[own], self._backwards)
 
 
+def _voxels(header: bytes, affine: np.ndarray, unit: str | None, layout: FileLayout) -> Voxels:
+    mesh, own = layout.mesh, find_unit(unit or "")
+    factor = ratio(own, layout.length_unit) if own and layout.length_unit else 1
+    return Voxels(
+        header.hex(), tuple(layout.order), layout.reversed_axes, mesh.shape, mesh.origin,
+        mesh.spacing, tuple(map(tuple, (affine[:3] * factor).tolist())),
+    )  # fmt: skip
+
+
 class OpenedModel(Model):
     """A `Model` from `read_model`. Printing it tells how its file was read.
 
@@ -192,7 +202,8 @@ class OpenedModel(Model):
         values = _Oriented(request, stored, layout)
         super().__init__(request.name, values, layout.order, layout.mesh, 1.0)
         self._quantity = request.quantity
-        self.mesh.is_anatomical |= stored.scan_header is not None
+        if stored.scan:
+            self.mesh.voxels = _voxels(*stored.scan, stored.axes[0].unit, layout)
         self.length_unit = layout.length_unit.symbol if layout.length_unit else None
         self.speed_unit, self.stated_unit = speed_unit, stored.unit
         self.layout, self._request, self._file = layout, request, stored

@@ -79,7 +79,14 @@ def _open(request: ModelRequest) -> Stored:
         affine = np.diag([*np.linalg.norm(affine[:3, :3], axis=0), 1])
     axes, notes = _axes(request, affine, values.shape[:3], unit)
     scaled = _Scaled(values.squeeze(), stored.slope, stored.inter)
-    return Stored(scaled, f"NIfTI-{version}", axes, is_loaded=True, notes=notes, scan_header=header)
+    return Stored(
+        scaled,
+        f"NIfTI-{version}",
+        axes,
+        is_loaded=True,
+        notes=notes,
+        scan=(header.binaryblock, affine),
+    )
 
 
 def _axes(

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, NamedTuple, Protocol, SupportsFloat
+from typing import NamedTuple, Protocol, SupportsFloat
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -42,6 +42,7 @@ QUANTITIES = {
         Quantity("nonlinearity", None, (-1e-30, 1e9), "0 or more"),
         Quantity("pressure", PRESSURE, (-1e30, 1e30), "finite"),
         Quantity("label", None, (-1e10, 1e10), "a whole number under 1e10"),
+        Quantity("CT number", None, (-1e6, 1e6), "finite, in Hounsfield units"),
         Quantity("topography", LENGTH, (-1e9, 1e9), "finite"),
     )
 }
@@ -101,7 +102,7 @@ class Stored:
     is_order_guessed: bool = False  # axes of equal length leave their order open
     data_path: Path | None = None  # if the values lie in another file
     notes: list[str] = field(default_factory=list)  # for the report
-    scan_header: Any = None  # nibabel's, of a NIfTI file
+    scan: tuple[bytes, np.ndarray] | None = None  # a NIfTI file's header and its affine
 
 
 @dataclass(frozen=True)

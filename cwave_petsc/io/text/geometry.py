@@ -5,19 +5,23 @@ Those count only beside a column `shape`. docs/how-to/transducers.md lists them.
 
 import dataclasses
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from ...errors import InputError, one_of, warn
 from ...problem import checks
+from ...problem.arrays import Array, array_at
 from ...problem.axis_names import split_name, whole_meaning_of, words_of
-from ...problem.receivers import Receiver, Sensor, with_sensors
+from ...problem.receivers import Receiver, Sensor, sensors_of, with_sensors
 from ...problem.shapes import Bowl, Disc, Rectangle, Ring, Surface
 from ...units import LENGTH, TIME, Units, ratio, require_unit
 from .table import (
     COORDINATES,
+    LABEL,
     LABELS,
     RECEIVER,
     SOURCE,
@@ -161,6 +165,7 @@ class Geometry:
     positions: np.ndarray  # [point, axis], which remember any shapes and directions
     delays: np.ndarray
     amplitudes: np.ndarray
+    phases: np.ndarray  # in radians
     shots: np.ndarray | None  # the name of each point's shot
     reading: str  # how the file was read, for the report
     is_of_traces: bool  # whether the table has both sources and receivers
@@ -196,16 +201,23 @@ def read_geometry(
     owner: str,
     shot: str | None = None,
     datum: float = 0.0,
+    is_makers: bool = False,
 ) -> Geometry:
     """Read the sources or the receivers, as `owner` says, of all shots or of the named `shot`.
 
-    The `datum` is the elevation of depth 0.
+    The `datum` is the elevation of depth 0. A table that `is_makers` has the positions of an array,
+    and often angles and the like, which the report lists as skipped without a warning.
     """
     table = Table(path, f"file of {owner}s")
     shapes = _ShapeColumns(table, dim, units, datum)
+    spare = [c for c in table.columns if c.unknown_words and c.role in (None, *COORDINATES)]
+    spare *= is_makers
+    if len({c.role for c in table.named(*COORDINATES) if c not in spare}) >= dim:
+        for column in spare:  # such as 'X back'
+            table.columns[column.place] = dataclasses.replace(column, role=LABEL, owner=None)
     columns = _coordinates(table, dim, owner)
     positions, words = _positions(table, columns, units, datum)
-    delays, amplitudes = np.zeros(len(table)), np.ones(len(table))
+    delays, amplitudes, phases = np.zeros(len(table)), np.ones(len(table)), np.zeros(len(table))
     if owner == SOURCE:
         for column in table.named("delay", "time")[:1]:
             delays, unit = table.measured(column, TIME)
@@ -216,6 +228,10 @@ def read_geometry(
             amplitudes = table.factors(column)
             columns.append(column)
             words.append(f"amplitude from {column}")
+        for column in table.named("phase")[:1]:
+            phases = _radians(table, column)
+            columns.append(column)
+            words.append(f"phase from {column}")
     shots, rows = _shots(table, columns), np.arange(len(table))
     if shots is not None and shot is not None:
         if not (rows := np.flatnonzero(shots == _shot_name(shot))).size:
@@ -223,7 +239,7 @@ def read_geometry(
         words.append(f"shot {shot} alone")
     if owner == SOURCE and _has_both_owners(table):
         names = [] if shots is None else [np.unique(shots, return_inverse=True)[1]]
-        keys = np.column_stack([positions, delays, amplitudes, *names])[rows]
+        keys = np.column_stack([positions, delays, amplitudes, phases, *names])[rows]
         rows = rows[np.sort(np.unique(keys, axis=0, return_index=True)[1])]
     points = positions[rows]
     if shapes.is_given:
@@ -232,7 +248,7 @@ def read_geometry(
                 f"{table.title} has sources and receivers, so its shapes could be of either. "
                 "Give each their own table."
             )
-        keys = np.column_stack([delays, amplitudes, delays if shots is None else shots])
+        keys = np.column_stack([delays, amplitudes, phases, delays if shots is None else shots])
         alike = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
         points, rows = shapes.read(positions, columns[:dim], rows, alike)
         columns += shapes.used
@@ -243,7 +259,53 @@ def read_geometry(
     count = f"{rows.size:,} {owner}{'s' * (rows.size > 1)}"
     reading = f"{path}: {count}; " + "; ".join([", ".join(words), *table.notes])
     shots = None if shots is None else shots[rows]
-    return Geometry(points, delays[rows], amplitudes[rows], shots, reading, _has_both_owners(table))
+    firing = delays[rows], amplitudes[rows], phases[rows]
+    return Geometry(points, *firing, shots, reading, _has_both_owners(table))
+
+
+def _radians(table: Table, column: Column) -> np.ndarray:
+    values, unit = table.numbers([column.place])[:, 0], (column.unit or "").lower()
+    if unit.startswith(("deg", "°")):
+        return np.radians(values)
+    if not unit.startswith("rad") and (unit or np.abs(values).max() > 2 * np.pi + 0.01):
+        raise InputError(
+            f"We cannot tell the unit of {column} of {table.name}. Call it 'phase (deg)' or "
+            "'phase (rad)'."
+        )
+    return values
+
+
+def array_of(geometry: Geometry, element: str | Sequence[Any] | None) -> Array:
+    shapes = list(sensors_of(geometry.positions).values())
+    array = array_at(np.array(geometry.positions), shapes, element)
+    firing = {name: getattr(geometry, name) for name in ("delays", "amplitudes", "phases")}
+    return dataclasses.replace(array, **firing)
+
+
+def read_array(
+    path: str | Path, element: str | Sequence[Any] | None = None, *, dim: int = 3,
+    length_unit: str = "mm", time_unit: str = "us",
+) -> Array:  # fmt: skip
+    """Read an array from a table of its elements' positions, such as its maker supplies.
+
+    Positions on a sphere face its centre, and those in a plane face across it. `placed` then puts
+    the array on a head. The table may have the columns delay, amplitude and phase too.
+
+    Args:
+        path: A text table with the columns x, y and z.
+        element: The elements' shape, such as ("disc", 6) or ("rectangle", 0.3, 5), with its sizes
+            in the `length_unit`. A table with a column `shape` needs none.
+        dim: The number of coordinates, 2 or 3.
+        length_unit, time_unit: The problem's units, to which any that the table states are
+            converted.
+
+    Raises:
+        InputError: The table is malformed, or its positions do not show where the elements face.
+    """
+    units = Units.named(length_unit, time_unit)
+    geometry = read_geometry(path, dim, units, SOURCE, is_makers=element is not None)
+    require_one_shot(geometry, str(path))
+    return array_of(geometry, element)
 
 
 def require_one_shot(geometry: Geometry, path: str) -> None:

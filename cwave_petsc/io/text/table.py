@@ -25,7 +25,7 @@ COORDINATES = ("x", "y", "z", "depth", "elevation")
 # A title with words for several roles has the first.
 _ROLES = (
     "other", "elevation", "depth", "x", "y", "z", "delay", "speed", "shot", LABEL, "time",
-    "amplitude",
+    "amplitude", "phase",
 )  # fmt: skip
 
 NUMBER = re.compile(r"[-+]?((\d+([.,]\d*)?|[.,]\d+)([eEdD][-+]?\d+)?|nan|inf(inity)?)", re.I | re.A)
@@ -284,7 +284,15 @@ class _Header:
             is_over_blanks = not way and 0 < len(cells) - self._width <= self._blanks
             if is_over_blanks and sum(bool(one.role) for one in columns) > 1:
                 return cells
-        return None
+        return self._with_second_coordinates(ways[0])
+
+    def _with_second_coordinates(self, words: list[str]) -> list[str] | None:
+        """The titles of `X Y Z X back Y back Z back`, where a blank also lies within a title."""
+        titles, rest = list[str](), iter(words)
+        for word in rest:
+            is_second = word.lower() in ("x", "y", "z") and word in titles
+            titles.append(f"{word} {next(rest, '')}" if is_second else word.replace("\0", " "))
+        return titles if len(titles) == self._width < len(words) else None
 
     def _units(self, text: str) -> list[str | None] | None:
         """Each column's unit, if the line holds only units and blanks."""

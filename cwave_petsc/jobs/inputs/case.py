@@ -30,14 +30,15 @@ from ...problem.medium import Medium, on_mesh
 from ...problem.mesh import Mesh, graded
 from ...problem.problem import Problem, given_fields, units_of
 from ...problem.receivers import joined
-from ...problem.shots import steer
 from ...settings.table import MESH_OPTIONS, OPTIONS, Settings
 from ...solver.solver import WaveSolver
+from ...steady.steering import steered
 from ...studies.converge import SIDES, without_exact
-from ...units import LENGTH, NO_UNITS, SECONDS, TIME, Measure, Units, converted, find_unit
-from .media import MediaReader, one_or_all, read_labelled, read_speeds
+from ...units import LENGTH, METRES, NO_UNITS, SECONDS, TIME, Measure, Units, converted, find_unit
+from .media import MediaReader, one_or_all, read_scan, read_speeds
 from .own_problem import formula_problem, load_problem
 from .points import PointReader
+from .scan import Beam, cut_to, from_scanner
 from .units import Scale, check_scales, choose_units, in_units, stated_length_unit
 
 # The options that mean nothing without another.
@@ -45,9 +46,9 @@ _NEEDS = {
     "labels": "tissues", "tissues": "labels", "periods": "steady", "initial_smoothing": "initial",
     "speed": "lengths", "rho": "exact", "a": "exact",
     "wavelet_interval": "wavelet", "delay": "frequency", "layer_speeds": "problem",
-    "topography_datum": "topography",
+    "topography_datum": "topography", "ct_mapping": "ct",
 }  # fmt: skip
-_MODEL_FILES = ("model", "labels", *OPTIONAL_MATERIALS, "initial")
+_MODEL_FILES = ("model", "labels", "ct", *OPTIONAL_MATERIALS, "initial")
 # With one of these options, a problem's exact solution no longer holds.
 _CHANGES = ("topography", "air", "reference_frequency", "attenuation_power", *_MODEL_FILES)
 _OUTPUT_NODES_PER_WAVELENGTH = 4.0  # of a mesh that only holds results, with -wave_accuracy
@@ -107,7 +108,12 @@ def _only_one(settings: Settings, *names: str) -> str | None:
     return given[0] if given else None
 
 
-def make_case(settings: Settings, comm: MPI.Comm, reader: type[PointReader] = PointReader) -> Case:
+def make_case(
+    settings: Settings,
+    comm: MPI.Comm,
+    reader: type[PointReader] = PointReader,
+    only_checks: bool = False,
+) -> Case:
     for name, needed in _NEEDS.items():
         if settings.has(name) and not settings.has(needed):
             raise InputError(f"-wave_{name} needs -wave_{needed}. See cwave -help.")
@@ -117,25 +123,29 @@ def make_case(settings: Settings, comm: MPI.Comm, reader: type[PointReader] = Po
     has_file = any(isinstance(getattr(settings, name), str) for name in files)
     for name in OPTIONS:
         is_of_speeds = name in ("model_key", "model_format")
-        is_served = settings.model or settings.labels if is_of_speeds else has_file
+        is_served = settings.model or settings.labels or settings.ct if is_of_speeds else has_file
         is_served = is_served or (
             name == "model_origin" and bool(settings.lengths or settings.exact)
         )
         if name.startswith("model_") and settings.has(name) and not is_served:
             raise InputError(f"-wave_{name} needs -wave_model. See cwave -help.")
-    kind = _only_one(settings, "problem", "exact", "model", "labels", "speed")
+    kind = _only_one(settings, "problem", "exact", "model", "labels", "ct", "speed")
+    if kind not in ("labels", "ct"):
+        settings.refuse(["crop", "pad"], "without -wave_labels or -wave_ct")
+    if kind in ("problem", "exact"):
+        settings.refuse(["scanner"], "without a NIfTI file")
     if kind is None:
         raise InputError(
             "There is nothing to solve. Give a built-in problem (-wave_problem "
             f"{' | '.join(EXAMPLES)}), your own (-wave_problem FILE.py:NAME), a formula "
-            "(-wave_exact), a velocity file (-wave_model), a segmented volume (-wave_labels), or "
-            "-wave_speed."
+            "(-wave_exact), a velocity file (-wave_model), a segmented volume (-wave_labels), a CT "
+            "(-wave_ct), or -wave_speed."
         )
     if kind in ("problem", "exact"):
         case = _from_problem(settings, comm, reader)
     else:
         case = _from_medium(settings, comm, reader)
-    return _steered(case, comm)
+    return _aimed(case, comm, only_checks)
 
 
 def case_of_problem(problem: Problem, settings: Settings, comm: MPI.Comm) -> Case:
@@ -143,14 +153,23 @@ def case_of_problem(problem: Problem, settings: Settings, comm: MPI.Comm) -> Cas
     name, units = "the problem", units_of(problem)
     settings = in_units(settings, units)
     problem = _on_asked_mesh(name, problem, settings, units, comm)
-    return _steered(Case(name, problem, settings, units, {}, problem.highest_frequency), comm)
+    return _aimed(Case(name, problem, settings, units, {}, problem.highest_frequency), comm)
 
 
-def _steered(case: Case, comm: MPI.Comm) -> Case:
-    if case.settings.focus is not None:
-        with collective_errors(comm):
-            focus = checks.per_axis("-wave_focus", case.settings.focus, case.problem.mesh.dim)
-            case.problem = steer(case.problem, focus)
+def _aimed(case: Case, comm: MPI.Comm, only_checks: bool = False) -> Case:
+    """The case with the delays of -wave_focus, and with its targets."""
+    settings, problem = case.settings, case.problem
+    if settings.focus is None:
+        settings.refuse(["steering"], "without -wave_focus")
+    else:
+        checks.per_axis("-wave_focus", settings.focus, problem.mesh.dim)
+        problem = steered(
+            problem, settings.focus, "rays" if only_checks else settings.steering, comm
+        )
+        if settings.has("steering"):
+            later = ", which this check leaves out. It takes about as long as a steady state"
+            case.readings["steering"] = "by phase conjugation" + later * only_checks
+    case.problem = problem.replace(targets=settings.targets) if settings.targets else problem
     return case
 
 
@@ -195,7 +214,7 @@ def _on_asked_mesh(
         speeds = map_speeds(Medium(without_masked_values(problem, ranks)), ranks)
         wavelength = min(problem.a) * speeds.range[0] / frequency
     mesh = _mesh(settings, problem.mesh, wavelength, units, comm)
-    mesh.is_anatomical = problem.mesh.is_anatomical
+    mesh.voxels = problem.mesh.voxels
     return problem if mesh == problem.mesh else on_mesh(problem, mesh)
 
 
@@ -272,10 +291,11 @@ def _from_medium(settings: Settings, comm: MPI.Comm, reader: type[PointReader]) 
             model = read_speeds(settings.model, settings)
         mesh, speeds = model.mesh, model.speed_range(comm)
         scale = Scale(max(mesh.lengths), speeds, model.length_unit, model.speed_unit)
-    elif settings.labels is not None:
+    elif settings.labels or settings.ct:
         with collective_errors(comm):
-            labels = read_labelled(settings.labels, settings)
-        mesh, speeds = labels.mesh, labels.medium()["speed"].speed_range(comm)
+            labels = read_scan(settings)
+        (low, high), metres = labels.speed_range(), METRES[labels.length_unit or "m"]
+        mesh, speeds = labels.mesh, (low / metres, high / metres)
         scale = Scale(max(mesh.lengths), speeds, labels.length_unit, find_unit("m/s"))
     elif not (has_mesh or settings.initial):
         if settings.accuracy is None:
@@ -292,9 +312,7 @@ def _from_medium(settings: Settings, comm: MPI.Comm, reader: type[PointReader]) 
     if model:
         model.use_time_unit(units.time)
         readings["model"] = str(model)
-    medium: dict[str, Any] = {"speed": model or slowest}
     if labels:
-        medium, readings["labels"] = labels.medium(units.time), str(labels)
         settings = dataclasses.replace(settings, attenuation_power=None)
     file = model or labels
     own_mesh = file.mesh if file else None
@@ -305,6 +323,16 @@ def _from_medium(settings: Settings, comm: MPI.Comm, reader: type[PointReader]) 
         raise InputError(
             "Nothing would make a wave. Give -wave_source and -wave_frequency, or -wave_initial."
         )
+    beam = Beam(sources, points.receivers(), settings)
+    if settings.scanner:
+        settings.refuse(["topography"], "beside -wave_scanner")
+        settings = (beam := from_scanner(beam, mesh)).settings
+    medium: dict[str, Any] = {"speed": model or slowest}
+    if labels:
+        with collective_errors(comm):
+            labels = cut_to(labels, beam)
+        mesh, medium = labels.mesh, labels.medium(units.time)
+        readings["ct" if settings.ct else "labels"] = str(labels)
     if media.initial and not (own_mesh or has_mesh):
         spacing = checks.per_axis("-wave_initial", media.initial.mesh.spacing, mesh.dim)
         cells = np.rint(np.divide(mesh.lengths, spacing)).astype(int)
@@ -324,12 +352,12 @@ def _from_medium(settings: Settings, comm: MPI.Comm, reader: type[PointReader]) 
         # The datum could be guessed only from the mesh, which needed the sources' wavelength.
         guessed = dataclasses.replace(stated, topography_datum=media.datum)
         points = reader(guessed, mesh.dim, units, comm)
-        sources = points.sources()
+        beam = Beam(points.sources(), points.receivers(), settings)
     problem = Problem(
         mesh, settings.end_time or 1.0,
-        sources=points.sources_within(mesh) or sources, receivers=points.receivers(), **medium,
+        sources=points.sources_within(mesh) or beam.sources, receivers=beam.receivers, **medium,
     )  # fmt: skip
-    name = settings.model or settings.labels or "uniform medium"
+    name = settings.model or settings.labels or settings.ct or "uniform medium"
     problem, readings = media.added_to(problem), readings | media.readings
     readings |= points.readings
     return Case(name, problem, settings, units, readings, frequency, points, media.datum)
@@ -347,7 +375,7 @@ def _mesh(
         )
         mesh = Mesh.from_nodes(*nodes)
         boxes = [mesh.origin, mesh.lengths], [given.origin, given.lengths]
-        if not (settings.model or settings.labels or np.allclose(*boxes, 1e-9, 0)):
+        if not (settings.model or settings.labels or settings.ct or np.allclose(*boxes, 1e-9, 0)):
             raise InputError(f"The nodes must run from 0 to {checks.format_point(given.lengths)}.")
         return mesh
     cells: Sequence[int] = settings.cells or given.cells
@@ -361,7 +389,11 @@ def _mesh(
         ]
     cells = [n * (settings.refine or 1) for n in checks.per_axis("-wave_cells", cells, given.dim)]
     check_nodes_fit(comm, [n + 1 for n in cells], BYTES_PER_NODE)
-    mesh = Mesh(given.lengths, cells, given.origin)
+    mesh = (
+        given
+        if given.voxels and given.cells == tuple(cells)
+        else Mesh(given.lengths, cells, given.origin)
+    )
     if settings.grading is None:
         return mesh
     ratios = checks.per_axis("-wave_grading", one_or_all(settings.grading), given.dim)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError, warn
+from ...io.models.ct import read_ct
 from ...io.models.labels import LabelledModel, read_labels
 from ...io.models.layout import FileLayout
 from ...io.models.model import Model, OpenedModel
@@ -53,12 +54,16 @@ def read_speeds(text: str, settings: Settings) -> OpenedModel:
     return read_model(path, speed_unit=settings.speed_unit, **layout)
 
 
-def read_labelled(text: str, settings: Settings) -> LabelledModel:
-    settings.refuse(("density", "quality", "attenuation", "speed_unit"), "beside -wave_labels")
-    path, key = path_and_key(text)
+def read_scan(settings: Settings) -> LabelledModel:
+    """The volume of -wave_labels or -wave_ct."""
+    option = "-wave_ct" if settings.ct else "-wave_labels"
+    settings.refuse(("density", "quality", "attenuation", "speed_unit"), f"beside {option}")
+    path, key = path_and_key(str(settings.ct or settings.labels))
     layout = _layout_arguments(settings, stated_length_unit(settings))
     layout |= {"format": settings.model_format, "key": key or settings.model_key}
     power = settings.attenuation_power
+    if settings.ct:
+        return read_ct(path, settings.ct_mapping, attenuation_power=power, **layout)
     return read_labels(path, str(settings.tissues), attenuation_power=power, **layout)
 
 
@@ -150,6 +155,7 @@ class MediaReader:
         if settings.nonlinearity is not None and units is not None:
             changes["units"] = units.length, units.time
         if settings.air is not None:
+            settings.refuse(["ct"], "beside -wave_air, as a CT's air becomes water")
             if not callable(speed := problem.speed):
                 raise InputError("-wave_air needs a model of the speed.")
             least = speed.speed_range(self._comm)[0] if isinstance(speed, Model) else -np.inf

@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ...errors import InputError, warn
-from ...io.text.geometry import Geometry, read_geometry, require_one_shot
+from ...io.text.geometry import Geometry, array_of, read_geometry, require_one_shot
 from ...io.text.series import wavelet_and_reading
 from ...io.text.table import RECEIVER, SOURCE
 from ...parallel.runtime import MPI, on_first_rank
 from ...problem import checks
+from ...problem.arrays import Array, delays_for, natural_foci
 from ...problem.elements import Shape
 from ...problem.mesh import Mesh
 from ...problem.receivers import Receiver, joined, sensors_of, with_sensors
@@ -29,6 +31,13 @@ SHAPES: dict[str, tuple[Callable[..., Shape], tuple[int, ...], str]] = {
     "ring": (Ring, (2,), "CENTER:NORMAL:OUTER,INNER"),
     "rectangle": (Rectangle, (1, 2), "CENTER:NORMAL:WIDTH,LENGTH"),
 }
+ARRAYS: dict[str, tuple[Callable[..., Array], tuple[int, ...], str]] = {
+    "linear_array": (Array.linear, (2, 3), "CENTER:NORMAL:PITCH,WIDTH,LENGTH:COUNT"),
+    "ring_array": (Array.ring, (2, 3), "CENTER:NORMAL:DIAMETER,WIDTH,LENGTH:COUNT"),
+    "annular_array": (Array.annular, (1, 2), "APEX:FOCUS:DIAMETER:COUNT"),
+    "spherical_array": (Array.spherical, (2,), "APEX:FOCUS:DIAMETER,ELEMENT:COUNT"),
+}
+OF_TABLED_ARRAY = ("element", "place", "aim", "roll")
 # By -wave_signal: the class, the options that it needs, and those that it may have.
 _SIGNALS: dict[str, tuple[Callable[..., Wavelet], tuple[str, ...], tuple[str, ...]]] = {
     "ricker": (Ricker, (), ("delay",)),
@@ -55,6 +64,14 @@ def shapes_of_options(settings: Settings, dim: int) -> np.ndarray:
                     f"-wave_{name} takes {form}, with {dim} coordinates in each of the first two."
                 )
             shapes.append(make(one[0], one[1], *one[2]))
+    for name, (make_array, counts, form) in ARRAYS.items():
+        parts = getattr(settings, name) or ()
+        for one in (parts[start : start + 4] for start in range(0, len(parts), 4)):
+            if list(map(len, one)) not in ([dim, dim, count, 1] for count in counts):
+                raise InputError(
+                    f"-wave_{name} takes {form}, with {dim} coordinates in each of the first two."
+                )
+            shapes += make_array(one[0], one[1], checks.count("COUNT", one[3][0], 1), *one[2])
     return with_sensors(np.reshape([one.position for one in shapes], (-1, dim)), shapes)
 
 
@@ -83,7 +100,7 @@ class PointReader:
     def __init__(self, settings: Settings, dim: int, units: Units | None, comm: MPI.Comm) -> None:
         self._settings, self._dim, self._units, self._comm = settings, dim, units, comm
         self.readings: dict[str, str] = {}
-        self._sources = self._table(settings.sources, SOURCE)
+        self._sources = self._as_array(self._table(settings.sources, SOURCE))
         self._receivers = self._table(settings.receivers, RECEIVER)
         tables = [table for table in (self._sources, self._receivers) if table]
         if settings.shot is not None and all(table.shots is None for table in tables):
@@ -93,12 +110,36 @@ class PointReader:
         if path is None:
             return None
         shot, datum = self._settings.shot, self._settings.topography_datum or 0.0
-        geometry = on_first_rank(
-            self._comm, lambda: read_geometry(path, self._dim, self._units, owner, shot, datum)
-        )
+        given = path, self._dim, self._units, owner, shot, datum
+        is_makers = owner == SOURCE and self._settings.element is not None
+        geometry = on_first_rank(self._comm, lambda: read_geometry(*given, is_makers))
+        if geometry.phases.any():
+            delays = geometry.delays + delays_for(geometry.phases, self.wavelet())
+            geometry = dataclasses.replace(geometry, delays=delays)
         _check_count(len(geometry.positions))
         self.readings[f"{owner}s"] = geometry.reading
         return geometry
+
+    def _as_array(self, table: Geometry | None) -> Geometry | None:
+        """The table of sources with the shape of -wave_element, and where -wave_place puts it."""
+        settings = self._settings
+        if table is None:
+            settings.refuse(OF_TABLED_ARRAY, "without the table of -wave_sources")
+        if settings.place is None:
+            settings.refuse(["aim", "roll"], "without -wave_place")
+        if table is None or not (settings.element or settings.place):
+            return table
+        array = array_of(table, settings.element)
+        if settings.place:
+            if not (aim := settings.aim or settings.focus):
+                raise InputError("-wave_place needs a point to face: -wave_aim or -wave_focus.")
+            array = array.placed(settings.place, aim, settings.roll or 0.0)
+        foci = (checks.format_point(x.round(6) + 0) for x in natural_foci(array))
+        self.readings["array"] = ", ".join(
+            [repr(array), *(f"with its own focus at {x}" for x in foci)]
+        )
+        positions = np.array([one.position for one in array])
+        return dataclasses.replace(table, positions=with_sensors(positions, array))
 
     def _lines(self, name: str, before: int) -> list[np.ndarray]:
         parts, lines = getattr(self._settings, name) or (), []

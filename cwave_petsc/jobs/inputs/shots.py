@@ -26,7 +26,7 @@ from ...survey.imaging.time_reversal import band_of
 from ...survey.preparation import is_in_range
 from ...units import Units
 from .data import DataReader, has_headers, open_gathers, preparation_of
-from .points import SHAPES, SIGNAL_OPTIONS, PointReader
+from .points import ARRAYS, SHAPES, SIGNAL_OPTIONS, PointReader
 
 _RECEIVER_OPTIONS = ("receivers", "receiver_line", "streamer")
 _DEPTH_OPTIONS = ("source_depth", "receiver_depth")
@@ -59,7 +59,7 @@ class ShotReader(PointReader):
             self.data = on_first_rank(comm, lambda: DataReader(settings, dim, units))
             self.interval, self.end_time = self.data.gathers.interval, self.data.gathers.end_time
             self.readings["data"] = self.data.reading
-        settings.refuse(SHAPES, "in a survey, whose table has a column for the shapes")
+        settings.refuse([*SHAPES, *ARRAYS], "in a survey, whose table has a column for the shapes")
         self.shots = self._read_shots()
 
     def sources(self) -> list[Source]:

@@ -153,7 +153,9 @@ def check_scales(
         likely = (given or slowest) * other.factor(unit) / (frequency * rate)
         if 0.5 * cell < likely < scale.size:
             changes = {"length": (length, stated), "time": (time, units.time)}
-            changes |= {"speed": (speed, "")} if speed and not settings.labels else {}
+            changes |= (
+                {"speed": (speed, "")} if speed and not (settings.labels or settings.ct) else {}
+            )
             options = [f"-wave_{x}_unit {new}" for x, (new, old) in changes.items() if new != old]
             remedy = f"If that is what you mean, add {' '.join(options).replace('µ', 'u')}."
             break

@@ -18,10 +18,12 @@ from ...io.blocks import replacing, write_npy
 from ...io.checkpoint import load_checkpoint
 from ...io.hdf5 import require_h5py, write_hdf5
 from ...io.results import BaseResult
+from ...io.scan_maps import write_nifti
 from ...io.segy import segy_interval
 from ...io.traces import write_traces
 from ...parallel.resources import check_traces_fit
 from ...parallel.runtime import MPI, importing, mpi_comm, on_first_rank
+from ...problem.printing import voxels_of
 from ...problem.problem import Problem
 from ...results.resampling import gather_field
 from ...settings.table import Settings
@@ -36,7 +38,7 @@ FILES = Contents(
     (
         SUMMARY, "field.npy", "times.npy", "traces.npy", "traces.csv", "traces.sgy", HDF5,
         "peak.npy", "rms.npy", "peak.png", "rms.png", "model.png", "wavefield.png", "gather.png",
-        "wavefield.gif", "snapshots.pvd", "snapshots/u_*.vtr",
+        "wavefield.gif", "snapshots.pvd", "snapshots/u_*.vtr", "peak.nii.gz", "rms.nii.gz",
     ),
     progress=(CHECKPOINT,),
 )  # fmt: skip
@@ -242,6 +244,8 @@ class RunOutput(Snapshots):
             )
         sampled, frames = resampled(result, settings.trace_interval), self.frames()
         self.folder.save_array("times", sampled.times)
+        for name in ("peak", "rms") if settings.maps else ():
+            save_on_voxels(self.folder, settings, problem, name, getattr(result, name))
         if _wants_hdf5(settings):
             save_beside(self.folder, with_frames(sampled, frames, _Stack))
         if settings.pictures:
@@ -252,6 +256,15 @@ class RunOutput(Snapshots):
 
             with replacing(path / "wavefield.gif") as gif:
                 animate(gif, problem, frames[:: len(frames) // MOST_FRAMES + 1])
+
+
+def save_on_voxels(
+    folder: OutputFolder, settings: Settings, problem: Problem, name: str, values: np.ndarray,
+    outside: float = 0.0,
+) -> None:  # fmt: skip
+    """Write a map as NIfTI, if the medium is from such a file."""
+    if settings.nifti and voxels_of(problem):
+        write_nifti(folder.path / f"{name}.nii.gz", problem, values, outside)
 
 
 def save_beside(folder: OutputFolder, result: BaseResult) -> None:
