@@ -31,7 +31,9 @@ def bound(problem: cw.Problem, target: tuple[float, ...], accuracy: float) -> fl
 def at_target(
     problem: cw.Problem, target: tuple[float, ...], steering: str, accuracy: float
 ) -> float:
-    steered = cw.steer(problem, target, steering=steering, accuracy=accuracy)
+    steered = cw.steer(
+        problem, target, steering=steering, **({} if steering == "rays" else {"accuracy": accuracy})
+    )
     return abs(
         cw.solve_steady(steered.replace(receivers=[target]), accuracy=accuracy).at_receivers[0]
     )

@@ -1,7 +1,7 @@
-"""The ultrasound tutorial's models, which are made up: a curved layer like bone, in water.
+"""The ultrasound tutorials' models, which are made up.
 
-python -m experiments.skull head.nii.gz     # labels in 3D
-python -m experiments.skull head.npz        # a speed, a density and an attenuation in 2D
+python -m experiments.skull ct.nii.gz     # a CT of the top of a head, in Hounsfield units
+python -m experiments.skull head.npz      # a speed, a density and an attenuation in 2D
 """
 
 import sys
@@ -9,17 +9,25 @@ import sys
 import nibabel
 import numpy as np
 
-VOXEL = 0.5  # mm
+VOXEL = 0.75  # mm
 
 
-def labels() -> nibabel.Nifti1Image:
-    """0 is water, 1 skin, 2 cortical bone, 3 trabecular bone and 4 brain."""
-    x, y, z = np.ix_(*(np.arange(0, size + 0.1, VOXEL) for size in (50, 50, 70)))
-    under = 70 - np.sqrt((x - 17) ** 2 + (y - 25) ** 2 + (z - 86) ** 2)  # the skin's outer face
-    bone = 6 + 0.06 * (x - 25)
-    faces = (0, 3, 4.5, 2 + bone, 3 + bone)
-    values = np.array([0, 1, 2, 3, 2, 4], np.uint8)[sum(under > face for face in faces)]
-    image = nibabel.Nifti1Image(values, np.diag([VOXEL, VOXEL, VOXEL, 1]))
+def ct() -> nibabel.Nifti1Image:
+    """It ends at the scalp, at z = 0, and is stored from right to left, as scanners often do."""
+    corner, shape = np.array([75, -75, -81]), (201, 201, 109)
+    steps = VOXEL * np.array([-1, 1, 1])
+    x, y, z = np.ix_(*(a + h * np.arange(n) for a, h, n in zip(corner, steps, shape, strict=True)))
+    under = 85 - np.sqrt((1.1 * x) ** 2 + y**2 + (z + 85) ** 2)  # the scalp's outer face
+    bone = 6.5 + 1.5 * np.sin(x / 9) * np.cos(y / 12) + x / 40
+    faces = (0, 4, 5.5, 2.8 + bone, 4 + bone)
+    layers = np.array([-1000, 50, 1500, 600, 1500, 35])  # air, scalp, bone's three, and brain
+    values = layers[0] + sum(
+        jump * np.clip((under - face) / VOXEL + 0.5, 0, 1)
+        for jump, face in zip(np.diff(layers), faces, strict=True)
+    )
+    values += np.random.default_rng(1).normal(0, 8, shape)
+    affine = nibabel.affines.from_matvec(np.diag(steps), corner)
+    image = nibabel.Nifti1Image(np.rint(values).astype(np.int16), affine)
     image.header.set_xyzt_units("mm")
     return image
 
@@ -36,6 +44,6 @@ def arrays() -> dict[str, np.ndarray]:
 if __name__ == "__main__":
     with open(sys.argv[1], "xb") as file:
         if ".nii" in file.name:
-            labels().to_filename(file.name)
+            ct().to_filename(file.name)
         else:
             np.savez(file, **arrays())

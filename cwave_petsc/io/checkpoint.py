@@ -31,6 +31,7 @@ from .blocks import Block, write_together
 from .fingerprint import differences, fingerprint
 
 FORMAT_VERSION = 1
+_STEERING = "rays_from"
 IN_TIME, STEADY = "run in time", "steady state"  # the kinds of checkpoint
 _MAGIC = b"CWAVECKP"
 _PREAMBLE = struct.Struct("<8sIII")  # the magic, the version, the header's length and its CRC-32
@@ -51,7 +52,7 @@ def write_checkpoint(
         arrays[name] = {"shape": shape, "offset": offset, "checksum": _checksum(comm, values)}
         blocks.append(Block(offset, shape, box, values))
         offset += 8 * math.prod(shape)
-    header = comm.bcast(json.dumps(contents | {"arrays": arrays}).encode())
+    header = comm.bcast(json.dumps(contents | {_STEERING: "surfaces", "arrays": arrays}).encode())
     head = _PREAMBLE.pack(_MAGIC, FORMAT_VERSION, len(header), zlib.crc32(header)) + header
     blocks = [block._replace(offset=block.offset + len(head)) for block in blocks]
     write_together(comm, Path(path), {0: head}, blocks)
@@ -94,6 +95,14 @@ def open_checkpoint(comm: MPI.Comm, path: str | Path, kind: str) -> Checkpoint:
             "another place."
         )
     return found
+
+
+def steers_from_centres(path: str | Path) -> bool:
+    """Whether this is a checkpoint whose -wave_focus took its rays from the elements' centres."""
+    try:
+        return _STEERING not in _read(existing_file(path, "checkpoint"))[0]
+    except InputError:  # which its loading will tell
+        return False
 
 
 def _damaged(path: str | Path, how: str) -> InputError:

@@ -197,7 +197,8 @@ class Array(Sequence[Shape]):
         bowl, numbers = Bowl(apex, focus, diameter), np.arange(_count(count))
         axis, radius = np.array(bowl.normal), bowl.radius
         size = checks.positive("An element's diameter", element)
-        if (widest := math.asin(min(diameter / 2 / radius, 1)) - size / 2 / radius) < 0:
+        to_rim = math.asin(min(diameter / 2 / math.hypot(radius, size / 2), 1))
+        if (widest := to_rim - math.atan(size / 2 / radius)) < 0:
             raise InputError(f"Elements of {element:g} do not fit an aperture of {diameter:g}.")
         if axis.size == 2:
             angles, turns = widest * np.linspace(-1, 1, count) * (count > 1), np.ones((count, 1))

@@ -24,7 +24,8 @@ _ALIKE = 0.95  # of peaks so near the greatest, the farthest from the sources is
 _SAMPLES_PER_CELL, _LEAST_NODES = 8, 3.5
 _OTHER_SPEED = 0.2  # a speed that differs by this share from the aim's is that of a barrier
 _ONE_SIDED = 0.3  # the least mean of the unit vectors from the sources, for a beam to have a way
-_MOST_PEAKS, _MOST_MONOPOLES = 20_000, 2000
+_FAINT = 0.05  # of the greatest peak; no fainter one is taken for a focus without an aim
+_MOST_PEAKS, _MOST_MONOPOLES, _POINTS_ON_A_RAY = 4000, 300, 48
 
 
 @storable
@@ -139,25 +140,28 @@ class FocusSearch:
         distances = np.linalg.norm(points - self._origin, axis=1)
         return points[np.argmax(distances * (values >= _ALIKE * values.max()))]
 
-    def _free_focus(self, peaks: Peaks) -> np.ndarray:
-        """Among the peaks, the one at which the sources would focus in an empty medium."""
-        sources, (points, _), dim = (
-            self._problem.sources,
-            peaks.only(np.s_[:_MOST_PEAKS]),
-            self._mesh.dim,
+    def _coherent_peak(self, peaks: Peaks) -> np.ndarray:
+        """The peak at which the sources' waves are most in phase, whether their delays were made
+        for an empty medium, or along straight rays through this one."""
+        points, values = peaks.only(peaks.values > _FAINT * peaks.values[0]).only(
+            np.s_[:_MOST_PEAKS]
         )
-        widths = sum(one.support.size ** (dim - 1) for one in sources if one.support)
-        spacing = max(self._wavelength / 2, (widths / _MOST_MONOPOLES) ** (1 / max(dim - 1, 1)))
-        total = np.zeros(len(points), complex)
+        sources, power = self._problem.sources, max(self._mesh.dim - 1, 1)
+        widths = sum(one.support.size**power for one in sources if one.support)
+        spacing = max(self._wavelength / 2, (widths / _MOST_MONOPOLES) ** (1 / power))
+        shares = (np.arange(_POINTS_ON_A_RAY)[:, None, None] + 0.5) / _POINTS_ON_A_RAY
+        totals = np.zeros((2, len(points)), complex)
         for one in sources:
             places, areas = (
                 one.support.sketch(spacing)[:2] if one.support else ([one.position], [1])
             )
             for place, area in zip(places, areas, strict=True):
-                far = np.linalg.norm(points - place, axis=1) / self._wavelength
-                weight = area * _signal(one, self._frequency)
-                total += weight * np.exp(-2j * np.pi * far) * far ** ((1 - dim) / 2)
-        return self._farthest_of_alike(points, np.abs(total))
+                slownesses = 1 / self.speeds[self._nodes(place + shares * (points - place))]
+                times = np.linalg.norm(points - place, axis=1) * [slownesses[0], slownesses.mean(0)]
+                waves = np.exp(-2j * np.pi * self._frequency * times)
+                totals += area * _signal(one, self._frequency) * waves
+        coherence = np.abs(totals).max(axis=0)
+        return points[np.argmax(values * (coherence >= _ALIKE * coherence.max()))]
 
     def _barrier(self, aim: np.ndarray) -> np.ndarray:
         """The nodes with another speed than that around the aim, less specks."""
@@ -194,9 +198,13 @@ class FocusSearch:
             and len(peaks.values)
             and not self._medium.has_uniform_speed
         ):
-            aim = self._free_focus(peaks)
+            aim = self._coherent_peak(peaks)
         if aim is not None and allowed is None:
             peaks = self.in_sight(aim, peaks)
+            is_weak = peaks.values.max(initial=0) < self._amplitude[self._nodes(aim)]
+            if is_weak and not self._medium.has_uniform_speed:  # it falls from the barrier on
+                allowed = ~self._barrier(aim)
+                peaks = self.in_sight(aim, self.peaks(allowed))
         if not len(peaks.values):
             raise InputError(
                 "The amplitude has no peak clear of the sources, so there is no focus."

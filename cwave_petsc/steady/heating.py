@@ -76,7 +76,7 @@ class Heating(BaseResult):
     def __repr__(self) -> str:
         rows = [["", "rise (K)", "peak (°C)", "at", "CEM43 (min)"]]
         for name, (rise, position, dose) in self.by_tissue.items():
-            at = ", ".join(f"{x:.4g}" for x in position)
+            at = ", ".join(f"{round(x, 9) + 0:.4g}" for x in position)
             rows.append([name, f"{rise:.3g}", f"{self.baseline + rise:.2f}", at, f"{dose:.3g}"])
         return table_text(rows)
 

@@ -15,7 +15,7 @@ from ..parallel.runtime import MPI, AnyComm, collective_errors, mpi_comm
 from ..problem import checks
 from ..problem.fields import DATA_NAMES
 from ..problem.medium import Medium
-from ..problem.problem import Problem
+from ..problem.problem import Problem, source_positions
 from ..problem.receivers import Receiver
 from ..problem.sources import PointSource, Source
 from ..problem.wavelets import Harmonic, peak_frequency_of
@@ -25,30 +25,52 @@ from ..settings.table import SOLVER_OPTIONS
 from .solver import SteadySolver
 
 _POINTS_ON_A_RAY, _MOST_RAYS_ACROSS = 256, 40
+_AS_WELL = 0.995  # of the amplitude at the focus
+FROM_CENTRES = "centres"  # the steering of checkpoints whose header names none
 # Phases are rounded to so many in a turn, so that round-off seldom keeps a run from its checkpoint.
 _PHASES = 256
 # The options that the solve from the focus shares with the run that it steers.
 _SHARED = ("accuracy", "absorb", "rigid", "periodic", "absorb_cells", "threads", "progress")
 
 
-def _travel_time(source: Source, target: np.ndarray, problem: Problem, medium: Medium) -> float:
+def _ray_times(
+    points: np.ndarray, target: np.ndarray, problem: Problem, medium: Medium
+) -> np.ndarray:
+    shares = (np.arange(_POINTS_ON_A_RAY)[:, None, None] + 0.5) / _POINTS_ON_A_RAY
+    rays = (points + shares * (target - points)).reshape(-1, target.size)
+    slownesses = np.reciprocal(medium.speed_at(rays)).reshape(_POINTS_ON_A_RAY, -1).mean(axis=0)
+    return np.linalg.norm((target - points) / problem.a, axis=1) * slownesses
+
+
+def _surface_time(source: Source, target: np.ndarray, problem: Problem, medium: Medium) -> float:
     """The mean time from the source's surface along straight rays. For a continuous wave, it is the
     nearest time that has the phase of those rays' sum."""
     points, areas = np.array([source.position]), np.ones(1)
     frequency = peak_frequency_of(source.wavelet)
     if shape := source.support:
-        wavelength = medium.at(points).speed[0] / frequency if frequency else math.inf
+        wavelength = medium.speed_at(points)[0] / frequency if frequency else math.inf
         spacing = np.clip(wavelength / 2, shape.size / _MOST_RAYS_ACROSS, shape.size / 4)
         points, areas, _ = shape.sketch(spacing)
-    shares = (np.arange(_POINTS_ON_A_RAY)[:, None, None] + 0.5) / _POINTS_ON_A_RAY
-    rays = (points + shares * (target - points)).reshape(-1, target.size)
-    slownesses = np.reciprocal(medium.speed_at(rays)).reshape(_POINTS_ON_A_RAY, -1).mean(axis=0)
-    distances = np.linalg.norm((target - points) / problem.a, axis=1)
-    mean = float(np.average(times := distances * slownesses, weights=areas))
-    if not (isinstance(source.wavelet, Harmonic) and distances.all()):
+    mean = float(np.average(times := _ray_times(points, target, problem, medium), weights=areas))
+    if not (isinstance(source.wavelet, Harmonic) and times.all()):
         return mean
-    omega, spreading = 2 * np.pi * frequency, distances ** ((1 - target.size) / 2)
+    omega, spreading = 2 * np.pi * frequency, times ** ((1 - target.size) / 2)
     return mean + cmath.phase((areas * spreading) @ np.exp(1j * omega * (times - mean))) / omega
+
+
+def _travel_times(problem: Problem, target: np.ndarray, from_surfaces: bool) -> np.ndarray:
+    """The times from the elements' surfaces, unless those from their centres focus as well. Small
+    elements so keep the plain delays that a driver would give them."""
+    medium, centres = Medium(problem), source_positions(problem)
+    times = _ray_times(centres, target, problem, medium)
+    if not (from_surfaces and any(one.support for one in problem.sources)):
+        return times
+    better = np.array([_surface_time(one, target, problem, medium) for one in problem.sources])
+    frequency = problem.highest_frequency or medium.speed_at(centres).min() / max(
+        problem.mesh.spacing
+    )
+    kept = abs(np.exp(2j * np.pi * frequency * (better - times)).mean())
+    return times if kept > _AS_WELL else better
 
 
 def _responses(
@@ -87,9 +109,8 @@ def steered(problem: Problem, focus: Sequence[float], steering: str, comm: MPI.C
             warn(
                 "One source cannot be steered, so the focus changes no delay. Move it, or tilt it."
             )
-        medium = Medium(problem)
-        times = np.array([_travel_time(x, target, problem, medium) for x in problem.sources])
-    if one_of("The steering", steering, ("rays", "conjugate")) == "conjugate":
+        times = _travel_times(problem, target, steering != FROM_CENTRES)
+    if steering == "conjugate":
         frequency, *others = {peak_frequency_of(one.wavelet) for one in problem.sources}
         if others or not frequency:
             raise InputError("Phase conjugation needs sources of one known frequency.")
@@ -125,7 +146,9 @@ def steer(
     Returns:
         A copy of the problem with the new delays, and with the focus as its one target.
     """
-    if steering == "rays" and not (options or keywords):
+    if one_of("The steering", steering, ("rays", "conjugate")) == "rays" and not (
+        options or keywords
+    ):
         return steered(problem, focus, steering, MPI.COMM_SELF)
     with applied_options(options, keywords, comm := mpi_comm(comm)):
         return steered(problem, focus, steering, comm)

@@ -2,6 +2,8 @@
 
 import json
 import shlex
+import struct
+import zlib
 
 import h5py
 import numpy as np
@@ -189,3 +191,27 @@ def test_normals_and_directions_have_columns_of_their_own(folder):
 def test_a_unit_that_seems_to_hold_across_a_colon_gets_a_warning():
     with pytest.warns(cw.WaveWarning, match="the others are in mm"):
         case_of(f"{WATER} -wave_source 1,1:2,1cm")
+
+
+@pytest.mark.slow
+def test_a_checkpoint_from_before_rays_began_on_surfaces_keeps_its_delays(folder):
+    """Its header does not say where they began, and its rings all had the delay 0."""
+    common = (
+        "steady -wave_speed 1.5 -wave_lengths 30,30 -wave_length_unit mm -wave_cells 60 "
+        "-wave_annular_array 15,1:15,25:24:3 -wave_frequency 0.5 -wave_absorb all "
+        "-wave_accuracy 0.1 -wave_output o -wave_pictures false"
+    )
+    cwave(f"{common} -wave_checkpoint_steps 50", folder)
+    data = (path := folder / "o/checkpoint.cwave").read_bytes()
+    (folder / "o/summary.json").unlink()
+    steered = f"{common} -wave_focus 15,17 -wave_restart"
+    assert "another problem" in cwave(steered, folder, status=2).stderr
+    length = int.from_bytes(data[12:16], "little")
+    header = data[20 : 20 + length].replace(b"rays_from", b"unrelated")
+    path.write_bytes(
+        data[:16] + struct.pack("<I", zlib.crc32(header)) + header + data[20 + length :]
+    )
+    cwave(steered, folder)
+    assert json.loads((folder / "o/summary.json").read_text())["source_delays"] == [0, 0, 0]
+    cwave(f"{common} -wave_focus 15,17 -wave_overwrite", folder)
+    assert json.loads((folder / "o/summary.json").read_text())["source_delays"][0] > 0.5

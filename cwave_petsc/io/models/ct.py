@@ -105,9 +105,7 @@ class ScannedModel(LabelledModel):
                 f"{_BONE} HU. Give a mask as labels (-wave_labels), or else a mapping of your own."
             )
         sample = self._hu.ravel()[:: self._hu.size // 10**6 + 1]
-        if least > _SOFT and np.mean(np.abs(sample - 1040) < 80) > max(
-            np.mean(np.abs(sample - 40) < 30), 0.1
-        ):
+        if least > _SOFT and np.mean(np.abs(sample - 1030) < 50) > 0.2:
             warn(
                 "Much of the CT lies near 1040 and none of it at air's -1000, as if 1000 had been "
                 "added to its HU. Then soft tissue counts as bone. Subtract that first."

@@ -112,7 +112,8 @@ def _axes(
         if request.origin is None:
             warn(
                 f"{request.name} lies obliquely in the scanner. We turn it onto the nearest axes "
-                "and start those at 0. To place it, give -wave_model_origin."
+                "and start those at 0. To place it, give -wave_model_origin. For positions in the "
+                "scanner's coordinates, give -wave_scanner."
             )
     axes = []
     for k, step, count in zip(along, np.copysign(sizes, cosines), counts, strict=True):

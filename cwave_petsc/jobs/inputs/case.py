@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import contextlib
 import copy
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Sequence
+import warnings
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,6 +20,7 @@ from ...discretization.medium.air import without_masked_values
 from ...discretization.medium.probing import map_speeds
 from ...discretization.time_steps import MOST_STEPS
 from ...errors import InputError
+from ...io.checkpoint import steers_from_centres
 from ...io.models.opening import length_unit_for
 from ...io.text.series import read_levels
 from ...parallel.communicator import MPICommunicator
@@ -32,9 +35,10 @@ from ...problem.problem import Problem, given_fields, units_of
 from ...problem.receivers import joined
 from ...settings.table import MESH_OPTIONS, OPTIONS, Settings
 from ...solver.solver import WaveSolver
-from ...steady.steering import steered
+from ...steady.steering import FROM_CENTRES, steered
 from ...studies.converge import SIDES, without_exact
 from ...units import LENGTH, METRES, NO_UNITS, SECONDS, TIME, Measure, Units, converted, find_unit
+from .job import CHECKPOINT
 from .media import MediaReader, one_or_all, read_scan, read_speeds
 from .own_problem import formula_problem, load_problem
 from .points import PointReader
@@ -163,9 +167,13 @@ def _aimed(case: Case, comm: MPI.Comm, only_checks: bool = False) -> Case:
         settings.refuse(["steering"], "without -wave_focus")
     else:
         checks.per_axis("-wave_focus", settings.focus, problem.mesh.dim)
-        problem = steered(
-            problem, settings.focus, "rays" if only_checks else settings.steering, comm
-        )
+        steering = "rays" if only_checks else settings.steering
+        if settings.restart is not None and steering == "rays":
+            path = settings.restart or f"{settings.output}/{CHECKPOINT}"
+            steering = (
+                FROM_CENTRES if on_first_rank(comm, lambda: steers_from_centres(path)) else steering
+            )
+        problem = steered(problem, settings.focus, steering, comm)
         if settings.has("steering"):
             later = ", which this check leaves out. It takes about as long as a steady state"
             case.readings["steering"] = "by phase conjugation" + later * only_checks
@@ -283,16 +291,25 @@ def _uniform_scale(settings: Settings) -> tuple[Mesh, Scale]:
     return mesh, Scale(max(mesh.lengths), (speed, speed), length, unit)
 
 
+@contextlib.contextmanager
+def _tilt_allowed(settings: Settings) -> Iterator[None]:
+    """With -wave_scanner, a scan's tilt is followed, and needs no warning."""
+    with warnings.catch_warnings():
+        if settings.scanner:
+            warnings.filterwarnings("ignore", ".*lies obliquely")
+        yield
+
+
 def _from_medium(settings: Settings, comm: MPI.Comm, reader: type[PointReader]) -> Case:
     given, model, labels = settings, None, None
     has_mesh = _only_one(settings, "cells", "nodes_per_wavelength", "nodes") is not None
     if settings.model is not None:
-        with collective_errors(comm):
+        with collective_errors(comm), _tilt_allowed(settings):
             model = read_speeds(settings.model, settings)
         mesh, speeds = model.mesh, model.speed_range(comm)
         scale = Scale(max(mesh.lengths), speeds, model.length_unit, model.speed_unit)
     elif settings.labels or settings.ct:
-        with collective_errors(comm):
+        with collective_errors(comm), _tilt_allowed(settings):
             labels = read_scan(settings)
         (low, high), metres = labels.speed_range(), METRES[labels.length_unit or "m"]
         mesh, speeds = labels.mesh, (low / metres, high / metres)

@@ -17,6 +17,8 @@ from ...settings import values
 from ...settings.files import Options
 from ...settings.table import OPTIONS, Settings
 
+CHECKPOINT = "checkpoint.cwave"  # in the output folder
+
 
 @dataclass(frozen=True)
 class Job:

@@ -19,12 +19,13 @@ from ...errors import InputError, warn
 from ...io.blocks import replacing
 from ...parallel.runtime import on_first_rank
 from ...settings.files import Options
+from ..inputs.job import CHECKPOINT as CHECKPOINT
 from ..inputs.job import Job
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-SUMMARY, CHECKPOINT = "summary.json", "checkpoint.cwave"
+SUMMARY = "summary.json"
 _SET_ASIDE = ".cwave-old"  # ends the name of an earlier result until it is deleted
 
 

@@ -53,6 +53,7 @@ def write_results(
     maps = {name: getattr(state, name) for name in _MAPS if name in state.pictures()}
     known = {name: maps[name] for name in _MAPS[2:] if name in maps}
     found: dict[str, Any] = {"focus": None, **{name: float(x.max()) for name, x in known.items()}}
+    found |= {"targets": []} if is_beam(problem) else {}
     if figures:
         known["focus"] = Focus(*figures.targets[0][:3])
         found |= _summarised(figures)
@@ -173,6 +174,8 @@ def result_rows(s: dict[str, Any]) -> report.Rows:
         rows["focus"] = f"at ({place}) {unit}, with the amplitude {focus['pressure']:.4g}"
         across = " and across it" * (len(focus["size"]) > 1)
         rows["−6 dB size"] = f"{widths} {unit}, along the beam{across}"
+    elif "targets" in own:
+        rows["focus"] = "none: the amplitude has no peak clear of the sources"
     if "focus_in_scanner" in own:
         rows["in the scanner"] = format_point(np.round(own["focus_in_scanner"], _decimals(s)) + 0)
     if "intensity" not in own:

@@ -177,9 +177,9 @@ def test_a_wavelets_unit_is_applied_or_objected_to(saved):
 
 def test_a_header_whose_names_have_blanks_is_refused_with_remedies_that_work(saved):
     text = "Nel X Y Z theta phi X back Y back Z back\n0 9.2 -1.2 64.3 8.1 -7.5 9.6 -1.3 67.6"
-    with pytest.raises(cw.InputError, match=r"12 names for 9 columns.* x_back or in quotes"):
-        cw.read_positions(saved(text), 3)
-    for mended in (text.replace(" back", "_back"), re.sub(r"(\w back)", r'"\1"', text)):
+    with pytest.raises(cw.InputError, match=r"13 names for 9 columns.* x_back or in quotes"):
+        cw.read_positions(saved(text.replace("theta", "polar angle")), 3)
+    for mended in (text, text.replace(" back", "_back"), re.sub(r"(\w back)", r'"\1"', text)):
         with pytest.warns(cw.WaveWarning, match="skip"):
             assert cw.read_positions(saved(mended), 3).tolist() == [[9.2, -1.2, 64.3]]
 
