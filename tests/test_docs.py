@@ -34,6 +34,8 @@ def blocks(page, language):
 def test_the_python_examples_run(page, ranks, tmp_path):
     for block in blocks(page, "python"):
         (tmp_path / "example.py").write_text(block)
+        if "ct.nii.gz" in block:
+            skull.ct().to_filename(tmp_path / "ct.nii.gz")
         done = launch("-W", "error::UserWarning", "example.py", ranks=ranks, cwd=tmp_path)
         assert done.returncode == 0, done.stderr
 
@@ -111,17 +113,19 @@ def test_the_tutorial_runs(tmp_path):
 
 
 @pytest.mark.slow
-def test_the_tutorials_bowl_focuses_where_it_says(tmp_path):
+def test_the_tutorials_head_has_the_figures_that_it_quotes(tmp_path):
     page = ROOT / "docs/tutorials/ultrasound.md"
-    skull.labels().to_filename(tmp_path / "head.nii.gz")
+    skull.ct().to_filename(tmp_path / "ct.nii.gz")
     (tmp_path / "beam.opts").write_text(blocks(page, "text")[0])
-    words = shlex.split(blocks(page, "sh")[1].removeprefix("./run cwave"))
+    words = shlex.split(blocks(page, "sh")[1].replace("\\\n", "").removeprefix("./run cwave"))
     done = launch("-m", "cwave_petsc", *words, cwd=tmp_path)
     assert (done.returncode, done.stderr) == (0, "")
-    focus = json.loads((tmp_path / "beam/summary.json").read_text())["steady"]["focus"]
-    kilopascals, depth = re.search(r"(\d+) kPa at a depth of ([\d.]+)", page.read_text()).groups()
-    assert focus["pressure"] == pytest.approx(1e3 * float(kilopascals), rel=0.03)
-    assert focus["position"][2] == pytest.approx(float(depth), abs=1)
+    row = r"^(?:target 1|water|soft tissue|trabecular|cortical) +([\d.]+)"
+    printed, quoted = (
+        np.array(re.findall(row, x, re.M), float) for x in (done.stdout, page.read_text())
+    )
+    assert (printed.size, printed) == (9, pytest.approx(quoted, rel=0.05))
+    assert (tmp_path / "beam/temperature.nii.gz").exists()
 
 
 @pytest.mark.slow
