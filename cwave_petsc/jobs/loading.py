@@ -181,7 +181,7 @@ def _steady(folder: Path, s: Summary, problem: Problem, **common: Any) -> Steady
     known = {name: np.load(folder / f"{name}.npy") for name in ("intensity", "heat") if name in own}
     if focus := own["focus"]:
         known["focus"] = Focus(**_with_tuples(focus))
-    if "targets" in own:
+    if own.get("targets"):
         targets = [Peak(**_with_tuples(x)) for x in own["targets"]]
         tissues = {name: Peak(**_with_tuples(x)) for name, x in own["tissues"].items()}
         known["figures"] = Figures(targets, tissues, (s["length_unit"], field_unit(problem)))

@@ -197,7 +197,10 @@ def _solve_and_report(job: Job, case: Case, folder: OutputFolder, clock: Clock) 
         summary["steady"] |= dataclasses.asdict(solver.progress) | {"steps": state.steps}
         rows = plan_rows(summary, solver)
         rows["KSP"] = f"{solver.krylov.kind}, to the residual {solver.progress.residual:.1e}"
-        rows["iterations"] = f"{state.iterations}, with {state.steps} time steps in all"
+        rows["iterations"] = (
+            f"{state.iterations}, with {state.steps} time steps in all"
+            + "; the run from rest was enough" * (not state.iterations)
+        )
         rows |= report.time_rows(summary, solver.stepper.plan, comm)
     state = _with_heating(state, exposure, comm)
     with working("writing the results"):

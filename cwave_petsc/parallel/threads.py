@@ -84,15 +84,17 @@ def heed_stop() -> None:
 
 def share_out(action: Callable[[Item], object], items: Sequence[Item], threads: int) -> None:
     """Call the action for each item, in any order, on up to `threads` threads with this one."""
-    left = collections.deque(items)
+    # Only this queue may hold the action: a helper that outlives the call would keep a Vec's array
+    # alive, and PETSc would go on using that Vec's stale norm.
+    left = collections.deque(functools.partial(action, item) for item in items)
 
     def work() -> None:
         while True:
             try:
-                item = left.popleft()
+                call = left.popleft()
             except IndexError:
                 return
-            action(item)
+            call()
 
     helpers = [in_background(work) for _ in range(min(threads, len(items)) - 1)]
     try:

@@ -20,6 +20,7 @@ from .sources import Transducer
 from .wavelets import Harmonic, ToneBurst, Wavelet
 
 _MOST_ELEMENTS = 10**5
+_FIRING = ("delays", "amplitudes", "phases")
 _GOLDEN_ANGLE = math.pi * (3 - math.sqrt(5))
 _NEAR_AXIS = math.cos(math.radians(15))  # a maker's array faces along one of its table's axes
 _FLAT = 0.02  # of an element's size: positions that stray less from a plane lie in it
@@ -103,7 +104,10 @@ class Array(Sequence[Shape]):
         return len(self.elements)
 
     def __getitem__(self, index: Any) -> Any:
-        return self.elements[index]
+        if not isinstance(index, slice):
+            return self.elements[index]
+        firing = {x: np.broadcast_to(getattr(self, x), len(self))[index] for x in _FIRING}
+        return dataclasses.replace(self, elements=self.elements[index], **firing)
 
     def __iter__(self) -> Iterator[Shape]:
         return iter(self.elements)

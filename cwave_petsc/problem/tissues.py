@@ -60,6 +60,12 @@ class TissueMap:
         places = fractional_indices(self.mesh.nodes, nodes)
         return self.numbers[np.ix_(*(np.rint(x).astype(int) for x in places))]
 
+    def names_at(self, points: np.ndarray) -> set[str]:
+        """Those of the tissues at the points [point, axis]."""
+        places = fractional_indices(self.mesh.nodes, points.T)
+        numbers = self.numbers[tuple(np.rint(x).astype(int) for x in places)]
+        return {self.tissues[n].name for n in np.unique(numbers)}
+
     def regions(self, mesh: Mesh) -> dict[str, np.ndarray]:
         """A mask on the mesh for each name of a tissue that lies there."""
         numbers, names = self.numbers_on(mesh.nodes), np.array([x.name for x in self.tissues])

@@ -243,7 +243,7 @@ class _Signal:
 
     frequency: float | None = _option(v.measure(v.POSITIVE, FREQUENCY), "The peak frequency of a Ricker wavelet, the frequency of a continuous wave or a tone burst, or the starting frequency of a sweep.")
     signal: str | None = _option(v.choice("ricker", "harmonic", "burst", "sweep"), "The kind of wavelet. The default is harmonic in a steady state, and otherwise the kind that the options below imply, or ricker.")
-    amplitude: float = _option(v.NUMBER, "A factor on the wavelet. For a transducer it is the surface pressure, in Pa.", 1)
+    amplitude: float = _option(v.PASCALS, "A factor on the wavelet. For a transducer it is the surface pressure, in Pa unless it has a unit.", 1)
     delay: float | None = _option(v.measure(v.NUMBER, TIME), "The time of the Ricker wavelet's peak. The default is 1.5 periods.")
     phase: float | None = _option(v.NUMBER, "The phase φ of the continuous wave cos(ωt + φ), in radians.")
     ramp: float | None = _option(v.POSITIVE, "The number of periods over which a continuous wave ramps up in a time-domain run. The default is 5.")

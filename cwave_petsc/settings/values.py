@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from ..units import LENGTH, TIME, Measure, find_unit
+from ..units import LENGTH, PRESSURE, TIME, Measure, find_unit
 
 _TRUTH = {"": True, "1": True, "true": True, "yes": True, "on": True}
 _TRUTH |= {"0": False, "false": False, "no": False, "off": False}
@@ -114,6 +114,11 @@ def _seconds(text: str) -> float:
     return value * value.unit.size if isinstance(value, Measure) else value
 
 
+def _pascals(text: str) -> float:
+    value = _measured(_number, PRESSURE)(text)
+    return value * value.unit.size if isinstance(value, Measure) else value
+
+
 def _share(text: str) -> float:
     if (share := _positive(text.removesuffix("%")) / (100 if text.endswith("%") else 1)) > 1:
         raise ValueError(text)
@@ -203,6 +208,7 @@ NUMBERS = Kind("X,…", "numbers with commas and no spaces between", _several(_n
 POSITIVES = Kind("X,…", "positive numbers with commas and no spaces between", _several(_positive))
 COUNTS = Kind("N,…", "positive whole numbers, such as 500,174", _several(_count, "[,x×]"))
 POINTS = Kind("X,Z:…", "positions such as 100,40 or 100,40:300,40", _several(NUMBERS.parse, "[:;]"))
+PASCALS = Kind("X", "a number, or a pressure with a unit such as kPa", _pascals)
 SECONDS = Kind("SECONDS", "a time in seconds, or with a unit such as ms or min", _seconds)
 SHARE = Kind("X", "a share up to 1, such as 0.1 or 10%", _share)
 ELEMENT = Kind("SHAPE,X,…", "a shape and its sizes, such as disc,6 or rectangle,0.3,5", _element)

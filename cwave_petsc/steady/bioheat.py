@@ -184,3 +184,8 @@ class Bioheat:
                 ts.setTimeStep(min(Database(PREFIX).number("ts_dt", first) or first, stage.seconds))
                 with petsc_errors_as(SolveError, "The heating's TS has failed"):
                     ts.solve(self.x)
+                if ts.getConvergedReason() != PETSc.TS.ConvergedReason.CONVERGED_TIME:
+                    raise SolveError(
+                        f"The heating's TS has stopped early, at {now:.3g} s. Drop the "
+                        "-heating_ts_ options that limit its steps."
+                    )

@@ -10,7 +10,10 @@ import numpy as np
 
 from ..errors import warn
 from ..io.encoding import storable
+from ..problem.arrays import natural_foci
+from ..problem.checks import format_point
 from ..problem.medium import Medium
+from ..problem.mesh import box_corners, fractional_indices
 from ..problem.printing import field_unit, table_text
 from ..problem.problem import Problem, source_positions
 from ..units import LENGTH, METRES, SECONDS, unit_labels
@@ -20,6 +23,7 @@ _BONE = 1.25  # without tissues, a speed over so many times the sources' is repo
 # β = 1 + B/2A of water and of air. Over this shock parameter, a peak is some 10% off.
 _LIQUID, _GAS, _MOST_SHOCK = 3.5, 1.2, 0.3
 _SLOWEST, _FASTEST_GAS, _WATER_DENSITY = 200, 1100, 1000  # m/s, m/s and kg/m³
+_POINTS_ON_A_LINE = 200
 
 
 @storable
@@ -34,6 +38,7 @@ class Peak(NamedTuple):
         intensity: pressure²/(2·density·speed) in W/m², during a pulse; None without a density.
         mechanical_index: The pressure in MPa over the root of the frequency in MHz. It is not
             derated, as the field has its losses already. None unless the field is in Pa.
+        on_target: For a target in the box, the pressure at that very point; or None.
     """
 
     position: tuple[float, ...]
@@ -43,6 +48,7 @@ class Peak(NamedTuple):
     side_lobe: float | None
     intensity: float | None
     mechanical_index: float | None
+    on_target: float | None = None
 
 
 @storable
@@ -66,18 +72,8 @@ class Figures:
 
     def __repr__(self) -> str:
         length, pressure = (f" ({x})" * bool(x) for x in (self.units[0], self.units[1] and "kPa"))
-        rows = [
-            [
-                "",
-                f"peak{pressure}",
-                f"at{length}",
-                "offset",
-                "−6 dB size",
-                "side lobe (dB)",
-                "W/cm²",
-                "MI",
-            ]
-        ]
+        titles = "offset", "−6 dB size", "side lobe (dB)", "W/cm²", "MI"
+        rows = [["", f"peak{pressure}", "on target", f"at{length}", *titles]]
 
         def text(value: float | None, form: str, unit: float = 1) -> str:
             return "-" if value is None or math.isnan(value) else format(value / unit, form)
@@ -86,7 +82,8 @@ class Figures:
             width = np.nanmin([*peak.size, np.abs(peak.position).max() or 1])
             places = max(1 - math.floor(math.log10(width)), 0)
             rows.append([
-                name, text(peak.pressure, ".4g", 1e3 if pressure else 1),
+                name,
+                *(text(x, ".4g", 1e3 if pressure else 1) for x in (peak.pressure, peak.on_target)),
                 ", ".join(f"{round(x, places) + 0:.12g}" for x in peak.position),
                 text(peak.offset and math.hypot(*peak.offset), f".{places}f"),  # type: ignore[arg-type]
                 " × ".join(text(x, ".3g") for x in peak.size), text(peak.side_lobe, ".1f"),
@@ -121,6 +118,14 @@ def find_figures(problem: Problem, search: FocusSearch, frequency: float) -> Fig
         peak(focus, search.in_sight(np.array(focus.position)), foci, aims[n : n + 1])
         for n, focus in enumerate(foci)
     ]
+    for n, aim in enumerate(aims):
+        if np.allclose(aim, aim.clip(*box_corners(problem.mesh))):
+            targets[n] = targets[n]._replace(on_target=search.pressure_at(aim))
+        elif problem.targets:
+            warn(
+                f"The target {format_point(aim)} lies outside the box, so its figures are those of "
+                "the nearest peak inside. Widen the box, or check the target."
+            )
     if problem.tissues:
         regions = problem.tissues.regions(problem.mesh)
     else:
@@ -133,37 +138,38 @@ def find_figures(problem: Problem, search: FocusSearch, frequency: float) -> Fig
     return Figures(targets, tissues, (unit_labels(problem.units)[LENGTH], unit))
 
 
+def _shock_parameter(
+    problem: Problem, amplitude: np.ndarray, frequency: float, start: np.ndarray, end: np.ndarray
+) -> float:
+    """σ = ∫βω|p|/(dc³) ds along a straight line."""
+    points = np.linspace(start, end, _POINTS_ON_A_LINE)
+    nodes = (np.rint(x).astype(int) for x in fractional_indices(problem.mesh.nodes, points.T))
+    speed, density = Medium(problem).at(points)
+    if (speed := speed * _metres_per_second(problem)).min() < _SLOWEST:
+        return 0.0  # the problem is not in the units that it states
+    if problem.density is None:
+        density = np.where(speed > _FASTEST_GAS, _WATER_DENSITY, 1.2)
+    beta = np.where(speed > _FASTEST_GAS, _LIQUID, _GAS)
+    rates = beta * amplitude[tuple(nodes)] / (density * speed**3)
+    way = math.dist(points[0], points[-1]) * METRES[problem.units[0]]
+    return float(rates.mean() * way * 2 * np.pi * frequency / SECONDS[problem.units[1]])
+
+
 def warn_if_nonlinear(problem: Problem, u: np.ndarray, frequency: float) -> None:
-    """Estimate the shock parameter σ = ∫βω|p|/(dc³) ds, from the sources to the greatest peak."""
+    """Estimate the shock parameter from the sources to the greatest peak, and to each aim."""
     if not field_unit(problem):
         return
-    mesh, medium, start = problem.mesh, Medium(problem), source_positions(problem).mean(axis=0)
-    node = np.unravel_index(np.abs(u).argmax(), u.shape)
-    peak = np.array([x[i] for x, i in zip(mesh.nodes, node, strict=True)])
-    nearest = min((one.position for one in problem.sources), key=lambda x: math.dist(x, peak))
-    shock = 0.0
-    for origin in (start, nearest):  # the first may be the focus itself, as in a ring
-        points = np.linspace(origin, peak, 200)
-        nodes = [
-            np.searchsorted(x, y).clip(0, x.size - 1)
-            for x, y in zip(mesh.nodes, points.T, strict=True)
-        ]
-        speed, density = medium.at(points)
-        if (speed := speed * _metres_per_second(problem)).min() < _SLOWEST:
-            return  # the problem is not in the units that it states
-        if problem.density is None:
-            density = np.where(speed > _FASTEST_GAS, _WATER_DENSITY, 1.2)
-        rates = (
-            np.where(speed > _FASTEST_GAS, _LIQUID, _GAS)
-            * np.abs(u[tuple(nodes)])
-            / density
-            / speed**3
-        )
-        way = math.dist(origin, peak) * METRES[problem.units[0]]
-        shock = max(shock, rates.mean() * way * 2 * np.pi * frequency / SECONDS[problem.units[1]])
+    amplitude, positions, shock = np.abs(u), source_positions(problem), 0.0
+    node = np.unravel_index(amplitude.argmax(), u.shape)
+    peak = [x[i] for x, i in zip(problem.mesh.nodes, node, strict=True)]
+    aims = problem.targets or natural_foci(problem.sources)
+    for end in np.clip([peak, *aims], *box_corners(problem.mesh)):
+        nearest = positions[np.linalg.norm(positions - end, axis=1).argmin()]
+        for start in (positions.mean(axis=0), nearest):  # the first may be the focus, as in a ring
+            shock = max(shock, _shock_parameter(problem, amplitude, frequency, start, end))
     if shock > _MOST_SHOCK:
         warn(
-            f"At {abs(u[node]) / 1e6:.3g} MPa the wave steepens (its shock parameter is about "
+            f"At {amplitude[node] / 1e6:.3g} MPa the wave steepens (its shock parameter is about "
             f"{shock:.2g}), so this linear field is wrong: the true peak and the heating are "
             "higher. Lower the amplitude, or run it in time with -wave_nonlinearity."
         )

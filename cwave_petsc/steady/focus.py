@@ -212,11 +212,17 @@ class FocusSearch:
         if aim is None:
             return self.measured(self._farthest_of_alike(*peaks), allowed, self._problem.sources)
         sources, misses = self._sources_of(aim), np.linalg.norm(peaks.points - aim, axis=1)
+        own = misses.copy()  # without the peaks that lie nearer to another target
         for other in self.aims if any(np.array_equal(aim, x) for x in self.aims) else ():
-            misses[np.linalg.norm(peaks.points - other, axis=1) < misses] = np.inf
-        way = np.mean([math.dist(one.position, aim) for one in sources])
-        reach = max(_REACH * float(way), misses[peaks.values > peaks.values[0] / 4].min())
+            own[np.linalg.norm(peaks.points - other, axis=1) < misses] = np.inf
+        way = _REACH * float(np.mean([math.dist(one.position, aim) for one in sources]))
+        if peaks.values[own <= way].max(initial=0) >= self._amplitude[self._nodes(aim)]:
+            misses = own  # or else the aim lies on the flank of another's peak
+        reach = max(way, misses[peaks.values > peaks.values[0] / 4].min())
         return self.measured(peaks.points[np.argmax(misses <= reach)], allowed, sources)
+
+    def pressure_at(self, point: np.ndarray) -> float:
+        return math.sqrt(max(self._square(point)[0], 0)) * float(self._amplitude.max())
 
     @functools.cached_property
     def _spline(self) -> np.ndarray:

@@ -199,13 +199,27 @@ class _Dose:
         self.minutes += seconds / 60 * np.exp(before) * means
 
 
+def _greatest(values: np.ndarray, region: np.ndarray) -> tuple[float, np.ndarray]:
+    """The greatest value in a region and on its faces, and its fractional index. A scalp is hottest
+    where it meets the bone, which is halfway to the next node."""
+    index = np.unravel_index(np.where(region, values, -np.inf).argmax(), values.shape)
+    best = float(values[index]), np.array(index, float)
+    for step in np.eye(values.ndim, dtype=int):
+        before = np.argwhere(np.diff(region, axis=step.argmax()))
+        means = (values[tuple(before.T)] + values[tuple((before + step).T)]) / 2
+        if means.max(initial=-np.inf) > best[0]:
+            best = float(means.max()), before[means.argmax()] + step / 2
+    return best
+
+
 def _by_tissue(problem: Problem, rise: np.ndarray, dose: np.ndarray) -> dict[str, TissueHeating]:
-    mesh, found = problem.mesh, {}
+    mesh, found, logs = problem.mesh, {}, np.log(dose.clip(1e-300))
     regions = problem.tissues.regions(mesh) if problem.tissues else {"everywhere": rise > -np.inf}
     for name, region in regions.items():
-        node = np.unravel_index(np.where(region, rise, -np.inf).argmax(), mesh.shape)
-        position = tuple(float(x[i]) for x, i in zip(mesh.nodes, node, strict=True))
-        found[name] = TissueHeating(float(rise[node]), position, float(dose[region].max()))
+        peak, index = _greatest(rise, region)
+        pairs = zip(index, mesh.nodes, strict=True)
+        position = tuple(float(np.interp(i, np.arange(x.size), x)) for i, x in pairs)
+        found[name] = TissueHeating(peak, position, math.exp(_greatest(logs, region)[0]))
     return found
 
 

@@ -13,6 +13,7 @@ from ..errors import InputError, one_of, warn
 from ..parallel.progress import working
 from ..parallel.runtime import MPI, AnyComm, collective_errors, mpi_comm
 from ..problem import checks
+from ..problem.arrays import natural_foci
 from ..problem.fields import DATA_NAMES
 from ..problem.medium import Medium
 from ..problem.problem import Problem, source_positions
@@ -97,6 +98,26 @@ def _responses(
     ]
 
 
+def _warn_of_doubtful_aim(problem: Problem, target: np.ndarray, steering: str) -> None:
+    if len(problem.sources) == 1:
+        warn("One source cannot be steered, so the focus changes no delay. Move it, or tilt it.")
+    if len({one.delay for one in problem.sources}) > 1:
+        if steering == "conjugate":
+            warn(
+                "Phase conjugation replaces the delays and the phases that the sources were given."
+            )
+        elif problem.targets:
+            warn("These delays add to those of an earlier steering. Steer the unsteered problem.")
+    if len(foci := natural_foci(problem.sources)) == 1:
+        length = np.linalg.norm(source_positions(problem) - foci[0], axis=1).max()
+        if math.dist(target, foci[0]) > length:
+            own = checks.format_point(foci[0].round(6) + 0)
+            warn(
+                f"The focus lies farther from the array's own, at {own}, than the elements do. "
+                "Check its coordinates, or move the array with -wave_place."
+            )
+
+
 def steered(problem: Problem, focus: Sequence[float], steering: str, comm: MPI.Comm) -> Problem:
     """`steer`, with its options in PETSc's database."""
     with collective_errors(comm):
@@ -105,11 +126,9 @@ def steered(problem: Problem, focus: Sequence[float], steering: str, comm: MPI.C
         )
         if not problem.sources:
             raise InputError("There is nothing to steer. Give the problem its sources first.")
-        if len(problem.sources) == 1:
-            warn(
-                "One source cannot be steered, so the focus changes no delay. Move it, or tilt it."
-            )
+        _warn_of_doubtful_aim(problem, target, steering)
         times = _travel_times(problem, target, steering != FROM_CENTRES)
+    given = np.array([one.delay for one in problem.sources], float)
     if steering == "conjugate":
         frequency, *others = {peak_frequency_of(one.wavelet) for one in problem.sources}
         if others or not frequency:
@@ -118,10 +137,15 @@ def steered(problem: Problem, focus: Sequence[float], steering: str, comm: MPI.C
             raise InputError("Phase conjugation needs a focus inside the box. Widen the box.")
         # What the rays have not foreseen is taken as the least lag that explains it.
         left = _responses(problem, target, frequency, comm) * np.exp(2j * np.pi * frequency * times)
+        left *= [
+            np.sign(x.amplitude) * cmath.exp(1j * getattr(x.wavelet, "phase", 0))
+            for x in problem.sources
+        ]
+        given[:] = given.min()
         turns = np.angle(left * np.conj(left.sum())) / (2 * np.pi)
         times -= np.rint(turns * _PHASES) / _PHASES / frequency
-    delays = times.max() - times
-    sources = [x.replace(delay=x.delay + d) for x, d in zip(problem.sources, delays, strict=True)]
+    delays = given + (times.max() - times)
+    sources = [x.replace(delay=d) for x, d in zip(problem.sources, delays, strict=True)]
     return problem.replace(sources=sources, targets=[target])
 
 
@@ -132,7 +156,8 @@ def steer(
 ) -> Problem:  # fmt: skip
     """Delay the sources so that their waves meet at a point, as -wave_focus does.
 
-    Each delay grows by the longest travel time less the source's own.
+    With rays, each delay grows by the longest travel time less the source's own. Phase conjugation
+    replaces the delays.
 
     Args:
         problem: A problem with several sources or transducers.

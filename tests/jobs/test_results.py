@@ -207,7 +207,11 @@ def check_folder(folder, result):
     """Each array in the folder is an attribute of its result."""
     names = {"field": "u", "modes": "u", "image": "values"}
     for file in folder.glob("*.npy"):
-        assert np.array_equal(getattr(result, names.get(file.stem, file.stem)), np.load(file))
+        found, stored = getattr(result, names.get(file.stem, file.stem)), np.load(file)
+        if file.stem in ("amplitude", "phase"):  # from the field, by this NumPy's rounding
+            assert found == pytest.approx(stored, rel=1e-14)
+        else:
+            assert np.array_equal(found, stored)
     assert repr(result)
     assert result.to_xarray().data_vars
     for draw in result.pictures().values():

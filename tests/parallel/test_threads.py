@@ -1,8 +1,10 @@
 """Threads change no bit of a result, and lose no error."""
 
+import concurrent.futures
 import os
 import threading
 import time
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -12,6 +14,7 @@ import cwave_petsc as cw
 from cwave_petsc.explicit.kernels.team import Team
 from cwave_petsc.parallel import threads
 from cwave_petsc.parallel.resources import thread_count, usable_cores
+from cwave_petsc.parallel.threads import share_out
 from cwave_petsc.settings.database import Database
 from tests.support import box_mesh, inside_noise, launch, slow, world
 from tests.survey.imaging.test_adjoint import flat, model
@@ -218,3 +221,18 @@ def test_a_thread_that_outlives_the_main_one_runs_on_two_threads(starts_threads,
     """)
     done = launch(program)
     assert (done.stdout, done.stderr) == ("True True\n", "")
+
+
+def test_a_helper_that_never_began_keeps_no_array_alive(monkeypatch):
+    """PETSc takes a Vec as changed only once its array is freed."""
+    queued = []
+
+    def busy_pool(work):
+        queued.append(work)
+        return concurrent.futures.Future()
+
+    monkeypatch.setattr("cwave_petsc.parallel.threads.in_background", busy_pool)
+    alive = weakref.ref(values := np.zeros(4))
+    share_out(values.fill, [1, 2], 2)
+    del values
+    assert (len(queued), alive()) == (1, None)

@@ -114,3 +114,9 @@ def test_what_cannot_be_told_is_objected_to(tmp_path, rng):
     )
     with pytest.warns(cw.WaveWarning, match="overlap"):
         cw.read_array(table(tmp_path, POINTS), "disc,20")
+
+
+def test_a_slice_is_an_array_with_its_own_rows(tmp_path):
+    path = table(tmp_path, np.column_stack([POINTS, np.arange(24)]), "x,y,z,amplitude")
+    sources = cw.read_array(path, "disc,7")[3:5].transducers(cw.Harmonic(0.5))
+    assert [one.amplitude for one in sources] == [3, 4]

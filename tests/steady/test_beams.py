@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import cwave_petsc as cw
+from cwave_petsc.steady.figures import warn_if_nonlinear
 from cwave_petsc.steady.focus import FocusSearch
 from experiments import conjugation
 from experiments.exact.radiators import by_rayleigh, round_sheet
@@ -83,6 +84,15 @@ def test_the_side_lobe_is_the_greatest_other_peak():
     assert peak.side_lobe == pytest.approx(-13.26, abs=0.1)
     assert peak.size == pytest.approx((10 * np.sqrt(np.log(2)), 2 * 1.2067), 0.005)
     assert (peak.offset, peak.mechanical_index) == (pytest.approx((-1, 0), abs=1e-3), None)
+    assert peak.on_target == pytest.approx(2 / np.pi, 1e-3)
+
+    def figures(*targets):
+        aimed = problem.replace(targets=targets)
+        return cw.SteadyState(aimed, 0.5, u + 0j, np.empty(0), 0, 0, 0).figures().targets
+
+    assert [x.pressure for x in figures((21, 25), (19.5, 25))] == pytest.approx([1, 1], 1e-3)
+    with pytest.warns(cw.WaveWarning, match="outside the box"):
+        assert figures((20, 41))[0].on_target is None
 
 
 def behind_bone(sources):
@@ -119,6 +129,27 @@ def test_phase_conjugation_joins_points_forces_and_transducers():
     assert abs(found.at_receivers[0]) == pytest.approx(np.abs(each).sum(), 0.03)
 
 
+def test_phase_conjugation_replaces_the_phases_that_the_sources_had(rng):
+    array = cw.Array.linear((0, 0), (0, 1), 16, 2, 1.8)
+    plain = behind_bone(array.transducers(TONE)).replace(receivers=[(3, 27)])
+    tones = (cw.Harmonic(0.5, TONE.amplitude, x) for x in rng.uniform(-3, 3, 16))
+    rows = zip(array, tones, rng.uniform(0, 2, 16), rng.choice([-1, 1], 16), strict=True)
+    mixed = plain.replace(sources=[cw.Transducer(*row) for row in rows])
+    given = {"accuracy": 0.05, "focus": (3, 27), "steering": "conjugate"}
+    with pytest.warns(cw.WaveWarning, match="replaces the delays"):
+        found = abs(cw.solve_steady(mixed, **given).at_receivers)
+    assert found == pytest.approx(abs(cw.solve_steady(plain, **given).at_receivers), 0.005)
+
+
+def test_a_doubtful_aim_is_warned_of():
+    array = cw.Array.spherical((0, 0), (0, 20), 8, 20, 2)
+    problem = in_water(array.transducers(TONE), (28, 30), (-14, -2))
+    with pytest.warns(cw.WaveWarning, match="earlier steering"):
+        cw.steer(cw.steer(problem, (2, 20)), (0, 18))
+    with pytest.warns(cw.WaveWarning, match="farther from the array's own"):
+        cw.steer(problem, (0, -20))
+
+
 def test_phase_conjugation_steers_a_burst_in_time():
     array = cw.Array.linear((0, 0), (0, 1), 16, 2, 1.8)
     problem = behind_bone(array.transducers(cw.ToneBurst(0.5, 5))).replace(receivers=[(3, 27)])
@@ -145,6 +176,16 @@ def test_a_field_that_cannot_be_linear_is_warned_of():
     assert solve(3e5).amplitude.max() > 9e5
     with pytest.warns(cw.WaveWarning, match="steepens"):
         solve(9e6)
+
+
+def test_the_way_to_the_target_counts_although_the_greatest_peak_is_near_the_sources():
+    """A plane wave of p has the shock parameter βωp·z/(dc³), here 0.49."""
+    source = cw.Transducer(cw.Disc((0, 0), (0, 1), 8), TONE)
+    problem = in_water(source, (8, 60), (-4, -2)).replace(targets=[(0, 50)])
+    u = np.full(problem.mesh.shape, 3e6)
+    u[8, 8] = 4e6
+    with pytest.warns(cw.WaveWarning, match="about 0.49"):
+        warn_if_nonlinear(problem, u, 0.5)
 
 
 def test_a_beam_that_only_fades_behind_a_bone_has_its_peak_at_that_bone():

@@ -158,3 +158,8 @@ def test_bad_input_is_refused(changes, words):
 def test_doubtful_input_is_warned_of(heat, more, words):
     with pytest.warns(cw.WaveWarning, match=words):
         assert np.isfinite(cw.solve_heating(box(9, 9), heat, 10, **BRAIN | more).dose).all()
+
+
+def test_a_ts_that_stops_early_is_an_error():
+    with pytest.raises(cw.SolveError, match="stopped early"):
+        cw.solve_heating(box(9, 9), 1e5, 100, **BRAIN, heating_ts_max_steps=2)

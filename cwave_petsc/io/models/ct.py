@@ -14,7 +14,7 @@ from ...problem.boxes import Box
 from ...problem.labels import Labels
 from ...problem.medium import piecewise_linear
 from ...problem.mesh import Mesh
-from ...problem.tissues import Tissue, named_tissue
+from ...problem.tissues import THERMAL, Tissue, named_tissue
 from .labels import Cut, LabelledModel, read_tissues
 from .model import OpenedModel
 from .opening import read_model
@@ -27,6 +27,7 @@ _SOFT, _BONE, _CORTICAL = -100, 300, 700  # the HU at which each begins
 # each line holds, and its slope and its intercept for the density at HU + 1000.
 _DENSITY_LINES = ((-70, 0.90827, 103.615), (99, 0.51084, 539.998), (260, 0.66254, 348.856))
 _DENSEST, _SOFT_LOSS, _BONE_LOSS = 2100.0, 0.6, 13.3  # kg/m³, and dB/(cm·MHz)
+_LEAST_SPEED, _LEAST_DENSITY, _PADDING = 20, 20, -1100  # m/s, kg/m³ and HU
 _VOXELS_AT_ONCE = 2**22
 
 
@@ -56,7 +57,12 @@ def _tabulated(function: Callable[[np.ndarray], Any]) -> dict[str, np.ndarray]:
     if len(given) not in (2, 3):
         raise InputError("A mapping returns the speed, the density and perhaps the attenuation.")
     columns = (np.broadcast_to(np.asarray(x, float), _KNOTS.shape) for x in (*given, 0))
-    return dict(zip(_PROPERTIES, columns, strict=False))
+    found = dict(zip(_PROPERTIES, columns, strict=False))
+    if not (found["speed"].max() > _LEAST_SPEED and found["density"].max() > _LEAST_DENSITY):
+        raise InputError(
+            "A mapping returns a finite speed in m/s and density in kg/m³. Convert them."
+        )
+    return found
 
 
 def _whole(volume: OpenedModel) -> np.ndarray:
@@ -85,7 +91,14 @@ class ScannedModel(LabelledModel):
             self._columns = {
                 x: np.array([getattr(y, x) for y in rows.values()]) for x in _PROPERTIES
             }
-            is_named = any("/" not in x.name or x.conductivity for x in rows.values())
+            is_named = any("/" not in x.name for x in rows.values())
+            if not is_named and any(
+                getattr(x, y) is not None for x in rows.values() for y in THERMAL
+            ):
+                raise InputError(
+                    f"{mapping} has thermal properties, which belong to tissues and are not "
+                    "interpolated. Add a column name, and a row at the HU where each tissue begins."
+                )
             tissues = rows if is_named else tissues
         self._hu, self._tissues = _whole(volume), list(tissues.values())
         numbers = np.zeros(self.mesh.shape, np.min_scalar_type(len(tissues)))
@@ -105,7 +118,8 @@ class ScannedModel(LabelledModel):
                 f"{_BONE} HU. Give a mask as labels (-wave_labels), or else a mapping of your own."
             )
         sample = self._hu.ravel()[:: self._hu.size // 10**6 + 1]
-        if least > _SOFT and np.mean(np.abs(sample - 1030) < 50) > 0.2:
+        sample = sample[sample > _PADDING]  # scanners fill the corners with -2000 or less
+        if np.mean(sample < _SOFT) < 0.01 and np.mean(np.abs(sample - 1030) < 50) > 0.2:
             warn(
                 "Much of the CT lies near 1040 and none of it at air's -1000, as if 1000 had been "
                 "added to its HU. Then soft tissue counts as bone. Subtract that first."

@@ -42,7 +42,7 @@ from .job import CHECKPOINT
 from .media import MediaReader, one_or_all, read_scan, read_speeds
 from .own_problem import formula_problem, load_problem
 from .points import PointReader
-from .scan import Beam, cut_to, from_scanner
+from .scan import Beam, cut_to, from_scanner, warn_of_sources_in_bone
 from .units import Scale, check_scales, choose_units, in_units, stated_length_unit
 
 # The options that mean nothing without another.
@@ -163,6 +163,7 @@ def case_of_problem(problem: Problem, settings: Settings, comm: MPI.Comm) -> Cas
 def _aimed(case: Case, comm: MPI.Comm, only_checks: bool = False) -> Case:
     """The case with the delays of -wave_focus, and with its targets."""
     settings, problem = case.settings, case.problem
+    warn_of_sources_in_bone(problem)
     if settings.focus is None:
         settings.refuse(["steering"], "without -wave_focus")
     else:

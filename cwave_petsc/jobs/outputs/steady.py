@@ -26,7 +26,6 @@ from .folder import CHECKPOINT, SUMMARY, Contents, OutputFolder
 from .results import HDF5, save_beside, save_on_voxels
 
 _MAPS = ("amplitude", "phase", "intensity", "heat")
-PEAK_KEYS = ("position", "pressure", "size", "offset", "side_lobe", "intensity", "mechanical_index")
 _RECEIVERS, _FIGURES, _ELEMENTS = "at_receivers.csv", "figures.csv", "elements.csv"
 FILES = Contents(
     (
@@ -68,7 +67,7 @@ def write_results(
     if len(problem.receivers):
         _write_receivers(state, folder)
     if len(problem.sources) > 1:
-        _write_elements(state, folder)
+        _write_elements(state, settings.scanner, folder)
     state = dataclasses.replace(state, known=known)
     if settings.hdf5:
         save_beside(folder, state)
@@ -81,13 +80,13 @@ def write_results(
 
 def _entry(peak: Peak) -> dict[str, Any]:
     size = [None if math.isnan(x) else x for x in peak.size]
-    return dict(zip(PEAK_KEYS, peak, strict=True)) | {"size": size}
+    return peak._asdict() | {"size": size}
 
 
 def _summarised(figures: Figures) -> dict[str, Any]:
     targets = list(map(_entry, figures.targets))
     return {
-        "focus": {key: targets[0][key] for key in PEAK_KEYS[:3]},
+        "focus": {key: targets[0][key] for key in Focus._fields},
         "targets": targets,
         "tissues": {name: _entry(peak) for name, peak in figures.tissues.items()},
     }
@@ -103,7 +102,7 @@ def _write_figures(figures: Figures, state: SteadyState, folder: OutputFolder) -
         }
         row |= dict(zip([f"offset_{x}" for x in axes], peak.offset or [None] * 3, strict=False))
         row |= dict(zip(("length", "width", "second_width"), peak.size, strict=False))
-        rows.append(row | {key: getattr(peak, key) for key in PEAK_KEYS[4:]})
+        rows.append(row | {key: getattr(peak, key) for key in Peak._fields[4:]})
     write_csv(folder.path / _FIGURES, list(rows[0]), rows)
 
 
@@ -122,15 +121,16 @@ def _write_heating(heating: Heating, case: Case, folder: OutputFolder) -> dict[s
     }
 
 
-def _write_elements(state: SteadyState, folder: OutputFolder) -> None:
-    """Each source's phase and amplitude, as a driver needs them."""
-    rows = []
+def _write_elements(state: SteadyState, in_scanner: bool, folder: OutputFolder) -> None:
+    """Each source's phase and amplitude, as a driver needs them, beside its given position."""
+    rows, voxels = [], voxels_of(state.problem)
     for one in state.problem.sources:
         wavelet: Any = one.wavelet
         phase = wavelet.phase - 2 * np.pi * state.frequency * one.delay
-        row = dict(zip(AXES, one.position, strict=False)) | {
-            "phase (deg)": math.degrees(phase) % 360
-        }
+        position = (
+            voxels.to_scanner(one.position).tolist() if in_scanner and voxels else one.position
+        )
+        row = dict(zip(AXES, position, strict=False)) | {"phase (deg)": math.degrees(phase) % 360}
         rows.append(row | {"amplitude": one.amplitude * wavelet.amplitude})
     write_csv(folder.path / _ELEMENTS, list(rows[0]), rows)
 
@@ -180,7 +180,9 @@ def result_rows(s: dict[str, Any]) -> report.Rows:
         rows["in the scanner"] = format_point(np.round(own["focus_in_scanner"], _decimals(s)) + 0)
     if "intensity" not in own:
         return rows | {"intensity": "needs -wave_density, in kg/m³"}
-    rows["intensity"] = f"up to {own['intensity'] / 1e4:.4g} W/cm² anywhere, if the field is in Pa"
+    rows["intensity"] = (
+        f"up to {own['intensity'] / 1e4:.4g} W/cm², at the sources too, if the field is in Pa"
+    )
     return rows | {"heat": "heat" in own and f"up to {own['heat'] / 1e6:.4g} W/cm³"}
 
 

@@ -60,11 +60,49 @@ def test_a_mapping_of_ones_own_is_a_table_or_a_function(tmp_path):
     assert tabled.medium()["tissues"].tissues[1][4:] == pytest.approx((0.3, 1400, 12 * 2200 / 6e7))
 
 
+def test_a_mapping_that_would_be_misread_is_refused(tmp_path):
+    (table := tmp_path / "map.csv").write_text(
+        "HU,speed,density,specific heat\n0,1500,1000,4178\n2000,3100,2200,1313\n"
+    )
+    with pytest.raises(cw.InputError, match="Add a column name"):
+        cw.read_ct(layers(tmp_path), table)
+    with pytest.raises(cw.InputError, match="speed in m/s"):
+        cw.read_ct(layers(tmp_path), lambda hu: (1.5, 1000))
+
+
+def test_a_tissue_is_hottest_where_it_meets_the_bone(tmp_path):
+    """A bone of the width 2a, with the heat Q. While no heat has reached its other face, a face is
+    at Q·t/(d·C) times the bone's share of the two effusivities √(k·d·C)."""
+    labels = np.broadcast_to((abs(np.arange(121) - 60) < 30).astype(np.uint8), (3, 1, 121))
+    scan = cw.read_labels(saved(tmp_path, labels, np.diag([1, 1, 0.25, 1])), "skin,cortical")
+    problem = cw.Problem(scan.mesh, **scan.medium("us"))
+    found = cw.solve_heating(problem, 1e6 * labels[:, 0], 20, perfusion=0).by_tissue["skin"]
+    bone, skin = np.sqrt([0.32 * 1850 * 1313, 0.37 * 1090 * 3391])
+    assert found.rise == pytest.approx(2e7 / (1850 * 1313) * bone / (bone + skin), 0.02)
+    assert abs(found.position[1] - 15) == pytest.approx(7.375)
+
+
+@pytest.mark.parametrize(
+    ("more", "words"),
+    [
+        ("0,0,2:0,0,-9:6", "lies in the bone"),
+        ("0,0,6:0,0,-9:6 -wave_targets 0,0,-30", "outside the scan"),
+    ],
+)
+def test_a_beam_in_the_wrong_place_is_warned_of(more, words, tmp_path):
+    given = (
+        f"check -wave_steady -wave_ct {head(tmp_path, 'plain')} -wave_crop 7 -wave_frequency 0.3 "
+        f"-wave_amplitude 0.1MPa -wave_absorb all -wave_pictures false -wave_bowl {more}"
+    )
+    done = launch("-m", "cwave_petsc", *given.split(), cwd=tmp_path)
+    assert (done.returncode, words in done.stderr) == (0, True)
+
+
 def test_values_that_are_no_hounsfield_units_are_objected_to(tmp_path):
     with pytest.raises(cw.InputError, match="no bone"):
         cw.read_ct(saved(tmp_path, np.ones((3, 3, 3), np.int16)))
     with pytest.warns(cw.WaveWarning, match="1000 had been added"):
-        cw.read_ct(saved(tmp_path, np.resize(np.int16([0, 1020, 1040, 2200]), (3, 3, 8))))
+        cw.read_ct(saved(tmp_path, np.resize(np.int16([-2000, 1020, 1040, 2200]), (3, 3, 8))))
 
 
 @pytest.mark.parametrize(
@@ -133,7 +171,7 @@ def test_one_command_goes_from_a_scan_to_its_temperature_however_it_is_stored(tm
             f"steady -wave_ct {head(tmp_path, name)} -wave_scanner -wave_sources a.csv "
             "-wave_element disc,3.5 "
             "-wave_place 3,1,12 -wave_focus 1,-1,-7 -wave_steering conjugate -wave_crop 7 "
-            "-wave_frequency 400kHz -wave_amplitude 2e5 -wave_absorb all -wave_accuracy 0.05 "
+            "-wave_frequency 400kHz -wave_amplitude 200kPa -wave_absorb all -wave_accuracy 0.05 "
             f"-wave_heating 20 -wave_cooling 5s -wave_duty_cycle 30% -wave_hdf5 -wave_output {name}"
         )
         done = launch("-m", "cwave_petsc", *shlex.split(words), cwd=tmp_path, ranks=ranks)
@@ -155,6 +193,9 @@ def test_one_command_goes_from_a_scan_to_its_temperature_however_it_is_stored(tm
         assert 0 < points[temperature.argmax(), 2] < 3
         assert temperature.max() == pytest.approx(37 + state.heating.by_tissue["cortical"].rise)
         assert state.figures().targets[0].pressure == summary["focus"]["pressure"]
+        elements = np.loadtxt(tmp_path / name / "elements.csv", delimiter=",", skiprows=1)
+        placed = [x.position for x in array.placed((3, 1, 12), (1, -1, -7))]
+        assert elements[:, [0, 1, 2, 4]] == pytest.approx(np.c_[placed, [2e5] * 18], abs=1e-3)
         found[name] = *summary["focus_in_scanner"], state.focus().pressure, state.heating.rise.max()
     for other in found.values():
         assert other[:3] == pytest.approx(found["plain"][:3], abs=0.7)
@@ -178,9 +219,7 @@ def test_a_labelled_head_is_heated_by_its_tissues_and_saved(shared_folder):
     fields = {name: np.take(values, tissue) for name, values in given.items()}
     direct = cw.solve_heating(problem.replace(tissues=None), state.heat / 2, 5, **fields)
     assert state.heating.rise == pytest.approx(direct.rise, abs=1e-3 * direct.rise.max())
-    assert state.heating.by_tissue["skin"].rise == pytest.approx(
-        direct.rise[tissue == 2].max(), 1e-3
-    )
+    assert direct.rise[tissue == 2].max() < state.heating.by_tissue["skin"].rise < direct.rise.max()
     assert list(state.figures().tissues) == ["brain", "cortical", "skin", "water"]
     state.save(shared_folder / "r.h5")
     loaded = cw.load(shared_folder / "r.h5")
