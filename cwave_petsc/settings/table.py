@@ -45,8 +45,9 @@ def _option(kind: v.Kind, text: str, default: object = None) -> Any:
     return dataclasses.field(default=default, metadata={"kind": kind, "text": text})
 
 
+# A group only declares its fields. Methods of its own would slow the package's import.
 # fmt: off
-@dataclass(frozen=True)
+@dataclass(frozen=True, init=False, repr=False, eq=False)
 class _Accuracy:
     title = "Accuracy"
 
@@ -57,7 +58,7 @@ class _Accuracy:
     sampling: str | None = _option(v.choice("point", "filtered"), "How the medium is put on the mesh: point takes its values at the nodes, and filtered first removes from ρ the detail that the mesh cannot resolve. The default is point, or filtered with -wave_accuracy.")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, init=False, repr=False, eq=False)
 class _Scheme:
     title = "Scheme"
 
@@ -74,7 +75,7 @@ class _Scheme:
     start_forcing: str = _option(v.choice("midpoint", "forward", "centered"), "The times at which f is sampled for the first step's forcing f_N⁰. midpoint takes 0 and τ/2, forward takes 0, τ and 2τ, and centered takes −τ, 0 and τ.", "midpoint")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, init=False, repr=False, eq=False)
 class _Time:
     title = "Time steps and boundaries"
 
@@ -87,7 +88,7 @@ class _Time:
     absorb_cells: int | None = _option(v.COUNT, "The thickness of the PML, in cells. By default, it is chosen for each side from the wavelength and from the angle at which waves graze the side.")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, init=False, repr=False, eq=False)
 class _Solve:
     title = "The linear solve of each step"
 
@@ -96,7 +97,7 @@ class _Solve:
     assemble: bool = _option(v.FLAG, "Assemble the operator as an AIJ matrix. A -pc_type that needs the entries implies it.", False)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, init=False, repr=False, eq=False)
 class _Threads:
     title = "Threads and progress"
 
@@ -104,7 +105,7 @@ class _Threads:
     progress: bool = _option(v.FLAG, "Show the progress of anything that takes over a few seconds, with the time that is left: as a bar in a terminal and in Jupyter, and as ever rarer lines in a log. A monitor turns it off, and so does TQDM_DISABLE=1 in the environment.", True)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, init=False, repr=False, eq=False)
 class _Monitors:
     title = "Monitors and viewers"
 
@@ -115,7 +116,7 @@ class _Monitors:
     view_solution: str | None = _option(v.VIEWER, "Send the last field to a PETSc viewer: binary:u.bin, vtk:u.vts, hdf5:u.h5.")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, init=False, repr=False, eq=False)
 class _Resources:
     title = "Ranks and memory of a survey, which cw.Survey reads too"
 
@@ -125,7 +126,7 @@ class _Resources:
     memory: float | None = _option(v.BYTES, "The memory budget of each rank. The part of the stored wavefield that does not fit is recomputed from checkpoints. The default is half of the rank's share of the free memory.")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, init=False, repr=False, eq=False)
 class _Steady:
     title = "cwave steady and cw.solve_steady: the field at one frequency, by the KSP -steady_ksp_…"
 
@@ -133,7 +134,7 @@ class _Steady:
     periods: int | None = _option(v.COUNT, "The number of periods simulated in one iteration of the steady state's KSP. More periods need fewer iterations, and so less memory. The default follows from the time that waves take to cross the box.")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, init=False, repr=False, eq=False)
 class _Heating:
     title = "Heating by a steady state: Pennes's bioheat equation, by the TS -heating_ts_…"
 
@@ -147,7 +148,7 @@ class _Heating:
     perfusion: float | None = _option(v.NUMBER, "The perfusion everywhere, in 1/s, in place of the tissues' own. The brain has 0.0097.")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, init=False, repr=False, eq=False)
 class _BuiltIn:
     title = "Built-in problems, and your own"
 
@@ -158,7 +159,7 @@ class _BuiltIn:
     a: tuple[float, ...] | None = _option(v.POSITIVES, "The coefficients a_k, for -wave_exact: one number, or one for each axis. The default is 1.")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, init=False, repr=False, eq=False)
 class _Medium:
     title = "Medium"
 
@@ -182,7 +183,7 @@ class _Medium:
     lengths: tuple[float, ...] | None = _option(v.measure(v.POSITIVES, LENGTH), "The side lengths of the box of -wave_speed or -wave_exact.")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, init=False, repr=False, eq=False)
 class _DensityAndLosses:
     title = "Density, losses, air and initial pressure"
     density: float | str | None = _option(v.NUMBER_OR_MODEL, "The density, as a number or a model file. A file that does not state its own layout is read with the velocity model's. FILE:NAME picks one of its arrays.")
@@ -198,7 +199,7 @@ class _DensityAndLosses:
     initial_smoothing: float | None = _option(v.measure(v.POSITIVE, LENGTH), "Smooth the initial pressure by a Gaussian of this width.")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, init=False, repr=False, eq=False)
 class _Units:
     title = "Units"
     length_unit: str | None = _option(v.unit(LENGTH, "m", "km", "ft", "mm", "um"), "The unit of the spacing, the origin and all positions, such as m, km, ft, mm or um.")
@@ -206,7 +207,7 @@ class _Units:
     speed_unit: str | None = _option(v.unit(SPEED, "m/s", "km/s", "ft/s", "mm/us", "m/ns"), "The unit of the medium's speeds, such as km/s or mm/us, if it is not the length unit per time unit.")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, init=False, repr=False, eq=False)
 class _SourcesAndReceivers:
     title = "Sources and receivers"
 
@@ -237,7 +238,7 @@ class _SourcesAndReceivers:
     receiver_direction: tuple[float, ...] | None = _option(v.NUMBERS, "Make the point receivers geophones, which record the particle velocity along this vector.")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, init=False, repr=False, eq=False)
 class _Signal:
     title = "The sources' wavelet"
 
@@ -255,7 +256,7 @@ class _Signal:
     wavelet_interval: float | None = _option(v.measure(v.POSITIVE, TIME), "The time between the samples of a wavelet file that holds amplitudes alone.")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, init=False, repr=False, eq=False)
 class _Shots:
     title = "Surveys of many shots"
 
@@ -267,7 +268,7 @@ class _Shots:
     density_law: str | None = _option(v.choice("gardner"), "Compute the density from the speed c by Gardner's law, 310·c^¼ in kg/m³ and m/s. In the water layer that -wave_water_speed finds, it is 1000.")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, init=False, repr=False, eq=False)
 class _Headers:
     title = "Overruling what a file of traces states, for -wave_data and -wave_shots"
 
@@ -283,7 +284,7 @@ class _Headers:
     data_sensor: str | None = _option(v.choice("pressure", "vertical", "inline", "crossline"), "The kind of sensor: pressure, or a geophone's direction. If the file has several kinds, only the traces of this one are used.")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, init=False, repr=False, eq=False)
 class _Data:
     title = "Observed data and its preparation, for cwave fit, cwave migrate and cwave invert"
 
@@ -298,7 +299,7 @@ class _Data:
     wavelet_length: float | None = _option(v.measure(v.POSITIVE, TIME), "How much longer the estimated wavelet may last than the given one. The default is four of its periods.")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, init=False, repr=False, eq=False)
 class _Mutes:
     title = "Mutes of the data, which a survey's accuracy follows"
 
@@ -306,14 +307,14 @@ class _Mutes:
     mute_after: tuple[tuple[float, float], ...] | None = _option(v.MUTE, "Mute the samples after this line, which is given as for -wave_mute.")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, init=False, repr=False, eq=False)
 class _Misfit:
     title = "cwave fit and cwave invert"
 
     misfit: str = _option(v.any_word("l2", "huber", "correlation", "envelope", "traveltime"), "The measure of the difference between the modelled and the observed traces.", "l2")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, init=False, repr=False, eq=False)
 class _Imaging:
     title = "cwave migrate and cwave invert"
 
@@ -322,7 +323,7 @@ class _Imaging:
     water_speed: float | None = _option(v.measure(v.POSITIVE, SPEED), "Mask the water layer by its speed: from the top down, as long as the model is no faster than this.")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, init=False, repr=False, eq=False)
 class _Migration:
     title = "cwave migrate: reverse-time migration (RTM), or least-squares RTM (LSRTM) with -ksp_type lsqr"
 
@@ -331,7 +332,7 @@ class _Migration:
     time_reversal: bool = _option(v.FLAG, "In place of RTM, find by time reversal the initial pressure that the traces came from, as in photoacoustics. There are no sources.", False)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, init=False, repr=False, eq=False)
 class _Inversion:
     title = "cwave invert: full-waveform inversion (FWI)"
 
@@ -347,7 +348,7 @@ class _Inversion:
     smoothing: float | None = _option(v.measure(v.POSITIVE, LENGTH), "Smooth FWI's update of the model by a Gaussian of this width.")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, init=False, repr=False, eq=False)
 class _Mesh:
     title = "Mesh"
 
@@ -360,7 +361,7 @@ class _Mesh:
     times: str | None = _option(v.PATH, "Read non-uniform time levels, from 0 to the end time, from this file.")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, init=False, repr=False, eq=False)
 class _Output:
     title = "Output"
 
@@ -378,7 +379,7 @@ class _Output:
     restart: str | None = _option(v.OPTIONAL_PATH, "Resume from the output folder's checkpoint, or from the given one. A survey or an inversion resumes from the shots or the iterations in its output folder.")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, init=False, repr=False, eq=False)
 class _Modes:
     title = "cwave modes: resonances, by SLEPc's -eps_… and -st_…"
 
@@ -386,21 +387,21 @@ class _Modes:
     near: float | None = _option(v.measure(v.POSITIVE, FREQUENCY), "Find the modes nearest to this frequency, in place of the lowest.")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, init=False, repr=False, eq=False)
 class _Compare:
     title = "cwave compare and cwave converge"
 
     compare: tuple[str, ...] | None = _option(v.WORDS, "The variants to compare: options files or KSP types, with + between those that go together, as in cg,cg+fft,lu. With -wave_data, they are FWI's optimizers: lbfgs, cg, newton, or TAO types.")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, init=False, repr=False, eq=False)
 class _Sweep:
     title = "cwave compare"
 
     sweep: tuple[str, tuple[str, ...]] | None = _option(v.SWEEP, "Repeat the comparison for each value of one option, as in cells=16,32,64, steps=100,200 or ksp_rtol=1e-4,1e-8. Put semicolons between values that have commas.")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, init=False, repr=False, eq=False)
 class _Converge:
     title = "cwave converge and cw.converge"
 
