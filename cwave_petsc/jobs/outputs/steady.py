@@ -26,6 +26,7 @@ from .folder import CHECKPOINT, SUMMARY, Contents, OutputFolder
 from .results import HDF5, save_beside, save_on_voxels
 
 _MAPS = ("amplitude", "phase", "intensity", "heat")
+_PEAK_KEYS = tuple(Peak.__annotations__)
 _RECEIVERS, _FIGURES, _ELEMENTS = "at_receivers.csv", "figures.csv", "elements.csv"
 FILES = Contents(
     (
@@ -80,13 +81,13 @@ def write_results(
 
 def _entry(peak: Peak) -> dict[str, Any]:
     size = [None if math.isnan(x) else x for x in peak.size]
-    return peak._asdict() | {"size": size}
+    return dict(zip(_PEAK_KEYS, peak, strict=True)) | {"size": size}
 
 
 def _summarised(figures: Figures) -> dict[str, Any]:
     targets = list(map(_entry, figures.targets))
     return {
-        "focus": {key: targets[0][key] for key in Focus._fields},
+        "focus": {key: targets[0][key] for key in _PEAK_KEYS[:3]},
         "targets": targets,
         "tissues": {name: _entry(peak) for name, peak in figures.tissues.items()},
     }
@@ -102,7 +103,7 @@ def _write_figures(figures: Figures, state: SteadyState, folder: OutputFolder) -
         }
         row |= dict(zip([f"offset_{x}" for x in axes], peak.offset or [None] * 3, strict=False))
         row |= dict(zip(("length", "width", "second_width"), peak.size, strict=False))
-        rows.append(row | {key: getattr(peak, key) for key in Peak._fields[4:]})
+        rows.append(row | {key: getattr(peak, key) for key in _PEAK_KEYS[4:]})
     write_csv(folder.path / _FIGURES, list(rows[0]), rows)
 
 
