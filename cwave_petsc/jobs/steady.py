@@ -17,7 +17,7 @@ from ..problem.problem import Problem
 from ..problem.tissues import THERMAL
 from ..settings.keywords import GivenOptions, with_keywords
 from ..settings.table import HEATING_OPTIONS, MESH_OPTIONS, OUTPUT_OPTIONS, SOLVER_OPTIONS
-from ..steady.heating import Exposure, heated, thermal_medium
+from ..steady.heating import Exposure, heated, thermal_medium, warn_of_units
 from ..steady.solve import (
     gather_steady,
     load_steady,
@@ -89,7 +89,8 @@ def _exposure(case: Case, comm: MPI.Comm) -> Exposure | None:
     exposure = Exposure(s.heating, s.cooling, s.duty_cycle, s.pulse_period, s.baseline, properties)
     exposure.stages()
     with collective_errors(comm):
-        thermal_medium(problem, exposure, whole(problem.mesh.shape))
+        medium = thermal_medium(problem, exposure, whole(problem.mesh.shape))
+    warn_of_units(*(x.max() for x in medium))
     return exposure
 
 

@@ -154,23 +154,24 @@ def _property(problem: Problem, name: str, given: Field, box: Box) -> np.ndarray
 
 
 def thermal_medium(problem: Problem, exposure: Exposure, box: Box) -> list[np.ndarray]:
-    """The heat capacity, the conductivity and the blood's cooling on a box of nodes, checked."""
+    """The density and the THERMAL properties on a box of nodes, checked."""
     if problem.density is None or not units_of(problem):
         raise InputError("The heating needs the problem's units, and its density in kg/m³.")
     density = fields.sample("density", problem.density, problem.mesh, box)
-    conductivity, specific_heat, perfusion = (
-        _property(problem, name, exposure.properties[name], box) for name in THERMAL
-    )
-    if perfusion.max() > _MOST_PERFUSION:
+    return [density, *(_property(problem, x, exposure.properties[x], box) for x in THERMAL)]
+
+
+def warn_of_units(density: float, _: float, specific_heat: float, perfusion: float) -> None:
+    """It takes the greatest values of a `thermal_medium`, over all ranks."""
+    if perfusion > _MOST_PERFUSION:
         warn(
-            f"The perfusion reaches {perfusion.max():g}. It is in 1/s, where the brain has 0.01. "
+            f"The perfusion reaches {perfusion:g}. It is in 1/s, where the brain has 0.01. "
             "Divide one in kg/(m³·s) by 1050, or multiply one in mL/(min·kg) by density/6e7."
         )
-    if specific_heat.max() < _LEAST_SPECIFIC_HEAT or density.max() < _LEAST_DENSITY:
+    if specific_heat < _LEAST_SPECIFIC_HEAT or density < _LEAST_DENSITY:
         warn(
             "The heating takes the specific heat in J/(kg·K) and the density in kg/m³. Check them."
         )
-    return [density * specific_heat, conductivity, BLOOD * perfusion]
 
 
 class _Dose:
@@ -239,7 +240,10 @@ def heated(problem: Problem, heat: Field, exposure: Exposure, comm: MPI.Comm) ->
             source = fields.sample(
                 "The heat", fields.checked("The heat", heat, mesh), mesh, grid.box
             )
-            given = Coefficients(*thermal_medium(problem, exposure, grid.box), source)  # type: ignore[call-arg]
+            medium = thermal_medium(problem, exposure, grid.box)
+        warn_of_units(*(grid.greatest(x.max()) for x in medium))
+        density, conductivity, specific_heat, perfusion = medium
+        given = Coefficients(density * specific_heat, conductivity, BLOOD * perfusion, source)
         equation = Bioheat(grid, given, METRES[problem.units[0]])
         dose, times, hottest = _Dose(grid.size, exposure.baseline), [0.0], [0.0]
 

@@ -321,11 +321,16 @@ def test_a_stopped_run_restarts_on_other_ranks(stop, first, then, folder, unbrok
 
 @pytest.mark.slow
 def test_progress_shows_on_a_terminal(folder):
+    """The run is ended once the line is seen. If it ends first, the reading fails."""
     ours, theirs = pty.openpty()
-    command = [sys.executable, "-m", "cwave_petsc", *f"{SHOT} {LONG}".split()]
-    subprocess.run(command, cwd=folder, env=dict(os.environ), stderr=theirs, check=True)
-    os.close(theirs)
-    assert re.search(r"\r\[[#-]{30}\] step \d+ of \d+", os.read(ours, 4096).decode())
+    command = [sys.executable, "-m", "cwave_petsc", *f"{SHOT} {LONG} -wave_end_time 800".split()]
+    environment, shown = os.environ | {"TQDM_DISABLE": ""}, b""
+    with subprocess.Popen(command, cwd=folder, env=environment, stderr=theirs) as run:
+        os.close(theirs)
+        while not re.search(rb"\rstep [\d,]+ of [\d,]+ \|.*\| [\d:]+ gone, [\d:]+ left", shown):
+            shown += os.read(ours, 4096)
+        assert run.poll() is None
+        run.kill()
     os.close(ours)
 
 

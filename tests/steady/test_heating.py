@@ -152,8 +152,10 @@ def test_bad_input_is_refused(changes, words):
         cw.solve_heating(box(9, 9), 1e5, 10, **BRAIN | changes)
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize(
-    ("heat", "more", "words"), [(1e9, {}, "boils"), (1, {"perfusion": 8}, "in 1/s")]
+    ("heat", "more", "words"),
+    [(1e9, {}, "boils"), (1, {"perfusion": lambda x: 8 * (x > 3)}, "in 1/s")],
 )
 def test_doubtful_input_is_warned_of(heat, more, words):
     with pytest.warns(cw.WaveWarning, match=words):
