@@ -127,6 +127,13 @@ def fractional_indices(
     return [np.interp(x, own, np.arange(own.size)) for own, x in pairs]
 
 
+def nearest_indices(
+    nodes: Iterable[np.ndarray], coordinates: Iterable[np.ndarray]
+) -> tuple[np.ndarray, ...]:
+    """For each axis, the indices of the nodes that are nearest to the coordinates."""
+    return tuple(np.rint(x).astype(int) for x in fractional_indices(nodes, coordinates))
+
+
 def integrate(mesh: Mesh, values: np.ndarray, box: Box) -> float:
     """Σ h_1…h_n·values over the interior nodes of a box."""
     for axis in reversed(range(mesh.dim)):

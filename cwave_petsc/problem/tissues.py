@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .mesh import Mesh, fractional_indices
+from .mesh import Mesh, nearest_indices
 
 THERMAL = ("conductivity", "specific_heat", "perfusion")
 
@@ -57,13 +57,11 @@ class TissueMap:
 
     def numbers_on(self, nodes: list[np.ndarray] | tuple[np.ndarray, ...]) -> np.ndarray:
         """Those of the nearest voxels, on a tensor grid."""
-        places = fractional_indices(self.mesh.nodes, nodes)
-        return self.numbers[np.ix_(*(np.rint(x).astype(int) for x in places))]
+        return self.numbers[np.ix_(*nearest_indices(self.mesh.nodes, nodes))]
 
     def names_at(self, points: np.ndarray) -> set[str]:
         """Those of the tissues at the points [point, axis]."""
-        places = fractional_indices(self.mesh.nodes, points.T)
-        numbers = self.numbers[tuple(np.rint(x).astype(int) for x in places)]
+        numbers = self.numbers[nearest_indices(self.mesh.nodes, points.T)]
         return {self.tissues[n].name for n in np.unique(numbers)}
 
     def regions(self, mesh: Mesh) -> dict[str, np.ndarray]:

@@ -17,6 +17,7 @@ import numpy as np
 from ..errors import InputError, SolveError
 from ..parallel.grid import Grid, reading, writing
 from ..parallel.runtime import PETSc, petsc_errors_as
+from ..problem.boxes import extent
 from ..settings.database import Database, temporary_options
 from ..settings.files import Options
 
@@ -59,9 +60,7 @@ def _assembled(
 
     def around(values: np.ndarray) -> np.ndarray:
         writing(own)[:] = values.ravel("F")
-        ghosts = grid.with_ghosts(own).reshape(
-            [x.stop - x.start for x in grid.ghost_box], order="F"
-        )
+        ghosts = grid.with_ghosts(own).reshape(extent(grid.ghost_box), order="F")
         pairs = zip(grid.box, grid.ghost_box, strict=True)
         return np.pad(
             ghosts, [(1 - a.start + b.start, 1 - b.stop + a.stop) for a, b in pairs], "edge"

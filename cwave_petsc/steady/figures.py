@@ -13,7 +13,7 @@ from ..io.encoding import storable
 from ..problem.arrays import natural_foci
 from ..problem.checks import format_point
 from ..problem.medium import Medium
-from ..problem.mesh import box_corners, fractional_indices
+from ..problem.mesh import box_corners, nearest_indices
 from ..problem.printing import field_unit, table_text
 from ..problem.problem import Problem, source_positions
 from ..units import LENGTH, METRES, SECONDS, unit_labels
@@ -143,14 +143,13 @@ def _shock_parameter(
 ) -> float:
     """σ = ∫βω|p|/(dc³) ds along a straight line."""
     points = np.linspace(start, end, _POINTS_ON_A_LINE)
-    nodes = (np.rint(x).astype(int) for x in fractional_indices(problem.mesh.nodes, points.T))
     speed, density = Medium(problem).at(points)
     if (speed := speed * _metres_per_second(problem)).min() < _SLOWEST:
         return 0.0  # the problem is not in the units that it states
     if problem.density is None:
         density = np.where(speed > _FASTEST_GAS, _WATER_DENSITY, 1.2)
     beta = np.where(speed > _FASTEST_GAS, _LIQUID, _GAS)
-    rates = beta * amplitude[tuple(nodes)] / (density * speed**3)
+    rates = beta * amplitude[nearest_indices(problem.mesh.nodes, points.T)] / (density * speed**3)
     way = math.dist(points[0], points[-1]) * METRES[problem.units[0]]
     return float(rates.mean() * way * 2 * np.pi * frequency / SECONDS[problem.units[1]])
 

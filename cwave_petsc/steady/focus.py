@@ -14,8 +14,8 @@ from ..errors import InputError, warn
 from ..io.encoding import storable
 from ..problem.arrays import natural_foci
 from ..problem.medium import Medium
-from ..problem.mesh import Mesh, box_corners, fractional_indices
-from ..problem.problem import Problem
+from ..problem.mesh import Mesh, box_corners, fractional_indices, nearest_indices
+from ..problem.problem import Problem, source_positions
 from ..problem.shapes import Bowl, tangents
 from ..problem.sources import Source
 
@@ -84,7 +84,7 @@ class FocusSearch:
     def __init__(self, problem: Problem, amplitude: np.ndarray, frequency: float) -> None:
         self._problem, self._mesh, self._amplitude = problem, problem.mesh, amplitude
         self._frequency, self._medium = frequency, Medium(problem)
-        positions = np.array([one.position for one in problem.sources])
+        positions = source_positions(problem)
         self._origin = positions.mean(axis=0)
         self._wavelength = self._medium.speed_at(positions).max() / frequency
         self._barriers: dict[float, np.ndarray] = {}
@@ -95,8 +95,7 @@ class FocusSearch:
 
     def _nodes(self, points: np.ndarray) -> tuple[np.ndarray, ...]:
         """The index of the nearest node, for points [..., axis]."""
-        places = fractional_indices(self._mesh.nodes, np.moveaxis(points, -1, 0))
-        return tuple(np.rint(x).astype(int) for x in places)
+        return nearest_indices(self._mesh.nodes, np.moveaxis(points, -1, 0))
 
     def peaks(self, allowed: np.ndarray | None = None) -> Peaks:
         """Those over a wavelength from the sources. One may lie on the `allowed` region's edge."""

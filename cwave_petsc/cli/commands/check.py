@@ -59,11 +59,9 @@ def check(job: Job, folder: OutputFolder) -> int:
 
 
 def _check_run(job: Job) -> tuple[Case, Problem, report.Rows]:
-    comm, case = (
-        job.comm,
-        make_case(job.settings, job.comm, only_checks=job.settings.restart is None),
-    )
-    with CaseSolver(case, comm, only_checks=job.settings.restart is None) as solver:
+    comm, only_checks = job.comm, job.settings.restart is None
+    case = make_case(job.settings, comm, only_checks=only_checks)
+    with CaseSolver(case, comm, only_checks) as solver:
         solver.set_up_from_options()
         results.trace_formats(case, solver.getState().plan, comm)
         if checkpoint := _look_into_folder(job):

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -53,24 +54,27 @@ _OF_SOURCES = (
 )  # fmt: skip
 
 
+def _groups(
+    settings: Settings, name: str, form: str, layouts: list[list[int]]
+) -> Iterator[tuple[Any, ...]]:
+    """Each shape or array of an option. The lengths of its parts must be one of the `layouts`."""
+    parts, size, dim = getattr(settings, name) or (), len(layouts[0]), layouts[0][0]
+    for one in (parts[start : start + size] for start in range(0, len(parts), size)):
+        if list(map(len, one)) not in layouts:
+            raise InputError(
+                f"-wave_{name} takes {form}, with {dim} coordinates in each of the first two."
+            )
+        yield one
+
+
 def shapes_of_options(settings: Settings, dim: int) -> np.ndarray:
     """The positions of -wave_bowl, -wave_disc and the like, with their shapes attached."""
     shapes = []
     for name, (make, counts, form) in SHAPES.items():
-        parts = getattr(settings, name) or ()
-        for one in (parts[start : start + 3] for start in range(0, len(parts), 3)):
-            if list(map(len, one)) not in ([dim, dim, count] for count in counts):
-                raise InputError(
-                    f"-wave_{name} takes {form}, with {dim} coordinates in each of the first two."
-                )
+        for one in _groups(settings, name, form, [[dim, dim, n] for n in counts]):
             shapes.append(make(one[0], one[1], *one[2]))
     for name, (make_array, counts, form) in ARRAYS.items():
-        parts = getattr(settings, name) or ()
-        for one in (parts[start : start + 4] for start in range(0, len(parts), 4)):
-            if list(map(len, one)) not in ([dim, dim, count, 1] for count in counts):
-                raise InputError(
-                    f"-wave_{name} takes {form}, with {dim} coordinates in each of the first two."
-                )
+        for one in _groups(settings, name, form, [[dim, dim, n, 1] for n in counts]):
             shapes += make_array(one[0], one[1], checks.count("COUNT", one[3][0], 1), *one[2])
     return with_sensors(np.reshape([one.position for one in shapes], (-1, dim)), shapes)
 
