@@ -68,7 +68,8 @@ class Peaks(NamedTuple):
         return Peaks(self.points[is_kept], self.values[is_kept])
 
 
-def _signal(source: Source, frequency: float) -> complex:
+def signal_of(source: Source, frequency: float) -> complex:
+    """The complex amplitude with which a source fires."""
     own = source.wavelet
     phase = getattr(own, "phase", 0) - 2 * np.pi * frequency * source.delay
     return source.amplitude * getattr(own, "amplitude", 1) * np.exp(1j * phase)
@@ -124,7 +125,7 @@ class FocusSearch:
         for focus in natural_foci(problem.sources):
             foci += [focus] * all(math.dist(focus, x) > self._wavelength for x in foci)
         for focus in foci:
-            signals = np.array([_signal(one, self._frequency) for one in self._sources_of(focus)])
+            signals = np.array([signal_of(one, self._frequency) for one in self._sources_of(focus)])
             if abs(signals.sum()) < 0.99 * np.abs(signals).sum():
                 return []
         return foci
@@ -158,7 +159,7 @@ class FocusSearch:
                 slownesses = 1 / self.speeds[self._nodes(place + shares * (points - place))]
                 times = np.linalg.norm(points - place, axis=1) * [slownesses[0], slownesses.mean(0)]
                 waves = np.exp(-2j * np.pi * self._frequency * times)
-                totals += area * _signal(one, self._frequency) * waves
+                totals += area * signal_of(one, self._frequency) * waves
         coherence = np.abs(totals).max(axis=0)
         return points[np.argmax(values * (coherence >= _ALIKE * coherence.max()))]
 

@@ -23,6 +23,7 @@ from ..problem.wavelets import Harmonic, peak_frequency_of
 from ..settings.database import applied_options, temporary_options
 from ..settings.keywords import GivenOptions, with_keywords
 from ..settings.table import SOLVER_OPTIONS
+from .focus import signal_of
 from .solver import SteadySolver
 
 _POINTS_ON_A_RAY, _MOST_RAYS_ACROSS = 256, 40
@@ -137,10 +138,8 @@ def steered(problem: Problem, focus: Sequence[float], steering: str, comm: MPI.C
             raise InputError("Phase conjugation needs a focus inside the box. Widen the box.")
         # What the rays have not foreseen is taken as the least lag that explains it.
         left = _responses(problem, target, frequency, comm) * np.exp(2j * np.pi * frequency * times)
-        left *= [
-            np.sign(x.amplitude) * cmath.exp(1j * getattr(x.wavelet, "phase", 0))
-            for x in problem.sources
-        ]
+        signals = np.array([signal_of(x.replace(delay=0), frequency) for x in problem.sources])
+        left *= np.exp(1j * np.angle(signals)) * (signals != 0)
         given[:] = given.min()
         turns = np.angle(left * np.conj(left.sum())) / (2 * np.pi)
         times -= np.rint(turns * _PHASES) / _PHASES / frequency

@@ -215,3 +215,8 @@ def test_a_checkpoint_from_before_rays_began_on_surfaces_keeps_its_delays(folder
     assert json.loads((folder / "o/summary.json").read_text())["source_delays"] == [0, 0, 0]
     cwave(f"{common} -wave_focus 15,17 -wave_overwrite", folder)
     assert json.loads((folder / "o/summary.json").read_text())["source_delays"][0] > 0.5
+
+
+def test_the_report_names_phase_conjugation_only_if_it_was_used(folder):
+    given = f"{WATER} -wave_source_line 8,2:22,2:8 -wave_focus 15,12 -wave_steering"
+    assert "steering" not in case_of(f"{given} rays").readings

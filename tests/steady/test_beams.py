@@ -197,3 +197,10 @@ def test_a_beam_that_only_fades_behind_a_bone_has_its_peak_at_that_bone():
     search = FocusSearch(problem, np.exp(-((x - 10) ** 2) / 9 - z / 20), 0.5)
     focus = search.focus(search.aims[0])
     assert (*focus.position, focus.pressure) == pytest.approx((10, 20.5, np.exp(-1.025)), 1e-3)
+
+
+def test_phase_conjugation_undoes_a_wavelet_of_the_other_sign():
+    pair = [cw.PointSource((x, 1), cw.Harmonic(0.5, np.sign(x))) for x in (-5, 5)]
+    problem = in_water(pair, (20, 20), (-10, -2))
+    first, second = cw.steer(problem, (0, 14), steering="conjugate", accuracy=0.05).sources
+    assert abs(first.delay - second.delay) == pytest.approx(1, abs=0.02)  # half a period

@@ -175,7 +175,7 @@ def _aimed(case: Case, comm: MPI.Comm, only_checks: bool = False) -> Case:
                 FROM_CENTRES if on_first_rank(comm, lambda: steers_from_centres(path)) else steering
             )
         problem = steered(problem, settings.focus, steering, comm)
-        if settings.has("steering"):
+        if settings.steering == "conjugate":
             later = ", which this check leaves out. It takes about as long as a steady state"
             case.readings["steering"] = "by phase conjugation" + later * only_checks
     case.problem = problem.replace(targets=settings.targets) if settings.targets else problem
